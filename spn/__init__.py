@@ -1,0 +1,33 @@
+"""Write, draw and solve stochastic Petri nets. The names in `__all__` are the public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from spn.support.errors import LimitError, SpnError, ToleranceError
+from spn.support.limits import Limits
+
+# Loaded on first use, so that importing spn loads no numerical library.
+_HOMES = {
+    "Net": "spn.net.model",
+    "NetBuilder": "spn.language.builder",
+    "parse": "spn.language.parser",
+    "load": "spn.loading",
+    "models": "spn.loading",
+    "solve": "spn.solvers.front",
+    "Result": "spn.solvers.result",
+}
+
+__all__ = ["LimitError", "Limits", "SpnError", "ToleranceError"]
+__all__ += _HOMES
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'spn' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(_HOMES[name]), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""From `.spn` text, or calls in Python, to a net."""

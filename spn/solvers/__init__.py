@@ -1,0 +1,1 @@
+"""The three solvers, and the front door that chooses among them."""

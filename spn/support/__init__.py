@@ -1,0 +1,1 @@
+"""Errors, files, limits, progress and kernel compilation: what every layer needs."""

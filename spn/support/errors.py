@@ -1,0 +1,66 @@
+"""The errors that a user can cause, and how they point at the input."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+_EXCERPT_WIDTH = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    """A place in a file. Lines and columns count from 1; 0 means unknown."""
+
+    file: str
+    line: int = 0
+    column: int = 0
+    source: str = field(default="", repr=False)
+
+    def __str__(self) -> str:
+        return ":".join(str(part) for part in (self.file, self.line, self.column) if part)
+
+    def excerpt(self) -> str:
+        """The line with a caret under the column, or nothing where the text is unknown."""
+        lines = self.source.split("\n")
+        if not (self.source and self.column and 0 < self.line <= len(lines)):
+            return ""
+        start = max(0, self.column - _EXCERPT_WIDTH * 2 // 3)
+        text = "".join(c if c.isprintable() else " " for c in lines[self.line - 1][start:][:_EXCERPT_WIDTH])
+        return f"\n    {text}\n    {' ' * (self.column - 1 - start)}^"
+
+
+class SpnError(Exception):
+    """Bad input, or a request that cannot be met. The message says why and what to do."""
+
+    def __init__(self, message: str, location: Location | None = None) -> None:
+        super().__init__(message, location)
+        self.message = message
+        self.location = location
+
+    def __str__(self) -> str:
+        if self.location is None:
+            return self.message
+        return f"{self.location}: {self.message}{self.location.excerpt()}"
+
+
+class LimitError(SpnError):
+    """A stated limit on size, memory or work was passed."""
+
+
+class ToleranceError(SpnError):
+    """The tolerance could not be met. `result` is the best result, with its real errors."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.args = (message, result)
+        self.result = result
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A clause to append to a message, or nothing where no known word is close."""
+    by_folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    return f"; did you mean `{by_folded[close[0]]}`?" if close else ""
