@@ -15,6 +15,7 @@ _HOMES = {
     "models": "spn.loading",
     "solve": "spn.solvers.front",
     "Result": "spn.solvers.result",
+    "markov_chain": "spn.solvers.markov_chain",
 }
 
 __all__ = ["LimitError", "Limits", "SpnError", "ToleranceError"]

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from spn.support.arrays import Floats
 from spn.support.limits import Limits
@@ -38,6 +38,8 @@ class Problem:
     seed: int | None = None
     executor: Executor | None = None
     timer_step: float | None = None
+    memo: dict[str, Any] | None = None
+    """Where a solver may keep work that serves the same net with other parameters."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,96 @@
+"""Turning the parser's complaints into messages with a likely fix."""
+
+from __future__ import annotations
+
+import re
+
+from lark import UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+
+from spn.language.tree import stray_symbol
+from spn.support.errors import Location, SpnError, did_you_mean
+
+_SPELLINGS = {
+    "NUMBER": "a number",
+    "NAME": "a name",
+    "_NONE": "`none`",
+    "COLON": "`:`",
+    "ARROW": "`->`",
+    "EQUAL": "`=`",
+    "DOTS": "`..`",
+    "_IN": "`in`",
+    "RPAR": "`)`",
+    "RSQB": "`]`",
+    "LBRACE": "`{`",
+    "RBRACE": "`}`",
+    "COMMA": "`,`",
+    "CLAUSE": "a clause",
+    "KIND": "a statement",
+}
+_STATEMENT_WORDS = ("param", "let", "place", "imm", "exp", "gen", "for", "measure")
+_CLAUSE_WORDS = ("rate", "servers", "weight", "priority", "when", "delay", "memory", "resets", "then")
+# Habits from other languages: a pattern around the fault, which stands at the NUL.
+_MISTAKES = (
+    (r"\*\0\*", "write powers with `^`"),
+    (r"/\0/|\0//|\0/\*|/\0\*|^\s*\0%", "comments start with `#`"),
+    (r"\0&", "write `and`"),
+    (r"\0\|", "write `or`"),
+    (r"\0;", "statements need no `;`"),
+    (r"=\0>|\0=>|-\0->|\0-->", "write `->` between the sides, and `>=` in a comparison"),
+    (r":\s*\0->", "write `none` for an empty side"),
+    (r"->[^:]*\+\s*\0[!?]|->\s*\0[!?]", "inhibitor and read arcs belong before the `->`"),
+    (r"\0!(?!=)", "write `not`"),
+    (r"\b(rate|servers|weight|priority|when|delay|memory)\s*\0[=:]", "a clause's value follows its word"),
+    (r"(\bwhen\b|\()[^=]*\0=(?!=)", "compare with `==`"),
+    (r"[<>][^<>]*\0[<>]", "join two comparisons with `and`"),
+    (r"\d\0,\d|\d,\0\d", "write decimals with a point"),
+    (r"(?<![\w.])[\d.]+\0[^\W\d]", "write `*` between a number and a name"),
+    (r"\0net\b", "`net` comes once, before everything else"),
+    (r"\0[\"']", "names take no quotes"),
+)
+
+
+def explain(fault: UnexpectedInput, file: str, source: str) -> SpnError:
+    if isinstance(fault, UnexpectedToken):
+        at_end = fault.token.type == "$END"
+        position = (fault.token.end_pos or 0) if at_end else (fault.token.start_pos or 0)
+        word = "" if at_end else str(fault.token)
+    else:
+        assert isinstance(fault, UnexpectedCharacters)
+        position, word = fault.pos_in_stream or 0, fault.char
+    line_start = source.rfind("\n", 0, position) + 1
+    location = Location(file, source.count("\n", 0, position) + 1, position - line_start + 1, source)
+    if not (word.isascii() and word.isprintable()) and (stray := stray_symbol(word)):
+        return SpnError(stray, location)
+    context = source[max(line_start, position - 200) : position] + "\0" + source[position : position + 8]
+    advice = _advice(word, context, _acceptable(fault))
+    return SpnError(f"unexpected {f'`{word[:40]}`' if word else 'end of input'}{advice}", location)
+
+
+def _acceptable(fault: UnexpectedInput) -> set[str]:
+    """The terminals that can come next. Those that the parser only looks ahead at are too many."""
+    state = fault.state
+    acceptable = set()
+    for terminal in _SPELLINGS:
+        stack = list(state.state_stack)
+        table = state.parse_conf.states
+        while terminal in table[stack[-1]]:
+            _, rule = table[stack[-1]][terminal]
+            if not hasattr(rule, "expansion"):
+                acceptable.add(terminal)
+                break
+            del stack[len(stack) - len(rule.expansion) :]
+            stack.append(table[stack[-1]][rule.origin.name][1])
+    return acceptable
+
+
+def _advice(word: str, context: str, acceptable: set[str]) -> str:
+    for pattern, advice in _MISTAKES:
+        if re.search(pattern, context):
+            return f"; {advice}"
+    keywords = _STATEMENT_WORDS * ("KIND" in acceptable) + _CLAUSE_WORDS * ("CLAUSE" in acceptable)
+    if word.isidentifier() and (hint := did_you_mean(word, keywords)):
+        return hint
+    wanted = [spelling for terminal, spelling in _SPELLINGS.items() if terminal in acceptable]
+    if wanted and wanted[-1] == "a statement":
+        wanted[-1] += f" ({', '.join(_STATEMENT_WORDS)})"
+    return f"; expected {' or '.join(wanted)}" if wanted else ""

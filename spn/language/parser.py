@@ -1,0 +1,84 @@
+"""Parsing `.spn` text."""
+
+from __future__ import annotations
+
+import re
+import threading
+import unicodedata
+from functools import cache, lru_cache
+from typing import Any
+
+from lark import Lark, UnexpectedInput
+
+from spn.language.diagnosis import explain
+from spn.language.tree import TreeBuilder, closed
+from spn.net.evaluation import evaluate
+from spn.net.expressions import MAX_NESTING, Expr
+from spn.net.model import Net
+from spn.net.resolution import Resolver
+from spn.net.statements import Definition
+from spn.support.errors import LimitError, Location, SpnError
+from spn.support.files import plain_text, shipped
+
+MAX_TEXT_BYTES = 4 * 2**20
+
+_BRACKETS = re.compile(r"#[^\n]*|[][(){}]")
+_builder = TreeBuilder()
+_builder_in_use = threading.Lock()
+
+
+def parse(text: str, *, file: str = "<text>") -> Net:
+    """Read and check a net. `file` is the name that messages give."""
+    if not isinstance(text, str):
+        raise SpnError(f"expected the text of a net, not a {type(text).__name__}; for a file use spn.load")
+    name, statements = _parse(text, file, "start")
+    if not statements:
+        raise SpnError("there is no net here; start with a line such as `place up = 1`", Location(file))
+    return Net(name, statements)
+
+
+def parse_expression(text: str, file: str = "<expression>") -> Expr:
+    return closed(_parse(text, file, "expression"))
+
+
+def parse_number(text: str, file: str) -> float:
+    """A number, or arithmetic on numbers such as 1/4."""
+    return evaluate(Resolver().constant(parse_expression(text, file), "a number", Location(file)), {})
+
+
+@lru_cache(maxsize=256)
+def parse_measure(text: str) -> Definition:
+    """From `NAME = EXPR`."""
+    _, statements = _parse(f"measure {text}", "<measure>", "start")
+    if len(statements) != 1:
+        raise SpnError(f"write one measure as NAME=EXPR, not {text!r}")
+    return statements[0]
+
+
+def _parse(text: str, file: str, start: str) -> Any:
+    if len(text) > MAX_TEXT_BYTES:
+        raise LimitError(f"the text is longer than the limit of {MAX_TEXT_BYTES >> 20} MB", Location(file))
+    source = unicodedata.normalize("NFC", plain_text(text))
+    _check_nesting(source, file)
+    with _builder_in_use:
+        _builder.file, _builder.source = file, source
+        try:
+            return _parser().parse(source, start=start)
+        except UnexpectedInput as fault:
+            raise explain(fault, file, source) from None
+
+
+def _check_nesting(source: str, file: str) -> None:
+    depth = 0
+    for found in _BRACKETS.finditer(source):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if depth > MAX_NESTING:
+            line = source.count("\n", 0, found.start()) + 1
+            where = Location(file, line, found.start() - source.rfind("\n", 0, found.start()), source)
+            raise LimitError(f"brackets are nested more than {MAX_NESTING} deep; simplify this part", where)
+
+
+@cache
+def _parser() -> Lark:
+    grammar = (shipped("grammar") / "spn.lark").read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", start=["start", "expression"], transformer=_builder)

@@ -1,0 +1,107 @@
+"""The distributions of general delays, as checked data. Their numerics are in `spn.solvers.laws`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from spn.net.evaluation import evaluate, substituted, whole
+from spn.net.expressions import Apply, Expr
+from spn.net.text import expression_text, number_text
+from spn.support.errors import Location, SpnError
+
+# DIST marks an argument that is a distribution and EXPR a function of x; `...` repeats those before it.
+SIGNATURES: dict[str, tuple[str, ...]] = {
+    "det": ("d",),
+    "uniform": ("a", "b"),
+    "exponential": ("rate",),
+    "erlang": ("k", "rate"),
+    "gamma": ("shape", "rate"),
+    "weibull": ("shape", "scale"),
+    "lognormal": ("mu", "sigma"),
+    "normal": ("mean", "sd"),
+    "triangular": ("a", "mode", "b"),
+    "pareto": ("shape", "scale"),
+    "empirical": ("x", "..."),
+    "density": ("EXPR", "a", "b"),
+    "shifted": ("d", "DIST"),
+    "truncated": ("DIST", "a", "b"),
+    "mixture": ("weight", "DIST", "..."),
+}
+
+_Rule = tuple[Callable[..., bool], str]
+_POSITIVE: _Rule = (lambda *values: min(values) > 0, "arguments above 0")
+_NOT_NEGATIVE: _Rule = (lambda *values: min(values) >= 0, "a delay of 0 or more")
+_INTERVAL: _Rule = (lambda a, b: 0 <= a <= b, "0 <= a <= b")
+_RULES: dict[str, _Rule] = {
+    "det": _NOT_NEGATIVE,
+    "uniform": _INTERVAL,
+    "exponential": _POSITIVE,
+    "erlang": (lambda k, rate: (whole(k) or 0) >= 1 and rate > 0, "a whole k from 1 on and a rate above 0"),
+    "gamma": _POSITIVE,
+    "weibull": _POSITIVE,
+    "lognormal": (lambda _, sigma: sigma > 0, "sigma above 0"),
+    "normal": (lambda _, sd: sd > 0, "sd above 0"),
+    "triangular": (lambda a, mode, b: 0 <= a <= mode <= b, "0 <= a <= mode <= b"),
+    "pareto": _POSITIVE,
+    "empirical": _NOT_NEGATIVE,
+    "density": (lambda a, b: 0 <= a < b, "0 <= a < b"),
+    "shifted": _NOT_NEGATIVE,
+    "truncated": _INTERVAL,
+    "mixture": (lambda *weights: min(weights) >= 0 < max(weights), "weights of 0 or more, not all 0"),
+}
+
+
+def argument_roles(kind: str, count: int) -> tuple[str, ...] | None:
+    """The role of each of `count` arguments, or None if the distribution cannot take that many."""
+    roles = SIGNATURES[kind]
+    if roles[-1] == "...":
+        roles = roles[:-1] * max(1, count // (len(roles) - 1))
+    return roles if len(roles) == count else None
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The arguments are split by role, each in the order written."""
+
+    kind: str
+    numbers: tuple[float, ...]
+    parts: tuple[Distribution, ...] = ()
+    density: Expr | None = None
+    """A function of `X` alone."""
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, call: Expr, parameters: Mapping[str, float]) -> Distribution:
+        """From a flat call whose shape has been checked."""
+        assert isinstance(call, Apply)
+        numbers, parts, density = [], [], None
+        for role, argument in zip(argument_roles(call.op, len(call.args)) or (), call.args, strict=True):
+            if role == "DIST":
+                parts.append(cls.of(argument, parameters))
+            elif role == "EXPR":
+                density = substituted(argument, parameters)
+            else:
+                numbers.append(evaluate(argument, parameters))
+        return cls(call.op, tuple(numbers), tuple(parts), density, call.location)
+
+    def __post_init__(self) -> None:
+        holds, needs = _RULES[self.kind]
+        open_ended = self.kind in ("density", "truncated")
+        if not all(map(math.isfinite, self.numbers[:1] if open_ended else self.numbers)):
+            needs = "finite arguments"
+        elif holds(*self.numbers):
+            return
+        usage = f"{self.kind}({', '.join(SIGNATURES[self.kind])})"
+        raise SpnError(f"{usage} needs {needs}, but this is {str(self)[:80]}", self.location)
+
+    def __str__(self) -> str:
+        count = len(self.numbers) + len(self.parts) + (self.density is not None)
+        numbers, parts = map(number_text, self.numbers), map(str, self.parts)
+        density = "" if self.density is None else expression_text(self.density)
+        texts = [
+            next(parts) if role == "DIST" else density if role == "EXPR" else next(numbers)
+            for role in argument_roles(self.kind, count) or ()
+        ]
+        return f"{self.kind}({', '.join(texts)})"

@@ -1,0 +1,181 @@
+"""Running a net's statements, to get its places, transitions and measures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+
+from spn.net.evaluation import evaluate
+from spn.net.expressions import MARKING, ONE, ZERO, Expr, Name, Parameter, Query, Range, Tokens
+from spn.net.flat import Arc, Place, Structure, Transition
+from spn.net.resolution import MissingMember, Resolver, member_label
+from spn.net.statements import (
+    ArcDeclaration,
+    Definition,
+    Loop,
+    PlaceDeclaration,
+    Statement,
+    TransitionDeclaration,
+)
+from spn.support.errors import LimitError, Location, SpnError
+
+MAX_NODES = 100_000
+
+
+def expand(
+    statements: Sequence[Statement], overrides: Mapping[str, float], added: Sequence[Definition]
+) -> Structure:
+    """`added` measures come after the net's own, and may take their names."""
+    expansion = _Expansion(overrides)
+    expansion.run(statements)
+    names = expansion.names
+    means: dict[str, Expr] = {}
+    if not names.measures:
+        means = {p.name: Query("mean", Tokens(i, p.name)) for i, p in enumerate(expansion.places)}
+    for measure in added:
+        names.measures[names.label(measure.target)] = names.measure(measure.value, measure.target.location)
+    return Structure(
+        defaults=tuple(expansion.defaults),
+        sizes=names.sizes,
+        places=tuple(expansion.places),
+        transitions=expansion.linked_transitions(),
+        measures=means | names.measures,
+    )
+
+
+def parameter_value(
+    name: str,
+    default: Expr,
+    near: Location | None,
+    overrides: Mapping[str, float],
+    known: Mapping[str, float],
+) -> float:
+    value = overrides[name] if name in overrides else evaluate(default, known)
+    if math.isnan(value):
+        raise SpnError(f"parameter `{name}` is undefined (as 0/0 is); give it a number", near)
+    return value
+
+
+class _Expansion:
+    def __init__(self, overrides: Mapping[str, float]) -> None:
+        self.overrides = overrides
+        self.names = Resolver()
+        self.defaults: list[tuple[str, Expr, Location | None]] = []
+        self.places: list[Place] = []
+        self.transitions: list[Transition] = []
+        self.resets: list[list[tuple[str, Location | None]]] = []
+
+    def run(self, statements: Iterable[Statement]) -> None:
+        for statement in statements:
+            if isinstance(statement, Loop):
+                for _ in self.names.each_pass(statement.variable, statement.range, statement.location):
+                    self.run(statement.body)
+            elif isinstance(statement, PlaceDeclaration):
+                self._declare_places(statement)
+            elif isinstance(statement, TransitionDeclaration):
+                self._declare_transition(statement)
+            else:
+                self._define(statement)
+
+    def linked_transitions(self) -> tuple[Transition, ...]:
+        """`resets` may name a later transition, since two can reset each other."""
+        numbers = self.names.transitions
+        for position, resets in enumerate(self.resets):
+            for label, near in resets:
+                if label not in numbers:
+                    raise self.names.unknown("transition", label, list(numbers), near)
+            if resets:
+                linked = tuple(numbers[label] for label, _ in resets)
+                self.transitions[position] = replace(self.transitions[position], resets=linked)
+        return tuple(self.transitions)
+
+    def _define(self, definition: Definition) -> None:
+        names, near = self.names, definition.target.location
+        label = names.label(definition.target)
+        if definition.keyword == "measure":
+            _refuse_repeat(label, names.measures, near)
+            names.measures[label] = names.measure(definition.value, near)
+        elif definition.keyword == "let":
+            _refuse_repeat(label, names.values.maps[0], near)
+            names.values[label] = names.resolve(definition.value)
+        else:
+            _refuse_repeat(label, names.values, near)
+            default = names.constant(definition.value, "a parameter", near)
+            names.parameters[label] = parameter_value(label, default, near, self.overrides, names.parameters)
+            names.values.maps[-1][label] = Parameter(label)
+            self.defaults.append((label, default, near))
+
+    def _declare_places(self, declaration: PlaceDeclaration) -> None:
+        names, near = self.names, declaration.location
+        if declaration.name in ("none", "not"):
+            raise SpnError(f"`{declaration.name}` is a reserved word; give the place another name", near)
+        spans = [names.span(e if isinstance(e, Range) else Range(e, e), near) for e in declaration.extents]
+        count = math.prod(max(0, span.stop - span.start) for span in spans)
+        self._count_nodes(count, near)
+        tokens = names.constant(declaration.tokens or ZERO, "an initial marking", near)
+        if spans:
+            names.families.add(declaration.name)
+        for indices in product(*spans) if count else ():
+            label = member_label(declaration.name, indices)
+            _refuse_repeat(label, names.values, near)
+            names.values.maps[-1][label] = Tokens(len(self.places), label)
+            self.places.append(Place(label, tokens, near))
+
+    def _declare_transition(self, written: TransitionDeclaration) -> None:
+        names, near = self.names, written.target.location
+        label = names.label(written.target)
+        _refuse_repeat(label, names.transitions, near)
+        self._count_nodes(1, near)
+        names.transitions[label] = len(self.transitions)
+        self.resets.append([(names.label(other), other.location) for other in written.resets])
+        self.transitions.append(
+            Transition(
+                name=label,
+                kind=written.kind,
+                inputs=self._arcs(written.inputs, ""),
+                inhibitors=self._arcs(written.inputs, "!"),
+                reads=self._arcs(written.inputs, "?"),
+                outputs=self._arcs(written.outputs, ""),
+                guard=written.when and names.of_marking(written.when, "a guard", near),
+                intensity=names.of_marking(written.rate or written.weight or ONE, "a rate or weight", near),
+                servers=names.constant(written.servers or ONE, "the number of servers", near),
+                priority=names.constant(written.priority or ONE, "a priority", near),
+                delay=written.delay and names.distribution(written.delay, near),
+                age_memory=written.memory == "age",
+                resets=(),
+                updates=self._updates(written.then),
+                location=near,
+            )
+        )
+
+    def _arcs(self, written: Iterable[ArcDeclaration], mark: str) -> tuple[Arc, ...]:
+        arcs = []
+        for arc in written:
+            if arc.mark == mark:
+                multiplicity = self.names.of_marking(arc.multiplicity, "a multiplicity", arc.place.location)
+                try:
+                    arcs.append(Arc(self.names.place(arc.place), multiplicity))
+                except MissingMember:
+                    if multiplicity.reads & MARKING or self.names.settled(multiplicity):
+                        raise
+        return tuple(arcs)
+
+    def _updates(self, written: Iterable[tuple[Name, Expr]]) -> tuple[tuple[int, Expr], ...]:
+        updates: dict[int, Expr] = {}
+        for name, value in written:
+            place = self.names.place(name)
+            if place in updates:
+                raise SpnError(f"`{self.places[place].name}` is set twice; keep one update", name.location)
+            updates[place] = self.names.of_marking(value, "an update", name.location)
+        return tuple(updates.items())
+
+    def _count_nodes(self, more: int, near: Location | None) -> None:
+        if len(self.places) + len(self.transitions) + more > MAX_NODES:
+            raise LimitError(f"the net has over {MAX_NODES:,} places and transitions; use fewer", near)
+
+
+def _refuse_repeat(label: str, declared: Mapping[str, object], near: Location | None) -> None:
+    if label in declared:
+        raise SpnError(f"`{label}` is declared twice; rename one, or give it an index inside a loop", near)

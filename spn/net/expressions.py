@@ -1,0 +1,151 @@
+"""Expression trees.
+
+As written, they hold `Name` and `Fold`. Flattening a net replaces those by `Tokens`, `Parameter`,
+`Variable` and `Query`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from spn.support.errors import LimitError, Location
+
+MAX_NESTING = 120
+
+# What an expression reads, as bits of `Expr.reads`.
+PARAMETERS, MARKING, ONE_NUMBER, OVER_TIME, DENSITY_VARIABLE = 1, 2, 4, 8, 16
+RESULTS = ONE_NUMBER | OVER_TIME
+
+OVER_TIME_KINDS = frozenset({"mean", "accumulated", "firings", "reached"})
+
+
+class Expr:
+    reads: int = 0
+    depth: int = 1
+    size: int = 1
+    location: Location | None = None
+
+    def _summarise(self, children: Iterable[Expr]) -> None:
+        reads, depth, size = 0, 0, 1
+        for child in children:
+            reads, depth, size = reads | child.reads, max(depth, child.depth), size + child.size
+        if depth >= MAX_NESTING:
+            raise LimitError(
+                f"this expression is nested more than {MAX_NESTING} deep; simplify it, or use sum(...)",
+                self.location,
+            )
+        self.__dict__.update(reads=reads, depth=depth + 1, size=size)
+
+
+@dataclass(frozen=True)
+class Number(Expr):
+    value: float
+
+
+@dataclass(frozen=True)
+class Name(Expr):
+    name: str
+    indices: tuple[Expr, ...] = ()
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._summarise(self.indices)
+
+
+@dataclass(frozen=True)
+class Apply(Expr):
+    """An operator or a function. `+ - * and or` take two or more operands, from the left; `neg` is a sign."""
+
+    op: str
+    args: tuple[Expr, ...]
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._summarise(self.args)
+
+
+@dataclass(frozen=True)
+class Range:
+    low: Expr
+    high: Expr
+
+
+@dataclass(frozen=True)
+class Fold(Expr):
+    op: str
+    body: Expr
+    variable: str
+    range: Range
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._summarise((self.body, self.range.low, self.range.high))
+
+
+@dataclass(frozen=True)
+class Tokens(Expr):
+    place: int
+    name: str
+    reads = MARKING
+
+
+@dataclass(frozen=True)
+class Parameter(Expr):
+    name: str
+    reads = PARAMETERS
+
+
+@dataclass(frozen=True)
+class Variable(Expr):
+    """`time` in a measure, or `x` in a density."""
+
+    name: str
+    reads: int
+
+
+@dataclass(frozen=True)
+class Query(Expr):
+    """One number or curve asked of a solver. `prob(C)` is a `mean` of 0 or 1."""
+
+    KINDS: ClassVar[dict[str, tuple[str, ...]]] = {
+        "prob": ("condition",),
+        "mean": ("reward",),
+        "accumulated": ("reward",),
+        "firings": ("transition",),
+        "reached": ("condition",),
+        "eventually": ("condition",),
+        "time_to": ("condition",),
+        "accumulated_until": ("reward", "condition"),
+        "steady": ("reward",),
+        "throughput": ("transition",),
+    }
+
+    kind: str
+    reward: Expr | None = None
+    condition: Expr | None = None
+    transition: int | None = None
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._summarise(part for part in (self.reward, self.condition) if part is not None)
+        self.__dict__["reads"] = OVER_TIME if self.over_time else ONE_NUMBER
+
+    @property
+    def over_time(self) -> bool:
+        return self.kind in OVER_TIME_KINDS
+
+
+ZERO, ONE = Number(0.0), Number(1.0)
+TIME, X = Variable("time", OVER_TIME), Variable("x", DENSITY_VARIABLE)
+
+
+def leaves(expression: Expr, reading: int) -> Iterator[Expr]:
+    """The leaves of a flat expression that read any of these bits, in order. A query is a leaf."""
+    if expression.reads & reading:
+        if isinstance(expression, Apply):
+            for argument in expression.args:
+                yield from leaves(argument, reading)
+        else:
+            yield expression

@@ -1,0 +1,141 @@
+"""A net with its families and loops expanded and its parameters given values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from spn.net.distributions import Distribution
+from spn.net.evaluation import evaluate, substituted, whole
+from spn.net.expressions import RESULTS, Expr, Query, leaves
+from spn.net.statements import Kind
+from spn.net.text import number_text
+from spn.support.errors import Location, SpnError
+
+MAX_TOKENS = 2**53  # past this, expressions could not count tokens exactly
+
+
+@dataclass(frozen=True)
+class Place:
+    name: str
+    tokens: Expr
+    location: Location | None
+
+
+@dataclass(frozen=True)
+class Arc:
+    place: int
+    multiplicity: Expr
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transition:
+    name: str
+    kind: Kind
+    inputs: tuple[Arc, ...]
+    outputs: tuple[Arc, ...]
+    inhibitors: tuple[Arc, ...]
+    reads: tuple[Arc, ...]
+    guard: Expr | None
+    intensity: Expr
+    """The rate of an `exp`, and the weight of the others."""
+    servers: Expr
+    priority: Expr
+    delay: Expr | None
+    age_memory: bool
+    resets: tuple[int, ...]
+    updates: tuple[tuple[int, Expr], ...]
+    """Places and their new token counts, all read after the arcs have moved theirs."""
+    location: Location | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Structure:
+    """What stays the same while only parameters outside `sizes` change. It still names parameters."""
+
+    defaults: tuple[tuple[str, Expr, Location | None], ...]
+    sizes: Mapping[str, float]
+    """The parameters that shaped it, through a range or an index, and their values."""
+    places: tuple[Place, ...]
+    transitions: tuple[Transition, ...]
+    measures: Mapping[str, Expr]
+
+    @cached_property
+    def queries_by_measure(self) -> dict[str, tuple[Query, ...]]:
+        """Equal queries are one object, so that identity tells them apart."""
+        seen: dict[Query, Query] = {}
+        return {
+            name: tuple(seen.setdefault(q, q) for q in leaves(expression, RESULTS) if isinstance(q, Query))
+            for name, expression in self.measures.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class FlatNet:
+    name: str | None
+    structure: Structure
+    parameters: Mapping[str, float]
+    measures: Mapping[str, Expr]
+    initial: tuple[int, ...] = field(init=False)
+    delays: tuple[Distribution | None, ...] = field(init=False)
+    """One for each transition."""
+
+    def __post_init__(self) -> None:
+        delays = (t.delay and Distribution.of(t.delay, self.parameters) for t in self.transitions)
+        self.__dict__.update(initial=tuple(map(self._tokens, self.structure.places)), delays=tuple(delays))
+        for transition in self.transitions:
+            self._check_constants(transition)
+
+    def _tokens(self, place: Place) -> int:
+        value = self.value(place.tokens)
+        tokens = whole(value)
+        if tokens is None or not 0 <= tokens <= MAX_TOKENS:
+            raise SpnError(
+                f"place `{place.name}` starts with {number_text(value)} tokens;"
+                " give it a whole number from 0 to 2^53",
+                place.location,
+            )
+        return tokens
+
+    def _check_constants(self, transition: Transition) -> None:
+        if transition.kind == "exp":
+            value = self.value(transition.servers)
+            if value == math.inf or (whole(value) or 0) >= 1:
+                return
+            fault = f"has {number_text(value)} servers; give it a whole number from 1 on, or `inf`"
+        elif math.isfinite(self.value(transition.priority)):
+            return
+        else:
+            fault = "needs a finite priority"
+        raise SpnError(f"transition `{transition.name}` {fault}", transition.location)
+
+    @cached_property
+    def places(self) -> tuple[str, ...]:
+        return tuple(place.name for place in self.structure.places)
+
+    @property
+    def transitions(self) -> tuple[Transition, ...]:
+        return self.structure.transitions
+
+    @cached_property
+    def queries(self) -> tuple[Query, ...]:
+        """The distinct queries of the measures."""
+        by_measure = self.structure.queries_by_measure
+        return tuple({id(query): query for name in self.measures for query in by_measure[name]}.values())
+
+    def value(self, expression: Expr, marking: Sequence[int] = ()) -> float:
+        return evaluate(expression, self.parameters, marking)
+
+    def resolved(self, expression: Expr) -> Expr:
+        """With numbers in place of parameters; a `Number` unless it reads the marking."""
+        return substituted(expression, self.parameters)
+
+    def keeping(self, names: Collection[str]) -> FlatNet:
+        """The same net with only these measures."""
+        return replace(self, measures={name: self.structure.measures[name] for name in names})
+
+    def marking_text(self, marking: Sequence[int], most: int = 12) -> str:
+        held = [f"{name}={count}" for name, count in zip(self.places, marking, strict=True) if count]
+        return "{" + ", ".join(held[:most] + ["..."] * (len(held) > most)) + "}"

@@ -1,0 +1,116 @@
+"""The net that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from spn.net.expansion import expand, parameter_value
+from spn.net.flat import FlatNet, Structure
+from spn.net.statements import Definition, Statement
+from spn.net.text import statement_lines
+from spn.support.errors import SpnError, did_you_mean
+
+Params = Mapping[str, float]
+
+_STRUCTURES_KEPT = 8
+
+
+class Net:
+    """A checked, immutable stochastic Petri net, from `spn.load`, `spn.parse` or `spn.NetBuilder`.
+
+    `str(net)` is `.spn` text that parses to an equal net.
+    """
+
+    def __init__(self, name: str | None, statements: Sequence[Statement]) -> None:
+        self._name = name
+        self._statements = tuple(statements)
+        self._structures: dict[tuple[Definition, ...], Structure] = {}
+        self._default = flatten(self)
+
+    @property
+    def name(self) -> str | None:
+        return self._name
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters and their default values."""
+        return dict(self._default.parameters)
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The names of the places, at the default parameters."""
+        return self._default.places
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        return tuple(transition.name for transition in self._default.transitions)
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return tuple(self._default.measures)
+
+    def __str__(self) -> str:
+        head = [f"net {self._name}", ""] if self._name else []
+        return "\n".join([*head, *statement_lines(self._statements)]) + "\n"
+
+    def __repr__(self) -> str:
+        return f"<Net {self._name or '(unnamed)'}: {len(self.places)} places, {len(self.transitions)} transitions>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Net) and (self._name, self._statements) == (other._name, other._statements)
+
+    def __hash__(self) -> int:
+        return hash((self._name, self._statements))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Net, (self._name, self._statements)
+
+    def _repr_svg_(self) -> str | None:
+        from spn.render.notebook import net_svg
+
+        return net_svg(self)
+
+
+def statements_of(net: Net) -> tuple[Statement, ...]:
+    return net._statements
+
+
+def flatten(net: Net, params: Params | None = None, added: tuple[Definition, ...] = ()) -> FlatNet:
+    """Give the parameters their values. The last expansion is reused unless a size has changed."""
+    if not isinstance(net, Net):
+        raise SpnError(f"expected a net, not a {type(net).__name__}; use spn.load(path) or spn.parse(text)")
+    overrides = _checked(params or {})
+    structure = net._structures.get(added)
+    values = structure and _values(structure, overrides)
+    if structure is None or values is None:
+        structure = expand(net._statements, overrides, added)
+        values = _values(structure, overrides) or {}
+        if len(net._structures) >= _STRUCTURES_KEPT:
+            net._structures.clear()
+        net._structures[added] = structure
+    for name in overrides:
+        if name not in values:
+            hint = did_you_mean(name, values) or f"; the net has {', '.join(values) or 'none'}"
+            raise SpnError(f"unknown parameter `{name}`{hint}")
+    return FlatNet(net.name, structure, values, structure.measures)
+
+
+def _values(structure: Structure, overrides: Params) -> dict[str, float] | None:
+    """None where these values call for another structure."""
+    values: dict[str, float] = {}
+    for name, default, near in structure.defaults:
+        values[name] = value = parameter_value(name, default, near, overrides, values)
+        if structure.sizes.get(name, value) != value:
+            return None
+    return values
+
+
+def _checked(params: Params) -> dict[str, float]:
+    if not isinstance(params, Mapping):
+        raise SpnError("params must map names to numbers, as in {'n': 5}")
+    for name, value in params.items():
+        if not isinstance(value, float | int | Real):
+            raise SpnError(f"parameter `{name}` must be a number, not {value!r}")
+    return {str(name): float(value) for name, value in params.items()}

@@ -1,0 +1,133 @@
+"""Expressions and statements as `.spn` text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+
+from spn.net.evaluation import COMPARISONS
+from spn.net.expressions import ONE, Apply, Expr, Fold, Name, Number, Parameter, Range, Tokens, Variable
+from spn.net.statements import (
+    CLAUSES,
+    ArcDeclaration,
+    Definition,
+    Loop,
+    PlaceDeclaration,
+    Statement,
+    TransitionDeclaration,
+)
+
+_WIDTH = 100
+_COMPARISON, _SIGN, _POWER, _ATOM = 4, 7, 8, 9
+_BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "neg": _SIGN, "^": _POWER}
+_BINDING |= dict.fromkeys(COMPARISONS, _COMPARISON)
+
+
+def number_text(value: float) -> str:
+    """The shortest text that reads back as the same number."""
+    return repr(float(value)).removesuffix(".0").replace("e+", "e").replace("e-0", "e-")
+
+
+def expression_text(expression: Expr | Range, binding: int = 0) -> str:
+    """In parentheses only if it binds more loosely than `binding`."""
+    text, own = _text_and_binding(expression)
+    return f"({text})" if own < binding else text
+
+
+def _text_and_binding(expression: Expr | Range) -> tuple[str, int]:
+    match expression:
+        case Number(value):
+            return number_text(value), _SIGN if value < 0 else _ATOM
+        case Name(name, indices):
+            return _indexed(name, indices), _ATOM
+        case Tokens(name=name) | Parameter(name=name) | Variable(name=name):
+            return name, _ATOM
+        case Range(low, high):
+            return f"{expression_text(low)}..{expression_text(high)}", _ATOM
+        case Fold(op, body, variable, span):
+            return f"{op}({expression_text(body)} for {variable} in {expression_text(span)})", _ATOM
+        case Apply(op, args) if op in _BINDING:
+            return _operation_text(op, args), _BINDING[op]
+        case Apply(op, args):
+            return f"{op}({', '.join(map(expression_text, args))})", _ATOM
+    raise TypeError(f"{expression!r} has no text")
+
+
+def _operation_text(op: str, args: Sequence[Expr]) -> str:
+    own = _BINDING[op]
+    if op in ("neg", "not"):
+        return ("-" if op == "neg" else "not ") + expression_text(args[0], own)
+    if op == "^":
+        return f"{expression_text(args[0], _ATOM)} ^ {expression_text(args[1], _SIGN)}"
+    first = expression_text(args[0], own + (own == _COMPARISON))
+    return f" {op} ".join([first, *(expression_text(a, own + 1) for a in args[1:])])
+
+
+def _indexed(name: str, indices: Sequence[Expr | Range]) -> str:
+    return f"{name}[{', '.join(map(expression_text, indices))}]" if indices else name
+
+
+def statement_lines(statements: Iterable[Statement], indent: str = "") -> Iterator[str]:
+    """Statements of one sort stand together, with an empty line between sorts."""
+    sorts = groupby(statements, lambda s: s.keyword if isinstance(s, Definition) else type(s))
+    for position, (_, group) in enumerate(sorts):
+        if position and not indent:
+            yield ""
+        places = []
+        for statement in group:
+            if isinstance(statement, PlaceDeclaration):
+                tokens = "" if statement.tokens is None else f" = {expression_text(statement.tokens)}"
+                places.append(_indexed(statement.name, statement.extents) + tokens)
+            else:
+                yield from _lines(statement, indent)
+        yield from _place_lines(places, indent)
+
+
+def _place_lines(places: list[str], indent: str) -> Iterator[str]:
+    line = ""
+    for place in places:
+        if line and len(line) + len(place) + 2 > _WIDTH:
+            yield line
+            line = ""
+        line += f", {place}" if line else f"{indent}place {place}"
+    if line:
+        yield line
+
+
+def _lines(statement: Definition | Loop | TransitionDeclaration, indent: str) -> Iterator[str]:
+    if isinstance(statement, Definition):
+        target, value = expression_text(statement.target), expression_text(statement.value)
+        yield f"{indent}{statement.keyword} {target} = {value}"
+    elif isinstance(statement, Loop):
+        yield f"{indent}for {statement.variable} in {expression_text(statement.range)} {{"
+        yield from statement_lines(statement.body, indent + "    ")
+        yield indent + "}"
+    else:
+        arcs = f"{_side_text(statement.inputs)} -> {_side_text(statement.outputs)}"
+        parts = [f"{indent}{statement.kind} {expression_text(statement.target)}: {arcs}"]
+        parts += _clause_texts(statement)
+        line = "  ".join(parts)
+        yield line if len(line) <= _WIDTH else f"\n{indent}    ".join(parts)
+
+
+def _side_text(arcs: Sequence[ArcDeclaration]) -> str:
+    return " + ".join(map(_arc_text, arcs)) or "none"
+
+
+def _arc_text(arc: ArcDeclaration) -> str:
+    count = expression_text(arc.multiplicity)
+    if not isinstance(arc.multiplicity, Number | Name) or count.startswith(("-", "none")):
+        count = f"({count})"
+    return arc.mark + ("" if arc.multiplicity == ONE else f"{count} * ") + expression_text(arc.place)
+
+
+def _clause_texts(transition: TransitionDeclaration) -> Iterator[str]:
+    for word in CLAUSES[transition.kind]:
+        value = getattr(transition, word)
+        if not value:
+            continue
+        if word == "resets":
+            value = ", ".join(map(expression_text, value))
+        elif word == "then":
+            value = ", ".join(f"{expression_text(place)} = {expression_text(new)}" for place, new in value)
+        yield f"{word} {value if isinstance(value, str) else expression_text(value)}"

@@ -1,0 +1,164 @@
+"""From estimates of a net's queries to its measures. Errors go through the arithmetic as intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.net.evaluation import COMPARISONS
+from spn.net.expressions import RESULTS, Apply, Expr, Query
+from spn.net.flat import FlatNet
+from spn.solvers.contract import Estimate, Problem
+from spn.support.arrays import Floats
+
+EPSILON = float(np.finfo(float).eps)
+
+_PLAIN: dict[str, Callable[..., Floats]] = {
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "^": np.power,
+    "min": np.minimum, "max": np.maximum, "<": np.less, "<=": np.less_equal, ">": np.greater,
+    ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal, "neg": np.negative, "abs": np.abs,
+    "floor": np.floor, "ceil": np.ceil, "exp": np.exp, "log": np.log, "sqrt": np.sqrt,
+}  # fmt: skip
+_ROUNDED = frozenset({"+", "-", "*", "/", "%", "^", "exp", "log", "sqrt"})
+
+
+class _Span(NamedTuple):
+    value: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def exact(cls, value: Floats | float) -> _Span:
+        array = np.atleast_1d(np.asarray(value, float))
+        return cls(array, array, array)
+
+    def holds_zero(self) -> np.ndarray:
+        return (self.low <= 0) & (self.high >= 0) & (self.low < self.high)
+
+
+def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) -> dict[str, Estimate]:
+    """`estimates` follow `net.queries`. They may have leading axes, such as one for replications."""
+    by_query = {id(query): estimate for query, estimate in zip(net.queries, estimates, strict=True)}
+    measures = {}
+    for name, expression in net.measures.items():
+        if isinstance(expression, Query):
+            measures[name] = by_query[id(net.structure.queries_by_measure[name][0])]
+            continue
+        known = iter([by_query[id(query)] for query in net.structure.queries_by_measure[name]])
+        with np.errstate(all="ignore"):
+            value, low, high = _span(expression, net, times, known)
+            error = np.where(low == high, 0.0, np.maximum(high - value, value - low))
+        error[np.isnan(error)] = np.inf
+        error[np.isnan(value)] = np.nan
+        measures[name] = Estimate(value, error)
+    return measures
+
+
+def excess(measure: Estimate, tol: float) -> Floats:
+    """How many times the error exceeds what the tolerance allows; 0 where the value is undefined."""
+    size = np.abs(measure.value)
+    return np.fmax(measure.error / (tol * np.where(size < np.inf, np.maximum(1.0, size), 1.0)), 0.0)
+
+
+def worst_excess(measures: Mapping[str, Estimate], tol: float) -> float:
+    if not measures or tol == np.inf:
+        return 0.0
+    return float(excess(Estimate(*map(np.concatenate, zip(*measures.values(), strict=True))), tol).max())
+
+
+def errors_wanted(problem: Problem, estimates: Sequence[Estimate]) -> list[Floats] | None:
+    """The `Budget` of a problem: each query's error must shrink as much as its measures' must."""
+    net = problem.net
+    measures = measures_from(net, problem.times, estimates)
+    if worst_excess(measures, problem.tol) <= 1:
+        return None
+    position = {id(query): index for index, query in enumerate(net.queries)}
+    wanted = [np.full(estimate.value.shape, np.inf) for estimate in estimates]
+    for name, measure in measures.items():
+        over = excess(measure, problem.tol)
+        shrink = np.where(np.isfinite(over), 2 * over, 1e4)
+        for query in net.structure.queries_by_measure[name]:
+            index = position[id(query)]
+            error = estimates[index].error
+            with np.errstate(all="ignore"):
+                aim = np.where(np.isfinite(error), error / shrink, problem.tol)
+            aim = np.where((over > 1) & (error > 0), aim, np.inf)
+            wanted[index] = np.minimum(wanted[index], aim if query.over_time else aim.min())
+    return wanted
+
+
+def _span(expression: Expr, net: FlatNet, times: Floats, known: Iterator[Estimate]) -> _Span:
+    """`known` gives the estimates of the expression's queries, in the order written."""
+    if not expression.reads & RESULTS:
+        return _Span.exact(net.value(expression))
+    if isinstance(expression, Query):
+        value, error = next(known)
+        # A step outward, or an error below the spacing of floats would be lost.
+        reach = np.where(error > 0, error + EPSILON * np.abs(value), 0.0)
+        return _Span(value, np.fmax(value - reach, -np.inf), np.fmin(value + reach, np.inf))
+    if not isinstance(expression, Apply):
+        return _Span.exact(times)
+    op, spans = expression.op, [_span(argument, net, times, known) for argument in expression.args]
+    if op == "if":
+        return _choice(*spans)
+    no, yes = _Span.exact(0.0), _Span.exact(1.0)
+    if op == "not":
+        return _choice(spans[0], no, yes)
+    if op == "and":
+        return reduce(lambda rest, test: _choice(test, rest, no), reversed(spans), yes)
+    if op == "or":
+        return reduce(lambda rest, test: _choice(test, yes, rest), reversed(spans), no)
+    return _unary(op, spans[0]) if len(spans) == 1 else reduce(lambda a, b: _binary(op, a, b), spans)
+
+
+def _choice(test: _Span, then: _Span, otherwise: _Span) -> _Span:
+    value, low, high = (np.where(test.value != 0, a, b) for a, b in zip(then, otherwise, strict=True))
+    unsure = test.holds_zero()
+    return _Span(
+        np.where(np.isnan(test.value), np.nan, value),
+        np.where(unsure, np.minimum(then.low, otherwise.low), low),
+        np.where(unsure, np.maximum(then.high, otherwise.high), high),
+    )
+
+
+def _unary(op: str, a: _Span) -> _Span:
+    apply = _PLAIN[op]
+    ends = apply(np.maximum(a.low, 0.0) if op in ("log", "sqrt") else a.low), apply(a.high)
+    low, high = np.minimum(*ends), np.maximum(*ends)
+    return _outward(op, apply(a.value), np.where(a.holds_zero(), 0.0, low) if op == "abs" else low, high)
+
+
+def _binary(op: str, a: _Span, b: _Span) -> _Span:
+    apply = _PLAIN[op]
+    value = apply(a.value, b.value).astype(float)
+    if op == "^":
+        a = a._replace(low=np.where((b.value % 1 != 0) & (a.value >= 0), np.maximum(a.low, 0.0), a.low))
+    corners = [apply(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
+    if op == "^":
+        corners += [np.where(a.holds_zero(), apply(zero, b.value), value) for zero in (0.0, -0.0)]
+    low, high = reduce(np.minimum, corners).astype(float), reduce(np.maximum, corners).astype(float)
+    if op == "/":
+        unbounded = b.holds_zero()
+        low, high = np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high)
+    elif op == "%":
+        quotients = _binary("/", a, b)
+        wraps = np.floor(quotients.low) != np.floor(quotients.high)
+        low, high = (
+            np.where(wraps, np.minimum(b.low, 0.0), low),
+            np.where(wraps, np.maximum(b.high, 0.0), high),
+        )
+    elif op in COMPARISONS:
+        overlap = (a.low < b.high) & (b.low < a.high)
+        low, high = np.where(overlap, 0.0, low), np.where(overlap, 1.0, high)
+        value = np.where(np.isnan(a.value) | np.isnan(b.value), np.nan, value)
+    return _outward(op, value, low, high)
+
+
+def _outward(op: str, value: Floats, low: Floats, high: Floats) -> _Span:
+    if op not in _ROUNDED:
+        return _Span(value, low, high)
+    step = np.where((low < high) & np.isfinite(value), EPSILON * np.abs(value), 0.0)
+    return _Span(value, low - step, high + step)

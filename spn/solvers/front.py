@@ -1,0 +1,222 @@
+"""The front door: checks a request, chooses a solver and judges what it returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from importlib import import_module
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from spn.language.parser import parse_measure
+from spn.net.expressions import OVER_TIME
+from spn.net.flat import FlatNet
+from spn.net.model import Net, Params, flatten
+from spn.net.statements import Definition
+from spn.solvers.arithmetic import excess, worst_excess
+from spn.solvers.contract import Problem, Solution
+from spn.solvers.result import Result
+from spn.support.arrays import Floats
+from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean
+from spn.support.limits import Limits
+
+MAX_TIMES = 100_000
+SMALLEST_TOL = 1e-15
+DEFAULT_RUNS = 10_000
+
+# A method's module, its function there and its default tolerance. It is imported when it is chosen.
+METHODS = {
+    "ctmc": ("spn.solvers.ctmc", "solve_ctmc", 1e-8),
+    "timers": ("spn.solvers.timers", "solve_timers", 1e-5),
+    "simulate": ("spn.solvers.simulation", "simulate", math.inf),
+}
+
+Times = float | Iterable[float] | None
+Measures = str | Iterable[str] | Mapping[str, str] | None
+
+
+def solve(
+    net: Net,
+    times: Times = None,
+    *,
+    params: Params | None = None,
+    measures: Measures = None,
+    method: str = "auto",
+    tol: float | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    timer_step: float | None = None,
+    limits: Limits | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Compute a net's measures, each with an error of at most `tol * max(1, |value|)`.
+
+    `measures` holds names of the net's measures and new ones as `"NAME=EXPR"`, or maps names to
+    expressions. `method` is `ctmc`, `timers`, `simulate` or `auto`, which takes `timers` if the net
+    has a `gen` and `ctmc` otherwise. `runs`, `seed` and `executor` are for a simulation, and
+    `timer_step` forces the finest step of `timers`.
+
+    Raises `ToleranceError`, which holds the best result, if the tolerance cannot be met.
+    """
+    options: dict[str, Any] = {"runs": runs, "seed": seed, "timer_step": timer_step, "limits": limits}
+    return Request(net, times, measures=measures, method=method, tol=tol, executor=executor, **options).solve(
+        params
+    )
+
+
+class Request:
+    """A checked request, to solve for any number of parameter values. With `reuse` they share work."""
+
+    def __init__(
+        self,
+        net: Net,
+        times: Times = None,
+        *,
+        measures: Measures = None,
+        method: str = "auto",
+        tol: float | None = None,
+        runs: int | None = None,
+        seed: int | None = None,
+        timer_step: float | None = None,
+        limits: Limits | None = None,
+        executor: Executor | None = None,
+        reuse: bool = False,
+    ) -> None:
+        if method != "auto" and method not in METHODS:
+            hint = did_you_mean(str(method), METHODS) or f"; choose from auto, {', '.join(METHODS)}"
+            raise SpnError(f"unknown method `{method}`{hint}")
+        if method != "simulate" and runs is not None:
+            raise SpnError("a number of runs is for a simulation; add --method simulate")
+        if method not in ("auto", "timers") and timer_step is not None:
+            raise SpnError("a timer step is for the timer solver; use --method timers")
+        _check_whole("runs", runs, 2)
+        _check_whole("seed", seed, 0)
+        if timer_step is not None and not (isinstance(timer_step, Real) and 0 < timer_step < math.inf):
+            raise SpnError(f"the timer step must be a number above 0, not {timer_step!r}")
+        if limits is not None and not isinstance(limits, Limits):
+            raise SpnError(f"limits must be a spn.Limits, not {limits!r}")
+        self.net, self.method, self.tol = net, method, tol if tol is None else checked_tol(tol)
+        self.times = checked_times(times)
+        self._distinct, self._positions = np.unique(self.times, return_inverse=True)
+        self._chosen, self._added = _parse_measures(measures)
+        self._options: dict[str, Any] = {
+            "runs": DEFAULT_RUNS if method == "simulate" and runs is None and tol is None else runs,
+            "seed": seed,
+            "timer_step": timer_step,
+            "limits": limits or Limits(),
+            "executor": executor,
+            "memo": {} if reuse else None,
+        }
+
+    def flattened(self, params: Params | None = None) -> tuple[FlatNet, list[str]]:
+        """The net with the measures to compute, and the names of those left out for want of times."""
+        net = flatten(self.net, params, self._added)
+        names = _named(net, self._chosen) if self._chosen else list(net.measures)
+        left_out = [] if len(self.times) else [name for name in names if net.measures[name].reads & OVER_TIME]
+        if self._chosen or left_out:
+            net = net.keeping([name for name in names if name not in set(left_out)])
+        return net, left_out
+
+    def solve(self, params: Params | None = None) -> Result:
+        net, left_out = self.flattened(params)
+        method = self.method
+        if method == "auto":
+            method = "timers" if any(net.delays) else "ctmc"
+        module, function, default_tol = METHODS[method]
+        solver: Callable[[Problem], Solution] = getattr(import_module(module), function)
+        tol = self.tol or default_tol
+        solution = solver(Problem(net=net, times=self._distinct, tol=tol, **self._options))
+        result = self._result(net, method, solution, left_out)
+        if worst_excess(solution.measures, tol) > 1:
+            raise ToleranceError(_shortfall(solution, tol), result)
+        return result
+
+    def _result(self, net: FlatNet, method: str, solution: Solution, left_out: list[str]) -> Result:
+        values, errors = {}, {}
+        for name, expression in net.measures.items():
+            value, error = solution.measures[name]
+            if expression.reads & OVER_TIME:
+                values[name], errors[name] = value[self._positions], error[self._positions]
+            else:
+                values[name], errors[name] = float(value[0]), float(error[0])
+        notes = solution.notes
+        if left_out:
+            names = ", ".join(left_out[:8]) + ", ..." * (len(left_out) > 8)
+            notes += (f"give times with --at or --until (in Python, times=) to get {names}",)
+        return Result(
+            method=method,
+            markings=solution.markings,
+            times=self.times,
+            value=values,
+            error=errors,
+            notes=notes,
+        )
+
+
+def checked_times(times: Times) -> Floats:
+    try:
+        listed = times if isinstance(times, Real | np.ndarray | str) else list(times or ())  # type: ignore[arg-type]
+        array = np.array(listed, float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        array = np.empty((0, 0))
+    if array.ndim != 1:
+        raise SpnError("times must be a list of numbers, as in [1, 10]")
+    if len(array) > MAX_TIMES:
+        raise LimitError(f"there are over {MAX_TIMES:,} times; ask for fewer")
+    bad = array[~(np.isfinite(array) & (array >= 0))]
+    if len(bad):
+        raise SpnError(
+            f"a time must be finite and 0 or more, not {bad[0]:g}; for the long run use steady(...)"
+        )
+    return array
+
+
+def checked_tol(tol: float) -> float:
+    if not isinstance(tol, Real) or not 0 < tol < math.inf:
+        raise SpnError(f"the tolerance must be a number above 0, such as 1e-6, not {tol!r}")
+    if tol < SMALLEST_TOL:
+        raise SpnError(
+            f"the tolerance {tol:g} is below machine precision; ask for {SMALLEST_TOL:g} or more. To get the"
+            " digits of a tiny value, scale its measure, as in 1e12 * prob(...)"
+        )
+    return float(tol)
+
+
+def _check_whole(name: str, value: int | None, least: int) -> None:
+    if value is not None and not (isinstance(value, Integral) and least <= int(value) < 2**63):
+        raise SpnError(f"{name} must be a whole number from {least} to 2^63 - 1, not {value!r}")
+
+
+def _parse_measures(measures: Measures) -> tuple[list[str], tuple[Definition, ...]]:
+    if isinstance(measures, Mapping):
+        measures = [f"{name} = {expression}" for name, expression in measures.items()]
+    texts = [measures] if isinstance(measures, str) else list(measures or ())
+    if not all(isinstance(text, str) for text in texts):
+        raise SpnError("measures must be names, or text such as 'idle=prob(queue == 0)'")
+    for text in texts:
+        if "(" in text.partition("=")[0]:
+            raise SpnError(f"a new measure needs a name; write 'm={text}'")
+    added = tuple(parse_measure(text) for text in texts if "=" in text)
+    return ["".join(text.partition("=")[0].split()) for text in texts], added
+
+
+def _named(net: FlatNet, chosen: list[str]) -> list[str]:
+    """The name of a family stands for all its members."""
+    names: list[str] = []
+    for name in chosen:
+        found = [name] if name in net.measures else [m for m in net.measures if m.startswith(name + "[")]
+        if not found:
+            hint = did_you_mean(name, net.measures) or f"; define it, as in '{name}=prob(...)'"
+            raise SpnError(f"unknown measure `{name}`{hint}")
+        names += found
+    return list(dict.fromkeys(names))
+
+
+def _shortfall(solution: Solution, tol: float) -> str:
+    name = max(solution.measures, key=lambda name: excess(solution.measures[name], tol).max())
+    measure = solution.measures[name]
+    error = measure.error[excess(measure, tol).argmax()]
+    return f"the tolerance {tol:g} was not met: the error of `{name}` is {error:.2g}; {solution.advice}"

@@ -1,0 +1,245 @@
+"""The firing rule, as kernels over a net held in arrays. Every solver uses this one rule.
+
+A marking is an int64 array. `stack` is scratch space of `Program.stack_size` floats.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.support.arrays import Floats, Ints
+from spn.support.kernels import inner_kernel, lean_kernel
+
+
+class NetArrays(NamedTuple):
+    """An operand is an index into `constants`, or the complement (~) of a position in `code`."""
+
+    transitions: Ints
+    arcs: Ints
+    order: Ints
+    """The immediate transitions, then the timed ones."""
+    immediates: int
+    code: Ints
+    constants: Floats
+
+
+IMMEDIATE, EXPONENTIAL, GENERAL = range(3)
+# Columns of `transitions`. Its arcs lie in the order of the columns that give their first rows.
+KIND, INPUTS, READS, INHIBITORS, OUTPUTS, UPDATES, END, GUARD, INTENSITY, SERVERS, PRIORITY = range(11)
+# Columns of `arcs`. COUNT is the multiplicity where that is constant and valid, and FAULT otherwise.
+PLACE, COUNT, OPERAND = range(3)
+
+# Instructions are rows of `code`: an operation and its argument.
+RETURN, CONSTANT, TOKENS, JUMP, BRANCH, AND, OR = range(7)
+NEGATE, NOT, TRUTH, ABS, FLOOR, CEIL, EXP, LOG, SQRT, WHOLE = range(7, 17)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, UNEQUAL = range(17, 29)
+MORE, AT_LEAST = range(29, 31)
+
+FAULT = -1
+"""A negative, fractional or non-finite value. `spn.statespace.faults` says which."""
+DISABLED = -2
+MOST_TOKENS = 2**53
+
+
+@inner_kernel
+def _count(value: float) -> int:
+    nearest = np.floor(value + 0.5)
+    if 0 <= nearest <= MOST_TOKENS and abs(value - nearest) <= 1e-14 * max(1.0, nearest):
+        return int(nearest)
+    return FAULT
+
+
+@inner_kernel
+def _unary(op: int, a: float) -> float:
+    if a != a:
+        return a
+    if op == NEGATE:
+        return -a
+    if op == NOT:
+        return 1.0 if a == 0 else 0.0
+    if op == TRUTH:
+        return 0.0 if a == 0 else 1.0
+    if op == ABS:
+        return abs(a)
+    if op == FLOOR:
+        return np.floor(a)
+    if op == CEIL:
+        return np.ceil(a)
+    if op == EXP:
+        return math.exp(a)
+    if op == LOG:
+        return math.log(a)
+    if op == SQRT:
+        return math.sqrt(a)
+    return math.nan if _count(a) == FAULT else a
+
+
+@inner_kernel
+def _binary(op: int, a: float, b: float) -> float:
+    if op == ADD:
+        return a + b
+    if op == SUBTRACT:
+        return a - b
+    if op == MULTIPLY:
+        return a * b
+    if op == DIVIDE:
+        return a / b
+    if a != a or b != b:
+        return math.nan
+    if op == MODULO:
+        return a % b
+    if op == POWER:
+        return a**b
+    if op == MIN:
+        return min(a, b)
+    if op == MAX:
+        return max(a, b)
+    if a == b:
+        return 1.0 if op in (AT_MOST, EQUAL, AT_LEAST) else 0.0
+    if a < b:
+        return 1.0 if op in (LESS, AT_MOST, UNEQUAL) else 0.0
+    return 1.0 if op in (MORE, AT_LEAST, UNEQUAL) else 0.0
+
+
+@lean_kernel
+def run(code: Ints, constants: Floats, position: int, marking: Ints, stack: Floats) -> float:
+    """The value of the expression whose code starts at `position`. The top of the stack is `top`."""
+    top, depth = 0.0, 0
+    while True:
+        op, argument = code[position, 0], code[position, 1]
+        position += 1
+        if op == RETURN:
+            return top
+        if op <= TOKENS:
+            stack[depth] = top
+            depth += 1
+            top = constants[argument] if op == CONSTANT else float(marking[argument])
+        elif op >= ADD:
+            depth -= 1
+            top = _binary(op, stack[depth], top)
+        elif op >= NEGATE:
+            top = _unary(op, top)
+        elif op == JUMP:
+            position = argument
+        elif top != top:
+            return top
+        elif op != BRANCH and (top != 0) == (op == OR):
+            position = argument
+        else:
+            if op == BRANCH and top == 0:
+                position = argument
+            depth -= 1
+            top = stack[depth]
+
+
+@inner_kernel
+def value(net: NetArrays, operand: int, marking: Ints, stack: Floats) -> float:
+    if operand >= 0:
+        return net.constants[np.uint64(operand)]
+    return run(net.code, net.constants, ~operand, marking, stack)
+
+
+@inner_kernel
+def _multiplicity(net: NetArrays, arc: np.uint64, marking: Ints, stack: Floats) -> int:
+    count = net.arcs[arc, COUNT]
+    return count if count >= 0 else _count(value(net, net.arcs[arc, OPERAND], marking, stack))
+
+
+@inner_kernel
+def intensity(net: NetArrays, transition: int, marking: Ints, stack: Floats) -> float:
+    """The rate or weight of an enabled transition (0 is possible for a `gen`), DISABLED or FAULT."""
+    t = np.uint64(transition)
+    table = net.transitions
+    faulty = False
+    for arc in range(np.uint64(table[t, INPUTS]), np.uint64(table[t, OUTPUTS])):
+        count, tokens = _multiplicity(net, arc, marking, stack), marking[np.uint64(net.arcs[arc, PLACE])]
+        if tokens < count if arc < np.uint64(table[t, INHIBITORS]) else 0 < count <= tokens:
+            return DISABLED
+        faulty |= count == FAULT
+    guard = value(net, table[t, GUARD], marking, stack)
+    if guard == 0:
+        return DISABLED
+    rate = value(net, table[t, INTENSITY], marking, stack)
+    if faulty or guard != guard or not 0 <= rate < math.inf:
+        return FAULT
+    if rate == 0:
+        return 0.0 if table[t, KIND] == GENERAL else DISABLED
+    servers = net.constants[np.uint64(table[t, SERVERS])]
+    if servers == 1:
+        return rate
+    for arc in range(np.uint64(table[t, INPUTS]), np.uint64(table[t, READS])):
+        count = _multiplicity(net, arc, marking, stack)
+        if count > 0:
+            servers = min(servers, marking[net.arcs[arc, PLACE]] // count)
+    return rate * servers if rate * servers < math.inf else FAULT
+
+
+@inner_kernel
+def competitors(net: NetArrays, marking: Ints, stack: Floats, found: Ints, intensities: Floats) -> int:
+    """List the transitions that may fire next and count them; on a fault, give ~ that transition."""
+    count, best = 0, -math.inf
+    for position in range(len(net.order)):
+        if position == net.immediates and count:
+            break
+        t = net.order[np.uint64(position)]
+        strength = intensity(net, t, marking, stack)
+        if strength == DISABLED:
+            continue
+        if strength == FAULT:
+            return ~t
+        if position < net.immediates:
+            priority = net.constants[net.transitions[t, PRIORITY]]
+            if priority < best:
+                continue
+            if priority > best:
+                count, best = 0, priority
+        found[np.uint64(count)], intensities[np.uint64(count)] = t, strength
+        count += 1
+    return count
+
+
+@inner_kernel
+def take(net: NetArrays, transition: int, marking: Ints, after: Ints, stack: Floats) -> None:
+    """Remove an enabled transition's input tokens from `after`, which starts as a copy of `marking`."""
+    t = np.uint64(transition)
+    for arc in range(np.uint64(net.transitions[t, INPUTS]), np.uint64(net.transitions[t, READS])):
+        after[np.uint64(net.arcs[arc, PLACE])] -= _multiplicity(net, arc, marking, stack)
+
+
+@inner_kernel
+def put(net: NetArrays, transition: int, marking: Ints, after: Ints, stack: Floats) -> bool:
+    """Add the output tokens to `after` and make the updates. False on a fault."""
+    t = np.uint64(transition)
+    first, end = net.transitions[t, UPDATES], net.transitions[t, END]
+    for arc in range(np.uint64(net.transitions[t, OUTPUTS]), np.uint64(first)):
+        count, place = _multiplicity(net, arc, marking, stack), np.uint64(net.arcs[arc, PLACE])
+        after[place] += count
+        if count == FAULT or after[place] > MOST_TOKENS:
+            return False
+    # All updates are read before any is made; they wait at the far end of the stack.
+    for update in range(first, end):
+        stack[update - end] = _multiplicity(net, np.uint64(update), after, stack)
+        if stack[update - end] == FAULT:
+            return False
+    for update in range(first, end):
+        after[net.arcs[update, PLACE]] = int(stack[update - end])
+    return True
+
+
+@inner_kernel
+def copy_changes(net: NetArrays, transition: int, source: Ints, target: Ints) -> None:
+    """Copy the places that a transition touches: to commit a firing, or to undo it."""
+    t = np.uint64(transition)
+    for arc in range(np.uint64(net.transitions[t, INPUTS]), np.uint64(net.transitions[t, END])):
+        place = np.uint64(net.arcs[arc, PLACE])
+        target[place] = source[place]
+
+
+@lean_kernel
+def count_constant_arcs(arcs: Ints, constants: Floats) -> None:
+    for arc in range(len(arcs)):
+        operand = arcs[arc, OPERAND]
+        arcs[arc, COUNT] = _count(constants[operand]) if operand >= 0 else FAULT

@@ -1,0 +1,126 @@
+"""Markings packed into machine words, and the hash table that numbers them.
+
+A layout has a row for each place. A slot of the table holds the top 32 bits of a marking's hash
+above its number plus one, and 0 when it is empty.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from spn.support.arrays import Ints
+from spn.support.kernels import inner_kernel, lean_kernel
+
+WORD, SHIFT, MASK = range(3)
+WORD_BITS = 64
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+_LOW = np.uint64(0xFFFFFFFF)
+
+
+def layout_for(widths: Sequence[int]) -> tuple[Ints, int]:
+    """The layout that gives each place so many bits, and its number of words."""
+    rows, word, used = [], 0, 0
+    for width in widths:
+        if used + width > WORD_BITS:
+            word, used = word + 1, 0
+        rows.append((word, used, (1 << width) - 1))
+        used += width
+    return np.array(rows, np.int64).reshape(len(rows), 3), word + 1
+
+
+@inner_kernel
+def unpack(layout: Ints, packed: Ints, row: int, marking: Ints) -> None:
+    for place in range(np.uint64(len(layout))):
+        word = packed[np.uint64(row), np.uint64(layout[place, WORD])]
+        marking[place] = (word >> layout[place, SHIFT]) & layout[place, MASK]
+
+
+@inner_kernel
+def store(layout: Ints, packed: Ints, row: int, place: np.uint64, tokens: int) -> None:
+    at, word, shift = np.uint64(row), np.uint64(layout[place, WORD]), layout[place, SHIFT]
+    packed[at, word] = (packed[at, word] & ~(layout[place, MASK] << shift)) | (tokens << shift)
+
+
+def unpacked(layout: Ints, packed: Ints) -> Ints:
+    return (packed[:, layout[:, WORD]] >> layout[:, SHIFT]) & layout[:, MASK]
+
+
+@inner_kernel
+def tag_of(packed: Ints, row: int) -> np.uint64:
+    mixed = np.uint64(0)
+    for word in range(np.uint64(packed.shape[1])):
+        mixed = (mixed ^ np.uint64(packed[np.uint64(row), word])) * _MIXER
+        mixed ^= mixed >> _HALF
+    return (mixed * _MIXER) >> _HALF
+
+
+@inner_kernel
+def home(table: Ints, tag: np.uint64) -> np.uint64:
+    return (tag * np.uint64(len(table))) >> _HALF
+
+
+@inner_kernel
+def number(table: Ints, packed: Ints, count: int, candidates: Ints, row: int, tag: np.uint64) -> int:
+    """The number of a row of `candidates`. A new one is added to `packed`, and its number is `count`."""
+    slot, wrap, at = home(table, tag), np.uint64(len(table) - 1), np.uint64(row)
+    while table[slot]:
+        if table[slot] >> _HALF == tag:
+            known = (table[slot] & _LOW) - np.uint64(1)
+            difference = 0
+            for word in range(np.uint64(packed.shape[1])):
+                difference |= packed[known, word] ^ candidates[at, word]
+            if not difference:
+                return int(np.int64(known))
+        slot = (slot + np.uint64(1)) & wrap
+    table[slot] = (tag << _HALF) | np.uint64(count + 1)
+    for word in range(np.uint64(packed.shape[1])):
+        packed[np.uint64(count), word] = candidates[at, word]
+    return count
+
+
+@lean_kernel
+def move_slots(old: Ints, table: Ints) -> None:
+    """Fill a larger, empty table. Slots are in order of their tags, so this runs through both in order."""
+    wrap = np.uint64(len(table) - 1)
+    for entry in old:
+        if entry:
+            slot = home(table, entry >> _HALF)
+            while table[slot]:
+                slot = (slot + np.uint64(1)) & wrap
+            table[slot] = entry
+
+
+@lean_kernel
+def repack(
+    old_layout: Ints, old: Ints, count: int, layout: Ints, packed: Ints, table: Ints, marking: Ints
+) -> None:
+    """Copy markings into another layout, and enter them in an empty table."""
+    for row in range(count):
+        unpack(old_layout, old, row, marking)
+        for place in range(np.uint64(len(layout))):
+            store(layout, packed, row, place, marking[place])
+        number(table, packed, row, packed, row, tag_of(packed, row))
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Start to load array[index] into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, int32(0), int32(3), int32(1)])
+
+    return types.void(array, index), emit

@@ -1,0 +1,185 @@
+"""Compiling a flat net into the arrays that the firing rule reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from spn.net.evaluation import evaluate
+from spn.net.expressions import MARKING, MAX_NESTING, ONE, Apply, Expr, Number, Query, Tokens
+from spn.net.flat import Arc, FlatNet, Structure, Transition
+from spn.statespace import firing
+from spn.statespace.firing import NetArrays
+from spn.support.arrays import Floats, Ints
+
+_UNARY = {
+    "neg": firing.NEGATE, "not": firing.NOT, "abs": firing.ABS, "floor": firing.FLOOR, "ceil": firing.CEIL,
+    "exp": firing.EXP, "log": firing.LOG, "sqrt": firing.SQRT,
+}  # fmt: skip
+_BINARY = {
+    "+": firing.ADD, "-": firing.SUBTRACT, "*": firing.MULTIPLY, "/": firing.DIVIDE, "%": firing.MODULO,
+    "^": firing.POWER, "min": firing.MIN, "max": firing.MAX, "<": firing.LESS, "<=": firing.AT_MOST,
+    "==": firing.EQUAL, "!=": firing.UNEQUAL, ">": firing.MORE, ">=": firing.AT_LEAST,
+}  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A net ready for the kernels. A `gen` with an exponential delay has become EXPONENTIAL."""
+
+    net: FlatNet
+    arrays: NetArrays
+    stack_size: int
+    timers: tuple[int, ...]
+    """The GENERAL transitions."""
+    arc_constants: Ints
+    """The constants that multiplicities and updates read."""
+    _operands: dict[int, tuple[int, int]]
+
+    def operands(self, query: Query) -> tuple[int, int]:
+        """Those of a query's reward and condition; one that it lacks is the constant 1."""
+        return self._operands[id(query)]
+
+    def new_stack(self) -> Floats:
+        return np.empty(self.stack_size)
+
+
+def compile_net(net: FlatNet) -> Program:
+    """Only the constants are worked out again when a structure returns with other parameters."""
+    code = _compiled.get(net.structure)
+    if code is None:
+        code = _compiled[net.structure] = _Code(net.structure)
+    constants = code.literals.copy()
+    for slot, expression in code.formulas:
+        constants[slot] = evaluate(expression, net.parameters)
+    arcs = code.arcs.copy()
+    firing.count_constant_arcs(arcs, constants)
+    arrays = NetArrays(code.transitions, arcs, code.order, code.immediates, code.instructions, constants)
+    return Program(net, arrays, code.stack_size, code.timers, code.arc_constants, code.operands)
+
+
+def exponential_rate(transition: Transition) -> Expr | None:
+    if isinstance(transition.delay, Apply) and transition.delay.op == "exponential":
+        return transition.delay.args[0]
+    return transition.intensity if transition.kind == "exp" else None
+
+
+class _Code:
+    def __init__(self, structure: Structure) -> None:
+        self._slots: dict[Expr, int] = {}
+        self._rows: list[list[int]] = []
+        self._arcs: list[tuple[int, int, int]] = []
+        self.transitions = _table([self._transition(t) for t in structure.transitions], firing.PRIORITY + 1)
+        self.operands = {
+            id(query): (self._operand(query.reward or ONE), self._operand(query.condition or ONE))
+            for query in {
+                id(q): q for queries in structure.queries_by_measure.values() for q in queries
+            }.values()
+        }
+        self.arcs, self.instructions = _table(self._arcs, 3), _table(self._rows, 2)
+        self.arc_constants = np.array(
+            [s for *_, operand in self._arcs for s in self._reads(operand)], np.int64
+        )
+        kinds = self.transitions[:, firing.KIND]
+        self.order = np.argsort(kinds != firing.IMMEDIATE, kind="stable").astype(np.int64)
+        self.immediates = int(np.sum(kinds == firing.IMMEDIATE))
+        self.timers = tuple(np.flatnonzero(kinds == firing.GENERAL).tolist())
+        self.literals = np.array([e.value if isinstance(e, Number) else 0.0 for e in self._slots], float)
+        self.formulas = [(slot, e) for e, slot in self._slots.items() if not isinstance(e, Number)]
+        self.stack_size = MAX_NESTING + 4 + max((len(t.updates) for t in structure.transitions), default=0)
+
+    def _transition(self, transition: Transition) -> list[int]:
+        rate = exponential_rate(transition)
+        row = [firing.EXPONENTIAL if rate else firing.GENERAL if transition.delay else firing.IMMEDIATE]
+        self._add_arcs(row, self._merged_inputs(transition.inputs))
+        for arcs in (transition.reads, transition.inhibitors, transition.outputs):
+            self._add_arcs(row, [(arc.place, self._operand(arc.multiplicity)) for arc in arcs])
+        self._add_arcs(row, [(place, self._operand(tokens)) for place, tokens in transition.updates])
+        parts = (
+            transition.guard or ONE,
+            rate or transition.intensity,
+            transition.servers,
+            transition.priority,
+        )
+        return [*row, len(self._arcs), *map(self._operand, parts)]
+
+    def _reads(self, operand: int) -> Iterator[int]:
+        if operand >= 0:
+            yield operand
+            return
+        position = ~operand
+        while self._rows[position][0] != firing.RETURN:
+            if self._rows[position][0] == firing.CONSTANT:
+                yield self._rows[position][1]
+            position += 1
+
+    def _add_arcs(self, row: list[int], arcs: Sequence[tuple[int, int]]) -> None:
+        row.append(len(self._arcs))
+        self._arcs += [(place, firing.FAULT, operand) for place, operand in arcs]
+
+    def _merged_inputs(self, arcs: Sequence[Arc]) -> list[tuple[int, int]]:
+        """Input arcs on one place add up, and each must be valid by itself."""
+        by_place: dict[int, list[Expr]] = {}
+        for arc in arcs:
+            by_place.setdefault(arc.place, []).append(arc.multiplicity)
+        return [
+            (p, self._operand(e[0]) if len(e) == 1 else self._checked_sum(e)) for p, e in by_place.items()
+        ]
+
+    def _checked_sum(self, terms: Sequence[Expr]) -> int:
+        start = len(self._rows)
+        for position, term in enumerate(terms):
+            self._emit(term)
+            self._rows += [[firing.WHOLE, 0], [firing.ADD, 0]][: 1 + bool(position)]
+        self._rows.append([firing.RETURN, 0])
+        return ~start
+
+    def _operand(self, expression: Expr) -> int:
+        if not expression.reads & MARKING:
+            return self._slots.setdefault(expression, len(self._slots))
+        start = len(self._rows)
+        self._emit(expression)
+        self._rows.append([firing.RETURN, 0])
+        return ~start
+
+    def _emit(self, expression: Expr) -> None:
+        if isinstance(expression, Tokens):
+            self._rows.append([firing.TOKENS, expression.place])
+        elif not isinstance(expression, Apply) or not expression.reads & MARKING:
+            self._rows.append([firing.CONSTANT, self._operand(expression)])
+        elif expression.op == "if":
+            otherwise = self._emit_then_jump(expression.args[0], firing.BRANCH)
+            done = self._emit_then_jump(expression.args[1], firing.JUMP)
+            otherwise[1] = len(self._rows)
+            self._emit(expression.args[2])
+            done[1] = len(self._rows)
+        elif expression.op in ("and", "or"):
+            op = firing.AND if expression.op == "and" else firing.OR
+            exits = [self._emit_then_jump(argument, op) for argument in expression.args[:-1]]
+            self._emit(expression.args[-1])
+            for jump in exits:
+                jump[1] = len(self._rows)
+            self._rows.append([firing.TRUTH, 0])
+        else:
+            self._emit(expression.args[0])
+            if expression.op in _UNARY:
+                self._rows.append([_UNARY[expression.op], 0])
+            for argument in expression.args[1:]:
+                self._emit(argument)
+                self._rows.append([_BINARY[expression.op], 0])
+
+    def _emit_then_jump(self, expression: Expr, op: int) -> list[int]:
+        """The jump comes back, to be aimed once its target is known."""
+        self._emit(expression)
+        self._rows.append([op, 0])
+        return self._rows[-1]
+
+
+def _table(rows: Sequence[Sequence[int]], width: int) -> np.ndarray:
+    return np.array(rows, np.int64).reshape(len(rows), width)
+
+
+_compiled: WeakKeyDictionary[Structure, _Code] = WeakKeyDictionary()

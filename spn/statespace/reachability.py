@@ -1,0 +1,214 @@
+"""Exploring a net: growing the search's arrays, within the limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spn.statespace import search
+from spn.statespace.faults import firing_fault
+from spn.statespace.packing import WORD_BITS, layout_for, move_slots, repack, unpacked
+from spn.statespace.program import Program
+from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, MARKINGS, Findings, Scratch
+from spn.support import progress
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.errors import LimitError
+from spn.support.limits import Limits
+
+_WIDEST = 54
+_WORK_PER_SLICE = 20_000_000
+_SINGLE_WIDENINGS = 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Graph:
+    """Every reachable marking, the vanishing ones too; the initial one is first.
+
+    General transitions count as able to fire whenever they are enabled, whatever their delays.
+    """
+
+    program: Program
+    layout: Ints
+    packed: Ints
+    vanishing: Bools
+    starts: Ints
+    """The arcs of marking i are starts[i]:starts[i + 1]."""
+    targets: Ints
+    intensities: Floats
+    """The rate or weight of each arc."""
+    labels: Ints | None
+    """The transition of each arc. A graph without them has no self-loops either."""
+    bounds: Ints
+    """The most tokens in each place."""
+    fires: Bools
+    """For each transition, whether it fires in some marking."""
+
+    @property
+    def size(self) -> int:
+        return len(self.packed)
+
+    def markings(self, which: Ints | slice = slice(None)) -> Ints:
+        return unpacked(self.layout, self.packed[which])
+
+    def marking(self, state: int) -> list[int]:
+        return self.markings(slice(state, state + 1))[0].tolist()
+
+
+def explore(program: Program, limits: Limits, *, labelled: bool = False) -> Graph:
+    return _Explorer(program, limits, labelled).run()
+
+
+def resize(array: np.ndarray, rows: int) -> None:
+    """In place: the allocator can then move a large array without holding it twice."""
+    array.resize((rows, *array.shape[1:]), refcheck=False)
+
+
+def grown(size: int) -> int:
+    return size * 4 if size < 2**16 else size * 2 if size < 2**21 else size + size // 4
+
+
+class _Explorer:
+    def __init__(self, program: Program, limits: Limits, labelled: bool) -> None:
+        self.program, self.limits = program, limits
+        initial, transitions = program.net.initial, len(program.net.transitions)
+        self.room = search.BATCH + transitions
+        self.widenings = 0
+        self.widths = _filled([max(1, tokens.bit_length()) for tokens in initial])
+        rows = 2 * self.room
+        # At first a word for each place, which `_lay_out` packs like any later layout.
+        self.found = Findings(
+            counts=np.array([0, 1, 0, 0, 0]),
+            layout=np.array([(place, 0, -1) for place in range(len(initial))], np.int64).reshape(-1, 3),
+            packed=np.array([initial], np.int64),
+            table=np.empty(0, np.uint64),
+            vanishing=np.empty(rows, np.bool_),
+            starts=np.zeros(rows + 1, np.int64),
+            targets=np.empty(rows, np.int32),
+            intensities=np.empty(rows),
+            labels=np.empty(rows * labelled, np.int32),
+            bounds=np.array(initial, np.int64),
+            fires=np.zeros(transitions, np.bool_),
+        )
+        self.history = [(1, self.found.bounds.copy())]
+        self._lay_out()
+
+    def run(self) -> Graph:
+        counts, net = self.found.counts, self.program.arrays
+        slice_size = max(1, _WORK_PER_SLICE // (len(self.widths) + len(net.arcs) + len(net.code) + 1))
+        while True:
+            status = search.search(net, self.found, self.scratch, int(counts[EXPANDED]) + slice_size)
+            if counts[MARKINGS] > self.limits.markings:
+                raise self._refusal(f"{self.limits.markings:,} markings", "--max-markings")
+            if status == search.DONE:
+                return self._graph()
+            if status == search.FAULTY:
+                marking = unpacked(self.found.layout, self.found.packed[counts[DETAIL]][None])[0]
+                raise firing_fault(self.program.net, int(counts[CULPRIT]), marking.tolist())
+            if status == search.TOO_NARROW:
+                self._widen(int(counts[CULPRIT]), int(counts[DETAIL]))
+            elif status == search.FULL:
+                self._grow()
+            progress.report("exploring markings", int(counts[MARKINGS]))
+
+    def _lay_out(self) -> None:
+        old, rows = self.found, len(self.found.vanishing)
+        layout, words = layout_for(self.widths)
+        self._check_memory(rows, words, len(old.targets))
+        marking, transitions = np.empty(len(layout), np.int64), len(old.fires)
+        packed, table = np.zeros((rows, words), np.int64), np.zeros(_table_size(rows), np.uint64)
+        repack(old.layout, old.packed, int(old.counts[MARKINGS]), layout, packed, table, marking)
+        self.found = old._replace(layout=layout, packed=packed, table=table)
+        self.scratch = Scratch(
+            marking=marking,
+            after=np.empty_like(marking),
+            stack=self.program.new_stack(),
+            found=np.empty(transitions, np.int64),
+            strengths=np.empty(transitions),
+            successors=np.empty((self.room, words), np.int64),
+            tags=np.empty(self.room, np.uint64),
+        )
+
+    def _widen(self, place: int, tokens: int) -> None:
+        """Once many places have overflowed, their like are widened with them, to keep repacking rare."""
+        narrow, wide = self.widths[place], min(_WIDEST, tokens.bit_length() + self.widths[place] // 2)
+        self.widenings += 1
+        if self.widenings % _SINGLE_WIDENINGS == 0:
+            self.widths = [wide if width == narrow else width for width in self.widths]
+        self.widths[place] = wide
+        needed = [max(1, int(bound).bit_length()) for bound in self.found.bounds]
+        needed[place] = wide
+        if sum(needed) <= WORD_BITS < sum(self.widths) and self.widenings < _SINGLE_WIDENINGS:
+            self.widths = _filled(needed)
+        self._lay_out()
+
+    def _grow(self) -> None:
+        found = self.found
+        markings, rows, arcs = int(found.counts[MARKINGS]), len(found.packed), len(found.targets)
+        if markings + self.room > rows:
+            rows = min(grown(rows), self.limits.markings + self.room)
+            self.history.append((markings, found.bounds.copy()))
+        if found.counts[ARCS] + self.room > arcs:
+            arcs = grown(arcs)
+        self._check_memory(rows, found.packed.shape[1], arcs)
+        self._resize(rows, arcs)
+        if _table_size(rows) > len(found.table):
+            table = np.zeros(_table_size(rows), np.uint64)
+            move_slots(found.table, table)
+            self.found = found._replace(table=table)
+
+    def _resize(self, rows: int, arcs: int) -> None:
+        found = self.found
+        resize(found.packed, rows)
+        resize(found.vanishing, rows)
+        resize(found.starts, rows + 1)
+        resize(found.targets, arcs)
+        resize(found.intensities, arcs)
+        if len(found.labels):
+            resize(found.labels, arcs)
+
+    def _check_memory(self, rows: int, words: int, arcs: int) -> None:
+        needed = (
+            rows * (8 * words + 9) + 8 * _table_size(rows) + arcs * (16 if len(self.found.labels) else 12)
+        )
+        if needed > self.limits.memory_bytes:
+            raise self._refusal(f"{self.limits.memory_gb:g} GB of memory", "--max-memory")
+
+    def _refusal(self, limit: str, option: str) -> LimitError:
+        markings, bounds = int(self.found.counts[MARKINGS]), self.found.bounds
+        earlier = [then for count, then in self.history if count <= max(1, markings // 8)][-1]
+        growing = np.flatnonzero(bounds > earlier)
+        shown = sorted(growing if len(growing) else range(len(bounds)), key=lambda place: -bounds[place])
+        places = ", ".join(f"`{self.program.net.places[p]}` (up to {bounds[p]:,})" for p in shown[:6])
+        cause = "places that still grow" if len(growing) else "no place still grows; the fullest"
+        return LimitError(
+            f"the state space passes the limit of {limit}; {cause}: {places}. Bound them with an inhibitor"
+            f" arc, raise the limit with {option}, or use --method simulate"
+        )
+
+    def _graph(self) -> Graph:
+        found, labelled = self.found, len(self.found.labels) > 0
+        self._resize(int(found.counts[MARKINGS]), int(found.counts[ARCS]))
+        return Graph(
+            program=self.program,
+            layout=found.layout,
+            packed=found.packed,
+            vanishing=found.vanishing,
+            starts=found.starts,
+            targets=found.targets,
+            intensities=found.intensities,
+            labels=found.labels if labelled else None,
+            bounds=found.bounds,
+            fires=found.fires,
+        )
+
+
+def _filled(widths: list[int]) -> list[int]:
+    """Share out the bits that one word has to spare."""
+    spare = max(0, WORD_BITS - sum(widths)) // max(1, len(widths))
+    return [min(_WIDEST, width + spare) for width in widths]
+
+
+def _table_size(rows: int) -> int:
+    """A power of two that stays at most two thirds full."""
+    return 1 << (rows + rows // 2).bit_length()

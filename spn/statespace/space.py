@@ -1,0 +1,79 @@
+"""The tangible markings of a Markovian net, their chain, and what its queries read in them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spn.net.expressions import Query
+from spn.statespace.chain import Chain
+from spn.statespace.faults import query_fault
+from spn.statespace.packing import unpacked
+from spn.statespace.program import Program
+from spn.statespace.reachability import Graph
+from spn.statespace.survey import intensities_in, values_in
+from spn.statespace.vanishing import tangible_chain
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.limits import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    layout: Ints
+    packed: Ints
+    chain: Chain
+    firing_rates: dict[int, Floats]
+    """For each counted transition, in each marking."""
+    initial_firings: dict[int, float]
+    """For each counted transition, its expected firings at time 0."""
+
+    def markings(self) -> Ints:
+        return unpacked(self.layout, self.packed)
+
+
+def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSpace:
+    rates = intensities_in(graph.program, graph.layout, graph.packed, counted)
+    at_start, packed = np.zeros(len(counted)), graph.packed
+    if graph.labels is None and not (graph.program.arrays.immediates and graph.vanishing.any()):
+        initial = np.zeros(graph.size)
+        initial[0] = 1
+        chain = Chain(graph.starts, graph.targets, graph.intensities, initial)
+    else:
+        chain = tangible_chain(graph, rates, limits)
+        at_start, tangible = rates[0] * graph.vanishing[0], ~graph.vanishing
+        rates, packed = rates[tangible], packed[tangible]
+    by_transition = dict(zip(counted, np.ascontiguousarray(rates.T), strict=True))
+    return StateSpace(graph.layout, packed, chain, by_transition, dict(zip(counted, at_start, strict=True)))
+
+
+def counted_transitions(queries: Sequence[Query]) -> list[int]:
+    return sorted({query.transition for query in queries if query.transition is not None})
+
+
+def readings(program: Program, layout: Ints, packed: Ints) -> list[tuple[Floats | None, Bools | None]]:
+    """For each query of the net, its reward and its condition in each of these markings."""
+    queries = program.net.queries
+    operands = [
+        operand
+        for query in queries
+        for operand, part in zip(program.operands(query), (query.reward, query.condition), strict=True)
+        if part is not None
+    ]
+    table = values_in(program, layout, packed, operands)
+    suspect = bool(operands) and not np.isfinite(table.sum())
+    rows = iter(table)
+    found = []
+    for query in queries:
+        reward = None if query.reward is None else next(rows)
+        condition = None if query.condition is None else next(rows)
+        if suspect:
+            bad = np.zeros(len(packed), np.bool_) if reward is None else ~np.isfinite(reward)
+            if condition is not None:
+                bad = (bad & (condition == 0)) | np.isnan(condition)
+                reward = None if reward is None else np.where(condition == 0, reward, 0.0)
+            if bad.any():
+                raise query_fault(program.net, query, unpacked(layout, packed[bad][:1])[0].tolist())
+        found.append((reward, None if condition is None else condition != 0))
+    return found

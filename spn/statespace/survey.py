@@ -1,0 +1,192 @@
+"""Evaluating things in every marking of a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spn.statespace.faults import firing_fault
+from spn.statespace.firing import (
+    DISABLED,
+    FAULT,
+    NetArrays,
+    competitors,
+    intensity,
+    take,
+    value,
+)
+from spn.statespace.packing import unpack
+from spn.statespace.program import Program
+from spn.statespace.reachability import Graph
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.kernels import lean_kernel
+
+_SLICE = 500_000
+
+
+def _slices(count: int) -> Iterator[slice]:
+    return (slice(start, start + _SLICE) for start in range(0, count, _SLICE))
+
+
+def values_in(program: Program, layout: Ints, packed: Ints, operands: Sequence[int]) -> Floats:
+    """A row for each operand, and a column for each marking."""
+    values, marking = np.empty((len(operands), len(packed))), np.empty(len(layout), np.int64)
+    chosen, stack = np.array(operands, np.int64), program.new_stack()
+    for part in _slices(len(packed) if operands else 0):
+        _evaluate(program.arrays, layout, packed[part], chosen, marking, stack, values, part.start)
+    return values
+
+
+@lean_kernel
+def _evaluate(
+    net: NetArrays,
+    layout: Ints,
+    packed: Ints,
+    operands: Ints,
+    marking: Ints,
+    stack: Floats,
+    into: Floats,
+    at: int,
+) -> None:
+    for row in range(len(packed)):
+        unpack(layout, packed, row, marking)
+        for column in range(len(operands)):
+            into[column, at + row] = value(net, operands[column], marking, stack)
+
+
+def intensities_in(program: Program, layout: Ints, packed: Ints, transitions: Sequence[int]) -> Floats:
+    """A row for each marking, with the rate or weight of each transition where it competes, else 0."""
+    total = len(program.net.transitions)
+    into = np.zeros((len(packed), len(transitions)))
+    if transitions:
+        columns = np.full(total, -1)
+        columns[list(transitions)] = range(len(transitions))
+        scratch = (
+            np.empty(len(layout), np.int64),
+            program.new_stack(),
+            np.empty(total, np.int64),
+            np.empty(total),
+        )
+        for part in _slices(len(packed)):
+            _compete(program.arrays, layout, packed[part], columns, *scratch, into[part])
+    return into
+
+
+@lean_kernel
+def _compete(
+    net: NetArrays,
+    layout: Ints,
+    packed: Ints,
+    columns: Ints,
+    marking: Ints,
+    stack: Floats,
+    found: Ints,
+    strengths: Floats,
+    into: Floats,
+) -> None:
+    for row in range(len(packed)):
+        unpack(layout, packed, row, marking)
+        for choice in range(competitors(net, marking, stack, found, strengths)):
+            if columns[found[choice]] >= 0:
+                into[row, columns[found[choice]]] = strengths[choice]
+
+
+def rerated(graph: Graph, program: Program) -> Graph | None:
+    """A labelled graph with the rates of other parameters, or None if those change its arcs."""
+    old, new = graph.program, program
+    moving = ~np.equal(old.arrays.constants, new.arrays.constants) if _same_start(old, new) else None
+    if moving is None or graph.labels is None or moving[new.arc_constants].any():
+        return None
+    total, intensities = len(new.net.transitions), np.empty_like(graph.intensities)
+    scratch = (
+        np.empty(len(graph.layout), np.int64),
+        new.new_stack(),
+        np.empty(total, np.int64),
+        np.empty(total),
+    )
+    for part in _slices(graph.size):
+        starts = graph.starts[part.start :]
+        if not _rerate(
+            new.arrays, graph.layout, graph.packed[part], starts, graph.labels, *scratch, intensities
+        ):
+            return None
+    return replace(graph, program=program, intensities=intensities)
+
+
+def _same_start(old: Program, new: Program) -> bool:
+    return old.net.structure is new.net.structure and old.net.initial == new.net.initial
+
+
+@lean_kernel
+def _rerate(
+    net: NetArrays,
+    layout: Ints,
+    packed: Ints,
+    starts: Ints,
+    labels: Ints,
+    marking: Ints,
+    stack: Floats,
+    found: Ints,
+    strengths: Floats,
+    into: Floats,
+) -> bool:
+    for row in range(len(packed)):
+        unpack(layout, packed, row, marking)
+        count = competitors(net, marking, stack, found, strengths)
+        if count != starts[row + 1] - starts[row]:
+            return False
+        for choice in range(count):
+            if found[choice] != labels[starts[row] + choice]:
+                return False
+            into[starts[row] + choice] = strengths[choice]
+    return True
+
+
+def timer_masks(graph: Graph) -> tuple[Bools, Bools]:
+    """Which timers are enabled in each marking, and which stay so while each arc's inputs are taken."""
+    program = graph.program
+    timers, marking = np.array(program.timers, np.int64), np.empty(len(graph.layout), np.int64)
+    enabled = np.zeros((graph.size, len(timers)), np.bool_)
+    midway = np.zeros((len(graph.targets), len(timers)), np.bool_)
+    arrays = graph.layout, graph.packed, graph.starts, graph.labels
+    scratch = marking, np.empty_like(marking), program.new_stack()
+    faulty = _test_timers(program.arrays, *arrays, timers, *scratch, enabled, midway)
+    if faulty >= 0:
+        raise firing_fault(program.net, faulty, scratch[1].tolist())
+    return enabled, midway
+
+
+@lean_kernel
+def _test_timers(
+    net: NetArrays,
+    layout: Ints,
+    packed: Ints,
+    starts: Ints,
+    labels: Ints,
+    timers: Ints,
+    marking: Ints,
+    after: Ints,
+    stack: Floats,
+    enabled: Bools,
+    midway: Bools,
+) -> int:
+    """Gives a timer that is faulty in the marking left in `after`, or -1."""
+    for row in range(len(packed)):
+        unpack(layout, packed, row, marking)
+        for arc in range(starts[row] - 1, starts[row + 1]):
+            before = arc < starts[row]
+            unpack(layout, packed, row, after)
+            if not before:
+                take(net, np.int64(labels[arc]), marking, after, stack)
+            for column in range(len(timers)):
+                if before or (enabled[row, column] and timers[column] != labels[arc]):
+                    strength = intensity(net, timers[column], after, stack)
+                    if strength == FAULT:
+                        return timers[column]
+                    if before:
+                        enabled[row, column] = strength != DISABLED
+                    else:
+                        midway[arc, column] = strength != DISABLED
+    return -1
