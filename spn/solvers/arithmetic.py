@@ -16,7 +16,7 @@ from spn.support.arrays import Floats
 
 EPSILON = float(np.finfo(float).eps)
 
-_PLAIN: dict[str, Callable[..., Floats]] = {
+ARRAY_OPERATIONS: dict[str, Callable[..., Floats]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "^": np.power,
     "min": np.minimum, "max": np.maximum, "<": np.less, "<=": np.less_equal, ">": np.greater,
     ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal, "neg": np.negative, "abs": np.abs,
@@ -125,14 +125,14 @@ def _choice(test: _Span, then: _Span, otherwise: _Span) -> _Span:
 
 
 def _unary(op: str, a: _Span) -> _Span:
-    apply = _PLAIN[op]
+    apply = ARRAY_OPERATIONS[op]
     ends = apply(np.maximum(a.low, 0.0) if op in ("log", "sqrt") else a.low), apply(a.high)
     low, high = np.minimum(*ends), np.maximum(*ends)
     return _outward(op, apply(a.value), np.where(a.holds_zero(), 0.0, low) if op == "abs" else low, high)
 
 
 def _binary(op: str, a: _Span, b: _Span) -> _Span:
-    apply = _PLAIN[op]
+    apply = ARRAY_OPERATIONS[op]
     value = apply(a.value, b.value).astype(float)
     if op == "^":
         a = a._replace(low=np.where((b.value % 1 != 0) & (a.value >= 0), np.maximum(a.low, 0.0), a.low))

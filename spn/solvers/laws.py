@@ -1,0 +1,205 @@
+"""The numerics of delay distributions. Each is a sum of atoms and of pieces with smooth densities."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spn.net.distributions import Distribution
+from spn.solvers.densities import segments_of
+from spn.support.arrays import Floats
+from spn.support.errors import SpnError
+
+Curve = Callable[[Floats], Floats]
+
+SAME_INSTANT = 1e-12
+"""Delays closer than this, relative to their size, differ by rounding alone."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """`factor` times the part of a distribution, moved by `shift`, that lies between `low` and `high`."""
+
+    cdf: Curve
+    sf: Curve
+    low: float
+    high: float
+    powers: tuple[float, float] = (1.0, 1.0)
+    """Within d of each end lies a mass that goes as d to this power."""
+    shift: float = 0.0
+    factor: float = 1.0
+
+    def between(self, start: ArrayLike, end: ArrayLike) -> Floats:
+        """From whichever side keeps the digits of a small mass."""
+        a, b = (np.clip(x, self.low, self.high) - self.shift for x in (start, end))
+        with np.errstate(all="ignore"):
+            upper = self.cdf(b)
+            mass = np.where(upper < 0.5, upper - self.cdf(a), self.sf(a) - self.sf(b))
+        return self.factor * np.maximum(mass, 0.0)
+
+    @cached_property
+    def mass(self) -> float:
+        return float(self.between(self.low, self.high))
+
+    @cached_property
+    def width(self) -> float:
+        """The span over which the density changes much; for a uniform one, its support."""
+        shares = self.mass * np.array([0.25, 0.5, 0.75])
+        first, median, third = _least_where(lambda x: self.between(self.low, x) >= shares, 3)
+        return 2 * float(min(third - first, median - self.low))
+
+
+@dataclass(frozen=True)
+class Law:
+    atoms: tuple[tuple[float, float], ...] = ()
+    """Delays in increasing order, and their probabilities."""
+    pieces: tuple[Piece, ...] = ()
+
+    @cached_property
+    def high(self) -> float:
+        return max([*(delay for delay, _ in self.atoms), *(piece.high for piece in self.pieces)])
+
+    def continuous_mass(self, start: ArrayLike, end: ArrayLike) -> Floats:
+        nothing = np.zeros(np.broadcast_shapes(np.shape(start), np.shape(end)))
+        return sum((piece.between(start, end) for piece in self.pieces), nothing)
+
+    def cdf(self, x: ArrayLike) -> Floats:
+        delays, masses = self._atom_arrays
+        earlier = np.r_[0.0, masses.cumsum()]
+        return self.continuous_mass(0.0, x) + earlier[np.searchsorted(delays, np.asarray(x), "right")]
+
+    def survival(self, x: ArrayLike) -> Floats:
+        """The probability of a delay above x."""
+        delays, masses = self._atom_arrays
+        later = np.r_[masses[::-1].cumsum()[::-1], 0.0]
+        return self.continuous_mass(x, math.inf) + later[np.searchsorted(delays, np.asarray(x), "right")]
+
+    def quantile(self, shares: ArrayLike) -> Floats:
+        """The least x at which the cdf reaches each share."""
+        u = np.atleast_1d(np.asarray(shares, float))
+        small = np.maximum(u, 5e-324)
+        return _least_where(
+            lambda x: np.where(u < 0.5, self.cdf(x) >= small, self.survival(x) <= 1 - u), len(u)
+        )
+
+    def tail_quantile(self, shares: ArrayLike) -> Floats:
+        """The least x at which the survival is down to each share: `quantile(1 - share)`, for tiny shares."""
+        p = np.atleast_1d(np.asarray(shares, float))
+        return _least_where(lambda x: self.survival(x) <= p, len(p))
+
+    @cached_property
+    def _atom_arrays(self) -> tuple[Floats, Floats]:
+        delays, masses = np.array(self.atoms, float).reshape(-1, 2).T
+        return delays, masses
+
+
+def _least_where(holds: Callable[[Floats], np.ndarray], count: int) -> Floats:
+    """Bisects the floats themselves, which from 0 on are ordered as their bits are."""
+    low, high = np.full(count, -1), np.full(count, np.float64(math.inf).view(np.int64))
+    for _ in range(63):
+        middle = high - (high - low) // 2
+        enough = holds(middle.view(np.float64))
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high.view(np.float64)
+
+
+@lru_cache(maxsize=256)
+def law_of(distribution: Distribution) -> Law:
+    """Raises `SpnError` for a density that is none, and for a truncation that leaves nothing."""
+    numbers, parts = distribution.numbers, [law_of(part) for part in distribution.parts]
+    match distribution.kind:
+        case "det" | "empirical":
+            return _normalised([(delay, 1.0) for delay in numbers], [], distribution)
+        case "uniform" | "triangular" if numbers[0] == numbers[-1]:
+            return Law(((numbers[0], 1.0),))
+        case "shifted":
+            (d,) = numbers
+            pieces = [replace(p, low=p.low + d, high=p.high + d, shift=p.shift + d) for p in parts[0].pieces]
+            return _normalised([(delay + d, mass) for delay, mass in parts[0].atoms], pieces, distribution)
+        case "truncated":
+            a, b = numbers
+            inside = [
+                (x, m) for x, m in parts[0].atoms if a * (1 - SAME_INSTANT) <= x <= b * (1 + SAME_INSTANT)
+            ]
+            return _normalised(inside, [_cut(piece, a, b) for piece in parts[0].pieces], distribution)
+        case "mixture":
+            weighted = list(zip(numbers, parts, strict=True))
+            atoms = [(delay, w * mass) for w, part in weighted for delay, mass in part.atoms]
+            pieces = [replace(p, factor=w * p.factor) for w, part in weighted for p in part.pieces]
+            return _normalised(atoms, pieces, distribution)
+        case "density":
+            pieces = [
+                Piece(s.cdf, s.sf, s.low, s.high, s.powers, factor=s.mass) for s in segments_of(distribution)
+            ]
+            return _normalised([], pieces, distribution)
+    return _normalised([], _family(distribution.kind, *numbers), distribution)
+
+
+def _cut(piece: Piece, a: float, b: float) -> Piece:
+    low, high = max(piece.low, a), min(piece.high, b)
+    powers = piece.powers[0] if low == piece.low else 1.0, piece.powers[1] if high == piece.high else 1.0
+    return replace(piece, low=low, high=high, powers=powers)
+
+
+def _normalised(atoms: Iterable[tuple[float, float]], pieces: Iterable[Piece], source: Distribution) -> Law:
+    merged: list[tuple[float, float]] = []
+    for delay, mass in sorted(atoms):
+        if merged and delay - merged[-1][0] <= SAME_INSTANT * delay:
+            merged[-1] = (merged[-1][0], merged[-1][1] + mass)
+        elif mass > 0:
+            merged.append((delay, mass))
+    kept = [piece for piece in pieces if piece.low < piece.high and piece.mass > 0]
+    total = math.fsum([*(mass for _, mass in merged), *(piece.mass for piece in kept)])
+    if not 1e-290 < total < math.inf:
+        raise SpnError(f"{str(source)[:80]} leaves no probability; check its range", source.location)
+    return Law(
+        tuple((delay, mass / total) for delay, mass in merged),
+        tuple(replace(piece, factor=piece.factor / total) for piece in kept),
+    )
+
+
+def _family(kind: str, *numbers: float) -> list[Piece]:
+    if kind == "uniform":
+        a, b = numbers
+        return [Piece(lambda x: (x - a) / (b - a), lambda x: (b - x) / (b - a), a, b)]
+    if kind == "triangular":
+        a, mode, b = numbers
+        rising = Piece(*_with_sf(lambda x: ((x - a) / (mode - a)) ** 2), a, mode, (2.0, 1.0), factor=mode - a)
+        sf, cdf = _with_sf(lambda x: ((b - x) / (b - mode)) ** 2)
+        return [rising, Piece(cdf, sf, mode, b, (1.0, 2.0), factor=b - mode)]
+    if kind in ("exponential", "weibull"):
+        shape, scale = numbers if kind == "weibull" else (1.0, 1 / numbers[0])
+        return [Piece(*_from_hazard(lambda x: (x / scale) ** shape), 0.0, math.inf, (shape, 1.0))]
+    if kind == "pareto":
+        shape, scale = numbers
+        return [Piece(*_from_hazard(lambda x: shape * np.log(x / scale)), scale, math.inf)]
+    return [_special_family(kind, *numbers)]
+
+
+def _special_family(kind: str, first: float, second: float) -> Piece:
+    from scipy import special
+
+    if kind in ("erlang", "gamma"):
+        cdf, sf = (
+            (lambda x: special.gammainc(first, second * x)),
+            (lambda x: special.gammaincc(first, second * x)),
+        )
+        return Piece(cdf, sf, 0.0, math.inf, (first, 1.0))
+
+    def score(x: Floats) -> Floats:
+        return ((np.log(x) if kind == "lognormal" else x) - first) / second
+
+    return Piece(lambda x: special.ndtr(score(x)), lambda x: special.ndtr(-score(x)), 0.0, math.inf)
+
+
+def _with_sf(cdf: Curve) -> tuple[Curve, Curve]:
+    return cdf, lambda x: 1 - cdf(x)
+
+
+def _from_hazard(cumulative: Curve) -> tuple[Curve, Curve]:
+    return lambda x: -np.expm1(-cumulative(x)), lambda x: np.exp(-cumulative(x))
