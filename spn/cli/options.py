@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -127,6 +128,30 @@ def limits_from(max_markings: float | None, max_memory: float | None, effort: fl
 def format_from(form: str | None, output: str | None) -> str:
     suffix = (output or "").lower().rpartition(".")[2]
     return form or (suffix if suffix in ("csv", "json") else "table")
+
+
+def check_outputs(output: str | None, plot: str | None = None) -> None:
+    """Call it before long work, so that a result is not lost to a mistyped path."""
+    if plot is not None:
+        from spn.render.figures import plot_format
+
+        plot_format(plot)
+        if output is not None and os.path.realpath(output) == os.path.realpath(plot):
+            raise SpnError(f"--output and --plot both name {plot}; give each its own file")
+    for path in (output, plot):
+        if path is not None and (reason := _why_unwritable(path)):
+            raise SpnError(f"cannot write {path}: {reason}; check the path")
+
+
+def _why_unwritable(path: str) -> str | None:
+    if os.path.isdir(path) or not os.path.basename(path):
+        return "it names no file"
+    if os.path.exists(path) and not os.path.isfile(path):
+        return None  # a pipe or a device
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.path.isdir(folder):
+        return "there is no such folder"
+    return None if os.access(folder, os.W_OK | os.X_OK) else "permission denied"
 
 
 def emit(text: str, output: str | None, notes: Iterable[str] = ()) -> None:

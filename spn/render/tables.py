@@ -18,17 +18,24 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[Cell]], *, left: int = 1) -> str:
     """Columns after the first `left` are aligned to the right. Floats get six digits."""
-    from rich.cells import cell_len
-
     lines = [[_shown(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    widths = [max(map(text_width, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
 
     def padded(text: str, column: int) -> str:
-        space = " " * (widths[column] - cell_len(text))
+        space = " " * (widths[column] - text_width(text))
         return text + space if column < left else space + text
 
     return "".join("  ".join(map(padded, line, range(len(line)))).rstrip() + "\n" for line in lines)
+
+
+def text_width(text: str) -> int:
+    """In cells of a terminal."""
+    if text.replace("±", "").isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def _shown(cell: Cell) -> str:

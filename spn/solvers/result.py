@@ -4,10 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, did_you_mean
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from spn.support.files import PathLike
 
 
 class UnknownMeasure(SpnError, KeyError):
@@ -41,12 +47,33 @@ class Result(Mapping[str, Any]):
 
     __eq__ = object.__eq__
 
-    def __repr__(self) -> str:
-        from spn.render.notebook import result_text
+    def to_json(self) -> str:
+        """The text of `spn solve --format json`."""
+        return _views().result_json(self)
 
-        return result_text(self)
+    def to_csv(self) -> str:
+        """The text of `spn solve --format csv`: the columns measure, time, value and error."""
+        return _views().result_csv(self)
+
+    def to_pandas(self) -> DataFrame:
+        """The rows of `to_csv`. A one-number measure has the time NaN."""
+        return _views().result_frame(self)
+
+    def plot(self, output: PathLike | None = None) -> Figure:
+        """A matplotlib figure of the measures and their errors, saved if given a .svg, .png or .pdf file."""
+        return _views().plot_result(self, output)
+
+    def __str__(self) -> str:
+        return _views().result_text(self, whole=True)
+
+    def __repr__(self) -> str:
+        return _views().result_text(self)
 
     def _repr_html_(self) -> str:
-        from spn.render.notebook import result_html
+        return _views().result_html(self)
 
-        return result_html(self)
+
+def _views() -> Any:
+    from spn.render import notebook
+
+    return notebook

@@ -1,0 +1,67 @@
+"""`spn solve`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import spn
+from spn.cli import options
+from spn.cli.watching import showing_progress
+from spn.support.errors import ToleranceError
+
+if TYPE_CHECKING:
+    from spn.solvers.result import Result
+
+
+@click.command("solve")
+@click.argument("model")
+@options.time_options
+@options.set_option
+@options.solver_options
+@click.option("--timer-step", metavar="H", help="Force the finest time step of --method timers.")
+@options.output_options
+@options.limit_options
+@options.scheduler_option
+def command(
+    model: str,
+    at: str | None,
+    until: str | None,
+    step: str | None,
+    timer_step: str | None,
+    form: str | None,
+    output: str | None,
+    plot: str | None,
+    max_markings: float | None,
+    max_memory: float | None,
+    effort: float | None,
+    scheduler: str | None,
+    **request: Any,
+) -> None:
+    """Compute a net's measures, each with its error.
+
+    MODEL is a file, or a name from `spn models`.
+    """
+    from spn.support.executors import cluster
+
+    times = options.times_from(at, until, step)
+    request["limits"] = options.limits_from(max_markings, max_memory, effort)
+    request["timer_step"] = None if timer_step is None else options.number(timer_step, "--timer-step")
+    options.check_outputs(output, plot)
+    net = spn.load(model)
+    try:
+        with cluster(scheduler) as executor, showing_progress():
+            result = spn.solve(net, times, executor=executor, **request)
+    except ToleranceError as fault:
+        _report(fault.result, form, output, plot)
+        raise
+    _report(result, form, output, plot)
+
+
+def _report(result: Result, form: str | None, output: str | None, plot: str | None) -> None:
+    from spn.render.results import WRITERS
+
+    options.emit(WRITERS[options.format_from(form, output)](result), output, result.notes)
+    if plot is not None:
+        result.plot(plot)

@@ -1,0 +1,129 @@
+"""A solve's result as a table, CSV and JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from spn.net.text import number_text
+from spn.render.digits import with_error
+from spn.render.tables import csv_text, json_text, text_table, text_width
+
+if TYPE_CHECKING:
+    from spn.solvers.result import Result
+
+Item = TypeVar("Item")
+
+TIDY_COLUMNS = ("measure", "time", "value", "error")
+
+_PAGE_WIDTH = 100
+_GAP = "..."
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[Sequence[str]]
+
+
+def curves(result: Result) -> list[str]:
+    """The measures that run over time."""
+    return [name for name, value in result.items() if not isinstance(value, float)]
+
+
+def numbers(result: Result) -> list[str]:
+    return [name for name, value in result.items() if isinstance(value, float)]
+
+
+def tidy_rows(result: Result) -> Iterator[tuple[str, float | None, float, float]]:
+    times = result.times.tolist()
+    for name, value in result.items():
+        if isinstance(value, float):
+            yield name, None, value, result.error[name]
+        else:
+            for row in zip(times, value.tolist(), result.error[name].tolist(), strict=True):
+                yield name, *row
+
+
+def result_csv(result: Result) -> str:
+    return csv_text(TIDY_COLUMNS, tidy_rows(result))
+
+
+def result_json(result: Result) -> str:
+    measures = {name: {"value": value, "error": result.error[name]} for name, value in result.items()}
+    return json_text(
+        {"method": result.method, "markings": result.markings, "times": result.times, "measures": measures}
+    )
+
+
+def result_table(result: Result, most_rows: int | None = None) -> str:
+    texts = [text_table(*table, left=len(table.header)) for table in tables(result, most_rows)]
+    return "\n".join([caption(result) + "\n", *texts])
+
+
+def caption(result: Result) -> str:
+    parts = [f"method {result.method}"]
+    if result.markings is not None:
+        parts.append(f"{result.markings:,} marking{'s' * (result.markings != 1)}")
+    if result.method == "simulate":
+        parts.append("95% intervals")
+    return ", ".join(parts)
+
+
+def tables(result: Result, most_rows: int | None = None) -> Iterator[Table]:
+    """Tables no wider than a page. Past `most_rows`, the middle times and the middle measures are left out."""
+    names, times = _ends(curves(result), most_rows), _ends(range(len(result.times)), most_rows)
+    labels = [_GAP if at is None else number_text(result.times[at]) for at in times]
+
+    def pair(name: str | None, at: int | None) -> tuple[str, str]:
+        if name is None or at is None:
+            return _GAP, ""
+        return with_error(result[name][at], result.error[name][at])
+
+    if names:
+        by_measure = [[name or _GAP, *_column([pair(name, at) for at in times])] for name in names]
+        pages = list(_pages(["time", *labels], by_measure))
+        if len(pages) > 1 and len(times) < len(names):
+            by_time = [
+                [f"time {label}", *_column([pair(name, at) for name in names])]
+                for label, at in zip(labels, times, strict=True)
+            ]
+            pages = list(_pages(["measure", *(name or _GAP for name in names)], by_time))
+        yield from pages
+    if names := _ends(numbers(result), most_rows):
+        pairs = [with_error(result[name], result.error[name]) if name else (_GAP, "") for name in names]
+        yield from _pages(["measure", *(name or _GAP for name in names)], [["value", *_column(pairs)]])
+
+
+def _ends(items: Sequence[Item], most: int | None) -> list[Item | None]:
+    if most is None or len(items) <= most:
+        return list(items)
+    return [*items[: most // 2], None, *items[-(most // 2) :]]
+
+
+def _column(pairs: Sequence[tuple[str, str]]) -> list[str]:
+    """Decimal points stand under each other, and so do the errors."""
+    wholes = [len(value.partition(".")[0]) if value[-1].isdigit() else 0 for value, _ in pairs]
+    point = max(wholes)
+    values = [
+        " " * (whole and point - whole) + value for whole, (value, _) in zip(wholes, pairs, strict=True)
+    ]
+    width = max(map(len, values))
+    return [f"{v:{width}} ± {error}" if error else v for v, (_, error) in zip(values, pairs, strict=True)]
+
+
+def _pages(labels: list[str], columns: list[list[str]]) -> Iterator[Table]:
+    pages: list[list[list[str]]] = []
+    used, margin = _PAGE_WIDTH, max(map(text_width, labels))
+    for column in columns:
+        width = 2 + max(map(text_width, column))
+        if used + width > _PAGE_WIDTH:
+            pages.append([labels])
+            used = margin
+        pages[-1].append(column)
+        used += width
+    for page in pages:
+        header, *rows = zip(*page, strict=True)
+        yield Table(list(header), list(rows))
+
+
+WRITERS: dict[str, Callable[[Result], str]] = {"table": result_table, "csv": result_csv, "json": result_json}
