@@ -1,0 +1,105 @@
+"""`spn repair`: the order in which to repair failed nodes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from spn.cli.options import emit, format_from, output_options, scheduler_option
+from spn.cli.watching import showing_progress
+from spn.support.errors import SpnError
+from spn.support.executors import cluster
+
+_STUDY_ONLY = ("sources", "failures", "keep", "scheduler")
+
+
+def _whole_numbers(_context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise SpnError(f"{option.opts[0]} takes whole numbers as {option.metavar}, not `{text}`") from None
+
+
+def _names(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> list[str] | None:
+    return [name.strip() for text in texts for name in text.split(",")] or None
+
+
+@click.command("repair")
+@click.argument("nodes", required=False)
+@click.argument("links", required=False)
+@click.option(
+    "--measure",
+    "measures",
+    multiple=True,
+    callback=_names,
+    metavar="NAME",
+    help="connectivity or balancing.  [default: both]",
+)
+@click.option(
+    "--strategy",
+    "strategies",
+    multiple=True,
+    callback=_names,
+    metavar="NAME",
+    help="random, degree, cens, max-nodes, min-cens, component-size, component-cens or optimal.  "
+    "[default: all]",
+)
+@click.option("--outage-hours", type=float, metavar="H", help="Price outages of this length, not the mean.")
+@click.option("--seed", type=int, default=0, metavar="N", help="Seed of all random choices.  [default: 0]")
+@click.option("--draw", metavar="FILE", help="Draw the grid with the cheapest order: .svg, .png or .pdf.")
+@click.option("--runs", type=int, metavar="N", help="Make a Monte Carlo study of N runs.")
+@click.option(
+    "--random-grid", callback=_whole_numbers, metavar="NODES,LINKS", help="Study random grids of this size."
+)
+@click.option("--sources", callback=_whole_numbers, metavar="N,N,...", help="Numbers of sources to study.")
+@click.option("--failures", type=int, metavar="N", help="Failed nodes in each run.  [default: 10%]")
+@click.option(
+    "--keep",
+    multiple=True,
+    callback=_names,
+    metavar="WHAT",
+    help="Take the sources, groups or failures from NODES instead of drawing them.",
+)
+@scheduler_option
+@output_options
+def command(form: str | None, output: str | None, plot: str | None, draw: str | None, **given: Any) -> None:
+    """Compare orders of repair after several nodes of a grid have failed at once.
+
+    NODES has the columns node, load_kw, capacity_kw, group and failed; LINKS has from and to.
+    --runs or --random-grid makes a Monte Carlo study of random sources, failures and customer groups.
+    """
+    from spn.render.figures import plot_format
+
+    given = {name: value for name, value in given.items() if value is not None}
+    for picture in (plot, draw):
+        if picture is not None:
+            plot_format(picture)
+    with showing_progress():
+        result = _study(given, draw) if given.keys() & {"runs", "random_grid"} else _one_outage(given)
+    writers = {"table": result.__str__, "csv": result.to_csv, "json": result.to_json}
+    emit(writers[format_from(form, output)](), output, result.notes)
+    if plot is not None:
+        result.plot(plot)
+    if draw is not None:
+        result.draw(draw)
+
+
+def _one_outage(given: dict[str, Any]) -> Any:
+    from spn.grid.restoration import repair
+
+    for name in _STUDY_ONLY:
+        if name in given:
+            raise SpnError(f"--{name} belongs to a Monte Carlo study; add --runs N")
+    if "links" not in given:
+        raise SpnError("give the tables NODES and LINKS, or study random grids with --random-grid 104,124")
+    return repair(**given)
+
+
+def _study(given: dict[str, Any], draw: str | None) -> Any:
+    from spn.grid.restoration import repair_study
+
+    if draw is not None:
+        raise SpnError("--draw shows one outage, not a Monte Carlo study; use --plot")
+    with cluster(given.pop("scheduler", None)) as executor:
+        return repair_study(**given, executor=executor)
