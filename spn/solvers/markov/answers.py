@@ -1,0 +1,87 @@
+"""Sorting questions among the methods, and going on until the answers are good enough."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spn.solvers.contract import Estimate
+from spn.solvers.markov.longrun import LongRun
+from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.transient import Timeline, attempts, pose
+from spn.solvers.markov.work import Goal, Work
+from spn.solvers.questions import Budget, Question
+from spn.statespace.chain import Chain
+from spn.support.arrays import Floats
+from spn.support.limits import Limits
+
+_OVER_TIME = frozenset({"mean", "accumulated", "reached"})
+_MOST_ROUNDS = 8
+
+
+def answer(
+    chain: Chain, questions: Sequence[Question], times: Floats, *, tol: float, budget: Budget, limits: Limits
+) -> list[Estimate]:
+    """An estimate for each question, with its true error even where `budget` could not be satisfied."""
+    groups = _groups(chain, questions, np.ascontiguousarray(times, np.float64), Work(chain, limits))
+    goals = [Goal(tol)] * len(questions)
+    estimates: list[Estimate] = []
+    for _ in range(_MOST_ROUNDS):
+        found: dict[int, Estimate] = {}
+        for members, solver in groups:
+            found.update(zip(members, solver.estimates([goals[k] for k in members]), strict=True))
+        earlier, estimates = estimates, [found[k] for k in range(len(questions))]
+        if earlier and not any(
+            (new.error < old.error).any() for new, old in zip(estimates, earlier, strict=True)
+        ):
+            break
+        needs = budget(estimates)
+        if needs is None:
+            break
+        goals = [_tightened(*given) for given in zip(goals, needs, questions, strict=True)]
+    return estimates
+
+
+def transient_distribution(
+    chain: Chain, times: Floats, *, tol: float, limits: Limits
+) -> tuple[Floats, float]:
+    """The probability of each state at each time, and a bound on the sum of the errors at any one time."""
+    times = np.ascontiguousarray(times, np.float64)
+    best, errors = np.tile(chain.initial, (len(times), 1)), np.where(times == 0, 0.0, 2.0)
+    if not errors.any():
+        return best, 0.0
+    for values, doubts in attempts(pose(chain, None, times, None, 0), Matrices(chain), Work(chain, limits)):
+        better = doubts[:, 0] < errors
+        best[better], errors[better] = values[better], doubts[better, 0]
+        if errors.max() <= tol:
+            break
+    return best, float(errors.max())
+
+
+def long_run_distribution(chain: Chain, *, tol: float, limits: Limits) -> tuple[Floats, float]:
+    """The long-run share of time in each state, and a bound on the sum of the errors."""
+    return LongRun(Matrices(chain), None, (), Work(chain, limits)).distribution(tol)
+
+
+def _groups(
+    chain: Chain, questions: Sequence[Question], times: Floats, work: Work
+) -> list[tuple[list[int], Timeline | LongRun]]:
+    """Questions with one stop set share a solver."""
+    sorted_: dict[tuple[bool, bytes | None], list[int]] = {}
+    for k, (kind, _, stop) in enumerate(questions):
+        sorted_.setdefault((kind in _OVER_TIME, None if stop is None else stop.tobytes()), []).append(k)
+    matrices = Matrices(chain)
+    groups: list[tuple[list[int], Timeline | LongRun]] = []
+    for (over_time, _), members in sorted_.items():
+        asked = [questions[k] for k in members]
+        if over_time:
+            groups.append((members, Timeline(matrices, asked, times, work)))
+        else:
+            groups.append((members, LongRun(matrices, asked[0].stop, asked, work)))
+    return groups
+
+
+def _tightened(goal: Goal, need: Floats, question: Question) -> Goal:
+    cap = np.fmin(goal.cap, need / 2)
+    return goal._replace(cap=cap if question.kind in _OVER_TIME else float(cap.min()))

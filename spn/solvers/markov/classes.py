@@ -1,0 +1,89 @@
+"""What the graph alone says: which states are reached, which are left for good, and which recur."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.statespace.chain import Chain
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.kernels import lean_kernel
+
+UNREACHED = -1
+STOPPED = 0
+
+_DONE = 2**31 - 1
+_STATES_PER_CALL = 1_000_000
+
+
+class Classes(NamedTuple):
+    labels: Ints
+    """STOPPED, UNREACHED, a closed class from 1 up, or a transient component below UNREACHED.
+    Arcs between transient components lead to higher labels."""
+    closed: int
+    """How many closed classes are reached without stopping."""
+    stops: bool
+    """Whether the stop set is reached at all."""
+
+
+def classify(chain: Chain, stop: Bools) -> Classes:
+    labels = np.empty(chain.size, np.int32)
+    labels.fill(UNREACHED)
+    scratch = np.zeros((5, chain.size), np.int32)
+    counters = np.zeros(6, np.int64)
+    while not _search(chain.starts, chain.targets, chain.initial, stop, labels, scratch, counters):
+        pass
+    return Classes(labels, int(counters[3]), bool(counters[5]))
+
+
+@lean_kernel
+def _search(
+    starts: Ints, targets: Ints, initial: Floats, stop: Bools, labels: Ints, scratch: Ints, counters: Ints
+) -> bool:
+    """Tarjan's strong components, resumable. A state's number is its height on the stack of open states."""
+    low, opened, path, cursors, leaves = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    root, depth, height = counters[0], counters[1], counters[2]
+    for _ in range(_STATES_PER_CALL):
+        found = -1
+        if depth == 0:
+            while root < len(initial) and (initial[root] == 0.0 or low[root] != 0):
+                root += 1
+            if root == len(initial):
+                return True
+            found = root
+        else:
+            state = path[depth - 1]
+            arc = starts[state] + cursors[depth - 1]
+            while arc < starts[state + 1]:
+                seen = low[targets[arc]]
+                if seen == 0:
+                    found = targets[arc]  # this arc is looked at again on the way back
+                    break
+                if seen == _DONE:
+                    leaves[low[state] - 1] = 1
+                elif seen < low[state]:
+                    low[state] = seen
+                arc += 1
+            cursors[depth - 1] = arc - starts[state]
+            if found < 0:
+                depth -= 1
+                base = low[state] - 1
+                if opened[base] == state:
+                    transient = 0
+                    for member in range(base, height):
+                        transient |= leaves[member]
+                    counters[3 + transient] += 1
+                    for member in range(base, height):
+                        labels[opened[member]] = UNREACHED - counters[4] if transient else counters[3]
+                        low[opened[member]] = _DONE
+                    height = base
+                continue
+        if stop[found]:
+            low[found], labels[found], counters[5] = _DONE, STOPPED, 1
+        else:
+            opened[height], leaves[height], low[found] = found, 0, height + 1
+            path[depth], cursors[depth] = found, 0
+            depth, height = depth + 1, height + 1
+    counters[0], counters[1], counters[2] = root, depth, height
+    return False

@@ -1,0 +1,241 @@
+"""Sparse state elimination without subtraction (Grassmann, Taksar and Heyman, 1985).
+
+Every number is a sum of products of rates, so each keeps its relative accuracy however stiff or
+nearly split the chain is. Numbers are wide (see `rounding`), so none overflows or underflows.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.solvers.markov.rounding import LEVEL_BITS, UNIT, wide_sum, widened
+from spn.solvers.markov.work import SLICE, Work
+from spn.statespace.chain import Chain
+from spn.support import progress
+from spn.support.arrays import Floats, Ints
+from spn.support.kernels import inner_kernel, lean_kernel
+
+ENTRY_COST = 30
+"""The work of storing one entry of the factors, where one multiplication and addition costs 1."""
+
+_ENTRY_BYTES = 16
+_ALWAYS_AFFORDABLE = 2e6
+_EMPTY = -(2**31)
+
+
+class Factors(NamedTuple):
+    """States are numbered by their turn, and one more column stands for every state outside.
+
+    Row i has three runs of entries, which begin at bounds[2i], bounds[2i + 1] and bounds[2i + 1] + 1:
+    its rates into earlier states as each was removed, its total rate to later ones (0 for the last
+    state of a closed class), and the probabilities of those later ones.
+    """
+
+    bounds: Ints
+    columns: Ints
+    values: Floats
+    levels: Ints
+
+    @property
+    def entries(self) -> int:
+        return int(self.bounds[-1])
+
+    @property
+    def relative_error(self) -> float:
+        """Of each entry of a solution.
+
+        By the Markov chain tree theorem the rows' relative errors at most add up. Within one row, roundings
+        are taken to add in squares.
+        """
+        states = len(self.bounds) // 2
+        return 4 * UNIT * (states + (states * self.entries) ** 0.5)
+
+
+def eliminate(
+    chain: Chain, order: Ints, work: Work, allowance: float, *, leak: float = 0.0, evenly: bool = False
+) -> Factors | None:
+    """Remove the states of `order` in turn, each also left at rate `leak`.
+
+    Gives None once the work passes `allowance`, or with `evenly` once it would at its pace so far.
+    """
+    size = len(order)
+    allowance = max(min(allowance, work.left), _ALWAYS_AFFORDABLE)
+    room = size + 2 + int(min(size * (size + 1), allowance / ENTRY_COST + size, work.memory / _ENTRY_BYTES))
+    factors = Factors(
+        np.zeros(2 * size + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(room, np.int32)
+    )
+    arrays = (chain.starts, chain.targets, chain.rates, order, np.empty(chain.size, np.int32), leak, *factors)
+    sums, scratch = np.empty(size + 1), np.empty((3, size + 1), np.int32)
+    done, spent = 0, 0.0
+    while True:
+        share = min(SLICE, spent + _ALWAYS_AFFORDABLE, allowance - spent)
+        reached, cost = _eliminate_rows(*arrays, sums, scratch, done, share)
+        work.spend(cost)
+        spent += cost
+        if reached == size:
+            return factors
+        if reached == done or (evenly and spent * size > allowance * reached):
+            return None
+        done = reached
+        progress.report("eliminating states", done, size)
+
+
+def occupation(factors: Factors, entering: Floats) -> tuple[Floats, Ints | None]:
+    """The time spent in each state, as values and binary exponents (None if all are 0).
+
+    Overwrites `entering`, the mass that starts in each state. A closed class, in which none may
+    start, gets a multiple of its stationary distribution.
+    """
+    levels = np.zeros(len(entering), np.int64)
+    wide = _substitute(*factors, entering, levels)
+    return entering, levels * LEVEL_BITS if wide else None
+
+
+@inner_kernel
+def _push(heap: Ints, size: int, item: int) -> None:
+    while size > 0 and heap[(size - 1) >> 1] > item:
+        heap[size] = heap[(size - 1) >> 1]
+        size = (size - 1) >> 1
+    heap[size] = item
+
+
+@inner_kernel
+def _pop(heap: Ints, size: int) -> int:
+    """`size` is what remains."""
+    least, item, hole = heap[0], heap[size], 0
+    while 2 * hole + 1 < size:
+        child = 2 * hole + 1
+        child += heap[child + 1] < heap[child]
+        if heap[child] >= item:
+            break
+        heap[hole] = heap[child]
+        hole = child
+    heap[hole] = item
+    return least
+
+
+@lean_kernel
+def _eliminate_rows(
+    starts: Ints,
+    targets: Ints,
+    rates: Floats,
+    order: Ints,
+    turns: Ints,
+    leak: float,
+    bounds: Ints,
+    columns: Ints,
+    values: Floats,
+    levels: Ints,
+    sums: Floats,
+    scratch: Ints,
+    row: int,
+    allowance: float,
+) -> tuple[int, int]:
+    """Row by row: a rate into an earlier state is passed on to where that state leads."""
+    size = len(order)
+    sum_levels, earlier, later = scratch[0], scratch[1], scratch[2]
+    if row == 0:
+        for state in range(len(turns)):
+            turns[state] = size
+        for turn in range(size):
+            turns[order[turn]] = turn
+            sum_levels[turn] = _EMPTY
+    cost = 0
+    while row < size and cost < allowance and bounds[2 * row] + size + 2 <= len(values):
+        waiting, onward, filled = 0, 0, bounds[2 * row]
+        sums[row], sum_levels[row] = 0.0, 0  # gathers the returns to this state, which are dropped
+        sums[size], sum_levels[size] = leak, 0 if leak > 0.0 else _EMPTY
+        if leak > 0.0:
+            later[0], onward = size, 1
+        # The chain's own arcs come first, and then the rows of the earlier states that they bring in.
+        own, rate, level = True, 1.0, 0
+        first, last = starts[order[row]], starts[order[row] + 1]
+        while True:
+            cost += last - first + ENTRY_COST
+            for entry in range(np.uint64(first), np.uint64(last)):
+                if own:
+                    column = np.uint32(turns[targets[entry]])
+                    term, term_level = widened(rates[entry], 0)
+                else:
+                    column, term, term_level = columns[entry], rate * values[entry], level + levels[entry]
+                if sum_levels[column] == term_level:
+                    sums[column] += term
+                elif sum_levels[column] != _EMPTY:
+                    sums[column], sum_levels[column] = wide_sum(
+                        sums[column], np.int64(sum_levels[column]), term, term_level
+                    )
+                else:
+                    sums[column], sum_levels[column] = term, term_level
+                    if column < row:
+                        _push(earlier, waiting, column)
+                        waiting += 1
+                    else:
+                        later[onward] = column
+                        onward += 1
+            if waiting == 0:
+                break
+            waiting -= 1
+            via = _pop(earlier, waiting)
+            rate, level = widened(sums[via], np.int64(sum_levels[via]))
+            columns[filled], values[filled], levels[filled], sum_levels[via] = via, rate, level, _EMPTY
+            own, first, last, filled = False, bounds[2 * via + 1] + 1, bounds[2 * via + 2], filled + 1
+        sum_levels[row] = _EMPTY
+        bounds[2 * row + 1], bounds[2 * row + 2] = filled, filled + 1 + onward
+        _store_exits(later, onward, sums, sum_levels, columns, values, levels, filled)
+        cost += ENTRY_COST * onward
+        row += 1
+    return row, cost
+
+
+@inner_kernel
+def _store_exits(
+    later: Ints,
+    count: int,
+    sums: Floats,
+    sum_levels: Ints,
+    columns: Ints,
+    values: Floats,
+    levels: Ints,
+    at: int,
+) -> None:
+    total, level = 0.0, 0
+    for index in range(count):
+        total, level = wide_sum(total, level, sums[later[index]], np.int64(sum_levels[later[index]]))
+    total, level = widened(total, level)
+    values[at], levels[at] = total, level
+    for index in range(count):
+        column, entry = later[index], at + 1 + index
+        rate, rate_level = widened(sums[column], np.int64(sum_levels[column]))
+        values[entry], levels[entry] = widened(rate / total, rate_level - level)
+        columns[entry], sum_levels[column] = column, _EMPTY
+
+
+@lean_kernel
+def _substitute(
+    bounds: Ints, columns: Ints, values: Floats, levels: Ints, mass: Floats, powers: Ints
+) -> bool:
+    """Pass the mass on to later states, and then the time spent back to earlier ones."""
+    size, wide = len(mass), False
+    for move in range(2 * size):
+        row = move if move < size else 2 * size - 1 - move
+        pivot = bounds[2 * row + 1]
+        first, last = pivot + 1, bounds[2 * row + 2]
+        value, level = widened(mass[row], powers[row])
+        if move >= size:
+            first, last = bounds[2 * row], pivot
+            if values[pivot] == 0.0:
+                value, level = 1.0, 0
+            else:
+                value, level = widened(value / values[pivot], level - levels[pivot])
+            mass[row], powers[row] = value, level
+            wide |= level != 0
+        if value > 0.0:
+            for entry in range(first, last):
+                column = columns[entry]
+                if column < size:
+                    mass[column], powers[column] = wide_sum(
+                        mass[column], powers[column], value * values[entry], level + levels[entry]
+                    )
+    return wide

@@ -1,0 +1,195 @@
+"""Long-run means of a large irreducible chain, by iteration, with bounds that hold whatever it did.
+
+For any vector h, the reward r + Qh has the same long-run mean as r, so that mean lies between its least
+and its largest entry (Odoni, 1969). Iteration finds an h that makes r + Qh nearly constant. The new reward
+is computed in twice the working precision and treated in the same way again, so accuracy has no floor.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from spn.solvers.markov.krylov import VECTORS, Relaxation
+from spn.solvers.markov.matrix import Matrices, outflow
+from spn.solvers.markov.rounding import UNIT, exact_product, exact_sum
+from spn.solvers.markov.work import Goal, Work, in_parallel, row_parts, row_slices
+from spn.support.arrays import Floats, Ints
+from spn.support.kernels import lean_kernel
+
+_MANY = 4
+"""From this many rewards on, the stationary distribution is found first."""
+
+_MOST_ROUNDS = 40
+
+
+class Ergodic:
+    def __init__(self, matrices: Matrices, work: Work) -> None:
+        self._matrices, self._chain, self._work = matrices, matrices.chain, work
+        self._exits = outflow(self._chain)
+        self._parts = row_parts(self._chain.starts)
+        self._known: tuple[Floats, float] | None = None
+
+    def means(
+        self, rewards: Sequence[Floats], goals: Sequence[Goal], reserve: float
+    ) -> list[tuple[float, float]]:
+        """Values and errors, with `reserve` of the work left over."""
+        room = 7 * len(self._chain.targets) + 8 * (VECTORS + 7) * self._chain.size <= self._work.memory
+        if len(rewards) >= _MANY and room:
+            spans = [float(np.ptp(reward)) or 1.0 for reward in rewards]
+            wanted = min(goal.needed(1e-3 * span) / span for goal, span in zip(goals, spans, strict=True))
+            self.distribution(1e-3 * wanted, (reserve + self._work.left) / 2)
+        found = [self._from_distribution(reward) for reward in rewards]
+        rough = [k for k, (value, error) in enumerate(found) if error > goals[k].desired(value)]
+        if len(rough) >= _MANY:
+            rough = [k for k in rough if found[k][1] > goals[k].needed(found[k][0])]
+        for position, k in enumerate(rough):
+            share = (self._work.left - reserve) * (1 - 1 / (len(rough) - position))
+            found[k] = min(
+                found[k], self.mean(rewards[k], goals[k], reserve + share), key=lambda pair: pair[1]
+            )
+        return found
+
+    def mean(self, reward: Floats, goal: Goal, reserve: float) -> tuple[float, float]:
+        return self._flatten(reward, goal, reserve)[:2]
+
+    def distribution(self, wanted: float, reserve: float) -> tuple[Floats, float]:
+        """The stationary distribution p and a bound on the sum of its errors.
+
+        That sum is at most twice the sum of |pQ| times the longest mean time to reach any one chosen state.
+        """
+        if self._known is not None and self._known[1] <= wanted:
+            return self._known
+        size, solver = (
+            self._chain.size,
+            Relaxation(self._matrices.by_target, self._exits, self._work, forward=True),
+        )
+        mass, high, low = np.zeros(size), np.zeros(size), np.zeros(size)
+        change, moved, doubt, longest = np.full(size, 1 / size), 0.0, 0.0, math.nan
+        best, previous = (change, 2.0), math.inf
+        for rounds in range(_MOST_ROUNDS):
+            doubt += self._add_flows(change, high, low)
+            mass += change
+            moved += float(np.abs(change).sum() + np.abs(mass).sum())
+            residual, total = float(np.abs(high).sum()) + doubt, float(mass.sum())
+            if residual > previous / 2 and not solver.harden():
+                break
+            if rounds and math.isnan(longest) and residual <= 1e-6 * total * self._exits.mean():
+                longest = self._longest_way_to(int(mass.argmax()), (reserve + self._work.left) / 2)
+            rounding = 2 * UNIT * (moved / total + 32) if total > 0 else math.inf
+            error = 2.001 * residual * longest / total + rounding
+            if total > 0 and not error > best[1]:
+                best = np.maximum(mass / total, 0.0), min(2.0, error)
+            if error <= max(wanted, 2 * rounding) or math.isinf(longest) or self._work.left <= reserve:
+                break
+            enough = 0.1 * total * max(wanted, rounding) / (longest if longest > 0 else math.inf)
+            change, previous = solver.solve(high, lambda _, enough=enough: enough, reserve), residual  # type: ignore[misc]
+            change -= change.sum() / total * mass if rounds else 0.0
+        if self._known is None or best[1] < self._known[1]:
+            self._known = best
+        return self._known
+
+    @cached_property
+    def _backward(self) -> Relaxation:
+        return Relaxation(self._matrices.by_source, self._exits, self._work, forward=False)
+
+    def _from_distribution(self, reward: Floats) -> tuple[float, float]:
+        least, most = float(reward.min()), float(reward.max())
+        if self._known is None or least == most:
+            return (least + most) / 2, (most - least) / 2 * (1 + 4 * UNIT)
+        terms = self._known[0] * reward
+        error = self._known[1] * max(most, -least) + 64 * UNIT * float(np.abs(terms).sum())
+        return float(terms.sum()), error
+
+    def _longest_way_to(self, state: int, reserve: float) -> float:
+        """If Qh >= g > 0 in every other state, no mean time to reach this one is above the span of h over g."""
+        reward = np.zeros(self._chain.size)
+        reward[state] = 1.0
+        value, error, span = self._flatten(reward, Goal(1.0, unit=0.0), reserve)
+        return span / (value - error) if value > error else math.inf
+
+    def _flatten(self, reward: Floats, goal: Goal, reserve: float) -> tuple[float, float, float]:
+        """The mean, its error, and a bound on the span of the h that proves them."""
+        high, low = reward.astype(np.float64), np.zeros(len(reward))
+        solver = self._backward
+        shifts: list[float] = []
+        best, previous, doubt, span = (0.0, math.inf, math.inf), math.inf, 0.0, 0.0
+        for _ in range(_MOST_ROUNDS):
+            least, most = float(high.min()), float(high.max())
+            middle, radius = (least + most) / 2, (most - least) / 2
+            value = math.fsum([*shifts, middle])
+            rounding = doubt + UNIT * (abs(value) + 4 * max(most, -least))
+            best = min(best, (value, radius + rounding, span), key=lambda found: found[1])
+            if radius + rounding <= goal.desired(value) or radius <= rounding or self._work.left <= reserve:
+                break
+            if radius > previous / 2 and not solver.harden():
+                break
+            shifts.append(middle)
+            doubt += self._add_drift(np.zeros(0), -middle, high, low)
+            h = solver.solve(high, lambda level, value=value: 0.4 * goal.desired(value + level), reserve)  # type: ignore[misc]
+            doubt += self._add_drift(h, 0.0, high, low)
+            previous, span = radius, span + float(np.ptp(h))
+        return best
+
+    def _add_drift(self, h: Floats, shift: float, high: Floats, low: Floats) -> float:
+        arrays = (self._chain.starts, self._chain.targets, self._chain.rates, h, shift, high, low)
+        self._work.spend(4 * len(self._chain.targets))
+        return UNIT * max(in_parallel(lambda rows: _add_drift(*arrays, *rows), self._parts))
+
+    def _add_flows(self, mass: Floats, high: Floats, low: Floats) -> float:
+        arrays = (self._chain.starts, self._chain.targets, self._chain.rates, mass, high, low)
+        self._work.spend(8 * len(self._chain.targets))
+        doubt = sum(_add_flows(*arrays, *rows) for rows in row_slices(self._chain.starts))
+        return UNIT * doubt + self._add_drift(np.zeros(0), 0.0, high, low) * len(mass)
+
+
+@lean_kernel
+def _add_drift(
+    starts: Ints,
+    targets: Ints,
+    rates: Floats,
+    h: Floats,
+    shift: float,
+    high: Floats,
+    low: Floats,
+    first: int,
+    last: int,
+) -> float:
+    """Add shift + Qh to the vector high + low. Gives the most that an entry lost, in units of rounding."""
+    worst = 0.0
+    for state in range(first, last):
+        total, rest = exact_sum(high[state], shift)
+        rest += low[state]
+        doubt = abs(rest)
+        for arc in range(starts[state], starts[state + 1] if len(h) else 0):
+            gap, gap_error = exact_sum(h[targets[arc]], -h[state])
+            term, term_error = exact_product(rates[arc], gap)
+            total, error = exact_sum(total, term)
+            gap_error *= rates[arc]
+            rest += error + term_error + gap_error
+            doubt += abs(rest) + 3 * (abs(error) + abs(term_error) + abs(gap_error))
+        high[state], low[state] = exact_sum(total, rest)
+        if doubt > worst:
+            worst = doubt
+    return worst
+
+
+@lean_kernel
+def _add_flows(
+    starts: Ints, targets: Ints, rates: Floats, mass: Floats, high: Floats, low: Floats, first: int, last: int
+) -> float:
+    """Add mass Q to the vector high + low. Gives the sum of what was lost, in units of rounding."""
+    doubt = 0.0
+    for state in range(first, last):
+        for arc in range(starts[state], starts[state + 1]):
+            flow, flow_error = exact_product(mass[state], rates[arc])
+            target = targets[arc]
+            high[target], gained = exact_sum(high[target], flow)
+            low[target] += gained + flow_error
+            high[state], lost = exact_sum(high[state], -flow)
+            low[state] += lost - flow_error
+            doubt += abs(low[target]) + abs(low[state]) + abs(gained) + abs(lost) + 2 * abs(flow_error)
+    return doubt

@@ -1,0 +1,34 @@
+"""The one problem that every method for finite times solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from spn.statespace.chain import Chain
+from spn.support.arrays import Bools, Floats
+
+
+class Horizon(NamedTuple):
+    """Expected rewards at given times, in a chain whose mass vanishes on entering a stop state."""
+
+    chain: Chain
+    stop: Bools
+    start: Floats
+    """The mass at time 0, none of it in a stop state."""
+    exits: Floats
+    """Each state's total rate; 0 in a stop state."""
+    fastest: float
+    """The largest of `exits`, or any positive rate if that is 0."""
+    times: Floats
+    rewards: Floats | None
+    """One row for each quantity, never negative. None asks for the mass in every state."""
+    integrals: int
+    """This many leading rewards are integrated over time."""
+    peaks: Floats
+    """The largest entry of each reward."""
+
+
+Attempts = Iterator[tuple[Floats, Floats]]
+"""Ever better values and errors, with a row for each time and a column for each reward.
+For the mass in every state there is one column of errors, which bounds the sum over the states."""

@@ -1,0 +1,145 @@
+"""A chain's rates laid out for repeated products, which memory traffic limits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.solvers.markov.rounding import exact_sum
+from spn.solvers.markov.work import in_parallel, row_parts, row_slices
+from spn.statespace.chain import Chain
+from spn.support.arrays import Floats, Ints
+from spn.support.kernels import inner_kernel, lean_kernel
+
+_CODES = 2**16
+_WORTH_CODING = 100_000
+_NO_CODES = np.empty(0, np.uint16)
+_EVERYWHERE = np.empty(0)
+
+
+class Matrix(NamedTuple):
+    """Sparse rows. Indices are unsigned, which spares kernels the test for negative ones."""
+
+    starts: Ints
+    columns: Ints
+    codes: Ints
+    """For each entry its place in `rates`; empty where `rates` has one for each entry."""
+    rates: Floats
+
+
+@inner_kernel
+def rate_at(codes: Ints, rates: Floats, entry: int) -> float:
+    return rates[codes[entry]] if len(codes) else rates[entry]
+
+
+class Matrices:
+    """A chain's rates by source and by target, each made when first needed."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+
+    @cached_property
+    def by_source(self) -> Matrix:
+        return _coded(self.chain)
+
+    @cached_property
+    def by_target(self) -> Matrix:
+        return _transposed(self.__dict__.get("by_source") or _coded(self.chain))
+
+
+def _coded(chain: Chain) -> Matrix:
+    starts, columns = chain.starts.view(np.uint64), chain.targets.view(np.uint32)
+    if len(columns) >= _WORTH_CODING:
+        codes, table = np.empty(len(columns), np.uint16), np.zeros(_CODES, np.uint64)
+        if _encode(chain.rates.view(np.uint64), codes, table):
+            return Matrix(starts, columns, codes, table.view(np.float64))
+    return Matrix(starts, columns, _NO_CODES, chain.rates)
+
+
+def _transposed(matrix: Matrix) -> Matrix:
+    coded = len(matrix.codes) > 0
+    cursors = np.zeros(len(matrix.starts) + 1, np.uint64)
+    _count_columns(matrix.columns, cursors)
+    columns = np.empty_like(matrix.columns)
+    codes = np.empty_like(matrix.codes) if coded else _NO_CODES
+    rates = matrix.rates if coded else np.empty_like(matrix.rates)
+    for first, last in row_slices(matrix.starts):
+        _scatter(*matrix, first, last, cursors, columns, codes, rates)
+    return Matrix(cursors[:-1], columns, codes, rates)
+
+
+def outflow(chain: Chain, weights: Floats = _EVERYWHERE) -> Floats:
+    """Each state's total rate, every arc weighted by its target, to within two roundings."""
+    totals = np.empty(chain.size)
+    arrays = (chain.starts, chain.targets, chain.rates, weights, totals)
+    if len(chain.targets) < _WORTH_CODING:
+        _sum_rows(*arrays, 0, chain.size)
+    else:
+        in_parallel(lambda rows: _sum_rows(*arrays, *rows), row_parts(chain.starts))
+    return totals
+
+
+@lean_kernel
+def _encode(bits: Ints, codes: Ints, table: Ints) -> bool:
+    """A rate's code is its slot in a hash table. Gives up when that is half full."""
+    distinct = 0
+    for entry in range(len(bits)):
+        key = bits[entry]
+        slot = np.uint16((key * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(48))
+        while table[slot] != key:
+            if table[slot] == 0:
+                table[slot] = key
+                distinct += 1
+            else:
+                slot = np.uint16(slot + 1)
+        if distinct > _CODES // 2:
+            return False
+        codes[entry] = slot
+    return True
+
+
+@lean_kernel
+def _count_columns(columns: Ints, cursors: Ints) -> None:
+    """Leaves the start of column j in cursors[j + 1], so that filling it leaves the start of the next."""
+    for entry in range(len(columns)):
+        cursors[columns[entry] + 2] += np.uint64(1)
+    for column in range(2, len(cursors)):
+        cursors[column] += cursors[column - 1]
+
+
+@lean_kernel
+def _scatter(
+    starts: Ints,
+    columns: Ints,
+    codes: Ints,
+    rates: Floats,
+    first: int,
+    last: int,
+    cursors: Ints,
+    new_columns: Ints,
+    new_codes: Ints,
+    new_rates: Floats,
+) -> None:
+    for row in range(first, last):
+        for entry in range(starts[row], starts[row + 1]):
+            place = cursors[columns[entry] + 1]
+            cursors[columns[entry] + 1] = place + np.uint64(1)
+            new_columns[place] = row
+            if len(codes):
+                new_codes[place] = codes[entry]
+            else:
+                new_rates[place] = rates[entry]
+
+
+@lean_kernel
+def _sum_rows(
+    starts: Ints, targets: Ints, rates: Floats, weights: Floats, totals: Floats, first: int, last: int
+) -> None:
+    for state in range(first, last):
+        total = lost = 0.0
+        for arc in range(starts[state], starts[state + 1]):
+            total, error = exact_sum(total, rates[arc] * (weights[targets[arc]] if len(weights) else 1.0))
+            lost += error
+        totals[state] = total + lost

@@ -1,0 +1,272 @@
+"""The two kinds of part in a chain's long run: the passage through transient states, and closed classes."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spn.solvers.markov.elimination import eliminate, occupation
+from spn.solvers.markov.ergodic import Ergodic
+from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.rounding import UNIT
+from spn.solvers.markov.strategy import SMALL, Eliminated, stages
+from spn.solvers.markov.work import Goal, Work
+from spn.statespace.chain import Chain
+from spn.support.arrays import Floats, Ints
+
+Bounded = tuple[Any, Any]
+"""A value and its error."""
+
+_UNDERFLOW = 1e-300
+
+
+class Part(ABC):
+    """Some states of a chain, solved by whichever method turns out to work."""
+
+    def __init__(self, matrices: Matrices, states: Ints, labels: Ints, work: Work, *, iterable: bool) -> None:
+        self._matrices, self._chain, self._work = matrices, matrices.chain, work
+        self.states, self._labels = states, labels
+        self._eliminated = False
+        self._reserve = math.inf
+        self._stages: Iterator[float | Eliminated] = iter(())
+        if len(states) <= SMALL and (factors := eliminate(self._chain, states, work, 1e8)):
+            self._adopt(Eliminated(states, factors))
+        else:
+            self._stages = stages(self._chain, states, labels, work, iterable=iterable)
+            self._escalate()
+
+    def expect(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> list[Bounded]:
+        best: list[Bounded] = [(0.0, math.inf)] * len(rewards)
+        open_ = list(range(len(rewards)))
+        while not self._eliminated:
+            if self._work.left > self._reserve:
+                found = self._iterate([rewards[k] for k in open_], [goals[k] for k in open_])
+                for k, pair in zip(open_, found, strict=True):
+                    best[k] = pair if pair[1] <= best[k][1] else best[k]
+            open_ = [
+                k for k in open_ if best[k][1] > max(goals[k].needed(best[k][0]), 16 * UNIT * abs(best[k][0]))
+            ]
+            if not open_ or not self._escalate():
+                return best
+        for k in open_:
+            best[k] = self._weigh(rewards[k])
+        return best
+
+    def _until(self, wanted: float, iterate: Callable[[], Bounded], unknown: Bounded) -> Bounded | None:
+        """The result of iterating, or None if the states come to be eliminated first."""
+        best = unknown
+        while not self._eliminated:
+            if self._work.left > self._reserve:
+                best = iterate()
+            if best[1] <= max(wanted, 1e-13) or not self._escalate():
+                return best
+        return None
+
+    def _escalate(self) -> bool:
+        stage = next(self._stages, None)
+        if isinstance(stage, Eliminated):
+            self._adopt(stage)
+        elif stage is not None:
+            self._reserve = self._work.left - stage
+        return stage is not None
+
+    def _adopt(self, stage: Eliminated) -> None:
+        self._eliminated, self._order, self._relative = True, stage.order, stage.factors.relative_error
+        self._mass, self._exponents = occupation(stage.factors, self._entering(stage.order))
+
+    @abstractmethod
+    def _entering(self, order: Ints) -> Floats: ...
+
+    @abstractmethod
+    def _weigh(self, reward: Floats) -> Bounded: ...
+
+    @abstractmethod
+    def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]: ...
+
+
+class Passage(Part):
+    """Expects the integral of a reward while the chain is in transient states.
+
+    For iteration the chain starts again each time that it leaves them, through a new state 0. The integral is
+    then a ratio of two long-run means, which stays well conditioned however rarely the states are left.
+    """
+
+    _restarts: Bounded = (0.5, 0.5)
+
+    def arrivals(self, wanted: float) -> Bounded:
+        """The chance of leaving into each state, and a bound on the sum of the errors."""
+        chain = self._chain
+        counts = np.diff(chain.starts)
+        inside = np.zeros(chain.size, np.bool_)
+        inside[self.states] = True
+        leaving = np.flatnonzero(np.repeat(inside, counts) & ~inside[chain.targets])
+        sources = np.searchsorted(chain.starts, leaving, side="right") - 1
+
+        def spread(order: Ints, mass: Floats, exponents: Ints | None) -> Floats:
+            turns = np.empty(chain.size, np.int64)
+            turns[order] = np.arange(len(order))
+            flows = _scaled(
+                mass[turns[sources]] * chain.rates[leaving],
+                None if exponents is None else exponents[turns[sources]],
+            )
+            return np.bincount(chain.targets[leaving], flows, chain.size)
+
+        def iterate() -> Bounded:
+            fastest = np.bincount(sources, chain.rates[leaving]).max()
+            self._settle_restarts(wanted)
+            flow = self._rate * self._restarts[0]
+            mass, error = self._ergodic.distribution(wanted * flow / (4 * fastest), self._reserve)
+            doubt = self._restarts[1] / self._restarts[0]
+            return spread(self.states, mass[1:] / flow, None), error * fastest / flow + doubt + UNIT * len(
+                leaving
+            )
+
+        found = self._until(wanted, iterate, (np.zeros(chain.size), 1.0))
+        return found or (
+            spread(self._order, self._mass, self._exponents),
+            self._relative + UNIT * len(leaving),
+        )
+
+    def _entering(self, order: Ints) -> Floats:
+        return self._chain.initial[order]
+
+    def _weigh(self, reward: Floats) -> Bounded:
+        terms = _scaled(self._mass * reward[self._order], self._exponents)
+        size = float(np.add.reduce(np.abs(terms)))
+        if size == math.inf:  # beyond a double
+            return math.copysign(size, terms[np.abs(terms).argmax()]), size
+        return float(np.add.reduce(terms)), self._relative * size + (self._exponents is not None) * _UNDERFLOW
+
+    @cached_property
+    def _rate(self) -> float:
+        """Of starting again: a power of 2, so that the initial probabilities stay exact."""
+        return math.ldexp(1.0, math.frexp(self._chain.rates.mean())[1] + 1)
+
+    @cached_property
+    def _ergodic(self) -> Ergodic:
+        entering = self._rate * self._chain.initial[self.states]
+        return Ergodic(Matrices(restricted(self._chain, self.states, entering)), self._work)
+
+    def _settle_restarts(self, relative: float) -> None:
+        if self._restarts[1] > 0.25 * relative * self._restarts[0]:
+            reward = np.zeros(len(self.states) + 1)
+            reward[0] = 1.0
+            found = self._ergodic.mean(reward, Goal(relative, unit=0.0), self._reserve)
+            self._restarts = found if found[1] < self._restarts[1] and found[0] > 0 else self._restarts
+
+    def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]:
+        self._settle_restarts(min(goal.tol for goal in goals) / 2)
+        if self._restarts[1] >= self._restarts[0]:
+            return [(0.0, math.inf)] * len(rewards)
+        flow = self._rate * self._restarts[0]
+        inside = [reward[self.states] for reward in rewards]
+        # The mean of a constant is known, and the restarts take their share of it away.
+        bases = [float(reward[0]) if reward.min() == reward.max() else 0.0 for reward in inside]
+        above = [np.append(0.0, reward - base) for reward, base in zip(inside, bases, strict=True)]
+        scaled = [Goal(goal.tol / 2, goal.cap * flow / 2, goal.unit * flow) for goal in goals]
+        means = self._ergodic.means(above, scaled, self._reserve)
+        sizes = [abs(value) + abs(base) + _UNDERFLOW for (value, _), base in zip(means, bases, strict=True)]
+        self._settle_restarts(min(4 * goal.cap / size for goal, size in zip(scaled, sizes, strict=True)))
+        share, doubt = self._restarts
+        results = []
+        for (mean, error), base in zip(means, bases, strict=True):
+            value = (mean + base * (1 - share)) / (self._rate * share)
+            error = ((error + abs(base) * doubt) / self._rate + abs(value) * doubt) / (share - doubt)
+            results.append((value, error + 8 * UNIT * abs(value)))
+        return results
+
+
+class Recurrence(Part):
+    """Expects the long-run mean of a reward in each of some closed classes; only a lone class is iterated."""
+
+    def distribution(self, wanted: float) -> tuple[Ints, Floats, float]:
+        """The states, their probabilities within their classes, and a bound on a class's sum of errors."""
+        unknown = np.full(len(self.states), 1 / len(self.states)), 2.0
+        found = self._until(wanted, lambda: self._ergodic.distribution(wanted, self._reserve), unknown)
+        return (self.states, *found) if found else (self._order, self._shares, self._relative)
+
+    @cached_property
+    def classes(self) -> Ints:
+        labels = self._labels[self.states]
+        return labels[:1] if (labels == labels[0]).all() else np.unique(labels)
+
+    def _entering(self, order: Ints) -> Floats:
+        return np.zeros(len(order))
+
+    def _adopt(self, stage: Eliminated) -> None:
+        super()._adopt(stage)
+        mass, exponents = self._mass, self._exponents
+        if len(self.classes) == 1 and exponents is None:
+            self._shares = mass / np.add.reduce(mass)
+            return
+        self._groups = np.searchsorted(self.classes, self._labels[self._order])
+        if exponents is not None:
+            sizes = exponents + np.frexp(mass)[1]
+            tops = np.full(len(self.classes), sizes.min())
+            np.maximum.at(tops, self._groups, sizes)
+            mass = _scaled(mass, exponents - tops[self._groups])
+        self._shares = mass / np.bincount(self._groups, mass)[self._groups]
+
+    def _weigh(self, reward: Floats) -> Bounded:
+        reward = reward[self._order]
+        terms = self._shares * reward
+        lost = 0.0 if self._exponents is None else _UNDERFLOW * np.abs(reward).max()
+        if len(self.classes) > 1:
+            return np.bincount(self._groups, terms), self._relative * np.bincount(
+                self._groups, np.abs(terms)
+            ) + lost
+        value, size = float(np.add.reduce(terms)), float(np.add.reduce(np.abs(terms)))
+        if len(reward) <= SMALL:
+            return value, self._relative * size + lost
+        # Errors in the shares cancel as far as the reward is constant.
+        value /= float(self._shares.sum())
+        spread = float(self._shares @ np.abs(reward - value))
+        return value, self._relative * min(size, 1.001 * spread) + 128 * UNIT * size + lost
+
+    @cached_property
+    def _ergodic(self) -> Ergodic:
+        whole = len(self.states) == self._chain.size
+        return Ergodic(
+            self._matrices if whole else Matrices(restricted(self._chain, self.states)), self._work
+        )
+
+    def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]:
+        if len(self.states) < self._chain.size:
+            rewards = [reward[self.states] for reward in rewards]
+        return self._ergodic.means(rewards, goals, self._reserve)
+
+
+def restricted(chain: Chain, states: Ints, entering: Floats | None = None) -> Chain:
+    """The chain on some increasing states. With `entering`, a new state 0 takes every arc that leaves them
+    and leads to each at the rate given."""
+    extra = int(entering is not None)
+    numbers, kept = np.zeros(chain.size, np.int32), np.zeros(chain.size, np.bool_)
+    numbers[states], kept[states] = np.arange(extra, len(states) + extra), True
+    counts = np.diff(chain.starts)
+    arcs = np.repeat(kept, counts)
+    entries = np.flatnonzero(entering) if entering is not None else np.empty(0, np.int64)
+    starts = np.concatenate([[0], [len(entries)] * extra, len(entries) + np.cumsum(counts[states])]).astype(
+        np.int64
+    )
+    targets, rates = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    if entering is not None:
+        targets[: len(entries)], rates[: len(entries)] = entries + 1, entering[entries]
+    filled = len(entries)
+    for first in range(0, len(arcs), 2**20):  # in pieces, as indexing copies
+        piece = slice(first, first + 2**20)
+        chosen = chain.targets[piece][arcs[piece]]
+        into = slice(filled, filled := filled + len(chosen))
+        targets[into], rates[into] = numbers[chosen], chain.rates[piece][arcs[piece]]
+    return Chain(starts, targets, rates, np.zeros(len(states) + extra))
+
+
+def _scaled(values: Floats, exponents: Ints | None) -> Floats:
+    if exponents is None:
+        return values
+    with np.errstate(over="ignore", under="ignore"):
+        return np.ldexp(values, exponents.clip(-4000, 4000).astype(np.int32))

@@ -1,0 +1,129 @@
+"""Repeated squaring of the dense transition matrix: the work grows with the logarithm of the horizon."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from spn.solvers.markov.horizon import Attempts, Horizon
+from spn.solvers.markov.rounding import UNIT
+from spn.solvers.markov.work import Work, in_parallel
+from spn.support import progress
+from spn.support.arrays import Floats
+
+_DROPPED = 1e-150  # no product of two larger entries is subnormal
+_TERMS = 32  # of the series for one short step, in which at most half a jump is expected
+_SERIES_TAIL = 0.5**_TERMS / math.factorial(_TERMS)
+_SPARSE_FROM = 400
+_ROWS_PER_TASK = 256
+
+
+def squaring_cost(horizon: Horizon, work: Work) -> float:
+    size, times = horizon.chain.size + 1, len(horizon.times)
+    if 8 * size * (4 * size + 4 * times) > work.memory:
+        return math.inf
+    product = size * size * ((size + times) / 20 + 6) + 25_000
+    term = product if size < _SPARSE_FROM else (size + times) * (len(horizon.chain.targets) + 6 * size)
+    return _doublings(horizon) * product + _TERMS * term
+
+
+def _step_exponent(horizon: Horizon) -> int:
+    """The short step is 2 to this power, so that every time splits into steps exactly."""
+    return -math.frexp(horizon.fastest)[1] - 1
+
+
+def _doublings(horizon: Horizon) -> int:
+    return max(0, math.frexp(horizon.times[-1])[1] - _step_exponent(horizon))
+
+
+def square(horizon: Horizon, work: Work) -> Attempts:
+    work.spend(squaring_cost(horizon, work))
+    size, doublings = horizon.chain.size, _doublings(horizon)
+    step = math.ldexp(1.0, _step_exponent(horizon))
+    rewards = np.zeros((size + 1, horizon.integrals))
+    if horizon.rewards is not None:
+        rewards[:size] = horizon.rewards[: horizon.integrals].T
+    jumps = _jump_matrix(horizon, 2 * step)
+    start = np.tile(np.append(horizon.start, 0.0), (len(horizon.times), 1))
+    mass, gathered = _short_step(start, jumps, rewards, np.fmod(horizon.times, step), 2 * step)
+    matrix, gains = _short_step(np.eye(size + 1), jumps, rewards, np.full(size + 1, step), 2 * step)
+    for doubling in range(doublings):
+        progress.report("doubling the time step", doubling, doublings)
+        matrix[matrix < _DROPPED] = 0.0
+        matrix /= matrix.sum(axis=1, keepdims=True)  # else the error in the row sums would double too
+        due = np.flatnonzero(np.fmod(horizon.times, 2 * step) >= step)
+        if len(due):
+            gathered[due] += mass[due] @ gains
+            mass[due] = mass[due] @ matrix
+        if doubling + 1 < doublings:
+            gains += matrix @ gains
+            matrix, step = _squared(matrix), 2 * step
+    values = mass[:, :size]
+    if horizon.rewards is not None:
+        values = np.hstack([gathered, values @ horizon.rewards[horizon.integrals :].T])
+    yield values, _errors(horizon, values, doublings)
+
+
+def _jump_matrix(horizon: Horizon, interval: float) -> Any:
+    """One step of the chain uniformized at rate 1 / interval. A last state takes the stopped mass."""
+    chain, size = horizon.chain, horizon.chain.size
+    sources = np.repeat(np.arange(size), np.diff(chain.starts))
+    states = np.arange(size + 1)
+    rows = np.append(sources, states)
+    columns = np.append(np.where(horizon.stop[chain.targets], size, chain.targets), states)
+    moves = np.where(horizon.stop[sources], 0.0, chain.rates * interval)
+    entries = np.concatenate([moves, 1 - horizon.exits * interval, [1.0]])
+    if size < _SPARSE_FROM:
+        return np.bincount(rows * (size + 1) + columns, entries).reshape(size + 1, size + 1)
+    from scipy.sparse import csc_array
+
+    return csc_array((entries, (rows, columns)))
+
+
+def _short_step(
+    mass: Floats, jumps: Any, rewards: Floats, spans: Floats, interval: float
+) -> tuple[Floats, Floats]:
+    """Where each row of `mass` is after its span of time, and what it earned on the way."""
+    means = spans[:, None] / interval
+    weights = np.exp(-means) * np.cumprod(np.hstack([means**0, means / np.arange(1, _TERMS + 1)]), axis=1)
+    stays = interval * np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
+    after, earned = np.zeros_like(mass), np.zeros((len(mass), rewards.shape[1]))
+
+    def expand(first: int) -> None:
+        rows = slice(first, first + _ROWS_PER_TASK)
+        term = mass[rows]
+        for count in range(_TERMS):
+            after[rows] += weights[rows, count, None] * term
+            earned[rows] += stays[rows, count, None] * (term @ rewards)
+            term = term @ jumps
+
+    in_parallel(expand, range(0, len(mass), _ROWS_PER_TASK))
+    return after, earned
+
+
+def _squared(matrix: Floats) -> Floats:
+    result = np.empty_like(matrix)
+    blocks = [slice(first, first + _ROWS_PER_TASK) for first in range(0, len(matrix), _ROWS_PER_TASK)]
+    in_parallel(lambda rows: np.matmul(matrix[rows], matrix, out=result[rows]), blocks)
+    return result
+
+
+def _errors(horizon: Horizon, values: Floats, doublings: int) -> Floats:
+    """Each doubling rounds a stochastic matrix's entries relatively, as if the rates had changed that much.
+
+    Such a change moves a result by a factor of the number of steps at worst. It also moves it by no more
+    than twice the number of states (the Markov chain tree theorem) plus the exponent of its decay.
+    """
+    size, times = horizon.chain.size + 1, horizon.times[:, None]
+    largest = np.tile(horizon.peaks, (len(times), 1))
+    largest[:, : horizon.integrals] *= times
+    if horizon.rewards is None:
+        values = largest = np.ones_like(times)
+    with np.errstate(over="ignore"):
+        steps = 4 * horizon.fastest * times + 1
+    decay = np.log(np.maximum(largest, _DROPPED)) - np.log(np.maximum(values, _DROPPED))
+    sensitivity = np.minimum(2 * steps, 2 * size + np.abs(decay))
+    rounding = UNIT * (_TERMS + (doublings + 1) * (2 * math.sqrt(size) + 2))
+    return rounding * sensitivity * values + np.minimum(1, steps * (_SERIES_TAIL + size * _DROPPED)) * largest

@@ -1,0 +1,126 @@
+"""Questions about finite times, and the choice of a method for them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spn.solvers.contract import Estimate
+from spn.solvers.markov.horizon import Attempts, Horizon
+from spn.solvers.markov.matrix import Matrices, outflow
+from spn.solvers.markov.rounding import UNIT
+from spn.solvers.markov.squaring import square, squaring_cost
+from spn.solvers.markov.uniformization import Walk, uniformization_cost, uniformize
+from spn.solvers.markov.work import Goal, Work
+from spn.solvers.questions import Question
+from spn.statespace.chain import Chain
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.kernels import lean_kernel
+
+_TRIVIAL = 3e5
+"""Below this work no other method is weighed against uniformization."""
+
+
+def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Attempts:
+    stepping = uniformization_cost(horizon)
+    if stepping > _TRIVIAL and squaring_cost(horizon, work) < min(stepping, work.left):
+        yield from square(horizon, work)
+    else:
+        walk = Walk(horizon, matrices.by_target, horizon.start, forward=True)
+        yield from uniformize(horizon, walk, work, max(work.left, _TRIVIAL))
+
+
+def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None, integrals: int) -> Horizon:
+    start, exits = chain.initial, outflow(chain)
+    if stop is None:
+        stop = np.zeros(chain.size, np.bool_)
+    else:
+        start, exits[stop] = start * ~stop, 0.0
+    peaks = np.ones(chain.size) if rewards is None else np.maximum.reduce(rewards, axis=1)
+    fastest = float(np.maximum.reduce(exits)) or 1 / (float(times[-1]) or 1.0)
+    return Horizon(chain, stop, start, exits, fastest, times, rewards, integrals, peaks)
+
+
+class Timeline:
+    """Answers questions over time that share a stop set, or have none."""
+
+    def __init__(self, matrices: Matrices, questions: Sequence[Question], times: Floats, work: Work) -> None:
+        chain, stop = matrices.chain, questions[0].stop
+        self._times = times
+        self._pointlike = np.count_nonzero(chain.initial) == 1
+        if stop is None:
+            rewards, integrals, self._layout = _signed_parts(questions)
+        else:
+            rewards, integrals = (outflow(chain, stop.astype(np.float64)) * ~stop)[None], 1
+            already = min(1.0, float(chain.initial @ stop))
+            already = 1.0 if already > 0.5 and not chain.initial[~stop].any() else already
+            self._layout = np.array([[0.0, -1.0, already, already, 1.0, 0.0]] * len(questions))
+        horizon = pose(chain, stop, times, rewards, integrals)
+        self._attempts = attempts(horizon, matrices, work)
+        self._trusted = uniformization_cost(horizon) <= _TRIVIAL
+        self._best = np.empty((2, len(questions), len(times)))
+        self._best.fill(np.inf)
+        self._improve()
+
+    def estimates(self, goals: Sequence[Goal]) -> list[Estimate]:
+        while not (self._trusted or self._meets(goals)) and self._improve():
+            pass
+        values, errors = self._best.copy()
+        return [Estimate(values[index], errors[index]) for index in range(len(goals))]
+
+    def _meets(self, goals: Sequence[Goal]) -> bool:
+        return all(
+            (error <= goal.desired(value)).all()
+            for goal, value, error in zip(goals, *self._best, strict=True)
+        )
+
+    def _improve(self) -> bool:
+        attempt = next(self._attempts, None)
+        if attempt is not None:
+            _keep_best(*attempt, self._layout, self._times, self._pointlike, self._best)
+        return attempt is not None
+
+
+def _signed_parts(questions: Sequence[Question]) -> tuple[Floats, int, Floats]:
+    """The rewards as differences of rows that are never negative, how many to integrate, and a layout."""
+    rows: list[Floats] = []
+    layout: list[tuple[float, ...]] = [()] * len(questions)
+    integrals = 0
+    for kind in ("accumulated", "mean"):
+        integrals = len(rows)
+        for index, question in enumerate(questions):
+            if question.kind == kind:
+                reward = question.reward
+                assert reward is not None
+                least, most = reward[reward.argmin()], reward[reward.argmax()]
+                minus = len(rows) + 1 if least < 0 else -1
+                layout[index] = (len(rows), minus, 0, least, most, kind == "accumulated")
+                rows += [np.maximum(reward, 0), np.maximum(-reward, 0)] if least < 0 else [reward]
+    return np.array(rows, np.float64), integrals, np.array(layout, np.float64)
+
+
+@lean_kernel
+def _keep_best(
+    values: Floats, errors: Floats, layout: Ints, times: Floats, pointlike: bool, best: Floats
+) -> None:
+    """A row of `layout` has the column to add, the one to subtract or -1, a constant to add, the least and
+    the most that the answer can be, and whether those two are to be multiplied by the time."""
+    for question in range(len(layout)):
+        plus, minus = int(layout[question, 0]), int(layout[question, 1])
+        for time in range(len(times)):
+            value, error = layout[question, 2] + values[time, plus], errors[time, plus]
+            if minus >= 0:
+                value, error = value - values[time, minus], error + errors[time, minus]
+            scale = times[time] if layout[question, 5] else 1.0
+            least, most = scale * layout[question, 3], scale * layout[question, 4]
+            value = most if value > most else value if value >= least else least
+            widest = most - value if most - value > value - least else value - least
+            if not error <= widest:
+                error = widest
+            if times[time] == 0.0 and pointlike:
+                error = 0.0
+            elif error > 0.0 or layout[question, 5]:
+                error += 8 * UNIT * abs(value)
+            if not error > best[1, question, time]:
+                best[0, question, time], best[1, question, time] = value, error

@@ -1,0 +1,82 @@
+"""How accurate to be, how much work that may take, and how the work is shared among cores."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from spn.statespace.chain import Chain
+from spn.support.arrays import Ints
+from spn.support.limits import Limits, usable_cores
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+SLICE = 2e8
+"""The work after which a kernel returns to Python."""
+
+_ARCS_PER_PART = 150_000
+_MOST_PARTS = 8
+
+
+class Work:
+    """What a solve may still spend. A unit is about a nanosecond of one core, but is counted, not timed."""
+
+    def __init__(self, chain: Chain, limits: Limits) -> None:
+        arcs = len(chain.targets)
+        self.left = limits.effort * max(1e11, 3000.0 * arcs)
+        self.memory = max(limits.memory_bytes - 12 * arcs - 32 * chain.size, limits.memory_bytes // 8)
+
+    def spend(self, amount: float) -> None:
+        self.left -= amount
+
+
+class Goal(NamedTuple):
+    """The accuracy asked of one quantity."""
+
+    tol: float
+    cap: Any = np.inf
+    """An absolute error not to pass, one for each time."""
+    unit: float = 1.0
+    """Below this size the tolerance is absolute."""
+
+    def needed(self, value: Any) -> Any:
+        return np.minimum(self.cap, 0.25 * self.tol * np.maximum(self.unit, np.abs(value)))
+
+    def desired(self, value: Any) -> Any:
+        """Tighter than needed, so that a small value has digits too."""
+        return self._replace(unit=1e-14 * self.unit).needed(value)
+
+
+def row_slices(starts: Ints) -> Iterator[tuple[int, int]]:
+    """Ranges of rows that a kernel gets through between two looks at Ctrl-C."""
+    return pairwise(_cuts(starts, 1 + int(starts[-1]) // 10_000_000))
+
+
+def row_parts(starts: Ints) -> list[tuple[int, int]]:
+    """Ranges of rows to share among threads. They depend on the matrix alone, and so do the results."""
+    pairs = min(int(starts[-1]) // _ARCS_PER_PART, _MOST_PARTS) // 2
+    return list(pairwise(_cuts(starts, max(1, 2 * pairs))))
+
+
+def _cuts(starts: Ints, count: int) -> list[int]:
+    shares = [starts.dtype.type(int(starts[-1]) * part // count) for part in range(1, count)]
+    return [0, *(int(starts.searchsorted(share)) for share in shares), len(starts) - 1]
+
+
+def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    if len(items) == 1 or (cores := usable_cores()) == 1:
+        return [task(item) for item in items]
+    return list(_pool(cores, os.getpid()).map(task, items))
+
+
+@cache
+def _pool(cores: int, process: int) -> ThreadPoolExecutor:
+    """One for each process, as threads do not survive a fork."""
+    return ThreadPoolExecutor(cores, thread_name_prefix=f"spn-{process}")
