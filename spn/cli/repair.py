@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import click
 
-from spn.cli.options import emit, format_from, output_options, scheduler_option
+from spn.cli.options import check_outputs, emit, format_from, output_options, scheduler_option
 from spn.cli.watching import showing_progress
 from spn.support.errors import SpnError
 from spn.support.executors import cluster
@@ -69,12 +70,11 @@ def command(form: str | None, output: str | None, plot: str | None, draw: str | 
     NODES has the columns node, load_kw, capacity_kw, group and failed; LINKS has from and to.
     --runs or --random-grid makes a Monte Carlo study of random sources, failures and customer groups.
     """
-    from spn.render.figures import plot_format
-
     given = {name: value for name, value in given.items() if value is not None}
-    for picture in (plot, draw):
-        if picture is not None:
-            plot_format(picture)
+    check_outputs(output, plot)
+    check_outputs(None, draw)
+    if draw is not None and os.path.realpath(draw) in map(os.path.realpath, filter(None, (output, plot))):
+        raise SpnError(f"--draw and another option both name {draw}; give each its own file")
     with showing_progress():
         result = _study(given, draw) if given.keys() & {"runs", "random_grid"} else _one_outage(given)
     writers = {"table": result.__str__, "csv": result.to_csv, "json": result.to_json}

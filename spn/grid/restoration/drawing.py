@@ -1,0 +1,117 @@
+"""A picture of the grid with its failed and dark nodes, and the order of repair."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spn.grid.restoration.network import Graph
+from spn.grid.restoration.outage import Outage
+from spn.render.figures import figure
+from spn.support.arrays import Floats
+from spn.support.errors import LimitError
+from spn.support.files import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_NODES, MAX_LINKS = 1000, 5000
+
+_ALL_NAMED = 150
+_NAME_LENGTH = 16
+_FILLS = {
+    "alive": "#bfe3d0",
+    "shed": "#f5c04a",
+    "cut off": "#4d4d4d",
+    "failed, with its turn": "#c62828",
+}
+
+
+def draw_outage(
+    outage: Outage, names: list[str], order: Sequence[str], title: str, output: PathLike | None
+) -> Figure:
+    graph = outage.network.graph
+    if graph.size > MAX_NODES or len(graph.links) > MAX_LINKS:
+        raise LimitError(
+            f"a drawing holds {MAX_NODES:,} nodes and {MAX_LINKS:,} links at most, and this grid has"
+            f" {graph.size:,} and {len(graph.links):,}; use --plot for its cost curves"
+        )
+    places = _layout(graph)
+    width = min(7 + 0.55 * math.sqrt(graph.size), 20)
+    extent = np.ptp(places, axis=0) + 72
+    with figure(output, width, 1.2 + width * min(extent[1] / extent[0], 1)) as canvas:
+        axes = canvas.add_subplot(title=title, aspect="equal", adjustable="datalim")
+        axes.set_axis_off()
+        _draw_links(axes, outage, places)
+        _draw_nodes(axes, outage, places, 170 if graph.size <= _ALL_NAMED else 50)
+        _write_labels(axes, places, names, order)
+        canvas.legend(handles=_legend(outage), loc="outside lower center", ncols=5)
+    return canvas
+
+
+def _layout(graph: Graph) -> Floats:
+    """Positions in points, turned so that the grid is wider than tall."""
+    from pygraphviz import AGraph
+
+    picture = AGraph(pack="true", start="1")
+    picture.node_attr.update(shape="point", label="")  # with no text, Graphviz loads no fonts
+    picture.add_nodes_from(range(graph.size))
+    picture.add_edges_from(graph.links.tolist())
+    picture.layout("neato")
+    places = np.array([picture.get_node(node).attr["pos"].split(",") for node in range(graph.size)], float)
+    places -= places.mean(axis=0)
+    return places @ np.linalg.eigh(places.T @ places)[1][:, ::-1]
+
+
+def _draw_links(axes: Axes, outage: Outage, places: Floats) -> None:
+    from matplotlib.collections import LineCollection
+
+    links = outage.network.graph.links
+    dead = outage.unfed[links].any(axis=1)
+    axes.add_collection(LineCollection(list(places[links[~dead]]), colors="0.35", linewidths=1.1))
+    axes.add_collection(
+        LineCollection(list(places[links[dead]]), colors="0.6", linewidths=0.9, linestyles="--")
+    )
+
+
+def _states(outage: Outage) -> Any:
+    """Each node's place in `_FILLS`."""
+    return outage.non_alive.astype(int) + outage.unfed + outage.failed
+
+
+def _draw_nodes(axes: Axes, outage: Outage, places: Floats, area: float) -> None:
+    fills = np.array(list(_FILLS.values()))[_states(outage)]
+    areas, is_source = np.where(outage.failed, 270, area), outage.network.capacity > 0
+    for marker, which in (("o", ~is_source), ("s", is_source)):
+        x, y = places[which].T
+        axes.scatter(x, y, areas[which], list(fills[which]), marker=marker, edgecolors="0.15", zorder=3)
+
+
+def _write_labels(axes: Axes, places: Floats, names: list[str], order: Sequence[str]) -> None:
+    turns = {name: turn for turn, name in enumerate(order, 1)}
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.5}
+    for name, (x, y) in zip(names, places, strict=True):
+        if name in turns:
+            turn = str(turns[name])
+            size = 9 if len(turn) < 3 else 6.5
+            axes.text(x, y, turn, color="white", size=size, weight="bold", ha="center", va="center_baseline")
+        if name in turns or len(names) <= _ALL_NAMED:
+            text = "".join(c if c.isprintable() else " " for c in name[:_NAME_LENGTH])
+            text += "…" * (len(name) > _NAME_LENGTH)
+            below: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
+            axes.annotate(text, (x, y), (0, -10), size=8, bbox=backing, zorder=2.5, **below)
+
+
+def _legend(outage: Outage) -> list[Any]:
+    from matplotlib.lines import Line2D
+
+    present = set(_states(outage).tolist())
+    entries = [("o", label, fill) for k, (label, fill) in enumerate(_FILLS.items()) if k in present]
+    return [
+        Line2D([], [], linestyle="", marker=marker, markersize=10, mfc=fill, mec="0.15", label=label)
+        for marker, label, fill in (*entries, ("s", "source", "white"))
+    ]
