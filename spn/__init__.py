@@ -13,9 +13,11 @@ _HOMES = {
     "parse": "spn.language.parser",
     "load": "spn.loading",
     "models": "spn.loading",
+    "convert": "spn.loading",
     "solve": "spn.solvers.front",
     "Result": "spn.solvers.result",
     "markov_chain": "spn.solvers.markov_chain",
+    "draw": "spn.render.drawing",
 }
 
 __all__ = ["LimitError", "Limits", "SpnError", "ToleranceError"]

@@ -1,13 +1,18 @@
-"""Finding a model and reading it."""
+"""Finding a model, reading it, and converting it to another format."""
 
 from __future__ import annotations
 
 import os
+import warnings
 
+from spn.formats.exporting import writer_for
+from spn.formats.settings import Settings
+from spn.formats.spn_text import with_defaults
 from spn.language.parser import MAX_TEXT_BYTES, parse
-from spn.net.model import Net
+from spn.net.model import Net, Params
 from spn.support.errors import SpnError, did_you_mean
-from spn.support.files import PathLike, decode, read_bytes, shipped
+from spn.support.files import PathLike, decode, read_bytes, shipped, write_atomically
+from spn.support.limits import Limits
 
 
 def models() -> dict[str, str]:
@@ -15,14 +20,63 @@ def models() -> dict[str, str]:
     return {path.stem: path.read_text(encoding="utf-8") for path in sorted(shipped("models").glob("*.spn"))}
 
 
-def load(path: PathLike) -> Net:
-    """Read a net from a file or, where there is no such file, the shipped model of that name."""
-    file = os.fspath(path)
+def load(
+    path: PathLike,
+    *,
+    params: Params | None = None,
+    page: str | None = None,
+    dialect: str | None = None,
+    default_rate: float | None = None,
+) -> Net:
+    """Read a net from a file or, where there is no such file, the shipped model of that name.
+
+    ORIS, GreatSPN, PIPE and PNML files are recognised by their content, and whatever an import has to
+    change is told in a `UserWarning`. `params` become the net's defaults, and give templates their
+    values. `page` chooses among a file's nets, `dialect` says which tool's reading of it is meant, and
+    `default_rate` goes to transitions that have no timing.
+    """
+    net, notes = read(path, Settings(params or {}, page, dialect, default_rate))
+    for note in notes:
+        warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
+    return with_defaults(net, params)
+
+
+def convert(
+    source: PathLike | Net,
+    output: PathLike,
+    *,
+    params: Params | None = None,
+    page: str | None = None,
+    dialect: str | None = None,
+    default_rate: float | None = None,
+    limits: Limits | None = None,
+) -> tuple[str, ...]:
+    """Write a net as `.spn`, `.pnml`, `.pnpro`, `.prism` or `.drn`, as the ending of `output` says.
+
+    `source` and the options are those of `load`; `limits` apply where markings must be explored.
+    Returns notes on whatever had to change. What the format cannot hold is an `SpnError`.
+    """
+    write = writer_for(_path_text(output))
+    settings = Settings(params or {}, page, dialect, default_rate)
+    net, notes = (source, []) if isinstance(source, Net) else read(source, settings)
+    write_atomically(output, write(net, params, limits or Limits(), notes))
+    return tuple(notes)
+
+
+def read(path: PathLike, settings: Settings) -> tuple[Net, list[str]]:
+    """The net, and the notes of its import."""
+    file = _path_text(path)
     if not os.path.exists(file) or os.path.isdir(file):
         library, name = models(), file.removesuffix(".spn")
         if name in library:
-            return parse(library[name], file=f"{name}.spn")
+            return parse(library[name], file=f"{name}.spn"), []
         if not os.path.dirname(file):
             hint = did_you_mean(name, library) or "; check the path, or see `spn models`"
             raise SpnError(f"there is no file or shipped model `{file}`{hint}")
-    return parse(decode(read_bytes(file, MAX_TEXT_BYTES), file), file=file)
+    return parse(decode(read_bytes(file, MAX_TEXT_BYTES), file), file=file), []
+
+
+def _path_text(path: PathLike) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise SpnError(f"expected the path of a file, not {type(path).__name__}")
+    return os.fspath(path)

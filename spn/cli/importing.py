@@ -1,0 +1,49 @@
+"""The options that settle what another tool's file leaves open, for every command that reads a net."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import click
+
+from spn.cli.options import Command, emit
+
+if TYPE_CHECKING:
+    from spn.net.model import Net
+
+_OPTIONS = (
+    click.option("--page", metavar="NAME", help="Which net of a file that holds several."),
+    click.option(
+        "--dialect",
+        type=click.Choice(["pipe", "storm", "pm4py", "prom", "greatspn"], case_sensitive=False),
+        help="The tool whose reading of the file is meant.",
+    ),
+    click.option(
+        "--default-rate", type=float, metavar="R", help="The rate of transitions that have no timing."
+    ),
+)
+
+
+def import_options(command: Command) -> Command:
+    """Adds the arguments `page`, `dialect` and `default_rate`, to pass on to `load_net`."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def load_net(
+    model: str,
+    params: Mapping[str, float] | None = None,
+    *,
+    page: str | None = None,
+    dialect: str | None = None,
+    default_rate: float | None = None,
+) -> Net:
+    """Notes go to standard error. `params` only fill templates here, so pass them to the solver too."""
+    from spn.formats.settings import Settings
+    from spn.loading import read
+
+    net, notes = read(model, Settings(params or {}, page, dialect, default_rate))
+    emit("", None, notes)
+    return net
