@@ -1,0 +1,30 @@
+"""`spn draw`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import spn
+from spn.cli import options
+
+
+@click.command("draw")
+@click.argument("model")
+@click.option("--output", metavar="FILE", help="A .svg, .png, .pdf or .dot file.  [default: print DOT]")
+@options.set_option
+@click.option("--graph", is_flag=True, help="Draw the reachability graph.")
+@click.option(
+    "--direction", type=click.Choice(["down", "right"]), help="Of the flow.  [default: the clearer]"
+)
+@click.option("--symbolic", is_flag=True, help="Show the names of parameters, not their values.")
+def command(model: str, output: str | None, **request: Any) -> None:
+    """Draw a net or its reachability graph.
+
+    MODEL is a file, or a name from `spn models`.
+    """
+    options.check_outputs(output)
+    diagram = spn.draw(spn.load(model), output, **request)
+    if output is None:
+        options.emit(diagram.dot, None)

@@ -1,0 +1,110 @@
+"""Drawing a net or its reachability graph."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import get_args
+
+from spn.net.model import Net, Params, flatten
+from spn.render import engine
+from spn.render.layout import laid_out
+from spn.render.notation import Direction, Sketch, sketch
+from spn.support.errors import LimitError, SpnError
+from spn.support.files import PathLike, write_atomically
+
+MAX_NODES, MAX_ARCS = 500, 1000
+"""In a picture: its places and transitions, or its markings; and its arcs."""
+MAX_DOT_MARKINGS = 10_000
+
+_FORMATS = {"svg": "svg", "png": "png", "pdf": "pdf", "dot": "dot", "gv": "dot"}
+
+
+class Diagram:
+    """From `spn.draw`. It displays itself in a notebook."""
+
+    def __init__(self, content: Sketch | str, direction: Direction | None, nodes: int, arcs: int) -> None:
+        self._content, self._direction, self._nodes, self._arcs = content, direction, nodes, arcs
+
+    @property
+    def dot(self) -> str:
+        """Graphviz source without positions, to edit or to lay out with other settings."""
+        return (
+            self._content if isinstance(self._content, str) else self._content.dot(self._direction or "down")
+        )
+
+    @cached_property
+    def svg(self) -> str:
+        return self._picture("svg").decode()
+
+    def save(self, output: PathLike) -> None:
+        """Write a .svg, .png, .pdf or .dot file."""
+        form = diagram_format(output)
+        write_atomically(
+            output, self.dot if form == "dot" else self.svg if form == "svg" else self._picture(form)
+        )
+
+    @cached_property
+    def _source(self) -> tuple[str, str]:
+        """DOT, and the program for it."""
+        if self._nodes > MAX_NODES or self._arcs > MAX_ARCS:
+            raise LimitError(
+                f"a picture holds {MAX_NODES} nodes and {MAX_ARCS:,} arcs at most, and this one has"
+                f" {self._nodes:,} and {self._arcs:,}; make the net smaller with --set, or write a .dot file"
+            )
+        if isinstance(self._content, str):
+            return self._content, "dot"
+        return laid_out(self._content, self._direction), "nop2"
+
+    def _picture(self, form: str) -> bytes:
+        source, program = self._source
+        if form != "svg":
+            source = engine.evenly_spaced(source, form)
+        return engine.run([engine.Job(source, program, form)])[0]
+
+    def _repr_svg_(self) -> str:
+        return self.svg
+
+    def __repr__(self) -> str:
+        return f"<Diagram: {self._nodes:,} nodes, {self._arcs:,} arcs>"
+
+
+def draw(
+    net: Net,
+    output: PathLike | None = None,
+    *,
+    params: Params | None = None,
+    graph: bool = False,
+    direction: Direction | None = None,
+    symbolic: bool = False,
+) -> Diagram:
+    """Draw a net, or with `graph` its reachability graph, and save it if given a .svg, .png, .pdf or .dot file.
+
+    `direction` is that of the flow, `down` or `right`; without it the clearer is taken. `symbolic`
+    labels a net with the names of its parameters in place of their values.
+    """
+    if output is not None:
+        diagram_format(output)
+    if direction not in (None, *get_args(Direction)):
+        raise SpnError(f"the direction must be `down` or `right`, not {direction!r}")
+    if graph and symbolic:
+        raise SpnError("a reachability graph is labelled with numbers; leave out --symbolic")
+    flat = flatten(net, params)
+    if graph:
+        from spn.render.reachability import graph_dot, reachability
+
+        found = reachability(flat, MAX_DOT_MARKINGS)
+        diagram = Diagram(graph_dot(found, direction or "down"), direction, found.size, len(found.targets))
+    else:
+        content = sketch(flat, symbolic)
+        diagram = Diagram(content, direction, len(content.nodes), len(content.links))
+    if output is not None:
+        diagram.save(output)
+    return diagram
+
+
+def diagram_format(output: PathLike) -> str:
+    suffix = os.path.splitext(output)[1][1:].lower()
+    if suffix not in _FORMATS:
+        raise SpnError(f"cannot tell the format of {os.fspath(output)}; end it in .svg, .png, .pdf or .dot")
+    return _FORMATS[suffix]

@@ -1,0 +1,228 @@
+"""What a net's diagram shows, in the notation of stochastic Petri nets. Lengths are in points."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Literal
+
+from graphviz import Digraph
+
+from spn.net.distributions import SIGNATURES
+from spn.net.expressions import ONE, Apply, Expr, Number
+from spn.net.flat import Arc, FlatNet, Transition
+from spn.net.text import expression_text
+from spn.render.engine import FONT
+
+Direction = Literal["down", "right"]
+Role = Literal["flow", "loop", "read", "inhibitor"]
+
+INCH = 72
+ARROW_SIZE = 0.7
+SLOT = 10
+"""The room for each arc along a bar."""
+
+_DIAMETER, _BAR_LENGTH, _LONGEST_BAR = 27, 30, 90
+_THICKNESS = {"imm": 1.5, "exp": 10, "gen": 9}
+_DOTS = ("", "●", "●●", "●<BR/>●●", "●●<BR/>●●")
+_LIFT = '<BR/><FONT POINT-SIZE="1"> </FONT>'  # a dot sits low in its line
+_LINE_WIDTH, _MOST_LINES, _LONGEST_EXPRESSION = 34, 10, 200
+_ENDS: dict[Role, dict[str, str]] = {
+    "flow": {},
+    "loop": {"dir": "both"},
+    "read": {"dir": "none", "style": "dashed"},
+    "inhibitor": {"arrowhead": "odot"},
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    key: str
+    kind: str
+    """`place`, or a kind of transition."""
+    label: str
+    tokens: int = 0
+    arcs: int = 0
+    """The most that one side of a bar is likely to get."""
+
+    def size(self, direction: Direction) -> complex:
+        """Width and height. A bar lies across the flow."""
+        if self.kind == "place":
+            return max(_DIAMETER, 6.5 * len(str(self.tokens)) + 8) * (1 + 1j)
+        length, thickness = min(_LONGEST_BAR, max(_BAR_LENGTH, SLOT * self.arcs)), _THICKNESS[self.kind]
+        return complex(length, thickness) if direction == "down" else complex(thickness, length)
+
+    def attributes(self, direction: Direction) -> dict[str, str]:
+        size = self.size(direction)
+        common = {"width": f"{size.real / INCH:.4f}", "height": f"{size.imag / INCH:.4f}", "label": ""}
+        if self.kind != "place":
+            return common | {"shape": "box", "fillcolor": "white" if self.kind == "exp" else "black"}
+        if self.tokens >= len(_DOTS):
+            common["label"] = str(self.tokens)
+        elif self.tokens:
+            points = 11 if self.tokens == 1 else 8
+            common["label"] = (
+                f'<<FONT FACE="DejaVu Sans" POINT-SIZE="{points}">{_DOTS[self.tokens]}</FONT>{_LIFT}>'
+            )
+        return common | {"shape": "circle"}
+
+
+@dataclass(frozen=True)
+class Link:
+    tail: int
+    head: int
+    role: Role
+    label: str
+
+    def attributes(self) -> dict[str, str]:
+        return dict(_ENDS[self.role])
+
+
+@dataclass(frozen=True)
+class Sketch:
+    name: str
+    nodes: list[Node]
+    """The places, then the transitions."""
+    links: list[Link]
+
+    def dot(self, direction: Direction) -> str:
+        """For Graphviz to lay out by itself."""
+        graph = new_graph(self.name, direction, nodesep="0.7", ranksep="0.6", forcelabels="true")
+        for node in self.nodes:
+            graph.node(node.key, xlabel=node.label, **node.attributes(direction))
+        for link in self.links:
+            graph.edge(
+                self.nodes[link.tail].key, self.nodes[link.head].key, link.label or None, **link.attributes()
+            )
+        return graph.source
+
+
+def new_graph(name: str, direction: Direction, **attributes: str) -> Digraph:
+    text = {"fontname": FONT, "fontsize": "12"}
+    return Digraph(
+        name,
+        graph_attr={"rankdir": "TB" if direction == "down" else "LR", "pad": "0.1", **attributes},
+        node_attr={**text, "style": "filled", "fillcolor": "white", "fixedsize": "true", "penwidth": "1"},
+        edge_attr={**text, "arrowsize": str(ARROW_SIZE), "penwidth": "0.8"},
+    )
+
+
+def label(name: str, details: Iterable[str] = (), margin: str = "") -> str:
+    """A Graphviz HTML label: a name above smaller lines, which are wrapped and cut if they are long."""
+    lines = [line for text in details for line in textwrap.wrap(text, _LINE_WIDTH, break_on_hyphens=False)]
+    if len(lines) > _MOST_LINES:
+        lines[_MOST_LINES - 1 :] = ["..."]
+    small = [f'<FONT POINT-SIZE="10">{margin}{escape(line)}{margin}</FONT>' for line in lines]
+    large = [margin + escape(line) + margin for line in textwrap.wrap(name, 60, max_lines=3)]
+    return f"<{'<BR/>'.join(large + small)}>"
+
+
+def sketch(net: FlatNet, symbolic: bool) -> Sketch:
+    words = Words(net, symbolic)
+    nodes = [
+        Node(f"place {name}", "place", label(name, words.start(place)), net.initial[place])
+        for place, name in enumerate(net.places)
+    ]
+    links: list[Link] = []
+    ranked = len({net.value(t.priority) for t in net.transitions if t.kind == "imm"}) > 1
+    for transition in net.transitions:
+        own = list(_links(transition, len(nodes), words))
+        entering = sum(link.head == len(nodes) for link in own)
+        text = label(transition.name, words.clauses(transition, ranked))
+        busier = max(entering, len(own) - 1)
+        nodes.append(Node(f"transition {transition.name}", transition.kind, text, arcs=busier))
+        links += own
+    return Sketch(net.name or "net", nodes, links)
+
+
+def _links(transition: Transition, node: int, words: Words) -> Iterator[Link]:
+    def link(tail: int, head: int, role: Role, count: str) -> Link:
+        return Link(tail, head, role, "" if count == "1" else label("", [count]))
+
+    inputs, outputs = words.totals(transition.inputs), words.totals(transition.outputs)
+    for place, count in inputs.items():
+        yield link(place, node, "loop" if outputs.get(place) == count else "flow", count)
+    for place, count in outputs.items():
+        if inputs.get(place) != count:
+            yield link(node, place, "flow", count)
+    tests: list[tuple[Role, Sequence[Arc]]] = [
+        ("read", transition.reads),
+        ("inhibitor", transition.inhibitors),
+    ]
+    for role, arcs in tests:
+        for arc in arcs:
+            for place, count in words.totals([arc]).items():
+                yield link(place, node, role, count)
+
+
+class Words:
+    """Expressions as a diagram has them: with short numbers or, if symbolic, the names of parameters."""
+
+    def __init__(self, net: FlatNet, symbolic: bool) -> None:
+        self.net, self.symbolic = net, symbolic
+
+    def text(self, expression: Expr) -> str:
+        if expression.size > _LONGEST_EXPRESSION:
+            return "..."
+        return expression_text(_shortened(expression if self.symbolic else self.net.resolved(expression)))
+
+    def start(self, place: int) -> list[str]:
+        tokens = self.net.structure.places[place].tokens
+        return [f"tokens {self.text(tokens)}"] if self.symbolic and tokens.reads else []
+
+    def totals(self, arcs: Iterable[Arc]) -> dict[int, str]:
+        """The multiplicity for each place. Arcs that have no effect are left out."""
+        terms: dict[int, list[Expr]] = {}
+        for arc in arcs:
+            terms.setdefault(arc.place, []).append(arc.multiplicity)
+        texts = {}
+        for place, parts in terms.items():
+            total = parts[0] if len(parts) == 1 else Apply("+", tuple(parts))
+            texts[place] = self.text(total if total.reads else Number(self.net.value(total)))
+        return {place: text for place, text in texts.items() if text != "0"}
+
+    def clauses(self, transition: Transition, ranked: bool) -> Iterator[str]:
+        if transition.delay:
+            yield self.delay(transition.delay)
+        if transition.kind == "exp":
+            yield f"rate {self.text(transition.intensity)}"
+        elif transition.intensity != ONE:
+            yield f"weight {self.text(transition.intensity)}"
+        if transition.servers != ONE:
+            yield f"servers {self.text(transition.servers)}"
+        if transition.priority != ONE or (ranked and transition.kind == "imm"):
+            yield f"priority {self.text(transition.priority)}"
+        if transition.age_memory:
+            yield "memory age"
+        if transition.guard:
+            yield f"when {self.text(transition.guard)}"
+        if transition.resets:
+            yield "resets " + ", ".join(self.net.transitions[other].name for other in transition.resets)
+        if transition.updates:
+            yield "then " + ", ".join(
+                f"{self.net.places[p]} = {self.text(new)}" for p, new in transition.updates
+            )
+
+    def delay(self, call: Expr) -> str:
+        if isinstance(call, Apply) and call.op in SIGNATURES:
+            return f"{call.op}({', '.join(map(self.delay, call.args[:_LONGEST_EXPRESSION]))})"
+        return self.text(call)
+
+
+def short_number(value: float) -> float:
+    """Four digits, unless it is whole or as short as people write."""
+    short = (
+        not math.isfinite(value)
+        or value.is_integer()
+        or abs(float(f"{value:.7g}") - value) < 1e-14 * abs(value)
+    )
+    return float(f"{value:.15g}" if short else f"{value:.4g}")
+
+
+def _shortened(expression: Expr) -> Expr:
+    if isinstance(expression, Apply):
+        return Apply(expression.op, tuple(map(_shortened, expression.args)))
+    return Number(short_number(expression.value)) if isinstance(expression, Number) else expression
