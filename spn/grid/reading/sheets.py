@@ -106,9 +106,10 @@ def _check_widths(header: Record, records: list[Record], delimiter: str, file: s
             any(cells[width:]) and (len(widths) > 1 and len(cells) > min(widths) and delimiter == ",")
         )
         if spills or (room_to_shift and len(cells) > max(len(header.cells), min(widths))):
+            mark = "a tab" if delimiter.isspace() else f"`{delimiter}`"
             raise SpnError(
                 f"row {line} has {len(cells)} cells but the header names {width}; put a cell that holds"
-                f" {'a tab' if delimiter.isspace() else f'`{delimiter}`'} in quotes, or name the extra column",
+                f" {mark} in quotes, or name the extra column",
                 Location(file, line),
             )
 

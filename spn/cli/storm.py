@@ -1,0 +1,60 @@
+"""`spn storm`: the energy that a storm takes, and where to spend a budget against it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from spn.cli.feeder import run_study, tol_option
+from spn.cli.options import limit_options, output_options, set_option, time_options
+from spn.support.errors import SpnError
+
+_STORM_PARTS = ("plans", "legs", "times")
+_BUDGET_PARTS = ("summary", "loops", "budgets")
+_STORM_ONLY = {"plans": "--plan", "at": "--at", "until": "--until", "step": "--step"}
+_BUDGET_ONLY = {"trim_cost": "--trim-cost", "underground_cost": "--underground-cost"}
+
+
+@click.command("storm")
+@click.argument("table")
+@click.option(
+    "--plan", "plans", multiple=True, metavar="NAME", help="none, trim, underground or both.  [default: all]"
+)
+@click.option("--recovery", metavar="NET", help="markovian, general or a .spn file.  [default: markovian]")
+@set_option
+@click.option("--wind", metavar="FILE", help="Wind classes, with the columns from_knots and probability.")
+@click.option(
+    "--trim-factor", type=float, metavar="X", help="Scales a trimmed section's risk.  [default: 0.8]"
+)
+@click.option(
+    "--underground-factor", type=float, metavar="X", help="Scales a buried section's risk.  [default: 0]"
+)
+@click.option("--budget", "amount", type=float, metavar="AMOUNT", help="Choose the best plan for each loop.")
+@click.option("--trim-cost", type=float, metavar="C", help="Cost of trimming one section.")
+@click.option("--underground-cost", type=float, metavar="C", help="Cost of burying one section.")
+@time_options
+@tol_option
+@limit_options
+@click.option("--part", type=click.Choice(_STORM_PARTS + _BUDGET_PARTS), help="Show only this table.")
+@output_options
+def command(**given: Any) -> None:
+    """Compute the energy that a storm takes from a network of loops, under each plan of hardening.
+
+    TABLE is a CSV or xlsx file with the columns loop, leg, section, load_kw, generation_kw and
+    gust_knots, where a gust may be a range such as 57-68. Times are in hours. With --budget, the
+    costs come from the options or from the columns trim_cost and underground_cost.
+    """
+    from spn.grid.storms.spending import budget
+    from spn.grid.storms.study import storm
+
+    given["plans"] = [plan.strip() for text in given["plans"] for plan in text.split(",")] or None
+    spending = given["amount"] is not None
+    foreign = [
+        flag for name, flag in (_STORM_ONLY if spending else _BUDGET_ONLY).items() if given[name] is not None
+    ]
+    if given["part"] in (_STORM_PARTS if spending else _BUDGET_PARTS):
+        foreign.append(f"--part {given['part']}")
+    if foreign:
+        raise SpnError(f"{foreign[0]} {'does not go with' if spending else 'needs'} --budget")
+    run_study(budget if spending else storm, given)

@@ -1,0 +1,12 @@
+"""Checking the numbers that a study is given as options."""
+
+from numbers import Real
+
+from spn.support.errors import SpnError
+
+
+def checked_amount(what: str, value: object, most: float = float("inf")) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= most or value == float("inf"):
+        span = "of 0 or more" if most == float("inf") else f"from 0 to {most:g}"
+        raise SpnError(f"{what} must be a number {span}, not {value!r}")
+    return float(value)

@@ -1,0 +1,129 @@
+"""The feeder study: from a table of sections to reliability indices."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spn.grid.feeders import display
+from spn.grid.feeders.indices import Findings, findings
+from spn.grid.feeders.table import Feeder, read_feeder
+from spn.grid.phases.recovery import Recovery, RecoveryChoice
+from spn.grid.phases.solving import PhaseSolver
+from spn.grid.report import Report
+from spn.grid.uncertain import Uncertain
+from spn.net.model import Params
+from spn.solvers.front import Times
+from spn.support import progress
+from spn.support.errors import SpnError
+from spn.support.files import PathLike
+from spn.support.limits import Limits
+
+_SHIPPED = {"automation": "recovery_automation", "reactive": "recovery_reactive"}
+
+
+class _Names(NamedTuple):
+    """How a kind of recovery net shows its phases."""
+
+    markers: tuple[str, ...]
+    reduced: str
+    restored: str
+    restored_reduced: str
+
+    def conditions(self) -> list[str]:
+        """In the order of the phases in `indices`."""
+        waiting = f"not repaired and not ({self.restored})"
+        relieved = f"not repaired and (({self.reduced} and not ({self.restored})) or {self.restored_reduced})"
+        return [
+            "not repaired",
+            f"{waiting} and not {self.reduced}",
+            f"{waiting} and {self.reduced}",
+            relieved,
+        ]
+
+
+_AUTOMATION = _Names(("load_reduced", "upstream_fed"), "load_reduced", "upstream_fed", "upstream_fed")
+_REACTIVE = _Names(("relieved", "fed", "fed_relieved"), "relieved", "fed or fed_relieved", "fed_relieved")
+
+
+def feeder(
+    table: PathLike,
+    times: Times = None,
+    *,
+    params: Params | None = None,
+    recovery: RecoveryChoice | None = None,
+    tol: float | None = None,
+    limits: Limits | None = None,
+) -> Report:
+    """Reliability indices of a feeder, and the energy not supplied after a failure of each section.
+
+    `table` is a CSV or xlsx file. `times` are the hours at which ESAIDI(tau) is wanted. `recovery`
+    is `automation`, `reactive`, a path or a net; by default `reactive` if the table has reactive
+    power. `params` overrides its parameters.
+
+    Raises `ToleranceError`, which holds the report, if an error exceeds `tol * max(1, |value|)`.
+    """
+    line = read_feeder(table)
+    chosen, notes = _recovery(line, recovery, params)
+    overrides = chosen.checked(params)
+    rates, cases = _repair_rates(line, overrides)
+    if line.repair_hours is not None and "delta" in overrides:
+        notes.append("`delta` is set, so the column `repair_hours` is not used")
+    names = min(_AUTOMATION, _REACTIVE, key=lambda names: len(chosen.lacking(names.markers)))
+    chosen.require(("repaired", *names.markers), rates[0])
+    solver = PhaseSolver(
+        chosen, names.conditions(), overrides, times=times, tol=tol, limits=limits, probabilities=False
+    )
+    solver.check_size(len(cases))
+
+    def attempt() -> tuple[Findings, float]:
+        solved = []
+        for done, rate in enumerate(rates):
+            progress.report("solving the recovery net", done, len(rates))
+            solved.append(solver(**rate))
+        found = findings(line, solver.unpacked(Uncertain.stacked(solved)[cases]), solver.times)
+        return found, max(figure.excess(solver.tol) for figures in found for figure in figures.values())
+
+    found, excess = solver.within_tolerance(attempt)
+    data = _data(line, found, solver.times)
+    report = Report(data, parts=display.PARTS, main_part="sections", draw=display.draw, notes=notes)
+    return solver.judged(report, excess)
+
+
+def _recovery(
+    line: Feeder, choice: RecoveryChoice | None, params: Params | None
+) -> tuple[Recovery, list[str]]:
+    notes = list(line.notes)
+    if choice is None and line.reactive is not None:
+        if isinstance(params, dict) and params.keys() & {"p", "gamma"}:
+            raise SpnError(
+                "a table with reactive power takes the net `reactive`, which has no `p` or `gamma` since"
+                " its communication never fails; to set them, add --recovery automation"
+            )
+        choice = "reactive"
+        notes.append("the table has reactive power, so the recovery net is `reactive`")
+    return Recovery.chosen("automation" if choice is None else choice, _SHIPPED), notes
+
+
+def _repair_rates(line: Feeder, overrides: Params) -> tuple[list[dict[str, float]], Any]:
+    """The distinct settings of `delta`, and which one each section has."""
+    if line.repair_hours is None or "delta" in overrides:
+        return [{}], np.zeros(len(line.sections), int)
+    hours, cases = np.unique(line.repair_hours, return_inverse=True)
+    return [{"delta": 1 / float(each)} for each in hours], cases
+
+
+def _data(line: Feeder, found: Findings, times: Any) -> dict[str, Any]:
+    data: dict[str, Any] = {}
+    for name, figure in found.indices.items():
+        data |= figure.entries(name)
+    data["times"] = times
+    for name, figure in found.curves.items():
+        data |= figure.entries(name)
+    columns = sorted(found.sections, key=lambda name: name.endswith("hours"))
+    data["sections"] = [{"section": section} for section in line.sections]
+    for name in columns:
+        for index, record in enumerate(data["sections"]):
+            record |= found.sections[name][index].entries(name)
+    return data

@@ -1,0 +1,136 @@
+"""Where to spend a budget for hardening."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spn.grid.amounts import checked_amount
+from spn.grid.phases.recovery import RecoveryChoice
+from spn.grid.reading import Table
+from spn.grid.report import Report
+from spn.grid.storms import display
+from spn.grid.storms.damage import PLANS
+from spn.grid.storms.knapsack import Choice, Knapsack
+from spn.grid.storms.losses import Cases, checked_hardening, storm_solver
+from spn.grid.storms.table import Leg, read_network
+from spn.grid.storms.wind import WindChoice, WindClasses
+from spn.grid.uncertain import Uncertain
+from spn.net.model import Params
+from spn.support import progress
+from spn.support.arrays import Floats
+from spn.support.errors import SpnError
+from spn.support.files import PathLike
+from spn.support.limits import Limits
+
+_CURVE_STEPS = 20
+_LOSS_SHARE = 0.75  # of the tolerance; the rest is for the integer program's gap
+
+
+def budget(
+    table: PathLike,
+    amount: float,
+    *,
+    trim_cost: float | None = None,
+    underground_cost: float | None = None,
+    params: Params | None = None,
+    recovery: RecoveryChoice = "markovian",
+    wind: WindChoice = None,
+    trim_factor: float = 0.8,
+    underground_factor: float = 0.0,
+    tol: float | None = None,
+    limits: Limits | None = None,
+) -> Report:
+    """Choose a plan for each loop, costing `amount` at most, so that a storm takes the least energy.
+
+    The costs are those of trimming and of burying one section; without them, the table needs columns
+    of the same names. The report also has the least loss for budgets from nothing to the cost of
+    all useful work. The other options are those of `storm`.
+    """
+    amount, classes = checked_amount("the budget", amount), WindClasses.chosen(wind)
+    solver = storm_solver(recovery, params, (), tol, limits)
+    given = {"trim_cost": trim_cost, "underground_cost": underground_cost}
+    legs, source = read_network(table, classes, [name for name in given if given[name] is None])
+    costs = _costs(legs, source, given)
+    cases = Cases(legs, PLANS, checked_hardening(trim_factor, underground_factor))
+
+    def attempt() -> tuple[Uncertain, float]:
+        by_leg = cases.losses(solver).total_kwh
+        first_legs = 2 * np.arange(len(costs))[:, None] + len(legs) * np.arange(len(PLANS))
+        losses = by_leg[first_legs] + by_leg[first_legs + 1]
+        return losses, losses.excess(solver.tol * _LOSS_SHARE)
+
+    losses, loss_excess = solver.within_tolerance(attempt)
+    spending = _Spending(costs, losses, solver.tol * (1 - _LOSS_SHARE), (limits or Limits()).effort)
+    choice, (budgets, curve) = spending.best(amount), spending.curve()
+    data = {
+        "budget": amount,
+        "cost": spending.knapsack.cost(choice.options),
+        **spending.least_loss(choice).entries("total_kwh"),
+        "budgets": budgets,
+        **curve.entries("least_kwh"),
+        "loops": spending.loop_data([leg.loop for leg in legs[::2]], choice),
+    }
+    notes = (*source.notes, *classes.notes)
+    report = Report(
+        data, parts=display.BUDGET_PARTS, main_part="loops", draw=display.draw_budget, notes=notes
+    )
+    excess = max(figure.excess(solver.tol) for figure in (losses, curve, spending.least_loss(choice)))
+    unproven = "a better choice of plans may exist; ask for a larger --tol, or allow more --effort"
+    return solver.judged(report, excess, unproven if loss_excess <= 1 else "")
+
+
+def _costs(legs: Sequence[Leg], table: Table, given: dict[str, float | None]) -> Floats:
+    """By loop and plan. A buried section needs no trimming."""
+    for name, cost in given.items():
+        if cost is not None:
+            checked_amount(f"the {name.replace('_', ' ')}", cost, 1e15)
+        elif name not in table.columns:
+            flag = "--" + name.replace("_", "-")
+            raise SpnError(f"a budget needs costs; give {flag} for one section, or add a column `{name}`")
+    by_leg = []
+    for leg in legs:
+        trimming = [row.number("trim_cost", default=given["trim_cost"]) for row in leg.rows]
+        burying = leg.rows[0].number("underground_cost", default=given["underground_cost"])
+        by_leg.append([0.0, math.fsum(trimming), burying, math.fsum([burying, *trimming[1:]])])
+    return np.array(by_leg[::2]) + np.array(by_leg[1::2])
+
+
+class _Spending:
+    def __init__(self, costs: Floats, losses: Uncertain, gap: float, effort: float) -> None:
+        self.knapsack, self._losses, self._effort = Knapsack(costs, losses.value), losses, effort
+        self._loops = np.arange(len(costs))
+        # Of the loss with unlimited money, so that it is within the tolerance of every budget's loss.
+        self._allowed_gap = gap * max(1.0, losses.value.min(axis=1).sum())
+
+    def best(self, amount: float) -> Choice:
+        return self.knapsack.best(min(amount, 2 * self.knapsack.costs.sum()), self._allowed_gap, self._effort)
+
+    def least_loss(self, choice: Choice) -> Uncertain:
+        """The error covers both this choice and whichever is truly best."""
+        value = self._losses.value[self._loops, choice.options]
+        total = Uncertain(value, self._losses.error.max(axis=1)).sum()
+        return Uncertain(total.value, total.error + choice.gap)
+
+    def curve(self) -> tuple[Floats, Uncertain]:
+        most = self.knapsack.cost(self.best(math.inf).options)
+        budgets, points = np.unique(np.linspace(0.0, most, _CURVE_STEPS + 1)), []
+        for done, amount in enumerate(budgets):
+            progress.report("spending budgets", done, len(budgets))
+            points.append(self.least_loss(self.best(float(amount))))
+        return budgets, Uncertain.stacked(points)
+
+    def loop_data(self, names: Sequence[str], choice: Choice) -> list[dict[str, Any]]:
+        return [
+            {
+                "loop": name,
+                "plan": PLANS[option],
+                "cost": float(self.knapsack.costs[loop, option]),
+                **self._losses[loop, option].entries("ens_kwh"),
+                **self._losses[loop, 0].entries("unhardened_kwh"),
+            }
+            for loop, (name, option) in enumerate(zip(names, choice.options, strict=True))
+        ]

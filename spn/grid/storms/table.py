@@ -1,0 +1,68 @@
+"""The table of a network's loops, legs and sections."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from spn.grid.numbering import in_section_order
+from spn.grid.reading import Row, Table, read_table
+from spn.grid.storms.wind import WindClasses
+from spn.support.files import PathLike
+
+_REQUIRED = ("loop", "leg", "section", "load_kw", "generation_kw")
+_GUST, _LOWEST, _HIGHEST = "gust_knots", "gust_min_knots", "gust_max_knots"
+_RANGE = re.compile(
+    r"\[?\s*(\d+(?:[.,]\d+)?)\s*(?:[-\u2010-\u2015\u2212\u2026;]|\.\.\.?|to|,(?= \d+(?:\.\d+)?\s*\]))"
+    r"\s*(\d+(?:[.,]\d+)?)\s*\]?"
+)
+
+
+class Leg(NamedTuple):
+    """The lists run from the substation to the tie switch."""
+
+    loop: str
+    number: int
+    rows: list[Row]
+    loads: list[float]
+    generation: list[float]
+    failure: list[float]
+    """The probability of each section's failure, before any hardening."""
+
+
+def read_network(path: PathLike, wind: WindClasses, extra: Sequence[str] = ()) -> tuple[list[Leg], Table]:
+    """Legs 1 and 2 of each loop in turn, so that `index ^ 1` is the other leg."""
+    table = read_table(path, _REQUIRED, (_GUST, _LOWEST, _HIGHEST, *extra), labels=["loop"])
+    if _GUST not in table.columns and not {_LOWEST, _HIGHEST} <= table.columns.keys():
+        raise table.error(f"the header has no column `{_GUST}`; add it, or both `{_LOWEST}` and `{_HIGHEST}`")
+    loops: dict[str, tuple[list[Row], list[Row]]] = {}
+    for row in table:
+        loops.setdefault(row.text("loop"), ([], []))[row.whole("leg", minimum=1, maximum=2) - 1].append(row)
+    legs = []
+    for loop, both in loops.items():
+        for number, rows in enumerate(both, 1):
+            if not rows:
+                message = f"loop `{loop}` has no leg {number}; add its sections, or check the loop's spelling"
+                raise both[2 - number][0].error("leg", message)
+            legs.append(_leg(loop, number, in_section_order(rows, f" of leg {number} of `{loop}`"), wind))
+    return legs, table
+
+
+def _leg(loop: str, number: int, rows: list[Row], wind: WindClasses) -> Leg:
+    loads, generation = ([row.number(name) for row in rows] for name in ("load_kw", "generation_kw"))
+    return Leg(loop, number, rows, loads, generation, [wind.failure_probability(*_gust(row)) for row in rows])
+
+
+def _gust(row: Row) -> tuple[float, float]:
+    if row.has(_LOWEST) or row.has(_HIGHEST):
+        if row.has(_GUST):
+            raise row.error(_GUST, "the row has both a gust and a range of gusts; keep one")
+        column, low, high = _HIGHEST, row.number(_LOWEST), row.number(_HIGHEST)
+    elif ends := _RANGE.fullmatch(row.text(_GUST)):
+        column, low, high = _GUST, row.parsed(_GUST, ends[1]), row.parsed(_GUST, ends[2])
+    else:
+        column, low, high = _GUST, row.number(_GUST), row.number(_GUST)
+    if not low <= high < float("inf"):
+        raise row.error(column, f"the range runs from {low:g} to {high:g}; put the lower gust first")
+    return low, high
