@@ -17,7 +17,9 @@ _HOMES = {
     "solve": "spn.solvers.front",
     "Result": "spn.solvers.result",
     "markov_chain": "spn.solvers.markov_chain",
+    "sweep": "spn.studies.sweeping",
     "draw": "spn.render.drawing",
+    "check": "spn.inspection.checking",
 }
 
 __all__ = ["LimitError", "Limits", "SpnError", "ToleranceError"]

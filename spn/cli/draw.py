@@ -8,6 +8,7 @@ import click
 
 import spn
 from spn.cli import options
+from spn.cli.importing import import_options, load_net
 
 
 @click.command("draw")
@@ -19,12 +20,22 @@ from spn.cli import options
     "--direction", type=click.Choice(["down", "right"]), help="Of the flow.  [default: the clearer]"
 )
 @click.option("--symbolic", is_flag=True, help="Show the names of parameters, not their values.")
-def command(model: str, output: str | None, **request: Any) -> None:
+@import_options
+def command(
+    model: str,
+    output: str | None,
+    params: dict[str, float],
+    graph: bool,
+    direction: str | None,
+    symbolic: bool,
+    **reading: Any,
+) -> None:
     """Draw a net or its reachability graph.
 
     MODEL is a file, or a name from `spn models`.
     """
     options.check_outputs(output)
-    diagram = spn.draw(spn.load(model), output, **request)
+    net = load_net(model, params, **reading)
+    diagram = spn.draw(net, output, params=params, graph=graph, direction=direction, symbolic=symbolic)
     if output is None:
         options.emit(diagram.dot, None)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import _thread
 import os
 import sys
+import threading
 from importlib import import_module
+from typing import Any
 
 import click
 
-from spn.support.errors import SpnError, ToleranceError
+from spn.support.errors import SpnError, ToleranceError, did_you_mean
 
 # Each is the attribute `command` of the module spn.cli.NAME, which imports the library lazily.
 COMMANDS = (
@@ -25,6 +28,12 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"spn.cli.{cmd_name}").command if cmd_name in COMMANDS else None
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            hint = did_you_mean(args[0], COMMANDS) or f"; to solve a model, use `spn solve {args[0]}`"
+            raise SpnError(f"there is no command `{args[0]}`{hint}")
+        return super().resolve_command(ctx, args)
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
@@ -34,10 +43,29 @@ class _Commands(click.Group):
             message, status = f"error: {fault}", BAD_INPUT
         except MemoryError:
             message, status = "error: out of memory; use a smaller model or --method simulate", BAD_INPUT
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Exception) as fault:
+            if not _interrupted(fault):
+                raise
             message, status = "interrupted", INTERRUPTED
         click.echo(f"spn: {message}", err=True)
         ctx.exit(status)
+
+
+def _interrupted(fault: BaseException | None) -> bool:
+    """Ctrl-C inside a compiled function or an import can come out wrapped in another error."""
+    while fault is not None and not isinstance(fault, KeyboardInterrupt):
+        fault = fault.__cause__ or fault.__context__
+    return fault is not None
+
+
+def _keep_interrupt(lost: sys.UnraisableHookArgs) -> None:
+    """Python drops a Ctrl-C that lands in a destructor or a callback, as the compiler has many; so repeat it."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        again = threading.Timer(0.02, _thread.interrupt_main)
+        again.daemon = True
+        again.start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -51,4 +79,5 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    sys.unraisablehook = _keep_interrupt
     cli(prog_name="spn")

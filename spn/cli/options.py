@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -77,9 +78,22 @@ time_options = _together(
         "--step", metavar="S", help=f"Spacing of the times of --until.  [default: T/{_DEFAULT_STEPS}]"
     ),
 )
+size_options = _together(
+    click.option(
+        "--max-markings",
+        type=float,
+        metavar="N",
+        help=f"Refuse a net with more.  [default: {Limits.markings}]",
+    ),
+    click.option(
+        "--max-memory",
+        type=float,
+        metavar="GB",
+        help=f"Refuse a net that needs more.  [default: {Limits.memory_gb:g}]",
+    ),
+)
 limit_options = _together(
-    click.option("--max-markings", type=float, metavar="N", help=f"[default: {Limits.markings}]"),
-    click.option("--max-memory", type=float, metavar="GB", help=f"[default: {Limits.memory_gb:g}]"),
+    size_options,
     click.option(
         "--effort", type=float, metavar="X", help="Scale the work spent on a tolerance.  [default: 1]"
     ),
@@ -92,7 +106,12 @@ solver_options = _together(
         metavar="NAME[=EXPR]",
         help="Report only this one, or a new one.",
     ),
-    click.option("--method", type=click.Choice(["auto", "ctmc", "timers", "simulate"]), default="auto"),
+    click.option(
+        "--method",
+        type=click.Choice(["auto", "ctmc", "timers", "simulate"]),
+        default="auto",
+        help="auto takes timers for general delays, else ctmc.",
+    ),
     click.option("--tol", type=float, metavar="E", help="Ask for |error| <= E * max(1, |value|)."),
     click.option("--runs", type=int, metavar="N", help="Simulation runs."),
     click.option("--seed", type=int, metavar="N", help="Seed of a simulation."),
@@ -157,8 +176,18 @@ def _why_unwritable(path: str) -> str | None:
 def emit(text: str, output: str | None, notes: Iterable[str] = ()) -> None:
     """Results go to the file or standard output, and notes to standard error."""
     if output is None:
-        click.echo(text, nl=False)
+        _print(text)
     else:
         write_atomically(output, text)
     for note in notes:
         click.echo(f"note: {note}", err=True)
+
+
+def _print(text: str) -> None:
+    try:
+        click.echo(text, nl=False)
+    except BrokenPipeError:
+        raise  # the reader has had enough, and click ends quietly
+    except OSError as fault:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
+        raise SpnError(f"cannot write to standard output: {(fault.strerror or '').lower()}") from None

@@ -8,6 +8,7 @@ import click
 
 import spn
 from spn.cli import options
+from spn.cli.importing import import_options, load_net
 from spn.cli.watching import showing_progress
 from spn.support.errors import ToleranceError
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 @options.output_options
 @options.limit_options
 @options.scheduler_option
+@import_options
 def command(
     model: str,
     at: str | None,
@@ -37,6 +39,9 @@ def command(
     max_memory: float | None,
     effort: float | None,
     scheduler: str | None,
+    page: str | None,
+    dialect: str | None,
+    default_rate: float | None,
     **request: Any,
 ) -> None:
     """Compute a net's measures, each with its error.
@@ -49,19 +54,27 @@ def command(
     request["limits"] = options.limits_from(max_markings, max_memory, effort)
     request["timer_step"] = None if timer_step is None else options.number(timer_step, "--timer-step")
     options.check_outputs(output, plot)
-    net = spn.load(model)
+    net = load_net(model, request["params"], page=page, dialect=dialect, default_rate=default_rate)
     try:
         with cluster(scheduler) as executor, showing_progress():
             result = spn.solve(net, times, executor=executor, **request)
     except ToleranceError as fault:
-        _report(fault.result, form, output, plot)
+        _report(fault.result, request["tol"], form, output, plot)
         raise
-    _report(result, form, output, plot)
+    _report(result, request["tol"], form, output, plot)
 
 
-def _report(result: Result, form: str | None, output: str | None, plot: str | None) -> None:
-    from spn.render.results import WRITERS
+def _report(
+    result: Result, tol: float | None, form: str | None, output: str | None, plot: str | None
+) -> None:
+    from spn.render.digits import digits_for
+    from spn.render.results import result_table
 
-    options.emit(WRITERS[options.format_from(form, output)](result), output, result.notes)
+    writers = {
+        "table": lambda: result_table(result, digits=digits_for(tol)),
+        "csv": result.to_csv,
+        "json": result.to_json,
+    }
+    options.emit(writers[options.format_from(form, output)](), output, result.notes)
     if plot is not None:
         result.plot(plot)

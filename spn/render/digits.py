@@ -9,14 +9,19 @@ MOST_DIGITS = 10
 _EXACT = Context(prec=1600)  # room for the difference of any two floats
 
 
-def with_error(value: float, error: float) -> tuple[str, str]:
+def digits_for(tol: float | None) -> int:
+    """Enough that rounding takes up little of a tolerance."""
+    return max(MOST_DIGITS, min(17, 2 - math.floor(math.log10(tol)))) if tol else MOST_DIGITS
+
+
+def with_error(value: float, error: float, digits: int = MOST_DIGITS) -> tuple[str, str]:
     """Texts for a value and its error. The error shown also covers the rounding of the value."""
     if math.isnan(value):
         return "undefined", ""
     if not (math.isfinite(value) and math.isfinite(error)):
         return f"{value:.3g}", _plain(error)
     exact, bound = Decimal(repr(float(value))), Decimal(repr(float(error)))
-    last = exact.adjusted() - MOST_DIGITS + 1 if exact else -400
+    last = exact.adjusted() - digits + 1 if exact else -400
     if bound:
         last = max(last, _rounded_up(bound).adjusted() - 1)
     shown = exact.quantize(Decimal(1).scaleb(last), context=_EXACT)

@@ -85,6 +85,6 @@ def evenly_spaced(source: str, form: str) -> str:
 
 def _font_settings() -> str:
     package = find_spec("matplotlib")
-    fonts = Path(package and package.origin or "").parent / "mpl-data" / "fonts" / "ttf"
+    fonts = Path((package and package.origin) or "").parent / "mpl-data" / "fonts" / "ttf"
     system = os.environ.get("FONTCONFIG_FILE") or "/etc/fonts/fonts.conf"
     return _FONT_SETTINGS.format(fonts=escape(str(fonts)), system=escape(system))

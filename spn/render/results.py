@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from spn.net.text import number_text
-from spn.render.digits import with_error
+from spn.render.digits import MOST_DIGITS, with_error
 from spn.render.tables import csv_text, json_text, text_table, text_width
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 TIDY_COLUMNS = ("measure", "time", "value", "error")
 
-_PAGE_WIDTH = 100
+_PAGE_WIDTH = 110
 _GAP = "..."
 
 
@@ -55,8 +55,8 @@ def result_json(result: Result) -> str:
     )
 
 
-def result_table(result: Result, most_rows: int | None = None) -> str:
-    texts = [text_table(*table, left=len(table.header)) for table in tables(result, most_rows)]
+def result_table(result: Result, most_rows: int | None = None, digits: int = MOST_DIGITS) -> str:
+    texts = [text_table(*table, left=len(table.header)) for table in tables(result, most_rows, digits)]
     return "\n".join([caption(result) + "\n", *texts])
 
 
@@ -69,15 +69,15 @@ def caption(result: Result) -> str:
     return ", ".join(parts)
 
 
-def tables(result: Result, most_rows: int | None = None) -> Iterator[Table]:
-    """Tables no wider than a page. Past `most_rows`, the middle times and the middle measures are left out."""
+def tables(result: Result, most_rows: int | None = None, digits: int = MOST_DIGITS) -> Iterator[Table]:
+    """Tables no wider than a page. Past `most_rows`, the middle times and measures are left out."""
     names, times = _ends(curves(result), most_rows), _ends(range(len(result.times)), most_rows)
     labels = [_GAP if at is None else number_text(result.times[at]) for at in times]
 
     def pair(name: str | None, at: int | None) -> tuple[str, str]:
         if name is None or at is None:
             return _GAP, ""
-        return with_error(result[name][at], result.error[name][at])
+        return with_error(result[name][at], result.error[name][at], digits)
 
     if names:
         by_measure = [[name or _GAP, *_column([pair(name, at) for at in times])] for name in names]
@@ -90,7 +90,9 @@ def tables(result: Result, most_rows: int | None = None) -> Iterator[Table]:
             pages = list(_pages(["measure", *(name or _GAP for name in names)], by_time))
         yield from pages
     if names := _ends(numbers(result), most_rows):
-        pairs = [with_error(result[name], result.error[name]) if name else (_GAP, "") for name in names]
+        pairs = [
+            with_error(result[name], result.error[name], digits) if name else (_GAP, "") for name in names
+        ]
         yield from _pages(["measure", *(name or _GAP for name in names)], [["value", *_column(pairs)]])
 
 
@@ -124,6 +126,3 @@ def _pages(labels: list[str], columns: list[list[str]]) -> Iterator[Table]:
     for page in pages:
         header, *rows = zip(*page, strict=True)
         yield Table(list(header), list(rows))
-
-
-WRITERS: dict[str, Callable[[Result], str]] = {"table": result_table, "csv": result_csv, "json": result_json}

@@ -1,0 +1,128 @@
+"""`spn.check`: a net's markings, deadlocks, bounds and invariants, and the solvers that apply."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spn.inspection.effects import incidence, starved
+from spn.inspection.report import Deadlock, Invariant, Report
+from spn.inspection.semiflows import minimal_semiflows
+from spn.net.flat import FlatNet
+from spn.net.model import Net, Params, flatten
+from spn.net.statements import CLAUSES
+from spn.solvers.front import METHODS
+from spn.statespace.program import Program, compile_net
+from spn.statespace.reachability import Graph, explore
+from spn.statespace.space import readings, state_space
+from spn.support.errors import LimitError, SpnError
+from spn.support.limits import Limits
+
+_READINGS_AT_ONCE = 4_000_000
+_MOST_WEIGHT_BITS = 1000  # far past any count of tokens, and still printable
+
+_TIMING_NOTE = (
+    "reachability ignores timing: a general transition counts as able to fire whenever it is enabled, so"
+    " the delays may rule out some of these markings and deadlocks, and keep more transitions from firing"
+)
+
+
+def check(net: Net, *, params: Params | None = None, limits: Limits | None = None) -> Report:
+    """Inspect a net without solving it.
+
+    A net that passes the `limits` still gets what its structure shows. A fault that would stop a solver,
+    such as a negative rate or a cycle of immediate transitions with no exit, is an `SpnError`.
+    """
+    if limits is not None and not isinstance(limits, Limits):
+        raise SpnError(f"limits must be a spn.Limits, not {limits!r}")
+    flat = flatten(net, params)
+    program = compile_net(flat)
+    _check_delays(program)
+    invariants, complete = _invariants(flat)
+    notes, why_not = [], {}
+    try:
+        behaviour = _explored(program, limits or Limits())
+        notes += [_TIMING_NOTE] * bool(program.timers)
+    except LimitError as fault:
+        behaviour = _from_structure(flat, invariants)
+        notes.append(str(fault))
+        why_not = dict.fromkeys(("ctmc", "timers"), "the state space passes a limit")
+    if program.timers:
+        names = [flat.transitions[t].name for t in program.timers]
+        why_not["ctmc"] = "these have general delays: " + ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+    return Report(
+        name=flat.name,
+        places=len(flat.places),
+        transitions={kind: sum(t.kind == kind for t in flat.transitions) for kind in CLAUSES},
+        invariants=invariants,
+        invariants_complete=complete,
+        solvers={method: method not in why_not for method in METHODS},
+        why_not=why_not,
+        notes=tuple(notes),
+        **behaviour,
+    )
+
+
+def _check_delays(program: Program) -> None:
+    if program.timers:
+        from spn.solvers.laws import law_of
+
+        for delay in dict.fromkeys(filter(None, program.net.delays)):
+            law_of(delay)
+
+
+def _invariants(net: FlatNet) -> tuple[tuple[Invariant, ...], bool]:
+    flows, complete = minimal_semiflows(incidence(net))
+    invariants = tuple(
+        Invariant(
+            {net.places[p]: w for p, w in flow.items()}, sum(w * net.initial[p] for p, w in flow.items())
+        )
+        for flow in flows
+        if max(flow.values()).bit_length() <= _MOST_WEIGHT_BITS
+    )
+    return invariants, complete and len(invariants) == len(flows)
+
+
+def _explored(program: Program, limits: Limits) -> dict[str, Any]:
+    net, graph = program.net, explore(program, limits, labelled=True)
+    # These two raise for a cycle of immediate transitions with no exit, and for a reward that is no number.
+    packed = state_space(graph, (), limits).packed if graph.vanishing.any() else graph.packed
+    size = 1 + _READINGS_AT_ONCE // (1 + len(net.queries))
+    for start in range(0, len(packed), size):
+        readings(program, graph.layout, packed[start : start + size])
+    dead = np.flatnonzero(np.diff(graph.starts) == 0)
+    return {
+        "markings": len(packed),
+        "vanishing": graph.size - len(packed),
+        "deadlocks": len(dead),
+        "deadlock_example": _deadlock(graph, int(dead[0])) if len(dead) else None,
+        "never_fire": tuple(net.transitions[t].name for t in np.flatnonzero(~graph.fires)),
+        "bounds": dict(zip(net.places, graph.bounds.tolist(), strict=True)),
+    }
+
+
+def _deadlock(graph: Graph, state: int) -> Deadlock:
+    """The search is breadth-first, so the first arc into a marking ends a shortest path to it."""
+    assert graph.labels is not None
+    net = graph.program.net
+    marking = {place: n for place, n in zip(net.places, graph.marking(state), strict=True) if n}
+    newest = np.maximum.accumulate(graph.targets[: graph.starts[state]])
+    path = []
+    while state:
+        arc = newest.searchsorted(np.int32(state))
+        path.append(net.transitions[graph.labels[arc]].name)
+        state = int(graph.starts.searchsorted(arc, "right")) - 1
+    return Deadlock(marking, tuple(reversed(path)))
+
+
+def _from_structure(net: FlatNet, invariants: Sequence[Invariant]) -> dict[str, Any]:
+    bounds: dict[str, int] = {}
+    for invariant in invariants:
+        for place, weight in invariant.weights.items():
+            bounds[place] = min(bounds.get(place, invariant.total), invariant.total // weight)
+    return dict.fromkeys(("markings", "vanishing", "deadlocks", "deadlock_example")) | {
+        "never_fire": tuple(net.transitions[t].name for t in starved(net)),
+        "bounds": {place: bounds.get(place) for place in net.places},
+    }

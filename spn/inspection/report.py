@@ -1,0 +1,130 @@
+"""What `spn.check` finds, and its text."""
+
+from __future__ import annotations
+
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+
+from spn.render.tables import json_text
+
+_WIDTH, _MARGIN = 110, 13
+_MOST_NAMES, _MOST_LINES = 40, 20
+
+
+@dataclass(frozen=True)
+class Invariant:
+    """In every reachable marking, the tokens of these places times their weights add up to `total`."""
+
+    weights: dict[str, int]
+    total: int
+
+
+@dataclass(frozen=True)
+class Deadlock:
+    marking: dict[str, int]
+    """The places that hold tokens."""
+    path: tuple[str, ...]
+    """A shortest sequence of firings that leads there."""
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Report:
+    """From `spn.check`. Where the markings pass a limit, what depends on them is None."""
+
+    name: str | None
+    places: int
+    transitions: dict[str, int]
+    """How many there are of `imm`, `exp` and `gen`."""
+    markings: int | None
+    """Tangible reachable markings."""
+    vanishing: int | None
+    deadlocks: int | None
+    deadlock_example: Deadlock | None
+    never_fire: tuple[str, ...]
+    """All such transitions or, without the markings, those that the structure shows."""
+    bounds: dict[str, int | None]
+    """The most tokens in each place or, without the markings, an upper bound from the invariants."""
+    invariants: tuple[Invariant, ...]
+    invariants_complete: bool
+    solvers: dict[str, bool]
+    why_not: dict[str, str]
+    """The reason for each solver that does not apply."""
+    notes: tuple[str, ...]
+
+    def to_json(self) -> str:
+        """The text of `spn check --format json`."""
+        return json_text(asdict(self))
+
+    def __repr__(self) -> str:
+        lines = []
+        for title, entries in _sections(self):
+            for position, entry in enumerate(entries):
+                first = (title * (position == 0)).ljust(_MARGIN)
+                lines += textwrap.wrap(
+                    entry,
+                    _WIDTH,
+                    initial_indent=first,
+                    subsequent_indent=" " * (_MARGIN + 2),
+                    break_on_hyphens=False,
+                )
+        return "\n".join(lines)
+
+
+def _sections(report: Report) -> Iterator[tuple[str, Sequence[str]]]:
+    explored = report.markings is not None
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in report.transitions.items() if count)
+    yield "net", [report.name or "(unnamed)"]
+    yield "places", [f"{report.places:,}"]
+    yield "transitions", [f"{sum(report.transitions.values()):,} ({kinds})" if kinds else "0"]
+    yield (
+        "markings",
+        [f"{report.markings:,} tangible, {report.vanishing:,} vanishing" if explored else "unknown"],
+    )
+    yield "deadlocks", list(_deadlock_lines(report))
+    never = _listed(report.never_fire)
+    yield "never fire", [never or "none"] if explored else [f"at least {never}" if never else "unknown"]
+    yield "bounds", _cut(_bound_lines(report)) or ["none"]
+    more = [] if report.invariants_complete else ["there may be more; the search stopped at its limit"]
+    yield "invariants", _cut([_equation(invariant) for invariant in report.invariants]) + more or ["none"]
+    verdicts = {
+        name: f"no, {report.why_not[name]}" if name in report.why_not else "yes" for name in report.solvers
+    }
+    yield "solvers", [f"{name}: {verdict}" for name, verdict in verdicts.items()]
+    for note in report.notes:
+        yield "note", [note]
+
+
+def _deadlock_lines(report: Report) -> Iterator[str]:
+    example = report.deadlock_example
+    if example is None:
+        yield "unknown" if report.deadlocks is None else "none"
+        return
+    marking = _listed([f"{place}={tokens}" for place, tokens in example.marking.items()])
+    yield f"{report.deadlocks:,}{', such as' if report.deadlocks != 1 else ':'} {{{marking}}}"
+    yield f"reached by {_listed(example.path)}" if example.path else "it is the initial marking"
+
+
+def _bound_lines(report: Report) -> list[str]:
+    groups = defaultdict(list)
+    for place, bound in report.bounds.items():
+        groups[bound].append(place)
+    unknown, word = groups.pop(None, []), "at most " * (report.markings is None)
+    lines = [
+        f"{word}{bound:,}: {_listed(groups[bound])}" for bound in sorted(groups, key=lambda b: -(b or 0))
+    ]
+    return [f"unknown: {_listed(unknown)}"] * bool(unknown) + lines
+
+
+def _equation(invariant: Invariant) -> str:
+    terms = [place if weight == 1 else f"{weight} * {place}" for place, weight in invariant.weights.items()]
+    return f"{_listed(terms, ' + ')} = {invariant.total}"
+
+
+def _listed(names: Sequence[str], joint: str = ", ") -> str:
+    return joint.join(_cut(names, _MOST_NAMES))
+
+
+def _cut(items: Sequence[str], most: int = _MOST_LINES) -> list[str]:
+    return [*items[:most], f"... ({len(items) - most:,} more)"] if len(items) > most else list(items)
