@@ -51,7 +51,8 @@ def transient_distribution(
     best, errors = np.tile(chain.initial, (len(times), 1)), np.where(times == 0, 0.0, 2.0)
     if not errors.any():
         return best, 0.0
-    for values, doubts in attempts(pose(chain, None, times, None, 0), Matrices(chain), Work(chain, limits)):
+    horizon = pose(chain, None, times, None, 0)
+    for values, doubts in filter(None, attempts(horizon, Matrices(chain), Work(chain, limits))):
         better = doubts[:, 0] < errors
         best[better], errors[better] = values[better], doubts[better, 0]
         if errors.max() <= tol:

@@ -33,19 +33,9 @@ def stages(
 
     Iteration gets a fraction of what elimination is expected to cost, so neither wastes much.
     """
-    arcs = (
-        len(chain.targets)
-        if 2 * len(states) > chain.size
-        else int((chain.starts[states + 1] - chain.starts[states]).sum())
-    )
-    worthwhile = _FEWEST_SWEEPS * sweep_cost(len(states), arcs) if iterable else np.inf
-
-    # Last found, first out, one component after another: all that a narrow or an acyclic chain needs.
-    order = states[::-1]
-    order = order[np.argsort(labels[order], kind="stable")]
-    factors = eliminate(chain, order, work, 8 * ENTRY_COST * (arcs + len(states)), evenly=True)
-    if factors is None:
-        del order
+    worthwhile = _FEWEST_SWEEPS * sweep_cost(len(states), _arcs(chain, states)) if iterable else np.inf
+    done = _if_narrow(chain, states[::-1][np.argsort(labels[states[::-1]], kind="stable")], work)
+    if done is None:
         guess = min(front_width(chain), len(states)) ** 3 / 4
         if guess > worthwhile:
             yield min(guess, work.left / 3)
@@ -53,9 +43,27 @@ def stages(
         if found is not None:
             if found.cost / 4 > max(worthwhile, 2 * guess):
                 yield min(found.cost / 4, work.left / 3)
-            order = found.order
-            factors = eliminate(chain, order, work, work.left * (1 if found.cost < work.left else 0.6))
-    if factors is not None:
-        yield Eliminated(order, factors)
+            factors = eliminate(chain, found.order, work, work.left * (1 if found.cost < work.left else 0.6))
+            done = factors and Eliminated(found.order, factors)
+    if done is not None:
+        yield done
     elif iterable:
         yield work.left
+
+
+def sparse_order(chain: Chain, states: Ints, work: Work, allowance: float) -> Ints | None:
+    """An order in which eliminating the states may cost less than `allowance`."""
+    found = _if_narrow(chain, states[::-1].copy(), work) or plan(chain, states, work, 2 * allowance)
+    return None if found is None else found.order
+
+
+def _if_narrow(chain: Chain, order: Ints, work: Work) -> Eliminated | None:
+    """Last found, first out, one component after another, is all that a narrow or an acyclic chain needs."""
+    factors = eliminate(chain, order, work, 8 * ENTRY_COST * (_arcs(chain, order) + len(order)), evenly=True)
+    return factors and Eliminated(order, factors)
+
+
+def _arcs(chain: Chain, states: Ints) -> int:
+    if len(states) == chain.size:
+        return len(chain.targets)
+    return int(chain.starts[states + 1].sum() - chain.starts[states].sum())

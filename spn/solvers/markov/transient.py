@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from math import inf
 
 import numpy as np
 
 from spn.solvers.contract import Estimate
-from spn.solvers.markov.horizon import Attempts, Horizon
+from spn.solvers.markov.horizon import Horizon
 from spn.solvers.markov.matrix import Matrices, outflow
+from spn.solvers.markov.resolvent import step_implicitly
 from spn.solvers.markov.rounding import UNIT
+from spn.solvers.markov.settling import near_limit, settle
 from spn.solvers.markov.squaring import square, squaring_cost
-from spn.solvers.markov.uniformization import Walk, uniformization_cost, uniformize
+from spn.solvers.markov.uniformization import SLACK, Walk, step_cost, uniformization_cost, uniformize
 from spn.solvers.markov.work import Goal, Work
 from spn.solvers.questions import Question
 from spn.statespace.chain import Chain
@@ -21,14 +24,51 @@ from spn.support.kernels import lean_kernel
 _TRIVIAL = 3e5
 """Below this work no other method is weighed against uniformization."""
 
+_BRIEF = 2e8
+_FEW_STEPS = 5000
+"""No method for long horizons costs less than so many steps."""
 
-def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Attempts:
+
+def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple[Floats, Floats] | None]:
+    """Results of one method after another, the cheapest first. None says that the next may be costly."""
     stepping = uniformization_cost(horizon)
-    if stepping > _TRIVIAL and squaring_cost(horizon, work) < min(stepping, work.left):
-        yield from square(horizon, work)
-    else:
+    if stepping <= _TRIVIAL:
+        yield from uniformize(
+            horizon, Walk(horizon, matrices.by_target, horizon.start, forward=True), work, inf
+        )
+        return
+    squaring = squaring_cost(horizon, work)
+    steps = SLACK * horizon.fastest * float(horizon.times[-1])
+    if squaring > _TRIVIAL * 30 or squaring > stepping:
+        # Where the mass stays in a few leading states, steps cost far less than forecast.
+        brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
         walk = Walk(horizon, matrices.by_target, horizon.start, forward=True)
-        yield from uniformize(horizon, walk, work, max(work.left, _TRIVIAL))
+        yield from uniformize(horizon, walk, work, min(brief, squaring, work.left))
+        if walk.taken > steps:
+            if steps < 20 * _FEW_STEPS:
+                return
+            stepping = inf  # only its rounding can fall short, and would again
+        del walk
+    yield None
+    direct = min(stepping, squaring, work.left)
+    waiting = near_limit if horizon.rewards is None else settle
+    if direct > _BRIEF:
+        yield from waiting(horizon, matrices, work, direct / 8)
+        yield None
+        yield from step_implicitly(horizon, work, direct / 2)
+        yield None
+    if squaring < min(stepping, max(work.left, _BRIEF)):
+        yield from square(horizon, work)
+        return
+    if stepping < work.left:
+        yield from uniformize(
+            horizon, Walk(horizon, matrices.by_target, horizon.start, forward=True), work, inf
+        )
+        return
+    yield from waiting(horizon, matrices, work, work.left * 0.7)
+    if waiting is settle:
+        yield None
+        yield from near_limit(horizon, matrices, work, work.left)
 
 
 def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None, integrals: int) -> Horizon:
@@ -58,28 +98,32 @@ class Timeline:
             self._layout = np.array([[0.0, -1.0, already, already, 1.0, 0.0]] * len(questions))
         horizon = pose(chain, stop, times, rewards, integrals)
         self._attempts = attempts(horizon, matrices, work)
-        self._trusted = uniformization_cost(horizon) <= _TRIVIAL
         self._best = np.empty((2, len(questions), len(times)))
-        self._best.fill(np.inf)
+        self._best[0], self._best[1] = 0.0, inf
+        self._finished = self._between_methods = False
         self._improve()
+        if uniformization_cost(horizon) <= _TRIVIAL:
+            self._improve()
 
     def estimates(self, goals: Sequence[Goal]) -> list[Estimate]:
-        while not (self._trusted or self._meets(goals)) and self._improve():
-            pass
+        while not (self._finished or self._meets(goals)):
+            self._improve()
         values, errors = self._best.copy()
         return [Estimate(values[index], errors[index]) for index in range(len(goals))]
 
     def _meets(self, goals: Sequence[Goal]) -> bool:
+        """A method under way goes on to what is desired, but a new one starts only for what is needed."""
+        enough = Goal.needed if self._between_methods else Goal.desired
         return all(
-            (error <= goal.desired(value)).all()
+            (error <= enough(goal, value)).all()
             for goal, value, error in zip(goals, *self._best, strict=True)
         )
 
-    def _improve(self) -> bool:
-        attempt = next(self._attempts, None)
-        if attempt is not None:
+    def _improve(self) -> None:
+        attempt = next(self._attempts, ())
+        self._finished, self._between_methods = attempt is not None and not attempt, attempt is None
+        if attempt:
             _keep_best(*attempt, self._layout, self._times, self._pointlike, self._best)
-        return attempt is not None
 
 
 def _signed_parts(questions: Sequence[Question]) -> tuple[Floats, int, Floats]:

@@ -32,6 +32,11 @@ def steps_to(mean: float) -> float:
     return mean + math.sqrt(2 * _TAIL_EXPONENT * mean) + _TAIL_EXPONENT * 2 / 3 + 1
 
 
+def mean_beyond(steps: int) -> float:
+    """The Poisson mean from which fewer than so many steps are negligible."""
+    return (math.sqrt(_TAIL_EXPONENT / 2) + math.sqrt(_TAIL_EXPONENT / 2 + steps)) ** 2
+
+
 def step_cost(states: float, arcs: float, rewards: int) -> float:
     return 1.2 * arcs + (3 + 0.4 * rewards) * states + 20
 
@@ -93,7 +98,7 @@ def uniformize(horizon: Horizon, walk: Walk, work: Work, allowance: float) -> At
     sums, running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
     while walk.taken < last:
         cost, taken = walk.cost(width), walk.taken
-        if (mean - taken) * cost > allowance or cost > work.left:
+        if (mean - taken) * cost > allowance or allowance < 0:
             break
         if horizon.rewards is None:
             records = walk.vector[None].copy()

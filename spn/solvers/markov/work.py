@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -35,6 +36,15 @@ class Work:
 
     def spend(self, amount: float) -> None:
         self.left -= amount
+
+    @contextmanager
+    def limited(self, allowance: float) -> Iterator[None]:
+        withheld = max(0.0, self.left - allowance)
+        self.left -= withheld
+        try:
+            yield
+        finally:
+            self.left += withheld
 
 
 class Goal(NamedTuple):

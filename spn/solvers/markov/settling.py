@@ -1,0 +1,154 @@
+"""Long horizons in chains that forget their start much sooner: step that far, and bound the rest."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from spn.solvers.markov.horizon import Attempts, Horizon
+from spn.solvers.markov.longrun import LongRun
+from spn.solvers.markov.matrix import Matrices, outflow
+from spn.solvers.markov.rounding import UNIT
+from spn.solvers.markov.uniformization import SLACK, Walk, mean_beyond, step_cost, uniformize
+from spn.solvers.markov.work import Work
+from spn.support import progress
+from spn.support.arrays import Floats
+
+_FIRST_LOOK = 128
+_GONE = 1e-150  # states less likely than this to last are left out of the ratios
+_UNSEEN = 2e-40  # covers those, and the Poisson tail
+_FINEST = 1e-13
+
+
+def settle(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Attempts:
+    """Bounds from ratios that can only draw together.
+
+    Call a state live if it can be left. Let s be each state's chance to be live after k steps, and z the
+    expected value then of some function that is 0 elsewhere. If a s <= z <= b s, that holds at every later
+    step. This brackets for ever the mean reward while live, and the rate of ceasing to be: so it serves
+    both chains in equilibrium and chains that fail rarely.
+    """
+    assert horizon.rewards is not None
+    chain, width = horizon.chain, len(horizon.peaks)
+    live = horizon.exits > 0
+    kept = horizon.rewards * ~(live | horizon.stop)
+    functions = [
+        live * 1.0,
+        outflow(chain, ~live * 1.0),
+        *horizon.rewards,
+        *(outflow(chain, row) for row in kept),
+    ]
+    scales = np.array([np.max(function, where=live, initial=0.0) for function in functions])
+    if 8 * chain.size * (5 * np.count_nonzero(scales) + 3 * width) > work.memory:
+        return
+    backward = horizon._replace(stop=~live)
+    walks = {
+        k: Walk(backward, matrices.by_source, function * live / scale, forward=False)
+        for k, (function, scale) in enumerate(zip(functions, scales, strict=True))
+        if scale > 0
+    }
+    rewards = np.vstack([horizon.rewards, kept, functions[0]])
+    forward = horizon._replace(rewards=rewards, peaks=rewards.max(axis=1))
+    cost = (len(walks) / 2 + 1.5) * step_cost(chain.size, len(chain.targets), 0)
+    reserve, steps = work.left - allowance, _FIRST_LOOK
+    while walks and steps * cost < work.left - reserve:
+        settled = mean_beyond(steps) / (SLACK * horizon.fastest)
+        if settled >= horizon.times[-1]:
+            return
+        for walk in walks.values():
+            _walk_to(walk, steps, work)
+        rounding = 2 * steps * walks[0].step_error
+        ratios = _ratios(walks, len(functions)) * scales * [[1 - rounding], [1 + rounding]]
+        yield _extrapolated(horizon, ratios, settled, *_until(forward, matrices, work, settled))
+        if (ratios[1] - ratios[0] <= 8 * rounding * ratios[1]).all():
+            return
+        steps *= 2
+
+
+def near_limit(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Attempts:
+    """The distance to the long-run distribution never grows. Serves any number of closed classes."""
+    cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
+    if horizon.stop.any() or 16 * _FIRST_LOOK * cost > allowance:
+        return
+    reserve, left = work.left - allowance, work.left
+    with work.limited(allowance / 2):
+        limit, doubt = LongRun(matrices, None, (), work).distribution(_FINEST)
+    whole = horizon._replace(rewards=None, integrals=0, peaks=np.ones(horizon.chain.size))
+    settled, spent = _FIRST_LOOK / horizon.fastest, 0.0
+    while settled < horizon.times[-1] and 2 * spent < work.left - reserve and doubt < 1:
+        left, later = work.left, horizon.times[horizon.times > settled, None] - settled
+        values, errors = _until(horizon, matrices, work, settled)
+        mass, mass_error = values, errors
+        if horizon.rewards is not None:
+            mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, work, settled)
+        gap = float(np.abs(mass[-1] - limit).sum())
+        distance = gap + mass_error[-1, 0] + 2 * doubt + 64 * UNIT
+        if horizon.rewards is None:
+            ahead, bound = np.tile(limit, (len(later), 1)), np.full_like(later, distance)
+        else:
+            summed = np.arange(len(horizon.peaks)) < horizon.integrals
+            spans = np.where(summed, later, 1.0)
+            ahead = summed * values[-1] + spans * (horizon.rewards * limit).sum(axis=1)
+            bound = summed * errors[-1] + spans * horizon.peaks * distance
+        yield np.vstack([values[:-1], ahead]), np.vstack([errors[:-1], bound])
+        if gap <= distance / 2:
+            return
+        settled, spent = 2 * settled, left - work.left
+
+
+def _walk_to(walk: Walk, steps: int, work: Work) -> None:
+    while walk.taken < steps:
+        work.spend(walk.cost(0) * walk.advance(np.empty((0, 0)), np.empty((steps - walk.taken, 0))))
+        progress.report("waiting for the chain to settle", walk.taken)
+
+
+def _ratios(walks: dict[int, Walk], count: int) -> Floats:
+    """The least and the largest ratio of each walk to the first."""
+    lasting = walks[0].vector > _GONE
+    ratios = np.zeros((2, count))
+    if lasting.any():
+        for k, walk in walks.items():
+            ratio = walk.vector[lasting] / walks[0].vector[lasting]
+            ratios[:, k] = ratio.min(), ratio.max()
+    return ratios
+
+
+def _until(horizon: Horizon, matrices: Matrices, work: Work, end: float) -> tuple[Floats, Floats]:
+    """Values and errors at the times up to `end`, and then at `end`."""
+    early = horizon._replace(times=np.append(horizon.times[horizon.times <= end], end))
+    walk = Walk(early, matrices.by_target, early.start, forward=True)
+    return deque(uniformize(early, walk, work, math.inf), maxlen=1)[0]
+
+
+def _extrapolated(
+    horizon: Horizon, ratios: Floats, settled: float, values: Floats, errors: Floats
+) -> tuple[Floats, Floats]:
+    width = len(horizon.peaks)
+    later = horizon.times[horizon.times > settled, None] - settled
+    summed = np.arange(width) < horizon.integrals
+    ends = []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for side, sign in enumerate((-1, 1)):
+            known = np.maximum(values[-1] + sign * errors[-1], 0.0)
+            so_far, kept, live = known[:width], known[width:-1], known[-1]
+            earning, keeping = ratios[side, 2 : 2 + width], ratios[side, 2 + width :]
+            lasts, lasted, lasted_sum = _decay(ratios[1 - side, 1], later)
+            at_time = kept + live * (earning * lasts + keeping * lasted)
+            integral = so_far + kept * later + live * (earning * lasted + keeping * later * lasted_sum)
+            ends.append(np.where(summed, integral, at_time))
+        spans = np.where(summed, later + settled, 1.0) * (1 + _GONE / _UNSEEN * horizon.fastest * later)
+        bound = (ends[1] - ends[0]) / 2 + 4096 * UNIT * ends[1] + _UNSEEN * spans * horizon.peaks
+        ahead = (ends[0] + ends[1]) / 2
+    return np.vstack([values[:-1, :width], ahead]), np.vstack([errors[:-1, :width], bound])
+
+
+def _decay(rate: float, times: Floats) -> tuple[Floats, Floats, Floats]:
+    """exp(-rate t), its integral up to t, and the mean of that integral up to t."""
+    x = rate * times
+    small = np.minimum(x, 0.1)
+    series = sum((-small) ** k / math.factorial(k + 2) for k in range(10))
+    large = np.maximum(x, 0.1)
+    first = np.where(x < 0.1, 1 - small * series, -np.expm1(-large) / large)
+    return np.exp(-x), times * first, times * np.where(x < 0.1, series, (1 - first) / large)
