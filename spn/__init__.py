@@ -18,6 +18,7 @@ _HOMES = {
     "Result": "spn.solvers.result",
     "markov_chain": "spn.solvers.markov_chain",
     "sweep": "spn.studies.sweeping",
+    "sensitivity": "spn.studies.sensitivities",
     "draw": "spn.render.drawing",
     "check": "spn.inspection.checking",
 }

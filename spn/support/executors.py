@@ -1,30 +1,163 @@
-"""Where independent tasks run: here, on local cores, or on a Dask cluster."""
+"""Where independent tasks run: on local cores, or on a Dask cluster."""
 
 from __future__ import annotations
 
+import logging
 import multiprocessing
+import os
 import signal
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from queue import SimpleQueue
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
+from spn.support import progress
 from spn.support.errors import SpnError
 from spn.support.limits import usable_cores
 
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+    from distributed import Client
+
+_DISTRIBUTION = "spn-toolkit"
 _CONNECT_SECONDS = 10
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+_starting = threading.Lock()
+
+
+class WorkerLost(SpnError):
+    """The process that ran a task ended before the task did."""
+
+
+def lost_worker(fault: BaseException) -> bool:
+    """Whether a task failed because its process died, on any executor."""
+    return isinstance(fault, WorkerLost | BrokenExecutor) or type(fault).__name__ == "KilledWorker"
+
+
+@cache
+def spn_version() -> str:
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return version(_DISTRIBUTION)
+    except PackageNotFoundError:
+        return "unknown"
 
 
 @contextmanager
-def local_processes() -> Iterator[Executor]:
-    """A process for each core. Ctrl-C goes to the parent alone, which drops the waiting tasks."""
-    method = "fork" if "fork" in multiprocessing.get_all_start_methods() else None
-    pool = ProcessPoolExecutor(
-        usable_cores(), multiprocessing.get_context(method), signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    )
+def local_processes(most: int | None = None) -> Iterator[Executor]:
+    """A single-threaded process for each core, or `most`, started at the first task.
+
+    Leaving the block, as Ctrl-C does, ends them at once; take the results before that.
+    """
+    if multiprocessing.current_process().daemon:  # a worker may have no children
+        pool: Executor = ThreadPoolExecutor(1)
+    else:
+        pool = _Processes(min(usable_cores(), most or sys.maxsize))
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+class _Processes(Executor):
+    """Unlike ProcessPoolExecutor it can stop running tasks, and a dead worker costs only its own."""
+
+    def __init__(self, count: int) -> None:
+        self._max_workers = count
+        self._threads = ThreadPoolExecutor(count, "spn-worker")
+        self._workers: list[_Worker] = []
+        self._idle: SimpleQueue[int] = SimpleQueue()
+        self._closed = False
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        with _starting:
+            while len(self._workers) < self._max_workers and not self._closed:
+                self._workers.append(_Worker())
+                self._idle.put(len(self._workers) - 1)
+        return self._threads.submit(self._run, partial(fn, *args, **kwargs))
+
+    def _run(self, task: Callable[[], Any]) -> Any:
+        slot = self._idle.get()
+        try:
+            with _starting:
+                if not (self._closed or self._workers[slot].process.is_alive()):
+                    self._workers[slot] = _Worker()
+            return self._workers[slot].run(task)
+        finally:
+            self._idle.put(slot)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._threads.shutdown(wait=not cancel_futures, cancel_futures=cancel_futures)
+        with _starting:
+            self._closed = True
+            for worker in self._workers:
+                worker.process.kill()
+        self._threads.shutdown()
+        for worker in self._workers:
+            worker.process.join()
+            worker.pipe.close()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        context: Any = multiprocessing.get_context(_START_METHOD)
+        self.pipe, far_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
+        script = sys.modules["__main__"]
+        if _START_METHOD == "spawn":  # it would run the user's script again, guarded or not
+            sys.modules["__main__"] = ModuleType("__main__")
+        try:
+            self.process.start()
+        except OSError as fault:
+            raise SpnError(f"cannot start a worker process: {fault}; set SPN_THREADS lower") from None
+        finally:
+            sys.modules["__main__"] = script
+            far_end.close()
+
+    def run(self, task: Callable[[], Any]) -> Any:
+        try:
+            self.pipe.send(task)
+            outcome, fault = self.pipe.recv()
+        except (EOFError, OSError):
+            self.process.join()
+            raise WorkerLost(
+                "a worker process died, perhaps for want of memory; set SPN_THREADS to use fewer of them"
+            ) from None
+        if fault is not None:
+            raise fault
+        return outcome
+
+
+def _serve(pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    os.environ["SPN_THREADS"] = "1"
+    with suppress(ImportError):
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with progress.listening(None), suppress(EOFError, OSError):
+        while True:
+            try:
+                reply: tuple[Any, Exception | None] = pipe.recv()(), None
+            except Exception as fault:
+                reply = None, fault
+            pipe.send(reply)
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
 
 
 @contextmanager
@@ -33,15 +166,38 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
     if address is None:
         yield None
         return
+    with _connected(address) as client:
+        _check_workers(client)
+        yield client.get_executor(pure=False)
+
+
+def _connected(address: str) -> Client:
     try:
         from distributed import Client
     except ImportError:
         raise SpnError(
-            "--scheduler needs dask.distributed; install spn-toolkit with the extra `dask`"
+            f"--scheduler needs dask.distributed; install {_DISTRIBUTION} with the extra `dask`"
         ) from None
+    advice = "check the address, which looks like tcp://HOST:8786"
+    if not address.strip():
+        raise SpnError(f"--scheduler is empty; {advice}")
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # its faults come back as ours
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as fault:
-        raise SpnError(f"cannot reach a Dask scheduler at {address}; check the address") from fault
-    with client:
-        yield client.get_executor(pure=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except Exception as fault:  # a bad address fails in a different way in each layer of Dask
+        raise SpnError(f"cannot reach a Dask scheduler at {address}; {advice}") from fault
+
+
+def _check_workers(client: Client) -> None:
+    """Another version could give other numbers, or none."""
+    from importlib.metadata import version
+
+    found = client.run(version, _DISTRIBUTION, on_error="return")
+    if not found:
+        print("spn: the cluster has no worker yet; waiting for one", file=sys.stderr)
+    for worker, theirs in found.items():
+        if isinstance(theirs, ImportError) or (isinstance(theirs, str) and theirs != spn_version()):
+            has = f"version {theirs}" if isinstance(theirs, str) else "none"
+            raise SpnError(
+                f"the worker {worker} needs {_DISTRIBUTION} {spn_version()} but has {has}; install it"
+            )

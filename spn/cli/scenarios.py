@@ -1,0 +1,105 @@
+"""Reading the table of `spn sweep --scenarios`: a column for each parameter, and perhaps one of names."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import cached_property
+
+from spn.cli.options import number
+from spn.grid.reading.headers import Cell, Record, Wanted, key, shown
+from spn.grid.reading.numerals import readings
+from spn.grid.reading.sheets import MAX_BYTES, Sheet, read_sheet
+from spn.grid.reading.table import Row, Table
+from spn.studies.points import LABEL
+from spn.support.errors import Location, SpnError, did_you_mean
+from spn.support.files import read_bytes
+
+_LABEL_TITLES = (LABEL, "name", "label", "case", "id")
+_AS_IN_A_MODEL = re.compile(r"-?(inf|\d+ */ *\d+)")
+
+
+class _Parameters(Wanted):
+    """Any of the columns will do, and a title as written goes before one that only looks alike."""
+
+    @cached_property
+    def _titles(self) -> dict[str, str | None]:
+        titles: dict[str, str | None] = {}
+        for name in self.required:
+            titles[key(name)] = None if key(name) in titles else name
+        return titles | {name: name for name in self.required}
+
+    def parameter(self, cell: Cell) -> str | None:
+        written = unicodedata.normalize("NFC", "".join(str(cell).split()))
+        return self._titles.get(written) or self._titles.get(key(cell))
+
+    def score(self, record: Record) -> int:
+        return len(set(map(self.parameter, record.cells)) - {None})
+
+    def positions(self, header: Record, file: str) -> dict[str, int]:
+        found: dict[str, int] = {}
+        for position, name in enumerate(map(self.parameter, header.cells)):
+            if name and found.setdefault(name, position) != position:
+                raise SpnError(f"the header has `{name}` twice; remove one", Location(file, header.line))
+        if not found:
+            names = ", ".join(self.required[:12]) or "none"
+            raise SpnError(f"found no header row that names a parameter; the net has {names}", Location(file))
+        return found
+
+
+def read_scenarios(file: str, parameters: Sequence[str]) -> list[dict[str, float | str | None]]:
+    """An empty cell leaves its parameter alone."""
+    wanted = _Parameters(parameters, ())
+    sheet = read_sheet(read_bytes(file, MAX_BYTES), file, wanted)
+    columns = wanted.positions(sheet.header, file)
+    label = _label_column(sheet, wanted, file)
+    labelled = {} if label is None or LABEL in columns else {LABEL: label}
+    table = Table(file, sheet, columns | labelled, list(labelled))
+    if not table.rows:
+        raise table.error("the table has no rows under its header; add some")
+    return [
+        {name: _value(row, name) for name in columns}
+        | {name: row.text(name) for name in labelled if row.has(name)}
+        for row in table
+    ]
+
+
+def _label_column(sheet: Sheet, wanted: _Parameters, file: str) -> int | None:
+    """Columns of text are remarks. One of numbers is refused, since it may be a misspelt parameter."""
+    titled, textual = [], []
+    for position, title in enumerate(sheet.header.cells):
+        cells = [
+            r.cells[position] for r in sheet.records if position < len(r.cells) and r.cells[position] != ""
+        ]
+        if wanted.parameter(title) or not cells:
+            continue
+        if key(title) in _LABEL_TITLES or (position == 0 and title == ""):
+            titled.append(position)
+        elif not any(map(_is_number, cells)):
+            textual.append(position)
+        else:
+            hint = did_you_mean(str(title), wanted.required) or f"; remove it, or call it `{LABEL}`"
+            raise SpnError(
+                f"the column {shown(title)} is no parameter of the net{hint}",
+                Location(file, sheet.header.line, position + 1),
+            )
+    titled.sort(key=lambda position: key(sheet.header.cells[position]) not in _LABEL_TITLES[:-1])
+    return next(iter(titled + textual), None)
+
+
+def _is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or bool(_AS_IN_A_MODEL.fullmatch(cell) or readings(cell.rstrip("% ")))
+
+
+def _value(row: Row, name: str) -> float | None:
+    cell = row.cell(name)
+    if isinstance(cell, str) and _AS_IN_A_MODEL.fullmatch(cell):
+        value = number(cell, "--scenarios")
+        if math.isnan(value):
+            raise row.error(name, f"{shown(cell)} is undefined; write a number")
+        return value
+    if isinstance(cell, str) and cell.endswith("%"):
+        return row.parsed(name, cell[:-1].rstrip()) / 100
+    return row.number(name, minimum=-math.inf, maximum=math.inf) if row.has(name) else None

@@ -1,0 +1,1 @@
+"""Sweeps and sensitivities: many solves of one net, on any concurrent.futures executor."""

@@ -1,0 +1,67 @@
+"""Telling the real parameters of a net from its counts, sizes and switches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+from spn.net.evaluation import COMPARISONS, whole
+from spn.net.expressions import Apply, Expr, Parameter, Query
+from spn.net.flat import FlatNet, Transition
+
+# How an expression is used: where any number will do, where only its side of a threshold matters, or
+# where it must be a whole number.
+_REAL, _TESTED, _COUNT = "real", "tested", "count"
+_TESTS = COMPARISONS | {"and", "or", "not", "floor", "ceil"}
+
+
+def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
+    """For each parameter that has no derivative, what it is."""
+    uses = _Uses(net, overridden).roles
+    reasons = {}
+    for name, value in net.parameters.items():
+        roles = uses.get(name, set())
+        if _COUNT in roles:
+            reasons[name] = "a count or a size"
+        elif roles == {_TESTED} and whole(value) is not None:
+            reasons[name] = "a threshold or a switch"
+        elif not math.isfinite(value):
+            reasons[name] = "infinite"
+    return reasons
+
+
+class _Uses:
+    def __init__(self, net: FlatNet, overridden: Collection[str]) -> None:
+        self.roles: dict[str, set[str]] = {name: {_COUNT} for name in net.structure.sizes}
+        self._seen: set[tuple[int, str]] = set()
+        for place in net.structure.places:
+            self._visit(place.tokens, _COUNT)
+        for transition in net.transitions:
+            self._visit_transition(transition)
+        for measure in net.measures.values():
+            self._visit(measure, _REAL)
+        for name, default, _ in reversed(net.structure.defaults):
+            if name not in overridden:
+                for role in list(self.roles.get(name, ())):
+                    self._visit(default, role)
+
+    def _visit_transition(self, t: Transition) -> None:
+        arcs = (*t.inputs, *t.outputs, *t.inhibitors, *t.reads)
+        for count in (t.servers, *(arc.multiplicity for arc in arcs), *(tokens for _, tokens in t.updates)):
+            self._visit(count, _COUNT)
+        for part, role in ((t.guard, _TESTED), (t.priority, _TESTED), (t.intensity, _REAL), (t.delay, _REAL)):
+            self._visit(part, role)
+
+    def _visit(self, expression: Expr | None, role: str) -> None:
+        if expression is None or (id(expression), role) in self._seen:
+            return
+        self._seen.add((id(expression), role))
+        if isinstance(expression, Parameter):
+            self.roles.setdefault(expression.name, set()).add(role)
+        elif isinstance(expression, Query):
+            self._visit(expression.reward, _REAL)
+            self._visit(expression.condition, _TESTED)
+        elif isinstance(expression, Apply):
+            first = {"if": _TESTED, "erlang": _COUNT}.get(expression.op, role)
+            for position, argument in enumerate(expression.args):
+                self._visit(argument, _TESTED if expression.op in _TESTS else role if position else first)

@@ -1,0 +1,171 @@
+"""What a sensitivity study returns, and its table, CSV and JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from spn.net.text import number_text
+from spn.render.digits import with_error
+from spn.render.results import _column as aligned
+from spn.render.results import caption
+from spn.render.tables import csv_text, json_text, text_table
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Estimate
+from spn.solvers.result import Result
+from spn.studies.sweep_text import data_frame
+from spn.support.files import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+ByMeasure = dict[str, dict[str, Any]]
+
+_FIELDS = ("derivative", "derivative_error", "elasticity", "elasticity_error")
+
+
+class Row(NamedTuple):
+    measure: str
+    time: float | None
+    parameter: str
+    parameter_value: float
+    value: float
+    error: float
+    derivative: float
+    derivative_error: float
+    elasticity: float
+    elasticity_error: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sensitivity:
+    """`derivative[measure][parameter]` is a float, or an array over `base.times`; the others are alike.
+
+    Each measure's parameters are ranked by the size of their elasticity, at the latest time.
+    """
+
+    base: Result
+    """The measures themselves."""
+    params: dict[str, float]
+    """The parameters that were differentiated by, and their values."""
+    derivative: ByMeasure
+    derivative_error: ByMeasure
+    elasticity: ByMeasure
+    """The relative change of the measure per relative change of the parameter."""
+    elasticity_error: ByMeasure
+    seed: int | None
+    notes: tuple[str, ...]
+
+    def to_csv(self) -> str:
+        """The text of `spn sensitivity --format csv`: a row for each measure, time and parameter."""
+        return csv_text(Row._fields, (row for rows in rankings(self) for row in rows))
+
+    def to_json(self) -> str:
+        """The text of `spn sensitivity --format json`."""
+        base = self.base
+        measures = {
+            name: {
+                "value": base.value[name],
+                "error": base.error[name],
+                "parameters": {p: {f: getattr(self, f)[name][p] for f in _FIELDS} for p in ranked},
+            }
+            for name, ranked in self.derivative.items()
+        }
+        head = {"method": base.method, "markings": base.markings, "seed": self.seed, "times": base.times}
+        return json_text({**head, "params": self.params, "measures": measures})
+
+    def to_pandas(self) -> DataFrame:
+        """The rows and columns of `to_csv`. A one-number measure has the time NaN."""
+        columns = zip(*(row for rows in rankings(self) for row in rows), strict=True)
+        return data_frame(dict(zip(Row._fields, columns, strict=True))).astype({"time": float})
+
+    def plot(self, output: PathLike | None = None) -> Figure:
+        """A tornado plot of each measure, saved if given a .svg, .png or .pdf file."""
+        from spn.studies.tornado import plot_tornado
+
+        return plot_tornado(self, output)
+
+    def __repr__(self) -> str:
+        head = caption(self.base) + ("" if self.seed is None else f", seed {self.seed}")
+        return "\n".join([head + "\n", *map(_table, rankings(self))]).rstrip("\n")
+
+
+def sensitivity_from(
+    base: Result, found: Mapping[str, tuple[float, Estimate]], seed: int | None, notes: tuple[str, ...]
+) -> Sensitivity:
+    """`found` has each parameter's value and derivatives, those of all measures and times in one array."""
+    fields: dict[str, ByMeasure] = {field: {} for field in _FIELDS}
+    start = 0
+    for name, value in base.items():
+        timed = bool(np.ndim(value))
+        part = slice(start, start := start + np.size(value))
+        measure = Estimate(np.atleast_1d(value), np.atleast_1d(base.error[name]))
+        by_parameter = {}
+        for parameter, (x, slopes) in found.items():
+            slope = Estimate(slopes.value[part], slopes.error[part])
+            by_parameter[parameter] = np.array([*slope, *_elasticity(x, slope, measure)])
+        last = int(base.times.argmax()) if timed else 0
+        ranked = sorted(found, key=lambda p: _rank(found[p][0], by_parameter[p][0, last]))
+        for at, field in enumerate(_FIELDS):
+            fields[field][name] = {
+                p: by_parameter[p][at] if timed else by_parameter[p][at].item() for p in ranked
+            }
+    params = {parameter: x for parameter, (x, _) in found.items()}
+    return Sensitivity(base=base, params=params, seed=seed, notes=notes, **fields)
+
+
+def _elasticity(x: float, slope: Estimate, measure: Estimate) -> Estimate:
+    size = np.abs(measure.value)
+    with np.errstate(all="ignore"):
+        value = np.where(size > 0, x * slope.value / measure.value + 0.0, np.nan)
+        reach = (abs(x) * slope.error + np.abs(value) * measure.error) / (size - measure.error)
+        error = np.where(size > measure.error, reach + 4 * EPSILON * np.abs(value), np.inf)
+    unknown = np.where(np.isinf(slope.error) & (size > 0), np.inf, np.nan)
+    return Estimate(value, np.where(np.isnan(value), unknown, error))
+
+
+def _rank(x: float, derivative: float) -> tuple[float, float]:
+    """By elasticity, which needs no division here. One that is unknown, as at a jump, goes first."""
+    if np.isnan(derivative):
+        return -np.inf, 0.0
+    return -float(f"{abs(x * derivative):.6g}"), -abs(derivative) * (x == 0)
+
+
+def rankings(result: Sensitivity) -> Iterator[list[Row]]:
+    """The ranked rows of each measure at each time."""
+    base = result.base
+    for name, value in base.items():
+        for at, time in enumerate(base.times.tolist()) if np.ndim(value) else [(0, None)]:
+            measure = [float(np.atleast_1d(array[name])[at]) for array in (base.value, base.error)]
+            rows = [
+                Row(
+                    name,
+                    time,
+                    p,
+                    x,
+                    *measure,
+                    *(float(np.atleast_1d(getattr(result, f)[name][p])[at]) for f in _FIELDS),
+                )
+                for p, x in result.params.items()
+            ]
+            yield sorted(rows, key=lambda row: _rank(row.parameter_value, row.derivative))
+
+
+def heading(row: Row) -> str:
+    return row.measure if row.time is None else f"{row.measure} at time {number_text(row.time)}"
+
+
+def _table(rows: list[Row]) -> str:
+    columns = (
+        [row.parameter for row in rows],
+        [f"{row.parameter_value:.10g}" for row in rows],
+        aligned([with_error(row.derivative, row.derivative_error) for row in rows]),
+        aligned([with_error(row.elasticity, row.elasticity_error) for row in rows]),
+    )
+    value = " ± ".join(filter(None, with_error(rows[0].value, rows[0].error)))
+    table = text_table(["parameter", "value", "derivative", "elasticity"], zip(*columns, strict=True), left=4)
+    return f"{heading(rows[0])}: {value}\n{table}"

@@ -1,0 +1,127 @@
+"""Solving a net at many values of its parameters."""
+
+from __future__ import annotations
+
+import secrets
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from spn.net.expressions import OVER_TIME
+from spn.net.flat import FlatNet
+from spn.net.model import Net, Params
+from spn.solvers.front import Measures, Request, Times
+from spn.studies.batches import Batch, Job, job_for
+from spn.studies.dispatch import Workers
+from spn.studies.journal import Journal, identity
+from spn.studies.points import Points, Scenarios, Vary, points_from
+from spn.studies.sweep_result import Sweep
+from spn.studies.sweep_text import shortfall
+from spn.studies.tally import Tally, check_size
+from spn.support import progress
+from spn.support.errors import SpnError
+from spn.support.files import PathLike
+from spn.support.limits import Limits
+
+_PROBES = 16
+
+
+class SweepWarning(UserWarning):
+    """Some points of a sweep failed or missed their tolerance."""
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, result: Sweep) -> None:
+        super().__init__()
+        self.result = result
+
+
+def sweep(
+    net: Net,
+    vary: Vary | None = None,
+    times: Times = None,
+    *,
+    scenarios: Scenarios | None = None,
+    params: Params | None = None,
+    measures: Measures = None,
+    method: str = "auto",
+    tol: float | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    timer_step: float | None = None,
+    limits: Limits | None = None,
+    executor: Executor | None = None,
+    journal: PathLike | None = None,
+) -> Sweep:
+    """Solve a net at each combination of the values in `vary`, as in `{"q": [0, 0.5, 1], "r": [0, 1]}`.
+
+    `scenarios` is a DataFrame or a list of mappings from parameters to values, with an optional name under
+    `"scenario"`; each is combined with all of `vary`. The solver's options are those of `spn.solve`.
+    Points run on `executor`, or else on the local cores. `journal` is a file that keeps finished points, so
+    that the same call resumes.
+
+    A point that fails or misses its tolerance raises nothing: it is listed in `Sweep.problems`, and the
+    sweep warns. After Ctrl-C the KeyboardInterrupt has the finished points as its `result`.
+    """
+    options = {"tol": tol, "runs": runs, "seed": seed, "timer_step": timer_step, "limits": limits}
+    job = job_for(net, times, params, measures=measures, method=method, **options)
+    points = points_from(vary, scenarios, net.params)
+    job = replace(job, names=points.names)
+    _check_points(job, points)
+    if method == "simulate" and seed is None:
+        seed = secrets.randbits(32)
+    kept = None if journal is None else Journal(journal, identity(job, points.rows), seed)
+    job = replace(job, options={**job.options, "seed": seed if kept is None else kept.seed})
+    result = _run(job, points, executor, kept)
+    if result.problems:
+        warnings.warn(f"{shortfall(result)}; see `problems` of the result", SweepWarning, stacklevel=2)
+    return result
+
+
+def _run(job: Job, points: Points, executor: Executor | None, journal: Journal | None) -> Sweep:
+    tally = Tally(job, points)
+
+    def keep(batches: list[Batch]) -> None:
+        for batch in batches:
+            tally.add(batch)
+        if journal is not None:
+            journal.append(batches)
+        progress.report("sweeping", tally.count, len(points.rows))
+
+    try:
+        if journal is not None:
+            tally.resume(journal.batches())
+        with Workers(job, executor) as workers:
+            workers.solve(points.rows, tally.missing(), keep)
+    except KeyboardInterrupt:
+        raise Interrupted(tally.result()) from None
+    return tally.result()
+
+
+def _check_points(job: Job, points: Points) -> None:
+    """Refuses at once what would be wrong at every point."""
+    for name in job.params.keys() & set(points.names):
+        raise SpnError(f"`{name}` is both set and swept; keep one of them")
+    request = job.request()
+    probes = points.rows[np.unique(np.linspace(0, len(points.rows) - 1, _PROBES).astype(int))]
+    faults = []
+    for row in probes.tolist():
+        outcome = _flattened(request, job.params_at(row))
+        if isinstance(outcome, FlatNet):
+            widths = (len(request.times) if m.reads & OVER_TIME else 1 for m in outcome.measures.values())
+            return check_size(len(points.rows), sum(widths))
+        faults.append(outcome.message)
+    unknown = {name: 0.0 for name in points.names if name not in job.net.params}
+    at_defaults = _flattened(request, {**job.params, **unknown})
+    if isinstance(at_defaults, SpnError) and at_defaults.message in faults:
+        raise at_defaults
+
+
+def _flattened(request: Request, params: Mapping[str, float]) -> FlatNet | SpnError:
+    try:
+        return request.flattened(params)[0]
+    except SpnError as fault:
+        return fault
