@@ -1,0 +1,144 @@
+"""Deciding how many runs to make."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+from spn.net.distributions import Distribution
+from spn.solvers.arithmetic import worst_excess
+from spn.solvers.contract import Estimate, Problem, Solution
+from spn.solvers.simulation.experiments import LONG_RUN_KINDS, Experiment, FromTheStart, LongRuns
+from spn.solvers.simulation.intervals import Intervals
+from spn.solvers.simulation.layout import BATCHES
+from spn.solvers.simulation.sample import Workers
+from spn.statespace.program import compile_net
+from spn.support.errors import LimitError
+
+_WORK = 10_000_000_000
+"""What a tolerance may cost at an effort of 1."""
+_WORK_FOR_BEST = 0.02
+"""The share of it that goes to a best result, where the tolerance is out of reach."""
+_TRIAL_RUNS, _LEAST_RUNS = 32, 1000
+_GROWTHS = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 8.0)
+
+Projection = Callable[[float], dict[str, Estimate]]
+
+
+def simulate(problem: Problem) -> Solution:
+    """Estimate every measure, with half the width of its 95% interval as the error."""
+    notes = []
+    if problem.seed is None:
+        problem = replace(problem, seed=secrets.randbelow(10**9))
+        notes.append(f"the seed was {problem.seed}; give it with --seed to repeat this result")
+    intervals, advice = Intervals(problem.net, problem.times), ""
+    with closing(Workers(problem.executor, _outcomes_in_memory(problem, intervals.groups))) as workers:
+        experiments = list(_experiments(problem, intervals.groups, workers))
+        if problem.tol == math.inf:
+            for experiment in experiments:
+                _make_runs(experiment, problem.runs or _LEAST_RUNS, workers)
+        else:
+            advice = _pursue_tolerance(problem, experiments, intervals, workers)
+    for experiment in experiments:
+        notes += experiment.notes(problem.runs if problem.tol == math.inf else None)
+    notes += _heavy_tails(problem)
+    return Solution(measures=intervals.of(experiments)(1), markings=None, advice=advice, notes=tuple(notes))
+
+
+def _experiments(problem: Problem, groups: int, workers: Workers) -> Iterator[Experiment]:
+    program = compile_net(problem.net)
+    if queries := [query for query in problem.net.queries if query.kind not in LONG_RUN_KINDS]:
+        yield FromTheStart(problem, program, queries, groups, workers)
+    if queries := [query for query in problem.net.queries if query.kind in LONG_RUN_KINDS]:
+        yield LongRuns(problem, program, queries, groups, workers)
+
+
+def _outcomes_in_memory(problem: Problem, groups: int) -> int:
+    columns = 1 + sum(len(problem.times) if query.over_time else BATCHES + 2 for query in problem.net.queries)
+    room = problem.limits.memory_bytes // (8 * columns * (2 * groups + 16)) - 2
+    if room < 1:
+        raise LimitError(
+            f"{columns - 1:,} values are too many to simulate in {problem.limits.memory_gb:g} GB;"
+            " ask for fewer times or measures, or allow more memory"
+        )
+    return room
+
+
+def _make_runs(experiment: Experiment, runs: int, workers: Workers) -> None:
+    while experiment.sample.count < (target := experiment.runs_for(runs)):
+        if isinstance(experiment, FromTheStart):
+            workers.done, workers.total = experiment.sample.count, target
+        experiment.extend_to(target)
+        workers.total = None
+
+
+def _pursue_tolerance(
+    problem: Problem, experiments: Sequence[Experiment], intervals: Intervals, workers: Workers
+) -> str:
+    """Add runs until the tolerance is met or plainly out of reach. Gives the advice for that case."""
+    budget, cap = _WORK * problem.limits.effort, problem.runs or 2**62
+    while True:
+        for experiment in experiments:
+            _make_runs(experiment, min(cap, _TRIAL_RUNS), workers)
+        projection = intervals.of(experiments)
+        targets, needed = {}, 1.0
+        for experiment in experiments:
+            count, cost = experiment.sample.count, experiment.sample.work_per_run
+            growth = _growth_needed(problem, experiment, projection)
+            affordable = count + (budget - workers.work) / (cost * len(experiments))
+            modest = budget * _WORK_FOR_BEST / cost
+            if count < min(_LEAST_RUNS, modest):  # an interval from fewer runs is too unsure to stop on
+                target = min(_LEAST_RUNS, modest)
+            elif min(count * growth, cap) <= 2 * affordable:
+                target = min(count * min(growth, _GROWTHS[-1]), affordable)
+            else:
+                target = modest if growth < math.inf else 0
+            needed = max(needed, count * growth)
+            if min(target, cap) >= count + 1 and (target > 1.01 * count):
+                targets[experiment] = min(math.ceil(target), cap)
+        if not targets:
+            return _advice(needed, cap)
+        for experiment, runs in targets.items():
+            experiment.extend_to(runs)
+
+
+def _growth_needed(problem: Problem, experiment: Experiment, projection: Projection) -> float:
+    """How many times its runs an experiment needs, for the measures that it serves."""
+    own, by_measure = set(map(id, experiment.queries)), problem.net.structure.queries_by_measure
+    names = [name for name in problem.net.measures if not own.isdisjoint(map(id, by_measure[name]))]
+    for growth in (1.0, *_GROWTHS, *(16.0 * 3**power for power in range(32))):
+        measures = projection(growth)
+        if worst_excess({name: measures[name] for name in names}, problem.tol) <= (
+            1 if growth == 1 else 0.97
+        ):
+            return growth
+    return math.inf
+
+
+def _advice(needed: float, cap: int) -> str:
+    if needed == math.inf:
+        return "more runs would not meet it; try --method auto, or a larger --effort"
+    more = "more --runs" if needed > cap else "more work with --effort"
+    return f"it would take some {needed:.1g} runs; ask for a larger --tol, or allow {more}"
+
+
+def _heavy_tails(problem: Problem) -> list[str]:
+    """Only a query that is not over a bounded time can inherit a delay's infinite variance."""
+    net = problem.net
+    if all(query.over_time or query.kind == "eventually" for query in net.queries):
+        return []
+    return [
+        f"the delay of `{t.name}` has no finite variance, so unless something cuts it short, the intervals of"
+        " mean times and long-run values may be too narrow"
+        for t, delay in zip(net.transitions, net.delays, strict=True)
+        if delay and _is_heavy(delay)
+    ][:1]
+
+
+def _is_heavy(delay: Distribution) -> bool:
+    if delay.kind == "truncated" and delay.numbers[1] < math.inf:
+        return False
+    return (delay.kind == "pareto" and delay.numbers[0] <= 2) or any(map(_is_heavy, delay.parts))

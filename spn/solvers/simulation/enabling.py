@@ -1,0 +1,181 @@
+"""Firing a transition, and testing again only what that may have changed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spn.solvers.simulation.clocks import note_chance, start_timer, stop_timer
+from spn.solvers.simulation.layout import (
+    FIRING_WORK,
+    IDLE,
+    IMMEDIATES,
+    READY,
+    RUNNING,
+    Plan,
+    Record,
+    State,
+)
+from spn.solvers.simulation.sampling import uniform
+from spn.statespace.firing import (
+    DISABLED,
+    END,
+    FAULT,
+    INPUTS,
+    OUTPUTS,
+    PLACE,
+    READS,
+    NetArrays,
+    copy_changes,
+    intensity,
+    put,
+    take,
+)
+from spn.support.arrays import Floats
+from spn.support.kernels import inner_kernel
+
+_U = np.uint64
+_MOST_KICKS = 32
+
+
+@inner_kernel
+def make_stale(state: State, index: int) -> None:
+    item = state.items[_U(index)]
+    if not item.stale:
+        group = _U(item.group)
+        state.lists[group, _U(state.sizes[group])] = index
+        state.sizes[group] += 1
+        item.stale = 1
+
+
+@inner_kernel
+def retest(net: NetArrays, plan: Plan, state: State, run: Record, group: int) -> bool:
+    """Bring a group's stale transitions up to date. False on a fault."""
+    for position in range(_U(state.sizes[group])):
+        t = state.lists[group, position]
+        item = state.items[_U(t)]
+        strength = intensity(net, t, state.marking, state.stack)
+        item.stale = 0
+        run.work += item.cost
+        if strength == FAULT:
+            run.culprit = t
+            return False
+        if item.first_part >= 0:
+            if strength != DISABLED and item.status != RUNNING:
+                start_timer(plan, state, run, item)
+        elif group != IMMEDIATES:
+            _set_rate(state.rates, item.leaf, max(strength, 0.0))
+        elif strength != DISABLED and item.strength == DISABLED:
+            item.leaf = state.sizes[READY]
+            state.lists[READY, item.leaf] = t
+            state.sizes[READY] += 1
+        elif strength == DISABLED and item.strength != DISABLED:
+            state.sizes[READY] -= 1
+            last = state.lists[READY, item.leaf] = state.lists[READY, state.sizes[READY]]
+            state.items[last].leaf = item.leaf
+        item.strength = strength
+    state.sizes[group] = 0
+    return True
+
+
+@inner_kernel
+def _set_rate(rates: Floats, leaf: int, rate: float) -> None:
+    """Sums are made anew and never corrected, so a huge rate leaves no rounding behind."""
+    node = _U(leaf + len(rates) // 2)
+    if rates[node] != rate:
+        while node:
+            rates[node] = rate
+            rate += rates[node ^ _U(1)]
+            node >>= _U(1)
+
+
+@inner_kernel
+def by_rate(plan: Plan, state: State) -> int:
+    rates, node = state.rates, _U(1)
+    leaves, share = _U(len(rates) // 2), uniform(state.bits) * rates[1]
+    while node < leaves:
+        node += node
+        left = rates[node]
+        right = (share >= left) & (rates[node + _U(1)] > 0)
+        share -= left * right
+        node += _U(right)
+    return plan.exponentials[node - leaves]
+
+
+@inner_kernel
+def by_priority(state: State, run: Record, row: int) -> int:
+    """One of a list: by priority, then by weight, and evenly if no weight is above 0 or in a kick."""
+    size, listed = state.sizes[row], state.lists
+    chosen = listed[row, 0]
+    if size == 1:
+        return chosen
+    run.work += size
+    best, heaviest = -np.inf, 0.0
+    for position in range(size):
+        item = state.items[listed[row, position]]
+        if item.priority >= best:
+            heaviest = item.strength if item.priority > best else max(heaviest, item.strength)
+            best = item.priority
+    total = 0.0
+    for position in range(size):
+        item = state.items[listed[row, position]]
+        if item.priority == best and (item.strength > 0 or heaviest == 0):
+            weight = 1.0 if heaviest == 0 or run.kicks else item.strength / heaviest
+            if total > 0:
+                note_chance(run, 0.0)
+            if total == 0 or uniform(state.bits) * (total + weight) < weight:
+                chosen = listed[row, position]
+            total += weight
+    return chosen
+
+
+@inner_kernel
+def by_kick(net: NetArrays, state: State, run: Record) -> int:
+    """Evenly among those that could fire now, however unlikely, and timers long overdue; or -1."""
+    chosen, count = -1, 0
+    run.work += len(net.transitions) // 4
+    for t in range(len(net.transitions)):
+        item = state.items[t]
+        overdue = item.status == RUNNING and run.steps - item.armed_at > run.lead
+        if item.strength != DISABLED and (item.any_age or overdue):
+            count += 1
+            if uniform(state.bits) * count < 1:
+                chosen = t
+    return chosen
+
+
+@inner_kernel
+def start_kicks(state: State, run: Record) -> None:
+    run.kicks = int(_MOST_KICKS ** uniform(state.bits)) + 1
+
+
+@inner_kernel
+def fire(net: NetArrays, plan: Plan, state: State, run: Record, t: int) -> bool:
+    """False on a fault, which leaves the marking as it was."""
+    marking, after, table, fired = state.marking, state.after, net.transitions, state.items[_U(t)]
+    fired.fired += 1
+    run.work += FIRING_WORK
+    for entry in range(fired.first_reset, fired.end_reset):
+        timer = state.items[plan.resets[entry]]
+        if timer.status != IDLE:
+            stop_timer(state.dues, run, timer, 0)
+            make_stale(state, plan.resets[entry])
+    take(net, t, marking, after, state.stack)
+    first, end = table[_U(t), INPUTS], table[_U(t), READS]
+    for phase in range(2):
+        if phase:
+            if not put(net, t, marking, after, state.stack):
+                run.culprit = t
+                return False
+            first, end = table[_U(t), OUTPUTS], table[_U(t), END]
+        for arc in range(_U(first), _U(end)):
+            place = _U(net.arcs[arc, PLACE])
+            for entry in range(_U(plan.first_reader[place]), _U(plan.first_reader[place + _U(1)])):
+                reader = plan.readers[entry]
+                make_stale(state, reader)
+                item = state.items[_U(reader)]
+                if item.status == RUNNING:
+                    run.work += item.cost
+                    if intensity(net, reader, after, state.stack) == DISABLED:
+                        stop_timer(state.dues, run, item, item.age_memory)
+    copy_changes(net, t, after, marking)
+    return True

@@ -1,0 +1,149 @@
+"""The kernel that makes runs. It can stop after any firing, and go on from there."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from spn.solvers.simulation.clocks import add, gap, is_tiny, move_clock, next_due, note_chance
+from spn.solvers.simulation.enabling import (
+    by_kick,
+    by_priority,
+    by_rate,
+    fire,
+    make_stale,
+    retest,
+    start_kicks,
+)
+from spn.solvers.simulation.layout import (
+    DUE,
+    EVENTUALLY,
+    FIRING_FAULT,
+    FULL,
+    IDLE,
+    INSPECT,
+    REACHED,
+    READY,
+    RUN_OVER,
+    SLICE_OVER,
+    UNTIL,
+    WATCH_FAULT,
+    Plan,
+    Record,
+    State,
+)
+from spn.solvers.simulation.sampling import SHORTEST, reseed, uniform
+from spn.solvers.simulation.watching import close_run, observe, open_batches, record
+from spn.statespace.firing import DISABLED, NetArrays
+from spn.support.kernels import inner_kernel, lean_kernel
+
+_TIMER, _EXPONENTIAL = -7, -8
+
+
+@inner_kernel
+def _begin(plan: Plan, state: State, run: Record) -> None:
+    reseed(state.bits, state.key, run.number)
+    for place in range(len(plan.initial)):
+        state.marking[place] = state.after[place] = plan.initial[place]
+    for node in range(len(state.rates)):
+        state.rates[node] = 0.0
+    for node in range(len(state.dues)):
+        state.dues[node] = math.inf
+    for row in range(len(state.sizes)):
+        state.sizes[row] = 0
+    for index in range(len(state.items)):
+        item = state.items[index]
+        item.stale, item.fired, item.status, item.strength = 0, 0, IDLE, DISABLED
+        make_stale(state, index)
+    run.open = run.output = run.timers = run.steps = run.still = run.kicks = run.aided = 0
+    for index in range(len(state.watches)):
+        watch = state.watches[index]
+        watch.level, watch.total = 0.0, watch.verdict
+        watch.open = watch.kind <= REACHED and watch.verdict == 0
+        run.open += watch.open and watch.kind in (UNTIL, EVENTUALLY)
+    run.high = run.low = run.origin_high = run.origin_low = run.late = run.batch = 0.0
+    run.active, run.leading, run.began, run.inspect_at = 1, run.lead > 0, run.work, run.patience
+    run.work += 8 + (len(plan.initial) + len(state.items)) // 4
+    if run.kick_at == 0:
+        start_kicks(state, run)
+
+
+@inner_kernel
+def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
+    """In a tangible marking, go to the next firing. Gives its transition or its kind, or a reason to stop."""
+    chosen, wait, high, low, tiny = _TIMER, math.inf, math.inf, 0.0, 0.0
+    if state.dues[1] < math.inf:
+        timer = state.items[next_due(plan, state, run)]
+        high, low, tiny = timer.high, timer.low, timer.tiny
+        wait = gap((high - run.high) + (low - run.low), tiny, 0.0, high)
+        if wait <= 0:
+            return _TIMER
+    if state.rates[1] > 0:
+        note_chance(run, SHORTEST)
+        delay = min(max(-math.log(uniform(state.bits)) / state.rates[1], SHORTEST), 1e290)
+        if delay < wait:
+            chosen, wait = _EXPONENTIAL, delay
+    if run.kicks:
+        kicked = by_kick(net, state, run) if uniform(state.bits) < 0.5 else -1
+        if kicked >= 0:
+            chosen, wait = kicked, wait * 1e-3
+        run.kicks -= 1
+    if chosen != _TIMER:
+        tiny = wait if is_tiny(run, wait) else 0.0
+        high, low = add(run.high, run.low, wait - tiny)
+    if run.leading and (run.steps == 2 * run.lead or wait == math.inf):
+        open_batches(state, run)
+    if not observe(net, state, run) or not (run.leading or record(net, state, run, high, low, tiny)):
+        return WATCH_FAULT
+    if wait == math.inf or (run.open == 0 and run.output == len(state.times)):
+        return RUN_OVER
+    if run.leading and run.steps >= run.lead:
+        run.batch += wait
+    for index in range(np.uint64(run.integrals)):
+        state.watches[index].total += state.watches[index].level * wait
+    move_clock(plan, state, run, high, low, tiny)
+    if chosen == _TIMER:
+        for position in range(state.sizes[DUE]):
+            timer = state.items[state.lists[DUE, position]]
+            timer.high, timer.low, timer.tiny = high, low, 0.0
+    run.steps += 1
+    run.still = 0
+    return chosen
+
+
+@inner_kernel
+def _next_firing(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
+    for group in range(2):
+        if not retest(net, plan, state, run, group):
+            return FIRING_FAULT
+        if state.sizes[READY]:
+            break
+    row = READY
+    if state.sizes[READY] == 0:
+        chosen, row = _pass_time(net, plan, state, run), DUE
+        if chosen != _TIMER:
+            return by_rate(plan, state) if chosen == _EXPONENTIAL else chosen
+    run.still += 1
+    return by_priority(state, run, row)
+
+
+@lean_kernel
+def advance(net: NetArrays, plan: Plan, state: State, until_work: int) -> int:
+    """Make runs until there is a reason to return, and give it."""
+    run = state.run[0]
+    while run.work < until_work:
+        if not run.active:
+            if run.row == run.rows:
+                return FULL
+            _begin(plan, state, run)
+        elif run.work - run.began >= run.inspect_at:
+            return INSPECT
+        chosen = _next_firing(net, plan, state, run)
+        if chosen == RUN_OVER:
+            close_run(state, run)
+        elif chosen < 0:
+            return chosen
+        elif not fire(net, plan, state, run, chosen):
+            return FIRING_FAULT
+    return SLICE_OVER

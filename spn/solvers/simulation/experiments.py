@@ -1,0 +1,204 @@
+"""The two kinds of experiment: runs from time 0, and long runs. They are independent of each other."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spn.net.expressions import Query
+from spn.solvers.contract import Problem
+from spn.solvers.simulation import margins
+from spn.solvers.simulation.layout import BATCHES
+from spn.solvers.simulation.margins import Margin, margin_of_mean, margin_of_share
+from spn.solvers.simulation.model import build_model, watch_order
+from spn.solvers.simulation.sample import Sample, Stopped, Workers
+from spn.solvers.simulation.stops import explained, measures_reading
+from spn.solvers.simulation.tally import Tally
+from spn.solvers.simulation.tasks import CORRELATION, DRIFT, EARLY_KICKS, LATE_KICKS, NO_KICKS, Task
+from spn.statespace.program import Program
+from spn.support.arrays import Bools, Floats
+
+LONG_RUN_KINDS = ("steady", "throughput")
+
+_FIRST_LEAD, _LONGEST_LEAD = 64, 1 << 18
+_TRIAL_RUNS = 32
+_FALSE_ALARM = 0.001
+_LONG_RUN_WORK = 1_000_000_000
+
+
+class Experiment(ABC):
+    sample: Sample
+    columns: list[slice]
+    """Those of each query in the tally."""
+
+    def __init__(
+        self, problem: Problem, program: Program, queries: Sequence[Query], times: Floats, groups: int
+    ) -> None:
+        self.net, self.queries = problem.net, watch_order(queries)
+        step = margins.step_sizes(self.net)
+        self._steps = [step(query.reward) if query.reward else 1.0 for query in self.queries]
+        model = build_model(program, self.queries, times)
+        self._task = Task(model=model, key=np.empty(0), groups=groups, effort=problem.limits.effort)
+        self._seed = problem.seed
+
+    def _new_sample(self, workers: Workers, lead: int = 0, kicks: int = NO_KICKS) -> Sample:
+        key = np.random.SeedSequence(self._seed, spawn_key=(lead, kicks + 1)).generate_state(4, np.uint64)
+        groups = self._task.groups * (kicks == NO_KICKS)
+        return Sample(workers, replace(self._task, key=key, groups=groups, lead=lead, kicks=kicks))
+
+    def extend_to(self, count: int) -> None:
+        """A long-run experiment may stop short, or start again with fewer and longer runs."""
+        try:
+            self._extend_to(count)
+        except Stopped as stopped:
+            raise explained(self.net, self.queries, stopped.stop) from None
+
+    def runs_for(self, asked: int) -> int:
+        return asked
+
+    def notes(self, asked: int | None) -> list[str]:
+        return []
+
+    @abstractmethod
+    def _extend_to(self, count: int) -> None: ...
+
+    @abstractmethod
+    def margins(self) -> list[Margin]:
+        """One for each of `queries`."""
+
+
+class FromTheStart(Experiment):
+    """Each run goes to the last output time, and on until its first-passage queries are settled."""
+
+    def __init__(
+        self, problem: Problem, program: Program, queries: Sequence[Query], groups: int, workers: Workers
+    ) -> None:
+        self._times = problem.times if any(query.over_time for query in queries) else np.empty(0)
+        super().__init__(problem, program, queries, self._times, groups)
+        starts = [*self._task.model.watches["column"].tolist(), self._task.model.width - 1]
+        self.columns = list(map(slice, starts, starts[1:]))
+        self.sample = self._new_sample(workers)
+
+    def _extend_to(self, count: int) -> None:
+        self.sample.extend_to(count)
+
+    def margins(self) -> list[Margin]:
+        sample, tally, found = self.sample, self.sample.tally, []
+        before_chance = self._times * (1 + 1e-9) < sample.chance_from
+        for query, columns, step, certain in zip(
+            self.queries, self.columns, self._steps, sample.certain, strict=True
+        ):
+            exact = before_chance if query.over_time else certain or sample.chance_from == math.inf
+            if margins.is_share(query):
+                found.append(margin_of_share(tally, columns, exact))
+            else:
+                found.append(margin_of_mean(tally, columns, step * self._span(query, columns), exact))
+        return found
+
+    def _span(self, query: Query, columns: slice) -> Floats | float:
+        """The time over which a query adds up its reward."""
+        if query.over_time:
+            return self._times if query.kind == "accumulated" else 1.0
+        value = self.sample.tally.value
+        span = float(value[columns.start if query.kind == "time_to" else -1])
+        return span if 0 < span < math.inf else 1.0
+
+
+class LongRuns(Experiment):
+    """Independent runs, each of a warm-up and some batches, which lengthen until they pass the checks.
+
+    Kicked runs are made to take a few unlikely steps. If that tells in their batches, the net has a
+    slow or rare behaviour that plain runs of this length miss. They never count towards a value.
+    """
+
+    def __init__(
+        self, problem: Problem, program: Program, queries: Sequence[Query], groups: int, workers: Workers
+    ) -> None:
+        super().__init__(problem, program, queries, np.zeros(BATCHES + 2), groups)
+        self.columns = [slice(index, index + 1) for index in range(len(queries))]
+        self._workers = workers
+        self._start(_FIRST_LEAD)
+
+    def _start(self, lead: int) -> None:
+        self._lead = lead
+        self._plain, self._early, self._late = (
+            self._new_sample(self._workers, lead, kicks) for kicks in (NO_KICKS, EARLY_KICKS, LATE_KICKS)
+        )
+        self.sample, self._unsettled = self._plain, np.zeros(len(self.queries), np.bool_)
+
+    def runs_for(self, asked: int) -> int:
+        """Where runs must be long, fewer of them stand for those asked, with at least as many steps."""
+        if not self._plain.count:
+            return asked
+        if self._unsettled.all():
+            return self.sample.count
+        affordable = int(_LONG_RUN_WORK * self._task.effort / self._plain.work_per_run)
+        return min(asked, max(_TRIAL_RUNS, affordable, asked * _FIRST_LEAD // self._lead))
+
+    def _extend_to(self, count: int) -> None:
+        trial, last = not self._plain.count, self._lead >= _LONGEST_LEAD * self._task.effort
+        runs = _TRIAL_RUNS if trial else min(count, 16 * self._plain.count)
+        try:
+            self._check(runs, thorough=last)
+        except Stopped as stopped:
+            # A slow start makes batches too long for a run that then speeds up; a longer lead gets past it.
+            if stopped.stop.reason != "crowded" or self._lead >= 16 * _FIRST_LEAD:
+                raise
+            self._unsettled[:], last = True, False
+        if self._unsettled.any() and not last:
+            self._start(self._lead * (4 if trial or self._lead < 1024 else 2))
+        elif count < _TRIAL_RUNS:
+            self.sample = self._new_sample(self._workers, self._lead)
+            self.sample.extend_to(count)
+
+    def _check(self, runs: int, *, thorough: bool) -> None:
+        self._plain.extend_to(runs)
+        tally, alarm = self._plain.tally, margins.student(runs, _FALSE_ALARM / len(self.queries))
+        value, drift, correlation = tally.value[:-1].reshape(3, -1)
+        errors, noise = tally.standard_error[:-1].reshape(3, -1), 1e-9 * np.abs(value)
+        self._unsettled = (np.abs(drift) > alarm * errors[DRIFT] + noise) | (
+            correlation > 2 * errors[CORRELATION] + noise**2
+        )
+        if not self._unsettled.any() or thorough:
+            self._early.extend_to(max(_TRIAL_RUNS // 2, runs // 32))
+            self._late.extend_to(max(_TRIAL_RUNS // 2, runs // 8))
+            self._unsettled |= _differ(tally, self._late.tally, alarm)[: len(value)]
+
+    def margins(self) -> list[Margin]:
+        tally, early, found = self.sample.tally, self._early.tally, []
+        for index, (query, columns) in enumerate(zip(self.queries, self.columns, strict=True)):
+            scale = self._steps[index] if query.reward else tally.value[-1]
+            margin = margin_of_mean(tally, columns, scale, False)
+            # Runs kicked at the start show how far away a closed class may lie that no plain run entered.
+            away = np.maximum(early.most[columns] - margin.value, margin.value - early.least[columns])
+            unseen = margins.UNSEEN * away / tally.count
+            extra = np.hypot(margin.spread + margin.extra, unseen) - margin.spread
+            if self._unsettled[index]:
+                extra = np.full(1, math.inf)
+            found.append(margin._replace(extra=extra, unseen=np.maximum(margin.unseen, unseen)))
+        return found
+
+    def notes(self, asked: int | None) -> list[str]:
+        notes, steps = [], f"{(BATCHES + 4) * self._lead:,}"
+        if self._unsettled.any():
+            names = measures_reading(self.net, [self.queries[i] for i in np.flatnonzero(self._unsettled)])
+            notes.append(
+                f"the error of {names} is unknown: runs of {steps} steps did not settle. The net may grow"
+                " without end, or turn on events too rare to simulate; try --method auto, or more --effort"
+            )
+        elif asked and self.sample.count < asked:
+            notes.append(
+                f"the long run needed runs of {steps} steps, so {self.sample.count:,} of them were made"
+            )
+        return notes
+
+
+def _differ(plain: Tally, kicked: Tally, alarm: float) -> Bools:
+    """Whether the means lie further apart than those of two parts of one sample would."""
+    both = replace(kicked, groups=plain.groups).after(plain)
+    error = both.standard_error * both.count / math.sqrt(plain.count * kicked.count)
+    return np.abs(plain.value - kicked.value) > alarm * error + 1e-9 * np.abs(plain.value)

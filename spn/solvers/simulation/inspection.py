@@ -1,0 +1,111 @@
+"""Looking in on a run that has gone on for long: to settle what it will never reach, or to stop it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from spn.solvers.simulation.closure import Foresight
+from spn.solvers.simulation.layout import EVENTUALLY, UNTIL, State
+from spn.solvers.simulation.model import Model
+
+Reason = Literal["firing", "watch", "trap", "timeless", "crowded", "unreached"]
+
+# Limits on the work of one run, at an effort of 1.
+_TRUSTED = 100_000_000
+_MOST_WAITING = 400_000_000
+_MOST_FORESEEN = 20_000_000_000
+_MOST_PER_LEAD_STEP = 20_000
+_MOST_MARKINGS = 20_000
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Why a run cannot go on. It travels back from a worker, and becomes a message where the net is."""
+
+    reason: Reason
+    culprits: list[int]
+    """Transitions, or for `watch` and `unreached` watches."""
+    marking: list[int]
+    time: float
+    firings: int
+
+
+def stop_of(state: State, reason: Reason, culprits: list[int]) -> Stop:
+    return Stop(reason, culprits, state.marking.tolist(), _time(state), int(state.items["fired"].sum()))
+
+
+def _time(state: State) -> float:
+    run = state.run[0]
+    return float(run["origin_high"] + run["high"] + run["late"])
+
+
+class Inspector:
+    def __init__(self, model: Model, state: State, effort: float) -> None:
+        self._state, self._run, self._effort = state, state.run[0], effort
+        self._foresight = Foresight(model)
+        self._number = -1
+
+    def inspect(self) -> Stop | None:
+        run = self._run
+        if run["number"] != self._number:
+            self._number, self._fired, self._totals = int(run["number"]), np.int64(0), None
+            self._spent, self._time, self._waiting_from = 0, 0.0, 0
+        spent = int(run["work"] - run["began"])
+        run["inspect_at"] = spent * (4 if spent < _TRUSTED / 4 else 2)
+        most = min(32 + spent // 2000, _MOST_MARKINGS)
+        waiting = run["output"] == len(self._state.times)
+        stop = self._check_instant(spent, most) or (
+            self._settle(spent, most) if waiting else self._check_pace(spent)
+        )
+        self._spent, self._time, self._fired = spent, _time(self._state), self._state.items["fired"].copy()
+        return stop
+
+    def _busiest(self) -> list[int]:
+        recent = self._state.items["fired"] - self._fired
+        return np.flatnonzero(recent * 100 >= recent.max()).tolist()
+
+    def _check_instant(self, spent: int, most: int) -> Stop | None:
+        state, still = self._state, self._run["still"]
+        if still < 100:
+            return None
+        closed = self._foresight.closed_set(state.marking, most)
+        if closed and not any(closed.tangible):
+            return stop_of(state, "trap", sorted(closed.transitions))
+        if spent >= _TRUSTED * self._effort and 2 * still >= state.items["fired"].sum():
+            return stop_of(state, "timeless", self._busiest())
+        return None
+
+    def _check_pace(self, spent: int) -> Stop | None:
+        """Stop a run that at its latest pace would not reach its last output."""
+        run, now = self._run, _time(self._state)
+        self._waiting_from = spent
+        if run["leading"] or spent < _TRUSTED * self._effort:
+            return None
+        allowed = _MOST_PER_LEAD_STEP * int(run["lead"]) or _MOST_FORESEEN * self._effort
+        if (self._state.times[-1] - now) * (spent - self._spent) > allowed * abs(now - self._time):
+            return stop_of(self._state, "crowded", self._busiest())
+        return None
+
+    def _settle(self, spent: int, most: int) -> Stop | None:
+        state, run, watches = self._state, self._run, self._state.watches
+        closed = self._foresight.closed_set(state.marking, most)
+        unsettled = []
+        for index in np.flatnonzero(watches["open"] & np.isin(watches["kind"], (UNTIL, EVENTUALLY))).tolist():
+            watch = watches[index]
+            earning = self._totals is not None and watch["total"] != self._totals[index]
+            remainder = self._foresight.remainder(watch, state.marking, closed, earning=earning)
+            if math.isnan(remainder):
+                unsettled.append(index)
+                continue
+            watch["open"], watch["level"], watch["total"] = 0, 0.0, watch["total"] + remainder
+            if watch["reward"] >= 0:
+                watch["verdict"] = remainder
+            run["open"], run["aided"] = run["open"] - 1, 1
+        self._totals = watches["total"].copy()
+        if unsettled and spent - self._waiting_from >= _MOST_WAITING * self._effort:
+            return stop_of(state, "unreached", unsettled)
+        return None

@@ -1,0 +1,86 @@
+"""The arrays that the simulation's kernels work on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spn.support.arrays import Floats, Ints
+
+Records = NDArray[Any]
+Record = Any
+
+# The groups of items. The first three are also rows of `State.lists`, which hold those that are stale.
+IMMEDIATES, TIMED, WATCHES, READY, DUE = range(5)
+IDLE, RUNNING, PAUSED = range(3)
+# Kinds of watch, in the order in which they are stored.
+INTEGRAL, UNTIL, EVENTUALLY, REACHED, MEAN, FIRINGS = range(6)
+# Why `advance` returns. The last three also stand for a step that fired nothing.
+FULL, SLICE_OVER, INSPECT, RUN_OVER, FIRING_FAULT, WATCH_FAULT = range(-1, -7, -1)
+
+FIRING_WORK = 6
+"""Work is counted in tests of a simple transition."""
+
+BATCHES = 8
+"""A long run has this many batches after one that serves as a check."""
+
+
+def _record(whole: str, real: str) -> np.dtype[Any]:
+    return np.dtype(
+        [*((name, np.int64) for name in whole.split()), *((name, float) for name in real.split())]
+    )
+
+
+ITEM = _record(
+    # A transition, or after those a watch. `leaf` is its place in a tree or among the ready ones.
+    "group stale cost leaf fired"
+    # A timer: rows of `Plan.parts`, and entries of `Plan.resets`.
+    " status age_memory first_part last_part first_reset end_reset any_age armed_at",
+    # A timer is due at high + low + tiny, or has that long to go if it is paused.
+    "strength priority high low tiny",
+)
+WATCH = _record(
+    "kind reward condition transition column open certain",
+    # A `time_to` that is known to be infinite has that `verdict`, and is watched no more.
+    "level total verdict",
+)
+RUN = _record(
+    "number row rows active culprit work began inspect_at patience aided steps still"
+    " integrals output open timers lead leading kick_at kicks",
+    # The clock is high + low since the origin, plus `late`; see `clocks`.
+    "high low origin_high origin_low late scale batch chance_from",
+)
+
+
+class Plan(NamedTuple):
+    initial: Ints
+    first_reader: Ints
+    readers: Ints
+    """The items that read each place."""
+    resets: Ints
+    exponentials: Ints
+    timers: Ints
+    """Like `exponentials`, the transition at each leaf of its tree."""
+    parts: Floats
+
+
+class State(NamedTuple):
+    run: Records
+    items: Records
+    watches: Records
+    marking: Ints
+    after: Ints
+    stack: Floats
+    bits: Ints
+    key: Ints
+    lists: Ints
+    sizes: Ints
+    rates: Floats
+    """A binary tree of sums."""
+    dues: Floats
+    """A binary tree of minima."""
+    times: Floats
+    rows: Floats
+    """One for each finished run. The last column is its duration, or for a long run that of a batch."""

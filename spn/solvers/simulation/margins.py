@@ -1,0 +1,116 @@
+"""The 95% interval of one query, from the tally of its runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from spn.net.evaluation import COMPARISONS
+from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens
+from spn.net.flat import FlatNet
+from spn.solvers.simulation.tally import Tally
+from spn.support.arrays import Bools, Floats
+
+TAIL = 0.025
+UNSEEN = -math.log(TAIL)
+"""An event that no run showed may be due this many times in as many runs."""
+
+_SKEW = 2.6  # makes the interval of a rare count as wide as the exact Poisson one
+_FEW = 4.0
+_ROUNDING = 1e-13
+_TESTS = COMPARISONS | {"and", "or", "not"}
+
+
+class Margin(NamedTuple):
+    """The half-width of the interval is `spread + extra`."""
+
+    value: Floats
+    spread: Floats
+    """Student's, which falls as the root of the number of runs."""
+    extra: Floats
+    """For skew and for what is rare, which falls as the number of runs."""
+    unseen: Floats
+    """How far something that no run showed may move the value."""
+
+    def grown(self, factor: float) -> Margin:
+        """As it would be with so many times the runs."""
+        return Margin(self.value, self.spread / math.sqrt(factor), self.extra / factor, self.unseen / factor)
+
+
+def student(count: int, tail: float = TAIL) -> float:
+    return -float(special.stdtrit(count - 1, tail))
+
+
+def margin_of_mean(tally: Tally, columns: slice, scale: Floats | float, exact: Bools | bool) -> Margin:
+    """`scale` is what one rare event might add to a run. It counts until several runs stand out."""
+    count, value, squares = tally.count, tally.value[columns], tally.squares[columns]
+    with np.errstate(all="ignore"):
+        farthest = np.maximum(tally.most[columns] - value, value - tally.least[columns])
+        varies = farthest > 1e-9 * np.abs(value)
+        standing_out = np.where(varies, squares / farthest**2, 0.0)
+        jump = np.where(varies, np.fmin(np.abs(tally.cubes[columns]) / squares, farthest), 0.0)
+        unseen = UNSEEN * np.maximum(scale, jump) / count
+        extra = _SKEW * jump / count + np.maximum(1 - standing_out / _FEW, 0.0) ** 2 * unseen
+        parts = student(count) * tally.standard_error[columns], extra, unseen
+    known = exact | ~np.isfinite(value)
+    return Margin(value, *(np.where(known, 0.0, np.where(np.isnan(part), np.inf, part)) for part in parts))
+
+
+def margin_of_share(tally: Tally, columns: slice, exact: Bools | bool) -> Margin:
+    """Holds the exact binomial interval of Clopper and Pearson."""
+    count = tally.count
+    seen = np.round(tally.value[columns] * count)
+    fewer = np.minimum(seen, count - seen)
+    width = special.betaincinv(fewer + 1, count - fewer, 1 - TAIL) - fewer / count
+    spread = np.minimum(student(count) * tally.standard_error[columns], width)
+    return Margin(
+        seen / count, *(np.where(exact, 0.0, part) for part in (spread, width - spread, UNSEEN / count))
+    )
+
+
+def rounding_of(query: Query, value: Floats) -> Floats:
+    summed = query.transition is None and not is_share(query) and query.kind != "mean"
+    return np.where(np.isfinite(value), _ROUNDING * summed, 0.0) * np.abs(np.nan_to_num(value))
+
+
+def is_test(expression: Expr | None) -> bool:
+    return isinstance(expression, Apply) and expression.op in _TESTS and bool(expression.reads & MARKING)
+
+
+def is_share(query: Query) -> bool:
+    return query.kind in ("reached", "eventually") or (query.kind == "mean" and is_test(query.reward))
+
+
+def step_sizes(net: FlatNet) -> Callable[[Expr | None], float]:
+    """A guess, from its form, at how far a firing can move a reward."""
+    moved = [1.0] * len(net.initial)
+    for t in net.transitions:
+        for place, count in (*((arc.place, arc.multiplicity) for arc in (*t.inputs, *t.outputs)), *t.updates):
+            if math.isfinite(tokens := net.value(count, net.initial)):
+                moved[place] = max(moved[place], tokens)
+
+    def level(expression: Expr) -> float:
+        now = abs(net.value(expression, net.initial))
+        return max(now if math.isfinite(now) else 1.0, step(expression))
+
+    def step(expression: Expr | None) -> float:
+        if isinstance(expression, Tokens):
+            return moved[expression.place]
+        if not isinstance(expression, Apply) or not expression.reads & MARKING:
+            return 0.0
+        op, args = expression.op, expression.args
+        if op in _TESTS:
+            return 1.0
+        if op == "*":
+            return math.prod(map(level, args))
+        if op == "/":
+            return level(args[0]) / (1.0 if args[1].reads & MARKING else level(args[1]) or 1.0)
+        if op == "if":
+            return max(map(level, args[1:]))
+        return max(map(step if op in ("+", "-", "neg", "abs", "min", "max") else level, args))
+
+    return step

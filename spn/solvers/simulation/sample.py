@@ -1,0 +1,129 @@
+"""A growing set of independent runs.
+
+How runs are split into tasks follows from counts of work alone, and outcomes are added up in the order
+of their runs. So the result is the same on any number of threads and on any executor.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from spn.solvers.simulation.inspection import Stop
+from spn.solvers.simulation.tally import Tally
+from spn.solvers.simulation.tasks import Outcome, Task, perform
+from spn.support import progress
+from spn.support.errors import SpnError
+from spn.support.executors import lost_worker
+from spn.support.limits import usable_cores
+
+_FIRST_RUNS = 4
+_GROWTH = 64
+_LEAST_TASK, _MOST_TASK = 1_000_000, 20_000_000
+_TASKS_WANTED = 32
+_REMOTE_TASKS = 256
+_REPORT_SECONDS = 0.2
+
+
+class Stopped(Exception):
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
+class Workers:
+    """The user's executor, or else a thread for each core."""
+
+    def __init__(self, executor: Executor | None, room: int) -> None:
+        """`room` is how many outcomes fit in memory."""
+        self._own = None if executor else ThreadPoolExecutor(usable_cores(), "spn-simulation")
+        self._executor: Any = executor or self._own
+        self._window = min(room, _REMOTE_TASKS if executor else 4 * usable_cores())
+        self.work = 0
+        self.done, self.total = 0, None
+
+    def close(self) -> None:
+        if self._own:
+            self._own.shutdown(cancel_futures=True)
+
+    def outcomes(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
+        pending: deque[Future[Any]] = deque()
+        cancelled = Event() if self._own else None
+        try:
+            for task in tasks:
+                pending.append(self._executor.submit(perform, task, cancelled))
+                if len(pending) >= self._window:
+                    yield self._outcome(pending.popleft())
+            while pending:
+                yield self._outcome(pending.popleft())
+        finally:
+            for future in pending:
+                future.cancel()
+            if cancelled:
+                cancelled.set()
+
+    def _outcome(self, future: Future[Any]) -> Outcome:
+        while True:
+            progress.report("simulating", self.done, self.total)
+            try:
+                fault = future.exception(_REPORT_SECONDS)
+                break
+            except TimeoutError:
+                continue
+        if fault and lost_worker(fault):
+            raise SpnError(
+                "a worker died during the simulation, perhaps for want of memory; use fewer workers"
+            )
+        outcome = future.result()
+        if isinstance(outcome, Stop):
+            raise Stopped(outcome)
+        self.work += outcome.work
+        self.done += outcome.tally.count
+        return outcome
+
+
+class Sample:
+    tally: Tally
+
+    def __init__(self, workers: Workers, task: Task) -> None:
+        self._workers, self._task = workers, task
+        self.count = self._work = 0
+        self.chance_from = np.inf
+        """Up to this time all runs are the same."""
+        self.certain = np.ones(len(task.model.watches), np.bool_)
+        """The watches that close before then."""
+
+    @property
+    def work_per_run(self) -> float:
+        return self._work / max(self.count, 1)
+
+    def extend_to(self, count: int) -> None:
+        """In waves, each of which learns from those before what a run costs."""
+        while self.count < count:
+            end = min(count, max(_FIRST_RUNS, self.count * _GROWTH))
+            for outcome in self._workers.outcomes(self._tasks(end)):
+                self._add(outcome)
+
+    def _tasks(self, end: int) -> Iterator[Task]:
+        task, start, size = self._task, self.count, 1
+        if start:
+            work = min(max((end - start) * self.work_per_run / _TASKS_WANTED, _LEAST_TASK), _MOST_TASK)
+            size = max(1, int(work / self.work_per_run))
+        return (replace(task, first=first, count=min(size, end - first)) for first in range(start, end, size))
+
+    def _add(self, outcome: Outcome) -> None:
+        self.tally = outcome.tally.after(self.tally if self.count else None)
+        self.count, self._work = self.tally.count, self._work + outcome.work
+        self.chance_from = min(self.chance_from, outcome.chance_from)
+        self.certain &= outcome.certain
+        model = self._task.model
+        if outcome.verdicts.any():
+            watches = model.watches.copy()
+            watches["verdict"] += outcome.verdicts
+            model = replace(model, watches=watches)
+        self._task = replace(self._task, model=model, patience=max(self._task.patience, outcome.patience))

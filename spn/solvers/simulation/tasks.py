@@ -1,0 +1,99 @@
+"""A task makes a range of runs, wherever it is sent. Its outcome depends on nothing but itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from threading import Event
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spn.solvers.simulation import layout
+from spn.solvers.simulation.engine import advance
+from spn.solvers.simulation.inspection import Inspector, Stop, stop_of
+from spn.solvers.simulation.model import Model
+from spn.solvers.simulation.tally import Tally
+from spn.support.arrays import Bools, Floats, Ints
+
+NO_KICKS, EARLY_KICKS, LATE_KICKS = -1, 0, 1
+VALUE, DRIFT, CORRELATION = range(3)
+"""The blocks of columns in the tally of long runs. One last column holds 1 / the time measured."""
+
+_SLICE = 3_000_000
+_BUFFERED = 1 << 16
+_FAR_LAG = 4
+_FAR_ALLOWANCE = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    model: Model
+    key: Ints
+    groups: int
+    effort: float
+    first: int = 0
+    count: int = 0
+    patience: int = 8192
+    """The work of a run before it is first inspected."""
+    lead: int = 0
+    """For a long run, the steps in a batch."""
+    kicks: int = NO_KICKS
+
+
+class Outcome(NamedTuple):
+    tally: Tally
+    work: int
+    patience: int
+    chance_from: float
+    certain: Bools
+    verdicts: Floats
+
+
+def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None:
+    """None if it was cancelled."""
+    model = replace(task.model, net=_writable(task.model.net), plan=_writable(task.model.plan))
+    state = model.new_state(min(task.count, max(1, _BUFFERED // model.width)), task.key)
+    run, inspector, end = state.run[0], Inspector(model, state, task.effort), task.first + task.count
+    run["number"], run["rows"], run["patience"] = task.first, len(state.rows), task.patience
+    run["lead"], run["kick_at"] = task.lead, task.kicks
+    tally = None
+    while not (cancelled and cancelled.is_set()):
+        reason = advance(model.net, model.plan, state, int(run["work"]) + _SLICE)
+        if reason in (layout.FIRING_FAULT, layout.WATCH_FAULT):
+            return stop_of(
+                state, "firing" if reason == layout.FIRING_FAULT else "watch", [int(run["culprit"])]
+            )
+        if reason == layout.INSPECT and (stop := inspector.inspect()):
+            return stop
+        if reason == layout.FULL:
+            rows, number = state.rows[: run["row"]], int(run["number"])
+            tally = Tally.of(_batched(rows) if task.lead else rows, number - len(rows), task.groups).after(
+                tally
+            )
+            if number == end:
+                learnt = int(run["patience"]), float(run["chance_from"]), state.watches["certain"] != 0
+                return Outcome(tally, int(run["work"]), *learnt, state.watches["verdict"].copy())
+            run["row"], run["rows"] = 0, min(len(state.rows), end - number)
+    return None
+
+
+def _writable(arrays: Any) -> Any:
+    """Arrays may arrive read-only, and numba would compile anew for those."""
+    return type(arrays)(
+        *(np.require(a, requirements="CW") if isinstance(a, np.ndarray) else a for a in arrays)
+    )
+
+
+def _batched(rows: Floats) -> Floats:
+    """From long runs' running totals to their averages, and two statistics that expose short batches.
+
+    DRIFT is how far the batch before the measured ones lies from them. CORRELATION is above 0 on
+    average if distant batches differ much more than neighbours do; a run's own level cancels in it.
+    """
+    length = rows[:, -1:]
+    batches = np.diff(rows[:, :-1].reshape(len(rows), -1, layout.BATCHES + 2)) / length[:, :, None]
+    value = batches[:, :, 1:].mean(axis=2)
+    near, far = (((batches[:, :, lag:] - batches[:, :, :-lag]) ** 2).mean(axis=2) for lag in (1, _FAR_LAG))
+    return np.hstack(
+        [value, batches[:, :, 0] - value, far - _FAR_ALLOWANCE * near, 1 / (layout.BATCHES * length)]
+    )
