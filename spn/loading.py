@@ -6,9 +6,10 @@ import os
 import warnings
 
 from spn.formats.exporting import writer_for
+from spn.formats.importing import MAX_FILE_BYTES, imported, is_xml
 from spn.formats.settings import Settings
 from spn.formats.spn_text import with_defaults
-from spn.language.parser import MAX_TEXT_BYTES, parse
+from spn.language.parser import parse
 from spn.net.model import Net, Params
 from spn.support.errors import SpnError, did_you_mean
 from spn.support.files import PathLike, decode, read_bytes, shipped, write_atomically
@@ -58,6 +59,8 @@ def convert(
     """
     write = writer_for(_path_text(output))
     settings = Settings(params or {}, page, dialect, default_rate)
+    if isinstance(source, Net):
+        settings.check_unused("a Net")
     net, notes = (source, []) if isinstance(source, Net) else read(source, settings)
     write_atomically(output, write(net, params, limits or Limits(), notes))
     return tuple(notes)
@@ -66,14 +69,23 @@ def convert(
 def read(path: PathLike, settings: Settings) -> tuple[Net, list[str]]:
     """The net, and the notes of its import."""
     file = _path_text(path)
-    if not os.path.exists(file) or os.path.isdir(file):
-        library, name = models(), file.removesuffix(".spn")
-        if name in library:
-            return parse(library[name], file=f"{name}.spn"), []
-        if not os.path.dirname(file):
-            hint = did_you_mean(name, library) or "; check the path, or see `spn models`"
-            raise SpnError(f"there is no file or shipped model `{file}`{hint}")
-    return parse(decode(read_bytes(file, MAX_TEXT_BYTES), file), file=file), []
+    if (not os.path.exists(file) or os.path.isdir(file)) and (text := _shipped_text(file)):
+        file = file.removesuffix(".spn") + ".spn"
+    else:
+        data = read_bytes(file, MAX_FILE_BYTES)
+        if is_xml(data):
+            return imported(data, file, settings)
+        text = decode(data, file)
+    settings.check_unused("a .spn file")
+    return parse(text, file=file), []
+
+
+def _shipped_text(file: str) -> str | None:
+    library, name = models(), file.removesuffix(".spn")
+    if name not in library and not os.path.dirname(file):
+        hint = did_you_mean(name, library) or "; check the path, or see `spn models`"
+        raise SpnError(f"there is no file or shipped model `{file}`{hint}")
+    return library.get(name)
 
 
 def _path_text(path: PathLike) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from spn.cli.options import Command, emit
+from spn.formats.settings import DIALECTS, Settings
 
 if TYPE_CHECKING:
     from spn.net.model import Net
@@ -16,7 +17,7 @@ _OPTIONS = (
     click.option("--page", metavar="NAME", help="Which net of a file that holds several."),
     click.option(
         "--dialect",
-        type=click.Choice(["pipe", "storm", "pm4py", "prom", "greatspn"], case_sensitive=False),
+        type=click.Choice(DIALECTS, case_sensitive=False),
         help="The tool whose reading of the file is meant.",
     ),
     click.option(
@@ -41,7 +42,6 @@ def load_net(
     default_rate: float | None = None,
 ) -> Net:
     """Notes go to standard error. `params` only fill templates here, so pass them to the solver too."""
-    from spn.formats.settings import Settings
     from spn.loading import read
 
     net, notes = read(model, Settings(params or {}, page, dialect, default_rate))

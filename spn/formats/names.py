@@ -6,11 +6,20 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
 
+SPN_RESERVED = frozenset({"none", "not", "inf"})
+
+
+def spn_name(label: str) -> str:
+    """Each run of characters that cannot stand in a name becomes `_`, and a leading digit gets one."""
+    text = unicodedata.normalize("NFC", label.strip().removesuffix("]"))
+    name = re.sub(" +", "_", "".join(c if f"a{c}".isidentifier() else " " for c in text))
+    return name if name.isidentifier() else f"_{name}"
+
 
 def plain_name(label: str) -> str:
     """ASCII letters, digits and `_`. Accents go, a Greek letter is spelt out, and the rest is by code."""
     letters = (
-        c for c in unicodedata.normalize("NFKD", label.replace("-", "m")) if not unicodedata.combining(c)
+        c for c in unicodedata.normalize("NFKD", re.sub(r"(?<=[,[])-", "m", label)) if not unicodedata.combining(c)
     )
     name = re.sub(r"[^A-Za-z0-9_]+", "_", "".join(map(_spelt, letters)).rstrip("]")).lstrip("_")
     return name if name[:1].isalpha() else f"n{name}"

@@ -9,7 +9,7 @@ from numbers import Real
 
 from spn.support.errors import SpnError
 
-DIALECTS = ("pipe", "storm", "pm4py", "prom", "greatspn")
+DIALECTS = ("pipe4", "pipe5", "storm", "pm4py", "prom")
 
 
 @dataclass(frozen=True)
@@ -28,3 +28,18 @@ class Settings:
         rate = self.default_rate
         if rate is not None and not (isinstance(rate, Real) and 0 < rate < math.inf):
             raise SpnError(f"the default rate must be a number above 0, not {rate!r}")
+
+    def check_dialect(self, allowed: tuple[str, ...], sort: str) -> None:
+        if self.dialect is not None and self.dialect not in allowed:
+            advice = f"choose {' or '.join(allowed)}" if allowed else "leave it out"
+            raise SpnError(f"--dialect {self.dialect} does not apply to {sort}; {advice}")
+
+    def check_no_page(self, sort: str) -> None:
+        if self.page is not None:
+            raise SpnError(f"--page does not apply to {sort}, which holds one net; leave it out")
+
+    def check_unused(self, sort: str) -> None:
+        self.check_dialect((), sort)
+        self.check_no_page(sort)
+        if self.default_rate is not None:
+            raise SpnError(f"--default-rate does not apply to {sort}, which has its rates; use --set")

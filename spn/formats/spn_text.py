@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import math
+import textwrap
 from collections.abc import Iterable
 from dataclasses import replace
 
-from spn.net.expressions import Apply, Expr, Name, Number
+from spn.formats.terms import literal
+from spn.net.expressions import Apply, Expr
 from spn.net.model import Net, Params, flatten, statements_of
 from spn.net.statements import Definition, Loop, Statement
 from spn.net.text import expression_text
 from spn.support.limits import Limits
 
+_WIDTH = 98
+
 
 def write(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
-    head = "".join(f"# {' '.join(note.split())}\n" for note in notes)
-    return head + str(with_defaults(net, params))
-
-
-def literal(value: float) -> Expr:
-    """A number as the parser would give it."""
-    size = Name("inf") if math.isinf(value) else Number(abs(float(value)))
-    return Apply("neg", (size,)) if value < 0 else size
+    lines = (line for note in notes for line in textwrap.wrap(f"Note: {' '.join(note.split())}.", _WIDTH))
+    return "".join(f"# {line}\n" for line in lines) + str(with_defaults(net, params))
 
 
 def with_defaults(net: Net, params: Params | None) -> Net:

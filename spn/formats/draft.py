@@ -1,0 +1,190 @@
+"""A net in the making, as every importer builds it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, Literal, TypeVar
+
+from spn.formats.names import SPN_RESERVED, Names, listed, renaming_notes, spn_name
+from spn.formats.settings import Settings
+from spn.formats.terms import INFINITY, call, joined, literal, names_in, unless_one
+from spn.formats.xmltree import Element
+from spn.language.parser import parse_measure
+from spn.net.expressions import ONE, ZERO, Expr, Name, Number
+from spn.net.model import Net
+from spn.net.statements import ArcDeclaration, Definition, Kind, PlaceDeclaration, TransitionDeclaration
+from spn.support.errors import Location, SpnError, did_you_mean
+
+Found = TypeVar("Found")
+
+
+@dataclass(eq=False)
+class Node:
+    """A transition. It has no kind until its timing is known."""
+
+    name: str
+    element: Element
+    kind: Kind | None = None
+    inputs: list[ArcDeclaration] = field(default_factory=list)
+    outputs: list[ArcDeclaration] = field(default_factory=list)
+    guards: list[Expr] = field(default_factory=list)
+    clauses: dict[str, Any] = field(default_factory=dict)
+
+    def timed(self, kind: Kind, **clauses: Any) -> None:
+        self.kind = kind
+        self.clauses |= clauses
+
+    def add_input(self, place: str, count: Expr = ONE, mark: Literal["", "!", "?"] = "") -> None:
+        self.inputs.append(ArcDeclaration(Name(place, (), self.element.location), count, mark))
+
+    def add_output(self, place: str, count: Expr = ONE) -> None:
+        self.outputs.append(ArcDeclaration(Name(place, (), self.element.location), count))
+
+    def add_inhibitor(self, place: str, count: Expr) -> None:
+        """Disables at `count` tokens or more, even if that is 0, where our own arc would not."""
+        self.add_input(place, count, "!")
+        if not (isinstance(count, Number) and count.value > 0):
+            self.guards.append(call(">", count, 0))
+
+    def taken(self) -> dict[str, Expr]:
+        return _totals(arc for arc in self.inputs if not arc.mark)
+
+    def given(self) -> dict[str, Expr]:
+        return _totals(self.outputs)
+
+    def declaration(self) -> TransitionDeclaration:
+        assert self.kind is not None
+        clauses = self.clauses | {"when": joined("and", self.guards)}
+        for word in {"when", "weight", "priority", "servers"} & clauses.keys():
+            clauses[word] = unless_one(clauses[word])
+        target = Name(self.name, (), self.element.location)
+        return TransitionDeclaration(self.kind, target, tuple(self.inputs), tuple(self.outputs), **clauses)
+
+
+def _totals(arcs: Iterable[ArcDeclaration]) -> dict[str, Expr]:
+    counts: dict[str, list[Expr]] = {}
+    for arc in arcs:
+        counts.setdefault(arc.place.name, []).append(arc.multiplicity)
+    return {place: joined("+", terms) for place, terms in counts.items()}
+
+
+class Draft:
+    def __init__(self, name: str, root: Element, settings: Settings) -> None:
+        self.name, self.root, self.settings = spn_name(name) if name else None, root, settings
+        self.notes: list[str] = []
+        self.definitions: dict[str, Definition] = {}
+        self.places: dict[str, PlaceDeclaration] = {}
+        self.nodes: list[Node] = []
+        self._values = Names(SPN_RESERVED, spn_name)
+        self._renamed: list[tuple[str, str]] = []
+
+    def value_names(self, labels: Sequence[str]) -> list[str]:
+        """Places and parameters share one name space."""
+        names = self._values.all(labels)
+        self._renamed += zip(labels, names, strict=True)
+        return names
+
+    def add_transitions(self, elements: Sequence[Element], labels: Sequence[str]) -> None:
+        names = Names((), spn_name).all(labels)
+        self._renamed += zip(labels, names, strict=True)
+        self.nodes = [Node(name, element) for name, element in zip(names, elements, strict=True)]
+
+    def add_place(self, name: str, tokens: Expr, element: Element) -> None:
+        self.places[name] = PlaceDeclaration(name, (), None if tokens == ZERO else tokens, element.location)
+
+    def define(self, name: str, value: Expr, location: Location) -> None:
+        self.definitions[name] = Definition("param", Name(name, (), location), value)
+
+    def note_on(self, nodes: Iterable[Node], message: str) -> None:
+        """`{}` in the message stands for the transitions. There is no note if there are none."""
+        if names := listed(node.name for node in nodes):
+            self.notes.append(message.replace("{}", names))
+
+    def settle_sources(self) -> None:
+        sources = [n for n in self.nodes if n.clauses.get("servers") == INFINITY and not n.taken()]
+        for node in sources:
+            node.clauses["servers"] = ONE
+        self.note_on(sources, "infinite servers need an input arc, so one server is taken for {}")
+
+    def build(self, measures: str = "") -> Net:
+        """`measures` has one on each line, as our own exports leave them."""
+        if not (self.places or self.nodes):
+            raise self.root.fault("this net has no places or transitions")
+        self._time_the_rest()
+        params, lets = self.ordered_definitions()
+        statements = [*params, *self.places.values(), *lets, *(node.declaration() for node in self.nodes)]
+        net = Net(self.name, statements)
+        try:
+            lines = [line.strip().removeprefix("measure ") for line in measures.splitlines() if line.strip()]
+            return Net(self.name, [*statements, *map(parse_measure, lines)]) if lines else net
+        except SpnError as fault:
+            self.notes.append(f"the saved measures no longer fit the net, and are left out: {fault.message}")
+            return net
+
+    def finished(self, measures: str = "") -> tuple[Net, list[str]]:
+        return self.build(measures), renaming_notes(self._renamed) + self.notes
+
+    def ordered_definitions(self) -> tuple[list[Definition], list[Definition]]:
+        """The parameters, and the definitions that read the marking, each after those it names."""
+        needs = {name: names_in(definition.value) for name, definition in self.definitions.items()}
+        graph = {name: sorted(needed & needs.keys()) for name, needed in needs.items()}
+        try:
+            order = [self.definitions[name] for name in TopologicalSorter(graph).static_order()]
+        except CycleError as fault:
+            cycle = fault.args[1][1:]
+            where = self.definitions[cycle[0]].target.location
+            raise SpnError(f"the values of {listed(cycle)} depend on themselves; break the cycle", where) from None
+        varying = set(self.places)
+        for definition in order:
+            if needs[definition.target.name] & varying:
+                varying.add(definition.target.name)
+        lets = [replace(d, keyword="let") for d in order if d.target.name in varying]
+        return [d for d in order if d.target.name not in varying], lets
+
+    def _time_the_rest(self) -> None:
+        """Each untimed transition gets a parameter, so that `--set` can tell them apart."""
+        untimed, rate = [node for node in self.nodes if node.kind is None], self.settings.default_rate
+        if not untimed:
+            return
+        if rate is None:
+            raise untimed[0].element.fault(
+                f"the file gives no rates or delays for {listed(node.name for node in untimed)};"
+                " choose a rate for them with --default-rate R"
+            )
+        for node in untimed:
+            name = self._values.new(f"rate_{node.name}")
+            self.define(name, literal(rate), node.element.location)
+            node.timed("exp", rate=Name(name))
+        self.note_on(untimed, f"the file has no timing for {{}}: each has one server and a parameter rate_NAME = {rate:g}")
+
+
+def by_key(elements: Sequence[Element], keys: Iterable[str]) -> dict[str, Element]:
+    found: dict[str, Element] = {}
+    for element, key in zip(elements, keys, strict=True):
+        if found.setdefault(key, element) is not element:
+            raise element.fault(f"`{key[:60]}` is declared twice, first on line {found[key].location.line}; rename one")
+    return found
+
+
+def look_up(key: str, known: Mapping[str, Found], sort: str, element: Element) -> Found:
+    if key not in known:
+        hint = did_you_mean(key, known) or "; declare it, or correct the name"
+        raise element.fault(f"unknown {sort} `{key[:60]}`{hint}")
+    return known[key]
+
+
+def chosen_page(root: Element, pages: Sequence[Element], names: Sequence[str], settings: Settings) -> Element:
+    """By name, or else by number, counted from 1."""
+    if not pages:
+        raise root.fault("there is no net in this file")
+    if settings.page is None and len(pages) == 1:
+        return pages[0]
+    wanted = str(settings.page)
+    if settings.page is not None and names.count(wanted) == 1:
+        return pages[names.index(wanted)]
+    if wanted in (numbers := [str(number + 1) for number in range(len(pages))]):
+        return pages[numbers.index(wanted)]
+    fault = f"the file holds {len(pages)} nets" if settings.page is None else f"no single net is called `{wanted}`"
+    raise root.fault(f"{fault}; choose one with --page, by name or number: {listed(names, 60)}")

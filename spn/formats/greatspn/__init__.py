@@ -1,0 +1,1 @@
+"""GreatSPN projects (`.PNPRO`)."""

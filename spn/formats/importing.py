@@ -1,0 +1,30 @@
+"""Recognising another tool's file by its content."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+from spn.formats.settings import Settings
+from spn.net.model import Net
+
+MAX_FILE_BYTES = 16 * 2**20
+
+# By root element, the modules whose function `read` imports the file.
+_READERS = {"tpn-editor": "oris", "project": "greatspn.reader", "pnml": "pnml.reader"}
+_BLANKS = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # with the byte-order marks and the padding of UTF-16
+
+
+def is_xml(data: bytes) -> bool:
+    return data.lstrip(_BLANKS).startswith(b"<")
+
+
+def imported(data: bytes, file: str, settings: Settings) -> tuple[Net, list[str]]:
+    """The net, and notes on what had to change."""
+    from spn.formats.xmltree import parse_xml
+
+    root = parse_xml(data, file)
+    if root.tag not in _READERS:
+        raise root.fault(
+            f"XML that starts with <{root.tag[:40]}> is no known format; use .spn, ORIS, GreatSPN, PIPE or PNML"
+        )
+    return import_module(f"spn.formats.{_READERS[root.tag]}").read(root, settings)

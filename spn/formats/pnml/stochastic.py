@@ -1,0 +1,138 @@
+"""The delays of pm4py and ProM, which use the same tags for different numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from inspect import signature
+
+from spn.formats.draft import Draft, Node
+from spn.formats.formulas import finite_number
+from spn.formats.interruptions import interruptions
+from spn.formats.pnml.graph import Graph
+from spn.formats.terms import INFINITY, call, literal
+from spn.formats.xmltree import Element
+from spn.net.expressions import Apply, Expr, Name
+from spn.net.model import flatten
+
+TOOL = "StochasticPetriNet"
+
+_X = Name("x")
+_KEYS = {"distributionType", "distributionParameters", "priority", "weight", "invisible", "trainingData"}
+_RESAMPLING, _ENABLING, _AGE = "race (resampling)", "race (enabling memory)", "race (age memory)"
+
+
+def _inverse(mean: float) -> Expr:
+    return call("/", 1, mean)
+
+
+def _shifted(shift: float, delay: Expr, log_density: Callable[[Expr], Expr]) -> Expr:
+    """A fitted shift may be negative, and the delay is then conditioned on being positive."""
+    if shift < 0:
+        return call("density", call("exp", log_density(call("+", _X, -shift))), 0, INFINITY)
+    return call("shifted", shift, delay) if shift else delay
+
+
+def _shifted_gamma(shape: float, shift: float, scale: float) -> Expr:
+    def log_density(x: Expr) -> Expr:
+        scaled = call("/", x, scale)
+        return call("-", call("*", shape - 1, call("log", scaled)), scaled, math.lgamma(shape))
+
+    return _shifted(shift, call("gamma", shape, _inverse(scale)), log_density)
+
+
+def _shifted_lognormal(sigma: float, shift: float, scale: float) -> Expr:
+    def log_density(x: Expr) -> Expr:
+        log = call("log", call("/", x, scale))
+        return call("-", call("neg", log), call("/", call("^", log, 2), 2 * sigma**2))
+
+    return _shifted(shift, call("lognormal", call("log", scale), sigma), log_density)
+
+
+_COMMON: dict[str, Callable[..., Expr]] = {
+    "DETERMINISTIC": lambda value: call("det", value),
+    "NORMAL": lambda mean, sd: call("normal", mean, sd) if sd else call("det", mean),
+}
+_READINGS: dict[str, dict[str, Callable[..., Expr]]] = {
+    "pm4py": {
+        "EXPONENTIAL": lambda rate: call("exponential", rate),
+        "UNIFORM": lambda lower, width: call("uniform", lower, lower + width),
+        "GAMMA": _shifted_gamma,
+        "LOGNORMAL": _shifted_lognormal,
+    },
+    "prom": {
+        "EXPONENTIAL": lambda mean: call("exponential", _inverse(mean)),
+        "UNIFORM": lambda lower, upper: call("uniform", lower, upper),
+        "GAMMA": lambda shape, scale: call("gamma", shape, _inverse(scale)),
+        "LOGNORMAL": lambda mu, sigma: call("lognormal", mu, sigma),
+    },
+}
+
+
+def properties(elements: Iterable[Element]) -> dict[str, Element]:
+    blocks = (block for block in elements if block.tag == "toolspecific" and block.get("tool") == TOOL)
+    return {found.need("key"): found for block in blocks for found in block.all("property")}
+
+
+def read_timing(graph: Graph, draft: Draft) -> None:
+    draft.settings.check_dialect(tuple(_READINGS), "a net from pm4py or ProM")
+    of_net = properties(graph.items)
+    dialect = draft.settings.dialect or ("prom" if of_net.keys() & {"timeUnit", "executionPolicy"} else None)
+    for node in draft.nodes:
+        found = properties(node.element.children)
+        for key in sorted(found.keys() - _KEYS):
+            raise found[key].fault(f"the property `{key[:40]}` of `{node.name}` is not supported; remove it")
+        if "distributionType" in found:
+            _read_delay(node, found, dialect)
+    if "timeUnit" in of_net:
+        draft.notes.append(f"the unit of time is `{of_net['timeUnit'].text[:40]}`")
+    cut = [n for n in draft.nodes if n.kind == "gen" and n.clauses["delay"].op in ("normal", "density")]
+    draft.note_on(cut, "the delays of {} could be negative, and are conditioned on being positive")
+    _apply_policy(of_net.get("executionPolicy"), draft)
+
+
+def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> None:
+    element = found["distributionType"]
+    kind = element.text.upper()
+    ranks = {k: literal(finite_number(p.text, p)) for k in ("weight", "priority") if (p := found.get(k)) and p.text}
+    if kind == "IMMEDIATE":
+        return node.timed("imm", **ranks)
+    if dialect is None and kind in _READINGS["prom"]:
+        raise element.fault(
+            f"pm4py and ProM write the same tags, but mean different numbers for {kind};"
+            " say which wrote this file with --dialect pm4py or --dialect prom"
+        )
+    make = _COMMON.get(kind) or _READINGS[dialect or "prom"].get(kind)
+    if make is None:
+        raise element.fault(f"the distribution {kind[:40]} of `{node.name}` is not supported; fit another")
+    given = found.get("distributionParameters", Element("property", {}, element.location))
+    numbers = [finite_number(text, given) for text in given.text.split(";") if text.strip()]
+    wanted = list(signature(make).parameters)
+    try:
+        delay = make(*numbers)
+    except (TypeError, ValueError, OverflowError):
+        usage = f"{kind} takes {'; '.join(wanted)}" + f" in {dialect}" * (kind not in _COMMON)
+        raise given.fault(f"{usage}, but `{node.name}` has `{given.text[:60]}`; check --dialect") from None
+    assert isinstance(delay, Apply)
+    if delay.op == "exponential":
+        return node.timed("exp", rate=delay.args[0])
+    return node.timed("gen", delay=delay, **ranks)
+
+
+def _apply_policy(stated: Element | None, draft: Draft) -> None:
+    policy = _ENABLING if stated is None else stated.text.lower()
+    if stated is not None and policy not in (_RESAMPLING, _ENABLING, _AGE):
+        raise stated.fault(f"the execution policy `{stated.text[:40]}` is not supported; choose a race policy")
+    if stated is None and any(node.kind in ("exp", "gen") for node in draft.nodes):
+        draft.notes.append(
+            "the file names no execution policy, so timed transitions race, with enabling memory;"
+            " their weights only break ties"
+        )
+    general = [node for node in draft.nodes if node.kind == "gen"]
+    for node in general if policy == _AGE else ():
+        node.clauses["memory"] = "age"
+    for node in draft.nodes if policy == _RESAMPLING else ():
+        node.clauses["resets"] = tuple(Name(other.name) for other in general if other is not node)
+    if general and policy == _ENABLING:
+        looping = dict.fromkeys(draft.nodes[i.transition] for i in interruptions(flatten(draft.build())))
+        draft.note_on(looping, "the self-loops of {} restart the timers that need their tokens")

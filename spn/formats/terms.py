@@ -1,0 +1,77 @@
+"""Building and inspecting expressions as the parser would give them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number
+
+_ASSOCIATING = {"+": ZERO, "*": ONE, "and": ONE, "or": ZERO, "-": ZERO}
+INFINITY = Name("inf")
+
+
+def literal(value: float) -> Expr:
+    size = INFINITY if math.isinf(value) else Number(abs(float(value)))
+    return Apply("neg", (size,)) if value < 0 else size
+
+
+def call(op: str, *args: Expr | float) -> Expr:
+    operands = [argument if isinstance(argument, Expr) else literal(argument) for argument in args]
+    if op in _ASSOCIATING and isinstance(operands[0], Apply) and operands[0].op == op:
+        operands[:1] = operands[0].args
+    return Apply(op, tuple(operands))
+
+
+def joined(op: str, terms: Sequence[Expr]) -> Expr:
+    """Without the terms that change nothing, such as a factor of 1."""
+    kept = [term for term in terms if term != _ASSOCIATING.get(op)]
+    return call(op, *kept) if len(kept) > 1 else kept[0] if kept else _ASSOCIATING[op]
+
+
+def nodes(expression: Expr) -> Iterator[Expr]:
+    yield expression
+    if isinstance(expression, Apply):
+        for argument in expression.args:
+            yield from nodes(argument)
+    elif isinstance(expression, Fold):
+        yield from nodes(expression.range.high)
+
+
+def names_in(*expressions: Expr | None) -> set[str]:
+    return {node.name for e in expressions if e for node in nodes(e) if isinstance(node, Name)}
+
+
+def with_leaves(expression: Expr, replacement: Callable[[Expr], Expr]) -> Expr:
+    if isinstance(expression, Apply):
+        arguments = tuple(with_leaves(argument, replacement) for argument in expression.args)
+        return Apply(expression.op, arguments, expression.location)
+    return replacement(expression)
+
+
+def may_be_negative(expression: Expr) -> bool:
+    """Supposing that no name is."""
+    if not isinstance(expression, Apply) or expression.op in ("exp", "abs"):
+        return False
+    op, args = expression.op, expression.args
+    if op == "max":
+        return all(map(may_be_negative, args))
+    signed = args[1:] if op == "if" else args[:1] if op == "^" else args
+    return op in ("-", "neg", "log") or any(map(may_be_negative, signed))
+
+
+def at_least_zero(expression: Expr) -> Expr:
+    """Elsewhere a negative rate or weight disables a transition, while here it is an error."""
+    return call("max", 0, expression) if may_be_negative(expression) else expression
+
+
+def truncated(expression: Expr) -> Expr:
+    down = call("floor", expression)
+    if not may_be_negative(expression):
+        return down
+    return call("if", call("<", expression, 0), call("ceil", expression), down)
+
+
+def unless_one(expression: Expr) -> Expr | None:
+    """For a clause whose default is 1."""
+    return None if expression == ONE else expression

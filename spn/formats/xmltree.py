@@ -1,0 +1,112 @@
+"""XML as a small tree whose elements know their lines. Entities are refused."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+from xml.sax import ContentHandler, SAXParseException
+
+from defusedxml import DefusedXmlException
+from defusedxml.expatreader import create_parser
+
+from spn.support.errors import LimitError, Location, SpnError, did_you_mean
+from spn.support.files import decode
+
+MAX_DEPTH = 100
+MAX_ELEMENTS = 500_000
+
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]*\?>")
+
+
+@dataclass(eq=False, slots=True)
+class Element:
+    tag: str
+    """Without its name space."""
+    attributes: Mapping[str, str]
+    location: Location
+    children: list[Element] = field(default_factory=list)
+    text: str = ""
+
+    def get(self, name: str, default: str = "") -> str:
+        """An empty attribute counts as absent."""
+        return self.attributes.get(name, "").strip() or default
+
+    def need(self, name: str) -> str:
+        if not self.get(name):
+            raise self.fault(f"this <{self.tag}> has no `{name}`; give it one")
+        return self.get(name)
+
+    def all(self, *tags: str) -> list[Element]:
+        return [child for child in self.children if child.tag in tags]
+
+    def first(self, tag: str) -> Element | None:
+        return next((child for child in self.children if child.tag == tag), None)
+
+    def below(self, *path: str) -> Iterator[Element]:
+        for child in self.all(path[0]):
+            yield from child.below(*path[1:]) if path[1:] else (child,)
+
+    def allow(self, tags: Collection[str]) -> None:
+        for child in self.children:
+            if child.tag not in tags:
+                hint = did_you_mean(child.tag, tags) or "; remove it if it does not affect the net"
+                raise child.fault(f"<{child.tag}> in a <{self.tag}> is not supported{hint}")
+
+    def fault(self, message: str) -> SpnError:
+        return SpnError(message, self.location)
+
+
+def parse_xml(data: bytes, file: str) -> Element:
+    # The text is decoded already, so its declaration would only mislead the parser.
+    text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), _text_of(data, file))
+    parser = create_parser()
+    builder = _Builder(parser, file)
+    parser.setContentHandler(builder)
+    try:
+        parser.feed(text)
+        parser.close()
+    except SAXParseException as fault:
+        where = Location(file, fault.getLineNumber() or 0, (fault.getColumnNumber() or 0) + 1, text)
+        raise SpnError(f"malformed XML: {fault.getMessage()}; mend it, or save it again", where) from None
+    except DefusedXmlException:
+        message = "XML entities and external references are refused; remove the <!DOCTYPE>"
+        raise SpnError(message, Location(file, parser.getLineNumber())) from None
+    return builder.open[0].children[0]
+
+
+def _text_of(data: bytes, file: str) -> str:
+    """Valid UTF-8 overrules the declaration, which editors leave as it was when they convert a file."""
+    declared = _DECLARED.match(data)
+    for encoding in ("utf-8", declared[1].decode()) if declared else ():
+        with suppress(LookupError, ValueError):
+            if "<".encode(encoding) == b"<":
+                return data.decode(encoding)
+    return decode(data, file)
+
+
+class _Builder(ContentHandler):
+    def __init__(self, parser: Any, file: str) -> None:
+        super().__init__()
+        self.parser, self.file, self.count = parser, file, 0
+        self.open = [Element("", {}, Location(file))]
+        self.texts: list[list[str]] = [[]]
+
+    def startElement(self, name: str, attrs: Any) -> None:
+        element = Element(name.rpartition(":")[2], dict(attrs), Location(self.file, self.parser.getLineNumber()))
+        self.count += 1
+        if self.count > MAX_ELEMENTS or len(self.open) > MAX_DEPTH:
+            limit = f"{MAX_ELEMENTS:,} elements, nested {MAX_DEPTH} deep"
+            raise LimitError(f"the XML passes the limit of {limit}; keep only the net", element.location)
+        self.open[-1].children.append(element)
+        self.open.append(element)
+        self.texts.append([])
+
+    def characters(self, content: str) -> None:
+        self.texts[-1].append(content)
+
+    def endElement(self, name: str) -> None:
+        self.open.pop().text = "".join(self.texts.pop()).strip()
