@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-import spn
 from spn.cli import options
 from spn.cli.importing import import_options, load_net
 from spn.cli.watching import showing_progress
@@ -34,11 +33,13 @@ def command(
     Also counts its markings, and says which transitions never fire and which solvers apply.
     MODEL is a file, or a name from `spn models`.
     """
+    from spn.inspection.checking import check
+
     form, limits = options.format_from(form, output), options.limits_from(max_markings, max_memory)
     if form == "csv":
         raise SpnError("a check has no CSV form; write a .json or .txt file")
     options.check_outputs(output)
     net = load_net(model, params, **reading)
     with showing_progress():
-        report = spn.check(net, params=params, limits=limits)
+        report = check(net, params=params, limits=limits)
     options.emit(report.to_json() if form == "json" else f"{report}\n", output)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import click
 
-import spn
 from spn.cli import options
 from spn.cli.importing import import_options, load_net
 
@@ -26,7 +25,7 @@ def command(
     output: str | None,
     params: dict[str, float],
     graph: bool,
-    direction: str | None,
+    direction: Literal["down", "right"] | None,
     symbolic: bool,
     **reading: Any,
 ) -> None:
@@ -34,8 +33,10 @@ def command(
 
     MODEL is a file, or a name from `spn models`.
     """
+    from spn.render.drawing import draw
+
     options.check_outputs(output)
     net = load_net(model, params, **reading)
-    diagram = spn.draw(net, output, params=params, graph=graph, direction=direction, symbolic=symbolic)
+    diagram = draw(net, output, params=params, graph=graph, direction=direction, symbolic=symbolic)
     if output is None:
         options.emit(diagram.dot, None)

@@ -59,7 +59,7 @@ def _interrupted(fault: BaseException | None) -> bool:
 
 
 def _keep_interrupt(lost: sys.UnraisableHookArgs) -> None:
-    """Python drops a Ctrl-C that lands in a destructor or a callback, as the compiler has many; so repeat it."""
+    """Python drops a Ctrl-C that lands in a destructor or a callback of the compiler; so repeat it."""
     if isinstance(lost.exc_value, KeyboardInterrupt):
         again = threading.Timer(0.02, _thread.interrupt_main)
         again.daemon = True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import click
 
-import spn
 from spn.cli.options import emit
 from spn.support.errors import SpnError, did_you_mean
 
@@ -13,7 +12,9 @@ from spn.support.errors import SpnError, did_you_mean
 @click.argument("name", required=False)
 def command(name: str | None) -> None:
     """List the shipped models, or print one."""
-    library = spn.models()
+    from spn.loading import models
+
+    library = models()
     if name is None:
         width = max(map(len, library))
         for each, text in library.items():

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import spn
 from spn.cli import options
 from spn.cli.importing import import_options, load_net
 from spn.cli.watching import showing_progress
@@ -48,16 +47,18 @@ def command(
 
     MODEL is a file, or a name from `spn models`.
     """
-    from spn.support.executors import cluster
-
     times = options.times_from(at, until, step)
     request["limits"] = options.limits_from(max_markings, max_memory, effort)
     request["timer_step"] = None if timer_step is None else options.number(timer_step, "--timer-step")
     options.check_outputs(output, plot)
     net = load_net(model, request["params"], page=page, dialect=dialect, default_rate=default_rate)
+
+    from spn.solvers.front import solve
+    from spn.support.executors import cluster
+
     try:
         with cluster(scheduler) as executor, showing_progress():
-            result = spn.solve(net, times, executor=executor, **request)
+            result = solve(net, times, executor=executor, **request)
     except ToleranceError as fault:
         _report(fault.result, request["tol"], form, output, plot)
         raise

@@ -60,7 +60,7 @@ def _constant(expression: Expr) -> int | None:
 
 
 def starved(net: FlatNet) -> list[int]:
-    """Transitions that cannot fire, since they need more of some place than it has, and nothing adds to it."""
+    """Transitions that need more of some place than it has, while nothing can add to it."""
     waiting: dict[int, list[int]] = defaultdict(list)
     missing = []
     for number, transition in enumerate(net.transitions):

@@ -78,8 +78,9 @@ def draw(
     direction: Direction | None = None,
     symbolic: bool = False,
 ) -> Diagram:
-    """Draw a net, or with `graph` its reachability graph, and save it if given a .svg, .png, .pdf or .dot file.
+    """Draw a net, or with `graph` its reachability graph.
 
+    `output` is a .svg, .png, .pdf or .dot file to write.
     `direction` is that of the flow, `down` or `right`; without it the clearer is taken. `symbolic`
     labels a net with the names of its parameters in place of their values.
     """

@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from spn.support.errors import SpnError
@@ -46,8 +47,17 @@ def figure(path: PathLike | None, width: float = 7.0, height: float = 4.2) -> It
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas = Figure(figsize=(width, height), layout="constrained")
+        # A notebook shows a figure by itself only once pyplot is loaded.
+        vars(canvas)["_repr_png_"] = partial(_picture, canvas, "png")
         yield canvas
         if path and form:
-            picture = io.BytesIO()
-            canvas.savefig(picture, format=form)
-            write_atomically(path, picture.getvalue())
+            write_atomically(path, _picture(canvas, form))
+
+
+def _picture(canvas: Figure, form: str) -> bytes:
+    import matplotlib
+
+    picture = io.BytesIO()
+    with matplotlib.rc_context(_STYLE):
+        canvas.savefig(picture, format=form)
+    return picture.getvalue()

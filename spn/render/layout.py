@@ -148,7 +148,7 @@ def _oriented(route: Curve, tail: complex, head: complex) -> Curve:
 def _spread_along_bars(
     sketch: Sketch, direction: Direction, centres: list[complex], curves: list[Curve]
 ) -> int:
-    """Graphviz aims every arc at a bar's centre, where heads hide each other. Counts inputs against the flow."""
+    """Graphviz aims all arcs at a bar's centre, so heads collide. Counts the inputs against the flow."""
     flow, faces = _FLOW[direction], defaultdict(list)
     for k, link in enumerate(sketch.links):
         bar = max(link.tail, link.head)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from spn.solvers.result import Result
 
-MAX_PANELS, MAX_PLOTTED = 24, 200
+MAX_PANELS, MAX_PLOTTED = 48, 200
 
 _LEGEND_ENTRIES = 10  # as many as there are colours
 _MARKED_POINTS = 12
@@ -43,7 +43,7 @@ def plot_result(result: Result, output: PathLike | None = None) -> Figure:
     rows = math.ceil(len(panels) / columns)
     with figure(output, 2.6 + 3.2 * columns, 1.2 + 2.5 * rows) as canvas:
         for position, (title, members) in enumerate(panels.items(), 1):
-            axes = canvas.add_subplot(rows, columns, position)
+            axes = canvas.add_subplot(rows, columns, position, sharex=next(iter(canvas.axes), None))
             axes.set(title=title if len(members) > 1 else members[0], xlabel="time")
             _draw_curves(axes, result, members)
     return canvas

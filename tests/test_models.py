@@ -1,0 +1,137 @@
+"""The shipped models, against closed forms and the reference nets."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy import exp
+
+import spn
+
+CASES = json.loads((Path(__file__).parent / "reference" / "cases.json").read_text())
+T = np.array([0, 0.05, 0.5, 2.8, 8, 24])
+chances = st.sampled_from([0, 0.1, 0.5, 0.9, 1])
+
+
+def assert_within_error(result, expected, slack=1e-13):
+    for name, value in expected.items():
+        assert np.all(np.abs(result[name] - value) <= result.error[name] + slack * np.maximum(1, value)), name
+
+
+def chances_of(name, conditions, params):
+    measures = {state: f"prob({condition})" for state, condition in conditions.items()}
+    return spn.solve(spn.load(name), T, params=params, measures=measures)
+
+
+@pytest.mark.parametrize("name", spn.models())
+def test_each_model_is_named_described_and_sound(name):
+    net, report = spn.load(name), spn.check(spn.load(name))
+    assert net.name == name and re.match(r"# .*\.\n", spn.models()[name])
+    assert report.markings and not report.never_fire
+
+
+@pytest.mark.parametrize(
+    "case",
+    [case for case in CASES if Path(case["net"]).stem in set(spn.models()) - {"md1k"}],
+    ids=lambda case: case["name"],
+)
+def test_models_give_the_reference_values(case):
+    net = spn.load(Path(case["net"]).stem)
+    result = spn.solve(net, case["times"], params=case["params"], measures=list(case["expected"]))
+    assert_within_error(result, case["expected"], case["uncertainty"])
+
+
+@given(chances, chances, st.floats(0.1, 3))
+@settings(max_examples=15)
+def test_automation_against_the_appendix_of_its_paper(p, q, delta):
+    alpha, gamma = 30, 1
+    states = {
+        "s1": "backup_ready and waiting",
+        "s3": "backup_short and waiting",
+        "s4": "comm_down and waiting",
+        "s5": "restored",
+        "s6": "repaired",
+    }
+    result = chances_of("recovery_automation", states, {"p": p, "q": q, "r": 0, "delta": delta})
+    a, g, d = exp(-alpha * T), exp(-gamma * T), exp(-delta * T)
+    expected = {
+        "s1": d * q * (a * p + (g - a) * gamma * (1 - p) / (alpha - gamma)),
+        "s3": d * (1 - q) * (p + (1 - g) * (1 - p)),
+        "s4": d * g * (1 - p),
+        "s5": d * q * ((1 - a) * p + (1 - (alpha * g - gamma * a) / (alpha - gamma)) * (1 - p)),
+        "s6": 1 - d,
+    }
+    assert_within_error(result, expected)
+
+
+@given(chances, chances, st.floats(0.1, 3))
+@settings(max_examples=15)
+def test_reactive_against_equations_11_to_17_of_its_paper(q, r, delta):
+    alpha, relief = 30, 4 * r
+    states = {
+        "s1": "enough and waiting",
+        "s2": "reactive_short and waiting",
+        "s3": "active_short and waiting",
+        "s4": "reduced",
+        "s5": "restored and fed_relieved",
+        "s6": "restored and fed",
+        "s0": "repaired",
+    }
+    result = chances_of("recovery_reactive", states, {"q": q, "r": r, "delta": delta})
+    a, b, d = exp(-alpha * T), exp(-relief * T), exp(-delta * T)
+    expected = {
+        "s1": a * d * q,
+        "s2": b * d * (1 - q) / 2,
+        "s3": b * d * (1 - q) / 2,
+        "s4": relief * (b - a) / (alpha - relief) * d * (1 - q),
+        "s5": (alpha - relief - alpha * b + relief * a) / (alpha - relief) * d * (1 - q),
+        "s6": (1 - a) * d * q,
+        "s0": 1 - d,
+    }
+    assert_within_error(result, expected)
+
+
+@given(chances, chances, chances)
+@settings(max_examples=15)
+def test_the_general_storm_net_with_exponential_delays_is_the_markovian_one(p, q, r):
+    text, count = re.subn(
+        r"uniform\(0.5 / (\w+), 1.5 / \1\)", r"exponential(\1)", spn.models()["recovery_storm_general"]
+    )
+    params = {"p": p, "q": q, "r": r, "alpha": 20, "beta": 3, "gamma": 0.7, "delta": 0.2}
+    general, markovian = (
+        spn.solve(net, T, params=params, method="ctmc")
+        for net in (spn.parse(text), spn.load("recovery_storm"))
+    )
+    assert count == 4 and list(general) == list(markovian)
+    for name in markovian:
+        assert np.all(
+            np.abs(general[name] - markovian[name]) <= general.error[name] + markovian.error[name] + 1e-13
+        )
+
+
+def test_mm1k_has_a_truncated_geometric_length():
+    shares = 0.8 ** np.arange(11) / np.sum(0.8 ** np.arange(11))
+    length = shares @ np.arange(11)
+    expected = {"long_run_length": length, "blocking": shares[-1], "response_time": length / (1 - shares[0])}
+    assert_within_error(spn.solve(spn.load("mm1k")), expected)
+
+
+def test_md1k_with_room_for_two():
+    # A departure leaves the queue empty with probability exp(-load).
+    assert_within_error(spn.solve(spn.load("md1k"), params={"k": 2}), {"blocking": 1 - 1 / (exp(-0.8) + 0.8)})
+
+
+def test_tmr_mean_life():
+    assert_within_error(spn.solve(spn.load("tmr")), {"mttf": (5 * 0.001 + 0.1) / (6 * 0.001**2)})
+
+
+def test_repair_shop_mean_life_with_two_machines():
+    # Each round is a first failure, then a repair that the other machine may not outlive.
+    rate = 0.01
+    outlives = (exp(-2 * rate) - exp(-6 * rate)) / (4 * rate)
+    mttf = 1 / rate + 1 / (2 * rate * (1 - outlives))
+    assert_within_error(spn.solve(spn.load("repair_shop"), params={"n": 2}), {"mttf": mttf})
