@@ -17,6 +17,8 @@ from spn.support.errors import SpnError
 
 Curve = Callable[[Floats], Floats]
 
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
 SAME_INSTANT = 1e-12
 """Delays closer than this, relative to their size, differ by rounding alone."""
 
@@ -53,6 +55,30 @@ class Piece:
         first, median, third = _least_where(lambda x: self.between(self.low, x) >= shares, 3)
         return 2 * float(min(third - first, median - self.low))
 
+    def excess(self, x: float) -> float:
+        """The integral of the mass above y, for y from x on."""
+        start = max(x, self.low)
+        if start >= self.high:
+            return 0.0
+        if self.high < math.inf:
+            shares = np.r_[
+                0.0, 0.5 ** np.arange(40, 4, -1), np.arange(1, 16) / 16, 1 - 0.5 ** np.arange(5, 41), 1.0
+            ]
+            edges, beyond = start + (self.high - start) * shares, 0.0
+        else:
+            edges = start + np.r_[0.0, max(self.width, start) * 2.0 ** np.arange(-40, 60, 0.25)]
+            last, later = self.between(edges[-1] * np.array([1.0, 2.0]), math.inf)
+            power = math.log2(last / later) if later else math.inf
+            beyond = float(last * edges[-1]) / (power - 1) if power > 1 + 1e-9 else math.inf
+        area = areas_under(lambda y: self.between(y, self.high), edges).sum()
+        return self.mass * (start - x) + float(area) + beyond
+
+
+def areas_under(curve: Curve, edges: Floats) -> Floats:
+    """The integral over each interval, by Gauss's rule."""
+    halves = np.diff(edges) / 2
+    return curve(edges[:-1, None] + halves[:, None] * (_NODES + 1)) @ _WEIGHTS * halves
+
 
 @dataclass(frozen=True)
 class Law:
@@ -63,6 +89,33 @@ class Law:
     @cached_property
     def high(self) -> float:
         return max([*(delay for delay, _ in self.atoms), *(piece.high for piece in self.pieces)])
+
+    @property
+    def fixed(self) -> bool:
+        return len(self.atoms) == 1 and not self.pieces
+
+    @cached_property
+    def median(self) -> float:
+        return self.outlasted_by(0.5)
+
+    @cached_property
+    def reach(self) -> float:
+        """Nearly every delay is over by then."""
+        return self.high if self.high < math.inf else self.outlasted_by(1e-4)
+
+    @cached_property
+    def last_breakpoint(self) -> float:
+        edges = [edge for piece in self.pieces for edge in (piece.low, piece.high) if edge < math.inf]
+        return max(edges + [delay for delay, _ in self.atoms])
+
+    def outlasted_by(self, share: float) -> float:
+        if share not in self._outlasted:
+            self._outlasted[share] = float(self.tail_quantile(share)[0])
+        return self._outlasted[share]
+
+    @cached_property
+    def _outlasted(self) -> dict[float, float]:
+        return {}
 
     def continuous_mass(self, start: ArrayLike, end: ArrayLike) -> Floats:
         nothing = np.zeros(np.broadcast_shapes(np.shape(start), np.shape(end)))
@@ -91,6 +144,10 @@ class Law:
         """The least x at which the survival is down to each share: `quantile(1 - share)`, for tiny shares."""
         p = np.atleast_1d(np.asarray(shares, float))
         return _least_where(lambda x: self.survival(x) <= p, len(p))
+
+    def excess(self, x: float) -> float:
+        """The mean of max(0, delay - x), which may be infinite."""
+        return sum(m * max(0.0, delay - x) for delay, m in self.atoms) + sum(p.excess(x) for p in self.pieces)
 
     @cached_property
     def _atom_arrays(self) -> tuple[Floats, Floats]:

@@ -29,6 +29,8 @@ class Graph:
     """
 
     program: Program
+    expanded: int
+    """The markings from this one on have no arcs, because the search stopped early."""
     layout: Ints
     packed: Ints
     vanishing: Bools
@@ -55,8 +57,9 @@ class Graph:
         return self.markings(slice(state, state + 1))[0].tolist()
 
 
-def explore(program: Program, limits: Limits, *, labelled: bool = False) -> Graph:
-    return _Explorer(program, limits, labelled).run()
+def explore(program: Program, limits: Limits, *, labelled: bool = False, most: int = 2**62) -> Graph:
+    """Stops once about `most` markings are expanded."""
+    return _Explorer(program, limits, labelled).run(most)
 
 
 def resize(array: np.ndarray, rows: int) -> None:
@@ -93,14 +96,16 @@ class _Explorer:
         self.history = [(1, self.found.bounds.copy())]
         self._lay_out()
 
-    def run(self) -> Graph:
+    def run(self, most: int) -> Graph:
         counts, net = self.found.counts, self.program.arrays
         slice_size = max(1, _WORK_PER_SLICE // (len(self.widths) + len(net.arcs) + len(net.code) + 1))
         while True:
-            status = search.search(net, self.found, self.scratch, int(counts[EXPANDED]) + slice_size)
+            status = search.search(
+                net, self.found, self.scratch, min(most, int(counts[EXPANDED]) + slice_size)
+            )
             if counts[MARKINGS] > self.limits.markings:
                 raise self._refusal(f"{self.limits.markings:,} markings", "--max-markings")
-            if status == search.DONE:
+            if status == search.DONE or counts[EXPANDED] >= most:
                 return self._graph()
             if status == search.FAULTY:
                 marking = unpacked(self.found.layout, self.found.packed[counts[DETAIL]][None])[0]
@@ -116,7 +121,7 @@ class _Explorer:
         layout, words = layout_for(self.widths)
         self._check_memory(rows, words, len(old.targets))
         marking, transitions = np.empty(len(layout), np.int64), len(old.fires)
-        packed, table = np.zeros((rows, words), np.int64), np.zeros(_table_size(rows), np.uint64)
+        packed, table = np.zeros((rows, words), np.int64), np.zeros(table_size(rows), np.uint64)
         repack(old.layout, old.packed, int(old.counts[MARKINGS]), layout, packed, table, marking)
         self.found = old._replace(layout=layout, packed=packed, table=table)
         self.scratch = Scratch(
@@ -152,8 +157,8 @@ class _Explorer:
             arcs = grown(arcs)
         self._check_memory(rows, found.packed.shape[1], arcs)
         self._resize(rows, arcs)
-        if _table_size(rows) > len(found.table):
-            table = np.zeros(_table_size(rows), np.uint64)
+        if table_size(rows) > len(found.table):
+            table = np.zeros(table_size(rows), np.uint64)
             move_slots(found.table, table)
             self.found = found._replace(table=table)
 
@@ -168,19 +173,17 @@ class _Explorer:
             resize(found.labels, arcs)
 
     def _check_memory(self, rows: int, words: int, arcs: int) -> None:
-        needed = (
-            rows * (8 * words + 9) + 8 * _table_size(rows) + arcs * (16 if len(self.found.labels) else 12)
-        )
+        needed = rows * (8 * words + 9) + 8 * table_size(rows) + arcs * (16 if len(self.found.labels) else 12)
         if needed > self.limits.memory_bytes:
             raise self._refusal(f"{self.limits.memory_gb:g} GB of memory", "--max-memory")
 
     def _refusal(self, limit: str, option: str) -> LimitError:
         markings, bounds = int(self.found.counts[MARKINGS]), self.found.bounds
         earlier = [then for count, then in self.history if count <= max(1, markings // 8)][-1]
-        growing = np.flatnonzero(bounds > earlier)
-        shown = sorted(growing if len(growing) else range(len(bounds)), key=lambda place: -bounds[place])
+        growing = np.flatnonzero(bounds > earlier).tolist()
+        shown = sorted(growing or range(len(bounds)), key=lambda place: -bounds[place])
         places = ", ".join(f"`{self.program.net.places[p]}` (up to {bounds[p]:,})" for p in shown[:6])
-        cause = "places that still grow" if len(growing) else "no place still grows; the fullest"
+        cause = "places that still grow" if growing else "no place still grows; the fullest"
         return LimitError(
             f"the state space passes the limit of {limit}; {cause}: {places}. Bound them with an inhibitor"
             f" arc, raise the limit with {option}, or use --method simulate"
@@ -189,7 +192,10 @@ class _Explorer:
     def _graph(self) -> Graph:
         found, labelled = self.found, len(self.found.labels) > 0
         self._resize(int(found.counts[MARKINGS]), int(found.counts[ARCS]))
+        expanded = int(found.counts[EXPANDED])
+        found.vanishing[expanded:], found.starts[expanded:] = False, found.counts[ARCS]
         return Graph(
+            expanded=expanded,
             program=self.program,
             layout=found.layout,
             packed=found.packed,
@@ -209,6 +215,6 @@ def _filled(widths: list[int]) -> list[int]:
     return [min(_WIDEST, width + spare) for width in widths]
 
 
-def _table_size(rows: int) -> int:
+def table_size(rows: int) -> int:
     """A power of two that stays at most two thirds full."""
     return 1 << (rows + rows // 2).bit_length()

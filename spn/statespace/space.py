@@ -9,13 +9,14 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.statespace.chain import Chain
-from spn.statespace.faults import query_fault
+from spn.statespace.faults import query_fault, timeless_trap
 from spn.statespace.packing import unpacked
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
 from spn.statespace.survey import intensities_in, values_in
-from spn.statespace.vanishing import tangible_chain
+from spn.statespace.vanishing import Trapped, tangible_chain
 from spn.support.arrays import Bools, Floats, Ints
+from spn.support.errors import SpnError
 from spn.support.limits import Limits
 
 
@@ -41,11 +42,20 @@ def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSp
         initial[0] = 1
         chain = Chain(graph.starts, graph.targets, graph.intensities, initial)
     else:
-        chain = tangible_chain(graph, rates, limits)
+        try:
+            chain = tangible_chain(graph, rates, limits)
+        except Trapped as trap:
+            raise _trap_error(graph, trap.nodes) from None
         at_start, tangible = rates[0] * graph.vanishing[0], ~graph.vanishing
         rates, packed = rates[tangible], packed[tangible]
     by_transition = dict(zip(counted, np.ascontiguousarray(rates.T), strict=True))
     return StateSpace(graph.layout, packed, chain, by_transition, dict(zip(counted, at_start, strict=True)))
+
+
+def _trap_error(graph: Graph, states: list[int]) -> SpnError:
+    net = graph.program.net
+    weights = intensities_in(graph.program, graph.layout, graph.packed[states], range(len(net.transitions)))
+    return timeless_trap(net, np.flatnonzero(weights.any(axis=0)).tolist(), graph.marking(states[0]))
 
 
 def counted_transitions(queries: Sequence[Query]) -> list[int]:

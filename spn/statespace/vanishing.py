@@ -8,17 +8,15 @@ pass in the opposite order closes. A row is divided by the sum of its exits, so 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from spn.statespace.chain import Chain
-from spn.statespace.faults import timeless_trap
-from spn.statespace.reachability import Graph, grown, resize
-from spn.statespace.survey import intensities_in
+from spn.statespace.reachability import grown, resize
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.errors import LimitError, SpnError
+from spn.support.errors import LimitError
 from spn.support.kernels import lean_kernel
 from spn.support.limits import Limits
 
@@ -42,13 +40,33 @@ class _Rows(NamedTuple):
 _DONE, _USED, _NEEDED, _TRAPPED, _CYCLIC = range(5)
 
 
-def tangible_chain(graph: Graph, counted: Floats, limits: Limits) -> Chain:
+class Network(Protocol):
+    """Arcs by source, as in a `Graph`. The intensities of a vanishing node are weights."""
+
+    @property
+    def starts(self) -> Ints: ...
+    @property
+    def targets(self) -> Ints: ...
+    @property
+    def intensities(self) -> Floats: ...
+    @property
+    def vanishing(self) -> Bools: ...
+
+
+class Trapped(Exception):
+    """Time stops among these vanishing nodes."""
+
+    def __init__(self, nodes: list[int]) -> None:
+        self.nodes = nodes
+
+
+def tangible_chain(graph: Network, counted: Floats, limits: Limits) -> Chain:
     """The chain on the tangible markings, in their order.
 
     `counted` has a row for each marking, with the intensities of some transitions there. In place, a
     tangible row becomes their firing rates, and a vanishing row their expected firings until time passes.
     """
-    size = graph.size
+    size = len(graph.vanishing)
     raw = _Rows(graph.starts[:-1], graph.starts[1:], graph.targets, graph.intensities)
     tangible = np.flatnonzero(~graph.vanishing)
     order, rank = np.empty(size - len(tangible), np.int64), np.full(size, -1)
@@ -61,7 +79,7 @@ def tangible_chain(graph: Graph, counted: Floats, limits: Limits) -> Chain:
         while cursor[_DONE] < len(states):
             _substitute(states, source, exits, into, rank, finished, counted, *scratch, cursor)
             if cursor[_TRAPPED] >= 0:
-                raise _trap(graph, int(cursor[_TRAPPED]))
+                raise Trapped(_reachable(graph, int(cursor[_TRAPPED])))
             if cursor[_NEEDED] > len(into.targets):
                 entries = max(grown(len(into.targets)), int(cursor[_NEEDED]))
                 if 12 * (entries + len(graph.targets)) + 64 * size > limits.memory_bytes:
@@ -92,18 +110,14 @@ def tangible_chain(graph: Graph, counted: Floats, limits: Limits) -> Chain:
     return Chain(starts, renumbered[arcs.targets[:used]], arcs.values, initial)
 
 
-def _trap(graph: Graph, state: int) -> SpnError:
+def _reachable(graph: Network, state: int) -> list[int]:
     seen, waiting = {state}, [state]
     while waiting:
         source = waiting.pop()
         fresh = set(graph.targets[graph.starts[source] : graph.starts[source + 1]].tolist()) - seen
         seen |= fresh
         waiting += fresh
-    net = graph.program.net
-    weights = intensities_in(
-        graph.program, graph.layout, graph.packed[list(seen)], range(len(net.transitions))
-    )
-    return timeless_trap(net, np.flatnonzero(weights.any(axis=0)).tolist(), graph.marking(min(seen)))
+    return sorted(seen)
 
 
 @lean_kernel

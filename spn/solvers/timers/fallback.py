@@ -1,0 +1,45 @@
+"""Where no lattice within reach says much, a short simulation gives the best result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spn.solvers.arithmetic import worst_excess
+from spn.solvers.contract import Estimate, Problem, Solution
+from spn.support.errors import LimitError, SpnError
+
+_AIM = 2e-3
+_WIDENING = 2.5  # from a 95% interval to five standard errors
+
+
+def with_simulation(problem: Problem, solution: Solution) -> Solution:
+    """A solution with no measures stands for a lattice that was not even tried."""
+    if solution.measures and worst_excess(solution.measures, max(problem.tol, _WIDENING * _AIM)) <= 1:
+        return solution
+    if not problem.net.measures:
+        return solution
+    from spn.solvers.simulation import simulate
+
+    brief = replace(problem.limits, effort=problem.limits.effort / 6)
+    try:
+        simulated = simulate(
+            replace(problem, tol=max(_AIM, problem.tol / _WIDENING), seed=0, limits=brief)
+        ).measures
+    except SpnError as fault:
+        if any(np.isfinite(measure.value).any() for measure in solution.measures.values()):
+            return solution
+        raise LimitError(
+            f"the net is too large for the timer solver, and simulating it failed: {fault.message}",
+            fault.location,
+        ) from None
+    measures, replaced = {}, []
+    for name, (value, half_width) in simulated.items():
+        error = _WIDENING * half_width
+        own = solution.measures.get(name) or Estimate(value, np.full(error.shape, np.inf))
+        better = (error < own.error) | (np.isnan(own.value) & np.isinf(own.error))
+        measures[name] = Estimate(np.where(better, value, own.value), np.where(better, error, own.error))
+        replaced += [name] * bool(better.any())
+    note = f"simulated, for want of a fine enough lattice, with errors of five standard errors: {', '.join(replaced)}"
+    return replace(solution, measures=measures, notes=(note,) * bool(replaced))

@@ -1,0 +1,60 @@
+"""Erlang delays as exponential phases. A net with no other general delay is a Markov chain."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from spn.solvers.contract import Estimate, Problem
+from spn.solvers.ctmc import AS_REWARD_RATE, measure_chain
+from spn.solvers.questions import Kind, Question
+from spn.solvers.timers.ages import Phases, exact_phases
+from spn.solvers.timers.network import SituationNetwork
+from spn.solvers.timers.situations import FREE, Role, Rules
+from spn.solvers.timers.timed_net import TimedNet
+from spn.solvers.timers.work import PER_SITUATION, Allowance, OutOfReach
+from spn.statespace.space import counted_transitions
+
+_MOST_PHASES_ON_A_LATTICE = 6
+_MOST_STATES = 200_000
+
+
+def _all_phases(net: TimedNet) -> list[Phases | None]:
+    return [exact_phases(timer.delay.kind, timer.delay.numbers) for timer in net.timers]
+
+
+def phase_timers(net: TimedNet) -> dict[int, Phases]:
+    """The timers whose phases cost less than their ages would."""
+    found = enumerate(_all_phases(net))
+    return {timer: p for timer, p in found if p and len(p.fires) <= _MOST_PHASES_ON_A_LATTICE}
+
+
+def solve_by_phases(problem: Problem, net: TimedNet) -> dict[str, Estimate] | None:
+    """None if some delay is not Erlang, or the phases are too many."""
+    phases = _all_phases(net)
+    if not (net.complete and all(phases)):
+        return None
+    held = net.enabled | np.array([timer.age_memory for timer in net.timers], np.bool_)
+    if np.exp(held @ np.log([len(own.fires) for own in phases if own])).sum() > _MOST_STATES:
+        return None
+    queries, counted = problem.net.queries, counted_transitions(problem.net.queries)
+    rules = Rules(net, tuple(map(Role, phases)), None, anchored=False)
+    allowance = Allowance(10.0 * _MOST_STATES * PER_SITUATION, problem.limits.memory_bytes)
+    network = SituationNetwork(rules, counted, allowance)
+    try:
+        network.enter(rules.initial(FREE))
+    except OutOfReach:
+        return None
+    reduced = network.reduced(np.ones(2), problem.limits)
+    questions, offsets = [], []
+    for query, (rewards, stop) in zip(queries, net.readings, strict=True):
+        reward, offset = query.reward and rewards[reduced.markings], 0.0
+        if query.transition is not None:
+            column = counted.index(query.transition)
+            reward = reduced.firings[:, 0, column].copy()
+            offset = reduced.initial_firings[column] * query.over_time
+        kind = cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind))
+        questions.append(Question(kind, reward, None if stop is None else stop[reduced.markings]))
+        offsets.append(offset)
+    return measure_chain(problem, reduced.chain, questions, offsets)
