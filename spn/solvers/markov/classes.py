@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.solvers.markov.work import row_slices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import lean_kernel
@@ -15,12 +16,14 @@ STOPPED = 0
 
 _DONE = 2**31 - 1
 _STATES_PER_CALL = 1_000_000
+_WORTH_SWEEPING = 1_000_000
+_MOST_SWEEPS = 40
 
 
 class Classes(NamedTuple):
     labels: Ints
     """STOPPED, UNREACHED, a closed class from 1 up, or a transient component below UNREACHED.
-    Arcs between transient components lead to higher labels."""
+    Arcs between transient components lead to higher labels, but some may share a label."""
     closed: int
     """How many closed classes are reached without stopping."""
     stops: bool
@@ -28,6 +31,8 @@ class Classes(NamedTuple):
 
 
 def classify(chain: Chain, stop: Bools) -> Classes:
+    if len(chain.targets) > _WORTH_SWEEPING and (found := _by_sweeps(chain, stop)):
+        return found
     labels = np.empty(chain.size, np.int32)
     labels.fill(UNREACHED)
     scratch = np.zeros((5, chain.size), np.int32)
@@ -35,6 +40,58 @@ def classify(chain: Chain, stop: Bools) -> Classes:
     while not _search(chain.starts, chain.targets, chain.initial, stop, labels, scratch, counters):
         pass
     return Classes(labels, int(counters[3]), bool(counters[5]))
+
+
+def _by_sweeps(chain: Chain, stop: Bools) -> Classes | None:
+    """The two common cases, a single class and a certain stop, without the scattered reads of a search."""
+    reached = (chain.initial > 0).astype(np.uint8)
+    if not _sweep_until_still(chain, stop, reached, onward=True):
+        return None
+    leads = reached * stop
+    stops = bool(leads.any())
+    if not stops:
+        if np.count_nonzero(chain.initial) > 1:
+            return None
+        leads[chain.initial.argmax()] = 2
+    _sweep_until_still(chain, stop, leads, onward=False)
+    if (leads < reached).any():
+        return None
+    labels = np.where(reached, np.int32(UNREACHED - 1 if stops else 1), np.int32(UNREACHED))
+    labels[stop & (reached > 0)] = STOPPED
+    return Classes(labels, int(not stops), stops)
+
+
+def _sweep_until_still(chain: Chain, stop: Bools, marks: Ints, *, onward: bool) -> bool:
+    slices = list(row_slices(chain.starts))
+    for sweep in range(_MOST_SWEEPS):
+        rising = onward == (sweep % 2 == 0)
+        ranges = [(first, last, 1) if rising else (last - 1, first - 1, -1) for first, last in slices]
+        changes = [
+            _mark(chain.starts, chain.targets, stop, marks, onward, *rows)
+            for rows in ranges[:: 1 if rising else -1]
+        ]
+        if not any(changes):
+            return True
+    return False
+
+
+@lean_kernel
+def _mark(
+    starts: Ints, targets: Ints, stop: Bools, marks: Ints, onward: bool, first: int, end: int, stride: int
+) -> bool:
+    """Spread marks along the arcs, or against them. Mark 2 is for a state that is done with."""
+    changed = False
+    for state in range(first, end, stride):
+        if marks[state] == onward:
+            for arc in range(starts[state], starts[state] if stop[state] else starts[state + 1]):
+                if onward:
+                    marks[targets[arc]] |= marks[targets[arc]] == 0
+                elif marks[targets[arc]]:
+                    marks[state], changed = 2, True
+                    break
+            if onward:
+                marks[state], changed = 2, True
+    return changed
 
 
 @lean_kernel

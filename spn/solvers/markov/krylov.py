@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spn.solvers.markov.matrix import Matrix, rate_at
+from spn.solvers.markov.rounding import unordered_sum
 from spn.solvers.markov.work import Work, in_parallel, row_parts
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
@@ -61,7 +62,7 @@ class Relaxation:
 
         def apply(vector: Floats, total: float, out: Floats, against: Floats) -> Floats:
             self._relax(vector, out, _NO_SOURCE)
-            return self._combine(out, vector, -1.0, out, total / lift_sum, lift, against)
+            return self._combine(out, -1.0, vector, 1.0, lift, total / lift_sum, against)
 
         lowest = first = self._norm(residual, second)
         rho, beta, omega = float(residual @ shadow), 0.0, 0.0
@@ -69,12 +70,12 @@ class Relaxation:
         with np.errstate(all="ignore"):
             while self._work.left > reserve and step - improved < _PATIENCE + improved:
                 step += 1
-                total = self._combine(direction, residual, beta, direction, -beta * omega, image, image)[2]
+                total = self._combine(direction, beta, residual, 1.0, image, -beta * omega, image)[2]
                 alpha = _ratio(rho, apply(direction, total, image, shadow)[0])
-                total = self._combine(residual, residual, -alpha, image, 0.0, image, image)[2]
+                total = self._combine(residual, 1.0, image, -alpha, image, 0.0, image)[2]
                 omega = _ratio(*apply(residual, total, second, residual)[:2])
-                level = self._combine(x, x, alpha, direction, omega, residual, x)[2] / lift_sum
-                last, rho = rho, self._combine(residual, residual, -omega, second, 0.0, second, shadow)[0]
+                level = self._combine(x, 1.0, direction, alpha, residual, omega, residual)[2] / lift_sum
+                last, rho = rho, self._combine(residual, 1.0, second, -omega, second, 0.0, shadow)[0]
                 beta = _ratio(rho * alpha, last * omega)
                 if step % _CHECK_EVERY and beta:
                     continue
@@ -92,7 +93,7 @@ class Relaxation:
         self._sweep(x, out, source)
         if self._sweeps > 1:
             spare = np.empty_like(x)
-            self._combine(out, out, -0.5, out, 0.5, x, x)  # half a step, so that no period survives
+            self._combine(out, 0.5, x, 0.5, x, 0.0, x)  # half a step, so that no period survives
             for _ in range(self._sweeps // 2):
                 self._sweep(out, spare, source)
                 self._sweep(spare, out, source)
@@ -102,8 +103,8 @@ class Relaxation:
         arrays = (*self._matrix, self._exits, source, x, out, self._forward)
         in_parallel(lambda rows: _sweep(*arrays, *rows), self._parts)
 
-    def _combine(self, out: Floats, x: Floats, a: float, y: Floats, b: float, z: Floats, u: Floats) -> Floats:
-        sums = in_parallel(lambda rows: _combine(out, x, a, y, b, z, u, *rows), self._parts)
+    def _combine(self, x: Floats, a: float, y: Floats, b: float, z: Floats, c: float, u: Floats) -> Floats:
+        sums = in_parallel(lambda rows: _combine(x, a, y, b, z, c, u, *rows), self._parts)
         return np.add.reduce(sums)
 
     def _norm(self, residual: Floats, spare: Floats) -> float:
@@ -151,12 +152,12 @@ def _sweep(
 
 @lean_kernel
 def _combine(
-    out: Floats, x: Floats, a: float, y: Floats, b: float, z: Floats, u: Floats, first: int, last: int
+    x: Floats, a: float, y: Floats, b: float, z: Floats, c: float, u: Floats, first: int, last: int
 ) -> tuple[float, float, float]:
-    """Sets out = x + a y + b z, and gives its products with u, with itself and with ones."""
+    """Sets x = a x + b y + c z, and gives its products with u, with itself and with ones."""
     product = square = total = 0.0
     for state in range(np.uint64(first), np.uint64(last)):
-        value = x[state] + a * y[state] + b * z[state]
-        out[state] = value
-        product, square, total = product + value * u[state], square + value * value, total + value
+        x[state] = value = a * x[state] + b * y[state] + c * z[state]
+        product = unordered_sum(product, value * u[state])
+        square, total = unordered_sum(square, value * value), unordered_sum(total, value)
     return product, square, total

@@ -81,6 +81,44 @@ def outflow(chain: Chain, weights: Floats = _EVERYWHERE) -> Floats:
     return totals
 
 
+def restricted(chain: Chain, states: Ints, entering: Floats | None = None) -> Chain:
+    """The chain on some of its states.
+
+    With `entering`, a new state 0 takes every arc that leaves them, and leads to each at the rate given.
+    """
+    extra = int(entering is not None)
+    numbers = np.zeros(chain.size, np.int32)
+    numbers[states] = np.arange(extra, len(states) + extra, dtype=np.int32)
+    entries = np.flatnonzero(entering) if entering is not None else np.empty(0, np.int64)
+    starts = np.zeros(len(states) + extra + 1, np.int64)
+    starts[extra:] = len(entries)
+    starts[extra + 1 :] += np.cumsum(chain.starts[states + 1] - chain.starts[states])
+    targets, rates = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    if entering is not None:
+        targets[: len(entries)], rates[: len(entries)] = entries + 1, entering[entries]
+    for first, last in row_slices(starts[extra:]):
+        given = (chain.starts, chain.targets, chain.rates, states[first:last], numbers)
+        _copy_rows(*given, starts[extra + first], targets, rates)
+    return Chain(starts, targets, rates, np.zeros(len(states) + extra))
+
+
+@lean_kernel
+def _copy_rows(
+    starts: Ints,
+    targets: Ints,
+    rates: Floats,
+    states: Ints,
+    numbers: Ints,
+    at: int,
+    new_targets: Ints,
+    new_rates: Floats,
+) -> None:
+    for index in range(len(states)):
+        for arc in range(starts[states[index]], starts[states[index] + 1]):
+            new_targets[at], new_rates[at] = numbers[targets[arc]], rates[arc]
+            at += 1
+
+
 @lean_kernel
 def _encode(bits: Ints, codes: Ints, table: Ints) -> bool:
     """A rate's code is its slot in a hash table. Gives up when that is half full."""

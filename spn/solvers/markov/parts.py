@@ -12,7 +12,7 @@ import numpy as np
 
 from spn.solvers.markov.elimination import eliminate, occupation
 from spn.solvers.markov.ergodic import Ergodic
-from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.matrix import Matrices, restricted
 from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.strategy import SMALL, Eliminated, stages
 from spn.solvers.markov.work import Goal, Work
@@ -239,30 +239,6 @@ class Recurrence(Part):
         if len(self.states) < self._chain.size:
             rewards = [reward[self.states] for reward in rewards]
         return self._ergodic.means(rewards, goals, self._reserve)
-
-
-def restricted(chain: Chain, states: Ints, entering: Floats | None = None) -> Chain:
-    """The chain on some increasing states. With `entering`, a new state 0 takes every arc that leaves them
-    and leads to each at the rate given."""
-    extra = int(entering is not None)
-    numbers, kept = np.zeros(chain.size, np.int32), np.zeros(chain.size, np.bool_)
-    numbers[states], kept[states] = np.arange(extra, len(states) + extra), True
-    counts = np.diff(chain.starts)
-    arcs = np.repeat(kept, counts)
-    entries = np.flatnonzero(entering) if entering is not None else np.empty(0, np.int64)
-    starts = np.concatenate([[0], [len(entries)] * extra, len(entries) + np.cumsum(counts[states])]).astype(
-        np.int64
-    )
-    targets, rates = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-    if entering is not None:
-        targets[: len(entries)], rates[: len(entries)] = entries + 1, entering[entries]
-    filled = len(entries)
-    for first in range(0, len(arcs), 2**20):  # in pieces, as indexing copies
-        piece = slice(first, first + 2**20)
-        chosen = chain.targets[piece][arcs[piece]]
-        into = slice(filled, filled := filled + len(chosen))
-        targets[into], rates[into] = numbers[chosen], chain.rates[piece][arcs[piece]]
-    return Chain(starts, targets, rates, np.zeros(len(states) + extra))
 
 
 def _scaled(values: Floats, exponents: Ints | None) -> Floats:

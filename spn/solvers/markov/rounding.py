@@ -28,6 +28,19 @@ def _fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return float64(float64, float64, float64), lambda _, builder, __, operands: builder.fma(*operands)
 
 
+@intrinsic
+def _reassociable_add(_: Any, a: Any, b: Any) -> Any:
+    return float64(float64, float64), lambda _, builder, __, operands: builder.fadd(
+        *operands, flags=["reassoc"]
+    )
+
+
+@inner_kernel
+def unordered_sum(total: float, term: float) -> float:
+    """An addition that the compiler may reorder, so that a loop of them can use vector instructions."""
+    return _reassociable_add(total, term)  # type: ignore[call-arg]
+
+
 @inner_kernel
 def exact_sum(a: float, b: float) -> tuple[float, float]:
     """The rounded sum and what the rounding lost (Knuth)."""

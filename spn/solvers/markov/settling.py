@@ -11,7 +11,8 @@ from spn.solvers.markov.horizon import Attempts, Horizon
 from spn.solvers.markov.longrun import LongRun
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.rounding import UNIT
-from spn.solvers.markov.uniformization import SLACK, Walk, mean_beyond, step_cost, uniformize
+from spn.solvers.markov.uniformization import mean_beyond, uniformize
+from spn.solvers.markov.walk import NO_REWARDS, SLACK, Walk, step_cost
 from spn.solvers.markov.work import Work
 from spn.support import progress
 from spn.support.arrays import Floats
@@ -100,7 +101,7 @@ def near_limit(horizon: Horizon, matrices: Matrices, work: Work, allowance: floa
 
 def _walk_to(walk: Walk, steps: int, work: Work) -> None:
     while walk.taken < steps:
-        work.spend(walk.cost(0) * walk.advance(np.empty((0, 0)), np.empty((steps - walk.taken, 0))))
+        work.spend(walk.cost(0) * walk.advance(NO_REWARDS, np.empty((steps - walk.taken, 0))))
         progress.report("waiting for the chain to settle", walk.taken)
 
 

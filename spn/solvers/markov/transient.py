@@ -14,7 +14,8 @@ from spn.solvers.markov.resolvent import step_implicitly
 from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.settling import near_limit, settle
 from spn.solvers.markov.squaring import square, squaring_cost
-from spn.solvers.markov.uniformization import SLACK, Walk, step_cost, uniformization_cost, uniformize
+from spn.solvers.markov.uniformization import uniformization_cost, uniformize
+from spn.solvers.markov.walk import SLACK, Walk, step_cost
 from spn.solvers.markov.work import Goal, Work
 from spn.solvers.questions import Question
 from spn.statespace.chain import Chain

@@ -22,7 +22,7 @@ Outcome = TypeVar("Outcome")
 SLICE = 2e8
 """The work after which a kernel returns to Python."""
 
-_ARCS_PER_PART = 150_000
+_ARCS_PER_PART = 250_000
 _MOST_PARTS = 8
 
 
@@ -77,7 +77,7 @@ def row_parts(starts: Ints) -> list[tuple[int, int]]:
 
 def _cuts(starts: Ints, count: int) -> list[int]:
     shares = [starts.dtype.type(int(starts[-1]) * part // count) for part in range(1, count)]
-    return [0, *(int(starts.searchsorted(share)) for share in shares), len(starts) - 1]
+    return sorted({0, *(int(starts.searchsorted(share)) for share in shares), len(starts) - 1})
 
 
 def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:

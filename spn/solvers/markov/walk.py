@@ -1,0 +1,234 @@
+"""Steps of the uniformized chain, taken only over the states that hold anything."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spn.solvers.markov.horizon import Horizon
+from spn.solvers.markov.matrix import Matrix, rate_at
+from spn.solvers.markov.rounding import NEGLIGIBLE, UNIT, exact_sum, unordered_sum
+from spn.solvers.markov.work import SLICE, in_parallel, row_parts
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.kernels import inner_kernel, lean_kernel
+
+SLACK = 1.02
+"""Steps come this much faster than the fastest state is left, so that they have no period."""
+
+NO_REWARDS = np.empty((0, 0))
+
+_LONG_ROW = 32
+_BLOCK = 512
+_FAINT = 1e-40  # a list of states leaves out those with less mass
+_LIST_COST = 3.5  # of a state on the list, in states of a range
+_LOOK_EVERY = 64
+_WORTH_LISTING = 2000
+
+
+def step_cost(states: float, arcs: float, rewards: int) -> float:
+    return 1.2 * arcs + (3 + 0.4 * rewards) * states + 20
+
+
+class Walk:
+    """A distribution under the uniformized chain, with the matrix by target, or a reward, with it by source.
+
+    A step covers the leading states that can have been reached, which in breadth-first order may be few.
+    Where the mass lies in a small part of those, it goes through a list of states instead.
+    """
+
+    def __init__(self, horizon: Horizon, matrix: Matrix, start: Floats, *, forward: bool) -> None:
+        size = len(start)
+        self._matrix, self._chain = matrix, horizon.chain
+        self.step = 1 / (SLACK * horizon.fastest)
+        self.taken = 0
+        self.dropped = size * NEGLIGIBLE
+        """The most mass that one step drops."""
+        self._stay, self._reach = np.empty(size), np.empty(size, np.int32)
+        self._vectors = np.zeros((2, size))
+        self._vectors[0] = start
+        given = (matrix.starts, matrix.columns, horizon.exits, horizon.stop, self.step, start, forward)
+        self._end, longest = _prepare(*given, self._stay, self._reach)
+        self.step_error = UNIT * (min(longest, _LONG_ROW) + 7)
+        self.reward_error = UNIT * (min(size, _BLOCK) + size / _BLOCK + 8)
+        self._listed = -1
+        self._next_look = _LOOK_EVERY if forward and size > _WORTH_LISTING else 2**62
+
+    @property
+    def vector(self) -> Floats:
+        return self._vectors[self.taken & 1]
+
+    def cost(self, rewards: int) -> float:
+        """Of the next step."""
+        if self._listed < 0:
+            return step_cost(self._end, int(self._matrix.starts[self._end]), rewards)
+        states = _LIST_COST * self._listed
+        return step_cost(states, states * len(self._chain.targets) / self._chain.size, rewards)
+
+    def advance(self, rewards: Floats, records: Floats) -> int:
+        """Take up to a step for each row of `records`, adding the rewards before it there. Says how many."""
+        if self._listed >= 0:
+            return self._advance_list(rewards, records)
+        arrays = (*self._matrix, self._stay, self._reach, self.step, self._vectors, self.taken, rewards)
+        parts = row_parts(self._matrix.starts[: self._end + 1]) if self._end > _WORTH_LISTING else []
+        if len(parts) > 1:
+            shares = np.zeros((len(parts), 1, records.shape[1]))
+            ends = in_parallel(lambda k: _advance(*arrays, shares[k], *parts[k])[1], range(len(parts)))
+            records[0] += shares.sum(axis=0)[0]
+            count, self._end = 1, max(ends)
+        else:
+            count, self._end = _advance(*arrays, records[: self._next_look - self.taken], 0, self._end)
+        self.taken += count
+        if self.taken >= self._next_look:
+            self._next_look = self.taken + max(_LOOK_EVERY, self.taken // 8)
+            self._consider_list()
+        return count
+
+    def _consider_list(self) -> None:
+        held = self.vector[: self._end] >= _FAINT
+        if 2 * _LIST_COST * np.count_nonzero(held) < self._end:
+            size, states = self._chain.size, np.flatnonzero(held)
+            self._list, self._arriving = np.empty(size, np.uint32), np.zeros((size, 2))
+            self._list[: len(states)], self._listed, self.dropped = states, len(states), 2 * size * _FAINT
+            self._vectors[~self.taken & 1, : self._end] = 0.0
+            self.vector[: self._end] *= held
+
+    def _advance_list(self, rewards: Floats, records: Floats) -> int:
+        chain, mass = self._chain, self.vector
+        arrays = (chain.starts, chain.targets, chain.rates, self._stay, self.step, mass, self._arriving)
+        most = int(min(chain.size / _LIST_COST, 2 * self._listed + 100))
+        count, self._listed = _advance_list(*arrays, self._list, self._listed, most, rewards, records)
+        self.taken += count
+        states = self._list[: self._listed]
+        if count & 1:
+            self.vector[states], mass[states] = mass[states], 0.0
+        self._end = max(self._end, int(self._reach[states.max(initial=0)]))
+        if _LIST_COST * self._listed > self._end:
+            self._listed, self._next_look = -1, self.taken + _LOOK_EVERY
+        return count
+
+
+@lean_kernel
+def _prepare(
+    starts: Ints,
+    columns: Ints,
+    exits: Floats,
+    stop: Bools,
+    step: float,
+    start: Floats,
+    forward: bool,
+    stay: Floats,
+    reach: Ints,
+) -> tuple[int, int]:
+    """Fills in the chance to stay (-1 to vanish) and how many states the mass up to each can reach."""
+    size, longest, top = len(stay), 0, 0
+    for state in range(size):
+        stay[state] = -1.0 if stop[state] else 1.0 - exits[state] * step
+        reach[state] = state + 1 if forward else size
+        length = int(starts[state + 1] - starts[state])
+        if length > longest:
+            longest = length
+        if start[state] != 0.0:
+            top = state
+        if forward and length > 0 and columns[starts[state]] < state:
+            reach[columns[starts[state]]] = state + 1  # a row by target begins with its first source
+    for state in range(1, size):
+        if reach[state] < reach[state - 1]:
+            reach[state] = reach[state - 1]
+    return reach[top], longest
+
+
+@inner_kernel
+def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: Ints) -> float:
+    first, last = starts[state], starts[state + np.uint64(1)]
+    total = lost = 0.0
+    if last - first <= _LONG_ROW:
+        for entry in range(first, last):
+            total += rate_at(codes, rates, entry) * vector[columns[entry]]
+        return total
+    for entry in range(first, last):
+        total, error = exact_sum(total, rate_at(codes, rates, entry) * vector[columns[entry]])
+        lost += error
+    return total + lost
+
+
+@lean_kernel
+def _advance(
+    starts: Ints,
+    columns: Ints,
+    codes: Ints,
+    rates: Floats,
+    stay: Floats,
+    reach: Ints,
+    step: float,
+    vectors: Floats,
+    taken: int,
+    rewards: Floats,
+    records: Floats,
+    first: int,
+    end: int,
+) -> tuple[int, int]:
+    """Gives the number of steps taken and the end of the states that the next one must cover."""
+    count, cost = 0, 0.0
+    while count < len(records) and cost < SLICE:
+        old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
+        for begin in range(first, end, _BLOCK):
+            low, high = np.uint64(begin), np.uint64(begin + _BLOCK if begin + _BLOCK < end else end)
+            for state in range(low, high):
+                mass = stay[state] * old[state] + step * _inflow(starts, columns, codes, rates, old, state)
+                new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
+            for row in range(len(rewards)):  # while the block is in the cache
+                total = 0.0
+                for state in range(low, high):
+                    total = unordered_sum(total, rewards[row, state] * old[state])
+                records[count, row] += total
+        count, cost = count + 1, cost + starts[end] + end * (3 + len(rewards))
+        top = end - 1
+        while top > first and new[top] == 0.0 and reach[top] > end:
+            top -= 1
+        if reach[top] > end:
+            end = reach[top]
+    return count, end
+
+
+@lean_kernel
+def _advance_list(
+    starts: Ints,
+    targets: Ints,
+    rates: Floats,
+    stay: Floats,
+    step: float,
+    mass: Floats,
+    arriving: Floats,
+    states: Ints,
+    listed: int,
+    most: int,
+    rewards: Floats,
+    records: Floats,
+) -> tuple[int, int]:
+    """Steps in place until the list is longer than `most`. Gives the steps taken and the list's length."""
+    count = cost = 0
+    while count < len(records) and cost < SLICE and (listed <= most or count == 0):
+        for row in range(len(rewards)):
+            total = lost = 0.0
+            for index in range(listed):
+                total, error = exact_sum(total, rewards[row, states[index]] * mass[states[index]])
+                lost += error
+            records[count, row] += total + lost
+        found = listed
+        for index in range(listed):
+            state = states[index]
+            for arc in range(np.uint64(starts[state]), np.uint64(starts[state + np.uint32(1)])):
+                target, flow = np.uint32(targets[arc]), rates[arc] * step * mass[state]
+                if mass[target] + arriving[target, 0] == 0.0 and flow > 0.0:
+                    states[found], found = target, found + 1
+                arriving[target, 0], error = exact_sum(arriving[target, 0], flow)
+                arriving[target, 1] += error
+                cost += 4
+        listed = 0
+        for index in range(found):
+            state = states[index]
+            held = stay[state] * mass[state] + (arriving[state, 0] + arriving[state, 1])
+            mass[state] = arriving[state, 0] = arriving[state, 1] = 0.0
+            if held >= _FAINT and stay[state] >= 0.0:
+                mass[state], states[listed], listed = held, state, listed + 1
+        count, cost = count + 1, cost + found * (8 + 2 * len(rewards)) + 10
+    return count, listed
