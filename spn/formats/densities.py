@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from spn.formats.draft import Node
 from spn.formats.terms import call, joined, literal, names_in
+from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate
 from spn.net.expressions import Expr, Parameter
 from spn.net.resolution import Resolver
 
-_ACCURACY = 1e-11
 _ROUNDING = 1e-3  # how far below 0, relative to its peak, rounded coefficients may take a density
 _SCALES = range(-40, 61)
 
@@ -26,21 +26,16 @@ class Piece(NamedTuple):
     high: Expr
 
 
-def function_of(expression: Expr, values: Mapping[str, float]) -> Callable[[float], float]:
+def _resolver(values: Mapping[str, float]) -> Resolver:
     resolver = Resolver()
     resolver.parameters.update(values)
-    resolver.values.update({name: Parameter(name) for name in names_in(expression) & {*values, "x"}})
-    flat, known = resolver.resolve(expression), dict(values)
-
-    def at(x: float) -> float:
-        known["x"] = x
-        return evaluate(flat, known)
-
-    return at
+    resolver.values.update({name: Parameter(name) for name in values})
+    return resolver
 
 
 def value_of(constant: Expr, values: Mapping[str, float]) -> float:
-    return function_of(constant, values)(values.get("x", math.nan))
+    needed = {name: values[name] for name in names_in(constant) if name in values}
+    return evaluate(_resolver(needed).resolve(constant), needed)
 
 
 def mixed(parts: Sequence[tuple[Expr, Expr]]) -> Expr:
@@ -61,16 +56,22 @@ def weighed_pieces(
     spans = [(value_of(piece.low, values), value_of(piece.high, values)) for piece in pieces]
     for low, high in spans:
         if not 0 <= low <= high:
-            raise node.element.fault(f"a piece of the density of `{node.name}` runs from {low:g} to {high:g}; correct it")
+            raise node.element.fault(
+                f"a piece of the density of `{node.name}` runs from {low:g} to {high:g}; correct it"
+            )
     parts = []
     for low, high in pairwise(sorted({end for span in spans for end in span})):
         height = joined("+", [p.height for p, (a, b) in zip(pieces, spans, strict=True) if a <= low < b])
-        height = _not_negative(height, _slices(low, high), values, node, notes)
-        mass = _integral(height, low, high, values)
+        piece = Piece(
+            _not_negative(height, _slices(low, high), values, node, notes), literal(low), literal(high)
+        )
+        mass = _integral(piece, values, node)
         if not mass < math.inf:
-            raise node.element.fault(f"the density of `{node.name}` cannot be integrated from {low:g} to {high:g}; correct it")
+            raise node.element.fault(
+                f"the density of `{node.name}` cannot be integrated from {low:g} to {high:g}; correct it"
+            )
         if mass > 0:
-            parts.append((mass, distribution_of(Piece(height, literal(low), literal(high)))))
+            parts.append((mass, distribution_of(piece)))
     return parts
 
 
@@ -83,30 +84,25 @@ def _slices(low: float, high: float) -> list[float]:
 def _not_negative(
     height: Expr, edges: Sequence[float], values: Mapping[str, float], node: Node, notes: list[str]
 ) -> Expr:
-    density = function_of(height, values)
-    samples = [density(a + (b - a) * k / 8) for a, b in pairwise(edges) for k in range(9)]
+    flat = _resolver({**values, "x": 0.0}).resolve(height)
+    points = (a + (b - a) * k / 16 for a, b in pairwise(edges) for k in range(17))
+    samples = [evaluate(flat, {**values, "x": x}) for x in points]
     finite = [sample for sample in samples if math.isfinite(sample)]
     lowest, peak = min(finite, default=0.0), max(finite, default=0.0)
-    if lowest >= 0:
+    if lowest >= -1e-13 * peak:
         return height
     if lowest < -_ROUNDING * peak:
         raise node.element.fault(f"the density of `{node.name}` falls to {lowest:.3g}, below 0; correct it")
-    if lowest < -1e-12 * peak:
-        notes.append(f"the density of `{node.name}` dips to {lowest:.2g}, and is cut off at 0")
+    notes.append(f"the density of `{node.name}` dips to {lowest:.2g}, and is cut off at 0")
     return call("max", 0, height)
 
 
-def _integral(height: Expr, low: float, high: float, values: Mapping[str, float]) -> float:
-    """NaN if it diverges, or cannot be found accurately."""
-    if "x" not in names_in(height):
-        level = value_of(height, values)
+def _integral(piece: Piece, values: Mapping[str, float], node: Node) -> float:
+    low, high = value_of(piece.low, values), value_of(piece.high, values)
+    if "x" not in names_in(piece.height):
+        level = value_of(piece.height, values)
         return level and level * (high - low)
-    from scipy.integrate import quad
+    from spn.solvers.densities import segments_of
 
-    density, total, doubt, last = function_of(height, values), 0.0, 0.0, 0.0
-    for a, b in pairwise(_slices(low, high)):
-        found, error = quad(density, a, b, epsabs=1e-15 * total, epsrel=1e-13, limit=200, full_output=1)[:2]
-        if math.isnan(found) and last <= 1e-30 * total:
-            break  # far out in a tail, where infinity meets 0
-        total, doubt, last = total + found, doubt + error, found
-    return total if doubt + last * math.isinf(high) <= _ACCURACY * total else math.nan
+    flat = _resolver(values).distribution(call("density", *piece), node.element.location)
+    return sum(segment.mass for segment in segments_of(Distribution.of(flat, values)))

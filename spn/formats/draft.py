@@ -14,7 +14,14 @@ from spn.formats.xmltree import Element
 from spn.language.parser import parse_measure
 from spn.net.expressions import ONE, ZERO, Expr, Name, Number
 from spn.net.model import Net
-from spn.net.statements import ArcDeclaration, Definition, Kind, PlaceDeclaration, TransitionDeclaration
+from spn.net.statements import (
+    ArcDeclaration,
+    Definition,
+    Kind,
+    PlaceDeclaration,
+    Statement,
+    TransitionDeclaration,
+)
 from spn.support.errors import Location, SpnError, did_you_mean
 
 Found = TypeVar("Found")
@@ -56,7 +63,7 @@ class Node:
 
     def declaration(self) -> TransitionDeclaration:
         assert self.kind is not None
-        clauses = self.clauses | {"when": joined("and", self.guards)}
+        clauses: dict[str, Any] = self.clauses | {"when": joined("and", self.guards)}
         for word in {"when", "weight", "priority", "servers"} & clauses.keys():
             clauses[word] = unless_one(clauses[word])
         target = Name(self.name, (), self.element.location)
@@ -78,6 +85,7 @@ class Draft:
         self.places: dict[str, PlaceDeclaration] = {}
         self.nodes: list[Node] = []
         self._values = Names(SPN_RESERVED, spn_name)
+        self._transitions = Names((), spn_name)
         self._renamed: list[tuple[str, str]] = []
 
     def value_names(self, labels: Sequence[str]) -> list[str]:
@@ -87,9 +95,20 @@ class Draft:
         return names
 
     def add_transitions(self, elements: Sequence[Element], labels: Sequence[str]) -> None:
-        names = Names((), spn_name).all(labels)
+        names = self._transitions.all(labels)
         self._renamed += zip(labels, names, strict=True)
         self.nodes = [Node(name, element) for name, element in zip(names, elements, strict=True)]
+
+    def split(self, node: Node, start: str, during: str) -> Node:
+        """A new transition that takes over the inputs of `node`, and enables it through a new place."""
+        first = Node(self._transitions.new(start), node.element, inputs=node.inputs, guards=node.guards)
+        place = self._values.new(during)
+        self.add_place(place, ZERO, node.element)
+        node.inputs, node.guards = [], []
+        first.add_output(place)
+        node.add_input(place)
+        self.nodes.insert(self.nodes.index(node), first)
+        return first
 
     def add_place(self, name: str, tokens: Expr, element: Element) -> None:
         self.places[name] = PlaceDeclaration(name, (), None if tokens == ZERO else tokens, element.location)
@@ -114,7 +133,8 @@ class Draft:
             raise self.root.fault("this net has no places or transitions")
         self._time_the_rest()
         params, lets = self.ordered_definitions()
-        statements = [*params, *self.places.values(), *lets, *(node.declaration() for node in self.nodes)]
+        statements: list[Statement] = [*params, *self.places.values(), *lets]
+        statements += (node.declaration() for node in self.nodes)
         net = Net(self.name, statements)
         try:
             lines = [line.strip().removeprefix("measure ") for line in measures.splitlines() if line.strip()]
@@ -135,7 +155,9 @@ class Draft:
         except CycleError as fault:
             cycle = fault.args[1][1:]
             where = self.definitions[cycle[0]].target.location
-            raise SpnError(f"the values of {listed(cycle)} depend on themselves; break the cycle", where) from None
+            raise SpnError(
+                f"the values of {listed(cycle)} depend on themselves; break the cycle", where
+            ) from None
         varying = set(self.places)
         for definition in order:
             if needs[definition.target.name] & varying:
@@ -157,14 +179,19 @@ class Draft:
             name = self._values.new(f"rate_{node.name}")
             self.define(name, literal(rate), node.element.location)
             node.timed("exp", rate=Name(name))
-        self.note_on(untimed, f"the file has no timing for {{}}: each has one server and a parameter rate_NAME = {rate:g}")
+        self.note_on(
+            untimed,
+            f"the file has no timing for {{}}: each has one server and a parameter rate_NAME = {rate:g}",
+        )
 
 
 def by_key(elements: Sequence[Element], keys: Iterable[str]) -> dict[str, Element]:
     found: dict[str, Element] = {}
     for element, key in zip(elements, keys, strict=True):
         if found.setdefault(key, element) is not element:
-            raise element.fault(f"`{key[:60]}` is declared twice, first on line {found[key].location.line}; rename one")
+            raise element.fault(
+                f"`{key[:60]}` is declared twice, first on line {found[key].location.line}; rename one"
+            )
     return found
 
 
@@ -186,5 +213,9 @@ def chosen_page(root: Element, pages: Sequence[Element], names: Sequence[str], s
         return pages[names.index(wanted)]
     if wanted in (numbers := [str(number + 1) for number in range(len(pages))]):
         return pages[numbers.index(wanted)]
-    fault = f"the file holds {len(pages)} nets" if settings.page is None else f"no single net is called `{wanted}`"
+    fault = (
+        f"the file holds {len(pages)} nets"
+        if settings.page is None
+        else f"no single net is called `{wanted}`"
+    )
     raise root.fault(f"{fault}; choose one with --page, by name or number: {listed(names, 60)}")

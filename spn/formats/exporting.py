@@ -12,20 +12,21 @@ from spn.support.limits import Limits
 Writer = Callable[[Net, Params | None, Limits, list[str]], str]
 """Gives the text of the file, and appends to the notes."""
 
-# The modules whose function `write` is a Writer. One is imported when it is chosen.
+# By ending, the module and name of a Writer. It is imported when it is chosen.
 _WRITERS = {
-    "spn": "spn_text",
-    "pnml": "pnml.writer",
-    "xml": "pnml.writer",
-    "pnpro": "greatspn.writer",
-    "prism": "prism.model",
-    "sm": "prism.model",
-    "drn": "prism.drn",
+    "spn": ("spn_text", "write"),
+    "pnml": ("pnml.writer", "write"),
+    "xml": ("pnml.writer", "write_for_pipe"),
+    "pnpro": ("greatspn.writer", "write"),
+    "prism": ("prism.model", "write"),
+    "sm": ("prism.model", "write"),
+    "drn": ("prism.drn", "write"),
 }
 
 
 def writer_for(output: str) -> Writer:
-    module = _WRITERS.get(output.rpartition(".")[2].lower())
-    if module is None:
-        raise SpnError(f"cannot tell a format from `{output}`; end it in .spn, .pnml, .pnpro, .prism or .drn")
-    return import_module(f"spn.formats.{module}").write
+    found = _WRITERS.get(output.rpartition(".")[2].lower())
+    if found is None:
+        endings = ", ".join(f".{ending}" for ending in _WRITERS)
+        raise SpnError(f"cannot tell a format from `{output}`; end it in one of {endings}")
+    return getattr(import_module(f"spn.formats.{found[0]}"), found[1])

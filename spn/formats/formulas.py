@@ -87,7 +87,9 @@ def translated(
 
 def unknown_function(tree: Apply, element: Element) -> SpnError:
     word = tree.op.removesuffix("[]")
-    return element.fault(f"the function `{word}` of {len(tree.args)} argument(s) is not supported here; replace it")
+    return element.fault(
+        f"the function `{word}` of {len(tree.args)} argument(s) is not supported here; replace it"
+    )
 
 
 def finite_number(text: str, element: Element) -> float:

@@ -25,6 +25,6 @@ def imported(data: bytes, file: str, settings: Settings) -> tuple[Net, list[str]
     root = parse_xml(data, file)
     if root.tag not in _READERS:
         raise root.fault(
-            f"XML that starts with <{root.tag[:40]}> is no known format; use .spn, ORIS, GreatSPN, PIPE or PNML"
+            f"XML that starts with <{root.tag[:40]}> is no known format; use ORIS, GreatSPN or PNML"
         )
     return import_module(f"spn.formats.{_READERS[root.tag]}").read(root, settings)

@@ -19,7 +19,9 @@ def spn_name(label: str) -> str:
 def plain_name(label: str) -> str:
     """ASCII letters, digits and `_`. Accents go, a Greek letter is spelt out, and the rest is by code."""
     letters = (
-        c for c in unicodedata.normalize("NFKD", re.sub(r"(?<=[,[])-", "m", label)) if not unicodedata.combining(c)
+        c
+        for c in unicodedata.normalize("NFKD", re.sub(r"(?<=[,[])-", "m", label))
+        if not unicodedata.combining(c)
     )
     name = re.sub(r"[^A-Za-z0-9_]+", "_", "".join(map(_spelt, letters)).rstrip("]")).lstrip("_")
     return name if name[:1].isalpha() else f"n{name}"

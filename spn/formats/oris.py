@@ -21,7 +21,10 @@ _PROPERTIES = {
     "place": {"name", "marking"},
     "transition": {"name", "enablingFunction", "markingUpdate", "resetTransitions", "stochastic"},
 }
-_NOT_STOCHASTIC = {"timed": "a firing interval with no distribution", "preemptive": "resources and preemption"}
+_NOT_STOCHASTIC = {
+    "timed": "a firing interval with no distribution",
+    "preemptive": "resources and preemption",
+}
 _FUNCTIONS = {name: name for name in ("if", "min", "max", "abs", "floor", "ceil", "exp", "log", "sqrt")}
 _TRUTHS = {"true": ONE, "false": ZERO}
 _BEFORE_X = re.compile(r"(?<=[0-9.])\s*(?=x\b)")
@@ -43,7 +46,9 @@ def _properties(element: Element) -> dict[str, Element]:
     for key, unknown in found.items():
         if key not in _PROPERTIES[element.tag] and not (key == "timed" and "stochastic" in found):
             what = f" ({_NOT_STOCHASTIC[key]})" if key in _NOT_STOCHASTIC else ""
-            raise unknown.fault(f"the property `{unknown.get('id')}`{what} is not supported; save a stochastic net")
+            raise unknown.fault(
+                f"the property `{unknown.get('id')}`{what} is not supported; save a stochastic net"
+            )
     return found
 
 
@@ -59,9 +64,13 @@ class _Reader:
         labels = [_setting(place, "name", "name", "p") for place in places]
         names = draft.value_names(labels)
         self.places = dict(zip(labels, names, strict=True))
-        self.repeated = {label for label, name in zip(labels, names, strict=True) if self.places[label] != name}
+        self.repeated = {
+            label for label, name in zip(labels, names, strict=True) if self.places[label] != name
+        }
         for place, name in zip(places, names, strict=True):
-            draft.add_place(name, literal(finite_number(_setting(place, "marking", "marking", "0"), place)), place)
+            draft.add_place(
+                name, literal(finite_number(_setting(place, "marking", "marking", "0"), place)), place
+            )
         labels = [_setting(transition, "name", "name", "t") for transition in transitions]
         draft.add_transitions(transitions, labels)
         self.transitions = {label: node.name for label, node in zip(labels, draft.nodes, strict=True)}
@@ -99,7 +108,9 @@ class _Reader:
         for item in filter(str.strip, text.split(";") if ";" in text else _items(text)):
             place, equals, value = item.partition("=")
             if not equals:
-                raise element.fault(f"cannot read the update `{item[:60]}` of `{node.name}`; write PLACE = VALUE")
+                raise element.fault(
+                    f"cannot read the update `{item[:60]}` of `{node.name}`; write PLACE = VALUE"
+                )
             updates.append((self._place(place.strip(), element), self._formula(value, element)))
         resets = re.findall(r"[^,;\s]+", _setting(element, "resetTransitions", "reset-transitions"))
         names = (Name(look_up(label, self.transitions, "transition", element)) for label in resets)
@@ -126,12 +137,16 @@ class _Reader:
         elif kind == "expolynomial":
             node.timed("gen", delay=self._expolynomial(node, timing))
         else:
-            raise timing.fault(f"the distribution `{kind[:40]}` of `{node.name}` is not supported; choose another")
+            raise timing.fault(
+                f"the distribution `{kind[:40]}` of `{node.name}` is not supported; choose another"
+            )
 
     def _expolynomial(self, node: Node, timing: Element) -> Expr:
         columns = [timing.need(key).strip(";").split(";") for key in ("expressions", "efts", "lfts")]
         if len(set(map(len, columns))) > 1:
-            raise timing.fault(f"`{node.name}` needs one eft and one lft for each expression; correct the lists")
+            raise timing.fault(
+                f"`{node.name}` needs one eft and one lft for each expression; correct the lists"
+            )
 
         def variable(name: str) -> Expr:
             return look_up(name, {"x": Name("x")}, "variable", timing)
@@ -139,14 +154,20 @@ class _Reader:
         pieces = []
         for text, low, high in zip(*columns, strict=True):
             height = translated(parse_formula(_BEFORE_X.sub("*", text), timing), variable, _FUNCTIONS, timing)
-            end = math.inf if high.strip().lower().lstrip("+").startswith("inf") else finite_number(high, timing)
+            end = (
+                math.inf
+                if high.strip().lower().lstrip("+").startswith("inf")
+                else finite_number(high, timing)
+            )
             pieces.append(Piece(height, literal(finite_number(low, timing)), literal(end)))
         parts = weighed_pieces(pieces, {}, node, self.draft.notes)
         if not parts:
             raise timing.fault(f"the density of `{node.name}` is 0 everywhere; correct it")
         total = sum(mass for mass, _ in parts) * finite_number(timing.get("normalizationFactor", "1"), timing)
         if abs(total - 1) > 1e-9:
-            self.draft.notes.append(f"the density of `{node.name}` integrates to {total:.10g}, and is scaled to 1")
+            self.draft.notes.append(
+                f"the density of `{node.name}` integrates to {total:.10g}, and is scaled to 1"
+            )
         return mixed([(literal(mass), part) for mass, part in parts])
 
     def _rank(self) -> None:
@@ -157,7 +178,9 @@ class _Reader:
         for node in ranked if len(set(ranks.values())) > 1 else ():
             node.clauses["priority"] = literal(ranks[node])
         fixed = [node for node in ranked if node.kind == "gen"]
-        if fixed[1:] and any(n.kind == "imm" and ranks[n] <= max(map(ranks.__getitem__, fixed)) for n in ranked):
+        if fixed[1:] and any(
+            n.kind == "imm" and ranks[n] <= max(map(ranks.__getitem__, fixed)) for n in ranked
+        ):
             self.draft.notes.append(
                 f"if two of {listed(node.name for node in fixed)} are due at once, immediate transitions fire"
                 " between them here, whereas ORIS lets all compete by priority and weight"

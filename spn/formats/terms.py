@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number
 
@@ -49,6 +49,10 @@ def with_leaves(expression: Expr, replacement: Callable[[Expr], Expr]) -> Expr:
     return replacement(expression)
 
 
+def replaced(expression: Expr, leaves: Mapping[Expr, Expr]) -> Expr:
+    return with_leaves(expression, lambda leaf: leaves.get(leaf, leaf))
+
+
 def may_be_negative(expression: Expr) -> bool:
     """Supposing that no name is."""
     if not isinstance(expression, Apply) or expression.op in ("exp", "abs"):
@@ -70,6 +74,16 @@ def truncated(expression: Expr) -> Expr:
     if not may_be_negative(expression):
         return down
     return call("if", call("<", expression, 0), call("ceil", expression), down)
+
+
+def rounded(expression: Expr) -> Expr:
+    return call("floor", call("+", expression, 0.5))
+
+
+def degree(tokens: Expr, count: Expr, unlimited: Expr) -> Expr:
+    """How many times an input arc is satisfied. One of multiplicity 0 sets no limit."""
+    times = tokens if count == ONE else call("floor", call("/", tokens, count))
+    return times if isinstance(count, Number) and count.value else call("if", count, times, unlimited)
 
 
 def unless_one(expression: Expr) -> Expr | None:

@@ -96,7 +96,9 @@ class _Builder(ContentHandler):
         self.texts: list[list[str]] = [[]]
 
     def startElement(self, name: str, attrs: Any) -> None:
-        element = Element(name.rpartition(":")[2], dict(attrs), Location(self.file, self.parser.getLineNumber()))
+        element = Element(
+            name.rpartition(":")[2], dict(attrs), Location(self.file, self.parser.getLineNumber())
+        )
         self.count += 1
         if self.count > MAX_ELEMENTS or len(self.open) > MAX_DEPTH:
             limit = f"{MAX_ELEMENTS:,} elements, nested {MAX_DEPTH} deep"

@@ -71,7 +71,8 @@ def test_storm_agrees_on_the_benchmark_nets(name, params, suffix, tmp_path):
     [
         "a / 2", "1 + a / (b + 1)", "(a + 1) % 3", "(0 - a) % 3 + 0.5", "2 ^ (b - a)", "exp(-a)", "log(1 + a)",
         "sqrt(a)", "abs(a - 2)", "floor(a / 2) + ceil(b / 3)", "if(a > b, 2, 1 / 4)", "(a > 1) + (not b)",
-        "a and b or a == 4", "min(a, inf, 2.5)", "max(a, b, 2)", "1e-05 + (a < inf)", "-(-a)", "a - (b - 5)",
+        "a and b or a == 4", "min(a, inf, 2.5)", "max(a, b, 2)", "1e-05 + (a < inf)", "-(-a)",
+        "a - (b - 5)",
         "(a > 1) == (b > 1)", "a / 2 / 2", "3e10 / (1e10 + a)", "(a + 0) / (1 * b + 1)", "2 * (a / 3)",
     ],
 )  # fmt: skip
@@ -107,7 +108,8 @@ def test_servers_arcs_updates_and_every_kind_of_measure(tmp_path):
 
 
 def test_reserved_and_foreign_names(tmp_path):
-    places = ["init", "module", "λ", "größe", "队列", "P", "p_1", "p[1]", "p[-1]", "_x", "rate", "pi", "e", "sin", "T", "A", "a", "net"]  # fmt: skip
+    places = ["init", "module", "λ", "größe", "队列", "P", "p_1", "p[1]", "p[-1]", "_x", "rate", "pi", "e"]
+    places += ["sin", "T", "A", "a", "net"]
     text = f"place {places[0]} = 1, {', '.join(places[1:])}\n"
     for i, place in enumerate(places):
         text += f"exp τ{i}: {place} -> {places[(i + 1) % len(places)]} rate {i + 1}\n"

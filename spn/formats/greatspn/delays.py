@@ -69,7 +69,9 @@ def _as_one(pieces: Sequence[Piece]) -> Piece:
     if len({piece[1:] for piece in pieces}) == 1:
         return Piece(joined("+", [piece.height for piece in pieces]), *pieces[0][1:])
     x = Name("x")
-    heights = [call("if", call("and", call(">=", x, a), call("<", x, b)), height, 0) for height, a, b in pieces]
+    heights = [
+        call("if", call("and", call(">=", x, a), call("<", x, b)), height, 0) for height, a, b in pieces
+    ]
     _, lows, highs = zip(*pieces, strict=True)
     return Piece(call("+", *heights), call("min", *lows), call("max", *highs))
 
@@ -114,5 +116,7 @@ def _terms(density: Expr, node: Node) -> list[_Term]:
     for others in parts[1:]:
         if len(terms) * len(others) > _MOST_TERMS:
             raise node.element.fault(f"the delay of `{node.name}` has over {_MOST_TERMS} terms; simplify it")
-        terms = [_Term(joined("*", [a.factor, b.factor]), a.shapes + b.shapes) for a, b in product(terms, others)]
+        terms = [
+            _Term(joined("*", [a.factor, b.factor]), a.shapes + b.shapes) for a, b in product(terms, others)
+        ]
     return terms

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from spn.formats.draft import look_up
 from spn.formats.formulas import OPERATORS, Real, parse_formula, unknown_function
-from spn.formats.terms import call, joined, may_be_negative, names_in, truncated
+from spn.formats.terms import call, joined, may_be_negative, names_in, rounded, truncated
 from spn.formats.xmltree import Element
 from spn.net.evaluation import COMPARISONS
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number, Range
@@ -16,7 +16,7 @@ from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number, Rang
 DENSITIES = {"I": 1, "R": 2, "Uniform": 2, "Triangular": 2, "Erlang": 2, "Pareto": 2, "TruncatedExp": 2}
 
 # Our name, the number of arguments if it is fixed, and whether they are real whatever the context.
-_FUNCTIONS = {
+FUNCTIONS = {
     "If": ("if", 3, False), "Min": ("min", 0, False), "Max": ("max", 0, False), "Abs": ("abs", 1, False),
     "Mod": ("%", 2, False), "Pow": ("^", 2, False), "Fract": ("/", 2, True), "Floor": ("floor", 1, True),
     "Ceil": ("ceil", 1, True), "Round": ("round", 1, True), "Exp": ("exp", 1, True), "Log": ("log", 1, True),
@@ -51,7 +51,7 @@ class Formulas:
         word = tree.op.removesuffix("[]")
         if density and DENSITIES.get(word) == len(tree.args):
             return Apply(word, tuple(self._converted(a, False, element, density) for a in tree.args))
-        op, count, real = (word, 0, False) if tree.op in OPERATORS else _FUNCTIONS.get(word, ("", 0, False))
+        op, count, real = (word, 0, False) if tree.op in OPERATORS else FUNCTIONS.get(word, ("", 0, False))
         if not op or count not in (0, len(tree.args)):
             raise unknown_function(tree, element)
         integers = (op == "/" or op in COMPARISONS) and all(map(self._is_integer, tree.args))
@@ -79,8 +79,10 @@ class Formulas:
             return tree.name.startswith("#") or (tree.name in self.constants and tree.name not in self.reals)
         if not isinstance(tree, Apply):
             return not isinstance(tree, Real)
-        op, _, real = _FUNCTIONS.get(tree.op.removesuffix("[]"), (tree.op, 0, False))
-        return op in ("floor", "ceil", "round") if real else all(map(self._is_integer, tree.args[op == "if" :]))
+        op, _, real = FUNCTIONS.get(tree.op.removesuffix("[]"), (tree.op, 0, False))
+        return (
+            op in ("floor", "ceil", "round") if real else all(map(self._is_integer, tree.args[op == "if" :]))
+        )
 
     def _counting(self, word: str, args: list[Expr], element: Element) -> Expr:
         """A factorial or a binomial coefficient, which our language has to spell out."""
@@ -92,14 +94,12 @@ class Formulas:
             factors = [call("-", n, i) if i else n for i in range(int(k.value))]
             return call("/", joined("*", factors), factorial)
         if names_in(k) & set(self.places.values()):
-            raise element.fault(f"`{word}` is not supported where its last argument reads the marking; use If")
+            raise element.fault(
+                f"`{word}` is not supported where its last argument reads the marking; use If"
+            )
         i = Name("_".join(["i", *sorted(names_in(n, k))]))
         factor = i if word == "Factorial" else call("/", call("max", 0, call("+", call("-", n, i), 1)), i)
-        return _rounded(call("exp", Fold("sum", call("log", factor), i.name, Range(ONE, k))))
-
-
-def _rounded(value: Expr) -> Expr:
-    return call("floor", call("+", value, 0.5))
+        return rounded(call("exp", Fold("sum", call("log", factor), i.name, Range(ONE, k))))
 
 
 def _remainder(a: Expr, b: Expr) -> Expr:
@@ -109,4 +109,4 @@ def _remainder(a: Expr, b: Expr) -> Expr:
     return call("%", a, b)
 
 
-_SPELT_OUT: dict[str, Callable[..., Expr]] = {"round": _rounded, "%": _remainder}
+_SPELT_OUT: dict[str, Callable[..., Expr]] = {"round": rounded, "%": _remainder}

@@ -12,7 +12,7 @@ from spn.formats.greatspn.formulas import Formulas
 from spn.formats.interruptions import interruptions
 from spn.formats.names import listed
 from spn.formats.settings import Settings
-from spn.formats.terms import INFINITY, at_least_zero, call, joined, literal, names_in
+from spn.formats.terms import INFINITY, at_least_zero, call, degree, joined, literal, names_in
 from spn.formats.xmltree import Element
 from spn.net.expressions import ONE, ZERO, Expr, Name, Number
 from spn.net.model import Net, flatten
@@ -29,7 +29,9 @@ def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
     pages = root.all("gspn", *_COMPOSITIONS)
     page = chosen_page(root, pages, [page.get("name") for page in pages], settings)
     if page.tag != "gspn":
-        raise page.fault(f"the page `{page.get('name')}` is a composition (<{page.tag}>); save its result as a net")
+        raise page.fault(
+            f"the page `{page.get('name')}` is a composition (<{page.tag}>); save its result as a net"
+        )
     page.allow(("nodes", "edges"))
     nodes, edges = (page.first(tag) or Element(tag, {}, page.location) for tag in ("nodes", "edges"))
     _refuse_extensions(page, nodes)
@@ -39,16 +41,22 @@ def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
     draft = _Reader(Draft(page.get("name"), page, settings), nodes, edges, studies).draft
     if formulas := [f.get("expr") for s in studies for f in s.below("formulas", "formula") if f.get("expr")]:
         draft.notes.append(f"the project's formulas are not imported ({listed(formulas, 3)}); use --measure")
-    return draft.finished("\n".join(box.text for box in nodes.all("text-box") if box.get("name") == MEASURES_BOX))
+    return draft.finished(
+        "\n".join(box.text for box in nodes.all("text-box") if box.get("name") == MEASURES_BOX)
+    )
 
 
 def _refuse_extensions(page: Element, nodes: Element) -> None:
     for node in nodes.children:
         culprit = f"{node.tag} `{node.get('name')}`"
         if node.tag in ("color-class", "color-var") or node.get("domain"):
-            raise node.fault(f"the net `{page.get('name')}` is coloured ({culprit}); unfold it in GreatSPN first")
+            raise node.fault(
+                f"the net `{page.get('name')}` is coloured ({culprit}); unfold it in GreatSPN first"
+            )
         if node.get("type") in ("CONTINUOUS", "CONT"):
-            raise node.fault(f"the {culprit} is continuous, and fluid nets are not supported; make it discrete")
+            raise node.fault(
+                f"the {culprit} is continuous, and fluid nets are not supported; make it discrete"
+            )
 
 
 class _Reader:
@@ -61,7 +69,9 @@ class _Reader:
         names = draft.value_names([*places, *constants])
         reals = {k for k, c in constants.items() if c.get("consttype", c.get("type", "REAL")) != "INTEGER"}
         self.formulas = formulas = Formulas(
-            dict(zip(places, names, strict=False)), dict(zip(constants, names[len(places) :], strict=True)), reals
+            dict(zip(places, names, strict=False)),
+            dict(zip(constants, names[len(places) :], strict=True)),
+            reals,
         )
         for label, place in places.items():
             draft.add_place(formulas.places[label], formulas.integer(place.get("marking", "0"), place), place)
@@ -87,7 +97,9 @@ class _Reader:
                 value = literal(self.draft.settings.params[name])
             elif (bound := _binding(label, studies)) is not None:
                 value = literal(bound)
-                self.draft.notes.append(f"the template `{name}` is {bound:g}, as on the project's measures page")
+                self.draft.notes.append(
+                    f"the template `{name}` is {bound:g}, as on the project's measures page"
+                )
             if value is None:
                 unset[name] = element
             else:
@@ -102,7 +114,9 @@ class _Reader:
         place = look_up(arc.need(ends[0]), self.formulas.places, "place", arc)
         node = look_up(arc.need(ends[1]), self._nodes_by_label, "transition", arc)
         count = self.formulas.integer(arc.get("mult", arc.get("multiplicity", "1")), arc)
-        {"INPUT": node.add_input, "OUTPUT": node.add_output, "INHIBITOR": node.add_inhibitor}[kind](place, count)
+        {"INPUT": node.add_input, "OUTPUT": node.add_output, "INHIBITOR": node.add_inhibitor}[kind](
+            place, count
+        )
 
     def _read_transitions(self) -> None:
         draft = self.draft
@@ -118,7 +132,9 @@ class _Reader:
                 node.clauses["delay"] = delay_of(node.clauses["delay"], values, node, draft.notes)
             self._spare_timers()
         if divided := [element.get("name") for element in dict.fromkeys(self.formulas.real_divisions)]:
-            draft.notes.append(f"in {listed(divided)}, dividing integers gives a real number and is not truncated")
+            draft.notes.append(
+                f"in {listed(divided)}, dividing integers gives a real number and is not truncated"
+            )
 
     def _read_timing(self, node: Node) -> None:
         element, formulas = node.element, self.formulas
@@ -134,14 +150,18 @@ class _Reader:
         elif kind != "GEN":
             raise element.fault(f"transitions of type `{kind[:40]}` are not supported; use EXP, IMM or GEN")
         elif delay.startswith("FN:"):
-            raise element.fault(f"the delay `{delay[:40]}` of `{node.name}` is outside code (FN:); write a density")
+            raise element.fault(
+                f"the delay `{delay[:40]}` of `{node.name}` is outside code (FN:); write a density"
+            )
         else:
             node.timed("gen", delay=formulas.real(element.get("delay", "I[1]"), element, density=True))
 
     def _serve_formulas_singly(self) -> None:
         reals = {Name(self.formulas.constants[label]) for label in self.formulas.reals}
         served = [node for node in self.draft.nodes if node.clauses.get("servers", ONE) != ONE]
-        single = [n for n in served if not (isinstance(n.clauses["rate"], Number) or n.clauses["rate"] in reals)]
+        single = [
+            n for n in served if not (isinstance(n.clauses["rate"], Number) or n.clauses["rate"] in reals)
+        ]
         for node in single:
             node.clauses["servers"] = ONE
         self.draft.note_on(
@@ -152,12 +172,16 @@ class _Reader:
 
     def _require_templates(self) -> None:
         draft = self.draft
-        used = names_in(*(d.value for d in draft.definitions.values()), *(p.tokens for p in draft.places.values()))
+        used = names_in(
+            *(d.value for d in draft.definitions.values()), *(p.tokens for p in draft.places.values())
+        )
         for node in draft.nodes:
             counts = (arc.multiplicity for arc in (*node.inputs, *node.outputs))
             used |= names_in(*counts, *node.guards, *node.clauses.values())
         if missing := {name: element for name, element in self.templates.items() if name in used}:
-            options = " ".join(f"--set {name}={e.get('last-binding', 'VALUE')}" for name, e in missing.items())
+            options = " ".join(
+                f"--set {name}={e.get('last-binding', 'VALUE')}" for name, e in missing.items()
+            )
             message = f"no value for the template {listed(missing)}; give one, as in {options}"
             raise next(iter(missing.values())).fault(message)
         if self.templates:
@@ -178,7 +202,9 @@ class _Reader:
             by_loop[node] = by_loop.get(node, True) and found.by_loop
         for node, loops_only in by_loop.items():
             _fire_in_one_step(node, loops_only)
-        self.draft.note_on(by_loop, "the arcs of {} are rewritten, since a self-loop restarts no timer in GreatSPN")
+        self.draft.note_on(
+            by_loop, "the arcs of {} are rewritten, since a self-loop restarts no timer in GreatSPN"
+        )
 
 
 def _binding(template: str, studies: list[Element]) -> float | None:
@@ -198,7 +224,7 @@ def _fire_in_one_step(node: Node, loops_only: bool) -> None:
     taken, given = node.taken(), node.given()
     servers = node.clauses.pop("servers", ONE)
     if servers != ONE:
-        degrees = [_degree(Name(place), count) for place, count in taken.items()]
+        degrees = [degree(Name(place), count, INFINITY) for place, count in taken.items()]
         limits = degrees if servers == INFINITY else [servers, *degrees]
         node.clauses["rate"] = joined("*", [node.clauses["rate"], joined("min", limits)])
     node.inputs, node.outputs, updates = [arc for arc in node.inputs if arc.mark], [], []
@@ -216,11 +242,6 @@ def _fire_in_one_step(node: Node, loops_only: bool) -> None:
             if count != ZERO:
                 add(place, count)
     node.clauses["then"] = tuple(updates)
-
-
-def _degree(tokens: Expr, count: Expr) -> Expr:
-    times = tokens if count == ONE else call("floor", call("/", tokens, count))
-    return times if isinstance(count, Number) and count.value else call("if", count, times, INFINITY)
 
 
 def _excess(a: Expr, b: Expr) -> Expr:

@@ -39,7 +39,9 @@ class Values:
         self.colours: set[str] = set()
         self.places = {name_of(place): name for place, name in places.items()}
         self.places |= {place.get("id"): name for place, name in places.items()}
-        self.capacities = {name: most for place, name in places.items() if (most := self._capacity(place)) >= 0}
+        self.capacities = {
+            name: most for place, name in places.items() if (most := self._capacity(place)) >= 0
+        }
         definitions = graph.all("definition")
         labels = [definition.get("id") or definition.need("name") for definition in definitions]
         self.rates = dict(zip(labels, draft.value_names(labels), strict=True))
@@ -78,11 +80,13 @@ class Values:
             return ONE
         if self.dialect == "pipe":
             raise arc.fault(
-                "this inhibitor arc has a weight, which PIPE 5 ignores; choose --dialect pipe5 to ignore it,"
+                "PIPE 5 ignores the weight of this inhibitor arc; choose --dialect pipe5 to ignore it,"
                 " or --dialect pipe4 to disable at that many tokens"
             )
         if self.dialect == "pipe5":
-            self.draft.notes.append(f"the inhibitor arc on line {arc.location.line} has a weight, which PIPE 5 ignores")
+            self.draft.notes.append(
+                f"the inhibitor arc on line {arc.location.line} has a weight, which PIPE 5 ignores"
+            )
         return ONE if self.dialect == "pipe5" else count
 
     def _capacity(self, place: Element) -> float:
@@ -116,7 +120,9 @@ class Values:
             declared = self.draft.places[place]
             if isinstance(declared.tokens, Number) and declared.tokens.value > most:
                 where = Element("place", {}, declared.location or self.draft.root.location)
-                raise where.fault(f"place `{place}` starts above its capacity of {most:g}; correct one of them")
+                raise where.fault(
+                    f"place `{place}` starts above its capacity of {most:g}; correct one of them"
+                )
         for node in self.draft.nodes:
             taken = node.taken()
             for place, given in node.given().items():

@@ -37,7 +37,9 @@ def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
     blocks = [b for item in graph.items for b in (item, *item.children) if b.tag == "toolspecific"]
     if tools := sorted({block.get("tool") for block in blocks} - _HARMLESS_TOOLS):
         draft.notes.append(f"the <toolspecific> data of {listed(tools)} are not read")
-    return draft.finished("\n".join(m.text for b in blocks if b.get("tool") == OWN_TOOL for m in b.all("measure")))
+    return draft.finished(
+        "\n".join(m.text for b in blocks if b.get("tool") == OWN_TOOL for m in b.all("measure"))
+    )
 
 
 def _read_timing(graph: Graph, draft: Draft, values: pipe.Values) -> None:

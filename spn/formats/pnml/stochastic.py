@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from inspect import signature
 
@@ -12,7 +13,7 @@ from spn.formats.interruptions import interruptions
 from spn.formats.pnml.graph import Graph
 from spn.formats.terms import INFINITY, call, literal
 from spn.formats.xmltree import Element
-from spn.net.expressions import Apply, Expr, Name
+from spn.net.expressions import ONE, Apply, Expr, Name
 from spn.net.model import flatten
 
 TOOL = "StochasticPetriNet"
@@ -88,13 +89,14 @@ def read_timing(graph: Graph, draft: Draft) -> None:
         draft.notes.append(f"the unit of time is `{of_net['timeUnit'].text[:40]}`")
     cut = [n for n in draft.nodes if n.kind == "gen" and n.clauses["delay"].op in ("normal", "density")]
     draft.note_on(cut, "the delays of {} could be negative, and are conditioned on being positive")
-    _apply_policy(of_net.get("executionPolicy"), draft)
+    if dialect != "pm4py" or not _choose_by_weight(draft):
+        _apply_policy(of_net.get("executionPolicy"), draft)
 
 
 def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> None:
     element = found["distributionType"]
     kind = element.text.upper()
-    ranks = {k: literal(finite_number(p.text, p)) for k in ("weight", "priority") if (p := found.get(k)) and p.text}
+    ranks = _ranks(node)
     if kind == "IMMEDIATE":
         return node.timed("imm", **ranks)
     if dialect is None and kind in _READINGS["prom"]:
@@ -119,10 +121,38 @@ def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> N
     return node.timed("gen", delay=delay, **ranks)
 
 
+def _ranks(node: Node) -> dict[str, Expr]:
+    found = properties(node.element.children)
+    given = {key: found[key] for key in ("weight", "priority") if key in found and found[key].text}
+    return {key: literal(finite_number(element.text, element)) for key, element in given.items()}
+
+
+def _choose_by_weight(draft: Draft) -> bool:
+    """pm4py's simulation picks a transition by weight and then waits, so its weights are branching odds.
+
+    False where all rivals are timed and weigh 1: such weights say nothing, and the transitions race.
+    """
+    takers = Counter(place for node in draft.nodes for place in node.taken())
+    rivals = {n: _ranks(n).get("weight", ONE) for n in draft.nodes if any(takers[p] > 1 for p in n.taken())}
+    timed = [node for node in rivals if node.kind != "imm"]
+    contested = {place for node in timed for place in node.taken()}
+    if all(n.kind != "imm" and weight == ONE for n, weight in rivals.items() if contested & n.taken().keys()):
+        return False
+    for node in draft.nodes:
+        node.clauses.pop("priority", None)
+    for node in timed:
+        node.clauses.pop("weight", None)
+        draft.split(node, f"choose_{node.name}", f"doing_{node.name}").timed("imm", weight=rivals[node])
+    draft.note_on(timed, "pm4py chooses by weight and then waits, so {} start with an immediate choose_NAME")
+    return True
+
+
 def _apply_policy(stated: Element | None, draft: Draft) -> None:
     policy = _ENABLING if stated is None else stated.text.lower()
     if stated is not None and policy not in (_RESAMPLING, _ENABLING, _AGE):
-        raise stated.fault(f"the execution policy `{stated.text[:40]}` is not supported; choose a race policy")
+        raise stated.fault(
+            f"the execution policy `{stated.text[:40]}` is not supported; choose a race policy"
+        )
     if stated is None and any(node.kind in ("exp", "gen") for node in draft.nodes):
         draft.notes.append(
             "the file names no execution policy, so timed transitions race, with enabling memory;"

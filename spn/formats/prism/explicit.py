@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spn.formats.names import Names, listed
+from spn.formats.prism.language import RESERVED
 from spn.formats.prism.properties import heading, properties_of
-from spn.formats.prism.terms import RESERVED
 from spn.net.flat import FlatNet
 from spn.statespace.chain import Chain
 from spn.statespace.program import Program, compile_net

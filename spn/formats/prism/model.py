@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from spn.formats.firing import Firing, blaming
 from spn.formats.names import Names, renaming_notes
 from spn.formats.prism.bounds import token_bounds
 from spn.formats.prism.explicit import ExplicitChain, explicit_chain, exportable_program
+from spn.formats.prism.language import FORMS, RESERVED
 from spn.formats.prism.properties import heading, properties_of
-from spn.formats.prism.terms import RESERVED, Terms, real_text
-from spn.net.evaluation import whole
-from spn.net.expressions import ONE, ZERO, Apply, Expr, Number, Query, Tokens
-from spn.net.flat import Arc, FlatNet, Transition
+from spn.formats.syntax import LARGEST_INTEGER, Syntax, real_text
+from spn.formats.terms import call
+from spn.net.expressions import ONE, Expr, Query
+from spn.net.flat import FlatNet, Transition
 from spn.net.model import Net, Params, flatten
-from spn.statespace.program import exponential_rate
 from spn.support.arrays import Bools
 from spn.support.errors import LimitError, SpnError
 from spn.support.limits import Limits
 
 MAX_LISTED_STATES = 20_000  # a checker tries every command in every state
-_MAX_TOKENS = 2**31 - 1
 
 
 def write(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
@@ -41,7 +40,7 @@ class _Model:
         names = Names(RESERVED)
         self.variables = names.all(net.places)
         self.module = names.new("net")
-        self.terms = Terms(self.variables)
+        self.terms = Syntax("the PRISM language", FORMS, self.variables, {})
         notes += renaming_notes(
             pair for pair in zip(net.places, self.variables, strict=True) if "[" not in pair[0]
         )
@@ -51,19 +50,21 @@ class _Model:
         yield from heading(self.net, self.properties.comments)
         yield from ("", "ctmc", "", f"module {self.module}")
         for variable, bound, tokens in zip(self.variables, bounds, self.net.initial, strict=True):
-            if bound > _MAX_TOKENS:
+            if bound > LARGEST_INTEGER:
                 raise SpnError(
-                    f"place `{variable}` reaches {bound:,} tokens, but PRISM counts to {_MAX_TOKENS:,}"
+                    f"place `{variable}` reaches {bound:,} tokens, but PRISM counts to {LARGEST_INTEGER:,}"
                 )
             yield f"  {variable} : [0..{max(1, bound)}] init {tokens};"
         yield ""
         # Commands have no action names, which would send Storm through its slower code for synchronising.
         guards = []
         for transition in self.net.transitions:
-            guard, rate = self._guard_and_rate(transition)
+            with blaming(transition, "export to .drn"):
+                guard, rate = self._guard_and_rate(transition)
+                updates = self._updates(transition)
             guards.append(f"({guard})")
             name = transition.name.encode("ascii", "backslashreplace").decode()
-            yield f"  [] {guard} -> {rate} : {self._updates(transition)};  // {name}"
+            yield f"  [] {guard} -> {rate} : {updates};  // {name}"
         yield f"  [] !({_any(guards)}) -> 1 : true;  // Storm gives no reward in a state without a command"
         yield "endmodule"
         for name, query in self.properties.queries.items():
@@ -81,82 +82,19 @@ class _Model:
         yield from (f'rewards "{name}"', f"  {guard} : {reward};", "endrewards")
 
     def _guard_and_rate(self, transition: Transition) -> tuple[str, str]:
-        taken = self._totals(transition.inputs)
-        needed = [*taken.items(), *self._counts(transition.reads)]
-        tests: list[Expr] = [Apply(">=", (self._tokens(place), count)) for place, count in needed]
-        for place, count in self._counts(transition.inhibitors):
-            below = Apply("<", (self._tokens(place), count))
-            tests.append(
-                below if isinstance(count, Number) else Apply("or", (below, Apply("==", (count, ZERO))))
-            )
-        rate = self.net.resolved(exponential_rate(transition) or ONE)
-        tests += [self.net.resolved(transition.guard or ONE), rate]
-        texts = [self.terms.truth(test) for test in tests]
+        firing = Firing(self.net, transition)
+        tests: list[Expr] = [
+            call(">=", firing.tokens(place), count) for place, count in firing.needed.items()
+        ]
+        tests += [call("<", firing.tokens(place), count) for place, count in firing.inhibiting.items()]
+        texts = [self.terms.truth(test) for test in (*tests, firing.guard, firing.intensity)]
         guard = " & ".join(term.operand for term in texts if term.text != "true") or "true"
-        return guard, self.terms.number(self._served(rate, transition, taken)).operand
-
-    def _served(self, rate: Expr, transition: Transition, taken: Mapping[int, Expr]) -> Expr:
-        servers = self.net.value(transition.servers)
-        if servers == 1:
-            return rate
-        # Where no arc limits infinite servers the net is faulty, so any large number will do.
-        most = Number(min(servers, _MAX_TOKENS))
-        degrees: list[Expr] = [] if servers == math.inf and taken else [Number(servers)]
-        for place, count in taken.items():
-            tokens = self._tokens(place)
-            times = tokens if count == ONE else Apply("floor", (Apply("/", (tokens, count)),))
-            degrees.append(times if isinstance(count, Number) else Apply("if", (count, times, most)))
-        return Apply("*", (rate, Apply("min", tuple(degrees))))
+        return guard, self.terms.number(firing.served_rate()).operand
 
     def _updates(self, transition: Transition) -> str:
-        taken, given = self._totals(transition.inputs), self._totals(transition.outputs)
-        after = {
-            place: _moved(self._tokens(place), taken.get(place, ZERO), given.get(place, ZERO))
-            for place in taken | given
-        }
-        after |= {place: _read_in(self.net.resolved(tokens), after) for place, tokens in transition.updates}
-        changes = [
-            f"({self.variables[place]}' = {self.terms.integer(tokens).text})"
-            for place, tokens in after.items()
-            if tokens != self._tokens(place)
-        ]
+        after = Firing(self.net, transition).after()
+        changes = (f"({self.variables[place]}' = {self.terms.integer(n).text})" for place, n in after.items())
         return " & ".join(changes) or "true"
-
-    def _tokens(self, place: int) -> Tokens:
-        return Tokens(place, self.net.places[place])
-
-    def _counts(self, arcs: Iterable[Arc]) -> Iterator[tuple[int, Expr]]:
-        """Rounded, as the firing rule rounds 0.1 * 30 to 3."""
-        for arc in arcs:
-            count = self.net.resolved(arc.multiplicity)
-            if isinstance(count, Number):
-                count = count if (tokens := whole(count.value)) is None else Number(float(tokens))
-            elif self.terms.number(count).sort == "real":
-                count = Apply("floor", (Apply("+", (count, Number(0.5))),))
-            if count != ZERO:
-                yield arc.place, count
-
-    def _totals(self, arcs: Iterable[Arc]) -> dict[int, Expr]:
-        totals: dict[int, Expr] = {}
-        for place, count in self._counts(arcs):
-            totals[place] = _moved(totals[place], ZERO, count) if place in totals else count
-        return totals
-
-
-def _moved(tokens: Expr, taken: Expr, given: Expr) -> Expr:
-    if isinstance(taken, Number) and isinstance(given, Number):
-        change = given.value - taken.value
-        if isinstance(tokens, Number):
-            return Number(tokens.value + change)
-        taken, given = Number(max(0.0, -change)), Number(max(0.0, change))
-    left = tokens if taken == ZERO else Apply("-", (tokens, taken))
-    return left if given == ZERO else Apply("+", (left, given))
-
-
-def _read_in(expression: Expr, marking: Mapping[int, Expr]) -> Expr:
-    if isinstance(expression, Apply):
-        return Apply(expression.op, tuple(_read_in(argument, marking) for argument in expression.args))
-    return marking.get(expression.place, expression) if isinstance(expression, Tokens) else expression
 
 
 def _listed(explicit: ExplicitChain) -> Iterator[str]:
@@ -164,8 +102,8 @@ def _listed(explicit: ExplicitChain) -> Iterator[str]:
     chain = explicit.chain
     if chain.size > MAX_LISTED_STATES:
         raise LimitError(
-            f"a net with immediate transitions is listed state by state, and {chain.size:,} states are too many"
-            f" for the PRISM language (the limit is {MAX_LISTED_STATES:,}); export to .drn or .pnpro for Storm"
+            f"a net with immediate transitions is listed state by state, and its {chain.size:,} states pass"
+            f" the limit of {MAX_LISTED_STATES:,} for the PRISM language; export to .drn or .pnpro for Storm"
         )
     yield from explicit.heading
     yield from ("", "ctmc", "", "module chain", f"  s : [0..{max(1, chain.size - 1)}];", "")

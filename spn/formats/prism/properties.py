@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from spn.formats.names import Names, renaming_notes
+from spn.formats.terms import replaced, with_leaves
 from spn.net.expressions import RESULTS, Apply, Expr, Name, Query
 from spn.net.flat import FlatNet
 from spn.net.text import expression_text, number_text
@@ -46,7 +47,8 @@ def properties_of(
             own = {expression: name}
         else:
             own = {query: names.new(f"{name}_{k}") for k, query in enumerate(parts, 1)}
-            formula = _replaced(expression, {query: Name(label) for query, label in own.items()}.__getitem__)
+            labels: dict[Expr, Expr] = {query: Name(label) for query, label in own.items()}
+            formula = replaced(expression, labels)
             comments.append(f"{name} = {expression_text(formula)}")
         for query, label in own.items():
             queries[label] = query
@@ -59,19 +61,11 @@ def properties_of(
     return Properties(queries, comments)
 
 
-def _replaced(expression: Expr, replacement: Callable[[Query], Expr]) -> Expr:
-    if isinstance(expression, Query):
-        return replacement(expression)
-    if isinstance(expression, Apply):
-        return Apply(expression.op, tuple(_replaced(argument, replacement) for argument in expression.args))
-    return expression
-
-
 def _merged(measure: Expr) -> Expr:
     """A linear function of means is one mean, and likewise for long-run averages."""
     for kind in ("mean", "steady"):
         if isinstance(measure, Apply) and measure.reads & RESULTS and _linear(measure, kind):
-            return Query(kind, _replaced(measure, lambda query: query.reward or query))
+            return Query(kind, with_leaves(measure, lambda leaf: getattr(leaf, "reward", leaf)))
     return measure
 
 

@@ -1,0 +1,154 @@
+"""Writing a GreatSPN project that its solvers, Storm and we all read the same way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+
+from spn.formats.drawing import Drawing, child, xml_text
+from spn.formats.firing import Firing, blaming
+from spn.formats.greatspn.language import FORMS, RESERVED, density_text
+from spn.formats.greatspn.reader import MEASURES_BOX
+from spn.formats.interruptions import interruptions
+from spn.formats.names import Names, listed, plain_name
+from spn.formats.syntax import Syntax, real_text
+from spn.net.expressions import MARKING, ONE, PARAMETERS, Expr, Number, Parameter, leaves
+from spn.net.flat import FlatNet
+from spn.net.model import Net, Params, flatten
+from spn.support.errors import SpnError
+from spn.support.limits import Limits
+
+_ADVICE = "change that, or keep the net as .spn"
+
+
+def write(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
+    flat = flatten(net, params)
+    _refuse_other_timing(flat)
+    name = plain_name(flat.name or "net")
+    project = Element("project", name=name, version="121")
+    _Page(flat, child(project, "gspn", name=name), notes).fill()
+    return xml_text(project)
+
+
+def _refuse_other_timing(net: FlatNet) -> None:
+    timers = [k for k, delay in enumerate(net.delays) if delay and delay.kind != "exponential"]
+    ranks = {
+        (net.resolved(net.transitions[k].intensity), net.value(net.transitions[k].priority)) for k in timers
+    }
+    for position, transition in enumerate(net.transitions):
+        with blaming(transition, _ADVICE):
+            if position in timers and transition.age_memory:
+                raise SpnError("GreatSPN has no `memory age`")
+            if (
+                position in timers
+                and len(ranks) > 1
+                and (transition.intensity, transition.priority) != (ONE, ONE)
+            ):
+                raise SpnError("GreatSPN has no `weight` or `priority` for general transitions")
+            if set(transition.resets) & set(timers) - {position}:
+                raise SpnError("GreatSPN has no `resets`")
+    for found in interruptions(net):
+        with blaming(net.transitions[found.transition], "use a read arc if that timer should run on"):
+            timer = net.transitions[found.timer].name
+            raise SpnError(
+                f"it may restart `{timer}` by taking tokens and putting some back, which GreatSPN does not"
+            )
+
+
+def _constants(net: FlatNet) -> dict[str, str]:
+    """The types of the parameters that can stay: those that only ever stand alone, in one role."""
+    roles: dict[str, set[str]] = {}
+    for role, expression in _uses(net):
+        for leaf in leaves(expression, PARAMETERS):
+            assert isinstance(leaf, Parameter)
+            roles.setdefault(leaf.name, set()).add(role if leaf is expression else "")
+    alone = {name: min(found) for name, found in roles.items() if len(found) == 1 and "" not in found}
+    return {name: alone[name] for name in net.parameters if name in alone and name not in net.structure.sizes}
+
+
+def _uses(net: FlatNet) -> Iterator[tuple[str, Expr]]:
+    yield from (("", default) for _, default, _ in net.structure.defaults)
+    yield from (("INTEGER", place.tokens) for place in net.structure.places)
+    for t in net.transitions:
+        yield "REAL" if t.kind != "gen" else "", t.intensity
+        counts = (arc.multiplicity for arc in (*t.inputs, *t.outputs, *t.inhibitors, *t.reads))
+        others = (*counts, *(new for _, new in t.updates), t.guard, t.servers, t.priority, t.delay)
+        yield from (("", expression) for expression in others if expression is not None)
+        if (t.reads or t.updates or not t.inputs) and t.servers != ONE:
+            yield "", t.intensity
+
+
+class _Page:
+    def __init__(self, net: FlatNet, page: Element, notes: list[str]) -> None:
+        self.net, self.notes, self.types = net, notes, _constants(net)
+        self.drawing = drawing = Drawing(net, Names(RESERVED), notes, self.types)
+        self.priorities = drawing.priorities()
+        tokens = [f"#{place}" for place in drawing.places]
+        self.syntax = Syntax("GreatSPN", FORMS, tokens, drawing.parameters, ("False", "True"))
+        self.nodes, self.edges = child(page, "nodes"), child(page, "edges")
+
+    def fill(self) -> None:
+        net, drawing = self.net, self.drawing
+        for row, (name, sort) in enumerate(self.types.items()):
+            value = net.parameters[name]
+            text = real_text(value) if sort == "REAL" else round(value)
+            child(
+                self.nodes,
+                "constant",
+                name=drawing.parameters[name],
+                consttype=sort,
+                value=text,
+                x=2,
+                y=4 + 2 * row,
+            )
+        for name, place, tokens in zip(drawing.places, net.structure.places, net.initial, strict=True):
+            child(
+                self.nodes,
+                "place",
+                name=name,
+                marking=self._constant(place.tokens) or tokens,
+                **self._at(name),
+            )
+        for position, transition in enumerate(net.transitions):
+            with blaming(transition, _ADVICE):
+                self._add_transition(position, Firing(net, transition))
+        if measures := drawing.measures():
+            box = {"x": 8, "y": 5 * max(row for _, row in drawing.positions.values()) + 9, "width": 40}
+            text = "\n".join(f"measure {line}" for line in measures)
+            child(self.nodes, "text-box", text, name=MEASURES_BOX, height=len(measures) + 1, **box)
+        if guarded := [node.attrib["name"] for node in self.nodes if "guard" in node.attrib]:
+            self.notes.append(f"Storm would ignore the guards of {listed(guarded)}; give it .prism or .drn")
+
+    def _at(self, name: str) -> dict[str, int]:
+        column, row = self.drawing.positions[name]
+        return {"x": 8 + 6 * column, "y": 4 + 5 * row}
+
+    def _constant(self, expression: Expr) -> str | None:
+        return self.drawing.parameters.get(expression.name) if isinstance(expression, Parameter) else None
+
+    def _add_transition(self, position: int, firing: Firing) -> None:
+        name, (inputs, outputs) = self.drawing.transitions[position], firing.plain_arcs()
+        attributes = self._timing(position, firing, inputs == firing.taken)
+        if not (isinstance(firing.guard, Number) and firing.guard.value):
+            attributes["guard"] = self.syntax.truth(firing.guard).text
+        child(self.nodes, "transition", name=name, **attributes, **self._at(name))
+        for kind, counts in (("INPUT", inputs), ("OUTPUT", outputs), ("INHIBITOR", firing.inhibiting)):
+            for place, count in counts.items():
+                head, tail = (self.drawing.places[place], name)[:: 1 if kind == "OUTPUT" else -1]
+                child(
+                    self.edges, "arc", head=head, tail=tail, kind=kind, mult=self.syntax.integer(count).text
+                )
+
+    def _timing(self, position: int, firing: Firing, same_inputs: bool) -> dict[str, str]:
+        delay = self.net.delays[position]
+        if delay and not firing.timed_by_rate:
+            return {"type": "GEN", "delay": density_text(delay, self.syntax)}
+        intensity = self._constant(firing.transition.intensity) or self.syntax.number(firing.intensity).text
+        if not firing.timed_by_rate:
+            return {"type": "IMM", "weight": intensity, "priority": str(self.priorities[position])}
+        if firing.servers == 1 or (same_inputs and firing.taken and not firing.intensity.reads & MARKING):
+            servers = "Infinite" if firing.servers == math.inf else str(round(firing.servers))
+            return {"type": "EXP", "delay": intensity, "nservers": servers}
+        # The solvers give a formula one server, and would count the arcs that stand for read arcs.
+        return {"type": "EXP", "delay": self.syntax.number(firing.served_rate()).text, "nservers": "1"}
