@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from spn.cli.options import (
+    check_outputs,
     emit,
     format_from,
     limit_options,
@@ -58,14 +59,11 @@ def command(**given: Any) -> None:
 
 def run_study(study: Callable[..., Report], given: dict[str, Any]) -> None:
     """Shows the report even if its tolerance was missed."""
-    from spn.render.figures import plot_format
-
     output, plot, part = given.pop("output"), given.pop("plot"), given.pop("part")
     form = format_from(given.pop("form"), output)
     if part is not None and form == "json":
         raise SpnError("JSON holds every part; leave out --part, or use --format csv")
-    if plot is not None:
-        plot_format(plot)
+    check_outputs(output, plot)
     given["times"] = times_from(given.pop("at"), given.pop("until"), given.pop("step"))
     given["limits"] = limits_from(given.pop("max_markings"), given.pop("max_memory"), given.pop("effort"))
     missed = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -16,6 +17,8 @@ from spn.support.files import PathLike, read_bytes
 
 LARGEST = 1e15
 """No quantity of a grid comes near it, and sums of products of such numbers stay finite."""
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f]")
 
 
 def read_table(
@@ -55,13 +58,13 @@ class Table:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Tells the user which columns were not read."""
+        """Tells the user of a guessed encoding, and which columns were not read."""
         used = self.columns.values()
         unread = [
             shown(cell) for i, cell in enumerate(self._sheet.header.cells) if cell != "" and i not in used
         ]
         listed = ", ".join(unread[:8]) + ", ..." * (len(unread) > 8)
-        return (f"{self.file}: columns not used: {listed}",) if unread else ()
+        return self._sheet.notes + ((f"{self.file}: columns not used: {listed}",) if unread else ())
 
     @cached_property
     def decimal_mark(self) -> str | None:
@@ -105,7 +108,7 @@ class Row:
         cell = self._filled(column)
         if isinstance(cell, float):
             return repr(cell).removesuffix(".0")
-        return unicodedata.normalize("NFC", " ".join(cell.split()))
+        return unicodedata.normalize("NFC", " ".join(_CONTROLS.sub(" ", cell).split()))
 
     def number(
         self,

@@ -1,4 +1,8 @@
-"""Choosing one option from each row, so that losses are least and costs fit a budget."""
+"""Choosing one option from each row, so that losses are least and costs fit a budget.
+
+This integer program is a multiple-choice knapsack. A price on money gives a lower bound and a first
+choice; dynamic programming then tries the switches away from that choice that the bound leaves open.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.grid.uncertain import EPSILON
 from spn.support.arrays import Bools, Floats, Ints
 
-_NODES = 20_000
-# The integer solver lets a constraint or a whole number be off by about a millionth.
-_MARGINS = (0.0, 1e-9, 1e-7, 2e-6, 2e-5)
+_DIGITS = 12
+_STATES_IN_ALL = 2_000_000
+_FEWEST_STATES = 500
 
 
 class Choice(NamedTuple):
@@ -21,100 +24,20 @@ class Choice(NamedTuple):
     """No choice within the budget loses this much less."""
 
 
-class Knapsack:
-    """Each row has an option that costs nothing."""
-
-    def __init__(self, costs: Floats, losses: Floats) -> None:
-        self.costs, self.losses = costs, losses
-        self._rows = np.arange(len(costs))
-        self._useful = _undominated(costs, losses)
-        self._prices = _break_even_prices(costs, losses)
-
-    def cost(self, options: Ints) -> float:
-        return math.fsum(self.costs[self._rows, options])
-
-    def loss(self, options: Ints) -> float:
-        return math.fsum(self.losses[self._rows, options])
-
-    def best(self, amount: float, allowed_gap: float, effort: float = 1.0) -> Choice:
-        amount *= 1 + 8 * EPSILON  # 0.1 + 0.2 fits 0.3
-        price = self._clearing_price(amount)
-        priced = self._priced(price)
-        known = self._topped_up(priced.argmin(axis=1), amount)
-        # Lagrange's bound: every choice loses at least this, plus the regrets of its options.
-        bound = math.fsum(priced.min(axis=1)) - price * amount
-        regret, slack = priced - priced.min(axis=1, keepdims=True), self.loss(known) - bound
-        if slack > allowed_gap:
-            candidates = (regret <= slack) & (self.costs <= amount)
-            candidates[self._rows, known] = True
-            known, proven = self._searched(candidates, known, amount, allowed_gap / slack, effort)
-            bound = max(bound, proven)
-        return Choice(known, max(0.0, self.loss(known) - bound))
-
-    def _priced(self, price: float) -> Floats:
-        return np.where(self._useful, self.losses + price * self.costs, np.inf)
-
-    def _clearing_price(self, amount: float) -> float:
-        """The lowest price of money, in loss, at which the best options fit."""
-        low, high = 0, len(self._prices) - 1
-        while low < high:
-            middle = (low + high) // 2
-            if self.cost(self._priced(self._prices[middle]).argmin(axis=1)) <= amount:
-                high = middle
-            else:
-                low = middle + 1
-        return float(self._prices[low])
-
-    def _topped_up(self, options: Ints, amount: float) -> Ints:
-        """Spends what is left on the largest gains that it can buy."""
-        while True:
-            extra = self.costs - self.costs[self._rows, options, None]
-            gain = self.losses[self._rows, options, None] - self.losses
-            gain[~self._useful | (extra > amount - self.cost(options))] = 0.0
-            row, option = np.unravel_index(gain.argmax(), gain.shape)
-            if gain[row, option] <= 0:
-                return options
-            options[row] = option
-
-    def _searched(
-        self, candidates: Bools, known: Ints, amount: float, relative_gap: float, effort: float
-    ) -> tuple[Ints, float]:
-        """The best choice that an integer program finds among the candidates, and its lower bound.
-
-        The program minimises the change from `known`, and `relative_gap` is a share of that change.
-        """
-        from scipy.optimize import Bounds, LinearConstraint, milp
-        from scipy.sparse import csr_array
-
-        rows, options = np.nonzero(candidates & (candidates.sum(axis=1) > 1)[:, None])
-        if not len(rows):
-            return known, self.loss(known)
-        extra = self.costs[rows, options] - self.costs[rows, known[rows]]
-        change = self.losses[rows, options] - self.losses[rows, known[rows]]
-        money, energy = np.abs(extra).max(), np.abs(change).max() * 1e-6
-        group = np.unique(rows, return_inverse=True)[1]
-        one_each = LinearConstraint(csr_array((np.ones(len(rows)), (group, np.arange(len(rows))))), 1, 1)
-        bounds = []
-        for margin in _MARGINS:
-            left = (amount - self.cost(known)) / money - margin
-            found = milp(
-                change / energy,
-                constraints=[one_each, LinearConstraint(extra[None] / money * 1e3, ub=left * 1e3)],
-                integrality=np.ones(len(rows)),
-                bounds=Bounds(0, 1),
-                options={
-                    "mip_rel_gap": relative_gap,
-                    "node_limit": math.ceil(_NODES * effort),
-                },
-            )
-            if found.x is None:
-                break
-            bounds.append(self.loss(known) + (found.mip_dual_bound - 1e-6) * energy)
-            chosen, taken = known.copy(), found.x > 0.5
-            chosen[rows[taken]] = options[taken]
-            if self.cost(chosen) <= amount:
-                return min(known, chosen, key=self.loss), bounds[0]
-        return known, bounds[0] if bounds else -math.inf
+def best_choice(
+    costs: Floats, losses: Floats, amount: float, allowed_gap: float, effort: float = 1.0
+) -> Choice:
+    """Each row has an option that costs nothing. Of two equally good options, the cheaper is taken."""
+    useful = _undominated(costs, losses)
+    whole, funds = _in_whole_units(costs, amount, useful)
+    losses = np.where(useful & (whole <= funds), losses, np.inf)
+    price = _clearing_price(whole, losses, funds)
+    priced = losses + price * whole
+    start, rows = priced.argmin(axis=1), np.arange(len(costs))
+    extra = whole - whole[rows, start, None]
+    regret = priced - priced[rows, start, None]
+    left = funds - int(whole[rows, start].sum())
+    return _Search(extra, regret, left, price).best(start, allowed_gap, int(_STATES_IN_ALL * effort))
 
 
 def _undominated(costs: Floats, losses: Floats) -> Bools:
@@ -126,9 +49,83 @@ def _undominated(costs: Floats, losses: Floats) -> Bools:
     return useful
 
 
-def _break_even_prices(costs: Floats, losses: Floats) -> Floats:
-    """0, and prices just above those at which two options of a row are equally good."""
-    extra, gain = costs[:, :, None] - costs[:, None, :], losses[:, None, :] - losses[:, :, None]
-    trade = (extra > 0) & (gain > 0)
-    prices = np.unique(gain[trade] / extra[trade]) * (1 + 1e-9)
-    return np.concatenate([[0.0], prices, 1e6 * prices[-1:]])
+def _in_whole_units(costs: Floats, amount: float, useful: Bools) -> tuple[Ints, int]:
+    """Money is counted to twelve decimal digits of the budget, so that 0.1 + 0.2 fits 0.3."""
+    amount = min(amount, float(costs.max(axis=1).sum()))
+    if amount < 1e-200:
+        return (costs > 0).astype(np.int64), 0
+    unit = 10.0 ** (math.floor(math.log10(amount)) - _DIGITS)
+    whole = np.floor(np.minimum(costs, 2 * amount) / unit + 0.01).astype(np.int64)
+    funds = math.floor(amount / unit + 0.01)
+    # What lies below the common divisor of the costs cannot be spent, and would weaken the bound.
+    return whole, funds - funds % max(1, int(np.gcd.reduce(whole[useful & (whole <= funds)])))
+
+
+def _clearing_price(costs: Ints, losses: Floats, funds: int) -> float:
+    """The lowest price of money, in loss, at which the best options fit."""
+    with np.errstate(invalid="ignore"):
+        extra, gain = costs[:, :, None] - costs[:, None, :], losses[:, None, :] - losses[:, :, None]
+    trade = (extra > 0) & (gain > 0) & (gain < np.inf)
+    break_even = np.unique(gain[trade] / extra[trade]) * (1 + 1e-9)
+    prices = np.concatenate([[0.0], break_even, 1e6 * break_even[-1:]])
+    rows, low, high = np.arange(len(costs)), 0, len(prices) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if costs[rows, (losses + prices[middle] * costs).argmin(axis=1)].sum() <= funds:
+            high = middle
+        else:
+            low = middle + 1
+    return float(prices[low])
+
+
+class _Search:
+    """A choice loses the lower bound, plus the regrets of its switches, plus the price of unspent money.
+
+    Rows are opened in order of their regret for each unit of money. A state is a set of switches in
+    the open rows, known by the money that it leaves and by its regret.
+    """
+
+    def __init__(self, extra: Ints, regret: Floats, left: int, price: float) -> None:
+        self._extra, self._regret, self._price = extra, regret, price
+        self._left, self._regrets = np.array([left]), np.zeros(1)
+        self._rate = np.where(extra != 0, regret / np.maximum(1, np.abs(extra)), np.inf).min(axis=1)
+
+    def best(self, start: Ints, allowed_gap: float, states_left: int) -> Choice:
+        order = np.argsort(self._rate, kind="stable")
+        least, winner, set_aside = self._price * float(self._left[0]), (0, 0), math.inf
+        history: list[tuple[Ints, Ints]] = []
+        for row in order[np.isfinite(self._rate[order])]:
+            most = max(_FEWEST_STATES, states_left // 50)
+            kept, dropped = self._promising(float(self._rate[row]), least - allowed_gap, most)
+            set_aside, states_left = min(set_aside, dropped), states_left - len(kept)
+            if not len(kept):
+                break
+            history.append(self._open(row, kept))
+            totals = np.where(self._left >= 0, self._regrets + self._price * self._left, np.inf)
+            if totals.min() < least:
+                least, winner = float(totals.min()), (len(history), int(totals.argmin()))
+        options, (steps, state) = start.copy(), winner
+        for step in reversed(range(steps)):
+            parents, chosen = history[step]
+            options[order[step]], state = chosen[state], parents[state]
+        return Choice(options, max(0.0, least - set_aside))
+
+    def _promising(self, rate: float, limit: float, most: int) -> tuple[Ints, float]:
+        """The states that could still end below `limit`, and the lowest bound of the others."""
+        bounds = self._regrets + np.abs(self._left) * np.where(self._left < 0, rate, min(rate, self._price))
+        kept = np.flatnonzero(bounds < limit)
+        if len(kept) > most:
+            nearness = 1e-3 * self._price * np.abs(self._left[kept])  # breaks ties toward spending all
+            kept = kept[np.argpartition(bounds[kept] + nearness, most)[:most]]
+        return kept, float(np.delete(bounds, kept).min(initial=np.inf))
+
+    def _open(self, row: int, kept: Ints) -> tuple[Ints, Ints]:
+        """Tries each option of a row in each state. Gives the parents and options of the new states."""
+        options = np.flatnonzero(np.isfinite(self._regret[row]))
+        left = (self._left[kept] - self._extra[row, options, None]).ravel()
+        regrets = (self._regrets[kept] + self._regret[row, options, None]).ravel()
+        losses = regrets + self._price * left
+        order = np.lexsort((losses, -left))
+        order = order[np.diff(np.minimum.accumulate(losses[order]), prepend=np.inf) < 0]
+        self._left, self._regrets = left[order], regrets[order]
+        return kept[order % len(kept)].astype(np.int32), options[order // len(kept)].astype(np.int8)

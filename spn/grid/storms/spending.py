@@ -14,7 +14,7 @@ from spn.grid.reading import Table
 from spn.grid.report import Report
 from spn.grid.storms import display
 from spn.grid.storms.damage import PLANS
-from spn.grid.storms.knapsack import Choice, Knapsack
+from spn.grid.storms.knapsack import Choice, best_choice
 from spn.grid.storms.losses import Cases, checked_hardening, storm_solver
 from spn.grid.storms.table import Leg, read_network
 from spn.grid.storms.wind import WindChoice, WindClasses
@@ -27,7 +27,7 @@ from spn.support.files import PathLike
 from spn.support.limits import Limits
 
 _CURVE_STEPS = 20
-_LOSS_SHARE = 0.75  # of the tolerance; the rest is for the integer program's gap
+_LOSS_SHARE = 0.75  # of the tolerance; the rest is for the gap of the search
 
 
 def budget(
@@ -68,7 +68,7 @@ def budget(
     choice, (budgets, curve) = spending.best(amount), spending.curve()
     data = {
         "budget": amount,
-        "cost": spending.knapsack.cost(choice.options),
+        "cost": spending.cost(choice),
         **spending.least_loss(choice).entries("total_kwh"),
         "budgets": budgets,
         **curve.entries("least_kwh"),
@@ -101,13 +101,17 @@ def _costs(legs: Sequence[Leg], table: Table, given: dict[str, float | None]) ->
 
 class _Spending:
     def __init__(self, costs: Floats, losses: Uncertain, gap: float, effort: float) -> None:
-        self.knapsack, self._losses, self._effort = Knapsack(costs, losses.value), losses, effort
+        self._costs, self._losses, self._effort = costs, losses, effort
         self._loops = np.arange(len(costs))
         # Of the loss with unlimited money, so that it is within the tolerance of every budget's loss.
-        self._allowed_gap = gap * max(1.0, losses.value.min(axis=1).sum())
+        self._allowed_gap = gap / 2 * max(1.0, losses.value.min(axis=1).sum())
 
     def best(self, amount: float) -> Choice:
-        return self.knapsack.best(min(amount, 2 * self.knapsack.costs.sum()), self._allowed_gap, self._effort)
+        return best_choice(self._costs, self._losses.value, amount, self._allowed_gap, self._effort)
+
+    def cost(self, choice: Choice) -> float:
+        """To 15 digits, which undoes the rounding of decimal costs."""
+        return float(f"{math.fsum(self._costs[self._loops, choice.options]):.15g}")
 
     def least_loss(self, choice: Choice) -> Uncertain:
         """The error covers both this choice and whichever is truly best."""
@@ -116,7 +120,7 @@ class _Spending:
         return Uncertain(total.value, total.error + choice.gap)
 
     def curve(self) -> tuple[Floats, Uncertain]:
-        most = self.knapsack.cost(self.best(math.inf).options)
+        most = self.cost(self.best(math.inf))
         budgets, points = np.unique(np.linspace(0.0, most, _CURVE_STEPS + 1)), []
         for done, amount in enumerate(budgets):
             progress.report("spending budgets", done, len(budgets))
@@ -128,7 +132,7 @@ class _Spending:
             {
                 "loop": name,
                 "plan": PLANS[option],
-                "cost": float(self.knapsack.costs[loop, option]),
+                "cost": float(self._costs[loop, option]),
                 **self._losses[loop, option].entries("ens_kwh"),
                 **self._losses[loop, 0].entries("unhardened_kwh"),
             }

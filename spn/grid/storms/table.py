@@ -37,8 +37,10 @@ def read_network(path: PathLike, wind: WindClasses, extra: Sequence[str] = ()) -
     if _GUST not in table.columns and not {_LOWEST, _HIGHEST} <= table.columns.keys():
         raise table.error(f"the header has no column `{_GUST}`; add it, or both `{_LOWEST}` and `{_HIGHEST}`")
     loops: dict[str, tuple[list[Row], list[Row]]] = {}
+    spellings: dict[str, str] = {}
     for row in table:
-        loops.setdefault(row.text("loop"), ([], []))[row.whole("leg", minimum=1, maximum=2) - 1].append(row)
+        loop = spellings.setdefault(row.text("loop").casefold(), row.text("loop"))
+        loops.setdefault(loop, ([], []))[row.whole("leg", minimum=1, maximum=2) - 1].append(row)
     legs = []
     for loop, both in loops.items():
         for number, rows in enumerate(both, 1):
