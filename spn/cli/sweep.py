@@ -88,7 +88,7 @@ def command(model: str, form: str | None, output: str | None, plot: str | None, 
         options.emit("", None, [f"{journal} is kept; the same command tries the unsolved points again"])
     elif journal is not None:
         discard(journal)
-    if plot is not None and len(result):
+    if plot is not None and (len(result) or not result.problems):
         result.plot(plot)
     _judge(result)
 

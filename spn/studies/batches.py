@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import secrets
 import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -57,7 +58,16 @@ def job_for(net: Net, times: Times, params: Params | None, **options: Any) -> Jo
     request = Request(net, times, **options)
     options.update(times=request.times, tol=request.tol, limits=options["limits"] or Limits())
     options["measures"] = options["measures"] or None
+    options.update({name: int(options[name]) for name in ("runs", "seed") if options[name] is not None})
     return Job(net, (), {str(name): float(x) for name, x in (params or {}).items()}, options)
+
+
+def new_seed() -> int:
+    return secrets.randbelow(10**9)
+
+
+def seed_note(seed: int | None) -> str:
+    return f"the seed was {seed}; give it with --seed to repeat this result"
 
 
 class Batch(NamedTuple):

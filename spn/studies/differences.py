@@ -13,11 +13,11 @@ import numpy as np
 
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
-from spn.support.arrays import Floats
+from spn.support.arrays import Bools, Floats
 
-_FEWEST_STEPS = 3
 _HIGHEST_ORDER = 6
 _SAFETY = 2.0
+_CLEAR = 8.0
 _DIVERGING = 0.95
 
 
@@ -26,35 +26,76 @@ def first_step(x: float) -> float:
     if x == 0:
         return 1 / 8
     fraction = Fraction(x).limit_denominator(10_000)
-    denominator = fraction.denominator if math.isclose(fraction, x, rel_tol=4 * EPSILON) else 0
-    return 2.0 ** math.floor(math.log2(abs(x) * denominator / 8)) / denominator if denominator else abs(x) / 8
+    if not math.isclose(fraction, x, rel_tol=4 * EPSILON):
+        return abs(x) / 8
+    return 2.0 ** (fraction.numerator.bit_length() - 4) / fraction.denominator
 
 
-class Side:
-    """The derivative from one side of x, given values at steps that halve."""
+def unknown(size: int) -> Estimate:
+    return Estimate(*np.full((2, size), np.nan))
 
-    def __init__(self, x: float, centre: Estimate) -> None:
-        self._x, self._centre = x, centre
-        shape = centre.value.shape
-        self.slope, self.error = np.full(shape, np.nan), np.full(shape, np.inf)
-        self.seen = np.zeros(shape, int)
-        """How many steps have had a value."""
-        self.cramped = np.zeros(shape, bool)
-        """Whether a step has had none, as happens near the edge of the parameter's domain."""
-        self.noise = np.zeros(shape)
-        """What the solver's errors make of the last quotient; no finer step can do better."""
-        self._steps: list[float] = []
-        self._table: list[list[Estimate]] = []
-        self._growing = np.zeros(shape, int)
+
+class Derivative:
+    """Ask `next_points`, `add` each one's values in that order, and `settle`, until that says to stop."""
+
+    def __init__(self, x: float, centre: Estimate, tol: float) -> None:
+        self.x, self.steps = x, 0
+        self.below, self.above = Side(x, centre), Side(x, centre)
+        self.estimate = unknown(len(centre.value))
+        self.missed: Bools = np.isfinite(centre.value)
+        self._centre, self._tol, self._open = centre, tol, self.missed
+
+    def next_points(self, count: int) -> list[float]:
+        """A pair for each of `count` further steps, each half the last."""
+        steps = first_step(self.x) / 2.0 ** np.arange(self.steps, self.steps + count)
+        self.steps += count
+        return [self.x + sign * step for step in steps.tolist() for sign in (-1, 1)]
 
     def add(self, x: float, sample: Estimate) -> None:
         """`sample` is NaN where there is no value at this x."""
+        (self.below if x < self.x else self.above).add(x, sample)
+
+    def settle(self, *, check_lone_sides: bool) -> bool:
+        """Whether smaller steps could still help. An entry that is done stays as it is."""
+        below, above = self.below, self.above
+        self.estimate = Estimate(*np.where(self._open, _combined(below, above), self.estimate))
+        value, error = self.estimate
+        with np.errstate(all="ignore"):
+            size = np.abs(self._centre.value / self.x) if self.x else 0.0
+            allowed = self._tol * np.fmax(np.fmax(1.0, np.abs(value)), size)
+        self.missed = np.isfinite(self._centre.value) & ~(np.isfinite(error) & (error <= allowed))
+        noise = np.maximum(below.noise, above.noise)
+        # With no second side to bear it out, only finer steps can show a kink that is close by.
+        unchecked = check_lone_sides & (below.cramped | above.cramped) & (noise < allowed)
+        self._open = self._open & ((self.missed & (noise < error)) | unchecked)
+        return bool(self._open.any())
+
+
+class Side:
+    """The derivative from one side of x."""
+
+    def __init__(self, x: float, centre: Estimate) -> None:
+        self._x, self._centre = x, centre
+        size = len(centre.value)
+        self.slope, self.error = np.full(size, np.nan), np.full(size, np.inf)
+        self.seen = np.zeros(size, bool)
+        """Whether any step has had a value."""
+        self.cramped = np.zeros(size, bool)
+        """Whether any step has had none, as happens near the edge of the parameter's domain."""
+        self.noise = np.zeros(size)
+        """What the solver's errors make of the last quotient; no finer step can do better."""
+        self._steps: list[float] = []
+        self._table: list[list[Estimate]] = []
+        self._ratios = np.zeros((_HIGHEST_ORDER + 1, size))
+        self._growing = np.zeros(size, int)
+
+    def add(self, x: float, sample: Estimate) -> None:
         missing = np.isnan(sample.value)
-        self.seen, self.cramped = self.seen + ~missing, self.cramped | missing
+        self.seen, self.cramped = self.seen | ~missing, self.cramped | missing
         with np.errstate(all="ignore"):
             self._extend(x - self._x, sample)
-            if len(self._table) >= _FEWEST_STEPS:
-                self._judge()
+            if len(self._table) == 3:
+                self._judge(self._measure_convergence())
 
     def _extend(self, step: float, sample: Estimate) -> None:
         """A row of Neville's table. The errors in it are those of the values alone."""
@@ -62,62 +103,69 @@ class Side:
         slope = (sample.value - centre.value) / step
         rounding = 4 * EPSILON * (np.abs(sample.value) + np.abs(centre.value) + np.abs(self._x * slope))
         row = [Estimate(slope, (sample.error + centre.error + rounding) / abs(step))]
-        self.noise = np.where(np.isnan(slope), 0.0, row[0].error)
+        self.noise = np.where(np.isfinite(slope), row[0].error, 0.0)
         for order, coarser in enumerate(self._table[-1][:_HIGHEST_ORDER] if self._table else (), 1):
-            weight, finer = step / (self._steps[-order] - step), row[-1]
+            weight, finer = np.divide(step, self._steps[-order] - step), row[-1]
             value = finer.value + weight * (finer.value - coarser.value)
             row.append(Estimate(value, (1 + weight) * finer.error + weight * coarser.error))
         self._steps.append(step)
         self._table = [*self._table[-2:], row]
 
-    def _judge(self) -> None:
-        slope, error = self._best_of_row(self._slowness())
-        # A finer step has the last word: it may be the first to clear a kink.
-        replaced = (error < self.error) | (np.abs(slope - self.slope) > error + self.error)
-        diverging = self._growing >= 2
+    def _measure_convergence(self) -> Bools:
+        """Keeps each order's ratio of successive changes, and tells where one is slower than it should be."""
+        slow = np.zeros(len(self.slope), bool)
+        for order, (first, second, third) in enumerate(zip(*self._table, strict=False)):
+            earlier, later = second.value - first.value, third.value - second.value
+            noise = second.error + third.error
+            ratio = np.where(np.isnan(earlier), 0.0, later / earlier)
+            # A term such as h^1.5, which no order removes, is as slow in this one as in the last.
+            remembered = np.maximum(self._ratios[order], self._ratios[max(0, order - 1)])
+            remembered[np.abs(earlier) > 4 * (np.abs(later) + noise)] = 0.0
+            clear = np.abs(later) > _CLEAR * noise
+            self._ratios[order] = np.where(clear, ratio, remembered)
+            slow |= clear & (ratio > 1.2 / 2 ** (order + 1))
+            if order == 0:
+                growing = np.where(ratio >= _DIVERGING, self._growing + 1, 0)
+                self._growing = np.where(np.abs(later) > noise, growing, self._growing * (remembered > 0))
+        return slow
+
+    def _judge(self, slow: Bools) -> None:
+        slope, error = self._best_of_row()
+        # A finer step has the last word: it may be the first to clear a kink, or to show slow convergence.
+        replaced = slow | (error < self.error) | (np.abs(slope - self.slope) > error + self.error)
         self.slope = np.where(replaced, slope, self.slope)
-        self.error = np.where(replaced, error, self.error)
-        unknown = diverging | ~np.isfinite(self.error)
-        self.slope = np.where(unknown, self._table[-1][0].value, self.slope)
-        self.error = np.where(unknown, np.inf, self.error)
+        self.error = np.where(self._growing >= 2, np.inf, np.where(replaced, error, self.error))
 
-    def _slowness(self) -> Floats:
-        """What is left of a geometric series per last term, at the rate at which the quotients settle."""
-        first, second, third = (row[0] for row in self._table)
-        earlier, later = second.value - first.value, third.value - second.value
-        clear = np.abs(later) > second.error + third.error
-        ratio = np.where(clear, later / earlier, 0.0)
-        self._growing = np.where(ratio >= _DIVERGING, self._growing + 1, np.where(clear, 0, self._growing))
-        return np.where(np.abs(ratio) < _DIVERGING, np.maximum(1.0, ratio / (1 - ratio)), np.inf)
-
-    def _best_of_row(self, slowness: Floats) -> tuple[Floats, Floats]:
+    def _best_of_row(self) -> tuple[Floats, Floats]:
         oldest, above, row = self._table
-        slope, error = row[0].value, np.full(slowness.shape, np.inf)
+        slope, error = row[0].value, np.full(len(self.slope), np.inf)
         for order, (entry, coarser) in enumerate(zip(row, above, strict=False)):
-            # One difference can vanish by chance, so a second one stands behind it.
+            gain = 2 ** (order + 1)
+            # One change can vanish by chance, so a second one stands behind it.
             if order < len(oldest):
-                backing = np.abs(coarser.value - oldest[order].value) / 2 ** (order + 1)
+                backing, ratio = np.abs(coarser.value - oldest[order].value) / gain, self._ratios[order]
             else:
-                backing = np.abs(entry.value - row[order - 1].value)
+                backing, ratio = np.abs(entry.value - row[order - 1].value), self._ratios[order - 1]
             change = np.maximum(np.abs(entry.value - coarser.value), backing)
-            total = _SAFETY * slowness * change + entry.error
+            # The changes to come are taken as a geometric series, and noise may hide part of this one.
+            ratio = np.maximum(np.abs(ratio), 1 / gain)
+            tail = np.where(ratio < _DIVERGING, ratio / (1 - ratio), np.inf)
+            hidden = tail * (entry.error + coarser.error)
+            total = _SAFETY * np.maximum(1.0, tail) * change + hidden + entry.error
             better = total < error
             slope, error = np.where(better, entry.value, slope), np.where(better, total, error)
         return slope, error
 
 
-def combined(below: Side, above: Side) -> Estimate:
+def _combined(below: Side, above: Side) -> Estimate:
     """Covers both sides. One that the domain cramps counts only where it is the better, or disagrees."""
     with np.errstate(all="ignore"):
         agree = np.abs(below.slope - above.slope) <= below.error + above.error
-        low = np.minimum(below.slope - below.error, above.slope - above.error)
-        high = np.maximum(below.slope + below.error, above.slope + above.error)
         slope = (below.slope + above.slope) / 2
-        error = np.maximum(high - slope, slope - low)
+        error = np.maximum(*(np.abs(side.slope - slope) + side.error for side in (below, above)))
     for side, other in ((below, above), (above, below)):
-        alone = (other.seen == 0) | (
-            other.cramped & agree & (side.error < other.error) & (other.error < np.inf)
-        )
+        outdone = other.cramped & agree & (side.error < other.error) & (other.error < np.inf)
+        alone = outdone | ~other.seen
         slope, error = np.where(alone, side.slope, slope), np.where(alone, side.error, error)
     known = np.isfinite(slope) & np.isfinite(error)
     return Estimate(np.where(known, slope, np.nan) + 0.0, np.where(known, error, np.inf))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,14 +15,14 @@ from spn.net.model import Net, Params
 from spn.solvers.contract import Estimate
 from spn.solvers.front import DEFAULT_RUNS, Measures, Times
 from spn.solvers.result import Result
-from spn.studies.batches import Batch, Job, job_for
-from spn.studies.differences import Side, combined, first_step
+from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
+from spn.studies.differences import Derivative, unknown
 from spn.studies.dispatch import Workers
 from spn.studies.roles import why_not_real
 from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
 from spn.studies.tally import check_size
 from spn.support import progress
-from spn.support.arrays import Bools, Floats
+from spn.support.arrays import Floats
 from spn.support.errors import SpnError, ToleranceError, did_you_mean
 from spn.support.limits import Limits
 
@@ -36,13 +35,15 @@ class _Plan(NamedTuple):
     margin: float
     """How much more accurate than a derivative each solve is to be."""
     first_steps: int
+    lone_steps: int
+    """How far to go, for a check, where the domain leaves only one side."""
     most_steps: int
 
 
 _PLANS = {
-    "ctmc": _Plan(1e-6, 1e-5, 7, 40),
-    "timers": _Plan(1e-3, 1e-3, 4, 8),
-    "simulate": _Plan(math.inf, 1e-3, 3, 4),
+    "ctmc": _Plan(1e-6, 1e-5, 7, 22, 40),
+    "timers": _Plan(1e-3, 1e-3, 4, 6, 8),
+    "simulate": _Plan(math.inf, 1e-3, 3, 3, 4),
 }
 
 
@@ -73,20 +74,20 @@ def sensitivity(
     if not flat.measures:
         names = ", ".join(left_out[:8]) + ", ..." * (len(left_out) > 8)
         raise SpnError(f"give times with --at or --until (in Python, times=) to get {names}")
-    names_chosen, notes = _chosen(flat, job, wrt)
+    chosen, notes = _chosen(flat, job, wrt)
     plan = _PLANS[("timers" if any(flat.delays) else "ctmc") if method == "auto" else method]
     tol = tol or plan.tol
-    job = _with_solver_options(replace(job, names=names_chosen), tol * plan.margin)
+    job = _with_solver_options(replace(job, names=chosen), tol * plan.margin)
+    if method == "simulate" and seed is None:
+        notes.append(seed_note(job.options["seed"]))
     base = _solved(job)
     centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
     check_size(2 * plan.first_steps * len(job.names), len(centre.value))
-    probes = [_Probe(name, flat.parameters[name], centre, tol) for name in job.names]
+    found = {name: Derivative(flat.parameters[name], centre, tol) for name in job.names}
     with Workers(job, executor) as workers:
-        _refine(probes, workers, plan)
-    notes += [note for probe in probes for note in probe.notes()]
-    found = {probe.name: (probe.x, probe.estimate) for probe in probes}
+        notes += _refine(found, workers, plan)
     result = sensitivity_from(base, found, job.options["seed"], (*base.notes, *notes))
-    _judge(result, probes, tol)
+    _judge(result, found, tol)
     return result
 
 
@@ -118,7 +119,7 @@ def _with_solver_options(job: Job, tol: float) -> Job:
     """A simulation makes the same runs, with the same seed, at every step."""
     options = dict(job.options)
     if options["method"] == "simulate":
-        seed = secrets.randbits(32) if options["seed"] is None else options["seed"]
+        seed = new_seed() if options["seed"] is None else options["seed"]
         options.update(tol=None, runs=options["runs"] or DEFAULT_RUNS, seed=seed)
     else:
         options.update(tol=max(tol, _TIGHTEST_SOLVE), seed=None)
@@ -132,63 +133,30 @@ def _solved(job: Job) -> Result:
         return fault.result
 
 
-class _Probe:
-    """The work on one parameter. Its arrays run over all measures and times."""
-
-    def __init__(self, name: str, x: float, centre: Estimate, tol: float) -> None:
-        self.name, self.x, self._centre, self._tol = name, x, centre, tol
-        self.sides = {-1: Side(x, centre), 1: Side(x, centre)}
-        self.faults: dict[int, str] = {}
-        self.steps, self._step = 0, first_step(x)
-        self.estimate = Estimate(*np.full((2, len(centre.value)), np.nan))
-        self.missed: Bools = np.isfinite(centre.value)
-        self._open = self.missed
-
-    def next_points(self, count: int) -> list[tuple[int, float]]:
-        steps = [self._step / 2**level for level in range(self.steps, self.steps + count)]
-        self.steps += count
-        return [(sign, self.x + sign * step) for step in steps for sign in self.sides]
-
-    def take(self, sign: int, x: float, outcome: Estimate | str) -> None:
-        if isinstance(outcome, str):
-            self.faults[sign], outcome = outcome, Estimate(*np.full((2, len(self.missed)), np.nan))
-        self.sides[sign].add(x, outcome)
-
-    def settle(self) -> bool:
-        """Whether smaller steps could still help. An entry that is done stays as it is."""
-        latest, (below, above) = combined(*self.sides.values()), self.sides.values()
-        self.estimate = Estimate(*np.where(self._open, latest, self.estimate))
-        with np.errstate(all="ignore"):
-            size = np.abs(self._centre.value / self.x) if self.x else 0.0
-            allowed = self._tol * np.fmax(np.fmax(1.0, np.abs(self.estimate.value)), size)
-        self.missed = self.missed & ~(np.isfinite(self.estimate.error) & (self.estimate.error <= allowed))
-        self._open = self._open & self.missed & (np.maximum(below.noise, above.noise) < latest.error)
-        return bool(self._open.any())
-
-    def notes(self) -> list[str]:
-        blind = {sign: fault for sign, fault in self.faults.items() if not self.sides[sign].seen.any()}
-        if len(blind) == 2:
-            return [f"the net has no result near {self.name} = {self.x:g}: {blind[1]}"]
-        return [
-            f"the derivative by {self.name} is from {'below' if sign > 0 else 'above'} only, as"
-            f" {self.name} = {self.x + sign * self._step / 2 ** (self.steps - 1):.12g} gives: {fault}"
-            for sign, fault in blind.items()
-        ]
-
-
-def _refine(probes: list[_Probe], workers: Workers, plan: _Plan) -> None:
-    active, count = list(enumerate(probes)), plan.first_steps
+def _refine(found: Mapping[str, Derivative], workers: Workers, plan: _Plan) -> list[str]:
+    """Halves the steps of each parameter for as long as that helps. Gives notes on sides that failed."""
+    faults: dict[tuple[str, bool], str] = {}
+    columns = {name: column for column, name in enumerate(found)}
+    active, count = list(found), plan.first_steps
     while active:
-        points = [(column, probe, *point) for column, probe in active for point in probe.next_points(count)]
-        rows = np.full((len(points), len(probes)), np.nan)
-        for row, (column, _, _, x) in zip(rows, points, strict=True):
-            row[column] = x
-        for (_, probe, sign, x), outcome in zip(points, _outcomes(workers, rows), strict=True):
-            probe.take(sign, x, outcome)
-        active = [
-            (column, probe) for column, probe in active if probe.settle() and probe.steps < plan.most_steps
-        ]
-        count = 1
+        points = [(name, x) for name in active for x in found[name].next_points(count)]
+        rows = np.full((len(points), len(found)), np.nan)
+        for row, (name, x) in zip(rows, points, strict=True):
+            row[columns[name]] = x
+        for (name, x), outcome in zip(points, _outcomes(workers, rows), strict=True):
+            if isinstance(outcome, str):
+                faults.setdefault((name, x > found[name].x), f"{name} = {x:.10g} gives: {outcome}")
+                outcome = unknown(len(found[name].missed))
+            found[name].add(x, outcome)
+        steps, count = found[active[0]].steps, 1
+        active = [name for name in active if found[name].settle(check_lone_sides=steps < plan.lone_steps)]
+        if steps >= plan.most_steps:
+            break
+    return [
+        f"no step {'above' if upward else 'below'} {name} = {found[name].x:.10g} is used, as {fault}"
+        for (name, upward), fault in faults.items()
+        if not (found[name].above if upward else found[name].below).seen.any()
+    ]
 
 
 def _outcomes(workers: Workers, rows: Floats) -> list[Estimate | str]:
@@ -209,27 +177,31 @@ def _outcomes(workers: Workers, rows: Floats) -> list[Estimate | str]:
     return [outcomes[index] for index in range(len(rows))]
 
 
-def _judge(result: Sensitivity, probes: list[_Probe], tol: float) -> None:
-    missed = [probe for probe in probes if probe.missed.any()]
-    if not missed or tol == math.inf:
+def _judge(result: Sensitivity, found: Mapping[str, Derivative], tol: float) -> None:
+    errors = {name: np.where(d.missed, d.estimate.error, -1.0) for name, d in found.items() if d.missed.any()}
+    if not errors or tol == math.inf:
         return
-    probe = max(missed, key=lambda probe: probe.estimate.error[probe.missed].max())
-    entry = int(np.where(probe.missed, probe.estimate.error, -1).argmax())
-    base = result.base
-    where = [
+    parameter = max(errors, key=lambda name: errors[name].max())
+    entry = int(errors[parameter].argmax())
+    entries = [
         f"`{name}`" + (f" at time {time:g}" if np.ndim(value) else "")
-        for name, value in base.items()
-        for time in (base.times if np.ndim(value) else [0])
-    ][entry]
-    below, above = ((side.slope[entry], side.error[entry]) for side in probe.sides.values())
-    if probe.estimate.error[entry] == math.inf:
-        why = "its differences do not settle, as at a jump; look at it with a sweep"
-    elif abs(below[0] - above[0]) > below[1] + above[1]:
-        why = f"there is a kink: the slope is {below[0]:.3g} below {probe.x:g} and {above[0]:.3g} above"
-    else:
-        why = "ask for a larger --tol, or allow more work with --effort or --runs"
+        for name, value in result.base.items()
+        for time in (result.base.times if np.ndim(value) else [0])
+    ]
     raise ToleranceError(
-        f"the tolerance {tol:g} was not met: the derivative of {where} by `{probe.name}` has the error"
-        f" {probe.estimate.error[entry]:.2g}; {why}",
+        f"the tolerance {tol:g} was not met: the derivative of {entries[entry]} by `{parameter}` has the"
+        f" error {errors[parameter][entry]:.2g}; {_cause(found[parameter], entry)}",
         result,
     )
+
+
+def _cause(derivative: Derivative, entry: int) -> str:
+    below, above = derivative.below, derivative.above
+    if not (below.seen[entry] or above.seen[entry]):
+        return f"the measure has no value on either side of {derivative.x:g}"
+    if derivative.estimate.error[entry] == math.inf:
+        return "its differences do not settle, as at a jump; look at it with a sweep"
+    if abs(below.slope[entry] - above.slope[entry]) > below.error[entry] + above.error[entry]:
+        slopes = f"{below.slope[entry]:.3g} below {derivative.x:g} and {above.slope[entry]:.3g} above"
+        return f"there is a kink: the slope is {slopes}"
+    return "ask for a larger --tol, or allow more work with --effort or --runs"

@@ -16,6 +16,7 @@ from spn.render.tables import csv_text, json_text, text_table
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.result import Result
+from spn.studies.differences import Derivative
 from spn.studies.sweep_text import data_frame
 from spn.support.files import PathLike
 
@@ -95,9 +96,9 @@ class Sensitivity:
 
 
 def sensitivity_from(
-    base: Result, found: Mapping[str, tuple[float, Estimate]], seed: int | None, notes: tuple[str, ...]
+    base: Result, found: Mapping[str, Derivative], seed: int | None, notes: tuple[str, ...]
 ) -> Sensitivity:
-    """`found` has each parameter's value and derivatives, those of all measures and times in one array."""
+    """`found` has each parameter's derivatives, those of all measures and times in one array."""
     fields: dict[str, ByMeasure] = {field: {} for field in _FIELDS}
     start = 0
     for name, value in base.items():
@@ -105,16 +106,16 @@ def sensitivity_from(
         part = slice(start, start := start + np.size(value))
         measure = Estimate(np.atleast_1d(value), np.atleast_1d(base.error[name]))
         by_parameter = {}
-        for parameter, (x, slopes) in found.items():
-            slope = Estimate(slopes.value[part], slopes.error[part])
-            by_parameter[parameter] = np.array([*slope, *_elasticity(x, slope, measure)])
+        for parameter, derivative in found.items():
+            slope = Estimate(*(array[part] for array in derivative.estimate))
+            by_parameter[parameter] = np.array([*slope, *_elasticity(derivative.x, slope, measure)])
         last = int(base.times.argmax()) if timed else 0
-        ranked = sorted(found, key=lambda p: _rank(found[p][0], by_parameter[p][0, last]))
+        ranked = sorted(found, key=lambda p: _rank(found[p].x, by_parameter[p][0, last]))
         for at, field in enumerate(_FIELDS):
             fields[field][name] = {
                 p: by_parameter[p][at] if timed else by_parameter[p][at].item() for p in ranked
             }
-    params = {parameter: x for parameter, (x, _) in found.items()}
+    params = {parameter: derivative.x for parameter, derivative in found.items()}
     return Sensitivity(base=base, params=params, seed=seed, notes=notes, **fields)
 
 

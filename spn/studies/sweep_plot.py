@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from spn.render.digits import with_error
 from spn.render.figures import figure
 from spn.render.plots import MAX_PANELS
 from spn.studies.points import LABEL
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from spn.studies.sweep_result import Sweep
 
 _LEGEND_ENTRIES = 10
-_FEW_TIMES = 4
+_FEW = 4
 _MARKED_POINTS = 15
 _NAMED_SCENARIOS = 30
 _CURVES_OVER_TIME = 60
@@ -63,7 +64,11 @@ def plot_sweep(sweep: Sweep, output: PathLike | None) -> Figure:
             axes.set_title(panel.title)
             if panel.heat:
                 _draw_heat(axes, panel)
-            elif panel.axes[0].labels and len(panel.axes[0].values) <= _NAMED_SCENARIOS:
+            elif (
+                panel.axes[0].labels
+                and len(panel.value) <= _NAMED_SCENARIOS
+                and panel.value[0].size <= _LEGEND_ENTRIES
+            ):
                 _draw_bars(axes, panel)
             else:
                 _draw_curves(axes, panel)
@@ -85,11 +90,15 @@ def _panels(sweep: Sweep, name: str, room: int) -> list[_Panel]:
     across, *others = whole.axes
     curves = whole.value[0].size
     over_time = across.name == "time" and sweep[name].ndim == 2
-    if curves <= (_CURVES_OVER_TIME if over_time else _LEGEND_ENTRIES - 2) or others[0].labels:
+    if (
+        curves <= (_CURVES_OVER_TIME if over_time else _LEGEND_ENTRIES - 2)
+        or across.labels
+        or others[0].labels
+    ):
         return [whole]
     if over_time and len(others) > 1 and not others[1].labels:
         whole = _Panel(f"{name} at time {across.values[-1]:g}", others, whole.value[-1], whole.error[-1])
-    if whole.value[0, 0].size > room or len(whole.axes[1].values) <= _FEW_TIMES:
+    if whole.value[0, 0].size > room or len(whole.axes[1].values) <= _FEW:
         return [whole]
     known = whole.value[np.isfinite(whole.value)]
     span = (known.min(), known.max()) if len(known) else (0.0, 1.0)
@@ -106,30 +115,30 @@ def _panels(sweep: Sweep, name: str, room: int) -> list[_Panel]:
 
 
 def _whole(sweep: Sweep, name: str) -> _Panel:
-    """All of a measure: time first if there are many times, then the longest axes, and scenarios last."""
+    """All of a measure, with each axis sorted, and without the axes that have one value."""
     axes = [_Axis(parameter, values) for parameter, values in sweep._axes.items()]
     if sweep.scenarios is not None:
         labels = sweep.scenarios[:: math.prod(len(axis.values) for axis in axes)]
         axes.insert(0, _Axis(LABEL, np.arange(1.0, len(labels) + 1), labels))
     timed = sweep[name].ndim == 2
     axes += [_Axis("time", sweep.times)] * timed
+    shape = [len(axis.values) for axis in axes]
     orders = [np.unique(axis.values, return_index=True)[1] for axis in axes]
-    both: Any = np.array([sweep.value[name], sweep.error[name]]).reshape(
-        2, *(len(axis.values) for axis in axes)
-    )
-    both = np.where(np.isfinite(both), both, np.nan)[np.ix_([0, 1], *orders)]
+    both: Any = np.array([sweep.value[name], sweep.error[name]]).reshape(2, *shape)
+    both = np.where(np.isfinite(both), both, np.nan)[np.ix_(np.arange(2), *orders)]
     axes = [axis._replace(values=axis.values[order]) for axis, order in zip(axes, orders, strict=True)]
-
-    def rank(at: int) -> tuple[int, int]:
-        count, is_time = len(axes[at].values), timed and at == len(axes) - 1
-        place = (0 if count > _FEW_TIMES else 3) if is_time else 2 if axes[at].labels else 1
-        return place if count > 1 else 4 + place, -count
-
-    ranked = sorted(range(len(axes)), key=rank)
+    ranked = sorted(range(len(axes)), key=lambda at: _rank(axes[at], timed and at == len(axes) - 1))
     kept = [axes[at] for at in ranked if len(axes[at].values) > 1] or [axes[ranked[0]]]
     value, error = both.transpose(0, *(at + 1 for at in ranked)).reshape(2, *(len(a.values) for a in kept))
     title = f"{name} at time {sweep.times[0]:g}" if timed and len(axes[-1].values) == 1 else name
     return _Panel(title, kept, value, error)
+
+
+def _rank(axis: _Axis, is_time: bool) -> tuple[bool, int, int]:
+    """Many times go first, then many values, then scenarios, a few values and a few times."""
+    count = len(axis.values)
+    place = 2 if axis.labels else (0 if is_time else 1) if count > _FEW else 4 if is_time else 3
+    return count == 1, place, -count
 
 
 def _labels(axes: Sequence[_Axis], at: Sequence[int]) -> str:
@@ -200,8 +209,8 @@ def _draw_bundle(axes: Axes, panel: _Panel, x: Floats, series: list[tuple[int, .
     axes.add_collection(bundle)
     axes.autoscale_view()
     others = ", ".join(axis.name for axis in panel.axes[2:])
-    label = shade.name + (f"  (a curve for each {others})" if others else "")
-    axes.figure.colorbar(bundle, ax=axes, label=label, format="{x:g}")
+    bar = axes.figure.colorbar(bundle, ax=axes, label=others and f"a curve for each {others}", format="{x:g}")
+    bar.ax.set_xlabel(shade.name)
 
 
 def _draw_bars(axes: Axes, panel: _Panel) -> None:
@@ -237,7 +246,7 @@ def _draw_heat(axes: Axes, panel: _Panel) -> None:
     low, high = panel.heat
     mesh = axes.pcolormesh(*edges, panel.value[np.ix_(*shown)].T, vmin=low, vmax=high, rasterized=True)
     errors = panel.error[np.isfinite(panel.error)]
-    axes.figure.colorbar(mesh, ax=axes, label=f"error up to {errors.max():.1e}" if len(errors) else "")
+    axes.figure.colorbar(mesh, ax=axes, label=f"± {with_error(0.0, errors.max())[1]}" if len(errors) else "")
 
 
 def _edges(values: Floats) -> Floats:

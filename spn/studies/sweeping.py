@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import secrets
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -14,7 +13,7 @@ from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.solvers.front import Measures, Request, Times
-from spn.studies.batches import Batch, Job, job_for
+from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
 from spn.studies.dispatch import Workers
 from spn.studies.journal import Journal, identity
 from spn.studies.points import Points, Scenarios, Vary, points_from
@@ -71,11 +70,13 @@ def sweep(
     points = points_from(vary, scenarios, net.params)
     job = replace(job, names=points.names)
     _check_points(job, points)
-    if method == "simulate" and seed is None:
-        seed = secrets.randbits(32)
+    drawn = method == "simulate" and seed is None
+    seed = new_seed() if drawn else job.options["seed"]
     kept = None if journal is None else Journal(journal, identity(job, points.rows), seed)
     job = replace(job, options={**job.options, "seed": seed if kept is None else kept.seed})
     result = _run(job, points, executor, kept)
+    if drawn:
+        result = replace(result, notes=(*result.notes, seed_note(result.seed)))
     if result.problems:
         warnings.warn(f"{shortfall(result)}; see `problems` of the result", SweepWarning, stacklevel=2)
     return result

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spn.render.digits import with_error
 from spn.render.figures import figure
 from spn.studies.sensitivity_result import Row, Sensitivity, heading, rankings
 from spn.studies.sweep_plot import check_panels, panel_grid
@@ -69,6 +70,4 @@ def _draw(axes: Axes, ranking: list[Row]) -> None:
 def _text(value: float, error: float) -> str:
     if not (np.isfinite(value) and np.isfinite(error)):
         return "undefined"
-    if abs(value) <= error / 2:
-        return f"0 ± {abs(value) + error:.0e}" if error else "0"
-    return f"{value:.3g}" if error < 0.005 * abs(value) else f"{value:.2g} ± {error:.2g}"
+    return f"{value:.3g}" if error <= 0.001 * abs(value) else " ± ".join(with_error(value, error))

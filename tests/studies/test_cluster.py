@@ -1,0 +1,129 @@
+"""A real Dask cluster of worker processes, on the loopback interface only."""
+
+import os
+import signal
+import socket
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import spn
+from spn.grid import repair_study
+from spn.studies.sweeping import SweepWarning
+from spn.support import executors, progress
+
+distributed = pytest.importorskip("distributed")
+
+RECOVERY = spn.load("recovery_automation")
+GRID = {"q": np.linspace(0, 1, 21), "r": np.linspace(0, 1, 11)}
+
+
+def local_cluster(**options):
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return distributed.LocalCluster(
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs=scheduler,
+        silence_logs=100,
+        **options,
+    )
+
+
+@pytest.fixture(scope="module")
+def workers():
+    with local_cluster(n_workers=2, threads_per_worker=2) as local:
+        yield local
+
+
+@contextmanager
+def killing_a_worker(workers):
+    """Gives the cluster's executor, and kills a worker that holds tasks once some work is done."""
+    workers.wait_for_workers(2)
+    killed = []
+
+    def kill(_stage, done, _total):
+        busy = [state.name for state in list(workers.scheduler.workers.values()) if state.processing]
+        if done and busy and not killed:
+            killed.append(workers.workers[busy[0]].pid)
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    with executors.cluster(workers.scheduler_address) as executor, progress.listening(kill):
+        yield executor
+    assert killed
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sweep unit.spn --vary fail=0:2:0.5 --vary n=1,2 --at 1",
+        "sweep unit.spn --vary fail=1,2 --at 1 --measure working --method simulate --runs 500 --seed 3",
+        "sensitivity unit.spn --at 1",
+        "solve unit.spn --at 1 --measure working --method simulate --runs 20000 --seed 3",
+    ],
+)
+def test_commands_give_the_same_on_a_cluster(workers, run, line):
+    remote = run(f"{line} --format json --scheduler {workers.scheduler_address}")
+    assert (remote.exit_code, remote.stdout) == (0, run(f"{line} --format json").stdout)
+
+
+def test_a_sweep_survives_a_killed_worker(workers):
+    with killing_a_worker(workers) as executor:
+        remote = spn.sweep(RECOVERY, GRID, [1], executor=executor)
+    assert remote.to_json() == spn.sweep(RECOVERY, GRID, [1]).to_json()
+    assert remote["ens"][-2] == spn.solve(RECOVERY, [1], params={"q": 1, "r": 0.9})["ens"]
+
+
+def test_a_simulation_survives_a_killed_worker(workers):
+    options = {"method": "simulate", "runs": 100_000, "seed": 1}
+    with killing_a_worker(workers) as executor:
+        remote = spn.solve(RECOVERY, [1], executor=executor, **options)
+    assert remote.to_json() == spn.solve(RECOVERY, [1], **options).to_json()
+
+
+def test_a_repair_study_survives_a_killed_worker(workers):
+    with killing_a_worker(workers) as executor:
+        remote = repair_study(random_grid=(30, 36), runs=40, executor=executor)
+    assert remote.to_json() == repair_study(random_grid=(30, 36), runs=40).to_json()
+
+
+def test_a_client_serves_as_an_executor(workers, unit):
+    with distributed.Client(workers, set_as_default=False) as client:
+        assert spn.sweep(unit, {"fail": [2, 6]}, executor=client)["long_run"] == pytest.approx([0.5, 0.25])
+
+
+def test_workers_with_another_version_are_refused(workers, run, monkeypatch):
+    monkeypatch.setattr(executors, "spn_version", lambda: "99.0")
+    outcome = run(f"sweep unit.spn --vary n=1,2 --scheduler {workers.scheduler_address}")
+    assert outcome.exit_code == 2 and "needs spn-toolkit 99.0" in outcome.stderr
+
+
+@pytest.fixture
+def held_port(monkeypatch):
+    """A port that stays ours and answers nobody, unless a scheduler of ours listens on it."""
+    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 1)
+    with socket.socket() as held:
+        held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="shares a port as Linux allows")
+def test_a_sweep_that_loses_its_cluster_resumes_elsewhere(tmp_path, held_port):
+    with (
+        local_cluster(n_workers=1, threads_per_worker=1, scheduler_port=held_port) as doomed,
+        executors.cluster(doomed.scheduler_address) as executor,
+        progress.listening(lambda *_: doomed.close()),
+        pytest.warns(SweepWarning),
+    ):
+        broken = spn.sweep(RECOVERY, GRID, executor=executor, journal=tmp_path / "j")
+    assert set(broken.status) == {"ok", "unsolved"}
+    assert spn.sweep(RECOVERY, GRID, journal=tmp_path / "j").to_json() == spn.sweep(RECOVERY, GRID).to_json()
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "nonsense"])
+def test_an_unreachable_scheduler_gets_a_message(run, held_port, scheme):
+    outcome = run(f"sweep unit.spn --vary n=1,2 --scheduler {scheme}://127.0.0.1:{held_port}")
+    assert outcome.exit_code == 2 and "cannot reach a Dask scheduler" in outcome.stderr
