@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -26,18 +27,11 @@ def answer(
     """An estimate for each question, with its true error even where `budget` could not be satisfied."""
     groups = _groups(chain, questions, np.ascontiguousarray(times, np.float64), Work(chain, limits))
     goals = [Goal(tol)] * len(questions)
-    estimates: list[Estimate] = []
+    found: dict[int, Estimate] = {}
     for _ in range(_MOST_ROUNDS):
-        found: dict[int, Estimate] = {}
-        for members, solver in groups:
-            found.update(zip(members, solver.estimates([goals[k] for k in members]), strict=True))
-        earlier, estimates = estimates, [found[k] for k in range(len(questions))]
-        if earlier and not any(
-            (new.error < old.error).any() for new, old in zip(estimates, earlier, strict=True)
-        ):
-            break
-        needs = budget(estimates)
-        if needs is None:
+        gained = [group.improve(found, goals) for group in groups]
+        estimates = [found[k] for k in range(len(questions))]
+        if not any(gained) or (needs := budget(estimates)) is None:
             break
         goals = [_tightened(*given) for given in zip(goals, needs, questions, strict=True)]
     return estimates
@@ -65,22 +59,50 @@ def long_run_distribution(chain: Chain, *, tol: float, limits: Limits) -> tuple[
     return LongRun(Matrices(chain), None, (), Work(chain, limits)).distribution(tol)
 
 
-def _groups(
-    chain: Chain, questions: Sequence[Question], times: Floats, work: Work
-) -> list[tuple[list[int], Timeline | LongRun]]:
-    """Questions with one stop set share a solver."""
+class _Group:
+    """Questions that share a solver. On a large chain its arrays are freed between rounds."""
+
+    def __init__(
+        self, members: list[int], start: Callable[[], Timeline | LongRun], work: Work, count: int
+    ) -> None:
+        self._members, self._start, self._work = members, start, work
+        self._reserved = work.left / (2 * count)  # so that one hopeless question does not starve the rest
+        self._solver: Timeline | LongRun | None = None
+
+    def improve(self, found: dict[int, Estimate], goals: Sequence[Goal]) -> bool:
+        """Says whether any error shrank."""
+        members, fresh = self._members, self._members[0] not in found
+        if fresh:
+            self._work.left = max(self._work.left, self._reserved)
+        elif self._work.left <= 0 or not any((found[k].error > goals[k].cap).any() for k in members):
+            return False
+        solver = self._solver or self._start()
+        self._solver = solver if self._work.roomy else None
+        gained = fresh
+        for k, new in zip(members, solver.estimates([goals[k] for k in members]), strict=True):
+            if fresh:
+                found[k] = new
+            elif (better := new.error < found[k].error).any():
+                found[k], gained = Estimate(*np.where(better, new, found[k])), True
+        return gained
+
+
+def _groups(chain: Chain, questions: Sequence[Question], times: Floats, work: Work) -> list[_Group]:
     sorted_: dict[tuple[bool, bytes | None], list[int]] = {}
     for k, (kind, _, stop) in enumerate(questions):
         sorted_.setdefault((kind in _OVER_TIME, None if stop is None else stop.tobytes()), []).append(k)
-    matrices = Matrices(chain)
-    groups: list[tuple[list[int], Timeline | LongRun]] = []
-    for (over_time, _), members in sorted_.items():
-        asked = [questions[k] for k in members]
+    shared = Matrices(chain)
+
+    def start(over_time: bool, members: list[int]) -> Timeline | LongRun:
+        matrices, asked = shared if work.roomy else Matrices(chain), [questions[k] for k in members]
         if over_time:
-            groups.append((members, Timeline(matrices, asked, times, work)))
-        else:
-            groups.append((members, LongRun(matrices, asked[0].stop, asked, work)))
-    return groups
+            return Timeline(matrices, asked, times, work)
+        return LongRun(matrices, asked[0].stop, asked, work)
+
+    return [
+        _Group(members, partial(start, over_time, members), work, len(sorted_))
+        for (over_time, _), members in sorted_.items()
+    ]
 
 
 def _tightened(goal: Goal, need: Floats, question: Question) -> Goal:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.markov.rounding import LEVEL_BITS, UNIT, wide_sum, widened
+from spn.solvers.markov.rounding import LEVEL_BITS, UNIT, signed, unsigned, wide_sum, widened
 from spn.solvers.markov.work import SLICE, Work
 from spn.statespace.chain import Chain
 from spn.support import progress
@@ -66,7 +66,15 @@ def eliminate(
     factors = Factors(
         np.zeros(2 * size + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(room, np.int32)
     )
-    arrays = (chain.starts, chain.targets, chain.rates, order, np.empty(chain.size, np.int32), leak, *factors)
+    arrays = (
+        chain.starts,
+        chain.targets,
+        chain.rates,
+        order,
+        np.empty(chain.size, np.uint32),
+        leak,
+        *factors,
+    )
     sums, scratch = np.empty(size + 1), np.empty((3, size + 1), np.int32)
     done, spent = 0, 0.0
     while True:
@@ -91,6 +99,23 @@ def occupation(factors: Factors, entering: Floats) -> tuple[Floats, Ints | None]
     levels = np.zeros(len(entering), np.int64)
     wide = _substitute(*factors, entering, levels)
     return entering, levels * LEVEL_BITS if wide else None
+
+
+def shares_of(mass: Floats, exponents: Ints | None, groups: Ints) -> Floats:
+    """Each state's share of its group, from the result of `occupation`."""
+    if exponents is not None:
+        sizes = exponents + np.frexp(mass)[1]
+        tops = np.full(groups.max() + 1, sizes.min())
+        np.maximum.at(tops, groups, sizes)
+        mass = scaled(mass, exponents - tops[groups])
+    return mass / np.bincount(groups, mass)[groups]
+
+
+def scaled(values: Floats, exponents: Ints | None) -> Floats:
+    if exponents is None:
+        return values
+    with np.errstate(over="ignore", under="ignore"):
+        return np.ldexp(values, exponents.clip(-4000, 4000).astype(np.int32))
 
 
 @inner_kernel
@@ -144,27 +169,27 @@ def _eliminate_rows(
             sum_levels[turn] = _EMPTY
     cost = 0
     while row < size and cost < allowance and bounds[2 * row] + size + 2 <= len(values):
-        waiting, onward, filled = 0, 0, bounds[2 * row]
+        waiting, onward, filled = signed(0), signed(0), bounds[2 * row]
         sums[row], sum_levels[row] = 0.0, 0  # gathers the returns to this state, which are dropped
         sums[size], sum_levels[size] = leak, 0 if leak > 0.0 else _EMPTY
         if leak > 0.0:
             later[0], onward = size, 1
         # The chain's own arcs come first, and then the rows of the earlier states that they bring in.
-        own, rate, level = True, 1.0, 0
+        own, rate, level = True, 1.0, signed(0)
         first, last = starts[order[row]], starts[order[row] + 1]
         while True:
             cost += last - first + ENTRY_COST
-            for entry in range(np.uint64(first), np.uint64(last)):
+            for entry in range(unsigned(first), unsigned(last)):
                 if own:
-                    column = np.uint32(turns[targets[entry]])
-                    term, term_level = widened(rates[entry], 0)
+                    column = turns[targets[entry]]
+                    term, term_level = widened(rates[entry], level)
                 else:
                     column, term, term_level = columns[entry], rate * values[entry], level + levels[entry]
                 if sum_levels[column] == term_level:
                     sums[column] += term
                 elif sum_levels[column] != _EMPTY:
                     sums[column], sum_levels[column] = wide_sum(
-                        sums[column], np.int64(sum_levels[column]), term, term_level
+                        sums[column], signed(sum_levels[column]), term, term_level
                     )
                 else:
                     sums[column], sum_levels[column] = term, term_level
@@ -178,7 +203,7 @@ def _eliminate_rows(
                 break
             waiting -= 1
             via = _pop(earlier, waiting)
-            rate, level = widened(sums[via], np.int64(sum_levels[via]))
+            rate, level = widened(sums[via], signed(sum_levels[via]))
             columns[filled], values[filled], levels[filled], sum_levels[via] = via, rate, level, _EMPTY
             own, first, last, filled = False, bounds[2 * via + 1] + 1, bounds[2 * via + 2], filled + 1
         sum_levels[row] = _EMPTY
@@ -200,14 +225,14 @@ def _store_exits(
     levels: Ints,
     at: int,
 ) -> None:
-    total, level = 0.0, 0
+    total, level = 0.0, signed(0)
     for index in range(count):
-        total, level = wide_sum(total, level, sums[later[index]], np.int64(sum_levels[later[index]]))
+        total, level = wide_sum(total, level, sums[later[index]], signed(sum_levels[later[index]]))
     total, level = widened(total, level)
     values[at], levels[at] = total, level
     for index in range(count):
         column, entry = later[index], at + 1 + index
-        rate, rate_level = widened(sums[column], np.int64(sum_levels[column]))
+        rate, rate_level = widened(sums[column], signed(sum_levels[column]))
         values[entry], levels[entry] = widened(rate / total, rate_level - level)
         columns[entry], sum_levels[column] = column, _EMPTY
 

@@ -8,12 +8,13 @@ is computed in twice the working precision and treated in the same way again, so
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from spn.solvers.markov.krylov import VECTORS, Relaxation
+from spn.solvers.markov.corrector import Corrector, Splitting
+from spn.solvers.markov.krylov import VECTORS
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.rounding import UNIT, exact_product, exact_sum
 from spn.solvers.markov.work import Goal, Work, in_parallel, row_parts, row_slices
@@ -23,14 +24,16 @@ from spn.support.kernels import lean_kernel
 _MANY = 4
 """From this many rewards on, the stationary distribution is found first."""
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 100
+_NO_CHANGE = np.empty(0)
 
 
 class Ergodic:
     def __init__(self, matrices: Matrices, work: Work) -> None:
-        self._matrices, self._chain, self._work = matrices, matrices.chain, work
+        self._chain, self._work = matrices.chain, work
         self._exits = outflow(self._chain)
         self._parts = row_parts(self._chain.starts)
+        self._splitting = Splitting(matrices, self._exits, work)
         self._known: tuple[Floats, float] | None = None
 
     def means(
@@ -61,40 +64,36 @@ class Ergodic:
 
         That sum is at most twice the sum of |pQ| times the longest mean time to reach any one chosen state.
         """
-        if self._known is not None and self._known[1] <= wanted:
-            return self._known
-        size, solver = (
-            self._chain.size,
-            Relaxation(self._matrices.by_target, self._exits, self._work, forward=True),
-        )
-        mass, high, low = np.zeros(size), np.zeros(size), np.zeros(size)
-        change, moved, doubt, longest = np.full(size, 1 / size), 0.0, 0.0, math.nan
-        best, previous = (change, 2.0), math.inf
-        for rounds in range(_MOST_ROUNDS):
-            doubt += self._add_flows(change, high, low)
-            mass += change
-            moved += float(np.abs(change).sum() + np.abs(mass).sum())
-            residual, total = float(np.abs(high).sum()) + doubt, float(mass.sum())
-            if residual > previous / 2 and not solver.harden():
-                break
-            if rounds and math.isnan(longest) and residual <= 1e-6 * total * self._exits.mean():
-                longest = self._longest_way_to(int(mass.argmax()), (reserve + self._work.left) / 2)
-            rounding = 2 * UNIT * (moved / total + 32) if total > 0 else math.inf
-            error = 2.001 * residual * longest / total + rounding
-            if total > 0 and not error > best[1]:
-                best = np.maximum(mass / total, 0.0), min(2.0, error)
-            if error <= max(wanted, 2 * rounding) or math.isinf(longest) or self._work.left <= reserve:
-                break
-            enough = 0.1 * total * max(wanted, rounding) / (longest if longest > 0 else math.inf)
-            change, previous = solver.solve(high, lambda _, enough=enough: enough, reserve), residual  # type: ignore[misc]
-            change -= change.sum() / total * mass if rounds else 0.0
-        if self._known is None or best[1] < self._known[1]:
-            self._known = best
+        if self._known is None or self._known[1] > wanted:
+            found = self._balance(wanted, reserve)
+            self._known = found if self._known is None or found[1] < self._known[1] else self._known
         return self._known
 
-    @cached_property
-    def _backward(self) -> Relaxation:
-        return Relaxation(self._matrices.by_source, self._exits, self._work, forward=False)
+    def _balance(self, wanted: float, reserve: float) -> tuple[Floats, float]:
+        size, corrector = self._chain.size, Corrector(self._splitting, forward=True)
+        mass, high, low = np.full(size, 1 / size), np.zeros(size), np.zeros(size)
+        best, moved, doubt = (mass.copy(), 2.0), 1.0, self._add_flows(mass, high, low)
+        longest, enough = math.nan, 0.0
+        for _ in range(_MOST_ROUNDS):
+            for change in corrector.corrections(high, _constantly(enough), reserve):
+                change -= change.sum() / mass.sum() * mass * math.isfinite(longest)
+                doubt += self._add_flows(change, high, low)
+                mass += change
+                moved += float(np.abs(mass).sum())
+            residual, total = float(np.abs(high).sum()) + doubt, float(mass.sum())
+            if total > 0 and math.isnan(longest) and residual <= 1e-6 * total * self._exits.mean():
+                longest = self._longest_way_to(int(mass.argmax()), (reserve + self._work.left) / 2)
+                best = np.maximum(mass / total, 0.0), 2.0
+            if total > 0 and longest > 0:
+                rounding = 2 * UNIT * (moved / total + 32)
+                error = 2.001 * residual * longest / total + rounding
+                best = (np.maximum(mass / total, 0.0), error) if error < best[1] else best
+                if error <= max(wanted, 2 * rounding) or residual <= 2 * doubt or math.isinf(longest):
+                    break
+                enough = 0.1 * total * max(wanted, rounding) / longest
+            if self._work.left <= reserve or not corrector.persists(residual):
+                break
+        return best
 
     def _from_distribution(self, reward: Floats) -> tuple[float, float]:
         least, most = float(reward.min()), float(reward.max())
@@ -105,7 +104,7 @@ class Ergodic:
         return float(terms.sum()), error
 
     def _longest_way_to(self, state: int, reserve: float) -> float:
-        """If Qh >= g > 0 in every other state, no mean time to reach this one is above the span of h over g."""
+        """If Qh >= g > 0 elsewhere, no mean time to reach this state is above the span of h over g."""
         reward = np.zeros(self._chain.size)
         reward[state] = 1.0
         value, error, span = self._flatten(reward, Goal(1.0, unit=0.0), reserve)
@@ -114,24 +113,26 @@ class Ergodic:
     def _flatten(self, reward: Floats, goal: Goal, reserve: float) -> tuple[float, float, float]:
         """The mean, its error, and a bound on the span of the h that proves them."""
         high, low = reward.astype(np.float64), np.zeros(len(reward))
-        solver = self._backward
+        corrector = Corrector(self._splitting, forward=False)
         shifts: list[float] = []
-        best, previous, doubt, span = (0.0, math.inf, math.inf), math.inf, 0.0, 0.0
+        best, doubt, span = (0.0, math.inf, math.inf), 0.0, 0.0
         for _ in range(_MOST_ROUNDS):
             least, most = float(high.min()), float(high.max())
             middle, radius = (least + most) / 2, (most - least) / 2
+            if not math.isfinite(radius):
+                break
             value = math.fsum([*shifts, middle])
             rounding = doubt + UNIT * (abs(value) + 4 * max(most, -least))
             best = min(best, (value, radius + rounding, span), key=lambda found: found[1])
-            if radius + rounding <= goal.desired(value) or radius <= rounding or self._work.left <= reserve:
+            if radius + rounding <= goal.desired(value) or radius <= rounding:
                 break
-            if radius > previous / 2 and not solver.harden():
+            if self._work.left <= reserve or not corrector.persists(radius):
                 break
             shifts.append(middle)
-            doubt += self._add_drift(np.zeros(0), -middle, high, low)
-            h = solver.solve(high, lambda level, value=value: 0.4 * goal.desired(value + level), reserve)  # type: ignore[misc]
-            doubt += self._add_drift(h, 0.0, high, low)
-            previous, span = radius, span + float(np.ptp(h))
+            doubt += self._add_drift(_NO_CHANGE, -middle, high, low)
+            for h in corrector.corrections(high, partial(_enough, goal, value), reserve):
+                doubt += self._add_drift(h, 0.0, high, low)
+                span += float(np.ptp(h))
         return best
 
     def _add_drift(self, h: Floats, shift: float, high: Floats, low: Floats) -> float:
@@ -143,7 +144,15 @@ class Ergodic:
         arrays = (self._chain.starts, self._chain.targets, self._chain.rates, mass, high, low)
         self._work.spend(8 * len(self._chain.targets))
         doubt = sum(_add_flows(*arrays, *rows) for rows in row_slices(self._chain.starts))
-        return UNIT * doubt + self._add_drift(np.zeros(0), 0.0, high, low) * len(mass)
+        return UNIT * doubt + self._add_drift(_NO_CHANGE, 0.0, high, low) * len(mass)
+
+
+def _enough(goal: Goal, value: float, level: float) -> float:
+    return 0.4 * float(goal.desired(value + level))
+
+
+def _constantly(enough: float) -> Callable[[float], float]:
+    return lambda _: enough
 
 
 @lean_kernel

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spn.solvers.markov.matrix import Matrix, rate_at
-from spn.solvers.markov.rounding import unordered_sum
+from spn.solvers.markov.rounding import unordered_sum, unsigned
 from spn.solvers.markov.work import Work, in_parallel, row_parts
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
@@ -46,6 +46,16 @@ class Relaxation:
         self._sweeps *= 4
         return self._sweeps <= _MOST_SWEEPS
 
+    def smooth(self, mass: Floats, sweeps: int) -> Floats:
+        """Plain sweeps towards a solution without a source. They keep a positive vector positive."""
+        spare = np.empty_like(mass)
+        self._sweep(mass, spare, _NO_SOURCE)
+        mass = (mass + spare) / 2
+        for _ in range(sweeps // 2):
+            self._sweep(mass, spare, _NO_SOURCE)
+            self._sweep(spare, mass, _NO_SOURCE)
+        return mass
+
     def solve(self, source: Floats, enough: Callable[[float], float], reserve: float) -> Floats:
         """Go on until the residual is about `enough(level)`, or stalls, or only `reserve` work is left.
 
@@ -65,6 +75,8 @@ class Relaxation:
             return self._combine(out, -1.0, vector, 1.0, lift, total / lift_sum, against)
 
         lowest = first = self._norm(residual, second)
+        if first <= enough(0.0):
+            return x
         rho, beta, omega = float(residual @ shadow), 0.0, 0.0
         step = improved = 0
         with np.errstate(all="ignore"):
@@ -137,14 +149,14 @@ def _sweep(
     last: int,
 ) -> None:
     """Rows outside first:last belong to other threads, and are read as they were before the sweep."""
-    low, count = np.uint64(first), np.uint64(last - first)
-    for state in range(low, np.uint64(last)):
+    low, count = unsigned(first), unsigned(last - first)
+    for state in range(low, unsigned(last)):
         new[state] = old[state]
     for turn in range(first, last):
-        state = np.uint64(turn if forward else first + last - 1 - turn)
+        state = unsigned(turn if forward else first + last - 1 - turn)
         total = source[state] if len(source) else 0.0
-        for entry in range(starts[state], starts[state + np.uint64(1)]):
-            column = np.uint64(columns[entry])
+        for entry in range(starts[state], starts[state + unsigned(1)]):
+            column = unsigned(columns[entry])
             total += rate_at(codes, rates, entry) * (new[column] if column - low < count else old[column])
         total *= 1.0 / exits[state]
         new[state] = total if abs(total) > 1e-280 else 0.0
@@ -156,7 +168,7 @@ def _combine(
 ) -> tuple[float, float, float]:
     """Sets x = a x + b y + c z, and gives its products with u, with itself and with ones."""
     product = square = total = 0.0
-    for state in range(np.uint64(first), np.uint64(last)):
+    for state in range(unsigned(first), unsigned(last)):
         x[state] = value = a * x[state] + b * y[state] + c * z[state]
         product = unordered_sum(product, value * u[state])
         square, total = unordered_sum(square, value * value), unordered_sum(total, value)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,8 @@ class LongRun:
         return [Estimate(table[k, :1], table[k, 1:]) for k in range(len(goals))]
 
     def distribution(self, wanted: float) -> tuple[Floats, float]:
-        weights, error = np.ones(2), 0.0
+        weights: Any = np.ones(2)
+        error = 0.0
         if self._closed > 1:
             wanted /= 2
             arrived, error = self._passage.arrivals(wanted) if self._passage else (0.0, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from spn.solvers.markov.rounding import exact_sum
 from spn.solvers.markov.work import in_parallel, row_parts, row_slices
 from spn.statespace.chain import Chain
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 
 _CODES = 2**16
@@ -20,7 +20,7 @@ _EVERYWHERE = np.empty(0)
 
 
 class Matrix(NamedTuple):
-    """Sparse rows. Indices are unsigned, which spares kernels the test for negative ones."""
+    """Sparse rows. Indices are unsigned."""
 
     starts: Ints
     columns: Ints
@@ -70,10 +70,10 @@ def _transposed(matrix: Matrix) -> Matrix:
     return Matrix(cursors[:-1], columns, codes, rates)
 
 
-def outflow(chain: Chain, weights: Floats = _EVERYWHERE) -> Floats:
+def outflow(chain: Chain, weights: Floats | Bools = _EVERYWHERE) -> Floats:
     """Each state's total rate, every arc weighted by its target, to within two roundings."""
     totals = np.empty(chain.size)
-    arrays = (chain.starts, chain.targets, chain.rates, weights, totals)
+    arrays = (chain.starts, chain.targets, chain.rates, np.asarray(weights, np.float64), totals)
     if len(chain.targets) < _WORTH_CODING:
         _sum_rows(*arrays, 0, chain.size)
     else:

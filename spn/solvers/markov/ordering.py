@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.solvers.markov.elimination import ENTRY_COST
+from spn.solvers.markov.rounding import signed
 from spn.solvers.markov.work import SLICE, Work
 from spn.statespace.chain import Chain
 from spn.support import progress
@@ -147,12 +148,12 @@ def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, allowance:
                 old = pool[start[pivot] + index]
                 first, last, stamp[old] = start[old], start[old] + length[old], 0
             for entry in range(first, last):
-                node = np.int64(pool[entry])
+                node = signed(pool[entry])
                 if weight[node] > 0:
                     weight[node], pool[free], free = -weight[node], node, free + 1
                     _delist(nodes, node)
         for member in range(begin, free):
-            node = np.int64(pool[member])
+            node = signed(pool[member])
             for entry in range(start[node], start[node] + cliques[node]):
                 old = pool[entry]
                 if stamp[old] != 0:
@@ -161,7 +162,7 @@ def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, allowance:
         # Prune each member's list, find its degree outside the new clique, and file it by a checksum.
         total = 0
         for member in range(begin, free):
-            node = np.int64(pool[member])
+            node = signed(pool[member])
             first = filled = others = start[node]
             outside = checksum = 0
             for entry in range(first, first + length[node]):
@@ -204,7 +205,7 @@ def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, allowance:
             weight[pivot] += 1
         end, free = free, begin
         for member in range(begin, end):
-            node = np.int64(pool[member])
+            node = signed(pool[member])
             if weight[node] != 0:
                 weight[node], pool[free], free = -weight[node], node, free + 1
                 bound = degree[node] + total if degree[node] + total < size - placed else size - placed

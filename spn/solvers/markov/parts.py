@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from spn.solvers.markov.elimination import eliminate, occupation
+from spn.solvers.markov.elimination import eliminate, occupation, scaled, shares_of
 from spn.solvers.markov.ergodic import Ergodic
+from spn.solvers.markov.krylov import sweep_cost
 from spn.solvers.markov.matrix import Matrices, restricted
 from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.strategy import SMALL, Eliminated, stages
 from spn.solvers.markov.work import Goal, Work
-from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
 
 Bounded = tuple[Any, Any]
 """A value and its error."""
 
 _UNDERFLOW = 1e-300
+_POLISH = 1000  # sweeps
 
 
 class Part(ABC):
@@ -31,7 +32,7 @@ class Part(ABC):
     def __init__(self, matrices: Matrices, states: Ints, labels: Ints, work: Work, *, iterable: bool) -> None:
         self._matrices, self._chain, self._work = matrices, matrices.chain, work
         self.states, self._labels = states, labels
-        self._eliminated = False
+        self._iterable, self._eliminated = iterable, False
         self._reserve = math.inf
         self._stages: Iterator[float | Eliminated] = iter(())
         if len(states) <= SMALL and (factors := eliminate(self._chain, states, work, 1e8)):
@@ -55,7 +56,15 @@ class Part(ABC):
                 return best
         for k in open_:
             best[k] = self._weigh(rewards[k])
+            # The bound on elimination's rounding grows with the states, where iteration's has no floor.
+            if self._iterable and goals[k].cap < best[k][1] < math.inf:
+                self._reserve = self._work.left - min(self._work.left / 4, _POLISH * self._sweep_cost)
+                best[k] = min(best[k], self._iterate([rewards[k]], [goals[k]])[0], key=lambda pair: pair[1])
         return best
+
+    @property
+    def _sweep_cost(self) -> float:
+        return sweep_cost(self._chain.size, len(self._chain.targets))
 
     def _until(self, wanted: float, iterate: Callable[[], Bounded], unknown: Bounded) -> Bounded | None:
         """The result of iterating, or None if the states come to be eliminated first."""
@@ -110,11 +119,11 @@ class Passage(Part):
         def spread(order: Ints, mass: Floats, exponents: Ints | None) -> Floats:
             turns = np.empty(chain.size, np.int64)
             turns[order] = np.arange(len(order))
-            flows = _scaled(
+            flows = scaled(
                 mass[turns[sources]] * chain.rates[leaving],
                 None if exponents is None else exponents[turns[sources]],
             )
-            return np.bincount(chain.targets[leaving], flows, chain.size)
+            return np.asarray(np.bincount(chain.targets[leaving], flows, chain.size), np.float64)
 
         def iterate() -> Bounded:
             fastest = np.bincount(sources, chain.rates[leaving]).max()
@@ -136,11 +145,13 @@ class Passage(Part):
         return self._chain.initial[order]
 
     def _weigh(self, reward: Floats) -> Bounded:
-        terms = _scaled(self._mass * reward[self._order], self._exponents)
+        reward = reward[self._order]
+        terms = scaled(self._mass * reward, self._exponents)
         size = float(np.add.reduce(np.abs(terms)))
         if size == math.inf:  # beyond a double
             return math.copysign(size, terms[np.abs(terms).argmax()]), size
-        return float(np.add.reduce(terms)), self._relative * size + (self._exponents is not None) * _UNDERFLOW
+        lost = _UNDERFLOW if self._exponents is not None and reward.any() else 0.0
+        return float(np.add.reduce(terms)), self._relative * size + lost
 
     @cached_property
     def _rate(self) -> float:
@@ -168,10 +179,10 @@ class Passage(Part):
         # The mean of a constant is known, and the restarts take their share of it away.
         bases = [float(reward[0]) if reward.min() == reward.max() else 0.0 for reward in inside]
         above = [np.append(0.0, reward - base) for reward, base in zip(inside, bases, strict=True)]
-        scaled = [Goal(goal.tol / 2, goal.cap * flow / 2, goal.unit * flow) for goal in goals]
-        means = self._ergodic.means(above, scaled, self._reserve)
+        aims = [Goal(goal.tol / 2, goal.cap * flow / 2, goal.unit * flow) for goal in goals]
+        means = self._ergodic.means(above, aims, self._reserve)
         sizes = [abs(value) + abs(base) + _UNDERFLOW for (value, _), base in zip(means, bases, strict=True)]
-        self._settle_restarts(min(4 * goal.cap / size for goal, size in zip(scaled, sizes, strict=True)))
+        self._settle_restarts(min(4 * goal.cap / size for goal, size in zip(aims, sizes, strict=True)))
         share, doubt = self._restarts
         results = []
         for (mean, error), base in zip(means, bases, strict=True):
@@ -205,12 +216,7 @@ class Recurrence(Part):
             self._shares = mass / np.add.reduce(mass)
             return
         self._groups = np.searchsorted(self.classes, self._labels[self._order])
-        if exponents is not None:
-            sizes = exponents + np.frexp(mass)[1]
-            tops = np.full(len(self.classes), sizes.min())
-            np.maximum.at(tops, self._groups, sizes)
-            mass = _scaled(mass, exponents - tops[self._groups])
-        self._shares = mass / np.bincount(self._groups, mass)[self._groups]
+        self._shares = shares_of(mass, exponents, self._groups)
 
     def _weigh(self, reward: Floats) -> Bounded:
         reward = reward[self._order]
@@ -239,10 +245,3 @@ class Recurrence(Part):
         if len(self.states) < self._chain.size:
             rewards = [reward[self.states] for reward in rewards]
         return self._ergodic.means(rewards, goals, self._reserve)
-
-
-def _scaled(values: Floats, exponents: Ints | None) -> Floats:
-    if exponents is None:
-        return values
-    with np.errstate(over="ignore", under="ignore"):
-        return np.ldexp(values, exponents.clip(-4000, 4000).astype(np.int32))

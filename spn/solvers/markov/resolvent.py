@@ -65,7 +65,7 @@ class _Stepper:
     def __init__(self, horizon: Horizon, order: Ints, work: Work, reserve: float, step_error: float) -> None:
         self.order, self._chain, self._work, self._reserve = order, horizon.chain, work, reserve
         self._step_error = step_error
-        self._stopping = outflow(horizon.chain, horizon.stop * 1.0)[order]
+        self._stopping = outflow(horizon.chain, horizon.stop)[order]
         self._terms = np.empty((_TERMS, len(order)))
         self.shift = math.ldexp(1.0, math.frexp(horizon.fastest)[1] + 1)
         self._factored, self._hold_until = 0.0, 0.0
@@ -148,7 +148,7 @@ def _march(horizon: Horizon, stepper: _Stepper, shifts: float) -> tuple[Floats, 
         else:
             earned = step.terms @ rewards
             found = np.where(summed, gathered + points[1] @ earned / stepper.shift, points[0] @ earned)
-            # An error in proportion to the mass stays in proportion to what that mass earned a little earlier.
+            # An error in proportion to the mass stays so to what that mass earned a little earlier.
             highs = np.maximum(highest, np.maximum.accumulate(np.abs(found)))
             most = 1.0 if horizon.stop.any() else np.where(summed, times[due, None], 1.0) * horizon.peaks
             values[due], errors[due] = found[:-1], 2 * (relative * highs[:-1] + absolute * most)

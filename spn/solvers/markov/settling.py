@@ -12,13 +12,13 @@ from spn.solvers.markov.longrun import LongRun
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.uniformization import mean_beyond, uniformize
-from spn.solvers.markov.walk import NO_REWARDS, SLACK, Walk, step_cost
+from spn.solvers.markov.walk import NO_REWARDS, SLACK, Walk, forward_walk, step_cost
 from spn.solvers.markov.work import Work
 from spn.support import progress
 from spn.support.arrays import Floats
 
 _FIRST_LOOK = 128
-_GONE = 1e-150  # states less likely than this to last are left out of the ratios
+_GONE = 1e-100  # states less likely than this to last are left out of the ratios
 _UNSEEN = 2e-40  # covers those, and the Poisson tail
 _FINEST = 1e-13
 
@@ -37,7 +37,7 @@ def settle(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -
     kept = horizon.rewards * ~(live | horizon.stop)
     functions = [
         live * 1.0,
-        outflow(chain, ~live * 1.0),
+        outflow(chain, ~live),
         *horizon.rewards,
         *(outflow(chain, row) for row in kept),
     ]
@@ -119,8 +119,7 @@ def _ratios(walks: dict[int, Walk], count: int) -> Floats:
 def _until(horizon: Horizon, matrices: Matrices, work: Work, end: float) -> tuple[Floats, Floats]:
     """Values and errors at the times up to `end`, and then at `end`."""
     early = horizon._replace(times=np.append(horizon.times[horizon.times <= end], end))
-    walk = Walk(early, matrices.by_target, early.start, forward=True)
-    return deque(uniformize(early, walk, work, math.inf), maxlen=1)[0]
+    return deque(uniformize(early, forward_walk(early, matrices), work, math.inf), maxlen=1)[0]
 
 
 def _extrapolated(
@@ -139,7 +138,7 @@ def _extrapolated(
             at_time = kept + live * (earning * lasts + keeping * lasted)
             integral = so_far + kept * later + live * (earning * lasted + keeping * later * lasted_sum)
             ends.append(np.where(summed, integral, at_time))
-        spans = np.where(summed, later + settled, 1.0) * (1 + _GONE / _UNSEEN * horizon.fastest * later)
+        spans = np.where(summed, later + settled, 1.0) * (1 + _UNSEEN * horizon.fastest * later)
         bound = (ends[1] - ends[0]) / 2 + 4096 * UNIT * ends[1] + _UNSEEN * spans * horizon.peaks
         ahead = (ends[0] + ends[1]) / 2
     return np.vstack([values[:-1, :width], ahead]), np.vstack([errors[:-1, :width], bound])

@@ -15,7 +15,7 @@ from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.settling import near_limit, settle
 from spn.solvers.markov.squaring import square, squaring_cost
 from spn.solvers.markov.uniformization import uniformization_cost, uniformize
-from spn.solvers.markov.walk import SLACK, Walk, step_cost
+from spn.solvers.markov.walk import SLACK, forward_walk, step_cost
 from spn.solvers.markov.work import Goal, Work
 from spn.solvers.questions import Question
 from spn.statespace.chain import Chain
@@ -34,19 +34,20 @@ def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple
     """Results of one method after another, the cheapest first. None says that the next may be costly."""
     stepping = uniformization_cost(horizon)
     if stepping <= _TRIVIAL:
-        yield from uniformize(
-            horizon, Walk(horizon, matrices.by_target, horizon.start, forward=True), work, inf
-        )
+        yield from uniformize(horizon, forward_walk(horizon, matrices), work, inf)
+        yield None
+        if squaring_cost(horizon, work) < _BRIEF:  # fewer roundings
+            yield from square(horizon, work)
         return
     squaring = squaring_cost(horizon, work)
     steps = SLACK * horizon.fastest * float(horizon.times[-1])
     if squaring > _TRIVIAL * 30 or squaring > stepping:
         # Where the mass stays in a few leading states, steps cost far less than forecast.
         brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
-        walk = Walk(horizon, matrices.by_target, horizon.start, forward=True)
+        walk = forward_walk(horizon, matrices)
         yield from uniformize(horizon, walk, work, min(brief, squaring, work.left))
         if walk.taken > steps:
-            if steps < 20 * _FEW_STEPS:
+            if steps < 20 * _FEW_STEPS and squaring > _BRIEF:
                 return
             stepping = inf  # only its rounding can fall short, and would again
         del walk
@@ -62,9 +63,7 @@ def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple
         yield from square(horizon, work)
         return
     if stepping < work.left:
-        yield from uniformize(
-            horizon, Walk(horizon, matrices.by_target, horizon.start, forward=True), work, inf
-        )
+        yield from uniformize(horizon, forward_walk(horizon, matrices), work, inf)
         return
     yield from waiting(horizon, matrices, work, work.left * 0.7)
     if waiting is settle:
@@ -79,7 +78,7 @@ def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None
     else:
         start, exits[stop] = start * ~stop, 0.0
     peaks = np.ones(chain.size) if rewards is None else np.maximum.reduce(rewards, axis=1)
-    fastest = float(np.maximum.reduce(exits)) or 1 / (float(times[-1]) or 1.0)
+    fastest = float(np.maximum.reduce(exits)) or 1 / max(float(times[-1]), 1.0)
     return Horizon(chain, stop, start, exits, fastest, times, rewards, integrals, peaks)
 
 
@@ -93,7 +92,7 @@ class Timeline:
         if stop is None:
             rewards, integrals, self._layout = _signed_parts(questions)
         else:
-            rewards, integrals = (outflow(chain, stop.astype(np.float64)) * ~stop)[None], 1
+            rewards, integrals = (outflow(chain, stop) * ~stop)[None], 1
             already = min(1.0, float(chain.initial @ stop))
             already = 1.0 if already > 0.5 and not chain.initial[~stop].any() else already
             self._layout = np.array([[0.0, -1.0, already, already, 1.0, 0.0]] * len(questions))
@@ -102,15 +101,20 @@ class Timeline:
         self._best = np.empty((2, len(questions), len(times)))
         self._best[0], self._best[1] = 0.0, inf
         self._finished = self._between_methods = False
-        self._improve()
-        if uniformization_cost(horizon) <= _TRIVIAL:
-            self._improve()
+        self._trivial = uniformization_cost(horizon) <= _TRIVIAL
 
     def estimates(self, goals: Sequence[Goal]) -> list[Estimate]:
+        if self._trivial:  # the first attempt goes as far as it can, so it needs no judging here
+            self._trivial = False
+            self._improve()
+            return self._estimates()
         while not (self._finished or self._meets(goals)):
             self._improve()
+        return self._estimates()
+
+    def _estimates(self) -> list[Estimate]:
         values, errors = self._best.copy()
-        return [Estimate(values[index], errors[index]) for index in range(len(goals))]
+        return [Estimate(values[index], errors[index]) for index in range(len(values))]
 
     def _meets(self, goals: Sequence[Goal]) -> bool:
         """A method under way goes on to what is desired, but a new one starts only for what is needed."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from spn.solvers.markov.horizon import Horizon
-from spn.solvers.markov.matrix import Matrix, rate_at
-from spn.solvers.markov.rounding import NEGLIGIBLE, UNIT, exact_sum, unordered_sum
+from spn.solvers.markov.matrix import Matrices, Matrix, rate_at
+from spn.solvers.markov.rounding import NEGLIGIBLE, UNIT, exact_sum, signed, unordered_sum, unsigned
 from spn.solvers.markov.work import SLICE, in_parallel, row_parts
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
@@ -106,6 +106,10 @@ class Walk:
         return count
 
 
+def forward_walk(horizon: Horizon, matrices: Matrices) -> Walk:
+    return Walk(horizon, matrices.by_target, horizon.start, forward=True)
+
+
 @lean_kernel
 def _prepare(
     starts: Ints,
@@ -123,7 +127,7 @@ def _prepare(
     for state in range(size):
         stay[state] = -1.0 if stop[state] else 1.0 - exits[state] * step
         reach[state] = state + 1 if forward else size
-        length = int(starts[state + 1] - starts[state])
+        length = signed(starts[state + 1] - starts[state])
         if length > longest:
             longest = length
         if start[state] != 0.0:
@@ -137,8 +141,8 @@ def _prepare(
 
 
 @inner_kernel
-def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: Ints) -> float:
-    first, last = starts[state], starts[state + np.uint64(1)]
+def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: int) -> float:
+    first, last = starts[state], starts[state + unsigned(1)]
     total = lost = 0.0
     if last - first <= _LONG_ROW:
         for entry in range(first, last):
@@ -171,7 +175,7 @@ def _advance(
     while count < len(records) and cost < SLICE:
         old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
         for begin in range(first, end, _BLOCK):
-            low, high = np.uint64(begin), np.uint64(begin + _BLOCK if begin + _BLOCK < end else end)
+            low, high = unsigned(begin), unsigned(begin + _BLOCK if begin + _BLOCK < end else end)
             for state in range(low, high):
                 mass = stay[state] * old[state] + step * _inflow(starts, columns, codes, rates, old, state)
                 new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
@@ -216,7 +220,7 @@ def _advance_list(
         found = listed
         for index in range(listed):
             state = states[index]
-            for arc in range(np.uint64(starts[state]), np.uint64(starts[state + np.uint32(1)])):
+            for arc in range(unsigned(starts[state]), unsigned(starts[state + np.uint32(1)])):
                 target, flow = np.uint32(targets[arc]), rates[arc] * step * mass[state]
                 if mass[target] + arriving[target, 0] == 0.0 and flow > 0.0:
                     states[found], found = target, found + 1

@@ -33,6 +33,8 @@ class Work:
         arcs = len(chain.targets)
         self.left = limits.effort * max(1e11, 3000.0 * arcs)
         self.memory = max(limits.memory_bytes - 12 * arcs - 32 * chain.size, limits.memory_bytes // 8)
+        self.roomy = 1000 * (arcs + chain.size) < limits.memory_bytes
+        """Whether arrays may be kept in case they are needed again."""
 
     def spend(self, amount: float) -> None:
         self.left -= amount

@@ -126,3 +126,13 @@ def exact_for_ever(chain, question):
 
 def steady(reward):
     return Question("steady", np.asarray(reward, float))
+
+
+def cycle(*rates):
+    return chain_of(len(rates), range(len(rates)), np.arange(1, len(rates) + 1) % len(rates), rates)
+
+
+def geometric(room, up, down):
+    """The long-run distribution of `queue`."""
+    weights = [(Fraction(up) / Fraction(down)) ** length for length in range(room + 1)]
+    return np.array(weights) / sum(weights)

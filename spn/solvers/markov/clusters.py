@@ -1,0 +1,127 @@
+"""The clusters of a nearly split chain, and the slow moves between them. Nothing here is trusted."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from spn.solvers.markov.classes import STOPPED, classify
+from spn.solvers.markov.elimination import eliminate, occupation, shares_of
+from spn.solvers.markov.krylov import Relaxation
+from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.work import Work
+from spn.statespace.chain import Chain
+from spn.support.arrays import Bools, Floats, Ints
+
+_MOST_CLUSTERS = 800
+_RARE = 0.03
+_BYTES_PER_ARC = 60
+_CYCLES = 10
+_MOST_JUMPS = 300
+
+
+def find_clusters(matrices: Matrices, exits: Floats, work: Work) -> Clusters | None:
+    """Clusters form around the closed classes that remain when the rare arcs are taken away."""
+    chain = matrices.chain
+    if _BYTES_PER_ARC * len(chain.targets) > work.memory:
+        return None
+    chances = chain.rates / np.repeat(exits, np.diff(chain.starts))
+    threshold, rarest = _RARE, chances.min()
+    while threshold > rarest and work.left > 0:
+        work.spend(50 * len(chances))
+        likely = chances >= threshold
+        jumps = _some_arcs(chain, likely, chances)
+        everywhere = np.ones(chain.size)
+        graph = Chain(jumps.indptr.astype(np.int64), jumps.indices.astype(np.int32), jumps.data, everywhere)
+        labels, closed, _ = classify(graph, everywhere == 0)
+        if closed == 1:
+            return None
+        if closed <= _MOST_CLUSTERS:
+            members, fates = _fates(jumps, labels, work)
+            relaxation = Relaxation(matrices.by_target, exits, work, forward=True)
+            return Clusters(members, fates, _some_arcs(chain, ~likely, chain.rates) @ fates, relaxation, work)
+        threshold = np.max(chances, where=~likely, initial=0.0) / 4
+    return None
+
+
+class Clusters:
+    """Keeps an estimate of the distribution within each cluster, and of the rates between them."""
+
+    def __init__(self, members: Ints, fates: Any, leaving: Any, relaxation: Relaxation, work: Work) -> None:
+        self._members, self._fates, self._leaving = members, fates, leaving
+        self._relaxation, self._work = relaxation, work
+        self._mass, self._sweeps = np.ones(len(members)), 8
+
+    def sharpen(self) -> None:
+        """Aggregate and disaggregate in turn (Koury, McAllister and Stewart, 1984), longer at each call."""
+        members = self._members
+        for _ in range(_CYCLES):
+            mass = np.maximum(self._relaxation.smooth(self._mass, self._sweeps), 1e-140)
+            totals = self._fates.T @ mass
+            self._within = mass / totals[members]
+            self._average = sparse.diags_array(1 / totals) @ self._fates.T @ sparse.diags_array(mass)
+            self._rates = (self._average @ self._leaving).toarray()
+            np.fill_diagonal(self._rates, 0.0)
+            self._work.spend(30 * (self._fates.nnz + self._leaving.nnz) + 1e6)
+            self._shares = _stationary(self._rates, self._work)
+            self._mass = self._within * np.maximum(self._shares, 1e-100)[members]
+            if self._work.left < 0:
+                break
+        self._sweeps *= 2
+
+    def correction(self, residual: Floats, *, forward: bool) -> Floats:
+        """What cancels the residual's share in each cluster."""
+        count, exits = len(self._rates), np.maximum(self._rates.sum(axis=1), 1e-300)
+        free = np.arange(count) != self._shares.argmax()
+        system = (np.eye(count) - self._rates / exits[:, None])[free][:, free]
+        solution = np.zeros(count)
+        self._work.spend(count**3 / 10)
+        try:
+            if forward:
+                solution[free] = np.linalg.solve(system.T, (self._fates.T @ residual)[free]) / exits[free]
+                return self._within * solution[self._members]
+            means = self._average @ residual
+            solution[free] = np.linalg.solve(system, ((means - self._shares @ means) / exits)[free])
+        except np.linalg.LinAlgError:
+            return np.zeros_like(residual)
+        return np.asarray(self._fates @ solution)
+
+
+def _some_arcs(chain: Chain, kept: Bools, weights: Floats) -> Any:
+    starts = np.append(0, kept.cumsum())[chain.starts]
+    return sparse.csr_array((weights[kept], chain.targets[kept], starts), (chain.size,) * 2)
+
+
+def _fates(jumps: Any, labels: Ints, work: Work) -> tuple[Ints, Any]:
+    """Each state's nearest closed class, counted from 0, and its chance of ending in each."""
+    size, cores = len(labels), np.flatnonzero(labels > STOPPED)
+    nearest = dijkstra(jumps.T, indices=cores, unweighted=True, min_only=True, return_predecessors=True)[2]
+    members = labels[nearest] - 1
+    fates = sparse.csr_array((np.ones(size), members, np.arange(size + 1)))
+    totals = jumps.sum(axis=1)
+    jumps = sparse.diags_array(1 / np.maximum(totals, 1e-300)) @ jumps + sparse.diags_array(
+        1.0 * (totals == 0)
+    )
+    for _ in range(_MOST_JUMPS):
+        work.spend(10 * jumps.nnz * fates.nnz / size)
+        fates, before = jumps @ fates, fates
+        if abs(fates - before).max() < 1e-6 or fates.nnz > 10 * size or work.left < 0:
+            break
+    fates.data[fates.data > 1 - 1e-9] = 1.0  # a correction must be quite level within a cluster
+    return members, fates
+
+
+def _stationary(rates: Floats, work: Work) -> Floats:
+    size = len(rates)
+    sources, targets = np.nonzero(rates)
+    starts = np.searchsorted(sources, np.arange(size + 1))
+    chain = Chain(starts, targets.astype(np.int32), rates[sources, targets], np.ones(size))
+    if classify(chain, np.zeros(size, np.bool_)).labels.tolist() == [1] * size:
+        factors = eliminate(chain, np.arange(size, dtype=np.int32), work, math.inf)
+        if factors is not None:
+            return shares_of(*occupation(factors, np.zeros(size)), np.zeros(size, np.int64))
+    return np.full(size, 1 / size)

@@ -1,0 +1,145 @@
+"""Each method for finite times by itself, and the choice among them on large chains."""
+
+import math
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from spn.solvers.markov import transient_distribution
+from spn.solvers.markov.matrix import Matrices, outflow
+from spn.solvers.markov.resolvent import step_implicitly
+from spn.solvers.markov.settling import near_limit, settle
+from spn.solvers.markov.squaring import square
+from spn.solvers.markov.transient import pose
+from spn.solvers.markov.uniformization import uniformize
+from spn.solvers.markov.walk import forward_walk
+from spn.solvers.markov.work import Work
+from spn.solvers.questions import Question
+from spn.support.limits import Limits
+from tests.solvers.markov.chains import (
+    ask,
+    assert_true,
+    chain_of,
+    cycle,
+    exact_over_time,
+    point,
+    product,
+    queue,
+    random_chain,
+)
+
+METHODS = {
+    "uniformize": lambda horizon, matrices, work: uniformize(
+        horizon, forward_walk(horizon, matrices), work, 1e7
+    ),
+    "square": lambda horizon, matrices, work: square(horizon, work),
+    "implicit": lambda horizon, matrices, work: step_implicitly(horizon, work, 1e9),
+    "settle": lambda horizon, matrices, work: settle(horizon, matrices, work, 3e6),
+    "near_limit": lambda horizon, matrices, work: near_limit(horizon, matrices, work, 3e6),
+}
+
+
+def check_methods(chain, questions, times, methods, within=None):
+    """An accumulated and a mean question, or a reached one. Every attempt is true, and the last is good."""
+    stop = questions[0].stop
+    rewards = [q.reward for q in questions] if stop is None else [outflow(chain, 1.0 * stop) * ~stop]
+    horizon = pose(chain, stop, np.array(times, float), np.array(rewards), 1)
+    exact = [np.array(exact_over_time(chain, question, times)) for question in questions]
+    for method in methods:
+        attempts = list(METHODS[method](horizon, Matrices(chain), Work(chain, Limits())))
+        assert attempts or within is None
+        for values, errors in attempts:
+            for k, truth in enumerate(exact):
+                truth = truth if stop is None else truth - chain.initial @ stop
+                last = values is attempts[-1][0]
+                assert_true((values[:, k], errors[:, k]), truth, within if last else None)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 2**32), st.sampled_from([1, 9]), st.sampled_from([30, 1e4, 1e11]))
+def test_every_method_reports_a_true_error(seed, decades, horizon):
+    rng = np.random.default_rng(seed)
+    chain, times = random_chain(rng, 5, decades), [horizon / 7, horizon]
+    rewards = [Question("accumulated", rng.random(5)), Question("mean", point(5, 4))]
+    check_methods(chain, rewards, times, METHODS)
+    check_methods(chain, [Question("reached", stop=point(5, 4) > 0)], times, METHODS)
+
+
+@pytest.mark.parametrize("method", ["square", "implicit", "settle"])
+def test_rare_failures_keep_their_digits(method):
+    chain, times = queue(3, 1e-4, 2.0), [50, 1e4, 1e13]
+    down = point(4, 3)
+    check_methods(chain, [Question("accumulated", down), Question("mean", down)], times, [method], 1e-8)
+    check_methods(chain, [Question("reached", stop=down > 0)], times, [method], 1e-8)
+
+
+@pytest.mark.parametrize("method", ["uniformize", "square", "implicit", "settle", "near_limit"])
+def test_a_cycle_of_equal_rates_settles(method):
+    questions = [Question("accumulated", point(4, 1)), Question("mean", point(4, 1))]
+    check_methods(cycle(1, 1, 1, 1), questions, [2, 3e4], [method], 1e-8)
+
+
+def test_mass_that_travels_through_a_long_chain():
+    size = 200_000
+    chain, count = chain_of(size, range(size - 1), range(1, size), 2.0), np.arange(size, dtype=float)
+    times = np.array([1, 4000, 20_000])
+    mean, area, reached = ask(
+        chain,
+        Question("mean", count),
+        Question("accumulated", count),
+        Question("reached", stop=count == 41_400),
+        times=times,
+    )
+    assert_true(mean, 2 * times, within=1e-9)
+    assert_true(area, times**2, within=1e-9)
+    assert reached.value[-1] == pytest.approx(stats.poisson.sf(41_399, 40_000), rel=1e-8, abs=0)
+
+
+def test_mass_that_spreads_after_it_has_been_listed():
+    """A long corridor, and then a jump to any of many states."""
+    hall, rooms = 5000, 20_000
+    sources = np.append(np.arange(hall - 1), np.full(rooms, hall - 1))
+    rates = np.append(np.ones(hall - 1), np.full(rooms, 1 / rooms))
+    chain = chain_of(hall + rooms, sources, np.arange(1, hall + rooms), rates)
+    value, error = ask(chain, Question("mean", 1.0 * (np.arange(chain.size) >= hall)), times=[4990, 5100])[0]
+    assert np.abs(value - stats.poisson.sf(hall - 1, [4990, 5100])).max() <= error.max() < 1e-8
+
+
+def all_down(units, times):
+    with mpmath.workdps(60):
+        return np.prod(
+            [exact_over_time(unit, Question("mean", point(3, 2)), times) for unit in units], axis=0
+        )
+
+
+def test_a_large_stiff_chain_over_a_long_horizon():
+    unit, times = cycle(1e-12, 3600, 0.5), [1, 1e9]
+    chain, (first, length) = product(unit, queue(1999, 1, 2))
+    down, waiting = ask(
+        chain, Question("mean", 1e12 * (first == 2)), Question("mean", 1.0 * length), times=times
+    )
+    assert_true(down, 1e12 * all_down([unit], times), within=1e-8)
+    assert abs(waiting.value[1] - 1) <= waiting.error[1] <= 1e-8
+
+
+def test_a_wide_chain_that_settles_long_before_the_horizon():
+    units, times = [cycle(0.02, 2, 1 + k / 8) for k in range(8)], [3, 1e12]
+    chain, states = product(*units)
+    found = ask(chain, Question("mean", 1e14 * np.all(np.array(states) == 2, axis=0)), times=times)[0]
+    assert_true(found, 1e14 * all_down(units, times), within=1e-8)
+    mass, error = transient_distribution(chain, np.array([1e12]), tol=1e-9, limits=Limits())
+    each = [np.array([50, 0.5, 1 / (1 + k / 8)]) for k in range(8)]
+    exact = math.prod(share[state] / share.sum() for share, state in zip(each, states, strict=True))
+    assert np.abs(mass[0] - exact).sum() <= error <= 1e-9
+
+
+def test_too_little_effort_gives_a_large_true_error():
+    units = [cycle(1e-3, 1e6, 1e-3)] * 8
+    chain, states = product(*units)
+    found = ask(chain, Question("mean", 1.0 * (states[0] == 2)), times=[900], limits=Limits(effort=1e-3))[0]
+    assert_true(found, all_down(units[:1], [900]))
+    assert found.error[0] > 1e-3
