@@ -23,6 +23,7 @@ MAX_NODES, MAX_LINKS = 1000, 5000
 
 _ALL_NAMED = 150
 _NAME_LENGTH = 16
+_GAP_POINTS, _SPREADING_ROUNDS = 42, 60  # a link is 72 points long
 _FILLS = {
     "alive": "#bfe3d0",
     "shed": "#f5c04a",
@@ -41,8 +42,8 @@ def draw_outage(
             f" {graph.size:,} and {len(graph.links):,}; use --plot for its cost curves"
         )
     places = _layout(graph)
-    width = min(7 + 0.55 * math.sqrt(graph.size), 20)
     extent = np.ptp(places, axis=0) + 72
+    width = min(max(7 + 0.55 * math.sqrt(graph.size), extent[0] / 130), 24)  # long feeders need the room
     with figure(output, width, 1.2 + width * min(extent[1] / extent[0], 1)) as canvas:
         axes = canvas.add_subplot(title=title, aspect="equal", adjustable="datalim")
         axes.set_axis_off()
@@ -63,8 +64,22 @@ def _layout(graph: Graph) -> Floats:
     picture.add_edges_from(graph.links.tolist())
     picture.layout("neato")
     places = np.array([picture.get_node(node).attr["pos"].split(",") for node in range(graph.size)], float)
-    places -= places.mean(axis=0)
+    places = _spread(places - places.mean(axis=0))
     return places @ np.linalg.eigh(places.T @ places)[1][:, ::-1]
+
+
+def _spread(places: Floats) -> Floats:
+    """Push close nodes apart, so that they and their names do not cover each other."""
+    from scipy.spatial import KDTree
+
+    for _ in range(_SPREADING_ROUNDS):
+        one, other = KDTree(places).query_pairs(_GAP_POINTS, output_type="ndarray").T
+        offset = places[one] - places[other]
+        distance = np.maximum(np.linalg.norm(offset, axis=1, keepdims=True), 1e-9)
+        push = 0.25 * (_GAP_POINTS - distance) * offset / distance
+        np.add.at(places, one, push)
+        np.add.at(places, other, -push)
+    return places
 
 
 def _draw_links(axes: Axes, outage: Outage, places: Floats) -> None:
@@ -86,9 +101,10 @@ def _states(outage: Outage) -> Any:
 def _draw_nodes(axes: Axes, outage: Outage, places: Floats, area: float) -> None:
     fills = np.array(list(_FILLS.values()))[_states(outage)]
     areas, is_source = np.where(outage.failed, 270, area), outage.network.capacity > 0
-    for marker, which in (("o", ~is_source), ("s", is_source)):
-        x, y = places[which].T
-        axes.scatter(x, y, areas[which], list(fills[which]), marker=marker, edgecolors="0.15", zorder=3)
+    for layer in (~outage.failed, outage.failed):
+        for marker, which in (("o", layer & ~is_source), ("s", layer & is_source)):
+            x, y = places[which].T
+            axes.scatter(x, y, areas[which], list(fills[which]), marker=marker, edgecolors="0.15", zorder=3)
 
 
 def _write_labels(axes: Axes, places: Floats, names: list[str], order: Sequence[str]) -> None:
@@ -103,7 +119,8 @@ def _write_labels(axes: Axes, places: Floats, names: list[str], order: Sequence[
             text = "".join(c if c.isprintable() else " " for c in name[:_NAME_LENGTH])
             text += "…" * (len(name) > _NAME_LENGTH)
             below: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
-            axes.annotate(text, (x, y), (0, -10), size=8, bbox=backing, zorder=2.5, **below)
+            layer = 4 if name in turns else 2.5
+            axes.annotate(text, (x, y), (0, -10), size=8, bbox=backing, zorder=layer, **below)
 
 
 def _legend(outage: Outage) -> list[Any]:

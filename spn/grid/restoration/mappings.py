@@ -38,7 +38,7 @@ class Keyed(Mapping[Key, Value]):
     __eq__ = object.__eq__
 
 
-class Report(Keyed[Key, Value]):
+class Printable(Keyed[Key, Value]):
     """A result that shows itself as its tables and notes."""
 
     def __init__(self, entries: Mapping[Key, Value], notes: tuple[str, ...]) -> None:

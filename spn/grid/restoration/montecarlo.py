@@ -25,7 +25,7 @@ _COLUMNS = {"sources": "capacity_kw", "groups": "group", "failures": "failed"}
 _PAPER_SOURCE_SHARES = (10 / 104, 40 / 104)
 _FAILED_SHARE = 0.1
 _QUICKLY_OPTIMAL = 14
-_FEW_RUNS = 30
+_AMPLE_RUNS = 1000
 
 
 def repair_study(
@@ -54,6 +54,8 @@ def repair_study(
     runs, seed = whole("the number of runs", runs, 2, MAX_RUNS), whole("the seed", seed, 0)
     measures, asked = choose("measure", measures, MEASURES), choose("strategy", strategies, STRATEGIES)
     keep = choose("part to keep", keep, list(_COLUMNS)) if keep else ()
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise SpnError(f"the executor must be a concurrent.futures.Executor, not {executor!r}")
     prices = costs_per_kw(outage_hours)
     if random_grid is None:
         given, notes = _given_grid(nodes, links, keep, prices)
@@ -78,9 +80,9 @@ def repair_study(
     )
     if runs > (most := MAX_STORED // math.prod(design.shape)):
         raise LimitError(f"this study has room for {most:,} runs; make fewer, or choose fewer strategies")
-    rough = (f"standard errors from fewer than {_FEW_RUNS} runs are rough",) * (runs < _FEW_RUNS)
     summaries = summarize(design, sample(design, runs, executor))
-    return RepairStudy(summaries, runs=runs, seed=seed, failures=failures, notes=(*notes, *left_out, *rough))
+    notes = (*notes, *left_out, *_caution(runs))
+    return RepairStudy(summaries, runs=runs, seed=seed, failures=failures, notes=notes)
 
 
 def _given_grid(
@@ -137,3 +139,12 @@ def _affordable(
         note = f"optimal is left out, being slow with over {_QUICKLY_OPTIMAL} failures; name it to include it"
         return tuple(name for name in strategies if name != "optimal"), (note,)
     return within_reach(strategies, failures)
+
+
+def _caution(runs: int) -> list[str]:
+    if runs >= _AMPLE_RUNS:
+        return []
+    return [
+        f"small differences come from rare outages, and {runs} runs can understate them and their standard"
+        f" errors; make {_AMPLE_RUNS:,} runs to compare close costs"
+    ]

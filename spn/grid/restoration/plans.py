@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from spn.grid.restoration import drawing, plots
 from spn.grid.restoration.inputs import Grid, choose
-from spn.grid.restoration.mappings import Keyed, Report
+from spn.grid.restoration.mappings import Keyed, Printable
 from spn.grid.restoration.outage import Outage
 from spn.render.tables import Cell, csv_text, json_text, text_table
 from spn.support.arrays import Floats, Ints
@@ -38,7 +38,7 @@ class Plan:
     """The part of `cost` that is still to come."""
 
 
-class RepairResult(Report[str, Mapping[str, Plan]]):
+class RepairResult(Printable[str, Mapping[str, Plan]]):
     """Maps a measure, and then a strategy, to a `Plan`. `cost_per_kw` has each group's price."""
 
     def __init__(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +16,14 @@ from spn.grid.restoration.tariffs import TARIFFS
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError
-from spn.support.executors import local_processes
+from spn.support.executors import local_processes, lost_worker
 from spn.support.limits import usable_cores
 
 CAPACITY_PER_LOAD = 1.1
 RANDOM_LOAD_KW = 100.0
 
 _TASKS = 50
-_WORK_PER_TASK = 2_000_000  # nodes and sets visited: small enough for Ctrl-C to wait out a running task
+_WORK_PER_TASK = 2_000_000  # nodes and sets visited: keeps progress steady and a lost task cheap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,27 +71,28 @@ def _run(design: Design, number: int) -> Floats:
 
 
 def _batch(design: Design, numbers: range) -> Floats:
-    with progress.listening(None):  # a forked worker inherits its parent's listener
-        return np.array([_run(design, number) for number in numbers])
+    return np.array([_run(design, number) for number in numbers])
 
 
 def sample(design: Design, runs: int, executor: Executor | None) -> Floats:
     """The results of all runs, in their order."""
     if executor is None and usable_cores() > 1:
         _load_kernels(design)
-        with local_processes() as pool:
+        with local_processes(runs) as pool:
             return sample(design, runs, pool)
-    samples = np.empty((runs, *design.shape))
-    batches = _batches(design, runs)
-    futures = [executor.submit(_batch, design, numbers) for numbers in batches] if executor else []
+    samples, batches, futures = np.empty((runs, *design.shape)), _batches(design, runs), []
     try:
+        if executor is not None:
+            futures = [executor.submit(_batch, design, numbers) for numbers in batches]
         for k, numbers in enumerate(batches):
             progress.report("Monte Carlo runs", numbers.start, runs)
-            samples[numbers.start : numbers.stop] = (
-                futures[k].result() if futures else _batch(design, numbers)
-            )
-    except BrokenExecutor:
-        raise SpnError("a worker process died, perhaps for lack of memory; try SPN_THREADS=1") from None
+            with progress.listening(None):
+                batch = futures[k].result() if futures else _batch(design, numbers)
+            samples[numbers.start : numbers.stop] = batch
+    except Exception as fault:
+        if lost_worker(fault):
+            raise SpnError("a worker process died, perhaps for want of memory; use fewer workers") from None
+        raise
     finally:
         for future in futures:
             future.cancel()

@@ -11,7 +11,7 @@ import numpy as np
 
 from spn.grid.restoration import plots
 from spn.grid.restoration.kernels import TIE
-from spn.grid.restoration.mappings import Keyed, Report
+from spn.grid.restoration.mappings import Keyed, Printable
 from spn.grid.restoration.sampling import Design
 from spn.render.digits import with_error
 from spn.render.tables import Cell, csv_text, json_text, text_table
@@ -105,7 +105,7 @@ def _change(runs: Floats | None, base_runs: Floats | None, sign: int) -> Mean | 
     return Mean(ratio, float(_mean(change - ratio * base).standard_error / base.mean()))
 
 
-class RepairStudy(Report[int, Summaries]):
+class RepairStudy(Printable[int, Summaries]):
     """Maps a number of sources, then a measure, then a strategy to a `Summary`."""
 
     def __init__(
