@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
-from spn.net.distributions import Distribution
 from spn.solvers.arithmetic import worst_excess
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.simulation.experiments import LONG_RUN_KINDS, Experiment, FromTheStart, LongRuns
 from spn.solvers.simulation.intervals import Intervals
 from spn.solvers.simulation.layout import BATCHES
+from spn.solvers.simulation.margins import tail_index
 from spn.solvers.simulation.sample import Workers
 from spn.statespace.program import compile_net
 from spn.support.errors import LimitError
@@ -134,11 +134,5 @@ def _heavy_tails(problem: Problem) -> list[str]:
         f"the delay of `{t.name}` has no finite variance, so unless something cuts it short, the intervals of"
         " mean times and long-run values may be too narrow"
         for t, delay in zip(net.transitions, net.delays, strict=True)
-        if delay and _is_heavy(delay)
+        if tail_index(delay) <= 2
     ][:1]
-
-
-def _is_heavy(delay: Distribution) -> bool:
-    if delay.kind == "truncated" and delay.numbers[1] < math.inf:
-        return False
-    return (delay.kind == "pareto" and delay.numbers[0] <= 2) or any(map(_is_heavy, delay.parts))

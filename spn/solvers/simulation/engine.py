@@ -62,7 +62,7 @@ def _begin(plan: Plan, state: State, run: Record) -> None:
         watch.level, watch.total = 0.0, watch.verdict
         watch.open = watch.kind <= REACHED and watch.verdict == 0
         run.open += watch.open and watch.kind in (UNTIL, EVENTUALLY)
-    run.high = run.low = run.origin_high = run.origin_low = run.late = run.batch = 0.0
+    run.high = run.low = run.origin_high = run.origin_low = run.late = run.batch = run.lead_time = 0.0
     run.active, run.leading, run.began, run.inspect_at = 1, run.lead > 0, run.work, run.patience
     run.work += 8 + (len(plan.initial) + len(state.items)) // 4
     if run.kick_at == 0:

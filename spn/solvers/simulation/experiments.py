@@ -24,7 +24,7 @@ from spn.support.arrays import Bools, Floats
 
 LONG_RUN_KINDS = ("steady", "throughput")
 
-_FIRST_LEAD, _LONGEST_LEAD = 64, 1 << 18
+_FIRST_LEAD, _LONGEST_LEAD = 64, 1 << 16
 _TRIAL_RUNS = 32
 _FALSE_ALARM = 0.001
 _LONG_RUN_WORK = 1_000_000_000
@@ -43,7 +43,7 @@ class Experiment(ABC):
         self._steps = [step(query.reward) if query.reward else 1.0 for query in self.queries]
         model = build_model(program, self.queries, times)
         self._task = Task(model=model, key=np.empty(0), groups=groups, effort=problem.limits.effort)
-        self._seed = problem.seed
+        self._seed, self._tail = problem.seed, min(map(margins.tail_index, self.net.delays), default=math.inf)
 
     def _new_sample(self, workers: Workers, lead: int = 0, kicks: int = NO_KICKS) -> Sample:
         key = np.random.SeedSequence(self._seed, spawn_key=(lead, kicks + 1)).generate_state(4, np.uint64)
@@ -92,11 +92,12 @@ class FromTheStart(Experiment):
         for query, columns, step, certain in zip(
             self.queries, self.columns, self._steps, sample.certain, strict=True
         ):
-            exact = before_chance if query.over_time else certain or sample.chance_from == math.inf
+            exact = before_chance if query.over_time else bool(certain or sample.chance_from == math.inf)
             if margins.is_share(query):
                 found.append(margin_of_share(tally, columns, exact))
             else:
-                found.append(margin_of_mean(tally, columns, step * self._span(query, columns), exact))
+                scale, tail = step * self._span(query, columns), math.inf if query.over_time else self._tail
+                found.append(margin_of_mean(tally, columns, scale, exact, tail))
         return found
 
     def _span(self, query: Query, columns: slice) -> Floats | float:

@@ -11,13 +11,14 @@ import numpy as np
 from spn.solvers.simulation.closure import Foresight
 from spn.solvers.simulation.layout import EVENTUALLY, UNTIL, State
 from spn.solvers.simulation.model import Model
+from spn.support.arrays import Floats
 
 Reason = Literal["firing", "watch", "trap", "timeless", "crowded", "unreached"]
 
 # Limits on the work of one run, at an effort of 1.
 _TRUSTED = 100_000_000
-_MOST_WAITING = 400_000_000
-_MOST_FORESEEN = 20_000_000_000
+_MOST_WAITING = 200_000_000
+_MOST_FORESEEN = 10_000_000_000
 _MOST_PER_LEAD_STEP = 20_000
 _MOST_MARKINGS = 20_000
 
@@ -35,7 +36,8 @@ class Stop:
 
 
 def stop_of(state: State, reason: Reason, culprits: list[int]) -> Stop:
-    return Stop(reason, culprits, state.marking.tolist(), _time(state), int(state.items["fired"].sum()))
+    time = _time(state) + float(state.run[0]["lead_time"])
+    return Stop(reason, culprits, state.marking.tolist(), time, int(state.items["fired"].sum()))
 
 
 def _time(state: State) -> float:
@@ -47,21 +49,28 @@ class Inspector:
     def __init__(self, model: Model, state: State, effort: float) -> None:
         self._state, self._run, self._effort = state, state.run[0], effort
         self._foresight = Foresight(model)
-        self._number = -1
+        self._forget(-1)
+
+    def _forget(self, number: int) -> None:
+        """What follows is as it was at the last inspection of the run with this number."""
+        self._number, self._spent, self._time, self._waiting_from = number, 0, 0.0, 0
+        self._fired = np.zeros(len(self._state.items), np.int64)
+        self._totals: Floats | None = None
 
     def inspect(self) -> Stop | None:
-        run = self._run
+        state, run = self._state, self._run
         if run["number"] != self._number:
-            self._number, self._fired, self._totals = int(run["number"]), np.int64(0), None
-            self._spent, self._time, self._waiting_from = 0, 0.0, 0
+            self._forget(int(run["number"]))
         spent = int(run["work"] - run["began"])
         run["inspect_at"] = spent * (4 if spent < _TRUSTED / 4 else 2)
         most = min(32 + spent // 2000, _MOST_MARKINGS)
-        waiting = run["output"] == len(self._state.times)
-        stop = self._check_instant(spent, most) or (
-            self._settle(spent, most) if waiting else self._check_pace(spent)
-        )
-        self._spent, self._time, self._fired = spent, _time(self._state), self._state.items["fired"].copy()
+        if 2 * run["still"] >= (state.items["fired"] - self._fired).sum():
+            stop = self._check_instant(spent, most)
+        elif run["output"] < len(state.times):
+            stop = self._check_pace(spent)
+        else:
+            stop = self._settle(spent, most)
+        self._spent, self._time, self._fired = spent, _time(state), state.items["fired"].copy()
         return stop
 
     def _busiest(self) -> list[int]:
@@ -69,13 +78,11 @@ class Inspector:
         return np.flatnonzero(recent * 100 >= recent.max()).tolist()
 
     def _check_instant(self, spent: int, most: int) -> Stop | None:
-        state, still = self._state, self._run["still"]
-        if still < 100:
-            return None
+        state = self._state
         closed = self._foresight.closed_set(state.marking, most)
         if closed and not any(closed.tangible):
             return stop_of(state, "trap", sorted(closed.transitions))
-        if spent >= _TRUSTED * self._effort and 2 * still >= state.items["fired"].sum():
+        if spent >= _TRUSTED * self._effort and self._run["still"] > 1:
             return stop_of(state, "timeless", self._busiest())
         return None
 

@@ -43,7 +43,7 @@ class Intervals:
 
         def measures(growth: float) -> dict[str, Estimate]:
             margins = {key: margin.grown(growth) for key, margin in found.items()}
-            results = {}
+            results: dict[str, Estimate] = {}
             for count, net in self._separate.items():
                 # Bonferroni: all of a measure's queries lie in their intervals at once.
                 widening = float(special.ndtri(TAIL / count) / special.ndtri(TAIL))

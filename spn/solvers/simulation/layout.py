@@ -50,7 +50,7 @@ RUN = _record(
     "number row rows active culprit work began inspect_at patience aided steps still"
     " integrals output open timers lead leading kick_at kicks",
     # The clock is high + low since the origin, plus `late`; see `clocks`.
-    "high low origin_high origin_low late scale batch chance_from",
+    "high low origin_high origin_low late scale batch lead_time chance_from",
 )
 
 

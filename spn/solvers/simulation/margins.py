@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from spn.net.distributions import Distribution
 from spn.net.evaluation import COMPARISONS
 from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens
 from spn.net.flat import FlatNet
@@ -45,8 +46,13 @@ def student(count: int, tail: float = TAIL) -> float:
     return -float(special.stdtrit(count - 1, tail))
 
 
-def margin_of_mean(tally: Tally, columns: slice, scale: Floats | float, exact: Bools | bool) -> Margin:
-    """`scale` is what one rare event might add to a run. It counts until several runs stand out."""
+def margin_of_mean(
+    tally: Tally, columns: slice, scale: Floats | float, exact: Bools | bool, tail: float = math.inf
+) -> Margin:
+    """`scale` is what one rare event might add to a run. It counts until several runs stand out.
+
+    `tail` is the least power by which the values' tail may fall.
+    """
     count, value, squares = tally.count, tally.value[columns], tally.squares[columns]
     with np.errstate(all="ignore"):
         farthest = np.maximum(tally.most[columns] - value, value - tally.least[columns])
@@ -55,6 +61,10 @@ def margin_of_mean(tally: Tally, columns: slice, scale: Floats | float, exact: B
         jump = np.where(varies, np.fmin(np.abs(tally.cubes[columns]) / squares, farthest), 0.0)
         unseen = UNSEEN * np.maximum(scale, jump) / count
         extra = _SKEW * jump / count + np.maximum(1 - standing_out / _FEW, 0.0) ** 2 * unseen
+        if 1 < tail < math.inf:  # such a tail holds this much beyond the largest value seen
+            extra += farthest * tail / (tail - 1) / count
+        elif tail <= 1:
+            extra[varies & (standing_out < 2 * _FEW)] = math.inf
         parts = student(count) * tally.standard_error[columns], extra, unseen
     known = exact | ~np.isfinite(value)
     return Margin(value, *(np.where(known, 0.0, np.where(np.isnan(part), np.inf, part)) for part in parts))
@@ -83,6 +93,13 @@ def is_test(expression: Expr | None) -> bool:
 
 def is_share(query: Query) -> bool:
     return query.kind in ("reached", "eventually") or (query.kind == "mean" and is_test(query.reward))
+
+
+def tail_index(delay: Distribution | None) -> float:
+    """Moments of this order and above are infinite."""
+    if delay is None or (delay.kind == "truncated" and delay.numbers[1] < math.inf):
+        return math.inf
+    return delay.numbers[0] if delay.kind == "pareto" else min(map(tail_index, delay.parts), default=math.inf)
 
 
 def step_sizes(net: FlatNet) -> Callable[[Expr | None], float]:

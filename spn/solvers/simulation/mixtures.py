@@ -22,6 +22,7 @@ _FAMILIES = {
 _MISPLACED = 1e-11
 """The probability that one cell of a table may put in the wrong place."""
 _NEGLIGIBLE = 1e-17
+_MOST_CELLS = 50_000
 _NODES = np.linspace(0.0, 1.0, 7)
 
 
@@ -77,7 +78,9 @@ def _table(piece: Piece) -> Floats:
         cubics, misses = _fit(
             piece.between(starts[:, None], starts[:, None] + widths[:, None] * _NODES), masses
         )
-        done = (misses * masses <= _MISPLACED) | (widths <= 16 * np.spacing(ends)) | (ends < 1e-306)
+        # Halving cannot beat the spacing of floats, nor the noise of a distribution function.
+        at_limit = (misses * widths <= 16 * np.spacing(ends)) | (ends < 1e-306) | (len(ends) > _MOST_CELLS)
+        done = at_limit | (misses * masses <= _MISPLACED)
         fixed = np.full_like(masses, piece.low)
         columns = masses, np.full_like(masses, CUBIC), fixed, starts - fixed, *(cubics * widths)
         rows.append(np.column_stack(columns)[done])

@@ -44,8 +44,8 @@ class Workers:
         self._own = None if executor else ThreadPoolExecutor(usable_cores(), "spn-simulation")
         self._executor: Any = executor or self._own
         self._window = min(room, _REMOTE_TASKS if executor else 4 * usable_cores())
-        self.work = 0
-        self.done, self.total = 0, None
+        self.work = self.done = 0
+        self.total: int | None = None
 
     def close(self) -> None:
         if self._own:

@@ -80,7 +80,7 @@ def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None
 def _writable(arrays: Any) -> Any:
     """Arrays may arrive read-only, and numba would compile anew for those."""
     return type(arrays)(
-        *(np.require(a, requirements="CW") if isinstance(a, np.ndarray) else a for a in arrays)
+        *(np.require(a, requirements=["C", "W"]) if isinstance(a, np.ndarray) else a for a in arrays)
     )
 
 

@@ -86,7 +86,7 @@ def record(net: NetArrays, state: State, run: Record, high: float, low: float, t
 @inner_kernel
 def open_batches(state: State, run: Record) -> None:
     """End a long run's lead, and restart its clock. Random lengths keep batches out of step with a cycle."""
-    bits = state.bits
+    bits, run.lead_time = state.bits, elapsed(run)
     run.batch = (run.batch if run.batch > 0 else max(elapsed(run), 1.0)) * (1 + uniform(bits) / 2)
     offset = (uniform(bits) + uniform(bits) + uniform(bits)) / 3
     for batch in range(BATCHES + 2):
