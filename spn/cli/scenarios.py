@@ -63,6 +63,7 @@ def read_scenarios(file: str, parameters: Sequence[str]) -> list[dict[str, float
         {name: _value(row, name) for name in columns}
         | {name: row.text(name) for name in labelled if row.has(name)}
         for row in table
+        if row.cell(LABEL) != "```"  # ends a table pasted from Markdown
     ]
 
 

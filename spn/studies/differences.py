@@ -70,6 +70,12 @@ class Derivative:
         self._open = self._open & ((self.missed & (noise < error)) | unchecked)
         return bool(self._open.any())
 
+    def blurred(self) -> Bools:
+        """Where the tolerance is missed with no sign of a kink or a jump."""
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(self.below.slope - self.above.slope) > self.below.error + self.above.error
+        return self.missed & np.isfinite(self.estimate.error) & ~apart
+
 
 class Side:
     """The derivative from one side of x."""

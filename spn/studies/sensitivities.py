@@ -23,10 +23,13 @@ from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
 from spn.studies.tally import check_size
 from spn.support import progress
 from spn.support.arrays import Floats
-from spn.support.errors import SpnError, ToleranceError, did_you_mean
+from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean
 from spn.support.limits import Limits
 
-_TIGHTEST_SOLVE = 1e-12
+MAX_PARAMETERS = 1000
+
+_TIGHTEST_SOLVE = 1e-13
+_SECOND_PASS = 1 / 30
 
 
 class _Plan(NamedTuple):
@@ -80,15 +83,36 @@ def sensitivity(
     job = _with_solver_options(replace(job, names=chosen), tol * plan.margin)
     if method == "simulate" and seed is None:
         notes.append(seed_note(job.options["seed"]))
-    base = _solved(job)
-    centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
-    check_size(2 * plan.first_steps * len(job.names), len(centre.value))
-    found = {name: Derivative(flat.parameters[name], centre, tol) for name in job.names}
-    with Workers(job, executor) as workers:
-        notes += _refine(found, workers, plan)
-    result = sensitivity_from(base, found, job.options["seed"], (*base.notes, *notes))
+    base, found, faults = _differentiated(job, flat.parameters, plan, tol, executor)
+    seed = job.options["seed"] if method == "simulate" else None
+    result = sensitivity_from(base, found, seed, (*base.notes, *notes, *faults))
     _judge(result, found, tol)
     return result
+
+
+def _differentiated(
+    job: Job, values: Params, plan: _Plan, tol: float, executor: Executor | None
+) -> tuple[Result, dict[str, Derivative], list[str]]:
+    """Parameters that the solver's errors hold back get a second pass, if it can do much better."""
+    base, accurate = _solved(job)
+    found, notes = _pass(job, base, values, plan, tol, executor)
+    blurred = tuple(name for name, derivative in found.items() if derivative.blurred().any())
+    if blurred and accurate and (job.options["tol"] or 0) > _TIGHTEST_SOLVE:
+        job = _with_solver_options(replace(job, names=blurred), job.options["tol"] * _SECOND_PASS)
+        sharper, accurate = _solved(job)
+        if accurate:
+            return sharper, found | _pass(job, sharper, values, plan, tol, executor)[0], notes
+    return base, found, notes
+
+
+def _pass(
+    job: Job, base: Result, values: Params, plan: _Plan, tol: float, executor: Executor | None
+) -> tuple[dict[str, Derivative], list[str]]:
+    centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
+    check_size(2 * plan.first_steps * len(job.names), len(centre.value))
+    found = {name: Derivative(values[name], centre, tol) for name in job.names}
+    with Workers(job, executor) as workers:
+        return found, _refine(found, workers, plan)
 
 
 def _chosen(net: FlatNet, job: Job, wrt: str | Iterable[str] | None) -> tuple[tuple[str, ...], list[str]]:
@@ -104,6 +128,8 @@ def _chosen(net: FlatNet, job: Job, wrt: str | Iterable[str] | None) -> tuple[tu
     if not real:
         has = f"only {left_out}" if reasons else "none"
         raise SpnError(f"a sensitivity needs a real parameter, as in `param rate = 2`; the net has {has}")
+    if len(real) > MAX_PARAMETERS:
+        raise LimitError(f"there are over {MAX_PARAMETERS:,} real parameters; choose some with --wrt")
     return real, [f"left out, as they have no derivative: {left_out}"] if reasons and not names else []
 
 
@@ -122,15 +148,16 @@ def _with_solver_options(job: Job, tol: float) -> Job:
         seed = new_seed() if options["seed"] is None else options["seed"]
         options.update(tol=None, runs=options["runs"] or DEFAULT_RUNS, seed=seed)
     else:
-        options.update(tol=max(tol, _TIGHTEST_SOLVE), seed=None)
+        options["tol"] = max(tol, _TIGHTEST_SOLVE)
     return replace(job, options=options)
 
 
-def _solved(job: Job) -> Result:
+def _solved(job: Job) -> tuple[Result, bool]:
+    """The result at the parameters' own values, and whether it meets its tolerance."""
     try:
-        return job.request().solve(job.params)
+        return job.request().solve(job.params), True
     except ToleranceError as fault:
-        return fault.result
+        return fault.result, False
 
 
 def _refine(found: Mapping[str, Derivative], workers: Workers, plan: _Plan) -> list[str]:
@@ -199,9 +226,11 @@ def _cause(derivative: Derivative, entry: int) -> str:
     below, above = derivative.below, derivative.above
     if not (below.seen[entry] or above.seen[entry]):
         return f"the measure has no value on either side of {derivative.x:g}"
+    if math.inf in (below.noise[entry], above.noise[entry]):
+        return "the measure itself has no finite error there; see what `spn solve` says of it"
     if derivative.estimate.error[entry] == math.inf:
         return "its differences do not settle, as at a jump; look at it with a sweep"
-    if abs(below.slope[entry] - above.slope[entry]) > below.error[entry] + above.error[entry]:
+    if not derivative.blurred()[entry]:
         slopes = f"{below.slope[entry]:.3g} below {derivative.x:g} and {above.slope[entry]:.3g} above"
         return f"there is a kink: the slope is {slopes}"
     return "ask for a larger --tol, or allow more work with --effort or --runs"

@@ -209,7 +209,8 @@ def _draw_bundle(axes: Axes, panel: _Panel, x: Floats, series: list[tuple[int, .
     axes.add_collection(bundle)
     axes.autoscale_view()
     others = ", ".join(axis.name for axis in panel.axes[2:])
-    bar = axes.figure.colorbar(bundle, ax=axes, label=others and f"a curve for each {others}", format="{x:g}")
+    label = f"a curve for each {others}; " * bool(others) + _largest_error(panel)
+    bar = axes.figure.colorbar(bundle, ax=axes, label=label, format="{x:g}")
     bar.ax.set_xlabel(shade.name)
 
 
@@ -245,8 +246,12 @@ def _draw_heat(axes: Axes, panel: _Panel) -> None:
     edges = [_edges(axis.values[finite]) for axis, finite in zip(panel.axes, shown, strict=True)]
     low, high = panel.heat
     mesh = axes.pcolormesh(*edges, panel.value[np.ix_(*shown)].T, vmin=low, vmax=high, rasterized=True)
-    errors = panel.error[np.isfinite(panel.error)]
-    axes.figure.colorbar(mesh, ax=axes, label=f"± {with_error(0.0, errors.max())[1]}" if len(errors) else "")
+    axes.figure.colorbar(mesh, ax=axes, label=_largest_error(panel))
+
+
+def _largest_error(panel: _Panel) -> str:
+    errors = np.nan_to_num(panel.error[np.isfinite(panel.value)], nan=np.inf)
+    return f"errors up to {with_error(0.0, errors.max())[1]}" if len(errors) else ""
 
 
 def _edges(values: Floats) -> Floats:

@@ -43,8 +43,11 @@ def _draw(axes: Axes, ranking: list[Row]) -> None:
     for place, (size, doubt) in enumerate(pairs):
         sign = -1 if value[place] < -error[place] else 1
         end = value[place] + sign * error[place]
+        text = _text(size, doubt)
+        if relative and rows[place].parameter_value == 0:  # its elasticity is 0, however much it matters
+            text = f"derivative {_text(rows[place].derivative, rows[place].derivative_error)}"
         axes.annotate(
-            _text(size, doubt),
+            text,
             (end, place),
             (4 * sign, 0),
             textcoords="offset points",

@@ -182,6 +182,7 @@ def test_a_simulation_has_wide_but_true_errors():
     [
         ("place p measure m = steady(p)", {}, "needs a real parameter"),
         ("param rate = 1 place p", {}, "give times"),
+        ("for i in 0..1000 { param a[i] = 1 } place p measure m = 1", {}, "over 1,000 real parameters"),
         ("param rate = 1 place p measure m = rate", {"wrt": "rat"}, "did you mean `rate`"),
         ("param rate = 1 place p measure m = rate", {"tol": 0}, "tolerance"),
     ],
@@ -189,3 +190,12 @@ def test_a_simulation_has_wide_but_true_errors():
 def test_bad_requests(net, options, message):
     with pytest.raises(spn.SpnError, match=message):
         spn.sensitivity(spn.parse(net), **options)
+
+
+def test_the_storm_net_meets_the_default_tolerance():
+    """Its measures are linear in p, so two solves give the derivative."""
+    net = spn.load("tests/reference/nets/recovery_storm_general.spn")
+    options = {"times": [1], "measures": "upstream_recovered"}
+    result = spn.sensitivity(net, wrt=["p", "r"], **options)
+    ends = spn.sweep(net, {"p": [0, 1]}, tol=1e-7, **options)["upstream_recovered"]
+    assert_true(result, "upstream_recovered", "p", ends[1] - ends[0], 1e-3)
