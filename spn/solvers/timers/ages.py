@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.net.evaluation import whole
-from spn.solvers.laws import SAME_INSTANT, Law, areas_under
+from spn.solvers.laws import SAME_INSTANT, Law, Piece, areas_under
 from spn.solvers.timers.work import OutOfReach
 from spn.support.arrays import Floats
 
@@ -45,22 +45,19 @@ def lattice_index(delay: float, step: float) -> int | None:
     return round(steps) if abs(steps - round(steps)) <= 4 * SAME_INSTANT * steps else None
 
 
-def age_table(law: Law, step: float, *, horizon: float, tail_from: float, fineness: int) -> AgeTable:
-    """Ages past `horizon` are not needed. An unbounded law goes into bins from the age `tail_from` on."""
+def age_table(
+    law: Law, step: float, *, horizon: float, tail_from: float, fineness: int, aligned: bool
+) -> AgeTable:
+    """Ages past `horizon` are not needed. An unbounded law goes into bins, from `tail_from` at the earliest."""
     bounded = law.high < math.inf
-    end = min(horizon + step, law.high if bounded else tail_from)
+    bins = None if bounded or tail_from > horizon else _Bins(law, tail_from, fineness)
+    end = min(horizon + step, bins.start(step) if bins else law.high)
     if not end / step < _MOST_ROWS:
         raise OutOfReach
     plain = max(2, math.ceil(end / step) + 1)
     grid = np.arange(plain + 1) * step
-    cells, beyond = np.zeros(plain), 0.0
-    for piece in law.pieces:
-        points = grid.copy()
-        for edge in (piece.low, piece.high):
-            if edge < grid[-1] + step / 2 and (index := lattice_index(edge, step)) is not None:
-                points[index] = edge
-        cells += piece.between(points[:-1], points[1:])
-        beyond += float(piece.between(points[-1], math.inf))
+    cells = sum((_cell_masses(piece, grid, centred=not aligned) for piece in law.pieces), np.zeros(plain))
+    beyond = 0.0 if law.high < grid[-1] else float(law.continuous_mass(grid[-1], math.inf))
     atoms, split = _atoms_on_lattice(law, step, plain)
     # Survival just before each atom and just after it, summed from the far end.
     alive = np.cumsum(np.r_[np.column_stack([atoms[:-1], cells]).ravel(), beyond + atoms[-1]][::-1])[::-1]
@@ -69,9 +66,26 @@ def age_table(law: Law, step: float, *, horizon: float, tail_from: float, finene
     rows[:-1, FIRES], rows[:-1, LASTS] = _ratio(cells, after, 1.0), _ratio(following, after, 0.0)
     rows[:-1, DUE], rows[:-1, NOT_DUE] = _ratio(atoms[:-1], before, 0.0), _ratio(after, before, 1.0)
     rows[-1, [LASTS, NOT_DUE]] = 1.0
-    if bounded or end > horizon or not alive[-1]:
+    if bins is None or end > horizon or not alive[-1]:
         return AgeTable(rows, plain, split)
-    return _with_tail(rows[:-1], _tail_rows(law, grid[-1], step, fineness), split)
+    return _with_tail(rows[:-1], _tail_rows(law, bins.edges(grid[-1]), step), split)
+
+
+def _cell_masses(piece: Piece, grid: Floats, *, centred: bool) -> Floats:
+    """`centred` moves a little mass next door to keep each cell's mean, as an edge inside a cell needs."""
+    points, step = grid.copy(), grid[1]
+    for edge in (piece.low, piece.high):
+        if edge < grid[-1] + step / 2 and (index := lattice_index(edge, step)) is not None:
+            points[index] = edge
+    masses = piece.between(points[:-1], points[1:])
+    if not centred:
+        return masses
+    inside = np.clip(points, piece.low, piece.high)
+    moments = areas_under(lambda x: piece.between(x, inside[1:, None]), inside)
+    shifts = (moments + (inside - points)[:-1] * masses) / step - masses / 2
+    later = np.clip(shifts[:-1], 0, masses[:-1] / 2) * (masses[1:] > 0)
+    earlier = np.clip(-shifts[1:], 0, masses[1:] / 2) * (masses[:-1] > 0)
+    return masses - np.diff(np.r_[0.0, later - earlier, 0.0])
 
 
 def _ratio(part: Floats, total: Floats, otherwise: float) -> Floats:
@@ -93,16 +107,29 @@ def _atoms_on_lattice(law: Law, step: float, plain: int) -> tuple[Floats, bool]:
     return atoms, split
 
 
-def _tail_rows(law: Law, start: float, step: float, fineness: int) -> Floats:
-    """Each bin has the law's chance of being outlasted and its mean stay. Their error goes as step^2."""
-    points = start * 2.0 ** np.arange(0, 200, 1 / 16)
-    alive = law.survival(points)
-    count = max(2, int(np.searchsorted(-alive, -_NEGLIGIBLE * alive[0])))
-    points, alive = points[:count], np.maximum(alive[:count], 1e-300)
-    # Bins are even in the logarithms of age and survival, and rarer where there is less to get wrong.
-    change = (np.diff(np.log(points)) - np.diff(np.log(alive))) * (alive[:-1] / alive[0]) ** 0.25
-    position = np.r_[0.0, np.minimum(change * fineness**2 / 8, np.diff(points) / (2 * step)).cumsum()]
-    edges = np.interp(np.linspace(0, position[-1], int(position[-1]) + 1), position, points)
+class _Bins:
+    """Even in the logarithms of age and survival, and wider where there is less to get wrong."""
+
+    def __init__(self, law: Law, earliest: float, fineness: int) -> None:
+        points = earliest * 2.0 ** np.arange(0, 200, 1 / 16)
+        alive = law.survival(points)
+        count = max(2, int(np.searchsorted(-alive, -_NEGLIGIBLE * alive[0])))
+        self._points, alive = points[:count], np.maximum(alive[:count], 1e-300)
+        change = np.diff(np.log(self._points) - np.log(alive)) * (alive[:-1] / alive[0]) ** 0.25
+        self._counts = change * fineness**2 / 8
+
+    def start(self, step: float) -> float:
+        """Up to here a bin would be hardly wider than a cell."""
+        return self._points[np.argmax(np.r_[2 * step * self._counts <= np.diff(self._points), True])]
+
+    def edges(self, start: float) -> Floats:
+        positions = np.r_[0.0, self._counts.cumsum()]
+        later = np.arange(np.interp(start, self._points, positions) + 1, positions[-1])
+        return np.r_[start, np.interp(later, positions, self._points)]
+
+
+def _tail_rows(law: Law, edges: Floats, step: float) -> Floats:
+    """Each bin has the law's chance of being outlasted, and its mean stay."""
     alive = law.survival(edges)
     edges, alive = edges[alive > 0], alive[alive > 0]
     outlasts = np.r_[alive[1:] / alive[:-1], 0.0]

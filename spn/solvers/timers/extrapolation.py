@@ -14,7 +14,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from spn.solvers.contract import Estimate
-from spn.support.arrays import Floats
+from spn.support.arrays import Bools, Floats
 
 _MOST_COLUMNS = 6
 _SAFETY = 1.5
@@ -65,15 +65,17 @@ def _columns(
     for power in powers:
         if len(column) <= changes:
             return
-        trusted &= _converges(column, noise, terms[:, 0], strictly=changes > 2 or power < 1.05)
+        as_foretold, no_slower = _convergence(column, noise, terms[:, 0])
+        trusted &= as_foretold if changes > 2 or power < 1.05 else no_slower
         weights = terms[1:, 0] / (terms[:-1, 0] - terms[1:, 0])
         terms = (terms[1:] + weights[:, None] * np.diff(terms, axis=0))[:, 1:]
         weights = weights[:, None, None]
         correction = weights * np.diff(column, axis=0)
         column, noise = column[1:] + correction, noise[1:] + np.abs(weights) * (noise[1:] + noise[:-1])
         doubt = _envelope(h[-len(column) :], column, slowest, max(slowest, power), changes + 1)
-        if len(column) <= changes:
-            doubt = np.maximum(doubt, np.abs(correction[-1]))
+        doubt = np.where(
+            as_foretold & (len(column) > changes), doubt, np.maximum(doubt, np.abs(correction[-1]))
+        )
         yield column[-1], np.where(trusted, doubt + noise[-1], math.inf)
 
 
@@ -86,16 +88,22 @@ def _envelope(h: Floats, column: Floats, last_order: float, order: float, most: 
     return _SAFETY * np.max(implied, axis=0)
 
 
-def _converges(column: Floats, noise: Floats, term: Floats, *, strictly: bool) -> np.ndarray:
-    """At one time, or over all times together: the leading term may pass through 0 at some of them."""
+def _convergence(column: Floats, noise: Floats, term: Floats) -> tuple[Bools, Bools]:
+    """Whether the last change is what `term` foretells, and whether it is at least no larger.
+
+    Either may hold over all times together, since the leading term passes through 0 at some of them.
+    """
     earlier, last = np.diff(column[-3:], axis=0)
     expected = earlier * (term[-1] - term[-2]) / (term[-2] - term[-3])
-    miss = np.abs(last - expected) if strictly else np.maximum(np.abs(last) - np.abs(expected), 0.0)
     slack = _ORDER_SLACK * np.abs(expected) + noise[-1]
-    return (miss <= slack) | (miss.sum(axis=0) <= slack.sum(axis=0))
+
+    def within_slack(miss: Floats) -> Bools:
+        return (miss <= slack) | (miss.sum(axis=0) <= slack.sum(axis=0))
+
+    return within_slack(np.abs(last - expected)), within_slack(np.maximum(np.abs(last) - np.abs(expected), 0))
 
 
-def _diverges(values: Floats, noise: Floats) -> np.ndarray:
+def _diverges(values: Floats, noise: Floats) -> Bools:
     changes = np.abs(np.diff(values[-5:], axis=0))
     recent = changes[-2:] if len(changes) > 3 else changes[-1:]
     return recent.max(axis=0) > changes[: -len(recent)].max(axis=0) + 2 * noise[-1]

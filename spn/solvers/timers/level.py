@@ -15,7 +15,7 @@ from spn.solvers.timers.ages import AgeTable, Phases, age_table, approximate_pha
 from spn.solvers.timers.interpolation import Sampling
 from spn.solvers.timers.ladders import Ladder
 from spn.solvers.timers.lattice import Lattice, Tables, build
-from spn.solvers.timers.long_run import LatticeChain
+from spn.solvers.timers.long_run import SOLVING_PER_ARC, LatticeChain
 from spn.solvers.timers.network import Reduced
 from spn.solvers.timers.outcomes import outcomes_of
 from spn.solvers.timers.scheme import Scheme, plan
@@ -27,7 +27,6 @@ from spn.statespace.space import counted_transitions
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.limits import Limits
 
-_SOLVING_PER_ARC = 600
 _BYTES_PER_ARC_SOLVED = 120
 
 
@@ -44,8 +43,8 @@ class Level(NamedTuple):
     markings: int
     leaks: Floats | None
     """On a lattice that is not exact, what would betray a way out that the net does not have."""
-    stiff: bool
-    """Whether some rate is above one per step."""
+    pace: float
+    """The fastest rate, per step."""
 
 
 @dataclass(eq=False)
@@ -83,7 +82,7 @@ class Group:
         )
         packed = Tables.of(tables, [timer.law.fixed for timer in self.net.timers])
         steps = sampling.last if sampling else max([0, *packed.plain[[role.clock for role in roles]]])
-        per_arc = steps if sampling else steps + _SOLVING_PER_ARC
+        per_arc = steps if sampling else steps + SOLVING_PER_ARC
         lattice, ages = build(scheme.forms, outcomes, packed, per_arc, allowance)
         reached = np.unique(scheme.markings[np.bincount(lattice.forms, minlength=len(scheme.markings)) > 0])
         if UNEXPLORED in reached:
@@ -101,7 +100,7 @@ class Group:
             values, noise, leaks = self._long_run(scheme, lattice, ages, mass, outcomes.earned, step, ladder)
             values += readings * [query.kind in ("time_to", "accumulated_until") for query in self.queries]
         rounding = EPSILON * (steps + 32) * self._magnitudes(values)
-        return Level(values, noise + rounding, rounding, int((reached >= 0).sum()), leaks, outcomes.pace > 1)
+        return Level(values, noise + rounding, rounding, int((reached >= 0).sum()), leaks, outcomes.pace)
 
     def _smooth_steps(self, ladder: Ladder, level: int) -> int:
         return ladder.parts * ladder.fineness(level) if ladder.exact else 0
@@ -114,9 +113,11 @@ class Group:
             law = self.net.timers[timer].law
             tail_from = math.inf if self._is_clock(timer, ladder) else self._tail_from(timer)
             rows = min(horizon, law.high if law.high < math.inf else tail_from) / step
-            allowance.hold(200 * rows)
-            allowance.spend(200 * rows * max(1, len(law.pieces)))
-            tables[timer] = age_table(law, step, horizon=horizon, tail_from=tail_from, fineness=2 * fineness)
+            allowance.hold(rows * (200 if ladder.aligned else 1000))
+            allowance.spend(rows * (100 + len(law.pieces) * (100 if ladder.aligned else 1000)))
+            tables[timer] = age_table(
+                law, step, horizon=horizon, tail_from=tail_from, fineness=fineness, aligned=ladder.aligned
+            )
         return tables
 
     def _tail_from(self, timer: int) -> float:

@@ -16,6 +16,9 @@ from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.limits import Limits
 
+SOLVING_PER_ARC = 1500
+_EFFORT = 1e11  # the work that the chain's solver counts as an effort of 1
+
 
 class LatticeChain:
     """Only mean stays matter in the long run, so a node's stay is its share of the way round a step."""
@@ -71,5 +74,5 @@ class LatticeChain:
         return np.array([estimate.value[0] for estimate in self._ask(questions, 1e-2, limits)])
 
     def _ask(self, questions: Sequence[Question], tol: float, limits: Limits) -> list[Estimate]:
-        modest = replace(limits, effort=limits.effort / 8)
+        modest = replace(limits, effort=max(0.02, 3 * SOLVING_PER_ARC * len(self.chain.targets) / _EFFORT))
         return answer(self.chain, questions, np.empty(0), tol=tol, budget=lambda _: None, limits=modest)

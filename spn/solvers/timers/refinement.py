@@ -74,7 +74,10 @@ class Refinement:
             return False
         allowance = Allowance(most, self._purse.memory_bytes)
         try:
-            climb.levels.append(self.group.solve(climb.ladder, len(climb.levels), allowance))
+            level = self.group.solve(climb.ladder, len(climb.levels), allowance)
+            if self.group.times is None and climb.levels and _unsolved(level, climb.levels[-1]):
+                raise OutOfReach
+            climb.levels.append(level)
             climb.costs.append((1 + allowance.spent - allowance.planned, 1 + allowance.most_held))
             return True
         except OutOfReach:
@@ -97,7 +100,7 @@ class Refinement:
     def _extrapolated(self, climb: _Climb) -> Estimate:
         ladder, levels = climb.ladder, climb.levels
         families = [self._powers(ladder)]
-        if ladder.exact and not any(level.stiff for level in levels[-4:]) and families[0][0] == 2:
+        if ladder.exact and levels[-4:][0].pace <= 1 and families[0][0] == 2:
             families.append(_FIRST_ORDER)
         found = extrapolate(
             [ladder.step(level) for level in range(len(levels))],
@@ -106,6 +109,7 @@ class Refinement:
             families,
             2 if ladder.exact else 3,
         )
+        found.error[:] *= self._unresolved_edge(ladder, levels[-1].pace)
         if ladder.deceives(len(levels)) or self._leaks(levels):
             found.error[:] = math.inf
         return found
@@ -119,6 +123,15 @@ class Refinement:
             (power for own in pieces.values() for piece in own for power in piece.powers), racing
         )
 
+    def _unresolved_edge(self, ladder: Ladder, pace: float) -> float:
+        """A rate far above one per step sees only the first instant of a density. If that goes as a
+        power, the error falls more slowly than the step, or grows, until the rate is resolved."""
+        laws = [self.group.net.timers[timer].law for timer in set(self.group.aged) - ladder.short]
+        orders = {piece.powers[0] - 1 for law in laws for piece in law.pieces if piece.low == 0}
+        ratio = 4 / 3
+        slow = [(1 - pace**-p) * (ratio - 1) / (ratio**p - 1) for p in orders if pace > 1 and 0 != p < 1]
+        return max([1.0, *slow])
+
     def _leaks(self, levels: list[Level]) -> bool:
         """A way out that only the lattice has decides the long run, however rare. It narrows with the step."""
         seen = np.array([level.leaks for level in levels[-5:] if level.leaks is not None])
@@ -126,3 +139,9 @@ class Refinement:
             return False
         seen[:, 0] += max(timer.law.median for timer in self.group.net.timers)
         return not (seen.max(axis=0) <= 2 * seen.min(axis=0)).all()
+
+
+def _unsolved(level: Level, earlier: Level) -> bool:
+    """Whether the linear solver gave out, so that this level says less than the one before."""
+    with np.errstate(invalid="ignore"):
+        return bool((level.noise > 1e3 * earlier.noise + 1e-6 * (1 + np.abs(earlier.values))).any())

@@ -148,10 +148,9 @@ def _refine_needy(problem: Problem, parts: list[_Part], wanted: list[Floats]) ->
         short = (error > aims) & (error > 30 * refinement.floor)
         if short.any():
             alone = excess(refinement.estimate, problem.tol)[short].max() > 1
-            needy.append(
-                ((error / (np.abs(value) + error))[short].max(), alone, aims[short].min(), refinement)
-            )
-    needy.sort(key=lambda entry: -np.nan_to_num(entry[0]))
+            doubt = np.arctan2(error, np.abs(np.nan_to_num(value)))[short].max()
+            needy.append((doubt, alone, aims[short].min(), refinement))
+    needy.sort(key=lambda entry: -entry[0])
     refined = False
     for position, (_, alone, aim, refinement) in enumerate(needy):
         if not alone and position == 0 and aim < 1e-3 * refinement.group.accuracy:
