@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from spn.render.digits import with_error
 from spn.render.figures import figure
 from spn.render.tables import Cell, csv_text, json_text, text_table
 from spn.support.errors import SpnError
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_SHOWN = 60
+_DIGITS = 9
 
 
 class Part(NamedTuple):
@@ -36,20 +38,19 @@ class Part(NamedTuple):
         return cls([axis, *keys], list(zip(*columns, strict=True)))
 
     def text(self) -> str:
+        """A value has only the digits that the error beside it supports."""
         header = ["error" if name.endswith("_error") else name for name in self.header]
-        rows = (
-            [_error_text(cell) if name == "error" else cell for name, cell in zip(header, row, strict=True)]
-            for row in self.rows
-        )
-        return text_table(header, rows, left=self.labels)
+        errors = [column for column, name in enumerate(header) if name == "error"]
+        rows: list[list[Any]] = [list(row) for row in self.rows]
+        for row in rows:
+            for column in errors:
+                row[column - 1 : column + 1] = with_error(row[column - 1], row[column], _DIGITS)
+        return text_table(header, (list(map(_written_out, row)) for row in rows), left=self.labels)
 
 
-def _error_text(error: Any) -> Cell:
-    """Two digits, rounded up so that the error stays true."""
-    if not 0 < error < float("inf"):
-        return float(error)
-    digits, exponent = f"{error:.1e}".split("e")
-    return f"{(float(digits) + 0.1 * (float(f'{error:.1e}') < error)) * 10.0 ** int(exponent):.1e}"
+def _written_out(cell: Cell) -> Cell:
+    """Millions of money or of kW read better without an exponent."""
+    return f"{cell:.0f}" if isinstance(cell, float) and 1e6 <= cell < 1e15 else cell
 
 
 class Report(Mapping[str, Any]):

@@ -71,9 +71,13 @@ class _Axis:
         low, high = self._stretched(self.low), self._stretched(self.high)
         return 2 * (self._stretched(x) - low) / (high - low) - 1 if self.degree else np.zeros(len(x))
 
+    def _shares(self) -> Floats:
+        """Where the nodes lie between 0 and 1. On a very short axis the nodes themselves may coincide."""
+        return np.sin(np.pi / 2 * (np.arange(self.degree + 1) / max(1, self.degree))) ** 2
+
     @cached_property
     def nodes(self) -> Floats:
-        share = np.sin(np.pi / 2 * (np.arange(self.degree + 1) / max(1, self.degree))) ** 2
+        share = self._shares()
         if self.shift is None:
             nodes = self.low + share * (self.high - self.low)
         else:
@@ -83,7 +87,7 @@ class _Axis:
 
     @cached_property
     def to_coefficients(self) -> Floats:
-        return np.asarray(np.linalg.inv(chebyshev.chebvander(self._unit(self.nodes), self.degree)), float)
+        return np.asarray(np.linalg.inv(chebyshev.chebvander(2 * self._shares() - 1, self.degree)), float)
 
     def weights(self, x: Floats) -> Floats:
         """What each node contributes at each x."""

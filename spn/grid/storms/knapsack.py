@@ -7,6 +7,7 @@ choice; dynamic programming then tries the switches away from that choice that t
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from spn.support.arrays import Bools, Floats, Ints
 
 _DIGITS = 12
-_STATES_IN_ALL = 2_000_000
+_STATES_IN_ALL = 4_000_000
 _FEWEST_STATES = 500
 
 
@@ -31,13 +32,13 @@ def best_choice(
     useful = _undominated(costs, losses)
     whole, funds = _in_whole_units(costs, amount, useful)
     losses = np.where(useful & (whole <= funds), losses, np.inf)
-    price = _clearing_price(whole, losses, funds)
-    priced = losses + price * whole
-    start, rows = priced.argmin(axis=1), np.arange(len(costs))
+    price, start = _first_choice(whole, losses, funds)
+    rows = np.arange(len(costs))
     extra = whole - whole[rows, start, None]
-    regret = priced - priced[rows, start, None]
-    left = funds - int(whole[rows, start].sum())
-    return _Search(extra, regret, left, price).best(start, allowed_gap, int(_STATES_IN_ALL * effort))
+    regret = losses - losses[rows, start, None] + price * extra
+    search = _Search(extra, np.maximum(regret, 0.0), funds - int(whole[rows, start].sum()), price)
+    options, gap = search.best(start, allowed_gap, int(_STATES_IN_ALL * effort))
+    return Choice(options, gap - float(regret.min(axis=1).sum()))  # near ties leave regrets just below 0
 
 
 def _undominated(costs: Floats, losses: Floats) -> Bools:
@@ -61,21 +62,23 @@ def _in_whole_units(costs: Floats, amount: float, useful: Bools) -> tuple[Ints, 
     return whole, funds - funds % max(1, int(np.gcd.reduce(whole[useful & (whole <= funds)])))
 
 
-def _clearing_price(costs: Ints, losses: Floats, funds: int) -> float:
-    """The lowest price of money, in loss, at which the best options fit."""
+def _first_choice(costs: Ints, losses: Floats, funds: int) -> tuple[float, Ints]:
+    """The lowest price of money, in loss, at which the best options fit; and such options."""
     with np.errstate(invalid="ignore"):
         extra, gain = costs[:, :, None] - costs[:, None, :], losses[:, None, :] - losses[:, :, None]
     trade = (extra > 0) & (gain > 0) & (gain < np.inf)
-    break_even = np.unique(gain[trade] / extra[trade]) * (1 + 1e-9)
-    prices = np.concatenate([[0.0], break_even, 1e6 * break_even[-1:]])
-    rows, low, high = np.arange(len(costs)), 0, len(prices) - 1
-    while low < high:
-        middle = (low + high) // 2
-        if costs[rows, (losses + prices[middle] * costs).argmin(axis=1)].sum() <= funds:
-            high = middle
-        else:
-            low = middle + 1
-    return float(prices[low])
+    prices = np.append(0.0, np.unique(gain[trade] / extra[trade]))
+    between = np.concatenate([[0.0], (prices[1:-1] + prices[2:]) / 2, 1e6 * prices[1:][-1:]])
+    rows = np.arange(len(costs))
+
+    def just_above(index: int) -> Ints:
+        return np.asarray((losses + between[index] * costs).argmin(axis=1))
+
+    index = bisect_left(range(len(prices)), True, key=lambda k: costs[rows, just_above(k)].sum() <= funds)
+    cheap, dear = just_above(index), just_above(max(0, index - 1))
+    # At this price both are equally good, so as many rows as the money allows take the dearer option.
+    spent = costs[rows, cheap].sum() + np.cumsum(costs[rows, dear] - costs[rows, cheap])
+    return float(prices[index]), np.where(np.maximum.accumulate(spent) <= funds, dear, cheap)
 
 
 class _Search:
