@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Curve = list[complex]
 Points = NDArray[np.complex128]
 
+_MOST_SEGMENTS = 1500  # crossings are sought among all pairs
 _STEEPEST = math.radians(40)
 
 
@@ -24,13 +25,13 @@ def point_text(point: complex) -> str:
     return f"{point.real:.2f},{point.imag:.2f}"
 
 
-def sampled(curve: Curve, spacing: float) -> Points:
-    """Points along the curve, about equally far apart."""
+def sampled(curve: Curve, spacing: float, most: int = 100_000) -> Points:
+    """Points along the curve, equally far apart: about `spacing`, unless that makes too many."""
     t = np.linspace(0, 1, 12)[:, None]
     weights = np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)
     rough = np.concatenate([weights @ np.array(curve[k : k + 4]) for k in range(0, len(curve) - 1, 3)])
     along = np.concatenate([[0], np.cumsum(np.abs(np.diff(rough)))])
-    return np.interp(np.linspace(0, along[-1], 2 + int(along[-1] / spacing)), along, rough)
+    return np.interp(np.linspace(0, along[-1], min(most, 2 + int(along[-1] / spacing))), along, rough)
 
 
 def started_at(curve: Curve, start: complex, normal: complex) -> Curve:
@@ -72,7 +73,7 @@ def _without_short_start(curve: Curve) -> Curve:
 
 
 def crossings(curves: Sequence[Curve]) -> int:
-    lines = [sampled(curve, 12) for curve in curves]
+    lines = [sampled(curve, 12, max(4, _MOST_SEGMENTS // len(curves))) for curve in curves]
     if not lines:
         return 0
     a, b = np.concatenate([line[:-1] for line in lines]), np.concatenate([line[1:] for line in lines])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -59,6 +60,7 @@ def place_labels(
 ) -> tuple[list[complex], float]:
     """A centre for each label, and the total cost. Each label in turn takes its best spot, given the rest."""
     ink = np.concatenate([np.empty(0, complex), *(sampled(curve, _SPACING) for curve in curves)])
+    ink = ink[np.argsort(ink.real)]
     fixed = [spots.costs + _obstruction(spots, ink, centres, sizes) for spots in labels]
     chosen = np.array([spots.centres[costs.argmin()] for spots, costs in zip(labels, fixed, strict=True)])
     extents, paid = np.array([spots.size for spots in labels]), np.zeros(len(labels))
@@ -72,6 +74,13 @@ def place_labels(
 
 
 def _obstruction(spots: Spots, ink: Points, centres: Points, sizes: Points) -> Floats:
+    """`ink` is sorted from left to right."""
+    reach = spots.size.real / 2 + _CLEARANCE
+    ink = ink[
+        bisect(ink.real, spots.centres.real.min() - reach) : bisect(
+            ink.real, spots.centres.real.max() + reach
+        )
+    ]
     ink = ink[_near(spots, ink, np.zeros(1, complex))]
     on_arcs = np.sum(_gaps(spots.centres[:, None] - ink, spots.size / 2) < _CLEARANCE, axis=1)
     strangers = _near(spots, centres, sizes) & (np.arange(len(centres)) != spots.owner)

@@ -15,11 +15,21 @@ import numpy as np
 from spn.render import engine
 from spn.render.curves import Curve, crossings, point_text, read_points, sampled, started_at, trimmed
 from spn.render.labels import along_curve, around_node, place_labels
-from spn.render.notation import ARROW_SIZE, INCH, SLOT, Direction, Link, Sketch, new_graph
+from spn.render.notation import (
+    ARROW_SIZE,
+    HURRIED,
+    INCH,
+    MOST_CURVED_ARCS,
+    SLOT,
+    Direction,
+    Link,
+    Sketch,
+    new_graph,
+)
 
 _HEAD_LENGTH = {"flow": 11.4 * ARROW_SIZE, "loop": 11.4 * ARROW_SIZE, "inhibitor": 9.2 * ARROW_SIZE}
 _FLOW: dict[Direction, complex] = {"down": -1j, "right": 1}
-_SEARCH_BUDGET = 2400  # layouts tried, times their nodes and arcs
+_SEARCH_BUDGET = 3000  # layouts tried, times the work of each
 _CROSSING_COST, _LENGTH_COST, _EXTENT_COST, _BACKWARD_COST = 12.0, 0.01, 0.06, 10.0
 
 
@@ -45,7 +55,8 @@ def laid_out(sketch: Sketch, direction: Direction | None) -> str:
     """DOT with a position for everything."""
     directions = [direction] if direction else list(_FLOW)
     styles = [_Style(s, b, k, d) for k, s, b, d in product(range(4), (1.0, 1.5), (False, True), directions)]
-    styles = styles[: max(1, _SEARCH_BUDGET // (1 + len(sketch.nodes) + len(sketch.links)))]
+    size = len(sketch.nodes) + len(sketch.links)
+    styles = styles[: max(1, _SEARCH_BUDGET // (1 + size + size**2 // 200))]
     jobs = [engine.Job(_rough_dot(sketch, style), "dot", "json0") for style in styles]
     measured, *proposals = map(
         json.loads, engine.run([engine.Job(_labels_dot(sketch), "nop2", "json0"), *jobs])
@@ -88,6 +99,8 @@ def _levels(sketch: Sketch) -> list[int]:
 def _rough_dot(sketch: Sketch, style: _Style) -> str:
     spacing = {"nodesep": f"{0.2 * style.spread:.2f}", "ranksep": f"{0.3 * style.spread:.2f}"}
     graph, levels = new_graph("rough", style.direction, **spacing), _levels(sketch)
+    if len(sketch.links) > MOST_CURVED_ARCS:
+        graph.graph_attr.update(HURRIED)
     random = np.random.default_rng(style.shuffle)
 
     def order(count: int) -> list[int]:

@@ -24,6 +24,9 @@ INCH = 72
 ARROW_SIZE = 0.7
 SLOT = 10
 """The room for each arc along a bar."""
+MOST_CURVED_ARCS = 250
+HURRIED = {"nslimit": "1", "mclimit": "0.2", "splines": "line"}
+"""Graphviz settings that keep a layout with more arcs quick."""
 
 _DIAMETER, _BAR_LENGTH, _LONGEST_BAR = 27, 30, 90
 _THICKNESS = {"imm": 1.5, "exp": 10, "gen": 9}

@@ -7,7 +7,7 @@ from html import escape
 
 from spn.net.flat import FlatNet
 from spn.net.text import number_text
-from spn.render.notation import Direction, Words, label, new_graph, short_number
+from spn.render.notation import HURRIED, MOST_CURVED_ARCS, Direction, Words, label, new_graph, short_number
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import Graph, explore
 from spn.support.errors import LimitError
@@ -29,6 +29,8 @@ def reachability(net: FlatNet, most_markings: int) -> Graph:
 def graph_dot(graph: Graph, direction: Direction) -> str:
     net = graph.program.net
     dot = new_graph(net.name or "net", direction, nodesep="0.3", ranksep="0.3")
+    if len(graph.targets) > MOST_CURVED_ARCS:
+        dot.graph_attr.update(HURRIED)
     dot.node_attr.update(shape="box", fixedsize="false", height="0.3", margin="0.1,0.05")
     for state, marking in enumerate(graph.markings().tolist()):
         look = {"style": "rounded,dashed"} if graph.vanishing[state] else {"style": "rounded"}
