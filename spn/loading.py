@@ -52,7 +52,7 @@ def convert(
     default_rate: float | None = None,
     limits: Limits | None = None,
 ) -> tuple[str, ...]:
-    """Write a net as `.spn`, `.pnml`, `.pnpro`, `.prism` or `.drn`, as the ending of `output` says.
+    """Write a net as `.spn`, `.pnpro`, `.pnml`, `.xml`, `.prism` or `.drn`, by the ending of `output`.
 
     `source` and the options are those of `load`; `limits` apply where markings must be explored.
     Returns notes on whatever had to change. What the format cannot hold is an `SpnError`.

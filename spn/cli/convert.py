@@ -27,7 +27,7 @@ def command(
     """Convert a net to or from another tool's format.
 
     MODEL is a .spn file, a shipped model, or an ORIS, GreatSPN, PIPE or PNML file.
-    The ending of OUTPUT chooses its format: .spn, .pnml, .pnpro, .prism or .drn.
+    The ending of OUTPUT chooses its format: .spn, .pnpro, .pnml, .xml (PIPE), .prism or .drn.
     """
     from spn.loading import convert
 

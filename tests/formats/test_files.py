@@ -20,9 +20,18 @@ OPTIONS = {"page": "first", "params": {"N": 2}}
 
 @pytest.mark.parametrize(
     ("declared", "actual"),
-    [("UTF-8", "utf-8-sig"), ("UTF-8", "utf-16"), ("UTF-16", "utf-16-be"), ("ISO-8859-1", "latin-1"),
-     ("ISO-8859-1", "utf-8"), ("UTF-8", "cp1252"), ("UTF-16", "utf-8"), ("macintosh", "mac-roman"), ("hex", "utf-8")],
-)  # fmt: skip
+    [
+        ("UTF-8", "utf-8-sig"),
+        ("UTF-8", "utf-16"),
+        ("UTF-16", "utf-16-be"),
+        ("ISO-8859-1", "latin-1"),
+        ("ISO-8859-1", "utf-8"),
+        ("UTF-8", "cp1252"),
+        ("UTF-16", "utf-8"),
+        ("macintosh", "mac-roman"),
+        ("hex", "utf-8"),
+    ],
+)
 def test_encodings(declared, actual, imported):
     saved = f'\r\n<?xml version="1.0" encoding="{declared}"?>\r\n{TEXT}'.encode(actual)
     assert imported(saved, **OPTIONS)[0] == imported(TEXT, **OPTIONS)[0]

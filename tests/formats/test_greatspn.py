@@ -27,14 +27,22 @@ def one_step(tokens=1, kind="EXP", **attributes):
 @pytest.mark.parametrize(
     ("attributes", "rate"),
     [
-        ({}, 3), ({"delay": "mu"}, 6), ({"delay": "mu", "nservers": "2"}, 4), ({"nservers": "Single"}, 1),
-        ({"delay": "2*mu"}, 4), ({"delay": "0.5*#a"}, 1.5), ({"delay": "when #a==1 : 2; when #a>2 : 5; ever 3;"}, 5),
-        ({"delay": "Fract[1,4] + If[#a/2 == 1 && !False, 1, 0]"}, 1.25), ({"delay": "#a/2"}, 1.5),
+        ({}, 3),
+        ({"delay": "mu"}, 6),
+        ({"delay": "mu", "nservers": "2"}, 4),
+        ({"nservers": "Single"}, 1),
+        ({"delay": "2*mu"}, 4),
+        ({"delay": "0.5*#a"}, 1.5),
+        ({"delay": "when #a==1 : 2; when #a>2 : 5; ever 3;"}, 5),
+        ({"delay": "Fract[1,4] + If[#a/2 == 1 && !False, 1, 0]"}, 1.25),
+        ({"delay": "#a/2"}, 1.5),
         ({"delay": "Binomial[#a,2] + Factorial[3] + Mod[N,4] + Round[2.5]"}, 15),
-        ({"delay": "Binomial[9,N] + Factorial[N]"}, 36 + 5040), ({"delay": "5 + Mod[0-N,4]"}, 2),
-        ({"delay": "1-#a"}, 0), ({"guard": "#a < 3"}, 0),
+        ({"delay": "Binomial[9,N] + Factorial[N]"}, 36 + 5040),
+        ({"delay": "5 + Mod[0-N,4]"}, 2),
+        ({"delay": "1-#a"}, 0),
+        ({"guard": "#a < 3"}, 0),
     ],
-)  # fmt: skip
+)
 def test_rates_and_servers(attributes, rate, imported):
     net, _ = imported(one_step(3, **attributes))
     assert -spn.markov_chain(net).generator[0, 0] == pytest.approx(rate)
@@ -56,12 +64,20 @@ def test_integer_division_truncates(marking, tokens, imported):
 @pytest.mark.parametrize(
     ("density", "mean"),
     [
-        ("I[mu]", 2), ("Uniform[1,4]", 2.5), ("0.3*I[3]+0.7*I[5]", 4.4), ("Erlang[4, 2]", 0.5),
-        ("Triangular[1,3]", 2), ("TruncatedExp[0.5, 2]", 2 * (1 - math.exp(-1))), ("R[1,3]/2", 2),
-        ("0.5*(R[0,3]-R[1,2])", 1.5), ("2*x*R[0,1]", 2 / 3), ("2*Exp[-x]-2*Exp[-2*x]", 1.5),
-        ("0.5*I[1] + 0.25*R[0,mu]", 1), ("x*R[0,1] + Fract[1,2*mu]*R[1,1+mu]", 1 / 3 + 1),
+        ("I[mu]", 2),
+        ("Uniform[1,4]", 2.5),
+        ("0.3*I[3]+0.7*I[5]", 4.4),
+        ("Erlang[4, 2]", 0.5),
+        ("Triangular[1,3]", 2),
+        ("TruncatedExp[0.5, 2]", 2 * (1 - math.exp(-1))),
+        ("R[1,3]/2", 2),
+        ("0.5*(R[0,3]-R[1,2])", 1.5),
+        ("2*x*R[0,1]", 2 / 3),
+        ("2*Exp[-x]-2*Exp[-2*x]", 1.5),
+        ("0.5*I[1] + 0.25*R[0,mu]", 1),
+        ("x*R[0,1] + Fract[1,2*mu]*R[1,1+mu]", 1 / 3 + 1),
     ],
-)  # fmt: skip
+)
 def test_general_delays(density, mean, imported):
     net, _ = imported(one_step(kind="GEN", delay=density))
     assert mean_delay(net) == pytest.approx(mean, rel=1e-4)
@@ -86,7 +102,7 @@ def test_a_firing_that_leaves_a_timer_enabled_does_not_restart_it(timer, arcs, i
         place("a", 1),
         place("b"),
         place("c"),
-        transition("tn"),
+        transition("tn", nservers=1),
         transition("t", "GEN", delay="I[1]", **timer),
     ]
     net, notes = imported(project(page(nodes, f"{arcs} t>b")))

@@ -51,9 +51,14 @@ def test_pipe_weights_and_priorities(imported):
 
 @pytest.mark.parametrize(
     ("arcs", "most"),
-    [([arc("t", "a")], 5), ([arc("t", "a", 3)], 4), ([arc("a", "t"), arc("t", "a", 2)], 5), ([arc("t", "a", 9)], 1),
-     ([arc("t", "a", "Default,#(a@Default)")], 4)],
-)  # fmt: skip
+    [
+        ([arc("t", "a")], 5),
+        ([arc("t", "a", 3)], 4),
+        ([arc("a", "t"), arc("t", "a", 2)], 5),
+        ([arc("t", "a", 9)], 1),
+        ([arc("t", "a", "Default,#(a@Default)")], 4),
+    ],
+)
 def test_a_capacity_limits_the_net_result(arcs, most, imported):
     net, _ = imported(pnml(TOKEN, place("a", 1, capacity=5), timed("t"), *arcs))
     assert value(net, "steady(a)") == pytest.approx(most)
@@ -141,15 +146,20 @@ def process(*items):
 @pytest.mark.parametrize(
     ("dialect", "kind", "numbers", "mean"),
     [
-        ("pm4py", "EXPONENTIAL", "4", 0.25), ("prom", "EXPONENTIAL", "4", 4),
-        ("pm4py", "UNIFORM", "2;6", 5), ("prom", "UNIFORM", "2;6", 4),
-        ("pm4py", "GAMMA", "3;1;2", 7), ("prom", "GAMMA", "3;2", 6),
-        ("pm4py", "LOGNORMAL", "0.5;1;2", 1 + 2 * math.exp(0.125)), ("prom", "LOGNORMAL", "1;0.5", math.exp(1.125)),
+        ("pm4py", "EXPONENTIAL", "4", 0.25),
+        ("prom", "EXPONENTIAL", "4", 4),
+        ("pm4py", "UNIFORM", "2;6", 5),
+        ("prom", "UNIFORM", "2;6", 4),
+        ("pm4py", "GAMMA", "3;1;2", 7),
+        ("prom", "GAMMA", "3;2", 6),
+        ("pm4py", "LOGNORMAL", "0.5;1;2", 1 + 2 * math.exp(0.125)),
+        ("prom", "LOGNORMAL", "1;0.5", math.exp(1.125)),
         ("pm4py", "GAMMA", "3;-1;2", stats.gamma(3, -1, 2).expect(lb=0, conditional=True)),
         ("pm4py", "LOGNORMAL", "0.5;-1;2", stats.lognorm(0.5, -1, 2).expect(lb=0, conditional=True)),
-        (None, "NORMAL", "10;1", 10), (None, "DETERMINISTIC", "3", 3),
+        (None, "NORMAL", "10;1", 10),
+        (None, "DETERMINISTIC", "3", 3),
     ],
-)  # fmt: skip
+)
 def test_pm4py_and_prom_mean_different_numbers(dialect, kind, numbers, mean, imported):
     net, _ = imported(process(step("t", kind, numbers)), dialect=dialect)
     assert mean_delay(net) == pytest.approx(mean, rel=1e-4)

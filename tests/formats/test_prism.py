@@ -69,7 +69,8 @@ def test_storm_agrees_on_the_benchmark_nets(name, params, suffix, tmp_path):
 @pytest.mark.parametrize(
     "rate",
     [
-        "a / 2", "1 + a / (b + 1)", "(a + 1) % 3", "(0 - a) % 3 + 0.5", "2 ^ (b - a)", "exp(-a)", "log(1 + a)",
+        "a / 2", "1 + a / (b + 1)", "(a + 1) % 3", "(0 - a) % 3 + 0.5", "2 ^ (b - a)", "exp(-a)",
+        "log(1 + a)",
         "sqrt(a)", "abs(a - 2)", "floor(a / 2) + ceil(b / 3)", "if(a > b, 2, 1 / 4)", "(a > 1) + (not b)",
         "a and b or a == 4", "min(a, inf, 2.5)", "max(a, b, 2)", "1e-05 + (a < inf)", "-(-a)",
         "a - (b - 5)",

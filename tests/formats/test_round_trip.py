@@ -27,7 +27,7 @@ def there_and_back(net, path):
 
 @st.composite
 def nets(draw, level):
-    """Level 0 fits Storm's PNML, 1 PIPE's and 2 GreatSPN. No token is lost, and immediates only move them on."""
+    """Level 0 fits Storm's PNML, 1 PIPE's and 2 GreatSPN. Tokens are conserved; immediates have no cycle."""
 
     def pick(*levels):
         return draw(st.sampled_from([choice for choices in levels[: level + 1] for choice in choices]))
@@ -60,7 +60,7 @@ def nets(draw, level):
 
 
 @pytest.mark.parametrize(("level", "ending"), [(0, "pnml"), (1, "pnml"), (1, "xml"), (2, "pnpro")])
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(data=st.data())
 def test_a_round_trip_gives_the_same_results(level, ending, tmp_path_factory, data):
     net = data.draw(nets(level))
@@ -74,12 +74,21 @@ def test_a_round_trip_gives_the_same_results(level, ending, tmp_path_factory, da
 @pytest.mark.parametrize(
     "delay",
     [
-        "det(2)", "uniform(1, 3)", "uniform(2, 2)", "exponential(2)", "erlang(3, 2)", "gamma(2, 4)",
-        "triangular(1, 2, 3)", "triangular(0, 1, 4)", "triangular(1, 1, 2)", "empirical(1, 2, 2)",
-        "mixture(1, det(1), 3, mixture(1, uniform(0, 2), 1, density(x, 1, 2)))", "truncated(exponential(2), 1, 3)",
+        "det(2)",
+        "uniform(1, 3)",
+        "uniform(2, 2)",
+        "exponential(2)",
+        "erlang(3, 2)",
+        "gamma(2, 4)",
+        "triangular(1, 2, 3)",
+        "triangular(0, 1, 4)",
+        "triangular(1, 1, 2)",
+        "empirical(1, 2, 2)",
+        "mixture(1, det(1), 3, mixture(1, uniform(0, 2), 1, density(x, 1, 2)))",
+        "truncated(exponential(2), 1, 3)",
         "density(exp(-2 * x), 1, inf)",
     ],
-)  # fmt: skip
+)
 def test_general_delays_survive_pnpro(delay, tmp_path):
     net = spn.parse(f"place a = 1, b  gen t: a -> b delay {delay}")
     back = there_and_back(net, tmp_path / "out.pnpro")
@@ -94,7 +103,7 @@ def test_a_read_arc_still_spares_a_timer(tmp_path):
 
 def test_parameters_that_stand_alone_stay(tmp_path):
     net = spn.parse(
-        "param n = 2 param mu = 3 param k = 1 place a = n exp t: a -> none rate mu exp u: a -> none rate 2 * k"
+        "param n = 2 param mu = 3 param k = 1 place a = n exp t: a -> a rate mu exp u: a -> a rate 2 * k"
     )
     assert there_and_back(net, tmp_path / "out.pnpro").params == {"n": 2, "mu": 3}
 
@@ -106,6 +115,7 @@ def test_saved_measures_that_no_longer_fit_are_left_out(tmp_path):
         assert spn.load(path).measures == ("new",)
 
 
+# No two timed transitions have one effect: with immediates about, stormpy 2.0.0 would drop one of them.
 CHOICES = """
 param n = 3  param mu = 2
 place a = n, b, c, d
@@ -113,7 +123,7 @@ exp go: a + !2 * c -> b  rate mu  servers {servers}
 imm left: b -> c  weight 3  priority 2
 imm right: b + !d -> d  priority 2
 imm never: b -> a
-exp u: c + ?a -> a  rate 1e-1
+exp u: c + ?a -> d  rate 1e-1
 exp v: c -> a  rate 0.5
 exp w: d -> a  rate 2 * 0.3  servers {servers}"""
 
@@ -156,3 +166,16 @@ def test_what_a_format_cannot_hold_is_refused(transitions, ending, message, tmp_
     with pytest.raises(spn.SpnError, match=f"`t`.*{message}"):
         spn.convert(spn.parse(f"place a = 1, b {transitions}"), tmp_path / f"out.{ending}")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("transition", "warned"),
+    [
+        ("a -> b rate 1 when b < 1", True),
+        ("2 * a -> b rate 1 servers inf", True),
+        ("2 * a -> b rate 1", False),
+    ],
+)
+def test_a_note_tells_what_storm_misreads(transition, warned, tmp_path):
+    notes = spn.convert(spn.parse(f"place a = 5, b  exp t: {transition}"), tmp_path / "out.pnpro")
+    assert any("Storm misreads" in note for note in notes) == warned

@@ -62,8 +62,8 @@ def _terms(delay: Distribution, syntax: Syntax) -> list[tuple[float, str]]:
             ]
         case "truncated", [a, b] if delay.parts[0].kind == "exponential" and a < b < math.inf:
             rate = delay.parts[0].numbers[0]
-            shape = f"Exp[-{real_text(rate)} * (x - {real_text(a)})] * {_call('R', a, b)}"
-            return [(rate / -math.expm1(-rate * (b - a)), shape)]
+            curve = f"Exp[-{real_text(rate)} * (x - {real_text(a)})] * {_call('R', a, b)}"
+            return [(rate / -math.expm1(-rate * (b - a)), curve)]
         case "density", [a, b] if delay.density is not None:
             return [(1 / _mass(delay), _windowed(delay.density, a, b, syntax))]
     raise SpnError(f"GreatSPN has no distribution like {str(delay)[:60]}")

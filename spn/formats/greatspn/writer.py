@@ -1,4 +1,4 @@
-"""Writing a GreatSPN project that its solvers, Storm and we all read the same way."""
+"""Writing a GreatSPN project."""
 
 from __future__ import annotations
 
@@ -117,8 +117,22 @@ class _Page:
             box = {"x": 8, "y": 5 * max(row for _, row in drawing.positions.values()) + 9, "width": 40}
             text = "\n".join(f"measure {line}" for line in measures)
             child(self.nodes, "text-box", text, name=MEASURES_BOX, height=len(measures) + 1, **box)
-        if guarded := [node.attrib["name"] for node in self.nodes if "guard" in node.attrib]:
-            self.notes.append(f"Storm would ignore the guards of {listed(guarded)}; give it .prism or .drn")
+        self._warn_of_storm()
+
+    def _warn_of_storm(self) -> None:
+        """It ignores guards, and lets half a batch of tokens keep half a server busy."""
+        batches = {
+            arc.get("head") for arc in self.edges if arc.get("kind") == "INPUT" and arc.get("mult") != "1"
+        }
+        misread = [
+            node.attrib["name"]
+            for node in self.nodes
+            if node.get("guard") or (node.get("nservers", "1") != "1" and node.get("name") in batches)
+        ]
+        if misread:
+            self.notes.append(
+                f"Storm misreads the guards or servers of {listed(misread)}; give it .prism or .drn"
+            )
 
     def _at(self, name: str) -> dict[str, int]:
         column, row = self.drawing.positions[name]

@@ -10,6 +10,8 @@ from spn.formats.pnml.graph import Graph, label, name_of
 from spn.formats.terms import INFINITY, call, joined, literal
 from spn.formats.xmltree import Element
 from spn.net.expressions import ONE, ZERO, Expr, Name, Number
+from spn.net.statements import ArcDeclaration
+from spn.support.errors import SpnError
 
 DIALECTS = ("pipe4", "pipe5", "storm")
 
@@ -85,7 +87,7 @@ class Values:
             )
         if self.dialect == "pipe5":
             self.draft.notes.append(
-                f"the inhibitor arc on line {arc.location.line} has a weight, which PIPE 5 ignores"
+                f"as in PIPE 5, the inhibitor arc on line {arc.location.line} has no weight"
             )
         return ONE if self.dialect == "pipe5" else count
 
@@ -94,7 +96,7 @@ class Values:
         most = _number(place, "capacity", "-1")
         if most == 0 and self.dialect is None:
             raise place.fault(
-                "a capacity of 0 is no limit in PIPE, but 0 in Storm; choose --dialect pipe5 or --dialect storm"
+                "capacity 0 is no limit in PIPE, but 0 in Storm; choose --dialect pipe5 or --dialect storm"
             )
         return -1 if most == 0 and self.dialect != "storm" else most
 
@@ -119,10 +121,12 @@ class Values:
         for place, most in self.capacities.items():
             declared = self.draft.places[place]
             if isinstance(declared.tokens, Number) and declared.tokens.value > most:
-                where = Element("place", {}, declared.location or self.draft.root.location)
-                raise where.fault(
-                    f"place `{place}` starts above its capacity of {most:g}; correct one of them"
-                )
+                message = f"place `{place}` starts above its capacity of {most:g}; correct one of them"
+                raise SpnError(message, declared.location)
+        if self.capacities and self.dialect == "storm":
+            self.draft.notes.append(
+                "a full place blocks firings here, whereas Storm supposes that none overflows"
+            )
         for node in self.draft.nodes:
             taken = node.taken()
             for place, given in node.given().items():
@@ -132,8 +136,9 @@ class Values:
 
 def _limit(node: Node, place: str, most: float, taken: Expr, given: Expr) -> None:
     if isinstance(taken, Number) and isinstance(given, Number) and given.value - taken.value <= most:
-        if given.value > taken.value:
-            node.add_inhibitor(place, Number(most + 1 - given.value + taken.value))
+        full = Number(most + 1 - given.value + taken.value)
+        if given.value > taken.value and ArcDeclaration(Name(place), full, "!") not in node.inputs:
+            node.add_inhibitor(place, full)
     else:
         left = Name(place) if taken == ZERO else call("-", Name(place), taken)
         node.guards.append(call("<=", call("+", left, given), most))
