@@ -83,11 +83,11 @@ class Ergodic:
             residual, total = float(np.abs(high).sum()) + doubt, float(mass.sum())
             if total > 0 and math.isnan(longest) and residual <= 1e-6 * total * self._exits.mean():
                 longest = self._longest_way_to(int(mass.argmax()), (reserve + self._work.left) / 2)
-                best = np.maximum(mass / total, 0.0), 2.0
+                best = _normalised(mass), 2.0
             if total > 0 and longest > 0:
                 rounding = 2 * UNIT * (moved / total + 32)
                 error = 2.001 * residual * longest / total + rounding
-                best = (np.maximum(mass / total, 0.0), error) if error < best[1] else best
+                best = (_normalised(mass), error) if error < best[1] else best
                 if error <= max(wanted, 2 * rounding) or residual <= 2 * doubt or math.isinf(longest):
                     break
                 enough = 0.1 * total * max(wanted, rounding) / longest
@@ -145,6 +145,12 @@ class Ergodic:
         self._work.spend(8 * len(self._chain.targets))
         doubt = sum(_add_flows(*arrays, *rows) for rows in row_slices(self._chain.starts))
         return UNIT * doubt + self._add_drift(_NO_CHANGE, 0.0, high, low) * len(mass)
+
+
+def _normalised(mass: Floats) -> Floats:
+    """Negative entries count fully as errors, so moving their mass elsewhere adds none."""
+    kept = np.maximum(mass, 0.0)
+    return kept / kept.sum()
 
 
 def _enough(goal: Goal, value: float, level: float) -> float:

@@ -22,7 +22,8 @@ class Horizon(NamedTuple):
     """The largest of `exits`, or any positive rate if that is 0."""
     times: Floats
     rewards: Floats | None
-    """One row for each quantity, never negative. None asks for the mass in every state."""
+    """One row for each quantity, never negative. None asks for the mass in every state.
+    If there are stop states, the only reward is the rate into them."""
     integrals: int
     """This many leading rewards are integrated over time."""
     peaks: Floats

@@ -73,7 +73,10 @@ class LongRun:
         for part in self._recurrences:
             states, shares, doubt = part.distribution(wanted)
             result[states], worst = weights[self._labels[states]] * shares, max(worst, doubt)
-        return result, float(min(2.0, error + worst * (1 + error)))
+        error += worst * (1 + error)
+        if error < 2:
+            return result, float(error)
+        return (result / result.sum() if 0 < result.sum() < math.inf else self._chain.initial.copy()), 2.0
 
     @cached_property
     def _passage(self) -> Passage | None:

@@ -118,12 +118,14 @@ def _errors(horizon: Horizon, values: Floats, doublings: int) -> Floats:
     """
     size, times = horizon.chain.size + 1, horizon.times[:, None]
     largest = np.tile(horizon.peaks, (len(times), 1))
-    largest[:, : horizon.integrals] *= times
-    if horizon.rewards is None:
-        values = largest = np.ones_like(times)
     with np.errstate(over="ignore"):
         steps = 4 * horizon.fastest * times + 1
-    decay = np.log(np.maximum(largest, _DROPPED)) - np.log(np.maximum(values, _DROPPED))
-    sensitivity = np.minimum(2 * steps, 2 * size + np.abs(decay))
+        largest[:, : horizon.integrals] *= times
+    if horizon.stop.any():
+        largest = np.minimum(largest, 1.0)
+    if horizon.rewards is None:
+        values = largest = np.ones_like(times)
+    decay = np.log(largest.clip(_DROPPED, 1e300)) - np.log(values.clip(_DROPPED, 1e300))
+    sensitivity = 2 * np.minimum(steps, size + np.abs(decay) / 2)
     rounding = UNIT * (_TERMS + (doublings + 1) * (2 * math.sqrt(size) + 2))
     return rounding * sensitivity * values + np.minimum(1, steps * (_SERIES_TAIL + size * _DROPPED)) * largest

@@ -28,6 +28,8 @@ _TRIVIAL = 3e5
 _BRIEF = 2e8
 _FEW_STEPS = 5000
 """No method for long horizons costs less than so many steps."""
+_COUNTLESS_STEPS = 1e18
+"""From here on, what squaring drops from each step may add up."""
 
 
 def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple[Floats, Floats] | None]:
@@ -41,6 +43,7 @@ def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple
         return
     squaring = squaring_cost(horizon, work)
     steps = SLACK * horizon.fastest * float(horizon.times[-1])
+    stepped = False
     if squaring > _TRIVIAL * 30 or squaring > stepping:
         # Where the mass stays in a few leading states, steps cost far less than forecast.
         brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
@@ -49,7 +52,7 @@ def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple
         if walk.taken > steps:
             if steps < 20 * _FEW_STEPS and squaring > _BRIEF:
                 return
-            stepping = inf  # only its rounding can fall short, and would again
+            stepped, stepping = True, inf  # only its rounding can fall short, and would again
         del walk
     yield None
     direct = min(stepping, squaring, work.left)
@@ -61,10 +64,15 @@ def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple
         yield None
     if squaring < min(stepping, max(work.left, _BRIEF)):
         yield from square(horizon, work)
-        return
-    if stepping < work.left:
-        yield from uniformize(horizon, forward_walk(horizon, matrices), work, inf)
-        return
+        if steps < _COUNTLESS_STEPS:
+            return
+        yield None
+    elif not stepped:
+        walk = forward_walk(horizon, matrices)
+        yield from uniformize(horizon, walk, work, inf if stepping < work.left else work.left / 2)
+        if walk.taken > steps:
+            return
+        del walk
     yield from waiting(horizon, matrices, work, work.left * 0.7)
     if waiting is settle:
         yield None

@@ -1,0 +1,130 @@
+"""How the Markov chain solver scales: memory bandwidth, the largest kanban, a deep queue and wide markings.
+
+    python -m benchmarks.chain_scaling [--small]
+
+Each solve is a process of its own, run twice if it is short, so that compiling does not count.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.storm_comparison import CLASSICS, run
+
+QUEUE = """
+param room = 10
+place queue
+exp arrive: !room * queue -> queue  rate 1
+exp serve:  queue -> none           rate 1.01
+measure later = mean(queue)
+measure long_run = steady(queue)
+measure filling = time_to(queue == min(room, 1000))
+"""
+
+# Few tokens in many places: the markings are wide, and their number grows with the square of the places.
+RING = """
+param places = 10
+place p[1] = 2, p[2..places]
+for i in 1..places {
+    exp on[i]:   p[i] -> p[i % places + 1]  rate 1 + i / places
+    exp back[i]: p[i % places + 1] -> p[i]  rate 0.5
+}
+measure later = mean(p[1])
+measure long_run = steady(p[1])
+"""
+
+
+def best_seconds(action, repeats=7):
+    def once():
+        began = time.perf_counter()
+        action()
+        return time.perf_counter() - began
+
+    return min(once() for _ in range(repeats))
+
+
+def bandwidth(cards):
+    """One step of uniformization, beside an in-place sum of two arrays as large as the step's data."""
+    import numpy as np
+
+    import spn
+    from spn.net.model import flatten
+    from spn.solvers.ctmc import markovian_program
+    from spn.solvers.markov.matrix import Matrices
+    from spn.solvers.markov.transient import pose
+    from spn.solvers.markov.walk import NO_REWARDS, Walk
+    from spn.solvers.markov.work import in_parallel
+    from spn.statespace.reachability import explore
+    from spn.statespace.space import state_space
+    from spn.support.limits import usable_cores
+
+    program = markovian_program(flatten(spn.load(CLASSICS / "kanban.spn"), {"cards": cards}))
+    chain = state_space(explore(program, spn.Limits()), (), spn.Limits()).chain
+    matrix = Matrices(chain).by_target
+    walk = Walk(pose(chain, None, np.ones(1), None, 0), matrix, np.ones(chain.size), forward=True)
+    step = best_seconds(lambda: walk.advance(NO_REWARDS, np.empty((1, 0))))
+    rates = matrix.codes if len(matrix.codes) else matrix.rates
+    moved = matrix.starts.nbytes + matrix.columns.nbytes + rates.nbytes + 3 * walk.vector.nbytes
+    pairs = np.ones((usable_cores(), 2, moved // 16 // usable_cores()))
+    stream = 1.5 * pairs.nbytes / best_seconds(lambda: in_parallel(lambda p: np.add(*p, out=p[0]), pairs))
+    print(f"kanban cards={cards}: a product takes {step * 1e9 / len(chain.targets):.2f} ns for each arc")
+    speed = moved / step
+    print(f"  {speed / 1e9:.1f} GB/s, which is {speed / stream:.0%} of the {stream / 1e9:.1f} GB/s measured")
+
+
+def solve(path, setting, measure, at):
+    command = [
+        "-m",
+        "spn",
+        "solve",
+        path,
+        "--set",
+        setting,
+        "--measure",
+        measure,
+        "--at",
+        at,
+        "--format",
+        "json",
+    ]
+    done = run(*command)
+    done = run(*command) if done.seconds < 30 else done
+    markings = json.loads(done.output)["markings"]
+    cells = [f"{path.stem} {setting}", f"`{measure}`", f"{markings:,}", f"{done.seconds:.1f}"]
+    cells += [f"{done.seconds / markings * 1e6:.2f}", f"{done.megabytes:.0f}"]
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--small", action="store_true", help="tiny sizes, to see that it works")
+    small = parser.parse_args().small
+    print("| Model | Measure | Markings | Seconds | Microseconds per marking | Peak MB |")
+    print("|---|---|--:|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        queue, ring = Path(folder, "queue.spn"), Path(folder, "ring.spn")
+        queue.write_text(QUEUE)
+        ring.write_text(RING)
+        families = [
+            (CLASSICS / "kanban.spn", "cards", [1] if small else [4, 5, 6], ["in_cell1", "output"], 10),
+            (
+                queue,
+                "room",
+                [100] if small else [10**5, 10**6, 4 * 10**6],
+                ["later", "long_run", "filling"],
+                1000,
+            ),
+            (ring, "places", [20] if small else [200, 400, 800], ["later", "long_run"], 10),
+        ]
+        for path, name, sizes, measures, at in families:
+            for size in sizes:
+                for measure in measures:
+                    solve(path, f"{name}={size}", measure, at)
+    print()
+    bandwidth(2 if small else 5)  # last, since a child's peak memory starts from its parent's
+
+
+if __name__ == "__main__":
+    main()
