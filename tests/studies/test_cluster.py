@@ -1,9 +1,11 @@
 """A real Dask cluster of worker processes, on the loopback interface only."""
 
+import itertools
 import os
 import signal
 import socket
 import sys
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -39,20 +41,30 @@ def workers():
 
 
 @contextmanager
-def killing_a_worker(workers):
-    """Gives the cluster's executor, and kills a worker that holds tasks once some work is done."""
+def killing_a_worker(workers, at_task=2):
+    """Gives the cluster's executor. Workers are paused around one task, so that the one killed holds work."""
+    if os.name != "posix":
+        pytest.skip("needs signals")
     workers.wait_for_workers(2)
-    killed = []
+    pids, numbers = {name: nanny.pid for name, nanny in workers.workers.items()}, itertools.count(1)
 
-    def kill(_stage, done, _total):
-        busy = [state.name for state in list(workers.scheduler.workers.values()) if state.processing]
-        if done and busy and not killed:
-            killed.append(workers.workers[busy[0]].pid)
-            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+    def submit(*task):
+        if next(numbers) != at_task:
+            return plain_submit(*task)
+        for pid in pids.values():
+            os.kill(pid, signal.SIGSTOP)
+        future, busy = plain_submit(*task), []
+        while not busy:
+            time.sleep(0.02)
+            busy = [state.name for state in list(workers.scheduler.workers.values()) if state.processing]
+        for name, pid in pids.items():
+            os.kill(pid, signal.SIGKILL if name == busy[0] else signal.SIGCONT)
+        return future
 
-    with executors.cluster(workers.scheduler_address) as executor, progress.listening(kill):
+    with executors.cluster(workers.scheduler_address) as executor:
+        plain_submit, executor.submit = executor.submit, submit
         yield executor
-    assert killed
+    assert next(numbers) > at_task
 
 
 @pytest.mark.parametrize(
@@ -70,7 +82,7 @@ def test_commands_give_the_same_on_a_cluster(workers, run, line):
 
 
 def test_a_sweep_survives_a_killed_worker(workers):
-    with killing_a_worker(workers) as executor:
+    with killing_a_worker(workers, at_task=65) as executor:  # after the first results
         remote = spn.sweep(RECOVERY, GRID, [1], executor=executor)
     assert remote.to_json() == spn.sweep(RECOVERY, GRID, [1]).to_json()
     assert remote["ens"][-2] == spn.solve(RECOVERY, [1], params={"q": 1, "r": 0.9})["ens"]

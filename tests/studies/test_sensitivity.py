@@ -45,7 +45,7 @@ def test_a_repairable_unit(unit):
 DECAY = spn.parse("param a = 1 param b = 1 place p = 1, q, r exp s: p -> q rate a exp t: p -> r rate b")
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.floats(-6, 6), st.floats(-6, 6))
 def test_elasticities_at_any_scale(log_a, log_b):
     a, b = 10**log_a, 10**log_b

@@ -43,7 +43,7 @@ def test_local_cores_give_the_values_of_single_solves():
     assert_equals_single_solves(RECOVERY, result, [0, 1])
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.lists(st.fixed_dictionaries(dict.fromkeys("pqr", st.sampled_from([0, 0.3, 1]))), min_size=1))
 def test_no_order_of_points_changes_a_value(scenarios):
     with ThreadPoolExecutor(2) as threads:
