@@ -14,7 +14,7 @@ from spn.solvers.simulation.experiments import LONG_RUN_KINDS, Experiment, FromT
 from spn.solvers.simulation.intervals import Intervals
 from spn.solvers.simulation.layout import BATCHES
 from spn.solvers.simulation.margins import tail_index
-from spn.solvers.simulation.sample import Workers
+from spn.solvers.simulation.sample import Sample, Workers
 from spn.statespace.program import compile_net
 from spn.support.errors import LimitError
 
@@ -84,25 +84,26 @@ def _pursue_tolerance(
         for experiment in experiments:
             _make_runs(experiment, min(cap, _TRIAL_RUNS), workers)
         projection = intervals.of(experiments)
-        targets, needed = {}, 1.0
-        for experiment in experiments:
-            count, cost = experiment.sample.count, experiment.sample.work_per_run
-            growth = _growth_needed(problem, experiment, projection)
-            affordable = count + (budget - workers.work) / (cost * len(experiments))
-            modest = budget * _WORK_FOR_BEST / cost
-            if count < min(_LEAST_RUNS, modest):  # an interval from fewer runs is too unsure to stop on
-                target = min(_LEAST_RUNS, modest)
-            elif min(count * growth, cap) <= 2 * affordable:
-                target = min(count * min(growth, _GROWTHS[-1]), affordable)
-            else:
-                target = modest if growth < math.inf else 0
-            needed = max(needed, count * growth)
-            if min(target, cap) >= count + 1 and (target > 1.01 * count):
-                targets[experiment] = min(math.ceil(target), cap)
+        needed = {e: e.sample.count * _growth_needed(problem, e, projection) for e in experiments}
+        spare = (budget - workers.work) / len(experiments)
+        targets = {
+            e: min(_next_count(e.sample, min(runs, cap), budget, spare), cap) for e, runs in needed.items()
+        }
+        targets = {e: runs for e, runs in targets.items() if runs > 1.01 * e.sample.count}
         if not targets:
-            return _advice(needed, cap)
+            return _advice(max(needed.values(), default=0), cap)
         for experiment, runs in targets.items():
             experiment.extend_to(runs)
+
+
+def _next_count(sample: Sample, needed: float, budget: float, spare: float) -> int:
+    modest = int(budget * _WORK_FOR_BEST / sample.work_per_run)
+    affordable = sample.count + spare / sample.work_per_run
+    if sample.count < 0.99 * min(_LEAST_RUNS, modest):  # an interval from fewer runs is too unsure to stop on
+        return min(_LEAST_RUNS, modest)
+    if needed > 2 * affordable and needed > sample.count:
+        return min(modest, int(sample.count * _GROWTHS[-1]))
+    return math.ceil(min(needed, sample.count * _GROWTHS[-1], affordable))
 
 
 def _growth_needed(problem: Problem, experiment: Experiment, projection: Projection) -> float:
@@ -110,11 +111,12 @@ def _growth_needed(problem: Problem, experiment: Experiment, projection: Project
     own, by_measure = set(map(id, experiment.queries)), problem.net.structure.queries_by_measure
     names = [name for name in problem.net.measures if not own.isdisjoint(map(id, by_measure[name]))]
     for growth in (1.0, *_GROWTHS, *(16.0 * 3**power for power in range(32))):
-        measures = projection(growth)
-        if worst_excess({name: measures[name] for name in names}, problem.tol) <= (
-            1 if growth == 1 else 0.97
-        ):
-            return growth
+        projected = projection(growth)
+        measures = {name: projected[name] for name in names}
+        if worst_excess(measures, problem.tol) <= (1 if growth == 1 else 0.97):
+            # A 0/0 may come of events not seen yet, and is worth a modest search.
+            undefined = any(math.isnan(measure.value[-1]) for measure in measures.values())
+            return math.inf if undefined and growth == 1 else growth
     return math.inf
 
 
@@ -122,7 +124,7 @@ def _advice(needed: float, cap: int) -> str:
     if needed == math.inf:
         return "more runs would not meet it; try --method auto, or a larger --effort"
     more = "more --runs" if needed > cap else "more work with --effort"
-    return f"it would take some {needed:.1g} runs; ask for a larger --tol, or allow {more}"
+    return f"it would take some {needed:,.2g} runs; ask for a larger --tol, or allow {more}"
 
 
 def _heavy_tails(problem: Problem) -> list[str]:

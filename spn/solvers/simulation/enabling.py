@@ -34,17 +34,16 @@ from spn.support.arrays import Floats
 from spn.support.kernels import inner_kernel
 
 _U = np.uint64
-_MOST_KICKS = 32
 
 
 @inner_kernel
 def make_stale(state: State, index: int) -> None:
+    """With no branch, which would be hard to predict: an item listed already is written past the end."""
     item = state.items[_U(index)]
-    if not item.stale:
-        group = _U(item.group)
-        state.lists[group, _U(state.sizes[group])] = index
-        state.sizes[group] += 1
-        item.stale = 1
+    group = _U(item.group)
+    state.lists[group, _U(state.sizes[group])] = index
+    state.sizes[group] += 1 - item.stale
+    item.stale = 1
 
 
 @inner_kernel
@@ -130,12 +129,12 @@ def by_priority(state: State, run: Record, row: int) -> int:
 
 @inner_kernel
 def by_kick(net: NetArrays, state: State, run: Record) -> int:
-    """Evenly among those that could fire now, however unlikely, and timers long overdue; or -1."""
+    """Evenly among those that could fire now, however unlikely, and a long run's overdue timers; or -1."""
     chosen, count = -1, 0
     run.work += len(net.transitions) // 4
     for t in range(len(net.transitions)):
         item = state.items[t]
-        overdue = item.status == RUNNING and run.steps - item.armed_at > run.lead
+        overdue = item.status == RUNNING and 0 < run.lead < run.steps - item.armed_at
         if item.strength != DISABLED and (item.any_age or overdue):
             count += 1
             if uniform(state.bits) * count < 1:
@@ -145,7 +144,7 @@ def by_kick(net: NetArrays, state: State, run: Record) -> int:
 
 @inner_kernel
 def start_kicks(state: State, run: Record) -> None:
-    run.kicks = int(_MOST_KICKS ** uniform(state.bits)) + 1
+    run.kicks = int(run.most_kicks ** uniform(state.bits)) + 1
 
 
 @inner_kernel

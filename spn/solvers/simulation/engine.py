@@ -38,7 +38,8 @@ from spn.solvers.simulation.watching import close_run, observe, open_batches, re
 from spn.statespace.firing import DISABLED, NetArrays
 from spn.support.kernels import inner_kernel, lean_kernel
 
-_TIMER, _EXPONENTIAL = -7, -8
+# A firing that is yet to be chosen: from the ready or due transitions, or from the exponential ones.
+_LISTED, _EXPONENTIAL = -7, -8
 
 
 @inner_kernel
@@ -72,13 +73,13 @@ def _begin(plan: Plan, state: State, run: Record) -> None:
 @inner_kernel
 def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
     """In a tangible marking, go to the next firing. Gives its transition or its kind, or a reason to stop."""
-    chosen, wait, high, low, tiny = _TIMER, math.inf, math.inf, 0.0, 0.0
+    chosen, wait, high, low, tiny = _LISTED, math.inf, math.inf, 0.0, 0.0
     if state.dues[1] < math.inf:
         timer = state.items[next_due(plan, state, run)]
         high, low, tiny = timer.high, timer.low, timer.tiny
         wait = gap((high - run.high) + (low - run.low), tiny, 0.0, high)
         if wait <= 0:
-            return _TIMER
+            return _LISTED
     if state.rates[1] > 0:
         note_chance(run, SHORTEST)
         delay = min(max(-math.log(uniform(state.bits)) / state.rates[1], SHORTEST), 1e290)
@@ -87,9 +88,9 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
     if run.kicks:
         kicked = by_kick(net, state, run) if uniform(state.bits) < 0.5 else -1
         if kicked >= 0:
-            chosen, wait = kicked, wait * 1e-3
+            chosen, wait = kicked, min(wait, SHORTEST)
         run.kicks -= 1
-    if chosen != _TIMER:
+    if chosen != _LISTED:
         tiny = wait if is_tiny(run, wait) else 0.0
         high, low = add(run.high, run.low, wait - tiny)
     if run.leading and (run.steps == 2 * run.lead or wait == math.inf):
@@ -103,29 +104,13 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
     for index in range(np.uint64(run.integrals)):
         state.watches[index].total += state.watches[index].level * wait
     move_clock(plan, state, run, high, low, tiny)
-    if chosen == _TIMER:
+    if chosen == _LISTED:
         for position in range(state.sizes[DUE]):
             timer = state.items[state.lists[DUE, position]]
             timer.high, timer.low, timer.tiny = high, low, 0.0
     run.steps += 1
     run.still = 0
     return chosen
-
-
-@inner_kernel
-def _next_firing(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
-    for group in range(2):
-        if not retest(net, plan, state, run, group):
-            return FIRING_FAULT
-        if state.sizes[READY]:
-            break
-    row = READY
-    if state.sizes[READY] == 0:
-        chosen, row = _pass_time(net, plan, state, run), DUE
-        if chosen != _TIMER:
-            return by_rate(plan, state) if chosen == _EXPONENTIAL else chosen
-    run.still += 1
-    return by_priority(state, run, row)
 
 
 @lean_kernel
@@ -139,7 +124,17 @@ def advance(net: NetArrays, plan: Plan, state: State, until_work: int) -> int:
             _begin(plan, state, run)
         elif run.work - run.began >= run.inspect_at:
             return INSPECT
-        chosen = _next_firing(net, plan, state, run)
+        for group in range(2):  # timed transitions are tested only where no immediate one is enabled
+            if not retest(net, plan, state, run, group):
+                return FIRING_FAULT
+            if state.sizes[READY]:
+                break
+        chosen = _LISTED if state.sizes[READY] else _pass_time(net, plan, state, run)
+        if chosen == _LISTED:
+            chosen = by_priority(state, run, READY if state.sizes[READY] else DUE)
+            run.still += 1
+        elif chosen == _EXPONENTIAL:
+            chosen = by_rate(plan, state)
         if chosen == RUN_OVER:
             close_run(state, run)
         elif chosen < 0:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,7 @@ LONG_RUN_KINDS = ("steady", "throughput")
 
 _FIRST_LEAD, _LONGEST_LEAD = 64, 1 << 16
 _TRIAL_RUNS = 32
+_SCOUTING_EFFORT = 0.002
 _FALSE_ALARM = 0.001
 _LONG_RUN_WORK = 1_000_000_000
 
@@ -45,10 +48,10 @@ class Experiment(ABC):
         self._task = Task(model=model, key=np.empty(0), groups=groups, effort=problem.limits.effort)
         self._seed, self._tail = problem.seed, min(map(margins.tail_index, self.net.delays), default=math.inf)
 
-    def _new_sample(self, workers: Workers, lead: int = 0, kicks: int = NO_KICKS) -> Sample:
+    def _new_sample(self, workers: Workers, lead: int = 0, kicks: int = NO_KICKS, **changes: Any) -> Sample:
         key = np.random.SeedSequence(self._seed, spawn_key=(lead, kicks + 1)).generate_state(4, np.uint64)
         groups = self._task.groups * (kicks == NO_KICKS)
-        return Sample(workers, replace(self._task, key=key, groups=groups, lead=lead, kicks=kicks))
+        return Sample(workers, replace(self._task, key=key, groups=groups, lead=lead, kicks=kicks, **changes))
 
     def extend_to(self, count: int) -> None:
         """A long-run experiment may stop short, or start again with fewer and longer runs."""
@@ -72,7 +75,10 @@ class Experiment(ABC):
 
 
 class FromTheStart(Experiment):
-    """Each run goes to the last output time, and on until its first-passage queries are settled."""
+    """Each run goes to the last output time, and on until its first-passage queries are settled.
+
+    A few more runs are kicked into unlikely first steps. They only show what a rare event can do.
+    """
 
     def __init__(
         self, problem: Problem, program: Program, queries: Sequence[Query], groups: int, workers: Workers
@@ -81,10 +87,25 @@ class FromTheStart(Experiment):
         super().__init__(problem, program, queries, self._times, groups)
         starts = [*self._task.model.watches["column"].tolist(), self._task.model.width - 1]
         self.columns = list(map(slice, starts, starts[1:]))
-        self.sample = self._new_sample(workers)
+        model = self._task.model
+        self.sample = self._new_sample(workers, model=model.with_verdicts(self._infinite_times(workers)))
+        over_time = model.with_verdicts([0.0 if query.over_time else math.inf for query in self.queries])
+        self._kicked = self._new_sample(workers, kicks=EARLY_KICKS, model=over_time, most_kicks=3)
+
+    def _infinite_times(self, workers: Workers) -> Floats:
+        """A kicked run is a possible one, so if it shuts a condition out, `time_to` is infinite."""
+        asked = np.array([query.kind == "time_to" for query in self.queries])
+        model = replace(self._task.model.with_verdicts(np.where(asked, 0.0, math.inf)), times=np.empty(0))
+        scouts = self._new_sample(workers, kicks=EARLY_KICKS, model=model, effort=_SCOUTING_EFFORT)
+        with suppress(Stopped):
+            scouts.extend_to(4 * _TRIAL_RUNS * bool(asked.any()))
+        return np.where(asked, scouts.verdicts, 0.0)
 
     def _extend_to(self, count: int) -> None:
         self.sample.extend_to(count)
+        if any(query.over_time and not margins.is_share(query) for query in self.queries):
+            with suppress(Stopped):
+                self._kicked.extend_to(min(_TRIAL_RUNS, count // 16))
 
     def margins(self) -> list[Margin]:
         sample, tally, found = self.sample, self.sample.tally, []
@@ -93,11 +114,20 @@ class FromTheStart(Experiment):
             self.queries, self.columns, self._steps, sample.certain, strict=True
         ):
             exact = before_chance if query.over_time else bool(certain or sample.chance_from == math.inf)
+            scale = step * self._span(query, columns)
             if margins.is_share(query):
                 found.append(margin_of_share(tally, columns, exact))
+            elif not query.over_time:
+                found.append(margin_of_mean(tally, columns, scale, exact, self._tail))
             else:
-                scale, tail = step * self._span(query, columns), math.inf if query.over_time else self._tail
-                found.append(margin_of_mean(tally, columns, scale, exact, tail))
+                if self._kicked.count:  # one rare firing may set off many others
+                    kicked = self._kicked.tally
+                    beyond = (
+                        kicked.most[columns] - tally.most[columns],
+                        tally.least[columns] - kicked.least[columns],
+                    )
+                    scale = np.maximum(scale, np.maximum(*beyond))
+                found.append(margin_of_mean(tally, columns, scale, exact))
         return found
 
     def _span(self, query: Query, columns: slice) -> Floats | float:

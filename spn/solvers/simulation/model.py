@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spn.net.expressions import MARKING, Expr, Query, Tokens, leaves
 from spn.net.flat import FlatNet, Transition
@@ -43,6 +44,12 @@ class Model:
     times: Floats
     width: int
     stack_size: int
+
+    def with_verdicts(self, verdicts: ArrayLike) -> Model:
+        """A watch whose verdict is not 0 has that value in every run, and keeps none waiting."""
+        watches = self.watches.copy()
+        watches["verdict"] = verdicts
+        return replace(self, watches=watches)
 
     def new_state(self, rows: int, key: Ints) -> State:
         run = np.zeros(1, layout.RUN)

@@ -19,6 +19,7 @@ from spn.solvers.simulation.inspection import Stop
 from spn.solvers.simulation.tally import Tally
 from spn.solvers.simulation.tasks import Outcome, Task, perform
 from spn.support import progress
+from spn.support.arrays import Floats
 from spn.support.errors import SpnError
 from spn.support.executors import lost_worker
 from spn.support.limits import usable_cores
@@ -102,6 +103,10 @@ class Sample:
     def work_per_run(self) -> float:
         return self._work / max(self.count, 1)
 
+    @property
+    def verdicts(self) -> Floats:
+        return self._task.model.watches["verdict"]
+
     def extend_to(self, count: int) -> None:
         """In waves, each of which learns from those before what a run costs."""
         while self.count < count:
@@ -121,9 +126,5 @@ class Sample:
         self.count, self._work = self.tally.count, self._work + outcome.work
         self.chance_from = min(self.chance_from, outcome.chance_from)
         self.certain &= outcome.certain
-        model = self._task.model
-        if outcome.verdicts.any():
-            watches = model.watches.copy()
-            watches["verdict"] += outcome.verdicts
-            model = replace(model, watches=watches)
+        model = self._task.model.with_verdicts(self.verdicts + outcome.verdicts)
         self._task = replace(self._task, model=model, patience=max(self._task.patience, outcome.patience))

@@ -38,6 +38,7 @@ class Task:
     lead: int = 0
     """For a long run, the steps in a batch."""
     kicks: int = NO_KICKS
+    most_kicks: int = 32
 
 
 class Outcome(NamedTuple):
@@ -55,7 +56,7 @@ def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None
     state = model.new_state(min(task.count, max(1, _BUFFERED // model.width)), task.key)
     run, inspector, end = state.run[0], Inspector(model, state, task.effort), task.first + task.count
     run["number"], run["rows"], run["patience"] = task.first, len(state.rows), task.patience
-    run["lead"], run["kick_at"] = task.lead, task.kicks
+    run["lead"], run["kick_at"], run["most_kicks"] = task.lead, task.kicks, task.most_kicks
     tally = None
     while not (cancelled and cancelled.is_set()):
         reason = advance(model.net, model.plan, state, int(run["work"]) + _SLICE)

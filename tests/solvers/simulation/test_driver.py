@@ -98,3 +98,9 @@ def test_one_long_run_can_be_interrupted(simulated):
     with progress.listening(listener), pytest.raises(KeyboardInterrupt):
         simulated(TOGGLE, [1e12], effort=1e6)
     assert reports[1][:2] == ("simulating", 0)
+
+
+def test_a_tolerance_goes_on_looking_for_a_rare_denominator(simulated, agrees):
+    net = """place s = 1, a, b  imm x: s -> a weight 1  imm y: s -> b weight 3  imm z: s -> none weight 1e5
+        measure m = eventually(a) / eventually(a + b)"""
+    agrees(simulated(net, runs=None, tol=0.3), 0.3, m=0.25)

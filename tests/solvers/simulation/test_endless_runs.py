@@ -93,3 +93,14 @@ def test_a_long_run_out_of_reach_has_no_finite_error(simulated, net):
     result = simulated(net, effort=0.01)
     assert result.error["m"] == math.inf
     assert "`m`" in result.notes[0]
+
+
+def test_a_rare_dead_end_makes_a_mean_time_infinite(simulated, agrees):
+    net = FORK.replace("rate 3", "rate 1e-12") + "measure m = time_to(goal)"
+    agrees(simulated(net), 0, m=math.inf)
+
+
+def test_a_dead_end_that_timing_rules_out_does_not(simulated, agrees):
+    net = """place s = 1, goal  exp tick: ?s -> none rate 5  gen lose: s -> none delay uniform(3, 4)
+        gen win: s -> goal delay uniform(0, 2)  measure m = time_to(goal)"""
+    agrees(simulated(net), 0.05, m=1)

@@ -79,3 +79,9 @@ def test_an_infinite_mean_gets_no_finite_error(simulated):
     result = simulated("place a = 1 gen t: a -> none delay pareto(0.8, 1) measure m = time_to(a == 0)")
     assert result.error["m"] == math.inf
     assert "`t`" in result.notes[0]
+
+
+def test_an_unseen_event_that_sets_off_many_firings(simulated):
+    result = simulated(DECAY.format(1e-6) + "exp burst: ?b -> none rate 100 measure m = firings(burst)", [10])
+    assert result["m"][0] == 0
+    assert 100 * 1e-6 * 10**2 / 2 < result.error["m"][0] < 2
