@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from spn.render.digits import with_error
+from spn.render.digits import digits_for, with_error
 from spn.render.figures import figure
 from spn.render.tables import Cell, csv_text, json_text, text_table
 from spn.support.errors import SpnError
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_SHOWN = 60
-_DIGITS = 9
 
 
 class Part(NamedTuple):
@@ -37,14 +36,14 @@ class Part(NamedTuple):
         columns = (data[key].tolist() for key in (f"{axis}s", *keys))
         return cls([axis, *keys], list(zip(*columns, strict=True)))
 
-    def text(self) -> str:
+    def text(self, digits: int) -> str:
         """A value has only the digits that the error beside it supports."""
         header = ["error" if name.endswith("_error") else name for name in self.header]
         errors = [column for column, name in enumerate(header) if name == "error"]
         rows: list[list[Any]] = [list(row) for row in self.rows]
         for row in rows:
             for column in errors:
-                row[column - 1 : column + 1] = with_error(row[column - 1], row[column], _DIGITS)
+                row[column - 1 : column + 1] = with_error(row[column - 1], row[column], digits)
         return text_table(header, (list(map(_written_out, row)) for row in rows), left=self.labels)
 
 
@@ -64,9 +63,10 @@ class Report(Mapping[str, Any]):
         main_part: str,
         draw: Callable[[Figure, Any], None],
         notes: Iterable[str],
+        tol: float,
     ) -> None:
         self._data, self._parts, self._main_part, self._draw = data, parts, main_part, draw
-        self.notes = tuple(notes)
+        self.notes, self._digits = tuple(notes), digits_for(tol)
 
     def __getitem__(self, key: str) -> Any:
         return self._data[key]
@@ -90,10 +90,10 @@ class Report(Mapping[str, Any]):
     def to_text(self, *, part: str | None = None) -> str:
         """Aligned tables: one part, or all of them that are short."""
         if part is not None:
-            return self._part(part).text()
+            return self._part(part).text(self._digits)
         parts = {name: self._part(name) for name in self._parts}
         return "\n".join(
-            table.text()
+            table.text(self._digits)
             if len(table.rows) <= _ROWS_SHOWN or name == "times"
             else f"The {len(table.rows):,} rows of {name} are left out; show them with --part {name}.\n"
             for name, table in parts.items()

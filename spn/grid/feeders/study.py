@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spn.grid.feeders import display
-from spn.grid.feeders.indices import Findings, findings
+from spn.grid.feeders.indices import HOURS_PER_YEAR, Findings, findings
 from spn.grid.feeders.table import Feeder, read_feeder
 from spn.grid.phases.recovery import Recovery, RecoveryChoice
 from spn.grid.phases.solving import PhaseSolver
@@ -16,6 +16,7 @@ from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
 from spn.solvers.front import Times
 from spn.support import progress
+from spn.support.arrays import Floats, Ints
 from spn.support.errors import SpnError
 from spn.support.files import PathLike
 from spn.support.limits import Limits
@@ -86,8 +87,12 @@ def feeder(
         return found, max(figure.excess(solver.tol) for figures in found for figure in figures.values())
 
     found, excess = solver.within_tolerance(attempt)
+    if line.failures_per_year @ found.sections["repair_hours"].value > HOURS_PER_YEAR / 10:
+        notes.append("repairs fill over a tenth of the year; the indices assume that failures never overlap")
     data = _data(line, found, solver.times)
-    report = Report(data, parts=display.PARTS, main_part="sections", draw=display.draw, notes=notes)
+    report = Report(
+        data, parts=display.PARTS, main_part="sections", draw=display.draw, notes=notes, tol=solver.tol
+    )
     return solver.judged(report, excess)
 
 
@@ -106,7 +111,7 @@ def _recovery(
     return Recovery.chosen("automation" if choice is None else choice, _SHIPPED), notes
 
 
-def _repair_rates(line: Feeder, overrides: Params) -> tuple[list[dict[str, float]], Any]:
+def _repair_rates(line: Feeder, overrides: Params) -> tuple[list[dict[str, float]], Ints]:
     """The distinct settings of `delta`, and which one each section has."""
     if line.repair_hours is None or "delta" in overrides:
         return [{}], np.zeros(len(line.sections), int)
@@ -114,7 +119,7 @@ def _repair_rates(line: Feeder, overrides: Params) -> tuple[list[dict[str, float
     return [{"delta": 1 / float(each)} for each in hours], cases
 
 
-def _data(line: Feeder, found: Findings, times: Any) -> dict[str, Any]:
+def _data(line: Feeder, found: Findings, times: Floats) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for name, figure in found.indices.items():
         data |= figure.entries(name)

@@ -76,7 +76,12 @@ def budget(
     }
     notes = (*source.notes, *classes.notes)
     report = Report(
-        data, parts=display.BUDGET_PARTS, main_part="loops", draw=display.draw_budget, notes=notes
+        data,
+        parts=display.BUDGET_PARTS,
+        main_part="loops",
+        draw=display.draw_budget,
+        notes=notes,
+        tol=solver.tol,
     )
     excess = max(figure.excess(solver.tol) for figure in (losses, curve, spending.least_loss(choice)))
     unproven = "a better choice of plans may exist; ask for a larger --tol, or allow more --effort"

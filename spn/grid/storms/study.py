@@ -16,6 +16,7 @@ from spn.grid.storms.table import Leg, read_network
 from spn.grid.storms.wind import WindChoice, WindClasses
 from spn.net.model import Params
 from spn.solvers.front import Times
+from spn.support.arrays import Floats
 from spn.support.errors import SpnError, did_you_mean
 from spn.support.files import PathLike
 from spn.support.limits import Limits
@@ -61,7 +62,14 @@ def storm(
     losses, excess = solver.within_tolerance(attempt)
     data = {plan: _plan_data(legs, cases, losses, span, solver.times) for plan, span in spans.items()}
     notes = (*source.notes, *classes.notes)
-    report = Report(data, parts=display.STORM_PARTS, main_part="legs", draw=display.draw_storm, notes=notes)
+    report = Report(
+        data,
+        parts=display.STORM_PARTS,
+        main_part="legs",
+        draw=display.draw_storm,
+        notes=notes,
+        tol=solver.tol,
+    )
     return solver.judged(report, excess)
 
 
@@ -78,7 +86,9 @@ def _summed(losses: Losses, span: slice) -> Losses:
     return Losses(*(part[span].sum() for part in losses))
 
 
-def _plan_data(legs: Sequence[Leg], cases: Cases, losses: Losses, span: slice, times: Any) -> dict[str, Any]:
+def _plan_data(
+    legs: Sequence[Leg], cases: Cases, losses: Losses, span: slice, times: Floats
+) -> dict[str, Any]:
     total, power, accumulated = _summed(losses, span)
     return {
         **total.entries("total_kwh"),

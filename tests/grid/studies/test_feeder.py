@@ -81,6 +81,11 @@ def test_a_set_repair_rate_overrides_the_column_and_says_so():
     assert "repair_hours" in report.notes[0]
 
 
+def test_failures_that_would_overlap_are_noted():
+    assert feeder(TABLE).notes == ()
+    assert "never overlap" in feeder(TABLE, params={"delta": 1e-4}).notes[-1]
+
+
 def test_a_users_net_with_a_fixed_repair_time(saved):
     net = """param delta = 1  place broken = 1, cut = 1, repaired, upstream_fed  let load_reduced = 0
         gen mend: broken -> repaired delay det(1 / delta)

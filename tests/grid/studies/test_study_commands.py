@@ -32,7 +32,7 @@ def test_all_outputs_agree(command, path, tmp_path):
         records = records[key]
     first = next(csv.DictReader(io.StringIO(invoked(*command, "--format", "csv").stdout)))
     assert float(first["ens_kwh"]) == records[0]["ens_kwh"]
-    assert f"{records[0]['ens_kwh']:.9g}" in invoked(*command).stdout
+    assert f"{records[0]['ens_kwh']:.10g}" in invoked(*command).stdout
     assert "not supplied" in (tmp_path / "out.svg").read_text()
 
 
@@ -66,7 +66,7 @@ def test_bad_requests(command, said):
     assert said in invoked(*command, status=2).stderr
 
 
-def test_names_stay_text(saved, tmp_path):
+def test_names_stay_text(saved):
     table = saved(STORM_HEADER, [("=1+$x_$", leg, 1, 1, 0, 50) for leg in (1, 2)])
     assert ",'=1+$x_$," in invoked("storm", table, "--format", "csv").stdout
 
