@@ -44,7 +44,7 @@ def draw(canvas: Figure, data: dict[str, Any]) -> None:
     labels = [str(sections[tick]["section"])[:24] for tick in ticks]
     by_section.set_xticks(ticks, labels, rotation=90 * (max(map(len, labels)) > 2))
     by_section.set(xlabel="failed section", ylabel="energy not supplied until the repair")
-    by_section.legend()
+    by_section.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     order = np.argsort(data["times"])
     for name in (name for name in _CURVES if name in data):
         over_time.plot(data["times"][order], data[name][order], marker=".", label=_CURVES[name])
