@@ -12,7 +12,8 @@ from numpy import exp
 
 import spn
 
-CASES = json.loads((Path(__file__).parent / "reference" / "cases.json").read_text())
+REFERENCE = Path(__file__).parent / "reference"
+CASES = json.loads((REFERENCE / "cases.json").read_text())
 T = np.array([0, 0.05, 0.5, 2.8, 8, 24])
 chances = st.sampled_from([0, 0.1, 0.5, 0.9, 1])
 
@@ -36,7 +37,7 @@ def test_each_model_is_named_described_and_sound(name):
 
 @pytest.mark.parametrize(
     "case",
-    [case for case in CASES if Path(case["net"]).stem in set(spn.models()) - {"md1k"}],
+    [case for case in CASES if Path(case["net"]).stem in set(spn.models()) - {"md1k", "rejuvenation"}],
     ids=lambda case: case["name"],
 )
 def test_models_give_the_reference_values(case):
@@ -111,6 +112,10 @@ def test_the_general_storm_net_with_exponential_delays_is_the_markovian_one(p, q
         assert np.all(
             np.abs(general[name] - markovian[name]) <= general.error[name] + markovian.error[name] + 1e-13
         )
+
+
+def test_rejuvenation_is_the_reference_net():
+    assert spn.load("rejuvenation") == spn.load(REFERENCE / "nets" / "rejuvenation.spn")
 
 
 def test_mm1k_has_a_truncated_geometric_length():

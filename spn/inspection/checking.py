@@ -20,6 +20,7 @@ from spn.statespace.space import readings, state_space
 from spn.support.errors import LimitError, SpnError
 from spn.support.limits import Limits
 
+_FIRST_MARKINGS = 100_000
 _READINGS_AT_ONCE = 4_000_000
 _MOST_WEIGHT_BITS = 1000  # far past any count of tokens, and still printable
 
@@ -37,19 +38,21 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
     """
     if limits is not None and not isinstance(limits, Limits):
         raise SpnError(f"limits must be a spn.Limits, not {limits!r}")
-    flat = flatten(net, params)
+    flat, limits = flatten(net, params), limits or Limits()
     program = compile_net(flat)
     _check_delays(program)
     invariants, complete = _invariants(flat)
     notes, why_not = [], {}
     try:
-        behaviour = _explored(program, limits or Limits())
-        notes += [_TIMING_NOTE] * bool(program.timers)
+        behaviour = _explored(program, limits)
     except LimitError as fault:
-        behaviour = _from_structure(flat, invariants)
+        behaviour = _from_structure(flat, invariants) | {"deadlock_example": _early_deadlock(program, limits)}
         notes.append(str(fault))
         why_not = dict.fromkeys(("ctmc", "timers"), "the state space passes a limit")
     if program.timers:
+        notes.append(_TIMING_NOTE)
+        if "timers" in why_not:
+            why_not["timers"] += " (try it if the delays keep the net small)"
         names = [flat.transitions[t].name for t in program.timers]
         why_not["ctmc"] = "these have general delays: " + ", ".join(names[:8]) + ", ..." * (len(names) > 8)
     return Report(
@@ -103,6 +106,16 @@ def _explored(program: Program, limits: Limits) -> dict[str, Any]:
     }
 
 
+def _early_deadlock(program: Program, limits: Limits) -> Deadlock | None:
+    """One among the first markings of a net that has too many."""
+    try:
+        graph = explore(program, limits, labelled=True, most=1 + min(_FIRST_MARKINGS, limits.markings // 4))
+    except LimitError:
+        return None
+    dead = np.flatnonzero(np.diff(graph.starts[: graph.expanded + 1]) == 0)
+    return _deadlock(graph, int(dead[0])) if len(dead) else None
+
+
 def _deadlock(graph: Graph, state: int) -> Deadlock:
     """The search is breadth-first, so the first arc into a marking ends a shortest path to it."""
     assert graph.labels is not None
@@ -122,7 +135,7 @@ def _from_structure(net: FlatNet, invariants: Sequence[Invariant]) -> dict[str, 
     for invariant in invariants:
         for place, weight in invariant.weights.items():
             bounds[place] = min(bounds.get(place, invariant.total), invariant.total // weight)
-    return dict.fromkeys(("markings", "vanishing", "deadlocks", "deadlock_example")) | {
+    return dict.fromkeys(("markings", "vanishing", "deadlocks")) | {
         "never_fire": tuple(net.transitions[t].name for t in starved(net)),
         "bounds": {place: bounds.get(place) for place in net.places},
     }

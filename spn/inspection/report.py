@@ -102,7 +102,8 @@ def _deadlock_lines(report: Report) -> Iterator[str]:
         yield "unknown" if report.deadlocks is None else "none"
         return
     marking = _listed([f"{place}={tokens}" for place, tokens in example.marking.items()])
-    yield f"{report.deadlocks:,}{', such as' if report.deadlocks != 1 else ':'} {{{marking}}}"
+    count = "at least 1" if report.deadlocks is None else f"{report.deadlocks:,}"
+    yield f"{count}{', such as' if report.deadlocks != 1 else ':'} {{{marking}}}"
     yield f"reached by {_listed(example.path)}" if example.path else "it is the initial marking"
 
 

@@ -31,7 +31,7 @@ HURRIED = {"nslimit": "1", "mclimit": "0.2", "splines": "line"}
 _DIAMETER, _BAR_LENGTH, _LONGEST_BAR = 27, 30, 90
 _THICKNESS = {"imm": 1.5, "exp": 10, "gen": 9}
 _DOTS = ("", "●", "●●", "●<BR/>●●", "●●<BR/>●●")
-_LIFT = '<BR/><FONT POINT-SIZE="1"> </FONT>'  # a dot sits low in its line
+_LIFT = '<BR/><FONT POINT-SIZE="2"> </FONT>'  # a dot sits low in its line
 _LINE_WIDTH, _MOST_LINES, _LONGEST_EXPRESSION = 34, 10, 200
 _ENDS: dict[Role, dict[str, str]] = {
     "flow": {},

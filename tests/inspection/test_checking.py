@@ -55,9 +55,17 @@ def test_an_unbounded_net_still_gets_what_its_structure_shows():
         limits=spn.Limits(markings=5000),
     )
     assert (report.markings, report.deadlocks, report.never_fire) == (None, None, ("open", "leave"))
+    assert report.deadlock_example is None
     assert report.bounds == {"idle": 5, "busy": 2, "log": None, "key": None, "room": None}
     assert report.solvers == {"ctmc": False, "timers": False, "simulate": True}
     assert "`log`" in report.notes[0] and "at most 5: idle" in str(report)
+
+
+def test_an_early_deadlock_of_an_unbounded_net_is_found():
+    text = "place on = 1, log exp tick: ?on -> log rate 1 exp halt: on + ?2 * log -> none rate 1"
+    report = checked(text, limits=spn.Limits(markings=5000))
+    assert (report.deadlocks, report.deadlock_example.path) == (None, ("tick", "tick", "halt"))
+    assert "at least 1, such as {log=2}" in str(report)
 
 
 @pytest.mark.parametrize(
