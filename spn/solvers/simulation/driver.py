@@ -85,7 +85,7 @@ def _pursue_tolerance(
             _make_runs(experiment, min(cap, _TRIAL_RUNS), workers)
         projection = intervals.of(experiments)
         needed = {e: e.sample.count * _growth_needed(problem, e, projection) for e in experiments}
-        spare = (budget - workers.work) / len(experiments)
+        spare = (budget - workers.work) / max(len(experiments), 1)
         targets = {
             e: min(_next_count(e.sample, min(runs, cap), budget, spare), cap) for e, runs in needed.items()
         }

@@ -33,7 +33,7 @@ from spn.solvers.simulation.layout import (
     Record,
     State,
 )
-from spn.solvers.simulation.sampling import SHORTEST, reseed, uniform
+from spn.solvers.simulation.sampling import LONGEST, SHORTEST, reseed, uniform
 from spn.solvers.simulation.watching import close_run, observe, open_batches, record
 from spn.statespace.firing import DISABLED, NetArrays
 from spn.support.kernels import inner_kernel, lean_kernel
@@ -82,7 +82,7 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
             return _LISTED
     if state.rates[1] > 0:
         note_chance(run, SHORTEST)
-        delay = min(max(-math.log(uniform(state.bits)) / state.rates[1], SHORTEST), 1e290)
+        delay = min(max(-math.log(uniform(state.bits)) / state.rates[1], SHORTEST), LONGEST)
         if delay < wait:
             chosen, wait = _EXPONENTIAL, delay
     if run.kicks:

@@ -186,6 +186,7 @@ class LongRuns(Experiment):
             self.sample = self._new_sample(self._workers, self._lead)
             self.sample.extend_to(count)
 
+    @np.errstate(all="ignore")
     def _check(self, runs: int, *, thorough: bool) -> None:
         self._plain.extend_to(runs)
         tally, alarm = self._plain.tally, margins.student(runs, _FALSE_ALARM / len(self.queries))
@@ -207,9 +208,10 @@ class LongRuns(Experiment):
             # Runs kicked at the start show how far away a closed class may lie that no plain run entered.
             away = np.maximum(early.most[columns] - margin.value, margin.value - early.least[columns])
             unseen = margins.UNSEEN * away / tally.count
-            extra = np.hypot(margin.spread + margin.extra, unseen) - margin.spread
-            if self._unsettled[index]:
+            if self._unsettled[index] or not np.isfinite(margin.spread + unseen).all():
                 extra = np.full(1, math.inf)
+            else:
+                extra = np.hypot(margin.spread + margin.extra, unseen) - margin.spread
             found.append(margin._replace(extra=extra, unseen=np.maximum(margin.unseen, unseen)))
         return found
 
@@ -228,6 +230,7 @@ class LongRuns(Experiment):
         return notes
 
 
+@np.errstate(all="ignore")
 def _differ(plain: Tally, kicked: Tally, alarm: float) -> Bools:
     """Whether the means lie further apart than those of two parts of one sample would."""
     both = replace(kicked, groups=plain.groups).after(plain)

@@ -22,6 +22,7 @@ UNSEEN = -math.log(TAIL)
 
 _SKEW = 2.6  # makes the interval of a rare count as wide as the exact Poisson one
 _FEW = 4.0
+_LARGEST = 1e150  # beyond it, squares overflow and delays are cut off
 _ROUNDING = 1e-13
 _TESTS = COMPARISONS | {"and", "or", "not"}
 
@@ -65,6 +66,7 @@ def margin_of_mean(
             extra += farthest * tail / (tail - 1) / count
         elif tail <= 1:
             extra[varies & (standing_out < 2 * _FEW)] = math.inf
+        extra[np.abs(value) > _LARGEST] = math.inf
         parts = student(count) * tally.standard_error[columns], extra, unseen
     known = exact | ~np.isfinite(value)
     return Margin(value, *(np.where(known, 0.0, np.where(np.isnan(part), np.inf, part)) for part in parts))

@@ -85,6 +85,7 @@ def _writable(arrays: Any) -> Any:
     )
 
 
+@np.errstate(all="ignore")
 def _batched(rows: Floats) -> Floats:
     """From long runs' running totals to their averages, and two statistics that expose short batches.
 

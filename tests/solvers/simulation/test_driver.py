@@ -104,3 +104,8 @@ def test_a_tolerance_goes_on_looking_for_a_rare_denominator(simulated, agrees):
     net = """place s = 1, a, b  imm x: s -> a weight 1  imm y: s -> b weight 3  imm z: s -> none weight 1e5
         measure m = eventually(a) / eventually(a + b)"""
     agrees(simulated(net, runs=None, tol=0.3), 0.3, m=0.25)
+
+
+def test_measures_without_queries_need_no_runs(simulated):
+    result = simulated("place a = 1 measure m = 2 * time", [3], runs=None, tol=1e-12)
+    assert (result["m"][0], result.error["m"][0]) == (6, 0)

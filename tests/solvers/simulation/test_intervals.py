@@ -85,3 +85,7 @@ def test_an_unseen_event_that_sets_off_many_firings(simulated):
     result = simulated(DECAY.format(1e-6) + "exp burst: ?b -> none rate 100 measure m = firings(burst)", [10])
     assert result["m"][0] == 0
     assert 100 * 1e-6 * 10**2 / 2 < result.error["m"][0] < 2
+
+
+def test_a_time_beyond_the_clock_gets_no_finite_error(simulated):
+    assert simulated(DECAY.format(1e-300) + "measure m = time_to(b)", runs=10).error["m"] == math.inf
