@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats
 
@@ -23,13 +25,23 @@ class Horizon(NamedTuple):
     times: Floats
     rewards: Floats | None
     """One row for each quantity, never negative. None asks for the mass in every state.
-    If there are stop states, the only reward is the rate into them."""
+    If there are stop states, every quantity is a probability."""
     integrals: int
     """This many leading rewards are integrated over time."""
     peaks: Floats
     """The largest entry of each reward."""
 
+    def most(self) -> Floats:
+        """The largest that each quantity can be at each time, from any state."""
+        largest = np.tile(self.peaks, (len(self.times), 1))
+        with np.errstate(over="ignore"):
+            largest[:, : self.integrals] *= self.times[:, None]
+        return largest.clip(max=1.0 if self.stop.any() else 1e308)
+
 
 Attempts = Iterator[tuple[Floats, Floats]]
 """Ever better values and errors, with a row for each time and a column for each reward.
 For the mass in every state there is one column of errors, which bounds the sum over the states."""
+
+Progress = Iterator[tuple[Floats, Floats] | None]
+"""The attempts of one method after another. None says that the next may be costly."""

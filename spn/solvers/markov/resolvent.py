@@ -134,6 +134,7 @@ def _march(horizon: Horizon, stepper: _Stepper, shifts: float) -> tuple[Floats, 
         return values, errors
     rewards = None if horizon.rewards is None else np.ascontiguousarray(horizon.rewards[:, order].T)
     summed = np.arange(width) < horizon.integrals
+    most = horizon.most()
     mass, gathered = horizon.start[order], np.zeros(width)
     highest = np.zeros(width) if rewards is None else ~summed * (mass @ rewards)
     now, done, length, relative, absolute = 0.0, 0, 0.0, 0.0, 0.0
@@ -150,8 +151,7 @@ def _march(horizon: Horizon, stepper: _Stepper, shifts: float) -> tuple[Floats, 
             found = np.where(summed, gathered + points[1] @ earned / stepper.shift, points[0] @ earned)
             # An error in proportion to the mass stays so to what that mass earned a little earlier.
             highs = np.maximum(highest, np.maximum.accumulate(np.abs(found)))
-            most = 1.0 if horizon.stop.any() else np.where(summed, times[due, None], 1.0) * horizon.peaks
-            values[due], errors[due] = found[:-1], 2 * (relative * highs[:-1] + absolute * most)
+            values[due], errors[due] = found[:-1], 2 * (relative * highs[:-1] + absolute * most[due])
             gathered, highest = summed * found[-1], highs[-1]
         mass, now = np.maximum(points[0][-1] @ step.terms, 0.0), end
         progress.report("stepping through time", min(now, times[-1]), times[-1])

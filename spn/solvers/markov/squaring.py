@@ -117,14 +117,9 @@ def _errors(horizon: Horizon, values: Floats, doublings: int) -> Floats:
     than twice the number of states (the Markov chain tree theorem) plus the exponent of its decay.
     """
     size, times = horizon.chain.size + 1, horizon.times[:, None]
-    largest = np.tile(horizon.peaks, (len(times), 1))
     with np.errstate(over="ignore"):
         steps = 4 * horizon.fastest * times + 1
-        largest[:, : horizon.integrals] *= times
-    if horizon.stop.any():
-        largest = np.minimum(largest, 1.0)
-    if horizon.rewards is None:
-        values = largest = np.ones_like(times)
+    values, largest = (np.ones_like(times),) * 2 if horizon.rewards is None else (values, horizon.most())
     decay = np.log(largest.clip(_DROPPED, 1e300)) - np.log(values.clip(_DROPPED, 1e300))
     sensitivity = 2 * np.minimum(steps, size + np.abs(decay) / 2)
     rounding = UNIT * (_TERMS + (doublings + 1) * (2 * math.sqrt(size) + 2))

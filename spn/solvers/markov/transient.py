@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from spn.solvers.contract import Estimate
-from spn.solvers.markov.horizon import Horizon
+from spn.solvers.markov.horizon import Horizon, Progress
 from spn.solvers.markov.matrix import Matrices, outflow
+from spn.solvers.markov.projection import project
 from spn.solvers.markov.resolvent import step_implicitly
 from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.settling import near_limit, settle
@@ -32,51 +34,58 @@ _COUNTLESS_STEPS = 1e18
 """From here on, what squaring drops from each step may add up."""
 
 
-def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Iterator[tuple[Floats, Floats] | None]:
-    """Results of one method after another, the cheapest first. None says that the next may be costly."""
+def attempts(horizon: Horizon, matrices: Matrices, work: Work) -> Progress:
+    """The cheapest method comes first."""
     stepping = uniformization_cost(horizon)
     if stepping <= _TRIVIAL:
         yield from uniformize(horizon, forward_walk(horizon, matrices), work, inf)
         yield None
-        if squaring_cost(horizon, work) < _BRIEF:  # fewer roundings
+        if squaring_cost(horizon, work) < _BRIEF:  # it rounds less often
             yield from square(horizon, work)
         return
-    squaring = squaring_cost(horizon, work)
+    if horizon.fastest * float(horizon.times[-1]) > 4 * _FEW_STEPS:
+        yield from project(horizon, work, min(stepping, work.left) / 4, _whole_chain)
+    yield from _whole_chain(horizon, matrices, work)
+
+
+def _whole_chain(horizon: Horizon, matrices: Matrices, work: Work) -> Progress:
+    stepping, squaring = uniformization_cost(horizon), squaring_cost(horizon, work)
     steps = SLACK * horizon.fastest * float(horizon.times[-1])
     stepped = False
-    if squaring > _TRIVIAL * 30 or squaring > stepping:
-        # Where the mass stays in a few leading states, steps cost far less than forecast.
+    if squaring > min(stepping, _BRIEF / 20):
+        # Where the mass stays in a few states, steps cost far less than forecast.
         brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
-        walk = forward_walk(horizon, matrices)
-        yield from uniformize(horizon, walk, work, min(brief, squaring, work.left))
-        if walk.taken > steps:
-            if steps < 20 * _FEW_STEPS and squaring > _BRIEF:
-                return
-            stepped, stepping = True, inf  # only its rounding can fall short, and would again
-        del walk
+        stepped = yield from _step(horizon, matrices, work, min(brief, squaring, work.left))
+        if stepped and steps < 20 * _FEW_STEPS and squaring > _BRIEF:
+            return
+        stepping = inf if stepped else stepping  # only its rounding can fall short, and would again
     yield None
     direct = min(stepping, squaring, work.left)
+    sure = min(stepping, squaring) < max(work.left, _BRIEF)  # whatever the shortcuts waste
     waiting = near_limit if horizon.rewards is None else settle
     if direct > _BRIEF:
         yield from waiting(horizon, matrices, work, direct / 8)
         yield None
-        yield from step_implicitly(horizon, work, direct / 2)
+        yield from step_implicitly(horizon, work, direct / 2 if sure else 0.9 * work.left)
         yield None
-    if squaring < min(stepping, max(work.left, _BRIEF)):
+    if sure and squaring < stepping:
         yield from square(horizon, work)
         if steps < _COUNTLESS_STEPS:
             return
         yield None
-    elif not stepped:
-        walk = forward_walk(horizon, matrices)
-        yield from uniformize(horizon, walk, work, inf if stepping < work.left else work.left / 2)
-        if walk.taken > steps:
-            return
-        del walk
+    elif not stepped and (yield from _step(horizon, matrices, work, inf if sure else work.left / 2)):
+        return
     yield from waiting(horizon, matrices, work, work.left * 0.7)
     if waiting is settle:
         yield None
         yield from near_limit(horizon, matrices, work, work.left)
+
+
+def _step(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Generator[Any, None, bool]:
+    """Uniformization, which in the end says whether it got to the last time."""
+    walk = forward_walk(horizon, matrices)
+    yield from uniformize(horizon, walk, work, allowance)
+    return walk.taken * walk.step > horizon.times[-1]
 
 
 def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None, integrals: int) -> Horizon:

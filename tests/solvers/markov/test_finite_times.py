@@ -126,6 +126,33 @@ def test_a_large_stiff_chain_over_a_long_horizon():
     assert abs(waiting.value[1] - 1) <= waiting.error[1] <= 1e-8
 
 
+def test_a_deep_chain_whose_fast_states_are_never_reached():
+    """With a server for every customer the number present is Poisson."""
+    room, times = 300_000, np.array([0.5, 30, 1e7])
+    chain, length = queue(room, 200.0, np.arange(1.0, room + 1)), np.arange(room + 1.0)
+    questions = [Question("mean", length), Question("accumulated", length)]
+    mean, area = ask(chain, *questions, times=times, limits=Limits(effort=0.2))
+    present = np.array([200 * -mpmath.expm1(-time) for time in times])
+    assert_true(mean, present, within=1e-8)
+    assert_true(area, 200 * times - present, within=1e-8)
+    mass, error = transient_distribution(chain, times, tol=1e-8, limits=Limits(effort=0.2))
+    assert (
+        np.abs(mass - stats.poisson.pmf(length, present.astype(float)[:, None])).sum(axis=1).max()
+        <= error
+        <= 1e-8
+    )
+
+
+def test_a_stop_beyond_the_first_states_is_not_missed():
+    chain = queue(5000, 1.0, 1.0)
+    stop = np.arange(5001) == 300
+    found = ask(chain, Question("reached", stop=stop), times=[1e5])[0]
+    angles = (np.arange(300) + 0.5) * np.pi / 300.5
+    modes = np.cos(angles / 2) * np.sin(300 * angles) / np.sin(angles / 2) / 300.5
+    exact = 1 - modes @ np.exp(-4e5 * np.sin(angles / 2) ** 2)
+    assert abs(found.value[0] - exact) <= found.error[0] <= 1e-8
+
+
 def test_a_wide_chain_that_settles_long_before_the_horizon():
     units, times = [cycle(0.02, 2, 1 + k / 8) for k in range(8)], [3, 1e12]
     chain, states = product(*units)

@@ -1,0 +1,73 @@
+"""Long horizons in a deep chain of which only the first states matter (Munsky and Khammash, 2006).
+
+Every arc beyond those goes to one absorbing state. The mass that gathers there bounds the error.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from spn.solvers.markov.horizon import Horizon, Progress
+from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.uniformization import uniformize
+from spn.solvers.markov.walk import forward_walk
+from spn.solvers.markov.work import Work
+from spn.statespace.chain import Chain
+from spn.support.arrays import Floats
+
+_FEWEST_STATES = 256
+_GROWTH = 4
+_TRIAL_STEPS = 2000
+_OVERFLOWS = 1e-30
+
+
+def project(
+    horizon: Horizon, work: Work, allowance: float, solve: Callable[[Horizon, Matrices, Work], Progress]
+) -> Progress:
+    own = copy.copy(work)
+    own.left = charged = allowance
+    size = max(_FEWEST_STATES, 2 * int(np.flatnonzero(horizon.start).max(initial=0)) + 2)
+    while 2 * _GROWTH * size < horizon.chain.size and own.left > 0:
+        part = _leading(horizon, size)
+        matrices = Matrices(part.chain)
+        trial = part._replace(times=np.array([min(part.times[-1], _TRIAL_STEPS / part.fastest)]))
+        found = deque(uniformize(trial, forward_walk(trial, matrices), own, math.inf), maxlen=1)[0]
+        for attempt in [None] if _overflows(*found) else solve(part, matrices, own):
+            work.spend(charged - own.left)
+            charged = own.left
+            yield attempt and _restored(horizon, *attempt)
+            if attempt and _overflows(*attempt):
+                break
+        size *= _GROWTH
+
+
+def _overflows(values: Floats, errors: Floats) -> bool:
+    return bool(values[-1, -1] - errors[-1, -1] > _OVERFLOWS)
+
+
+def _leading(horizon: Horizon, size: int) -> Horizon:
+    """The last state takes the overflow, and the last reward measures it."""
+    chain, arcs = horizon.chain, horizon.chain.starts[size]
+    start, exits = np.append(horizon.start[:size], 0.0), np.append(horizon.exits[:size], 0.0)
+    targets = np.minimum(chain.targets[:arcs], np.int32(size))
+    part = Chain(np.append(chain.starts[: size + 1], arcs), targets, chain.rates[:arcs], start)
+    rewards, peaks = None, np.ones(size + 1)
+    if horizon.rewards is not None:
+        rewards = np.zeros((len(horizon.rewards) + 1, size + 1))
+        rewards[:-1, :size], rewards[-1, size] = horizon.rewards[:, :size], 1.0
+        peaks = rewards.max(axis=1)
+    stop, fastest = np.append(horizon.stop[:size], False), float(exits.max()) or horizon.fastest
+    return Horizon(part, stop, start, exits, fastest, horizon.times, rewards, horizon.integrals, peaks)
+
+
+def _restored(horizon: Horizon, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    overflow = np.minimum(1.0, values[:, -1:] + errors[:, -1:])
+    if horizon.rewards is None:
+        missing = horizon.chain.size - values.shape[1] + 1
+        return np.pad(values[:, :-1], ((0, 0), (0, missing))), errors + overflow
+    return values[:, :-1], errors[:, :-1] + overflow * horizon.most()
