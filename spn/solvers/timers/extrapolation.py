@@ -36,7 +36,12 @@ def error_powers(edge_powers: Iterable[float], racing: Iterable[float]) -> tuple
 
 
 def extrapolate(
-    steps: Sequence[float], values: Floats, noise: Floats, families: Sequence[tuple[float, ...]], changes: int
+    steps: Sequence[float],
+    values: Floats,
+    noise: Floats,
+    families: Sequence[tuple[float, ...]],
+    removing: bool,
+    changes: int,
 ) -> Estimate:
     """`values` and their `noise` are by level, time and query. `changes` is how many an estimate rests on."""
     h, slowest = np.array(steps) / steps[-1], min(1.0, 0.8 * families[0][0])
@@ -47,7 +52,7 @@ def extrapolate(
         plain = _envelope(h, values, slowest, slowest, changes + 1) + noise[-1]
         plain *= np.where(_diverges(values, noise), _DIVERGING, 1.0)
         error = np.where(np.isnan(plain), math.inf, plain)
-        for powers in families:
+        for powers in families if removing else ():
             for value, doubt in _columns(h, values, noise, powers, slowest, changes):
                 better = doubt < error
                 best[better], error[better] = value[better], doubt[better]

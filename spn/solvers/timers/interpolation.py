@@ -1,7 +1,7 @@
 """Reading a curve between lattice points.
 
 Curves have kinks and jumps. Of the windows of points around a time, the smoothest is used, and its
-highest difference is the error: a jump anywhere in the window shows there at its full size or more.
+high differences give the error. A kink can cancel in one difference, but not in two neighbouring ones.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from spn.solvers.laws import SAME_INSTANT
 from spn.support.arrays import Floats, Ints
 
-_WIDEST = 8
+_WIDEST = 9
 _AROUND = np.arange(2 - _WIDEST, _WIDEST)
 _FURTHEST_AHEAD = 2
 
@@ -44,30 +44,30 @@ class Sampling:
     def _between(self, readings: Floats, below: Ints, offsets: Floats) -> tuple[Floats, Floats]:
         values, errors = np.zeros((2, len(below), readings.shape[1]))
         errors += math.inf
-        windows = [(size, below - behind) for size in (_WIDEST, 5, 3) for behind in range(size - 1)]
+        windows = [(size, below - behind, 2) for size in (_WIDEST, 6, 4) for behind in range(size - 1)]
         if self._smooth_steps >= 3:
-            size, opening = min(_WIDEST, self._smooth_steps), below - below % self._smooth_steps
+            size, opening = min(_WIDEST - 1, self._smooth_steps), below - below % self._smooth_steps
             latest = np.minimum(opening + self._smooth_steps - 1, self.last) - (size - 1)
-            windows.append(
-                (size, np.where(latest >= opening, np.clip(below - size // 2 + 1, opening, latest), -1))
-            )
-        for size, first in windows:
+            first = np.where(latest >= opening, np.clip(below - size // 2 + 1, opening, latest), -1)
+            windows.append((size, first, 1))
+        for size, first, witnesses in windows:
             usable = (first >= 0) & (first + size - 1 <= self.last)
             steps = np.clip(first[:, None] + np.arange(size), 0, self.last)
             points = readings[np.minimum(np.searchsorted(self.steps, steps), len(self.steps) - 1)]
-            value, highest = _newton(points, (below - first + offsets)[:, None])
-            prominence = np.array([math.comb(size - 2, k) for k in range(size - 1)])
-            error = np.abs(highest) / prominence[np.clip(below - first, 0, size - 2), None]
+            value, order = _polynomial(points, (below - first + offsets)[:, None]), size - witnesses
+            prominence = np.array([math.comb(order - 1, k) for k in range(order)])
+            nearest = np.clip(np.minimum(below - first, first + size - 2 - below), 0, order - 1)
+            error = np.abs(np.diff(points, order, axis=1)).max(axis=1) / prominence[nearest, None]
             better = usable[:, None] & (error < errors)
             values[better], errors[better] = value[better], error[better]
         return values, errors
 
 
-def _newton(points: Floats, position: Floats) -> tuple[Floats, Floats]:
-    """The polynomial through equally spaced points, at a position among them, and its highest difference."""
+def _polynomial(points: Floats, position: Floats) -> Floats:
+    """The polynomial through equally spaced points, at a position among them."""
     value, factor = points[:, 0].copy(), np.ones(position.shape)
     for order in range(1, points.shape[1]):
         points = np.diff(points, axis=1)
         factor = factor * (position - order + 1) / order
         value += factor * points[:, 0]
-    return value, points[:, 0]
+    return value

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import combinations, pairwise
+from itertools import combinations, count, pairwise
 
 import numpy as np
 
@@ -22,15 +22,25 @@ _BEYOND_HORIZON = 1.5  # interpolation looks this far
 
 @dataclass(frozen=True)
 class Ladder:
-    """The steps are `cell` divided by `parts` times 1, 2, 3, 4, 6, 8, 12, ..."""
+    """The steps are `cell` divided by about `parts` times 1, 2, 3, 4, 6, 8, 12, ..."""
 
     cell: float
     parts: int
-    aligned: bool
-    """Whether every atom and every edge of a density is a multiple of `cell`."""
-    split_atoms: tuple[float, ...] = ()
+    split_atoms: tuple[float, ...]
+    """The atoms that are no multiples of `cell`."""
+    loose_edges: tuple[float, ...]
+    """The edges of densities that are none."""
     short: frozenset[int] = frozenset()
     """Timers far shorter than a step, which run as chains of phases."""
+
+    @classmethod
+    def on(cls, cell: float, parts: int, atoms: list[float], edges: list[float]) -> Ladder:
+        split, loose = (tuple(x for x in own if lattice_index(x, cell) is None) for own in (atoms, edges))
+        return cls(cell, parts, split, loose)
+
+    @property
+    def aligned(self) -> bool:
+        return not (self.split_atoms or self.loose_edges)
 
     @property
     def exact(self) -> bool:
@@ -42,13 +52,28 @@ class Ladder:
         return 1 if level == 0 else (2 if level % 2 else 3) << (level - 1) // 2
 
     def step(self, level: int) -> float:
-        return self.cell / (self.parts * self.fineness(level))
+        """Lattices that miss a breakpoint share few points, so that each misses it in its own way."""
+        divisions = self.parts * self.fineness(level)
+        if level and not self.aligned:
+            divisions = _next_prime(max(divisions, round(self.cell / self.step(level - 1)) + 1))
+        return self.cell / divisions
 
     def deceives(self, levels: int) -> bool:
         """An atom that is nearly on every recent lattice passes for on it, with results that agree."""
-        steps = np.array([self.step(level) for level in range(max(0, levels - 6), levels)])
-        shares = np.array(self.split_atoms)[:, None] / steps
-        return bool((np.abs(shares - shares.round()).max(axis=1) < 0.03).any())
+        positions = np.array(self.split_atoms)[:, None] / self._recent_steps(levels, 6)
+        return bool((np.abs(positions - positions.round()).max(axis=1) < 0.03).any())
+
+    def misses_alike(self, levels: int) -> bool:
+        """A breakpoint that stays next to one point gives errors that extrapolate well, to a wrong limit."""
+        points, step = np.array(self.split_atoms + self.loose_edges), self._recent_steps(levels, 2)[0]
+        return bool((np.abs(points - (points / self.cell).round() * self.cell) < step).any())
+
+    def _recent_steps(self, levels: int, most: int) -> Floats:
+        return np.array([self.step(level) for level in range(max(0, levels - most), levels)])
+
+
+def _next_prime(least: int) -> int:
+    return next(n for n in count(least) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
 
 
 def ladders_for(net: TimedNet, aged: Sequence[int], times: Floats | None) -> list[Ladder]:
@@ -61,8 +86,7 @@ def ladders_for(net: TimedNet, aged: Sequence[int], times: Floats | None) -> lis
 
 def forced_ladder(net: TimedNet, aged: Sequence[int], times: Floats | None, step: float) -> Ladder:
     atoms, edges = _breakpoints([net.timers[timer].law for timer in aged], _reach_of(times))
-    split = tuple(atom for atom in atoms if lattice_index(atom, step) is None)
-    return Ladder(step, 1, all(lattice_index(point, step) is not None for point in atoms + edges), split)
+    return Ladder.on(step, 1, atoms, edges)
 
 
 def coarsest_step(laws: Iterable[Law], times: Floats | None) -> float:
@@ -95,11 +119,11 @@ def _ladders(net: TimedNet, aged: Sequence[int], times: Floats | None, short: fr
     coarsest, (atoms, edges) = coarsest_step(laws, times), _breakpoints(laws, _reach_of(times))
 
     def ladder(cell: float, longest: float) -> Ladder:
-        on_it = {point for point in atoms + edges if lattice_index(point, cell) is not None}
-        split = tuple(atom for atom in atoms if atom not in on_it)
-        finer = cell if times is None else _divisor(times[times > 0].tolist(), cell, min(cell, longest) / 2.5)
-        parts = round(cell / finer) * math.ceil(finer / longest) if finer else math.ceil(cell / longest)
-        return Ladder(cell, parts, len(on_it) == len({*atoms, *edges}), split, short)
+        found = replace(Ladder.on(cell, math.ceil(cell / longest), atoms, edges), short=short)
+        if times is None or not found.aligned:
+            return found
+        finer = _divisor(times[times > 0].tolist(), cell, min(cell, longest) / 2.5)
+        return replace(found, parts=round(cell / finer) * math.ceil(finer / longest)) if finer else found
 
     if not atoms + edges:
         return [ladder(float(times[-1]) if times is not None and times[-1] else coarsest, coarsest)]
@@ -161,8 +185,8 @@ def _short_sets(net: TimedNet, aged: Sequence[int], times: Floats | None) -> lis
     """Sets of timers that are over well within a step that suits the rest; the largest first."""
     laws = {timer: net.timers[timer].law for timer in aged}
     by_reach, found = sorted(aged, key=lambda timer: laws[timer].reach), []
-    for count in range(1, len(by_reach) + (times is not None)):
-        short, last = by_reach[:count], laws[by_reach[count - 1]]
+    for size in range(1, len(by_reach) + (times is not None)):
+        short, last = by_reach[:size], laws[by_reach[size - 1]]
         with_atoms = [timer for timer in short if laws[timer].atoms]
         if (
             net.together[np.ix_(with_atoms, with_atoms)].any()
@@ -170,7 +194,7 @@ def _short_sets(net: TimedNet, aged: Sequence[int], times: Floats | None) -> lis
             or last.reach > 100 * last.median
         ):
             break
-        rest = coarsest_step([laws[timer] for timer in by_reach[count:]], times)
+        rest = coarsest_step([laws[timer] for timer in by_reach[size:]], times)
         if last.reach <= rest / 4 and not net.cycles_through(frozenset(short)):
             found.append(frozenset(short))
     return found[::-1][:2]

@@ -107,6 +107,7 @@ class Refinement:
             np.array([level.values for level in levels]),
             np.array([level.noise for level in levels]),
             families,
+            not ladder.misses_alike(len(levels)),
             2 if ladder.exact else 3,
         )
         found.error[:] *= self._unresolved_edge(ladder, levels[-1].pace)
