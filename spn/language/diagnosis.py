@@ -47,6 +47,7 @@ _MISTAKES = (
     (r"\0net\b", "`net` comes once, before everything else"),
     (r"\0[\"']", "names take no quotes"),
 )
+_EMPTY_OUTPUTS = re.compile(rf"->\s*({'|'.join(_CLAUSE_WORDS + _STATEMENT_WORDS)})\s+\Z")
 
 
 def explain(fault: UnexpectedInput, file: str, source: str) -> SpnError:
@@ -57,8 +58,11 @@ def explain(fault: UnexpectedInput, file: str, source: str) -> SpnError:
     else:
         assert isinstance(fault, UnexpectedCharacters)
         position, word = fault.pos_in_stream or 0, fault.char
+    if empty := _EMPTY_OUTPUTS.search(source, max(0, position - 200), position):
+        where = Location.of(file, source, empty.start() + 2)
+        return SpnError(f"`{empty[1]}` is taken for a place here; write `none` for an empty side", where)
     line_start = source.rfind("\n", 0, position) + 1
-    location = Location(file, source.count("\n", 0, position) + 1, position - line_start + 1, source)
+    location = Location.of(file, source, position)
     if not (word.isascii() and word.isprintable()) and (stray := stray_symbol(word)):
         return SpnError(stray, location)
     context = source[max(line_start, position - 200) : position] + "\0" + source[position : position + 8]

@@ -73,8 +73,7 @@ def _check_nesting(source: str, file: str) -> None:
     for found in _BRACKETS.finditer(source):
         depth += (found[0] in "([{") - (found[0] in ")]}")
         if depth > MAX_NESTING:
-            line = source.count("\n", 0, found.start()) + 1
-            where = Location(file, line, found.start() - source.rfind("\n", 0, found.start()), source)
+            where = Location.of(file, source, found.start())
             raise LimitError(f"brackets are nested more than {MAX_NESTING} deep; simplify this part", where)
 
 

@@ -19,6 +19,12 @@ class Location:
     column: int = 0
     source: str = field(default="", repr=False)
 
+    @classmethod
+    def of(cls, file: str, source: str, position: int) -> Location:
+        return cls(
+            file, source.count("\n", 0, position) + 1, position - source.rfind("\n", 0, position), source
+        )
+
     def __str__(self) -> str:
         return ":".join(str(part) for part in (self.file, self.line, self.column) if part)
 
