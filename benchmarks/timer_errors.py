@@ -1,4 +1,7 @@
-"""How often the timer solver's error covers the real one: python -m benchmarks.timer_errors [NETS [FIRST_SEED]]"""
+"""How often the timer solver's error covers the real one.
+
+python -m benchmarks.timer_errors [NETS [FIRST_SEED]]
+"""
 
 import statistics
 import sys
@@ -28,9 +31,7 @@ def main(count=420, first=0):
         for real, reported in pairs:
             if not real <= reported + REFERENCE_ERROR:
                 print(f"seed {seed}: off by {real:.1e}, reported {reported:.1e}", file=sys.stderr)
-    print(
-        "| Family | Nets | Tolerance met | Numbers | Covered | Median overestimate |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| Family | Nets | Tolerance met | Numbers | Covered | Median overestimate |\n|---|" + "--:|" * 5)
     for family, runs in by_family.items():
         print(summary(family, runs))
     print(summary("all", [run for runs in by_family.values() for run in runs]))

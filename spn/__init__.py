@@ -23,12 +23,29 @@ _HOMES = {
     "check": "spn.inspection.checking",
 }
 
-__all__ = ["LimitError", "Limits", "SpnError", "ToleranceError"]
-__all__ += _HOMES
+__all__ = [
+    "LimitError", "Limits", "Net", "NetBuilder", "Result", "SpnError", "ToleranceError", "check", "convert",
+    "draw", "grid", "load", "markov_chain", "models", "parse", "sensitivity", "solve", "sweep",
+]  # fmt: skip
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from spn import grid
+    from spn.inspection.checking import check
+    from spn.language.builder import NetBuilder
+    from spn.language.parser import parse
+    from spn.loading import convert, load, models
+    from spn.net.model import Net
+    from spn.render.drawing import draw
+    from spn.solvers.front import solve
+    from spn.solvers.markov_chain import markov_chain
+    from spn.solvers.result import Result
+    from spn.studies.sensitivities import sensitivity
+    from spn.studies.sweeping import sweep
+else:
 
     def __getattr__(name: str) -> Any:
+        if name == "grid":
+            return import_module("spn.grid")
         if name not in _HOMES:
             raise AttributeError(f"module 'spn' has no attribute {name!r}")
         globals()[name] = getattr(import_module(_HOMES[name]), name)

@@ -70,6 +70,12 @@ set_option = click.option(
     callback=_assignments,
     help="Override a parameter.",
 )
+timer_step_option = click.option(
+    "--timer-step",
+    metavar="H",
+    callback=lambda _context, _option, text: None if text is None else number(text, "--timer-step"),
+    help="Make --method timers use just the steps H, H/2, H/3 and H/4.",
+)
 scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 time_options = _together(
     click.option("--at", metavar="T,T,...", help="Report at these times."),

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @options.time_options
 @options.set_option
 @options.solver_options
-@click.option("--timer-step", metavar="H", help="Force the finest time step of --method timers.")
+@options.timer_step_option
 @options.output_options
 @options.limit_options
 @options.scheduler_option
@@ -30,7 +30,6 @@ def command(
     at: str | None,
     until: str | None,
     step: str | None,
-    timer_step: str | None,
     form: str | None,
     output: str | None,
     plot: str | None,
@@ -49,7 +48,6 @@ def command(
     """
     times = options.times_from(at, until, step)
     request["limits"] = options.limits_from(max_markings, max_memory, effort)
-    request["timer_step"] = None if timer_step is None else options.number(timer_step, "--timer-step")
     options.check_outputs(output, plot)
     net = load_net(model, request["params"], page=page, dialect=dialect, default_rate=default_rate)
 

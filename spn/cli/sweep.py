@@ -13,6 +13,7 @@ from spn.cli import options
 from spn.cli.importing import import_options, load_net
 from spn.cli.watching import showing_progress
 from spn.support.errors import SpnError, ToleranceError
+from spn.support.files import is_stream
 
 if TYPE_CHECKING:
     from spn.studies.sweep_result import Sweep
@@ -56,7 +57,7 @@ def _values(item: str, option: str) -> list[float]:
 @options.time_options
 @options.set_option
 @options.solver_options
-@click.option("--timer-step", metavar="H", help="Force the finest time step of --method timers.")
+@options.timer_step_option
 @options.output_options
 @click.option("--journal", metavar="FILE", help="Keep finished points here.  [default: OUTPUT.journal]")
 @click.option("--resume/--restart", default=True, help="Use an earlier journal, or not.  [default: resume]")
@@ -94,18 +95,16 @@ def command(model: str, form: str | None, output: str | None, plot: str | None, 
 
 
 def _request(model: str, given: dict[str, Any]) -> dict[str, Any]:
-    request = {name: given[name] for name in ("vary", "params", "measures", "method", "tol", "runs", "seed")}
+    request = {
+        name: given[name]
+        for name in ("vary", "params", "measures", "method", "tol", "runs", "seed", "timer_step")
+    }
     request["times"] = options.times_from(given["at"], given["until"], given["step"])
     request["limits"] = options.limits_from(given["max_markings"], given["max_memory"], given["effort"])
-    if given["timer_step"] is not None:
-        request["timer_step"] = options.number(given["timer_step"], "--timer-step")
     reading = {name: given[name] for name in ("page", "dialect", "default_rate")}
     firsts = {name: values[0] for name, values in given["vary"].items()}
-    request["net"] = net = load_net(model, firsts | given["params"], **reading)
-    if given["scenarios"] is not None:
-        from spn.cli.scenarios import read_scenarios
-
-        request["scenarios"] = read_scenarios(given["scenarios"], list(net.params))
+    request["net"] = load_net(model, firsts | given["params"], **reading)
+    request["scenarios"] = given["scenarios"]
     return request
 
 
@@ -114,7 +113,7 @@ def _journal_path(journal: str | None, output: str | None, plot: str | None) -> 
         if os.path.realpath(journal) in [os.path.realpath(path) for path in (output, plot) if path]:
             raise SpnError(f"--journal names {journal}, which is also an output; give it its own file")
         return journal
-    if output is None or os.path.dirname(os.path.abspath(output)) in ("/dev", "/dev/fd", "/proc/self/fd"):
+    if output is None or is_stream(output):
         return None
     return f"{output}.journal"
 

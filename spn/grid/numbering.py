@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from spn.grid.reading import Row
+from spn.support.reading import Row
 
 
 def in_section_order(rows: Sequence[Row], of: str = "") -> list[Row]:

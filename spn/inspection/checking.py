@@ -17,7 +17,7 @@ from spn.solvers.front import METHODS
 from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import Graph, explore
 from spn.statespace.space import readings, state_space
-from spn.support.errors import LimitError, SpnError
+from spn.support.errors import LimitError, SpnError, listing
 from spn.support.limits import Limits
 
 _FIRST_MARKINGS = 100_000
@@ -54,7 +54,7 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
         if "timers" in why_not:
             why_not["timers"] += " (try it if the delays keep the net small)"
         names = [flat.transitions[t].name for t in program.timers]
-        why_not["ctmc"] = "these have general delays: " + ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+        why_not["ctmc"] = "these have general delays: " + listing(names)
     return Report(
         name=flat.name,
         places=len(flat.places),

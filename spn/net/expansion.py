@@ -42,6 +42,7 @@ def expand(
         places=tuple(expansion.places),
         transitions=expansion.linked_transitions(),
         measures=means | names.measures,
+        declares_measures=bool(names.measures),
     )
 
 

@@ -9,10 +9,10 @@ from functools import cached_property
 
 from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate, substituted, whole
-from spn.net.expressions import RESULTS, Expr, Query, leaves
+from spn.net.expressions import RESULTS, Expr, Query, Tokens, leaves
 from spn.net.statements import Kind
 from spn.net.text import number_text
-from spn.support.errors import Location, SpnError
+from spn.support.errors import Location, SpnError, listing
 
 MAX_TOKENS = 2**53  # past this, expressions could not count tokens exactly
 
@@ -61,6 +61,13 @@ class Structure:
     places: tuple[Place, ...]
     transitions: tuple[Transition, ...]
     measures: Mapping[str, Expr]
+    declares_measures: bool = True
+    """If not, its measures are the mean tokens of each place."""
+
+    @cached_property
+    def with_long_run_tokens(self) -> Structure:
+        means = {p.name: Query("steady", Tokens(i, p.name)) for i, p in enumerate(self.places)}
+        return replace(self, measures=means)
 
     @cached_property
     def queries_by_measure(self) -> dict[str, tuple[Query, ...]]:
@@ -138,4 +145,4 @@ class FlatNet:
 
     def marking_text(self, marking: Sequence[int], most: int = 12) -> str:
         held = [f"{name}={count}" for name, count in zip(self.places, marking, strict=True) if count]
-        return "{" + ", ".join(held[:most] + ["..."] * (len(held) > most)) + "}"
+        return "{" + listing(held, most) + "}"

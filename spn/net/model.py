@@ -56,7 +56,8 @@ class Net:
         return "\n".join([*head, *statement_lines(self._statements)]) + "\n"
 
     def __repr__(self) -> str:
-        return f"<Net {self._name or '(unnamed)'}: {len(self.places)} places, {len(self.transitions)} transitions>"
+        sizes = f"{len(self.places)} places, {len(self.transitions)} transitions"
+        return f"<Net {self._name or '(unnamed)'}: {sizes}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Net) and (self._name, self._statements) == (other._name, other._statements)
@@ -83,7 +84,7 @@ def flatten(net: Net, params: Params | None = None, added: tuple[Definition, ...
         raise SpnError(f"expected a net, not a {type(net).__name__}; use spn.load(path) or spn.parse(text)")
     overrides = _checked(params or {})
     structure = net._structures.get(added)
-    values = structure and _values(structure, overrides)
+    values = None if structure is None else _values(structure, overrides)
     if structure is None or values is None:
         structure = expand(net._statements, overrides, added)
         values = _values(structure, overrides) or {}

@@ -16,6 +16,7 @@ from spn.render.results import (
     tables,
     tidy_rows,
 )
+from spn.render.tables import data_frame
 from spn.support.errors import SpnError
 
 if TYPE_CHECKING:
@@ -72,8 +73,4 @@ def _html_table(table: Table) -> str:
 
 
 def result_frame(result: Result) -> DataFrame:
-    try:
-        from pandas import DataFrame
-    except ImportError:
-        raise SpnError("to_pandas needs pandas; install it with `pip install pandas`") from None
-    return DataFrame(tidy_rows(result), columns=TIDY_COLUMNS).astype(dict.fromkeys(TIDY_COLUMNS[1:], float))
+    return data_frame(tidy_rows(result), TIDY_COLUMNS).astype(dict.fromkeys(TIDY_COLUMNS[1:], float))

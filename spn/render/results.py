@@ -80,11 +80,11 @@ def tables(result: Result, most_rows: int | None = None, digits: int = MOST_DIGI
         return with_error(result[name][at], result.error[name][at], digits)
 
     if names:
-        by_measure = [[name or _GAP, *_column([pair(name, at) for at in times])] for name in names]
+        by_measure = [[name or _GAP, *aligned([pair(name, at) for at in times])] for name in names]
         pages = list(_pages(["time", *labels], by_measure))
         if len(pages) > 1 and len(times) < len(names):
             by_time = [
-                [f"time {label}", *_column([pair(name, at) for name in names])]
+                [f"time {label}", *aligned([pair(name, at) for name in names])]
                 for label, at in zip(labels, times, strict=True)
             ]
             pages = list(_pages(["measure", *(name or _GAP for name in names)], by_time))
@@ -93,7 +93,7 @@ def tables(result: Result, most_rows: int | None = None, digits: int = MOST_DIGI
         pairs = [
             with_error(result[name], result.error[name], digits) if name else (_GAP, "") for name in names
         ]
-        yield from _pages(["measure", *(name or _GAP for name in names)], [["value", *_column(pairs)]])
+        yield from _pages(["measure", *(name or _GAP for name in names)], [["value", *aligned(pairs)]])
 
 
 def _ends(items: Sequence[Item], most: int | None) -> list[Item | None]:
@@ -102,7 +102,7 @@ def _ends(items: Sequence[Item], most: int | None) -> list[Item | None]:
     return [*items[: most // 2], None, *items[-(most // 2) :]]
 
 
-def _column(pairs: Sequence[tuple[str, str]]) -> list[str]:
+def aligned(pairs: Sequence[tuple[str, str]]) -> list[str]:
     """Decimal points stand under each other, and so do the errors."""
     wholes = [len(value.partition(".")[0]) if value[-1].isdigit() else 0 for value, _ in pairs]
     point = max(wholes)

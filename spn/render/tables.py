@@ -7,9 +7,13 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spn.net.text import number_text
+from spn.support.errors import SpnError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Cell = str | float | None
 
@@ -55,6 +59,14 @@ def _csv_cell(cell: Cell) -> Cell:
     if isinstance(cell, float):
         return "" if math.isnan(cell) else number_text(cell)
     return "'" + cell if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+
+def data_frame(data: Any, columns: Sequence[str] | None = None) -> DataFrame:
+    try:
+        from pandas import DataFrame
+    except ImportError:
+        raise SpnError("to_pandas needs pandas; install it with `pip install pandas`") from None
+    return DataFrame(data, columns=columns)
 
 
 def json_text(data: object) -> str:

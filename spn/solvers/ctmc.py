@@ -17,7 +17,7 @@ from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import Graph, explore
 from spn.statespace.space import counted_transitions, readings, state_space
 from spn.statespace.survey import rerated
-from spn.support.errors import SpnError
+from spn.support.errors import SpnError, listing
 
 AS_REWARD_RATE = {"firings": "accumulated", "throughput": "steady"}
 
@@ -47,7 +47,7 @@ def markovian_program(net: FlatNet) -> Program:
     program = compile_net(net)
     if program.timers:
         general = [net.transitions[t] for t in program.timers]
-        names = ", ".join(f"`{t.name}`" for t in general[:8]) + ", ..." * (len(general) > 8)
+        names = listing([f"`{t.name}`" for t in general])
         raise SpnError(
             f"the net is no Markov chain, since it has general delays: {names};"
             " use --method timers or --method simulate",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from decimal import ROUND_CEILING, Context
 from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
@@ -20,7 +21,7 @@ from spn.solvers.arithmetic import excess, worst_excess
 from spn.solvers.contract import Problem, Solution
 from spn.solvers.result import Result
 from spn.support.arrays import Floats
-from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean
+from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean, listing
 from spn.support.limits import Limits
 
 MAX_TIMES = 100_000
@@ -33,6 +34,9 @@ METHODS = {
     "timers": ("spn.solvers.timers", "solve_timers", 1e-5),
     "simulate": ("spn.solvers.simulation", "simulate", math.inf),
 }
+
+_GIVE_TIMES = "give times with --at or --until (in Python, times=)"
+_LONG_RUN_NOTE = f"these are the mean tokens in the long run; {_GIVE_TIMES} to follow them over time"
 
 Times = float | Iterable[float] | None
 Measures = str | Iterable[str] | Mapping[str, str] | None
@@ -55,9 +59,9 @@ def solve(
     """Compute a net's measures, each with an error of at most `tol * max(1, |value|)`.
 
     `measures` holds names of the net's measures and new ones as `"NAME=EXPR"`, or maps names to
-    expressions. `method` is `ctmc`, `timers`, `simulate` or `auto`, which takes `timers` if the net
-    has a `gen` and `ctmc` otherwise. `runs`, `seed` and `executor` are for a simulation, and
-    `timer_step` forces the finest step of `timers`.
+    expressions. `method` is `ctmc`, `timers`, `simulate` or `auto`, which takes `timers` if a delay
+    is general and `ctmc` otherwise. `runs`, `seed` and `executor` are for a simulation, and
+    `timer_step` forces the lattices of `timers`: that step, and a half, a third and a quarter of it.
 
     Raises `ToleranceError`, which holds the best result, if the tolerance cannot be met.
     """
@@ -111,49 +115,54 @@ class Request:
             "memo": {} if reuse else None,
         }
 
-    def flattened(self, params: Params | None = None) -> tuple[FlatNet, list[str]]:
-        """The net with the measures to compute, and the names of those left out for want of times."""
+    def flattened(self, params: Params | None = None) -> tuple[FlatNet, tuple[str, ...]]:
+        """The net with the measures to compute, and a note on any that want times."""
         net = flatten(self.net, params, self._added)
+        if len(self.times):
+            return net.keeping(_named(net, self._chosen)) if self._chosen else net, ()
+        if not (self._chosen or net.structure.declares_measures):
+            structure = net.structure.with_long_run_tokens
+            return FlatNet(net.name, structure, net.parameters, structure.measures), (_LONG_RUN_NOTE,)
         names = _named(net, self._chosen) if self._chosen else list(net.measures)
-        left_out = [] if len(self.times) else [name for name in names if net.measures[name].reads & OVER_TIME]
-        if self._chosen or left_out:
-            net = net.keeping([name for name in names if name not in set(left_out)])
-        return net, left_out
+        left_out = [name for name in names if net.measures[name].reads & OVER_TIME]
+        kept = net.keeping([name for name in names if not net.measures[name].reads & OVER_TIME])
+        return kept, (f"{_GIVE_TIMES} to get {listing(left_out)}",) * bool(left_out)
 
     def solve(self, params: Params | None = None) -> Result:
-        net, left_out = self.flattened(params)
-        method = self.method
-        if method == "auto":
-            method = "timers" if any(net.delays) else "ctmc"
+        net, notes = self.flattened(params)
+        method = method_for(net, self.method)
         module, function, default_tol = METHODS[method]
         solver: Callable[[Problem], Solution] = getattr(import_module(module), function)
         tol = self.tol or default_tol
         solution = solver(Problem(net=net, times=self._distinct, tol=tol, **self._options))
-        result = self._result(net, method, solution, left_out)
+        result = self._result(net, method, solution, notes)
         if worst_excess(solution.measures, tol) > 1:
             raise ToleranceError(_shortfall(solution, tol), result)
         return result
 
-    def _result(self, net: FlatNet, method: str, solution: Solution, left_out: list[str]) -> Result:
-        values, errors = {}, {}
+    def _result(self, net: FlatNet, method: str, solution: Solution, notes: tuple[str, ...]) -> Result:
+        values: dict[str, Any] = {}
+        errors: dict[str, Any] = {}
         for name, expression in net.measures.items():
             value, error = solution.measures[name]
             if expression.reads & OVER_TIME:
                 values[name], errors[name] = value[self._positions], error[self._positions]
             else:
                 values[name], errors[name] = float(value[0]), float(error[0])
-        notes = solution.notes
-        if left_out:
-            names = ", ".join(left_out[:8]) + ", ..." * (len(left_out) > 8)
-            notes += (f"give times with --at or --until (in Python, times=) to get {names}",)
         return Result(
             method=method,
             markings=solution.markings,
             times=self.times,
             value=values,
             error=errors,
-            notes=notes,
+            notes=solution.notes + notes,
         )
+
+
+def method_for(net: FlatNet, method: str) -> str:
+    if method != "auto":
+        return method
+    return "timers" if any(delay and delay.kind != "exponential" for delay in net.delays) else "ctmc"
 
 
 def checked_times(times: Times) -> Floats:
@@ -218,5 +227,5 @@ def _named(net: FlatNet, chosen: list[str]) -> list[str]:
 def _shortfall(solution: Solution, tol: float) -> str:
     name = max(solution.measures, key=lambda name: excess(solution.measures[name], tol).max())
     measure = solution.measures[name]
-    error = measure.error[excess(measure, tol).argmax()]
+    error = float(Context(2, ROUND_CEILING).create_decimal(measure.error[excess(measure, tol).argmax()]))
     return f"the tolerance {tol:g} was not met: the error of `{name}` is {error:.2g}; {solution.advice}"

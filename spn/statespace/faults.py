@@ -9,7 +9,7 @@ from spn.net.evaluation import whole
 from spn.net.expressions import Query
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet, Transition
 from spn.net.text import number_text
-from spn.support.errors import SpnError
+from spn.support.errors import SpnError, listing
 
 
 def firing_fault(net: FlatNet, transition: int, marking: Sequence[int]) -> SpnError:
@@ -34,7 +34,7 @@ def _cause(net: FlatNet, transition: Transition, marking: Sequence[int]) -> tupl
         word = "rate" if transition.kind == "exp" else "weight"
         return (
             f"the {word} {number_text(intensity)}",
-            "it must be finite and 0 or more: add a `when`, or use max(0, ...)",
+            "keep it finite and 0 or more, with a `when` or max(0, ...)",
         )
     if what := _bad_multiplicity(net, transition.outputs, marking):
         return what, whole_number
@@ -74,7 +74,7 @@ def query_fault(net: FlatNet, query: Query, marking: Sequence[int]) -> SpnError:
 
 def timeless_trap(net: FlatNet, transitions: Iterable[int], marking: Sequence[int]) -> SpnError:
     looping = [net.transitions[t] for t in sorted(set(transitions))]
-    names = ", ".join(f"`{t.name}`" for t in looping[:12]) + ", ..." * (len(looping) > 12)
+    names = listing([f"`{t.name}`" for t in looping], 12)
     return SpnError(
         f"time stops in the marking {net.marking_text(marking)}: {names} can fire for ever with no delay;"
         " give the cycle an exit, or one of them a delay",

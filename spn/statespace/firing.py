@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Floats, Index, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 
 
@@ -143,13 +143,13 @@ def value(net: NetArrays, operand: int, marking: Ints, stack: Floats) -> float:
 
 
 @inner_kernel
-def _multiplicity(net: NetArrays, arc: np.uint64, marking: Ints, stack: Floats) -> int:
+def _multiplicity(net: NetArrays, arc: Index, marking: Ints, stack: Floats) -> int:
     count = net.arcs[arc, COUNT]
     return count if count >= 0 else _count(value(net, net.arcs[arc, OPERAND], marking, stack))
 
 
 @inner_kernel
-def intensity(net: NetArrays, transition: int, marking: Ints, stack: Floats) -> float:
+def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -> float:
     """The rate or weight of an enabled transition (0 is possible for a `gen`), DISABLED or FAULT."""
     t = np.uint64(transition)
     table = net.transitions
@@ -202,7 +202,7 @@ def competitors(net: NetArrays, marking: Ints, stack: Floats, found: Ints, inten
 
 
 @inner_kernel
-def take(net: NetArrays, transition: int, marking: Ints, after: Ints, stack: Floats) -> None:
+def take(net: NetArrays, transition: Index, marking: Ints, after: Ints, stack: Floats) -> None:
     """Remove an enabled transition's input tokens from `after`, which starts as a copy of `marking`."""
     t = np.uint64(transition)
     for arc in range(np.uint64(net.transitions[t, INPUTS]), np.uint64(net.transitions[t, READS])):
@@ -210,7 +210,7 @@ def take(net: NetArrays, transition: int, marking: Ints, after: Ints, stack: Flo
 
 
 @inner_kernel
-def put(net: NetArrays, transition: int, marking: Ints, after: Ints, stack: Floats) -> bool:
+def put(net: NetArrays, transition: Index, marking: Ints, after: Ints, stack: Floats) -> bool:
     """Add the output tokens to `after` and make the updates. False on a fault."""
     t = np.uint64(transition)
     first, end = net.transitions[t, UPDATES], net.transitions[t, END]
@@ -230,7 +230,7 @@ def put(net: NetArrays, transition: int, marking: Ints, after: Ints, stack: Floa
 
 
 @inner_kernel
-def copy_changes(net: NetArrays, transition: int, source: Ints, target: Ints) -> None:
+def copy_changes(net: NetArrays, transition: Index, source: Ints, target: Ints) -> None:
     """Copy the places that a transition touches: to commit a firing, or to undo it."""
     t = np.uint64(transition)
     for arc in range(np.uint64(net.transitions[t, INPUTS]), np.uint64(net.transitions[t, END])):

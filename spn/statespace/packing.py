@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spn.support.arrays import Ints
+from spn.support.arrays import Index, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 
 WORD, SHIFT, MASK = range(3)
@@ -38,14 +38,14 @@ def layout_for(widths: Sequence[int]) -> tuple[Ints, int]:
 
 
 @inner_kernel
-def unpack(layout: Ints, packed: Ints, row: int, marking: Ints) -> None:
+def unpack(layout: Ints, packed: Ints, row: Index, marking: Ints) -> None:
     for place in range(np.uint64(len(layout))):
         word = packed[np.uint64(row), np.uint64(layout[place, WORD])]
         marking[place] = (word >> layout[place, SHIFT]) & layout[place, MASK]
 
 
 @inner_kernel
-def store(layout: Ints, packed: Ints, row: int, place: np.uint64, tokens: int) -> None:
+def store(layout: Ints, packed: Ints, row: Index, place: Index, tokens: int) -> None:
     at, word, shift = np.uint64(row), np.uint64(layout[place, WORD]), layout[place, SHIFT]
     packed[at, word] = (packed[at, word] & ~(layout[place, MASK] << shift)) | (tokens << shift)
 
@@ -55,7 +55,7 @@ def unpacked(layout: Ints, packed: Ints) -> Ints:
 
 
 @inner_kernel
-def tag_of(packed: Ints, row: int) -> np.uint64:
+def tag_of(packed: Ints, row: Index) -> np.uint64:
     mixed = np.uint64(0)
     for word in range(np.uint64(packed.shape[1])):
         mixed = (mixed ^ np.uint64(packed[np.uint64(row), word])) * _MIXER
@@ -69,7 +69,7 @@ def home(table: Ints, tag: np.uint64) -> np.uint64:
 
 
 @inner_kernel
-def number(table: Ints, packed: Ints, count: int, candidates: Ints, row: int, tag: np.uint64) -> int:
+def number(table: Ints, packed: Ints, count: int, candidates: Ints, row: Index, tag: np.uint64) -> int:
     """The number of a row of `candidates`. A new one is added to `packed`, and its number is `count`."""
     slot, wrap, at = home(table, tag), np.uint64(len(table) - 1), np.uint64(row)
     while table[slot]:
@@ -111,8 +111,7 @@ def repack(
         number(table, packed, row, packed, row, tag_of(packed, row))
 
 
-@intrinsic
-def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
     """Start to load array[index] into the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -124,3 +123,6 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, int32(0), int32(3), int32(1)])
 
     return types.void(array, index), emit
+
+
+prefetch: Any = intrinsic(_prefetch)

@@ -49,8 +49,8 @@ def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waitin
     """Add a marking's successors to those waiting. Gives their new number, or ~ a reason to return."""
     marking, after, successors = scratch.marking, scratch.after, scratch.successors
     unpack(into.layout, into.packed, state, marking)
-    for place in range(np.uint64(len(marking))):
-        after[place] = marking[place]
+    for each in range(np.uint64(len(marking))):
+        after[each] = marking[each]
     count = competitors(net, marking, scratch.stack, scratch.found, scratch.strengths)
     if count < 0:
         into.counts[CULPRIT], into.counts[DETAIL] = ~count, state

@@ -146,6 +146,7 @@ def _rerate(
 
 def timer_masks(graph: Graph) -> tuple[Bools, Bools]:
     """Which timers are enabled in each marking, and which stay so while each arc's inputs are taken."""
+    assert graph.labels is not None
     program = graph.program
     timers, marking = np.array(program.timers, np.int64), np.empty(len(graph.layout), np.int64)
     enabled = np.zeros((graph.size, len(timers)), np.bool_)

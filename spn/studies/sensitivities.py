@@ -13,7 +13,7 @@ import numpy as np
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.solvers.contract import Estimate
-from spn.solvers.front import DEFAULT_RUNS, Measures, Times
+from spn.solvers.front import DEFAULT_RUNS, Measures, Times, method_for
 from spn.solvers.result import Result
 from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
 from spn.studies.differences import Derivative, unknown
@@ -73,12 +73,11 @@ def sensitivity(
     """
     options = {"tol": tol, "runs": runs, "seed": seed, "limits": limits}
     job = job_for(net, times, params, measures=measures, method=method, **options)
-    flat, left_out = job.request().flattened(job.params)
+    flat, wanting = job.request().flattened(job.params)
     if not flat.measures:
-        names = ", ".join(left_out[:8]) + ", ..." * (len(left_out) > 8)
-        raise SpnError(f"give times with --at or --until (in Python, times=) to get {names}")
+        raise SpnError(wanting[0] if wanting else "the net has nothing to measure; add a place")
     chosen, notes = _chosen(flat, job, wrt)
-    plan = _PLANS[("timers" if any(flat.delays) else "ctmc") if method == "auto" else method]
+    plan = _PLANS[method_for(flat, method)]
     tol = tol or plan.tol
     job = _with_solver_options(replace(job, names=chosen), tol * plan.margin)
     if method == "simulate" and seed is None:

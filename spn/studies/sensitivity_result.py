@@ -10,14 +10,12 @@ import numpy as np
 
 from spn.net.text import number_text
 from spn.render.digits import with_error
-from spn.render.results import _column as aligned
-from spn.render.results import caption
-from spn.render.tables import csv_text, json_text, text_table
+from spn.render.results import aligned, caption
+from spn.render.tables import csv_text, data_frame, json_text, text_table
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.result import Result
 from spn.studies.differences import Derivative
-from spn.studies.sweep_text import data_frame
 from spn.support.files import PathLike
 
 if TYPE_CHECKING:

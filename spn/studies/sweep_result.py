@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from spn.render.tables import data_frame
 from spn.solvers.result import UnknownMeasure
 from spn.studies import sweep_text
 from spn.support.arrays import Floats
@@ -70,7 +71,7 @@ class Sweep(Mapping[str, Floats]):
 
     def to_pandas(self) -> DataFrame:
         """The rows and columns of `to_csv`."""
-        return sweep_text.data_frame(sweep_text.columns(self))
+        return data_frame(sweep_text.columns(self))
 
     def plot(self, output: PathLike | None = None) -> Figure:
         """Curves or heat maps as a matplotlib figure, saved if given a .svg, .png or .pdf file."""

@@ -10,15 +10,12 @@ import numpy as np
 
 from spn.net.text import number_text
 from spn.render.digits import with_error
-from spn.render.results import _column as aligned
+from spn.render.results import aligned
 from spn.render.tables import csv_text, json_text, text_table
 from spn.studies.batches import FAILED, TOLERANCE, UNSOLVED
 from spn.studies.points import LABEL
-from spn.support.errors import SpnError
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
     from spn.studies.sweep_result import Sweep
 
 _ROWS_AT_ONCE = 20_000
@@ -72,14 +69,6 @@ def _rows(table: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
 def sweep_csv(sweep: Sweep) -> str:
     table = columns(sweep)
     return csv_text(list(table), _rows(table))
-
-
-def data_frame(table: Mapping[str, Any]) -> DataFrame:
-    try:
-        from pandas import DataFrame
-    except ImportError:
-        raise SpnError("to_pandas needs pandas; install it with `pip install pandas`") from None
-    return DataFrame(table)
 
 
 def sweep_json(sweep: Sweep) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -17,6 +18,7 @@ from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
 from spn.studies.dispatch import Workers
 from spn.studies.journal import Journal, identity
 from spn.studies.points import Points, Scenarios, Vary, points_from
+from spn.studies.scenarios import read_scenarios
 from spn.studies.sweep_result import Sweep
 from spn.studies.sweep_text import shortfall
 from spn.studies.tally import Tally, check_size
@@ -43,7 +45,7 @@ def sweep(
     vary: Vary | None = None,
     times: Times = None,
     *,
-    scenarios: Scenarios | None = None,
+    scenarios: Scenarios | PathLike | None = None,
     params: Params | None = None,
     measures: Measures = None,
     method: str = "auto",
@@ -57,16 +59,18 @@ def sweep(
 ) -> Sweep:
     """Solve a net at each combination of the values in `vary`, as in `{"q": [0, 0.5, 1], "r": [0, 1]}`.
 
-    `scenarios` is a DataFrame or a list of mappings from parameters to values, with an optional name under
-    `"scenario"`; each is combined with all of `vary`. The solver's options are those of `spn.solve`.
-    Points run on `executor`, or else on the local cores. `journal` is a file that keeps finished points, so
-    that the same call resumes.
+    `scenarios` is a table's path, a DataFrame or a list of mappings from parameters to values, with an
+    optional name under `"scenario"`; each is combined with all of `vary`. The solver's options are those
+    of `spn.solve`. Points run on `executor`, or else on the local cores. `journal` is a file that keeps
+    finished points, so that the same call resumes.
 
     A point that fails or misses its tolerance raises nothing: it is listed in `Sweep.problems`, and the
     sweep warns. After Ctrl-C the KeyboardInterrupt has the finished points as its `result`.
     """
     options = {"tol": tol, "runs": runs, "seed": seed, "timer_step": timer_step, "limits": limits}
     job = job_for(net, times, params, measures=measures, method=method, **options)
+    if isinstance(scenarios, str | os.PathLike):
+        scenarios = read_scenarios(os.fspath(scenarios), list(net.params))
     points = points_from(vary, scenarios, net.params)
     job = replace(job, names=points.names)
     _check_points(job, points)

@@ -7,4 +7,6 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
+Index = int | np.integer[Any]
+"""Kernels index with unsigned numbers where it counts: that spares the test for a negative index."""
 Bools = NDArray[np.bool_]

@@ -139,10 +139,9 @@ class _Worker:
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     os.environ["SPN_THREADS"] = "1"
-    with suppress(ImportError):
-        from threadpoolctl import threadpool_limits
+    from threadpoolctl import threadpool_limits
 
-        threadpool_limits(1)
+    threadpool_limits(1)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with progress.listening(None), suppress(EOFError, OSError):
         while True:

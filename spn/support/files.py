@@ -72,12 +72,19 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replace a file in one step, so that a failure leaves the old one whole."""
     data = content.encode() if isinstance(content, str) else content
     try:
-        if os.path.exists(path) and not os.path.isfile(path):
-            Path(path).write_bytes(data)  # a pipe or a device must not be replaced
+        if is_stream(path):
+            with open(path, "ab") as stream:
+                stream.write(data)
         else:
             _replace(Path(os.path.realpath(path)), data)
     except (OSError, ValueError) as fault:
         raise SpnError(f"cannot write {os.fspath(path)}: {_reason(fault)}; check the path") from None
+
+
+def is_stream(path: PathLike) -> bool:
+    """A pipe, a device or an open descriptor such as /dev/stdout, which must not be replaced."""
+    descriptor = os.path.dirname(os.path.abspath(path)) in ("/dev", "/dev/fd", "/proc/self/fd")
+    return os.path.exists(path) and (descriptor or not os.path.isfile(path))
 
 
 def _replace(target: Path, data: bytes) -> None:

@@ -34,11 +34,16 @@ def lean_kernel(function: Function) -> Function:
 def inner_kernel(function: Function) -> Function:
     """Compile a small function that allocates nothing and that only kernels call, into its callers."""
     _fingerprint(function)
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
+    options: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        "forceinline": True,
+    }
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
-def _compiled(function: Function, **options: bool) -> Function:
+def _compiled(function: Function, **options: Any) -> Function:
     options.update(nogil=True, no_cfunc_wrapper=True)
     config: Any = numba.config
     chosen = config.CACHE_DIR

@@ -57,7 +57,8 @@ def test_sizes_and_later_parameters_follow_an_override():
 def test_a_branch_that_constants_rule_out_may_index_past_a_family():
     net = spn.parse(
         "param wrap = 0 place p[1..2] = 1 for i in 1..2 {"
-        " exp t[i]: p[i] -> (i < 2) * p[i + 1] rate 1 + if(i > 1 or wrap, p[i - 1], 0) when i == 1 or p[i - 1] < 9 }"
+        " exp t[i]: p[i] -> (i < 2) * p[i + 1] rate 1 + if(i > 1 or wrap, p[i - 1], 0)"
+        " when i == 1 or p[i - 1] < 9 }"
     )
     assert net.transitions == ("t[1]", "t[2]")
     with pytest.raises(spn.SpnError, match=r"`p\[0\]`"):
@@ -160,8 +161,10 @@ EXPRESSIONS = st.recursive(
 def test_written_text_parses_to_an_equal_net(first, second):
     net = spn.parse(
         f"""net n param k = 2 place a = k, b[1..k]
-        for i in 1..k {{ let x = {first} imm t[i]: (x) * a + !k * b[i] + ?a -> ({second}) * a when x priority 2 }}
-        gen g: none -> a delay mixture(1, det(k), 2, density(x, 0, 1)) memory age resets g then a = {first}, b[1] = 0
+        for i in 1..k {{ let x = {first}
+            imm t[i]: (x) * a + !k * b[i] + ?a -> ({second}) * a when x priority 2 }}
+        gen g: none -> a delay mixture(1, det(k), 2, density(x, 0, 1)) memory age
+            resets g then a = {first}, b[1] = 0
         measure m = mean({second}) / time"""
     )
     assert spn.parse(str(net)) == net

@@ -80,9 +80,11 @@ def test_the_chain_solver_names_the_general_transitions():
 
 
 FORMULAS = st.sampled_from(
-    ["x + y", "x - y", "x * y", "x / y", "x % y", "x ^ 2", "x ^ -2", "abs(x) ^ y", "min(x, y)", "abs(x)", "-x",
-     "floor(x)", "exp(x)", "log(abs(x))", "sqrt(abs(x))", "x < y", "x == y", "if(x, y, 3)", "x > 0 and y > 0", "not x"]
-)  # fmt: skip
+    [f"x {operator} y" for operator in ("+", "-", "*", "/", "%", "<", "==")]
+    + [f"{function}(x)" for function in ("abs", "-", "floor", "exp", "not ")]
+    + ["x ^ 2", "x ^ -2", "abs(x) ^ y", "log(abs(x))", "sqrt(abs(x))"]
+    + ["min(x, y)", "if(x, y, 3)", "x > 0 and y > 0"]
+)
 VALUES, SHARES = st.floats(-3, 3), st.floats(-1, 1)
 
 
@@ -96,3 +98,13 @@ def test_errors_through_arithmetic_cover_every_true_value(formula, x, y, error, 
 
     (value, reported), (true, _) = measure((x, y), error), measure((x + dx * error, y + dy * error), 0.0)
     assert isnan(value) or isnan(true) or value == true or abs(value - true) <= reported * (1 + 1e-12)
+
+
+def test_without_times_a_net_without_measures_reports_the_long_run():
+    result = spn.solve(spn.parse("place a = 1, b exp t: a -> b rate 1 exp u: b -> a rate 3"))
+    assert dict(result) == pytest.approx({"a": 0.75, "b": 0.25}) and "long run" in result.notes[0]
+
+
+def test_an_exponential_delay_is_not_general():
+    result = spn.solve(spn.parse("place a = 1 gen t: a -> none delay exponential(2)"), [1])
+    assert (result.method, result["a"][0]) == ("ctmc", pytest.approx(exp(-2)))

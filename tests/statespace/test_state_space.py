@@ -68,7 +68,8 @@ def test_an_unbounded_net_names_the_places_that_grow():
 
 def test_markings_of_many_words_whose_places_outgrow_their_bits():
     net = spn.parse(
-        "place p[1] = 1, p[2..150] for i in 1..149 { exp t[i]: (p[i]) * p[i] -> (p[i] + 37) * p[i + 1] rate 1 when p[i] }"
+        "place p[1] = 1, p[2..150] for i in 1..149 {"
+        " exp t[i]: (p[i]) * p[i] -> (p[i] + 37) * p[i + 1] rate 1 when p[i] }"
     )
     assert np.array_equal(spn.markov_chain(net).markings, np.diag(1 + 37 * np.arange(150)))
 

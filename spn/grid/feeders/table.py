@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.grid.numbering import in_section_order
-from spn.grid.reading import Row, Table, read_table
 from spn.support.arrays import Floats
 from spn.support.files import PathLike
+from spn.support.reading import Row, Table, read_table
 
 _REQUIRED = ("section", "customers", "load_kw", "reducible_kw", "failures_per_year")
 _REACTIVE = ("load_kvar", "reducible_kvar", "generation_kvar")

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.grid.reading import Row, Table, read_table
-from spn.grid.reading.headers import shown
 from spn.grid.restoration.network import Graph, Network
 from spn.support.errors import SpnError, did_you_mean
 from spn.support.files import PathLike
+from spn.support.reading import Row, Table, read_table
+from spn.support.reading.headers import shown
 
 Names = str | Iterable[str] | None
 

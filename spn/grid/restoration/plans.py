@@ -12,6 +12,7 @@ from spn.grid.restoration.mappings import Keyed, Printable
 from spn.grid.restoration.outage import Outage
 from spn.render.tables import Cell, csv_text, json_text, text_table
 from spn.support.arrays import Floats, Ints
+from spn.support.errors import listing
 from spn.support.files import PathLike
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def _table(measure: str, plans: Mapping[str, Plan]) -> str:
     header = [measure, "order", "cost (NOK)", "non-alive sum", "above optimal"][: 4 + ("optimal" in plans)]
     rows: list[list[Cell]] = []
     for strategy, plan in plans.items():
-        order = ", ".join(plan.order[:_NODES_LISTED]) + ", ..." * (len(plan.order) > _NODES_LISTED)
+        order = listing(plan.order, _NODES_LISTED)
         rows.append([strategy, order, _kroner(plan.cost), plan.non_alive_sum])
         if plan.above_optimal is not None:
             rows[-1].append("<0.1%" if 0 < plan.above_optimal < 5e-4 else f"{plan.above_optimal:.1%}")

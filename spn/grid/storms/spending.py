@@ -10,7 +10,6 @@ import numpy as np
 
 from spn.grid.amounts import checked_amount
 from spn.grid.phases.recovery import RecoveryChoice
-from spn.grid.reading import Table
 from spn.grid.report import Report
 from spn.grid.storms import display
 from spn.grid.storms.damage import PLANS
@@ -25,6 +24,7 @@ from spn.support.arrays import Floats
 from spn.support.errors import SpnError
 from spn.support.files import PathLike
 from spn.support.limits import Limits
+from spn.support.reading import Table
 
 _CURVE_STEPS = 20
 _LOSS_SHARE = 0.75  # of the tolerance; the rest is for the gap of the search

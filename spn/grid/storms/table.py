@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from spn.grid.numbering import in_section_order
-from spn.grid.reading import Row, Table, read_table
 from spn.grid.storms.wind import WindClasses
 from spn.support.files import PathLike
+from spn.support.reading import Row, Table, read_table
 
 _REQUIRED = ("loop", "leg", "section", "load_kw", "generation_kw")
 _GUST, _LOWEST, _HIGHEST = "gust_knots", "gust_min_knots", "gust_max_knots"

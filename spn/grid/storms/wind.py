@@ -10,9 +10,9 @@ from itertools import pairwise
 from operator import mul
 
 from spn.grid.amounts import checked_amount
-from spn.grid.reading import read_table
 from spn.support.errors import SpnError
 from spn.support.files import PathLike
+from spn.support.reading import read_table
 
 WindChoice = Mapping[float, float] | PathLike | None
 

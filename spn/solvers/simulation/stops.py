@@ -8,7 +8,7 @@ from spn.net.expressions import Query
 from spn.net.flat import FlatNet
 from spn.solvers.simulation.inspection import Stop
 from spn.statespace.faults import firing_fault, query_fault, timeless_trap
-from spn.support.errors import LimitError, SpnError
+from spn.support.errors import LimitError, SpnError, listing
 
 _MOST_NAMES = 8
 
@@ -51,4 +51,4 @@ def measures_reading(net: FlatNet, queries: Sequence[Query]) -> str:
 
 def _listed(names: Iterable[str]) -> str:
     quoted = [f"`{name}`" for name in names]
-    return ", ".join(quoted[:_MOST_NAMES]) + ", ..." * (len(quoted) > _MOST_NAMES)
+    return listing(quoted, _MOST_NAMES)

@@ -48,14 +48,14 @@ def lattice_index(delay: float, step: float) -> int | None:
 def age_table(
     law: Law, step: float, *, horizon: float, tail_from: float, fineness: int, aligned: bool
 ) -> AgeTable:
-    """Ages past `horizon` are not needed. An unbounded law goes into bins, from `tail_from` at the earliest."""
+    """Ages past `horizon` are not needed. An unbounded law goes into bins, not before `tail_from`."""
     bounded = law.high < math.inf
     bins = None if bounded or tail_from > horizon else _Bins(law, tail_from, fineness)
     end = min(horizon + step, bins.start(step) if bins else law.high)
     if not end / step < _MOST_ROWS:
         raise OutOfReach
     plain = max(2, math.ceil(end / step) + 1)
-    grid = np.arange(plain + 1) * step
+    grid = step * np.arange(plain + 1, dtype=np.float64)
     cells = sum((_cell_masses(piece, grid, centred=not aligned) for piece in law.pieces), np.zeros(plain))
     beyond = 0.0 if law.high < grid[-1] else float(law.continuous_mass(grid[-1], math.inf))
     atoms, split = _atoms_on_lattice(law, step, plain)

@@ -8,7 +8,7 @@ import numpy as np
 
 from spn.solvers.arithmetic import worst_excess
 from spn.solvers.contract import Estimate, Problem, Solution
-from spn.support.errors import LimitError, SpnError
+from spn.support.errors import LimitError, SpnError, listing
 
 _AIM = 2e-3
 _WIDENING = 2.5  # from a 95% interval to five standard errors
@@ -41,5 +41,5 @@ def with_simulation(problem: Problem, solution: Solution) -> Solution:
         better = (error < own.error) | (np.isnan(own.value) & np.isinf(own.error))
         measures[name] = Estimate(np.where(better, value, own.value), np.where(better, error, own.error))
         replaced += [name] * bool(better.any())
-    note = f"simulated, for want of a fine enough lattice, with errors of five standard errors: {', '.join(replaced)}"
+    note = f"simulated for want of a finer lattice, with five standard errors: {listing(replaced)}"
     return replace(solution, measures=measures, notes=(note,) * bool(replaced))

@@ -55,7 +55,8 @@ class Sampling:
             steps = np.clip(first[:, None] + np.arange(size), 0, self.last)
             points = readings[np.minimum(np.searchsorted(self.steps, steps), len(self.steps) - 1)]
             value, order = _polynomial(points, (below - first + offsets)[:, None]), size - witnesses
-            prominence = np.array([math.comb(order - 1, k) for k in range(order)])
+            # A jump shows in a difference times a binomial coefficient, and a kink at a quarter of that.
+            prominence = np.array([max(1, math.comb(order - 1, k) / 4) for k in range(order)])
             nearest = np.clip(np.minimum(below - first, first + size - 2 - below), 0, order - 1)
             error = np.abs(np.diff(points, order, axis=1)).max(axis=1) / prominence[nearest, None]
             better = usable[:, None] & (error < errors)

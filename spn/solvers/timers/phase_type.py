@@ -49,7 +49,7 @@ def solve_by_phases(problem: Problem, net: TimedNet) -> dict[str, Estimate] | No
     reduced = network.reduced(np.ones(2), problem.limits)
     questions, offsets = [], []
     for query, (rewards, stop) in zip(queries, net.readings, strict=True):
-        reward, offset = query.reward and rewards[reduced.markings], 0.0
+        reward, offset = None if query.reward is None else rewards[reduced.markings], 0.0
         if query.transition is not None:
             column = counted.index(query.transition)
             reward = reduced.firings[:, 0, column].copy()

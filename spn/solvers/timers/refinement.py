@@ -134,7 +134,7 @@ class Refinement:
         return max([1.0, *slow])
 
     def _leaks(self, levels: list[Level]) -> bool:
-        """A way out that only the lattice has decides the long run, however rare. It narrows with the step."""
+        """A way out that only the lattice has would decide the long run. It narrows with the step."""
         seen = np.array([level.leaks for level in levels[-5:] if level.leaks is not None])
         if not len(seen):
             return False

@@ -27,7 +27,7 @@ class Trajectory(NamedTuple):
 def follow(
     lattice: Lattice, forms: Forms, tables: Tables, shown: Floats, earned: Floats, recorded: Ints
 ) -> Trajectory:
-    """A reading adds what the forms have `earned` at each visit so far to what is `shown` by those held now."""
+    """A reading is what the forms visited so far have `earned`, plus what is `shown` by those held now."""
     mass, readings = np.zeros(len(lattice.forms)), np.zeros((len(recorded), shown.shape[1]))
     mass[lattice.start] = 1.0
     clocked = np.flatnonzero((forms.stages == CLOCKS) | (forms.stages == CLOCK_ATOMS))

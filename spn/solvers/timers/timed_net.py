@@ -117,7 +117,7 @@ class TimedNet:
                     waiting.append(target)
         before, after = self.enabled[self.sources], self.enabled[self.graph.targets]
         starts, pauses = after & (self._lost | ~before), before & ~after & ~self._lost
-        return ~(starts | pauses)[later[self.sources]].any(axis=0) & ~pauses.any(axis=0) & self.complete
+        return np.asarray(~(starts[later[self.sources]].any(axis=0) | pauses.any(axis=0)) & self.complete)
 
     def cycles_through(self, timers: frozenset[int]) -> bool:
         """Whether these timers and immediate transitions alone can fire in a cycle."""

@@ -202,7 +202,7 @@ def test_the_long_run_of_a_net_with_two_ends():
 
 
 def test_a_way_out_that_only_the_lattice_has_is_not_believed():
-    """The timeout cannot fire, but shares a cell with the other delay on any lattice that misses their edge."""
+    """The timeout cannot fire, but shares a cell with the other delay where a lattice misses their edge."""
     text = NOW + "gen u: a -> a delay uniform(1, sqrt(2))\ngen t: a -> b delay uniform(sqrt(2), sqrt(5))"
     net, limits = spn.parse(text + "\nmeasure m = steady(b)"), spn.Limits(effort=0.01)
     try:

@@ -9,11 +9,11 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-from spn.grid.reading.headers import Cell, Record, Wanted, key, shown
-from spn.grid.reading.numerals import readings
-from spn.grid.reading.sheets import MAX_BYTES, Sheet, read_sheet
-from spn.support.errors import Location, SpnError
+from spn.support.errors import Location, SpnError, listing
 from spn.support.files import PathLike, read_bytes
+from spn.support.reading.headers import Cell, Record, Wanted, key, shown
+from spn.support.reading.numerals import readings
+from spn.support.reading.sheets import MAX_BYTES, Sheet, read_sheet
 
 LARGEST = 1e15
 """No quantity of a grid comes near it, and sums of products of such numbers stay finite."""
@@ -63,7 +63,7 @@ class Table:
         unread = [
             shown(cell) for i, cell in enumerate(self._sheet.header.cells) if cell != "" and i not in used
         ]
-        listed = ", ".join(unread[:8]) + ", ..." * (len(unread) > 8)
+        listed = listing(unread)
         return self._sheet.notes + ((f"{self.file}: columns not used: {listed}",) if unread else ())
 
     @cached_property

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from spn.grid.reading.headers import Cell, Record, Wanted, shown
 from spn.support.errors import LimitError, Location, SpnError
 from spn.support.files import decode, plain_text
+from spn.support.reading.headers import Cell, Record, Wanted, shown
 
 MAX_BYTES = 64 * 2**20
 MAX_ROWS = 500_000

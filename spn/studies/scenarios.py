@@ -1,4 +1,4 @@
-"""Reading the table of `spn sweep --scenarios`: a column for each parameter, and perhaps one of names."""
+"""Reading a table of scenarios: a column for each parameter, and perhaps one of names."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 
-from spn.cli.options import number
-from spn.grid.reading.headers import Cell, Record, Wanted, key, shown
-from spn.grid.reading.numerals import readings
-from spn.grid.reading.sheets import MAX_BYTES, Sheet, read_sheet
-from spn.grid.reading.table import Row, Table
+from spn.language.parser import parse_number
 from spn.studies.points import LABEL
 from spn.support.errors import Location, SpnError, did_you_mean
 from spn.support.files import read_bytes
+from spn.support.reading.headers import Cell, Record, Wanted, key, shown
+from spn.support.reading.numerals import readings
+from spn.support.reading.sheets import MAX_BYTES, Sheet, read_sheet
+from spn.support.reading.table import Row, Table
 
 _LABEL_TITLES = (LABEL, "name", "label", "case", "id")
 _AS_IN_A_MODEL = re.compile(r"-?(inf|\d+ */ *\d+)")
@@ -97,7 +97,7 @@ def _is_number(cell: Cell) -> bool:
 def _value(row: Row, name: str) -> float | None:
     cell = row.cell(name)
     if isinstance(cell, str) and _AS_IN_A_MODEL.fullmatch(cell):
-        value = number(cell, "--scenarios")
+        value = parse_number(cell, "<scenarios>")
         if math.isnan(value):
             raise row.error(name, f"{shown(cell)} is undefined; write a number")
         return value

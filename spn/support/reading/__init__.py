@@ -1,5 +1,5 @@
 """Reading tables as people save them: the one reader of all grid studies."""
 
-from spn.grid.reading.table import Row, Table, read_table
+from spn.support.reading.table import Row, Table, read_table
 
 __all__ = ["Row", "Table", "read_table"]
