@@ -10,9 +10,9 @@ import numpy as np
 
 from spn.solvers.contract import Estimate
 from spn.solvers.markov.horizon import Horizon, Progress
+from spn.solvers.markov.implicit import step_implicitly
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.projection import project
-from spn.solvers.markov.resolvent import step_implicitly
 from spn.solvers.markov.rounding import UNIT
 from spn.solvers.markov.settling import near_limit, settle
 from spn.solvers.markov.squaring import square, squaring_cost
@@ -66,7 +66,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, work: Work) -> Progress:
     if direct > _BRIEF:
         yield from waiting(horizon, matrices, work, direct / 8)
         yield None
-        yield from step_implicitly(horizon, work, direct / 2 if sure else 0.9 * work.left)
+        yield from step_implicitly(horizon, matrices, work, direct / 2 if sure else 0.9 * work.left)
         yield None
     if sure and squaring < stepping:
         yield from square(horizon, work)
@@ -105,7 +105,7 @@ class Timeline:
     def __init__(self, matrices: Matrices, questions: Sequence[Question], times: Floats, work: Work) -> None:
         chain, stop = matrices.chain, questions[0].stop
         self._times = times
-        self._pointlike = np.count_nonzero(chain.initial) == 1
+        self._pointlike = bool(np.count_nonzero(chain.initial) == 1)
         if stop is None:
             rewards, integrals, self._layout = _signed_parts(questions)
         else:
@@ -145,7 +145,8 @@ class Timeline:
         attempt = next(self._attempts, ())
         self._finished, self._between_methods = attempt is not None and not attempt, attempt is None
         if attempt:
-            _keep_best(*attempt, self._layout, self._times, self._pointlike, self._best)
+            values, errors = map(np.ascontiguousarray, attempt)
+            _keep_best(values, errors, self._layout, self._times, self._pointlike, self._best)
 
 
 def _signed_parts(questions: Sequence[Question]) -> tuple[Floats, int, Floats]:

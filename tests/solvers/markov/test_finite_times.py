@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from spn.solvers.markov import transient_distribution
+from spn.solvers.markov.implicit import march
 from spn.solvers.markov.matrix import Matrices, outflow
-from spn.solvers.markov.resolvent import step_implicitly
+from spn.solvers.markov.resolvents import ByElimination, BySweeps
 from spn.solvers.markov.settling import near_limit, settle
 from spn.solvers.markov.squaring import square
 from spn.solvers.markov.transient import pose
@@ -37,7 +38,15 @@ METHODS = {
         horizon, forward_walk(horizon, matrices), work, 1e7
     ),
     "square": lambda horizon, matrices, work: square(horizon, work),
-    "implicit": lambda horizon, matrices, work: step_implicitly(horizon, work, 1e9),
+    "implicit": lambda horizon, matrices, work: march(
+        horizon,
+        ByElimination(horizon, np.flatnonzero(~horizon.stop).astype(np.int32), work),
+        work,
+        work.left - 1e9,
+    ),
+    "swept": lambda horizon, matrices, work: march(
+        horizon, BySweeps(horizon, matrices, work), work, work.left - 3e8
+    ),
     "settle": lambda horizon, matrices, work: settle(horizon, matrices, work, 3e6),
     "near_limit": lambda horizon, matrices, work: near_limit(horizon, matrices, work, 3e6),
 }
@@ -81,6 +90,12 @@ def test_rare_failures_keep_their_digits(method):
 def test_a_cycle_of_equal_rates_settles(method):
     questions = [Question("accumulated", point(4, 1)), Question("mean", point(4, 1))]
     check_methods(cycle(1, 1, 1, 1), questions, [2, 3e4], [method], 1e-8)
+
+
+def test_a_slow_leak_from_a_fast_cycle_that_holds_little_mass():
+    initial = np.array([1 - 2.0**-39, 2.0**-40, 2.0**-40])
+    chain, inside = chain_of(3, [1, 2, 2], [2, 1, 0], [1, 1, 1e-16], initial), np.array([0.0, 1, 1])
+    check_methods(chain, [Question("accumulated", inside), Question("mean", inside)], [1e14], METHODS)
 
 
 def test_mass_that_travels_through_a_long_chain():
@@ -151,6 +166,14 @@ def test_a_stop_beyond_the_first_states_is_not_missed():
     modes = np.cos(angles / 2) * np.sin(300 * angles) / np.sin(angles / 2) / 300.5
     exact = 1 - modes @ np.exp(-4e5 * np.sin(angles / 2) ** 2)
     assert abs(found.value[0] - exact) <= found.error[0] <= 1e-8
+
+
+def test_a_wide_stiff_chain_that_is_slow_to_settle():
+    units, times = [cycle(1e-5 * (k + 1), 3600, 0.5) for k in range(7)], [10, 87_600]
+    chain, states = product(*units)
+    three_down = np.all(np.array(states[:3]) == 2, axis=0)
+    found = ask(chain, Question("mean", 1e14 * three_down), times=times, limits=Limits(effort=0.1))[0]
+    assert_true(found, 1e14 * all_down(units[:3], times), within=1e-8)
 
 
 def test_a_wide_chain_that_settles_long_before_the_horizon():

@@ -1,4 +1,4 @@
-"""Implicit steps for large stiff chains, built on subtraction-free elimination.
+"""Implicit steps for large stiff chains.
 
 With the resolvent R = s / (s - Q) and W = 1 - R, the Laguerre polynomials give
 exp(tQ) = sum over k of L[k](st) R W^k. Cut off before term d, the sum satisfies the forward equation but for
@@ -14,15 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.markov.elimination import Factors, eliminate
-from spn.solvers.markov.horizon import Attempts, Horizon
-from spn.solvers.markov.matrix import outflow
-from spn.solvers.markov.rounding import NEGLIGIBLE, UNIT
+from spn.solvers.markov.horizon import Attempts, Horizon, Progress
+from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.resolvents import ByElimination, BySweeps, Resolvent
 from spn.solvers.markov.strategy import sparse_order
 from spn.solvers.markov.work import Work
 from spn.support import progress
-from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
+from spn.support.arrays import Floats
 
 _TERMS = 32
 _FEWEST_TERMS = 8
@@ -45,92 +43,95 @@ class _Step(NamedTuple):
     absolute: float
 
 
-def step_implicitly(horizon: Horizon, work: Work, allowance: float) -> Attempts:
+def step_implicitly(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Progress:
     states = np.flatnonzero(~horizon.stop).astype(np.int32)
     if not len(states) or 8 * len(states) * (_TERMS + 12) > work.memory / 2 or horizon.fastest > 1e100:
         return
     reserve = work.left - allowance
-    shifts = 2 + max(
-        0.0, math.log(horizon.fastest, _SHIFT_FACTOR) + math.log(horizon.times[-1], _SHIFT_FACTOR)
-    )
-    order = sparse_order(horizon.chain, states, work, allowance / shifts)
+    yield from march(horizon, BySweeps(horizon, matrices, work), work, reserve + allowance * 0.4)
+    yield None
+    order = sparse_order(horizon.chain, states, work, (work.left - reserve) / _shifts(horizon))
     if order is not None:
-        for step_error in _STEP_ERRORS:
-            yield _march(horizon, _Stepper(horizon, order, work, reserve, step_error), shifts)
+        yield from march(horizon, ByElimination(horizon, order, work), work, reserve)
+
+
+def march(horizon: Horizon, resolvent: Resolvent, work: Work, reserve: float) -> Attempts:
+    for step_error in _STEP_ERRORS:
+        values, errors = _march(horizon, _Stepper(horizon, resolvent, work, reserve, step_error))
+        yield values, errors
+        if np.isinf(errors).any():
+            return
+
+
+def _shifts(horizon: Horizon) -> float:
+    return 2 + max(0.0, math.log(horizon.fastest, _SHIFT_FACTOR) + math.log(horizon.times[-1], _SHIFT_FACTOR))
 
 
 class _Stepper:
     """Takes steps as long as accuracy allows, and lowers the shift s as the fast modes die away."""
 
-    def __init__(self, horizon: Horizon, order: Ints, work: Work, reserve: float, step_error: float) -> None:
-        self.order, self._chain, self._work, self._reserve = order, horizon.chain, work, reserve
+    def __init__(
+        self, horizon: Horizon, resolvent: Resolvent, work: Work, reserve: float, step_error: float
+    ) -> None:
+        self.order, self._resolvent, self._work, self._reserve = resolvent.order, resolvent, work, reserve
         self._step_error = step_error
-        self._stopping = outflow(horizon.chain, horizon.stop)[order]
-        self._terms = np.empty((_TERMS, len(order)))
+        self._terms = np.empty((_TERMS, len(self.order)))
         self.shift = math.ldexp(1.0, math.frexp(horizon.fastest)[1] + 1)
-        self._factored, self._hold_until = 0.0, 0.0
-        self._factors: Factors | None = None
+        self._hold_until, self._failed = 0.0, False
 
     def affords(self, shifts: float) -> bool:
         before = self._work.left
-        if self._factor() is None:
-            return False
-        return shifts * (before - self._work.left + _SOLVES_PER_SHIFT * self._cost) < before - self._reserve
+        cost = self._resolvent.prepare(self.shift, (before - self._reserve) / shifts)
+        return (
+            cost is not None
+            and shifts * (before - self._work.left + _SOLVES_PER_SHIFT * cost) < before - self._reserve
+        )
 
     def step(self, mass: Floats, now: float, last_length: float) -> _Step | None:
         ripe = now >= self._hold_until and now * self.shift >= _LOWER_AT
         if ripe and last_length == _LENGTHS[-1] and self.shift > 1e-100:
             self.shift /= _SHIFT_FACTOR
-        while self._work.left > self._reserve and (factors := self._factor()) is not None:
-            if (step := self._expand(factors, mass)) is not None:
+        while (left := self._work.left - self._reserve) > 0 and self._resolvent.prepare(self.shift, left):
+            step = self._expand(mass)
+            if step is not None or self._failed:
                 return step
             self.shift, self._hold_until = self.shift * _SHIFT_FACTOR, 1.5 * now
         return None
 
-    def _factor(self) -> Factors | None:
-        if self._factored != self.shift:
-            self._factors, self._factored = None, self.shift
-            allowance = self._work.left - self._reserve
-            self._factors = factors = eliminate(
-                self._chain, self.order, self._work, allowance, leak=self.shift
-            )
-            if factors is not None:
-                factors.values[: factors.entries][factors.levels[: factors.entries] < 0] = 0.0
-                self._cost = 1.5 * factors.entries + 15 * len(self.order) + 20_000
-        return self._factors
-
-    def _expand(self, factors: Factors, mass: Floats) -> _Step | None:
-        variation = _variations()
-        total, rest, noise = float(mass.sum()), mass.copy(), _NOISE * mass
-        solving = UNIT * (8 + 2 * math.sqrt(factors.entries))
-        magnified = np.zeros(len(_LENGTHS))
+    def _expand(self, mass: Floats) -> _Step | None:
+        variation, floor = _variations(), 1e-6 * self._step_error
+        total, rest, noise = float(mass.sum()) or 1.0, mass.copy(), _NOISE * mass
+        relative, absolute = np.zeros((2, len(_LENGTHS)))
         best = None
         for count, term in enumerate(self._terms, 1):
-            self._work.spend(self._cost)
-            size = float(np.abs(rest).sum())
-            _resolve(factors.bounds, factors.columns, factors.values, self.shift, rest, term)
-            if count == 1 and total > 0:  # mass is conserved, so its loss shows rounding that does not cancel
-                solving += 4 * abs(term.sum() + (term * self._stopping).sum() / self.shift - total) / total
+            error = self._resolvent.multiply(rest, term, mass, floor)
+            if error is None:
+                self._failed = True
+                return None
             rest -= term
-            magnified += size / (total or 1.0) * (variation[count] + variation[count - 1])
+            magnified = variation[count] + variation[count - 1]
+            relative, absolute = (
+                relative + max(error - floor, 0) / total * magnified,
+                absolute + floor * magnified,
+            )
             if count < _FEWEST_TERMS:
                 continue
-            excess = float(np.maximum(np.abs(rest) - noise, 0.0).sum())
-            fit = np.flatnonzero(excess * variation[count] <= self._step_error)
+            excess = float(np.maximum(np.abs(rest) - noise, 0.0).sum()) * variation[count]
+            fit = np.flatnonzero(excess <= self._step_error)
             if len(fit) and (best is None or _LENGTHS[fit[-1]] > best.length):
                 k = fit[-1]
-                relative = _NOISE * variation[count, k] + solving * magnified[k]
-                best = _Step(self._terms[:count], _LENGTHS[k], relative, excess * variation[count, k])
+                errors = relative[k] + _NOISE * variation[count, k], absolute[k] + excess[k]
+                best = _Step(self._terms[:count], _LENGTHS[k], *errors)
                 if k == len(_LENGTHS) - 1:
                     break
         return best
 
 
-def _march(horizon: Horizon, stepper: _Stepper, shifts: float) -> tuple[Floats, Floats]:
+def _march(horizon: Horizon, stepper: _Stepper) -> tuple[Floats, Floats]:
     times, order, width = horizon.times, stepper.order, len(horizon.peaks)
     values = np.zeros((len(times), width))
     errors = np.full((len(times), 1 if horizon.rewards is None else width), np.inf)
-    if not stepper.affords(shifts):
+    if not stepper.affords(_shifts(horizon)):
         return values, errors
     rewards = None if horizon.rewards is None else np.ascontiguousarray(horizon.rewards[:, order].T)
     summed = np.arange(width) < horizon.integrals
@@ -175,24 +176,3 @@ def _variations() -> Floats:
     points = np.union1d(_LENGTHS, np.linspace(0, math.sqrt(_LENGTHS[-1]), 2000) ** 2)
     sums = np.abs(np.diff(_laguerre(_TERMS + 1, points)[0], axis=0)).cumsum(axis=0)
     return 1 + 1.01 * sums[np.searchsorted(points, _LENGTHS) - 1].T
-
-
-@lean_kernel
-def _resolve(
-    bounds: Ints, columns: Ints, values: Floats, shift: float, given: Floats, result: Floats
-) -> None:
-    """Multiply by the resolvent. Signs are mixed here, and no number needs to be wide."""
-    size = len(given)
-    for row in range(size):
-        result[row] = given[row] * shift
-    for move in range(2 * size):
-        row = move if move < size else 2 * size - 1 - move
-        pivot = bounds[2 * row + 1]
-        first, last, value = pivot + 1, bounds[2 * row + 2], result[row]
-        if move >= size:
-            first, last, value = bounds[2 * row], pivot, value / values[pivot]
-            result[row] = value
-        if abs(value) > NEGLIGIBLE * (shift if move < size else 1.0):
-            for entry in range(np.uint64(first), np.uint64(last)):
-                if columns[entry] < size:
-                    result[columns[entry]] += value * values[entry]
