@@ -94,7 +94,7 @@ def _graded(low: float, high: float, per_halving: int) -> Floats:
     """Points that crowd towards both ends, as far as floats can tell them from the end."""
 
     def offsets(reach: float, end: float, most: int) -> Floats:
-        halvings = min(most, max(3, int(math.log2(reach / abs(end))) + 30)) if end else most
+        halvings = min(most, max(3, int(math.log2(reach) - math.log2(end)) + 30)) if end else most
         within = 1 + np.arange(per_halving) / per_halving
         return np.r_[np.outer(reach * 0.5 ** np.arange(halvings, 0, -1), within).ravel(), reach]
 

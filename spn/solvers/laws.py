@@ -53,7 +53,7 @@ class Piece:
         """The span over which the density changes much; for a uniform one, its support."""
         shares = self.mass * np.array([0.25, 0.5, 0.75])
         first, median, third = _least_where(lambda x: self.between(self.low, x) >= shares, 3)
-        return 2 * float(min(third - first, median - self.low))
+        return 2 * min(float(third) - float(first), float(median) - self.low)
 
     def excess(self, x: float) -> float:
         """The integral of the mass above y, for y from x on."""

@@ -9,6 +9,8 @@ from spn.net.evaluation import whole
 from spn.net.expressions import Query
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet, Transition
 from spn.net.text import number_text
+from spn.statespace.firing import LARGEST
+from spn.statespace.program import exponential_rate
 from spn.support.errors import SpnError, listing
 
 
@@ -29,13 +31,10 @@ def _cause(net: FlatNet, transition: Transition, marking: Sequence[int]) -> tupl
         return what, whole_number
     if transition.guard and math.isnan(net.value(transition.guard, marking)):
         return "an undefined `when` (as 0/0 is)", "test for that case first"
-    intensity = net.value(transition.intensity, marking)
-    if not 0 <= intensity < math.inf:
-        word = "rate" if transition.kind == "exp" else "weight"
-        return (
-            f"the {word} {number_text(intensity)}",
-            "keep it finite and 0 or more, with a `when` or max(0, ...)",
-        )
+    intensity = net.value(exponential_rate(transition) or transition.intensity, marking)
+    if not 0 <= intensity <= LARGEST:
+        word = "rate" if exponential_rate(transition) else "weight"
+        return f"the {word} {number_text(intensity)}", "keep it from 0 to 1e100, with a `when` or max(0, ...)"
     if what := _bad_multiplicity(net, transition.outputs, marking):
         return what, whole_number
     after = list(marking)
@@ -66,7 +65,8 @@ def _is_count(value: float) -> bool:
 def query_fault(net: FlatNet, query: Query, marking: Sequence[int]) -> SpnError:
     measure = next(name for name in net.measures if query in net.structure.queries_by_measure[name])
     return SpnError(
-        f"measure `{measure}` reads an infinite or undefined value in the marking {net.marking_text(marking)};"
+        f"measure `{measure}` reads an infinite or undefined value, or one above 1e100, in"
+        f" the marking {net.marking_text(marking)};"
         " cover that case with if(...)",
         query.location,
     )

@@ -42,6 +42,8 @@ FAULT = -1
 """A negative, fractional or non-finite value. `spn.statespace.faults` says which."""
 DISABLED = -2
 MOST_TOKENS = 2**53
+LARGEST = 1e100
+"""Of rates, weights and rewards, so that their sums and products do not overflow."""
 
 
 @inner_kernel
@@ -163,7 +165,7 @@ def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -
     if guard == 0:
         return DISABLED
     rate = value(net, table[t, INTENSITY], marking, stack)
-    if faulty or guard != guard or not 0 <= rate < math.inf:
+    if faulty or guard != guard or not 0 <= rate <= LARGEST:
         return FAULT
     if rate == 0:
         return 0.0 if table[t, KIND] == GENERAL else DISABLED
@@ -174,7 +176,7 @@ def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -
         count = _multiplicity(net, arc, marking, stack)
         if count > 0:
             servers = min(servers, marking[net.arcs[arc, PLACE]] // count)
-    return rate * servers if rate * servers < math.inf else FAULT
+    return rate * servers if rate * servers <= LARGEST else FAULT
 
 
 @inner_kernel

@@ -10,6 +10,7 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.statespace.chain import Chain
 from spn.statespace.faults import query_fault, timeless_trap
+from spn.statespace.firing import LARGEST
 from spn.statespace.packing import unpacked
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
@@ -72,14 +73,14 @@ def readings(program: Program, layout: Ints, packed: Ints) -> list[tuple[Floats 
         if part is not None
     ]
     table = values_in(program, layout, packed, operands)
-    suspect = bool(operands) and not np.isfinite(table.sum())
+    suspect = table.size and not -LARGEST <= table.min() <= table.max() <= LARGEST
     rows = iter(table)
     found = []
     for query in queries:
         reward = None if query.reward is None else next(rows)
         condition = None if query.condition is None else next(rows)
         if suspect:
-            bad = np.zeros(len(packed), np.bool_) if reward is None else ~np.isfinite(reward)
+            bad = np.zeros(len(packed), np.bool_) if reward is None else ~(np.abs(reward) <= LARGEST)
             if condition is not None:
                 bad = (bad & (condition == 0)) | np.isnan(condition)
                 reward = None if reward is None else np.where(condition == 0, reward, 0.0)

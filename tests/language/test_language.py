@@ -175,7 +175,7 @@ def test_kernels_evaluate_as_constants_do(expression, a, b):
     net = spn.parse(f"param k = 2 place a = {a}, b[1] = {b} measure m = steady({expression})")
     flat = flatten(net)
     want = flat.value(flat.queries[0].reward, flat.initial)
-    if math.isfinite(want):
+    if abs(want) <= 1e100:
         assert spn.solve(net)["m"] == pytest.approx(want)
     else:
         with pytest.raises(spn.SpnError, match="measure `m` reads an infinite or undefined"):

@@ -81,7 +81,7 @@ def ladders_for(net: TimedNet, aged: Sequence[int], times: Floats | None) -> lis
     ladders = _ladders(net, aged, times, frozenset())
     for short in _short_sets(net, aged, times):
         ladders += _ladders(net, [timer for timer in aged if timer not in short], times, short)
-    return ladders
+    return [ladder for ladder in ladders if ladder.parts < _MOST_PARTS**2]
 
 
 def forced_ladder(net: TimedNet, aged: Sequence[int], times: Floats | None, step: float) -> Ladder:

@@ -60,11 +60,11 @@ class LatticeChain:
 
     def leaks(self, stopped: Bools, limits: Limits) -> Floats:
         """The mean time to reach a closed class, and the chance that it is not the stop."""
-        from scipy.sparse import csgraph, csr_array
+        from scipy.sparse import csgraph
 
         chain = self.chain
-        arcs = csr_array((chain.rates, chain.targets, chain.starts), (chain.size, chain.size))
-        count, parts = csgraph.connected_components(arcs, connection="strong")
+        # On the generator, whose repeated arcs are merged: with repeats, scipy's search never ends.
+        count, parts = csgraph.connected_components(chain.generator(), connection="strong")
         sources = np.repeat(parts, np.diff(chain.starts))
         closed = (np.bincount(sources[sources != parts[chain.targets]], minlength=count) == 0)[parts]
         questions = [

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.net.distributions import Distribution
 from spn.solvers.arithmetic import errors_wanted, excess, measures_from
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.ctmc import solve_ctmc
@@ -23,13 +24,14 @@ from spn.solvers.timers.work import Allowance
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
 from spn.support.arrays import Floats, Ints
-from spn.support.errors import SpnError
+from spn.support.errors import LimitError, SpnError
 
 WORK = 4e10
 MOST_MARKINGS = 200_000
 # A net may be bounded by its timing alone. These parts of it are tried, to see whether it stays in them.
 _PARTS = (16, 128, 1024)
 _FORCED_LEVELS = 4
+_WIDEST_SCALE = 1e50
 _ADVICE = "a finer lattice is out of reach: use --method simulate, a larger --tol, or more --effort"
 
 
@@ -46,7 +48,7 @@ def solve_timers(problem: Problem) -> Solution:
     if not program.timers:
         return solve_ctmc(problem)
     for delay in filter(None, problem.net.delays):
-        law_of(delay)
+        _check_scale(delay)
     purse = Allowance(WORK * problem.limits.effort, problem.limits.memory_bytes)
     graph = explore(program, problem.limits, labelled=True, most=MOST_MARKINGS)
     if graph.expanded == graph.size:
@@ -61,6 +63,19 @@ def solve_timers(problem: Problem) -> Solution:
             return solution
     markings = int((~explore(program, problem.limits).vanishing).sum())
     return with_simulation(problem, Solution(measures={}, markings=markings, advice=_ADVICE))
+
+
+def _check_scale(delay: Distribution) -> None:
+    law = law_of(delay)
+    widths = [piece.width for piece in law.pieces]
+    edges = [edge for piece in law.pieces for edge in (piece.low, piece.high) if edge < math.inf]
+    points = [point for point in (*edges, *(atom for atom, _ in law.atoms)) if point]
+    if not all(1 / _WIDEST_SCALE < scale < _WIDEST_SCALE for scale in widths + points):
+        raise LimitError(
+            f"{str(delay)[:80]} is too short, too narrow or too long for the timer solver, whose scales are"
+            f" {1 / _WIDEST_SCALE:g} to {_WIDEST_SCALE:g}; check its arguments, or use --method simulate",
+            delay.location,
+        )
 
 
 def _solve(problem: Problem, net: TimedNet, purse: Allowance, *, simulating: bool = True) -> Solution:

@@ -1,0 +1,66 @@
+"""Runs the examples of each page, in order, in an empty folder.
+
+A `spn` block must parse, and is saved if its first line is `# NAME.spn`. Where a console block shows a
+command's output, the numbers before each ± must be what the command gives.
+"""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import spn
+from spn.cli.main import cli
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+VALUE = re.compile(r"(-?[\d.]+(?:e-?\d+)?) +± ([\d.]+(?:e-?\d+)?)")
+
+
+def run_console(block):
+    for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
+        command, _, shown = entry.partition("\n")
+        if command.startswith("spn "):
+            done = CliRunner().invoke(cli, shlex.split(command, comments=True)[1:], catch_exceptions=False)
+            assert done.exit_code == 0, f"{command}: {done.output}"
+            given = [(float(value), float(error)) for value, error in VALUE.findall(done.output)]
+            for value, error in VALUE.findall(shown):
+                assert any(abs(float(value) - v) <= float(error) + e for v, e in given), f"{command}: {value}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
+        if kind == "spn":
+            assert spn.parse(block).places
+            if named := re.match(r"# (\S+\.spn)\n", block):
+                Path(named[1]).write_text(block, "utf-8")
+        elif kind == "python":
+            Path("example.py").write_text(block, "utf-8")
+            names = runpy.run_path("example.py", names)
+        elif kind == "console":
+            run_console(block)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page_and_the_reference_every_public_name():
+    readme, reference = (ROOT / "README.md").read_text("utf-8"), (ROOT / "docs/python.md").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    for module in (spn, spn.grid):
+        assert [name for name in module.__all__ if not (getattr(module, name) and name in reference)] == []
