@@ -2,9 +2,10 @@
 
     python benchmarks/storm_comparison.py [--small] [WORD]...
 
-A WORD keeps the rows whose names contain it. Each side runs as a process of its own, timed from start to
-exit, so starting up and building the chain count. spn runs twice and the second run counts, which leaves out
-compiling its kernels. Storm keeps its default settings, whose precision is 1e-6, and spn gets that tolerance.
+A WORD keeps the rows whose names contain it. Each side runs in a process of its own, timed from reading the
+model to having the value, so building the chain counts and loading libraries does not. A second ratio is for
+whole processes, where spn spends a second on loading numba. Compiling spn's kernels counts in neither. Storm
+keeps its default settings, whose precision is 1e-6, and spn gets that tolerance.
 
 Storm reads a PRISM export. A net with immediate transitions reaches it as a finished chain, so there only spn
 pays for exploring and for removing vanishing markings. The measures over time are integrals and first
@@ -39,8 +40,17 @@ class Model(NamedTuple):
 
 
 MODELS = [
-    Model(CLASSICS / "kanban.spn", {"cards": 4}, {"cards": 1}, ("entered", "output")),
-    Model(CLASSICS / "kanban.spn", {"cards": 5}, {"cards": 2}, ("entered", "output")),
+    # Storm takes three times as long over the net's own `firings(enter)` as over this integral.
+    *(
+        Model(
+            CLASSICS / "kanban.spn",
+            {"cards": cards},
+            {"cards": 1},
+            ("card_time", "output"),
+            added="measure card_time = accumulated(cards - free[1])",
+        )
+        for cards in (4, 5)
+    ),
     Model(
         CLASSICS / "tandem.spn",
         {"c": 255},
@@ -82,6 +92,7 @@ def run(*arguments):
 def check_with_storm(path, formula):
     import stormpy
 
+    began = time.perf_counter()
     if path.endswith(".drn"):
         properties, model = stormpy.parse_properties(formula), stormpy.build_model_from_drn(path)
     else:
@@ -89,7 +100,16 @@ def check_with_storm(path, formula):
         properties = stormpy.parse_properties(formula, program)
         model = stormpy.build_model(program, options=stormpy.BuilderOptions(properties))
     value = stormpy.model_checking(model, properties[0]).get_value(model.initial_states[0])
-    print(json.dumps({"states": model.nr_states, "value": value}))
+    print(json.dumps({"seconds": time.perf_counter() - began, "value": value}))
+
+
+def time_spn(path, measure, small, params):
+    import spn
+
+    for size in (small, params):  # the first loads the libraries
+        began = time.perf_counter()
+        spn.solve(spn.load(path), [TIME], params=json.loads(size), measures=measure, tol=TOL)
+    print(time.perf_counter() - began)
 
 
 def formula_for(export, measure):
@@ -100,7 +120,7 @@ def formula_for(export, measure):
 
 
 def compare(folder, model, params, measures):
-    """Prints a row for each measure, and yields the ratio of the times and whether the values agree."""
+    """Prints a row for each measure, and yields the ratios of the times and whether the values agree."""
     net, export = folder / model.path.name, folder / f"export.{model.export}"
     net.write_text(f"{model.path.read_text()}\n{model.added}\n")
     settings = [f"--set={name}={value}" for name, value in params.items()]
@@ -108,16 +128,18 @@ def compare(folder, model, params, measures):
     run("-m", "spn", "convert", net, export, *settings)
     for measure in measures:
         solve = ["-m", "spn", "solve", net, *settings, "--measure", measure, "--at", TIME, "--tol", TOL]
-        ours = [run(*solve, "--format", "json") for _ in range(2)][-1]
-        theirs = run(__file__, "--storm", export, formula_for(export, measure))
-        result, expected = json.loads(ours.output), json.loads(theirs.output.splitlines()[-1])["value"]
+        whole = [run(*solve, "--format", "json") for _ in range(2)][-1]
+        ours = float(run(__file__, "--spn", net, measure, *map(json.dumps, (model.small, params))).output)
+        peer = run(__file__, "--storm", export, formula_for(export, measure))
+        result, theirs = json.loads(whole.output), json.loads(peer.output.splitlines()[-1])
         value = result["measures"][measure]["value"]
         value = value[0] if isinstance(value, list) else value
-        difference, ratio = abs(value - expected) / max(1, abs(value)), theirs.seconds / ours.seconds
-        cells = [label(model, params), f"{result['markings']:,}", f"`{measure}`", f"{value:.7g}"]
-        cells += [f"{difference:.0e}", f"{ours.seconds:.1f}", f"{theirs.seconds:.1f}", f"{ratio:.1f}"]
-        print("|", " | ".join([*cells, f"{ours.megabytes:.0f}", f"{theirs.megabytes:.0f}"]), "|", flush=True)
-        yield ratio, difference <= AGREEMENT
+        difference = abs(value - theirs["value"]) / max(1, abs(value))
+        ratios = theirs["seconds"] / ours, peer.seconds / whole.seconds
+        cells = [label(model, params), f"{result['markings']:,}", f"`{measure}`", f"{difference:.0e}"]
+        cells += [f"{ours:.2f}", *(f"{number:.1f}" for number in (theirs["seconds"], *ratios))]
+        print("|", " | ".join([*cells, f"{whole.megabytes:.0f}", f"{peer.megabytes:.0f}"]), "|", flush=True)
+        yield *ratios, difference <= AGREEMENT
 
 
 def label(model, params):
@@ -129,10 +151,13 @@ def main():
     parser.add_argument("words", nargs="*", help="such as kanban, cards=5 or output")
     parser.add_argument("--small", action="store_true", help="tiny sizes, to see that it works")
     parser.add_argument("--storm", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--spn", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.spn:
+        return time_spn(*options.spn)
     if options.storm:
         return check_with_storm(*options.storm)
-    print("| Model | Markings | Measure | Value | Difference | spn s | Storm s | Ratio | spn MB | Storm MB |")
+    print("| Model | Markings | Measure | Difference | spn s | Storm s | Ratio | Whole | spn MB | Storm MB |")
     print("|---|--:|---|--:|--:|--:|--:|--:|--:|--:|")
     rows = []
     for model in MODELS:
@@ -146,10 +171,9 @@ def main():
                 rows += compare(Path(folder), model, params, chosen)
     if not rows:
         return "no row has such a name"
-    ratios, agreed = zip(*rows, strict=True)
-    print(
-        f"\nGeometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}; least: {min(ratios):.1f}"
-    )
+    *both, agreed = zip(*rows, strict=True)
+    for name, ratios in zip(("\nRatio", "Whole processes"), both, strict=True):
+        print(f"{name}: geometric mean {statistics.geometric_mean(ratios):.1f}, least {min(ratios):.1f}")
     return None if all(agreed) else f"some values differ by more than {AGREEMENT:g}"
 
 

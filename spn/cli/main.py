@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import _thread
+import gc
 import os
 import sys
 import threading
@@ -80,4 +81,9 @@ def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.unraisablehook = _keep_interrupt
-    cli(prog_name="spn")
+    # Loading numba makes many objects and no garbage; searching them would be a fifth of a short run.
+    gc.set_threshold(200_000)
+    try:
+        cli(prog_name="spn")
+    finally:
+        gc.freeze()

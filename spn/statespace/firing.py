@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.support.arrays import Floats, Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, out_of_line
 
 
 class NetArrays(NamedTuple):
@@ -109,6 +109,7 @@ def _binary(op: int, a: float, b: float) -> float:
 @lean_kernel
 def run(code: Ints, constants: Floats, position: int, marking: Ints, stack: Floats) -> float:
     """The value of the expression whose code starts at `position`. The top of the stack is `top`."""
+    out_of_line()
     top, depth = 0.0, 0
     while True:
         op, argument = code[position, 0], code[position, 1]

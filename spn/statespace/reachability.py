@@ -132,6 +132,9 @@ class _Explorer:
             strengths=np.empty(transitions),
             successors=np.empty((self.room, words), np.int64),
             tags=np.empty(self.room, np.uint64),
+            repeats=np.full(transitions, search.VARIES),
+            shifts=np.empty((transitions, words), np.int64),
+            gains=np.empty(len(self.program.arrays.arcs), np.int64),
         )
 
     def _widen(self, place: int, tokens: int) -> None:

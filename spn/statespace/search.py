@@ -6,14 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.statespace.firing import END, IMMEDIATE, INPUTS, KIND, PLACE, NetArrays, competitors, put, take
+from spn.statespace.firing import (
+    COUNT,
+    END,
+    IMMEDIATE,
+    INPUTS,
+    KIND,
+    OUTPUTS,
+    PLACE,
+    UPDATES,
+    NetArrays,
+    competitors,
+    copy_changes,
+    put,
+    take,
+)
 from spn.statespace.packing import MASK, home, number, prefetch, store, tag_of, unpack
-from spn.support.arrays import Bools, Floats, Ints
+from spn.support.arrays import Bools, Floats, Index, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 
 # Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned.
 EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL = range(5)
 DONE, PAUSED, FULL, TOO_NARROW, FAULTY = range(5)
+VARIES, STAYS, MOVES = range(3)
 
 BATCH = 64
 """Successors are looked up this many at a time, so that their cache misses overlap."""
@@ -42,52 +57,91 @@ class Scratch(NamedTuple):
     strengths: Floats
     successors: Ints
     tags: Ints
+    repeats: Ints
+    """For each transition: STAYS or MOVES once it is known to do the same every time, else VARIES."""
+    shifts: Ints
+    """What a transition that always does the same adds to the packed words."""
+    gains: Ints
+    """For each of its output arcs, what it adds to that place."""
+
+
+@inner_kernel
+def _repeat(net: NetArrays, into: Findings, scratch: Scratch, t: Index, state: int, row: int) -> bool:
+    """Fire as the last time, unless a place would hold more tokens than it ever has."""
+    if scratch.repeats[t] < STAYS:
+        return False
+    for arc in range(np.uint64(net.transitions[t, OUTPUTS]), np.uint64(net.transitions[t, END])):
+        place = np.uint64(net.arcs[arc, PLACE])
+        if scratch.marking[place] + scratch.gains[arc] > into.bounds[place]:
+            return False
+    for word in range(np.uint64(into.packed.shape[1])):
+        scratch.successors[np.uint64(row), word] = (
+            into.packed[np.uint64(state), word] + scratch.shifts[t, word]
+        )
+    return True
+
+
+@inner_kernel
+def _fire(net: NetArrays, into: Findings, scratch: Scratch, t: int, state: int, row: int) -> int:
+    """Fire by the rule, and remember the effect. Gives STAYS, MOVES, or ~ a reason to return."""
+    marking, after, successors = scratch.marking, scratch.after, scratch.successors
+    into.fires[t] = True
+    copy_changes(net, t, marking, after)
+    updates = net.transitions[t, UPDATES] < net.transitions[t, END]
+    for each in range(len(marking) if updates else 0):  # an update may read any place
+        after[each] = marking[each]
+    take(net, t, marking, after, scratch.stack)
+    if not put(net, t, marking, after, scratch.stack):
+        into.counts[CULPRIT], into.counts[DETAIL] = t, state
+        return ~FAULTY
+    for word in range(successors.shape[1]):
+        successors[row, word] = into.packed[state, word]
+    effect, constant = STAYS, not updates
+    for arc in range(net.transitions[t, INPUTS], net.transitions[t, END]):
+        place = np.uint64(net.arcs[arc, PLACE])
+        tokens = after[place]
+        if tokens > into.layout[place, MASK]:
+            into.counts[CULPRIT], into.counts[DETAIL] = place, tokens
+            return ~TOO_NARROW
+        into.bounds[place] = max(into.bounds[place], tokens)
+        store(into.layout, successors, row, place, tokens)
+        scratch.gains[arc] = tokens - marking[place]
+        effect = MOVES if tokens != marking[place] else effect
+        constant &= net.arcs[arc, COUNT] >= 0
+    for word in range(successors.shape[1]):
+        scratch.shifts[t, word] = successors[row, word] - into.packed[state, word]
+    scratch.repeats[t] = effect if constant else VARIES
+    return effect
 
 
 @inner_kernel
 def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waiting: int) -> int:
     """Add a marking's successors to those waiting. Gives their new number, or ~ a reason to return."""
-    marking, after, successors = scratch.marking, scratch.after, scratch.successors
-    unpack(into.layout, into.packed, state, marking)
-    for each in range(np.uint64(len(marking))):
-        after[each] = marking[each]
-    count = competitors(net, marking, scratch.stack, scratch.found, scratch.strengths)
+    unpack(into.layout, into.packed, state, scratch.marking)
+    count = competitors(net, scratch.marking, scratch.stack, scratch.found, scratch.strengths)
     if count < 0:
         into.counts[CULPRIT], into.counts[DETAIL] = ~count, state
         return ~FAULTY
     into.vanishing[state] = count > 0 and net.transitions[scratch.found[0], KIND] == IMMEDIATE
+    arcs = into.counts[ARCS]
     for choice in range(np.uint64(count)):
         t = scratch.found[choice]
-        into.fires[np.uint64(t)] = True
-        take(net, t, marking, after, scratch.stack)
-        if not put(net, t, marking, after, scratch.stack):
-            into.counts[CULPRIT], into.counts[DETAIL] = t, state
-            return ~FAULTY
-        for word in range(np.uint64(successors.shape[1])):
-            successors[np.uint64(waiting), word] = into.packed[np.uint64(state), word]
-        moved = False
-        for arc in range(np.uint64(net.transitions[t, INPUTS]), np.uint64(net.transitions[t, END])):
-            place = np.uint64(net.arcs[arc, PLACE])
-            tokens = after[place]
-            if tokens == marking[place]:
-                continue
-            if tokens > into.bounds[place]:
-                if tokens > into.layout[place, MASK]:
-                    into.counts[CULPRIT], into.counts[DETAIL] = place, tokens
-                    return ~TOO_NARROW
-                into.bounds[place] = tokens
-            store(into.layout, successors, waiting, place, tokens)
-            after[place], moved = marking[place], True
-        slot = np.uint64(into.counts[ARCS] + waiting)
+        if _repeat(net, into, scratch, np.uint64(t), state, waiting):
+            effect = scratch.repeats[np.uint64(t)]
+        else:
+            effect = _fire(net, into, scratch, t, state, waiting)
+            if effect < 0:
+                return effect
+        slot = np.uint64(arcs + waiting)
         if len(into.labels):
             into.labels[slot] = t
-        elif not moved:
+        elif effect == STAYS:
             continue
         into.intensities[slot] = scratch.strengths[choice]
-        tag = scratch.tags[np.uint64(waiting)] = tag_of(successors, waiting)
+        tag = scratch.tags[np.uint64(waiting)] = tag_of(scratch.successors, waiting)
         prefetch(into.table, home(into.table, tag))
         waiting += 1
-    into.starts[state + 1] = into.counts[ARCS] + waiting
+    into.starts[state + 1] = arcs + waiting
     return waiting
 
 

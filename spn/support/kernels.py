@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted
+from numba.extending import intrinsic, is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,8 +43,20 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
+def _out_of_line(_typing: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.void(), emit
+
+
+out_of_line: Any = intrinsic(_out_of_line)
+"""Called in a large kernel, keeps the compiler from copying it into each of its callers."""
+
+
 def _compiled(function: Function, **options: Any) -> Function:
-    options.update(nogil=True, no_cfunc_wrapper=True)
+    options.update(nogil=True, no_cfunc_wrapper=True, forceinline=False)  # or a caller's is inherited
     config: Any = numba.config
     chosen = config.CACHE_DIR
     config.CACHE_DIR = os.path.join(chosen or _user_cache(), "spn", _fingerprint(function))
