@@ -35,7 +35,9 @@ class Delay:
         total = sum(mass * float(function(x)) for x, mass in self.atoms)
         for weight, part in self.parts:
             cuts = np.unique(np.r_[0, part.cdf([*kinks, *self.corners]), 1].round(15))
-            pieces = integrate.tanhsinh(lambda u, p=part: function(p.ppf(u)), cuts[:-1], cuts[1:], atol=1e-13)
+            pieces = integrate.tanhsinh(
+                lambda u, p=part: function(p.ppf(u)), cuts[:-1], cuts[1:], atol=1e-13, minlevel=5
+            )
             total += weight * np.nansum(pieces.integral)
         return total
 

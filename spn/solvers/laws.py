@@ -35,6 +35,8 @@ class Piece:
     """Within d of each end lies a mass that goes as d to this power."""
     shift: float = 0.0
     factor: float = 1.0
+    onset: float = math.inf
+    """A span within which the density rises from nothing, and which its quartiles do not show."""
 
     def between(self, start: ArrayLike, end: ArrayLike) -> Floats:
         """From whichever side keeps the digits of a small mass."""
@@ -53,7 +55,8 @@ class Piece:
         """The span over which the density changes much; for a uniform one, its support."""
         shares = self.mass * np.array([0.25, 0.5, 0.75])
         first, median, third = _least_where(lambda x: self.between(self.low, x) >= shares, 3)
-        return 2 * min(float(third) - float(first), float(median) - self.low)
+        spread = 2 * min(float(third) - float(first), float(median) - self.low)
+        return min(spread, max(self.onset, spread / 8))
 
     def excess(self, x: float) -> float:
         """The integral of the mass above y, for y from x on."""
@@ -251,7 +254,10 @@ def _special_family(kind: str, first: float, second: float) -> Piece:
     def score(x: Floats) -> Floats:
         return ((np.log(x) if kind == "lognormal" else x) - first) / second
 
-    return Piece(lambda x: special.ndtr(score(x)), lambda x: special.ndtr(-score(x)), 0.0, math.inf)
+    onset = 4 * math.exp(min(700.0, first - 2 * second)) if kind == "lognormal" else math.inf
+    return Piece(
+        lambda x: special.ndtr(score(x)), lambda x: special.ndtr(-score(x)), 0.0, math.inf, onset=onset
+    )
 
 
 def _with_sf(cdf: Curve) -> tuple[Curve, Curve]:

@@ -17,8 +17,8 @@ from spn.solvers.contract import Estimate
 from spn.support.arrays import Bools, Floats
 
 _MOST_COLUMNS = 6
-_SAFETY = 1.5
-_ORDER_SLACK = 0.3
+_SAFETY = 2.0
+_ORDER_SLACK = 0.2
 _DIVERGING = 10.0
 
 
@@ -67,8 +67,9 @@ def _columns(
     """Each column's last value and its error, which is infinite where the order has not been seen."""
     terms = h[:, None] ** np.array(powers)
     trusted = np.ones(column.shape[1:], np.bool_)
+    doubt = _envelope(h, column, slowest, slowest, changes + 1)
     for power in powers:
-        if len(column) <= changes:
+        if len(column) <= changes + (power != powers[0]):
             return
         as_foretold, no_slower = _convergence(column, noise, terms[:, 0])
         trusted &= as_foretold if changes > 2 or power < 1.05 else no_slower
@@ -77,10 +78,11 @@ def _columns(
         weights = weights[:, None, None]
         correction = weights * np.diff(column, axis=0)
         column, noise = column[1:] + correction, noise[1:] + np.abs(weights) * (noise[1:] + noise[:-1])
-        doubt = _envelope(h[-len(column) :], column, slowest, max(slowest, power), changes + 1)
-        doubt = np.where(
-            as_foretold & (len(column) > changes), doubt, np.maximum(doubt, np.abs(correction[-1]))
-        )
+        own = _envelope(h[-len(column) :], column, slowest, max(slowest, power), changes + 1)
+        if len(column) <= changes:
+            own = np.maximum(own, np.abs(correction[-1]))
+        # A change that was too small may be a turning point, and then nothing has been gained.
+        doubt = np.where(as_foretold, own, np.maximum(own, doubt))
         yield column[-1], np.where(trusted, doubt + noise[-1], math.inf)
 
 
