@@ -8,8 +8,9 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, InvalidStateError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from queue import SimpleQueue
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 _DISTRIBUTION = "spn-toolkit"
 _CONNECT_SECONDS = 10
+_WATCH_SECONDS = 0.2
+_SCHEDULER_LOST = "the Dask scheduler went away; start it again, or leave out --scheduler"
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 _starting = threading.Lock()
@@ -167,7 +170,37 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
         return
     with _connected(address) as client:
         _check_workers(client)
-        yield client.get_executor(pure=False)
+        yield _WatchedCluster(client)
+
+
+class _WatchedCluster(Executor):
+    """Dask never ends a task that was submitted as the scheduler went away, so those are failed here."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._executor = client, client.get_executor(pure=False)
+        self._pending: set[Future[Any]] = set()
+        self._lock = threading.Lock()
+        threading.Thread(target=self._watch, name="spn-cluster-watch", daemon=True).start()
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        with self._lock:
+            if self._closed():
+                raise SpnError(_SCHEDULER_LOST)
+            future = self._executor.submit(fn, *args, **kwargs)
+            self._pending.add(future)
+        future.add_done_callback(self._pending.discard)
+        return future
+
+    def _closed(self) -> bool:
+        return self._client.status in ("closing", "closed")
+
+    def _watch(self) -> None:
+        while not self._closed():
+            time.sleep(_WATCH_SECONDS)
+        with self._lock:
+            for future in self._pending.copy():
+                with suppress(InvalidStateError):
+                    future.set_exception(SpnError(_SCHEDULER_LOST))
 
 
 def _connected(address: str) -> Client:

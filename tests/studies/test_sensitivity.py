@@ -181,7 +181,7 @@ def test_a_simulation_has_wide_but_true_errors():
     ("net", "options", "message"),
     [
         ("place p measure m = steady(p)", {}, "needs a real parameter"),
-        ("param rate = 1 place p", {}, "give times"),
+        ("param rate = 1 place p measure m = mean(p)", {}, "give times"),
         ("for i in 0..1000 { param a[i] = 1 } place p measure m = 1", {}, "over 1,000 real parameters"),
         ("param rate = 1 place p measure m = rate", {"wrt": "rat"}, "did you mean `rate`"),
         ("param rate = 1 place p measure m = rate", {"tol": 0}, "tolerance"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,6 +89,8 @@ def sample(design: Design, runs: int, executor: Executor | None) -> Floats:
             with progress.listening(None):
                 batch = futures[k].result() if futures else _batch(design, numbers)
             samples[numbers.start : numbers.stop] = batch
+    except CancelledError:
+        raise SpnError("the executor cancelled the runs; check that it is still running") from None
     except Exception as fault:
         if lost_worker(fault):
             raise SpnError("a worker process died, perhaps for want of memory; use fewer workers") from None

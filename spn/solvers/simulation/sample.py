@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from threading import Event
 from typing import Any
@@ -76,6 +76,10 @@ class Workers:
                 break
             except TimeoutError:
                 continue
+            except CancelledError:
+                raise SpnError(
+                    "the executor cancelled the simulation; check that it is still running"
+                ) from None
         if fault and lost_worker(fault):
             raise SpnError(
                 "a worker died during the simulation, perhaps for want of memory; use fewer workers"
