@@ -145,8 +145,7 @@ def times_from(at: str | None, until: str | None, step: str | None) -> list[floa
 
 
 def limits_from(max_markings: float | None, max_memory: float | None, effort: float | None = None) -> Limits:
-    whole = int(max_markings) if max_markings and max_markings.is_integer() else max_markings
-    given: dict[str, Any] = {"markings": whole, "memory_gb": max_memory, "effort": effort}
+    given: dict[str, Any] = {"markings": max_markings, "memory_gb": max_memory, "effort": effort}
     return Limits(**{name: value for name, value in given.items() if value is not None})
 
 

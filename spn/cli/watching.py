@@ -24,7 +24,7 @@ def showing_progress() -> Iterator[None]:
     def show(stage: str, done: float, total: float | None) -> None:
         nonlocal due, shown
         now = time.monotonic()
-        if now >= due:
+        if now >= due and done != total:
             due, shown = now + (_TERMINAL_SECONDS if terminal else _LOG_SECONDS), True
             line = f"spn: {stage}: {f'{done / total:.0%}' if total else f'{done:,.0f}'} ({now - began:.0f} s)"
             print(f"\r{line}\x1b[K" if terminal else f"{line}\n", end="", file=sys.stderr, flush=True)

@@ -47,12 +47,16 @@ def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) ->
         if isinstance(expression, Query):
             measures[name] = by_query[id(net.structure.queries_by_measure[name][0])]
             continue
-        known = iter([by_query[id(query)] for query in net.structure.queries_by_measure[name]])
+        used = [by_query[id(query)] for query in net.structure.queries_by_measure[name]]
         with np.errstate(all="ignore"):
-            value, low, high = _span(expression, net, times, known)
+            value, low, high = _span(expression, net, times, iter(used))
             error = np.where(low == high, 0.0, np.maximum(high - value, value - low))
-        error[np.isnan(error)] = np.inf
-        error[np.isnan(value)] = np.nan
+        if np.isnan(error).any() or np.isnan(value).any():
+            # An undefined value has no error, unless it is undefined only for want of an estimate.
+            unknown = reduce(np.logical_or, (np.isinf(estimate.error) for estimate in used), np.False_)
+            error = np.where(
+                np.isnan(value) & ~unknown, np.nan, np.where(np.isnan(error) | np.isnan(value), np.inf, error)
+            )
         measures[name] = Estimate(value, error)
     return measures
 
@@ -69,10 +73,11 @@ def worst_excess(measures: Mapping[str, Estimate], tol: float) -> float:
     return float(excess(Estimate(*map(np.concatenate, zip(*measures.values(), strict=True))), tol).max())
 
 
-def errors_wanted(problem: Problem, estimates: Sequence[Estimate]) -> list[Floats] | None:
+def errors_wanted(
+    problem: Problem, estimates: Sequence[Estimate], measures: Mapping[str, Estimate]
+) -> list[Floats] | None:
     """The `Budget` of a problem: each query's error must shrink as much as its measures' must."""
     net = problem.net
-    measures = measures_from(net, problem.times, estimates)
     if worst_excess(measures, problem.tol) <= 1:
         return None
     position = {id(query): index for index, query in enumerate(net.queries)}

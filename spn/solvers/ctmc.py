@@ -17,6 +17,7 @@ from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import Graph, explore
 from spn.statespace.space import counted_transitions, readings, state_space
 from spn.statespace.survey import rerated
+from spn.support.arrays import Floats
 from spn.support.errors import SpnError, listing
 
 AS_REWARD_RATE = {"firings": "accumulated", "throughput": "steady"}
@@ -61,21 +62,20 @@ def measure_chain(
 ) -> dict[str, Estimate]:
     """`questions` follow the net's queries, and `offsets` are added to their answers."""
 
-    def shifted(estimates: Sequence[Estimate]) -> list[Estimate]:
-        return [
-            Estimate(e.value + offset, e.error + 4 * EPSILON * np.abs(e.value + offset)) if offset else e
-            for e, offset in zip(estimates, offsets, strict=True)
-        ]
+    judged: list[tuple[Sequence[Estimate], dict[str, Estimate]]] = []
 
-    estimates = answer(
-        chain,
-        questions,
-        problem.times,
-        tol=problem.tol,
-        budget=lambda estimates: errors_wanted(problem, shifted(estimates)),
-        limits=problem.limits,
-    )
-    return measures_from(problem.net, problem.times, shifted(estimates))
+    def judge(answers: Sequence[Estimate]) -> list[Floats] | None:
+        estimates = [
+            Estimate(e.value + offset, e.error + 4 * EPSILON * np.abs(e.value + offset)) if offset else e
+            for e, offset in zip(answers, offsets, strict=True)
+        ]
+        judged[:] = [(answers, measures_from(problem.net, problem.times, estimates))]
+        return errors_wanted(problem, estimates, judged[0][1])
+
+    answers = answer(chain, questions, problem.times, tol=problem.tol, budget=judge, limits=problem.limits)
+    if not judged or judged[0][0] is not answers:
+        judge(answers)
+    return judged[0][1]
 
 
 def _graph(problem: Problem, program: Program) -> Graph:

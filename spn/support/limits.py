@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
+from numbers import Real
 
 from spn.support.errors import SpnError
 
@@ -24,10 +26,11 @@ class Limits:
     def __post_init__(self) -> None:
         for name in ("markings", "memory_gb", "effort"):
             value = getattr(self, name)
-            if not isinstance(value, int | float) or not 0 < value < float("inf"):
+            if not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise SpnError(f"the limit on {name} must be a positive number, not {value!r}")
         if self.markings > _MOST_MARKINGS:
             raise SpnError(f"the limit on markings can be {_MOST_MARKINGS:,} at most")
+        object.__setattr__(self, "markings", math.ceil(self.markings))  # so that 1e6 will do
 
     @property
     def memory_bytes(self) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Estimate
 from spn.solvers.timers.ages import AgeTable, Phases, age_table, approximate_phases
 from spn.solvers.timers.interpolation import Sampling
 from spn.solvers.timers.ladders import Ladder
@@ -102,6 +103,18 @@ class Group:
         rounding = EPSILON * (steps + 32) * self._magnitudes(values)
         return Level(values, noise + rounding, rounding, int((reached >= 0).sum()), leaks, outcomes.pace)
 
+    def confined(self, found: Estimate) -> Estimate:
+        """Extrapolation may overshoot what a query can be, as a probability below 0."""
+        least, most = np.zeros(found.value.shape), np.full(found.value.shape, math.inf)
+        for column, (query, reward) in enumerate(zip(self.queries, self.rewards, strict=True)):
+            if query.kind in ("reached", "eventually"):
+                most[:, column] = 1.0
+            elif query.kind in ("mean", "steady"):
+                least[:, column], most[:, column] = reward.min(), reward.max()
+            elif reward.min() < 0:
+                least[:, column] = -math.inf
+        return Estimate(np.clip(found.value, least, most), found.error)
+
     def _smooth_steps(self, ladder: Ladder, level: int) -> int:
         return ladder.parts * ladder.fineness(level) if ladder.exact else 0
 
@@ -162,10 +175,8 @@ class Group:
         return self.schemes[roles]
 
     def _earnings(self, reduced: Reduced, step: float) -> Floats:
-        earnings, counted = (
-            np.zeros((len(reduced.markings), 2, len(self.queries))),
-            counted_transitions(self.queries),
-        )
+        counted = counted_transitions(self.queries)
+        earnings = np.zeros((len(reduced.markings), 2, len(self.queries)))
         for column, (query, reward) in enumerate(zip(self.queries, self.rewards, strict=True)):
             if query.transition is not None:
                 earnings[:, :, column] = reduced.firings[:, :, counted.index(query.transition)]

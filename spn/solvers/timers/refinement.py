@@ -95,7 +95,7 @@ class Refinement:
                 value[better], error[better] = found.value[better], found.error[better]
                 self.markings = climb.levels[-1].markings
                 self.floor[better] = climb.levels[-1].rounding[better]
-        self.estimate = Estimate(value, error)
+        self.estimate = self.group.confined(Estimate(value, error))
 
     def _extrapolated(self, climb: _Climb) -> Estimate:
         ladder, levels = climb.ladder, climb.levels

@@ -83,18 +83,12 @@ def _solve(problem: Problem, net: TimedNet, purse: Allowance, *, simulating: boo
     if problem.timer_step is None and (measures := solve_by_phases(problem, net)) is not None:
         return Solution(measures=measures, markings=markings, advice="use a larger --tol, or more --effort")
     parts = list(_parts(problem, net, purse))
-    estimates = _refined(problem, parts)
+    measures = _refined(problem, parts)
     if not net.complete:
         markings = max((part.refinement.markings for part in parts), default=0)
     advice = (
         _ADVICE if problem.timer_step is None else "use a smaller --timer-step, or leave it to the solver"
     )
-    measures = measures_from(problem.net, problem.times, estimates)
-    for name, queries in problem.net.structure.queries_by_measure.items():
-        if name in measures and any(
-            np.isinf(estimates[problem.net.queries.index(q)].error).any() for q in queries
-        ):
-            measures[name].error[np.isnan(measures[name].error)] = math.inf
     solution = Solution(measures=measures, markings=markings, advice=advice)
     return with_simulation(problem, solution) if simulating and problem.timer_step is None else solution
 
@@ -141,25 +135,24 @@ def _by_scale(group: Group) -> Iterator[tuple[Ints, Group, list[Ladder]]]:
         yield chosen, replace(group, times=times[chosen]), ladders
 
 
-def _refined(problem: Problem, parts: list[_Part]) -> list[Estimate]:
+def _refined(problem: Problem, parts: list[_Part]) -> dict[str, Estimate]:
     while True:
         estimates = _gathered(problem, parts)
-        wanted = errors_wanted(problem, estimates)
+        measures = measures_from(problem.net, problem.times, estimates)
+        wanted = errors_wanted(problem, estimates, measures)
         unknown = [part for part in parts if np.isinf(part.refinement.estimate.error).any()]
         if any([part.refinement.refine() for part in unknown]):  # noqa: C419 (every one takes its step)
             continue
         if wanted is None or not _refine_needy(problem, parts, wanted):
-            return estimates
+            return measures
 
 
 def _refine_needy(problem: Problem, parts: list[_Part], wanted: list[Floats]) -> bool:
     """Refine the groups that miss the tolerance by themselves, and the one with the fewest sure digits."""
     needy = []
     for refinement, queries, times in parts:
-        (value, error), aims = (
-            refinement.estimate,
-            np.column_stack([wanted[index][times] for index in queries]),
-        )
+        value, error = refinement.estimate
+        aims = np.column_stack([wanted[index][times] for index in queries])
         short = (error > aims) & (error > 30 * refinement.floor)
         if short.any():
             alone = excess(refinement.estimate, problem.tol)[short].max() > 1

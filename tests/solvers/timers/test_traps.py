@@ -253,3 +253,9 @@ def test_out_of_reach_gives_the_best_result_and_its_real_error():
         spn.solve(spn.parse(text), limits=spn.Limits(effort=0.01))
     result = missed.value.result
     assert abs(result["m"] - 7 * 0.75) <= result.error["m"] < 0.1
+
+
+def test_extrapolation_leaves_no_probability_outside_0_and_1():
+    text = NOW + "gen u: a -> b delay weibull(3, 1)\ngen v: b -> c delay triangular(0, 0.5, 1)"
+    done = spn.solve(spn.parse(text), np.linspace(0.013, 6, 200), measures={"m": "prob(c)"})["m"]
+    assert done.min() >= 0 and done.max() <= 1
