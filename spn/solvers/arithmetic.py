@@ -53,7 +53,7 @@ def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) ->
             error = np.where(low == high, 0.0, np.maximum(high - value, value - low))
         if np.isnan(error).any() or np.isnan(value).any():
             # An undefined value has no error, unless it is undefined only for want of an estimate.
-            unknown = reduce(np.logical_or, (np.isinf(estimate.error) for estimate in used), np.False_)
+            unknown = np.greater(sum(np.isinf(estimate.error) for estimate in used), 0)
             error = np.where(
                 np.isnan(value) & ~unknown, np.nan, np.where(np.isnan(error) | np.isnan(value), np.inf, error)
             )
