@@ -32,11 +32,14 @@ class _Span(NamedTuple):
 
     @classmethod
     def exact(cls, value: Floats | float) -> _Span:
-        array = np.atleast_1d(np.asarray(value, float))
+        array = np.array(value, float, ndmin=1, copy=None)
         return cls(array, array, array)
 
     def holds_zero(self) -> np.ndarray:
         return (self.low <= 0) & (self.high >= 0) & (self.low < self.high)
+
+
+_NO, _YES = _Span.exact(0.0), _Span.exact(1.0)
 
 
 def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) -> dict[str, Estimate]:
@@ -51,7 +54,7 @@ def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) ->
         with np.errstate(all="ignore"):
             value, low, high = _span(expression, net, times, iter(used))
             error = np.where(low == high, 0.0, np.maximum(high - value, value - low))
-        if np.isnan(error).any() or np.isnan(value).any():
+        if np.count_nonzero(np.isnan(error) | np.isnan(value)):
             # An undefined value has no error, unless it is undefined only for want of an estimate.
             unknown = np.greater(sum(np.isinf(estimate.error) for estimate in used), 0)
             error = np.where(
@@ -67,10 +70,14 @@ def excess(measure: Estimate, tol: float) -> Floats:
     return np.fmax(measure.error / (tol * np.where(size < np.inf, np.maximum(1.0, size), 1.0)), 0.0)
 
 
-def worst_excess(measures: Mapping[str, Estimate], tol: float) -> float:
+def within(measures: Mapping[str, Estimate], tol: float) -> bool:
     if not measures or tol == np.inf:
-        return 0.0
-    return float(excess(Estimate(*map(np.concatenate, zip(*measures.values(), strict=True))), tol).max())
+        return True
+    errors = np.concatenate([measure.error for measure in measures.values()])
+    if errors[errors.argmax()] <= tol:  # the usual case, and a sweep asks at every point
+        return True
+    values = np.concatenate([measure.value for measure in measures.values()])
+    return bool(excess(Estimate(values, errors), tol).max() <= 1)
 
 
 def errors_wanted(
@@ -78,7 +85,7 @@ def errors_wanted(
 ) -> list[Floats] | None:
     """The `Budget` of a problem: each query's error must shrink as much as its measures' must."""
     net = problem.net
-    if worst_excess(measures, problem.tol) <= 1:
+    if within(measures, problem.tol):
         return None
     position = {id(query): index for index, query in enumerate(net.queries)}
     wanted = [np.full(estimate.value.shape, np.inf) for estimate in estimates]
@@ -109,13 +116,12 @@ def _span(expression: Expr, net: FlatNet, times: Floats, known: Iterator[Estimat
     op, spans = expression.op, [_span(argument, net, times, known) for argument in expression.args]
     if op == "if":
         return _choice(*spans)
-    no, yes = _Span.exact(0.0), _Span.exact(1.0)
     if op == "not":
-        return _choice(spans[0], no, yes)
+        return _choice(spans[0], _NO, _YES)
     if op == "and":
-        return reduce(lambda rest, test: _choice(test, rest, no), reversed(spans), yes)
+        return reduce(lambda rest, test: _choice(test, rest, _NO), reversed(spans), _YES)
     if op == "or":
-        return reduce(lambda rest, test: _choice(test, yes, rest), reversed(spans), no)
+        return reduce(lambda rest, test: _choice(test, _YES, rest), reversed(spans), _NO)
     return _unary(op, spans[0]) if len(spans) == 1 else reduce(lambda a, b: _binary(op, a, b), spans)
 
 

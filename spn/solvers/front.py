@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from decimal import ROUND_CEILING, Context
+from functools import cache
 from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
@@ -17,7 +18,7 @@ from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import Definition
-from spn.solvers.arithmetic import excess, worst_excess
+from spn.solvers.arithmetic import excess, within
 from spn.solvers.contract import Problem, Solution
 from spn.solvers.result import Result
 from spn.support.arrays import Floats
@@ -131,12 +132,10 @@ class Request:
     def solve(self, params: Params | None = None) -> Result:
         net, notes = self.flattened(params)
         method = method_for(net, self.method)
-        module, function, default_tol = METHODS[method]
-        solver: Callable[[Problem], Solution] = getattr(import_module(module), function)
-        tol = self.tol or default_tol
-        solution = solver(Problem(net=net, times=self._distinct, tol=tol, **self._options))
+        tol = self.tol or METHODS[method][2]
+        solution = _solver(method)(Problem(net=net, times=self._distinct, tol=tol, **self._options))
         result = self._result(net, method, solution, notes)
-        if worst_excess(solution.measures, tol) > 1:
+        if not within(solution.measures, tol):
             raise ToleranceError(_shortfall(solution, tol), result)
         return result
 
@@ -157,6 +156,12 @@ class Request:
             error=errors,
             notes=solution.notes + notes,
         )
+
+
+@cache
+def _solver(method: str) -> Callable[[Problem], Solution]:
+    module, function, _ = METHODS[method]
+    return getattr(import_module(module), function)
 
 
 def method_for(net: FlatNet, method: str) -> str:

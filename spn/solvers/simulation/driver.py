@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
-from spn.solvers.arithmetic import worst_excess
+from spn.solvers.arithmetic import within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.simulation.experiments import LONG_RUN_KINDS, Experiment, FromTheStart, LongRuns
 from spn.solvers.simulation.intervals import Intervals
@@ -113,7 +113,7 @@ def _growth_needed(problem: Problem, experiment: Experiment, projection: Project
     for growth in (1.0, *_GROWTHS, *(16.0 * 3**power for power in range(32))):
         projected = projection(growth)
         measures = {name: projected[name] for name in names}
-        if worst_excess(measures, problem.tol) <= (1 if growth == 1 else 0.97):
+        if within(measures, problem.tol * (1 if growth == 1 else 0.97)):
             # A 0/0 may come of events not seen yet, and is worth a modest search.
             undefined = any(math.isnan(measure.value[-1]) for measure in measures.values())
             return math.inf if undefined and growth == 1 else growth

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spn.solvers.arithmetic import worst_excess
+from spn.solvers.arithmetic import within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.support.errors import LimitError, SpnError, listing
 
@@ -16,7 +16,7 @@ _WIDENING = 2.5  # from a 95% interval to five standard errors
 
 def with_simulation(problem: Problem, solution: Solution) -> Solution:
     """A solution with no measures stands for a lattice that was not even tried."""
-    if solution.measures and worst_excess(solution.measures, max(problem.tol, _WIDENING * _AIM)) <= 1:
+    if solution.measures and within(solution.measures, max(problem.tol, _WIDENING * _AIM)):
         return solution
     if not problem.net.measures:
         return solution
