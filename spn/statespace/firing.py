@@ -31,6 +31,8 @@ IMMEDIATE, EXPONENTIAL, GENERAL = range(3)
 KIND, INPUTS, READS, INHIBITORS, OUTPUTS, UPDATES, END, GUARD, INTENSITY, SERVERS, PRIORITY = range(11)
 # Columns of `arcs`. COUNT is the multiplicity where that is constant and valid, and FAULT otherwise.
 PLACE, COUNT, OPERAND = range(3)
+# Columns of `order`. While the place NEEDED (or -1) is empty, the rows before SKIP_TO are all disabled.
+TRANSITION, NEEDED, SKIP_TO = range(3)
 
 # Instructions are rows of `code`: an operation and its argument.
 RETURN, CONSTANT, TOKENS, JUMP, BRANCH, AND, OR = range(7)
@@ -183,17 +185,19 @@ def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -
 @inner_kernel
 def competitors(net: NetArrays, marking: Ints, stack: Floats, found: Ints, intensities: Floats) -> int:
     """List the transitions that may fire next and count them; on a fault, give ~ that transition."""
-    count, best = 0, -math.inf
-    for position in range(len(net.order)):
-        if position == net.immediates and count:
-            break
-        t = net.order[np.uint64(position)]
+    count, best, following = 0, -math.inf, 0
+    while following < (net.immediates if count and following <= net.immediates else len(net.order)):
+        position, following = np.uint64(following), following + 1
+        t, needed = net.order[position, TRANSITION], net.order[position, NEEDED]
+        if needed >= 0 and marking[np.uint64(needed)] == 0:
+            following = net.order[position, SKIP_TO]
+            continue
         strength = intensity(net, t, marking, stack)
         if strength == DISABLED:
             continue
         if strength == FAULT:
             return ~t
-        if position < net.immediates:
+        if following <= net.immediates:
             priority = net.constants[net.transitions[t, PRIORITY]]
             if priority < best:
                 continue

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -84,7 +86,7 @@ class _Code:
             [s for *_, operand in self._arcs for s in self._reads(operand)], np.int64
         )
         kinds = self.transitions[:, firing.KIND]
-        self.order = np.argsort(kinds != firing.IMMEDIATE, kind="stable").astype(np.int64)
+        self.order = _order(structure.transitions)
         self.immediates = int(np.sum(kinds == firing.IMMEDIATE))
         self.timers = tuple(np.flatnonzero(kinds == firing.GENERAL).tolist())
         self.literals = np.array([e.value if isinstance(e, Number) else 0.0 for e in self._slots], float)
@@ -176,6 +178,24 @@ class _Code:
         self._emit(expression)
         self._rows.append([op, 0])
         return self._rows[-1]
+
+
+def _order(transitions: Sequence[Transition]) -> Ints:
+    """Neighbours that need a token in the same place are passed over together."""
+    rows: list[tuple[int, int, int]] = []
+    for immediate in (True, False):
+        members = [t for t, transition in enumerate(transitions) if (transition.kind == "imm") == immediate]
+        for place, run in groupby(members, lambda t: _needed_place(transitions[t])):
+            alike = list(run)
+            rows += [(t, place, len(rows) + len(alike)) for t in alike]
+    return _table(rows, 3)
+
+
+def _needed_place(transition: Transition) -> int:
+    """An input or read arc of multiplicity 1 disables its transition whatever else it has, faults too."""
+    arcs = (*transition.inputs, *transition.reads)
+    on_place = Counter(arc.place for arc in arcs)
+    return next((arc.place for arc in arcs if arc.multiplicity == ONE and on_place[arc.place] == 1), -1)
 
 
 def _table(rows: Sequence[Sequence[int]], width: int) -> np.ndarray:

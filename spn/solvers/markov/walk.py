@@ -7,7 +7,7 @@ import numpy as np
 from spn.solvers.markov.horizon import Horizon
 from spn.solvers.markov.matrix import Matrices, Matrix, rate_at
 from spn.solvers.markov.rounding import NEGLIGIBLE, UNIT, exact_sum, signed, unordered_sum, unsigned
-from spn.solvers.markov.work import SLICE, in_parallel, row_parts
+from spn.solvers.markov.work import SLICE, WORTH_SHARING, in_parallel, row_parts
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 
@@ -172,7 +172,7 @@ def _advance(
 ) -> tuple[int, int]:
     """Gives the number of steps taken and the end of the states that the next one must cover."""
     count, cost = 0, 0.0
-    while count < len(records) and cost < SLICE:
+    while count < len(records) and cost < SLICE and (count == 0 or starts[end] < WORTH_SHARING):
         old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
         for begin in range(first, end, _BLOCK):
             low, high = unsigned(begin), unsigned(begin + _BLOCK if begin + _BLOCK < end else end)

@@ -22,8 +22,10 @@ Outcome = TypeVar("Outcome")
 SLICE = 2e8
 """The work after which a kernel returns to Python."""
 
-_ARCS_PER_PART = 250_000
-_MOST_PARTS = 8
+WORTH_SHARING = 500_000
+"""From so many arcs on, rows are shared among threads."""
+
+_MOST_PAIRS = 4
 
 
 class Work:
@@ -73,7 +75,7 @@ def row_slices(starts: Ints) -> Iterator[tuple[int, int]]:
 
 def row_parts(starts: Ints) -> list[tuple[int, int]]:
     """Ranges of rows to share among threads. They depend on the matrix alone, and so do the results."""
-    pairs = min(int(starts[-1]) // _ARCS_PER_PART, _MOST_PARTS) // 2
+    pairs = min(int(starts[-1]) // WORTH_SHARING, _MOST_PAIRS)
     return list(pairwise(_cuts(starts, max(1, 2 * pairs))))
 
 
