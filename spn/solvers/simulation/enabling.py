@@ -102,7 +102,7 @@ def by_rate(plan: Plan, state: State) -> int:
 
 @inner_kernel
 def by_priority(state: State, run: Record, row: int) -> int:
-    """One of a list: by priority, then by weight, and evenly if no weight is above 0 or in a kick."""
+    """One of a list: by priority, then by weight, evenly if no weight is above 0, and in a kick by appeal."""
     size, listed = state.sizes[row], state.lists
     chosen = listed[row, 0]
     if size == 1:
@@ -118,7 +118,7 @@ def by_priority(state: State, run: Record, row: int) -> int:
     for position in range(size):
         item = state.items[listed[row, position]]
         if item.priority == best and (item.strength > 0 or heaviest == 0):
-            weight = 1.0 if heaviest == 0 or run.kicks else item.strength / heaviest
+            weight = item.appeal if run.kicks else 1.0 if heaviest == 0 else item.strength / heaviest
             if total > 0:
                 note_chance(run, 0.0)
             if total == 0 or uniform(state.bits) * (total + weight) < weight:
@@ -129,22 +129,26 @@ def by_priority(state: State, run: Record, row: int) -> int:
 
 @inner_kernel
 def by_kick(net: NetArrays, state: State, run: Record) -> int:
-    """Evenly among those that could fire now, however unlikely, and a long run's overdue timers; or -1."""
-    chosen, count = -1, 0
+    """One of those that could fire now, however unlikely, or of a long run's overdue timers; or -1."""
+    chosen, total = -1, 0.0
     run.work += len(net.transitions) // 4
     for t in range(len(net.transitions)):
         item = state.items[t]
         overdue = item.status == RUNNING and 0 < run.lead < run.steps - item.armed_at
         if item.strength != DISABLED and (item.any_age or overdue):
-            count += 1
-            if uniform(state.bits) * count < 1:
+            total += item.appeal
+            if uniform(state.bits) * total < item.appeal:
                 chosen = t
     return chosen
 
 
 @inner_kernel
 def start_kicks(state: State, run: Record) -> None:
-    run.kicks = int(run.most_kicks ** uniform(state.bits)) + 1
+    """Each run has its own tastes, so that its kicks lead far in one direction."""
+    run.kicks = int(run.least_kicks * (run.most_kicks / run.least_kicks) ** uniform(state.bits)) + 1
+    run.lulls = 0.9 * uniform(state.bits)
+    for index in range(len(state.items)):
+        state.items[index].appeal = 30.0 ** uniform(state.bits)
 
 
 @inner_kernel

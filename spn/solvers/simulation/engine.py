@@ -71,6 +71,22 @@ def _begin(plan: Plan, state: State, run: Record) -> None:
 
 
 @inner_kernel
+def _kick(
+    net: NetArrays, state: State, run: Record, chosen: int, wait: float, until_due: float
+) -> tuple[int, float]:
+    """Perhaps a lull until a timer is due, or a transition out of its turn. Gives the firing and the wait."""
+    run.kicks -= 1
+    luck, timing = uniform(state.bits), until_due < math.inf
+    if timing and uniform(state.bits) < run.lulls:
+        return _LISTED, until_due
+    kicked = by_kick(net, state, run) if luck < 0.85 else -1
+    if kicked < 0:
+        return chosen, wait
+    # A late one leaves the timers at unlikely ages.
+    return kicked, until_due * uniform(state.bits) if timing and luck < 0.25 else min(wait, SHORTEST)
+
+
+@inner_kernel
 def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
     """In a tangible marking, go to the next firing. Gives its transition or its kind, or a reason to stop."""
     chosen, wait, high, low, tiny = _LISTED, math.inf, math.inf, 0.0, 0.0
@@ -80,26 +96,24 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
         wait = gap((high - run.high) + (low - run.low), tiny, 0.0, high)
         if wait <= 0:
             return _LISTED
+    until_due, kicking = wait, run.kicks > 0
     if state.rates[1] > 0:
         note_chance(run, SHORTEST)
         delay = min(max(-math.log(uniform(state.bits)) / state.rates[1], SHORTEST), LONGEST)
         if delay < wait:
             chosen, wait = _EXPONENTIAL, delay
-    if run.kicks:
-        kicked = by_kick(net, state, run) if uniform(state.bits) < 0.5 else -1
-        if kicked >= 0:
-            chosen, wait = kicked, min(wait, SHORTEST)
-        run.kicks -= 1
+    if kicking:
+        chosen, wait = _kick(net, state, run, chosen, wait, until_due)
     if chosen != _LISTED:
         tiny = wait if is_tiny(run, wait) else 0.0
         high, low = add(run.high, run.low, wait - tiny)
-    if run.leading and (run.steps == 2 * run.lead or wait == math.inf):
+    if run.leading and ((run.steps >= 2 * run.lead and not kicking) or wait == math.inf):
         open_batches(state, run)
     if not observe(net, state, run) or not (run.leading or record(net, state, run, high, low, tiny)):
         return WATCH_FAULT
     if wait == math.inf or (run.open == 0 and run.output == len(state.times)):
         return RUN_OVER
-    if run.leading and run.steps >= run.lead:
+    if run.leading and run.lead <= run.steps < 2 * run.lead:
         run.batch += wait
     for index in range(np.uint64(run.integrals)):
         state.watches[index].total += state.watches[index].level * wait
@@ -109,6 +123,8 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
             timer = state.items[state.lists[DUE, position]]
             timer.high, timer.low, timer.tiny = high, low, 0.0
     run.steps += 1
+    if run.kick_at > 0 and run.steps == 2 * run.lead:
+        start_kicks(state, run)
     run.still = 0
     return chosen
 

@@ -20,7 +20,15 @@ from spn.solvers.simulation.model import build_model, watch_order
 from spn.solvers.simulation.sample import Sample, Stopped, Workers
 from spn.solvers.simulation.stops import explained, measures_reading
 from spn.solvers.simulation.tally import Tally
-from spn.solvers.simulation.tasks import CORRELATION, DRIFT, EARLY_KICKS, LATE_KICKS, NO_KICKS, Task
+from spn.solvers.simulation.tasks import (
+    CORRELATION,
+    DRIFT,
+    EARLY_KICKS,
+    FAR_KICKS,
+    LATE_KICKS,
+    NO_KICKS,
+    Task,
+)
 from spn.statespace.program import Program
 from spn.support.arrays import Bools, Floats
 
@@ -28,6 +36,10 @@ LONG_RUN_KINDS = ("steady", "throughput")
 
 _FIRST_LEAD, _LONGEST_LEAD = 64, 1 << 16
 _TRIAL_RUNS = 32
+_FAR_KICKS = (64, 256)
+_FAR_LEADS = (1 << 10, 1 << 14)
+_GROWN = 100  # steps of a reward
+_FAR_OUT = 8.0  # standard deviations of a run
 _SCOUTING_EFFORT = 0.002
 _FALSE_ALARM = 0.001
 _LONG_RUN_WORK = 1_000_000_000
@@ -90,13 +102,15 @@ class FromTheStart(Experiment):
         model = self._task.model
         self.sample = self._new_sample(workers, model=model.with_verdicts(self._infinite_times(workers)))
         over_time = model.with_verdicts([0.0 if query.over_time else math.inf for query in self.queries])
-        self._kicked = self._new_sample(workers, kicks=EARLY_KICKS, model=over_time, most_kicks=3)
+        self._kicked = self._new_sample(workers, kicks=EARLY_KICKS, model=over_time, kick_range=(1, 3))
 
     def _infinite_times(self, workers: Workers) -> Floats:
         """A kicked run is a possible one, so if it shuts a condition out, `time_to` is infinite."""
         asked = np.array([query.kind == "time_to" for query in self.queries])
         model = replace(self._task.model.with_verdicts(np.where(asked, 0.0, math.inf)), times=np.empty(0))
-        scouts = self._new_sample(workers, kicks=EARLY_KICKS, model=model, effort=_SCOUTING_EFFORT)
+        scouts = self._new_sample(
+            workers, kicks=EARLY_KICKS, model=model, effort=_SCOUTING_EFFORT, kick_range=(1, _FAR_KICKS[1])
+        )
         with suppress(Stopped):
             scouts.extend_to(4 * _TRIAL_RUNS * bool(asked.any()))
         return np.where(asked, scouts.verdicts, 0.0)
@@ -153,6 +167,7 @@ class LongRuns(Experiment):
         self.columns = [slice(index, index + 1) for index in range(len(queries))]
         self._workers = workers
         self._start(_FIRST_LEAD)
+        self._start_far(_FAR_LEADS[0])
 
     def _start(self, lead: int) -> None:
         self._lead = lead
@@ -160,6 +175,12 @@ class LongRuns(Experiment):
             self._new_sample(self._workers, lead, kicks) for kicks in (NO_KICKS, EARLY_KICKS, LATE_KICKS)
         )
         self.sample, self._unsettled = self._plain, np.zeros(len(self.queries), np.bool_)
+
+    def _start_far(self, lead: int) -> None:
+        self._far_lead, self._far = (
+            lead,
+            self._new_sample(self._workers, lead, FAR_KICKS, kick_range=_FAR_KICKS),
+        )
 
     def runs_for(self, asked: int) -> int:
         """Where runs must be long, fewer of them stand for those asked, with at least as many steps."""
@@ -198,13 +219,41 @@ class LongRuns(Experiment):
         if not self._unsettled.any() or thorough:
             self._early.extend_to(max(_TRIAL_RUNS // 2, runs // 32))
             self._late.extend_to(max(_TRIAL_RUNS // 2, runs // 8))
-            self._unsettled |= _differ(tally, self._late.tally, alarm)[: len(value)]
+            told = _differ(tally, self._late.tally, alarm)[: len(value)]
+            growing = self._unsettled & (np.abs(value) > _GROWN * np.array(self._steps))
+            # Unless a place merely fills up, the net may yet end up elsewhere, and all measures with it.
+            if ((self._unsettled | told) & ~growing).any() or (not growing.all() and self._stays_away(alarm)):
+                self._unsettled[:] = True
+
+    def _stays_away(self, alarm: float) -> bool:
+        """Whether a run that was kicked far fails to come back, however long it is given."""
+        plain, count = self._plain.tally, len(self.queries)
+        reach = (_FAR_OUT * math.sqrt(plain.count) * plain.standard_error + 1e-9 * np.abs(plain.value))[
+            :count
+        ]
+        reach += np.concatenate([margin.spread + margin.extra for margin in self._margins(plain)])
+        while True:
+            try:
+                self._far.extend_to(_TRIAL_RUNS)
+            except Stopped as stopped:  # so far out, a sound model's rates may overflow
+                return stopped.stop.reason not in ("firing", "watch")
+            far = self._far.tally
+            astray = np.maximum(far.most - plain.value, plain.value - far.least)[:count] > reach
+            if not ((astray | _differ(plain, far, alarm)[:count]) & ~self._unsettled).any():
+                return False
+            if self._far_lead >= max(_FAR_LEADS[1], _LONGEST_LEAD * self._task.effort):
+                return True
+            self._start_far(4 * self._far_lead)
+
+    def _margins(self, tally: Tally) -> list[Margin]:
+        return [
+            margin_of_mean(tally, columns, step if query.reward else tally.value[-1], False)
+            for query, columns, step in zip(self.queries, self.columns, self._steps, strict=True)
+        ]
 
     def margins(self) -> list[Margin]:
         tally, early, found = self.sample.tally, self._early.tally, []
-        for index, (query, columns) in enumerate(zip(self.queries, self.columns, strict=True)):
-            scale = self._steps[index] if query.reward else tally.value[-1]
-            margin = margin_of_mean(tally, columns, scale, False)
+        for index, (margin, columns) in enumerate(zip(self._margins(tally), self.columns, strict=True)):
             # Runs kicked at the start show how far away a closed class may lie that no plain run entered.
             away = np.maximum(early.most[columns] - margin.value, margin.value - early.least[columns])
             unseen = margins.UNSEEN * away / tally.count

@@ -38,8 +38,8 @@ ITEM = _record(
     "group stale cost leaf fired"
     # A timer: rows of `Plan.parts`, and entries of `Plan.resets`.
     " status age_memory first_part last_part first_reset end_reset any_age armed_at",
-    # A timer is due at high + low + tiny, or has that long to go if it is paused.
-    "strength priority high low tiny",
+    # A timer is due at high + low + tiny, or has that long to go if it is paused. Kicks go by `appeal`.
+    "strength priority high low tiny appeal",
 )
 WATCH = _record(
     "kind reward condition transition column open certain",
@@ -48,9 +48,9 @@ WATCH = _record(
 )
 RUN = _record(
     "number row rows active culprit work began inspect_at patience aided steps still"
-    " integrals output open timers lead leading kick_at kicks most_kicks",
+    " integrals output open timers lead leading kick_at kicks least_kicks most_kicks",
     # The clock is high + low since the origin, plus `late`; see `clocks`.
-    "high low origin_high origin_low late scale batch lead_time chance_from",
+    "high low origin_high origin_low late scale batch lead_time chance_from lulls",
 )
 
 

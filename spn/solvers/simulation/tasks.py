@@ -15,7 +15,7 @@ from spn.solvers.simulation.model import Model
 from spn.solvers.simulation.tally import Tally
 from spn.support.arrays import Bools, Floats, Ints
 
-NO_KICKS, EARLY_KICKS, LATE_KICKS = -1, 0, 1
+NO_KICKS, EARLY_KICKS, LATE_KICKS, FAR_KICKS = range(-1, 3)
 VALUE, DRIFT, CORRELATION = range(3)
 """The blocks of columns in the tally of long runs. One last column holds 1 / the time measured."""
 
@@ -38,7 +38,7 @@ class Task:
     lead: int = 0
     """For a long run, the steps in a batch."""
     kicks: int = NO_KICKS
-    most_kicks: int = 32
+    kick_range: tuple[int, int] = (1, 32)
 
 
 class Outcome(NamedTuple):
@@ -56,7 +56,8 @@ def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None
     state = model.new_state(min(task.count, max(1, _BUFFERED // model.width)), task.key)
     run, inspector, end = state.run[0], Inspector(model, state, task.effort), task.first + task.count
     run["number"], run["rows"], run["patience"] = task.first, len(state.rows), task.patience
-    run["lead"], run["kick_at"], run["most_kicks"] = task.lead, task.kicks, task.most_kicks
+    run["lead"], run["kick_at"] = task.lead, task.kicks
+    run["least_kicks"], run["most_kicks"] = task.kick_range
     tally = None
     while not (cancelled and cancelled.is_set()):
         reason = advance(model.net, model.plan, state, int(run["work"]) + _SLICE)

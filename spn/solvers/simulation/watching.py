@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from spn.solvers.simulation.clocks import elapsed, gap
-from spn.solvers.simulation.enabling import start_kicks
 from spn.solvers.simulation.layout import (
     BATCHES,
     EVENTUALLY,
@@ -94,8 +93,6 @@ def open_batches(state: State, run: Record) -> None:
     for index in range(run.integrals):
         state.watches[index].total = 0.0
     run.origin_high, run.origin_low, run.late, run.leading = -run.high, -run.low, 0.0, 0
-    if run.kick_at > 0:
-        start_kicks(state, run)
 
 
 @inner_kernel

@@ -38,6 +38,12 @@ def with_simulation(problem: Problem, solution: Solution) -> Solution:
     for name, (value, half_width) in simulated.items():
         error = _WIDENING * half_width
         own = solution.measures.get(name) or Estimate(value, np.full(error.shape, np.inf))
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(value - own.value)
+        # Where the two contradict each other, either may be the wrong one.
+        clash = apart > error + own.error
+        error = np.where(clash, apart + np.maximum(error, own.error), error)
+        own = own._replace(error=np.where(clash, error, own.error))
         better = (error < own.error) | (np.isnan(own.value) & np.isinf(own.error))
         measures[name] = Estimate(np.where(better, value, own.value), np.where(better, error, own.error))
         replaced += [name] * bool(better.any())

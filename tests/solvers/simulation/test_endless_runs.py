@@ -95,6 +95,59 @@ def test_a_long_run_out_of_reach_has_no_finite_error(simulated, net):
     assert "`m`" in result.notes[0]
 
 
+@pytest.mark.parametrize(
+    "net",
+    [
+        TOGGLE + "gen z: a -> c delay det(40)",
+        TOGGLE + "place n  gen z: a -> a + n delay uniform(30, 40)  imm off: 5 * n + a -> c",
+        QUEUE.format(0.3) + "place c  imm burst: 60 * q + !c -> c",
+        "place a = 1, b, c  exp x: a -> b rate 1  gen y: b -> a delay det(1)  gen z: a -> c delay det(50)",
+    ],
+    ids=["a lull", "five lulls", "far up a queue", "a timeout beside a timer"],
+)
+def test_a_trap_behind_many_unlikely_steps_is_not_missed(simulated, net):
+    result = simulated(f"{net} measure m = steady(c)", runs=200, effort=0.01)
+    assert abs(result["m"] - 1) <= result.error["m"]
+
+
+def test_a_trap_puts_every_long_run_measure_in_doubt(simulated):
+    net = TOGGLE + "exp z: a -> c rate 1e-6  exp blip: ?b -> none rate 1e-4"
+    result = simulated(net, measures=["m=steady(c)", "f=throughput(blip)"], runs=200, effort=0.01)
+    assert result["f"] <= result.error["f"]
+
+
+def test_a_place_that_fills_up_spares_the_other_measures(simulated, agrees):
+    net = QUEUE.format(2) + "measure m = steady(q)  measure f = throughput(go)"
+    result = simulated(net, runs=100, effort=0.01)
+    assert result.error["m"] == math.inf
+    agrees(result, 0.05, f=1)
+
+
+@pytest.mark.parametrize(
+    ("net", "truth"),
+    [
+        (TOGGLE + "gen z: a -> c delay det(1e9)  exp back: c -> a rate 1  measure m = steady(a)", 2 / 3),
+        (
+            "place q  exp come: none -> q rate 1  exp go: q -> none rate 1e3^q  measure m = steady(q == 0)",
+            1 / 1.001,
+        ),
+    ],
+    ids=["a harmless timeout", "rates that overflow far out"],
+)
+def test_unlikely_steps_that_leave_no_trace_raise_no_alarm(simulated, agrees, net, truth):
+    agrees(simulated(net, runs=1000), 0.01, m=truth)
+
+
+def test_a_timer_that_ages_slowly_is_waited_for(simulated, agrees):
+    net = TOGGLE + "gen z: ?a -> none delay det(2000) memory age  measure m = 1000 * throughput(z)"
+    agrees(simulated(net, runs=500), 0.1, m=1 / 3)
+
+
+def test_a_dead_end_behind_a_lull_makes_a_mean_time_infinite(simulated, agrees):
+    net = "place s = 1, goal  exp win: s -> goal rate 1  gen lose: s -> none delay det(30)"
+    agrees(simulated(net + " measure m = time_to(goal)"), 0, m=math.inf)
+
+
 def test_a_rare_dead_end_makes_a_mean_time_infinite(simulated, agrees):
     net = FORK.replace("rate 3", "rate 1e-12") + "measure m = time_to(goal)"
     agrees(simulated(net), 0, m=math.inf)
