@@ -42,6 +42,7 @@ _GROWN = 100  # steps of a reward
 _FAR_OUT = 8.0  # standard deviations of a run
 _SCOUTING_EFFORT = 0.002
 _FALSE_ALARM = 0.001
+_SECOND_ALARM = 1.5  # standard errors: once some runs fall into a trap, their spread blunts every test
 _LONG_RUN_WORK = 1_000_000_000
 
 
@@ -165,7 +166,7 @@ class LongRuns(Experiment):
     ) -> None:
         super().__init__(problem, program, queries, np.zeros(BATCHES + 2), groups)
         self.columns = [slice(index, index + 1) for index in range(len(queries))]
-        self._workers = workers
+        self._workers, self._stayed_away = workers, False
         self._start(_FIRST_LEAD)
         self._start_far(_FAR_LEADS[0])
 
@@ -239,9 +240,11 @@ class LongRuns(Experiment):
                 return stopped.stop.reason not in ("firing", "watch")
             far = self._far.tally
             astray = np.maximum(far.most - plain.value, plain.value - far.least)[:count] > reach
-            if not ((astray | _differ(plain, far, alarm)[:count]) & ~self._unsettled).any():
+            differ = _differ(plain, far, _SECOND_ALARM if self._stayed_away else alarm)[:count]
+            if not ((astray | differ) & ~self._unsettled).any():
                 return False
             if self._far_lead >= max(_FAR_LEADS[1], _LONGEST_LEAD * self._task.effort):
+                self._stayed_away = True
                 return True
             self._start_far(4 * self._far_lead)
 
