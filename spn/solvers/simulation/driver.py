@@ -10,9 +10,10 @@ from dataclasses import replace
 
 from spn.solvers.arithmetic import within
 from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.simulation.experiments import LONG_RUN_KINDS, Experiment, FromTheStart, LongRuns
+from spn.solvers.simulation.experiments import TRIAL_RUNS, Experiment, FromTheStart
 from spn.solvers.simulation.intervals import Intervals
 from spn.solvers.simulation.layout import BATCHES
+from spn.solvers.simulation.long_runs import LONG_RUN_KINDS, LongRuns
 from spn.solvers.simulation.margins import tail_index
 from spn.solvers.simulation.sample import Sample, Workers
 from spn.statespace.program import compile_net
@@ -22,7 +23,7 @@ _WORK = 10_000_000_000
 """What a tolerance may cost at an effort of 1."""
 _WORK_FOR_BEST = 0.02
 """The share of it that goes to a best result, where the tolerance is out of reach."""
-_TRIAL_RUNS, _LEAST_RUNS = 32, 1000
+_LEAST_RUNS = 1000
 _GROWTHS = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 8.0)
 
 Projection = Callable[[float], dict[str, Estimate]]
@@ -82,7 +83,7 @@ def _pursue_tolerance(
     budget, cap = _WORK * problem.limits.effort, problem.runs or 2**62
     while True:
         for experiment in experiments:
-            _make_runs(experiment, min(cap, _TRIAL_RUNS), workers)
+            _make_runs(experiment, min(cap, TRIAL_RUNS), workers)
         projection = intervals.of(experiments)
         needed = {e: e.sample.count * _growth_needed(problem, e, projection) for e in experiments}
         spare = (budget - workers.work) / max(len(experiments), 1)

@@ -1,4 +1,4 @@
-"""The two kinds of experiment: runs from time 0, and long runs. They are independent of each other."""
+"""What an experiment is, and the one whose runs begin at time 0."""
 
 from __future__ import annotations
 
@@ -14,36 +14,22 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.solvers.contract import Problem
 from spn.solvers.simulation import margins
-from spn.solvers.simulation.layout import BATCHES
 from spn.solvers.simulation.margins import Margin, margin_of_mean, margin_of_share
 from spn.solvers.simulation.model import build_model, watch_order
 from spn.solvers.simulation.sample import Sample, Stopped, Workers
-from spn.solvers.simulation.stops import explained, measures_reading
-from spn.solvers.simulation.tally import Tally
+from spn.solvers.simulation.stops import explained
 from spn.solvers.simulation.tasks import (
-    CORRELATION,
-    DRIFT,
     EARLY_KICKS,
-    FAR_KICKS,
-    LATE_KICKS,
     NO_KICKS,
     Task,
 )
 from spn.statespace.program import Program
-from spn.support.arrays import Bools, Floats
+from spn.support.arrays import Floats
 
-LONG_RUN_KINDS = ("steady", "throughput")
+TRIAL_RUNS = 32
+MOST_KICKS = 256
 
-_FIRST_LEAD, _LONGEST_LEAD = 64, 1 << 16
-_TRIAL_RUNS = 32
-_FAR_KICKS = (64, 256)
-_FAR_LEADS = (1 << 10, 1 << 14)
-_GROWN = 100  # steps of a reward
-_FAR_OUT = 8.0  # standard deviations of a run
 _SCOUTING_EFFORT = 0.002
-_FALSE_ALARM = 0.001
-_SECOND_ALARM = 1.5  # standard errors: once some runs fall into a trap, their spread blunts every test
-_LONG_RUN_WORK = 1_000_000_000
 
 
 class Experiment(ABC):
@@ -110,17 +96,17 @@ class FromTheStart(Experiment):
         asked = np.array([query.kind == "time_to" for query in self.queries])
         model = replace(self._task.model.with_verdicts(np.where(asked, 0.0, math.inf)), times=np.empty(0))
         scouts = self._new_sample(
-            workers, kicks=EARLY_KICKS, model=model, effort=_SCOUTING_EFFORT, kick_range=(1, _FAR_KICKS[1])
+            workers, kicks=EARLY_KICKS, model=model, effort=_SCOUTING_EFFORT, kick_range=(1, MOST_KICKS)
         )
         with suppress(Stopped):
-            scouts.extend_to(4 * _TRIAL_RUNS * bool(asked.any()))
+            scouts.extend_to(4 * TRIAL_RUNS * bool(asked.any()))
         return np.where(asked, scouts.verdicts, 0.0)
 
     def _extend_to(self, count: int) -> None:
         self.sample.extend_to(count)
         if any(query.over_time and not margins.is_share(query) for query in self.queries):
             with suppress(Stopped):
-                self._kicked.extend_to(min(_TRIAL_RUNS, count // 16))
+                self._kicked.extend_to(min(TRIAL_RUNS, count // 16))
 
     def margins(self) -> list[Margin]:
         sample, tally, found = self.sample, self.sample.tally, []
@@ -152,139 +138,3 @@ class FromTheStart(Experiment):
         value = self.sample.tally.value
         span = float(value[columns.start if query.kind == "time_to" else -1])
         return span if 0 < span < math.inf else 1.0
-
-
-class LongRuns(Experiment):
-    """Independent runs, each of a warm-up and some batches, which lengthen until they pass the checks.
-
-    Kicked runs are made to take a few unlikely steps. If that tells in their batches, the net has a
-    slow or rare behaviour that plain runs of this length miss. They never count towards a value.
-    """
-
-    def __init__(
-        self, problem: Problem, program: Program, queries: Sequence[Query], groups: int, workers: Workers
-    ) -> None:
-        super().__init__(problem, program, queries, np.zeros(BATCHES + 2), groups)
-        self.columns = [slice(index, index + 1) for index in range(len(queries))]
-        self._workers, self._stayed_away = workers, False
-        self._start(_FIRST_LEAD)
-        self._start_far(_FAR_LEADS[0])
-
-    def _start(self, lead: int) -> None:
-        self._lead = lead
-        self._plain, self._early, self._late = (
-            self._new_sample(self._workers, lead, kicks) for kicks in (NO_KICKS, EARLY_KICKS, LATE_KICKS)
-        )
-        self.sample, self._unsettled = self._plain, np.zeros(len(self.queries), np.bool_)
-
-    def _start_far(self, lead: int) -> None:
-        self._far_lead, self._far = (
-            lead,
-            self._new_sample(self._workers, lead, FAR_KICKS, kick_range=_FAR_KICKS),
-        )
-
-    def runs_for(self, asked: int) -> int:
-        """Where runs must be long, fewer of them stand for those asked, with at least as many steps."""
-        if not self._plain.count:
-            return asked
-        if self._unsettled.all():
-            return self.sample.count
-        affordable = int(_LONG_RUN_WORK * self._task.effort / self._plain.work_per_run)
-        return min(asked, max(_TRIAL_RUNS, affordable, asked * _FIRST_LEAD // self._lead))
-
-    def _extend_to(self, count: int) -> None:
-        trial, last = not self._plain.count, self._lead >= _LONGEST_LEAD * self._task.effort
-        runs = _TRIAL_RUNS if trial else min(count, 16 * self._plain.count)
-        try:
-            self._check(runs, thorough=last)
-        except Stopped as stopped:
-            # A slow start makes batches too long for a run that then speeds up; a longer lead gets past it.
-            if stopped.stop.reason != "crowded" or self._lead >= 16 * _FIRST_LEAD:
-                raise
-            self._unsettled[:], last = True, False
-        if self._unsettled.any() and not last:
-            self._start(self._lead * (4 if trial or self._lead < 1024 else 2))
-        elif count < _TRIAL_RUNS:
-            self.sample = self._new_sample(self._workers, self._lead)
-            self.sample.extend_to(count)
-
-    @np.errstate(all="ignore")
-    def _check(self, runs: int, *, thorough: bool) -> None:
-        self._plain.extend_to(runs)
-        tally, alarm = self._plain.tally, margins.student(runs, _FALSE_ALARM / len(self.queries))
-        value, drift, correlation = tally.value[:-1].reshape(3, -1)
-        errors, noise = tally.standard_error[:-1].reshape(3, -1), 1e-9 * np.abs(value)
-        self._unsettled = (np.abs(drift) > alarm * errors[DRIFT] + noise) | (
-            correlation > 2 * errors[CORRELATION] + noise**2
-        )
-        if not self._unsettled.any() or thorough:
-            self._early.extend_to(max(_TRIAL_RUNS // 2, runs // 32))
-            self._late.extend_to(max(_TRIAL_RUNS // 2, runs // 8))
-            told = _differ(tally, self._late.tally, alarm)[: len(value)]
-            growing = self._unsettled & (np.abs(value) > _GROWN * np.array(self._steps))
-            # Unless a place merely fills up, the net may yet end up elsewhere, and all measures with it.
-            if ((self._unsettled | told) & ~growing).any() or (not growing.all() and self._stays_away(alarm)):
-                self._unsettled[:] = True
-
-    def _stays_away(self, alarm: float) -> bool:
-        """Whether a run that was kicked far fails to come back, however long it is given."""
-        plain, count = self._plain.tally, len(self.queries)
-        reach = (_FAR_OUT * math.sqrt(plain.count) * plain.standard_error + 1e-9 * np.abs(plain.value))[
-            :count
-        ]
-        reach += np.concatenate([margin.spread + margin.extra for margin in self._margins(plain)])
-        while True:
-            try:
-                self._far.extend_to(_TRIAL_RUNS)
-            except Stopped as stopped:  # so far out, a sound model's rates may overflow
-                return stopped.stop.reason not in ("firing", "watch")
-            far = self._far.tally
-            astray = np.maximum(far.most - plain.value, plain.value - far.least)[:count] > reach
-            differ = _differ(plain, far, _SECOND_ALARM if self._stayed_away else alarm)[:count]
-            if not ((astray | differ) & ~self._unsettled).any():
-                return False
-            if self._far_lead >= max(_FAR_LEADS[1], _LONGEST_LEAD * self._task.effort):
-                self._stayed_away = True
-                return True
-            self._start_far(4 * self._far_lead)
-
-    def _margins(self, tally: Tally) -> list[Margin]:
-        return [
-            margin_of_mean(tally, columns, step if query.reward else tally.value[-1], False)
-            for query, columns, step in zip(self.queries, self.columns, self._steps, strict=True)
-        ]
-
-    def margins(self) -> list[Margin]:
-        tally, early, found = self.sample.tally, self._early.tally, []
-        for index, (margin, columns) in enumerate(zip(self._margins(tally), self.columns, strict=True)):
-            # Runs kicked at the start show how far away a closed class may lie that no plain run entered.
-            away = np.maximum(early.most[columns] - margin.value, margin.value - early.least[columns])
-            unseen = margins.UNSEEN * away / tally.count
-            if self._unsettled[index] or not np.isfinite(margin.spread + unseen).all():
-                extra = np.full(1, math.inf)
-            else:
-                extra = np.hypot(margin.spread + margin.extra, unseen) - margin.spread
-            found.append(margin._replace(extra=extra, unseen=np.maximum(margin.unseen, unseen)))
-        return found
-
-    def notes(self, asked: int | None) -> list[str]:
-        notes, steps = [], f"{(BATCHES + 4) * self._lead:,}"
-        if self._unsettled.any():
-            names = measures_reading(self.net, [self.queries[i] for i in np.flatnonzero(self._unsettled)])
-            notes.append(
-                f"the error of {names} is unknown: runs of {steps} steps did not settle. The net may grow"
-                " without end, or turn on events too rare to simulate; try --method auto, or more --effort"
-            )
-        elif asked and self.sample.count < asked:
-            notes.append(
-                f"the long run needed runs of {steps} steps, so {self.sample.count:,} of them were made"
-            )
-        return notes
-
-
-@np.errstate(all="ignore")
-def _differ(plain: Tally, kicked: Tally, alarm: float) -> Bools:
-    """Whether the means lie further apart than those of two parts of one sample would."""
-    both = replace(kicked, groups=plain.groups).after(plain)
-    error = both.standard_error * both.count / math.sqrt(plain.count * kicked.count)
-    return np.abs(plain.value - kicked.value) > alarm * error + 1e-9 * np.abs(plain.value)
