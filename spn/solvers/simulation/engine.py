@@ -112,6 +112,7 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
     if not observe(net, state, run) or not (run.leading or record(net, state, run, high, low, tiny)):
         return WATCH_FAULT
     if wait == math.inf or (run.open == 0 and run.output == len(state.times)):
+        run.late_deaths += wait == math.inf and run.steps > 2 * run.lead
         return RUN_OVER
     if run.leading and run.lead <= run.steps < 2 * run.lead:
         run.batch += wait

@@ -101,6 +101,7 @@ class LongRuns(Experiment):
         self._unsettled = (np.abs(drift) > alarm * errors[DRIFT] + noise) | (
             correlation > 2 * errors[CORRELATION] + noise**2
         )
+        self._unsettled |= self._plain.late_deaths > 0  # so the others may die yet
         if not self._unsettled.any() or thorough:
             self._early.extend_to(max(TRIAL_RUNS // 2, runs // 32))
             self._late.extend_to(max(TRIAL_RUNS // 2, runs // 8))
@@ -125,7 +126,7 @@ class LongRuns(Experiment):
             astray = farthest > covered + _FAR_OUT * deviation
             differ = _differ(plain, far, _SECOND_ALARM if self._stayed_away else alarm)[:count]
             differ &= np.abs(far.value[:count] - value) > covered
-            if not ((astray | differ) & ~self._unsettled).any():
+            if not (self._far.late_deaths or ((astray | differ) & ~self._unsettled).any()):
                 return False
             if self._far_lead >= max(_FAR_LEADS[1], _LONGEST_LEAD * self._task.effort):
                 self._stayed_away = True

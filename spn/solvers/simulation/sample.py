@@ -97,7 +97,7 @@ class Sample:
 
     def __init__(self, workers: Workers, task: Task) -> None:
         self._workers, self._task = workers, task
-        self.count = self._work = 0
+        self.count = self._work = self.late_deaths = 0
         self.chance_from = np.inf
         """Up to this time all runs are the same."""
         self.certain = np.ones(len(task.model.watches), np.bool_)
@@ -130,5 +130,6 @@ class Sample:
         self.count, self._work = self.tally.count, self._work + outcome.work
         self.chance_from = min(self.chance_from, outcome.chance_from)
         self.certain &= outcome.certain
+        self.late_deaths += outcome.late_deaths
         model = self._task.model.with_verdicts(self.verdicts + outcome.verdicts)
         self._task = replace(self._task, model=model, patience=max(self._task.patience, outcome.patience))

@@ -48,6 +48,8 @@ class Outcome(NamedTuple):
     chance_from: float
     certain: Bools
     verdicts: Floats
+    late_deaths: int
+    """Of long runs, those that came to a dead marking after their lead."""
 
 
 def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None:
@@ -74,7 +76,8 @@ def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None
             )
             if number == end:
                 learnt = int(run["patience"]), float(run["chance_from"]), state.watches["certain"] != 0
-                return Outcome(tally, int(run["work"]), *learnt, state.watches["verdict"].copy())
+                verdicts = state.watches["verdict"].copy()
+                return Outcome(tally, int(run["work"]), *learnt, verdicts, int(run["late_deaths"]))
             run["row"], run["rows"] = 0, min(len(state.rows), end - number)
     return None
 

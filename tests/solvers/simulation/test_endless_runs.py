@@ -110,6 +110,12 @@ def test_a_trap_behind_many_unlikely_steps_is_not_missed(simulated, net):
     assert abs(result["m"] - 1) <= result.error["m"]
 
 
+def test_runs_that_die_slowly_are_not_taken_for_a_closed_class(simulated):
+    net = f"{FORK} exp idle: ?a -> none rate 1  exp end: a -> none rate 1e-5  measure m = steady(a)"
+    result = simulated(net.replace("rate 3", "rate 0.1"), runs=300, effort=0.01)
+    assert result["m"] <= result.error["m"]
+
+
 def test_a_trap_puts_every_long_run_measure_in_doubt(simulated):
     net = TOGGLE + "exp z: a -> c rate 1e-6  exp blip: ?b -> none rate 1e-4"
     result = simulated(net, measures=["m=steady(c)", "f=throughput(blip)"], runs=200, effort=0.01)
