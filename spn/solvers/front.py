@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from decimal import ROUND_CEILING, Context
-from functools import cache
 from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
@@ -132,8 +131,10 @@ class Request:
     def solve(self, params: Params | None = None) -> Result:
         net, notes = self.flattened(params)
         method = method_for(net, self.method)
-        tol = self.tol or METHODS[method][2]
-        solution = _solver(method)(Problem(net=net, times=self._distinct, tol=tol, **self._options))
+        module, function, default_tol = METHODS[method]
+        solver: Callable[[Problem], Solution] = getattr(import_module(module), function)
+        tol = self.tol or default_tol
+        solution = solver(Problem(net=net, times=self._distinct, tol=tol, **self._options))
         result = self._result(net, method, solution, notes)
         if not within(solution.measures, tol):
             raise ToleranceError(_shortfall(solution, tol), result)
@@ -156,12 +157,6 @@ class Request:
             error=errors,
             notes=solution.notes + notes,
         )
-
-
-@cache
-def _solver(method: str) -> Callable[[Problem], Solution]:
-    module, function, _ = METHODS[method]
-    return getattr(import_module(module), function)
 
 
 def method_for(net: FlatNet, method: str) -> str:

@@ -186,7 +186,9 @@ def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -
 def competitors(net: NetArrays, marking: Ints, stack: Floats, found: Ints, intensities: Floats) -> int:
     """List the transitions that may fire next and count them; on a fault, give ~ that transition."""
     count, best, following = 0, -math.inf, 0
-    while following < (net.immediates if count and following <= net.immediates else len(net.order)):
+    while following < len(net.order):
+        if following == net.immediates and count:
+            break
         position, following = np.uint64(following), following + 1
         t, needed = net.order[position, TRANSITION], net.order[position, NEEDED]
         if needed >= 0 and marking[np.uint64(needed)] == 0:

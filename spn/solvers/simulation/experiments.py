@@ -18,11 +18,7 @@ from spn.solvers.simulation.margins import Margin, margin_of_mean, margin_of_sha
 from spn.solvers.simulation.model import build_model, watch_order
 from spn.solvers.simulation.sample import Sample, Stopped, Workers
 from spn.solvers.simulation.stops import explained
-from spn.solvers.simulation.tasks import (
-    EARLY_KICKS,
-    NO_KICKS,
-    Task,
-)
+from spn.solvers.simulation.tasks import EARLY_KICKS, NO_KICKS, Task
 from spn.statespace.program import Program
 from spn.support.arrays import Floats
 

@@ -17,14 +17,7 @@ from spn.solvers.simulation.margins import Margin, margin_of_mean
 from spn.solvers.simulation.sample import Stopped, Workers
 from spn.solvers.simulation.stops import measures_reading
 from spn.solvers.simulation.tally import Tally
-from spn.solvers.simulation.tasks import (
-    CORRELATION,
-    DRIFT,
-    EARLY_KICKS,
-    FAR_KICKS,
-    LATE_KICKS,
-    NO_KICKS,
-)
+from spn.solvers.simulation.tasks import CORRELATION, DRIFT, EARLY_KICKS, FAR_KICKS, LATE_KICKS, NO_KICKS
 from spn.statespace.program import Program
 from spn.support.arrays import Bools
 

@@ -42,10 +42,9 @@ def with_simulation(problem: Problem, solution: Solution) -> Solution:
             apart = np.abs(value - own.value)
         # Where the two contradict each other, either may be the wrong one.
         clash = apart > error + own.error
-        error = np.where(clash, apart + np.maximum(error, own.error), error)
-        own = own._replace(error=np.where(clash, error, own.error))
-        better = (error < own.error) | (np.isnan(own.value) & np.isinf(own.error))
-        measures[name] = Estimate(np.where(better, value, own.value), np.where(better, error, own.error))
+        own_error = np.where(clash, apart + np.maximum(error, own.error), own.error)
+        better = ((error < own.error) & ~clash) | (np.isnan(own.value) & np.isinf(own.error))
+        measures[name] = Estimate(np.where(better, value, own.value), np.where(better, error, own_error))
         replaced += [name] * bool(better.any())
     note = f"simulated for want of a finer lattice, with five standard errors: {listing(replaced)}"
     return replace(solution, measures=measures, notes=(note,) * bool(replaced))
