@@ -1,4 +1,4 @@
-"""How the Markov chain solver scales: memory bandwidth, the largest kanban, a deep queue and wide markings.
+"""How the Markov chain solver scales: memory bandwidth, a large kanban, and deep, wide and slow chains.
 
     python -m benchmarks.chain_scaling [--small]
 
@@ -33,6 +33,19 @@ for i in 1..places {
 }
 measure later = mean(p[1])
 measure long_run = steady(p[1])
+"""
+
+# Three queues in a row near saturation: a cube of markings, which mixes slowly and is too wide to eliminate.
+LINE = """
+param room = 10
+place q[1..3]
+exp arrive: !room * q[1] -> q[1]  rate 0.98
+for i in 1..2 {
+    exp move[i]: q[i] + !room * q[i + 1] -> q[i + 1]  rate 1
+}
+exp leave: q[3] -> none  rate 1
+measure later = mean(q[1])
+measure long_run = steady(q[1])
 """
 
 
@@ -104,9 +117,9 @@ def main():
     print("| Model | Measure | Markings | Seconds | Microseconds per marking | Peak MB |")
     print("|---|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        queue, ring = Path(folder, "queue.spn"), Path(folder, "ring.spn")
-        queue.write_text(QUEUE)
-        ring.write_text(RING)
+        queue, ring, line = (Path(folder, f"{name}.spn") for name in ("queue", "ring", "line"))
+        for path, text in [(queue, QUEUE), (ring, RING), (line, LINE)]:
+            path.write_text(text)
         families = [
             (CLASSICS / "kanban.spn", "cards", [1] if small else [4, 5, 6], ["in_cell1", "output"], 10),
             (
@@ -116,7 +129,8 @@ def main():
                 ["later", "long_run", "filling"],
                 1000,
             ),
-            (ring, "places", [20] if small else [200, 400, 800], ["later", "long_run"], 10),
+            (ring, "places", [20] if small else [200, 400, 800, 1600], ["later", "long_run"], 10),
+            (line, "room", [3] if small else [40, 80, 160], ["later", "long_run"], 10),
         ]
         for path, name, sizes, measures, at in families:
             for size in sizes:

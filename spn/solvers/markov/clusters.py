@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from spn.solvers.markov.classes import STOPPED, classify
-from spn.solvers.markov.elimination import eliminate, occupation, shares_of
 from spn.solvers.markov.krylov import Relaxation
 from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.small_chain import SmallChain
 from spn.solvers.markov.work import Work
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
@@ -64,31 +63,18 @@ class Clusters:
             totals = self._fates.T @ mass
             self._within = mass / totals[members]
             self._average = sparse.diags_array(1 / totals) @ self._fates.T @ sparse.diags_array(mass)
-            self._rates = (self._average @ self._leaving).toarray()
-            np.fill_diagonal(self._rates, 0.0)
+            self._between = SmallChain((self._average @ self._leaving).toarray(), self._work)
             self._work.spend(30 * (self._fates.nnz + self._leaving.nnz) + 1e6)
-            self._shares = _stationary(self._rates, self._work)
-            self._mass = self._within * np.maximum(self._shares, 1e-100)[members]
+            self._mass = self._within * np.maximum(self._between.shares, 1e-100)[members]
             if self._work.left < 0:
                 break
         self._sweeps *= 2
 
     def correction(self, residual: Floats, *, forward: bool) -> Floats:
         """What cancels the residual's share in each cluster."""
-        count, exits = len(self._rates), np.maximum(self._rates.sum(axis=1), 1e-300)
-        free = np.arange(count) != self._shares.argmax()
-        system = (np.eye(count) - self._rates / exits[:, None])[free][:, free]
-        solution = np.zeros(count)
-        self._work.spend(count**3 / 10)
-        try:
-            if forward:
-                solution[free] = np.linalg.solve(system.T, (self._fates.T @ residual)[free]) / exits[free]
-                return self._within * solution[self._members]
-            means = self._average @ residual
-            solution[free] = np.linalg.solve(system, ((means - self._shares @ means) / exits)[free])
-        except np.linalg.LinAlgError:
-            return np.zeros_like(residual)
-        return np.asarray(self._fates @ solution)
+        if forward:
+            return self._within * self._between.masses(self._fates.T @ residual)[self._members]
+        return np.asarray(self._fates @ self._between.values(self._average @ residual)[0])
 
 
 def _some_arcs(chain: Chain, kept: Bools, weights: Floats) -> Any:
@@ -113,15 +99,3 @@ def _fates(jumps: Any, labels: Ints, work: Work) -> tuple[Ints, Any]:
             break
     fates.data[fates.data > 1 - 1e-9] = 1.0  # a correction must be quite level within a cluster
     return members, fates
-
-
-def _stationary(rates: Floats, work: Work) -> Floats:
-    size = len(rates)
-    sources, targets = np.nonzero(rates)
-    starts = np.searchsorted(sources, np.arange(size + 1))
-    chain = Chain(starts, targets.astype(np.int32), rates[sources, targets], np.ones(size))
-    if classify(chain, np.zeros(size, np.bool_)).labels.tolist() == [1] * size:
-        factors = eliminate(chain, np.arange(size, dtype=np.int32), work, math.inf)
-        if factors is not None:
-            return shares_of(*occupation(factors, np.zeros(size)), np.zeros(size, np.int64))
-    return np.full(size, 1 / size)

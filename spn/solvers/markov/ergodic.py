@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from spn.solvers.markov.corrector import Corrector, Splitting
+from spn.solvers.markov.corrector import Corrector, SlowMoves
 from spn.solvers.markov.krylov import VECTORS
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.rounding import UNIT, exact_product, exact_sum
@@ -33,7 +33,7 @@ class Ergodic:
         self._chain, self._work = matrices.chain, work
         self._exits = outflow(self._chain)
         self._parts = row_parts(self._chain.starts)
-        self._splitting = Splitting(matrices, self._exits, work)
+        self._slow = SlowMoves(matrices, self._exits, work)
         self._known: tuple[Floats, float] | None = None
 
     def means(
@@ -70,16 +70,19 @@ class Ergodic:
         return self._known
 
     def _balance(self, wanted: float, reserve: float) -> tuple[Floats, float]:
-        size, corrector = self._chain.size, Corrector(self._splitting, forward=True)
+        size, corrector = self._chain.size, Corrector(self._slow, reserve, forward=True)
         mass, high, low = np.full(size, 1 / size), np.zeros(size), np.zeros(size)
         best, moved, doubt = (mass.copy(), 2.0), 1.0, self._add_flows(mass, high, low)
         longest, enough = math.nan, 0.0
         for _ in range(_MOST_ROUNDS):
-            for change in corrector.corrections(high, _constantly(enough), reserve):
-                change -= change.sum() / mass.sum() * mass * math.isfinite(longest)
+            for change in corrector.corrections(high, _constantly(enough)):
+                if math.isfinite(longest) and mass.sum() > 0:
+                    change -= change.sum() / mass.sum() * mass
                 doubt += self._add_flows(change, high, low)
                 mass += change
                 moved += float(np.abs(mass).sum())
+            if mass.sum() < 0:  # a correction may hold any multiple of the solution
+                mass, high, low = -mass, -high, -low
             residual, total = float(np.abs(high).sum()) + doubt, float(mass.sum())
             if total > 0 and math.isnan(longest) and residual <= 1e-6 * total * self._exits.mean():
                 longest = self._longest_way_to(int(mass.argmax()), (reserve + self._work.left) / 2)
@@ -113,7 +116,7 @@ class Ergodic:
     def _flatten(self, reward: Floats, goal: Goal, reserve: float) -> tuple[float, float, float]:
         """The mean, its error, and a bound on the span of the h that proves them."""
         high, low = reward.astype(np.float64), np.zeros(len(reward))
-        corrector = Corrector(self._splitting, forward=False)
+        corrector = Corrector(self._slow, reserve, forward=False)
         shifts: list[float] = []
         best, doubt, span = (0.0, math.inf, math.inf), 0.0, 0.0
         for _ in range(_MOST_ROUNDS):
@@ -130,7 +133,7 @@ class Ergodic:
                 break
             shifts.append(middle)
             doubt += self._add_drift(_NO_CHANGE, -middle, high, low)
-            for h in corrector.corrections(high, partial(_enough, goal, value), reserve):
+            for h in corrector.corrections(high, partial(_enough, goal, value)):
                 doubt += self._add_drift(h, 0.0, high, low)
                 span += float(np.ptp(h))
         return best

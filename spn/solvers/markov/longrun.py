@@ -33,6 +33,7 @@ class LongRun:
         stop = np.zeros(self._chain.size, np.bool_) if stop is None else stop
         self._labels, self._closed, self._stops = classify(self._chain, stop)
         self._found: dict[int, Bounded] = {}
+        self._solves = min(len(questions), 3) or 2  # more questions share the distribution and its bound
 
     def estimates(self, goals: Sequence[Goal]) -> list[Estimate]:
         found = self._found
@@ -82,7 +83,7 @@ class LongRun:
     def _passage(self) -> Passage | None:
         states = (self._labels < UNREACHED).nonzero()[0].astype(np.int32)
         return (
-            Passage(self._matrices, states, self._labels, self._work, iterable=True) if len(states) else None
+            Passage(self._matrices, states, self._labels, self._work, self._solves) if len(states) else None
         )
 
     @cached_property
@@ -96,7 +97,7 @@ class LongRun:
             groups = [(states[labels == label], True) for label in np.flatnonzero(sizes > SMALL)]
             groups.append((states[sizes[labels] <= SMALL], False))
         return [
-            Recurrence(self._matrices, group, self._labels, self._work, iterable=alone)
+            Recurrence(self._matrices, group, self._labels, self._work, self._solves if alone else 0)
             for group, alone in groups
             if len(group)
         ]

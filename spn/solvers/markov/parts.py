@@ -12,10 +12,10 @@ import numpy as np
 
 from spn.solvers.markov.elimination import eliminate, occupation, scaled, shares_of
 from spn.solvers.markov.ergodic import Ergodic
-from spn.solvers.markov.krylov import sweep_cost
 from spn.solvers.markov.matrix import Matrices, restricted
 from spn.solvers.markov.rounding import UNIT
-from spn.solvers.markov.strategy import SMALL, Eliminated, stages
+from spn.solvers.markov.strategy import SMALL, Eliminated, Iterate, stages
+from spn.solvers.markov.sweeps import sweep_cost
 from spn.solvers.markov.work import Goal, Work
 from spn.support.arrays import Floats, Ints
 
@@ -29,16 +29,17 @@ _POLISH = 1000  # sweeps
 class Part(ABC):
     """Some states of a chain, solved by whichever method turns out to work."""
 
-    def __init__(self, matrices: Matrices, states: Ints, labels: Ints, work: Work, *, iterable: bool) -> None:
+    def __init__(self, matrices: Matrices, states: Ints, labels: Ints, work: Work, solves: int) -> None:
+        """`solves` is about how many iteration would need, or 0 if these states cannot be iterated."""
         self._matrices, self._chain, self._work = matrices, matrices.chain, work
         self.states, self._labels = states, labels
-        self._iterable, self._eliminated = iterable, False
+        self._iterable, self._eliminated, self._shortcut = solves > 0, False, False
         self._reserve = math.inf
-        self._stages: Iterator[float | Eliminated] = iter(())
+        self._stages: Iterator[Iterate | Eliminated] = iter(())
         if len(states) <= SMALL and (factors := eliminate(self._chain, states, work, 1e8)):
             self._adopt(Eliminated(states, factors))
         else:
-            self._stages = stages(self._chain, states, labels, work, iterable=iterable)
+            self._stages = stages(self._chain, states, labels, work, solves)
             self._escalate()
 
     def expect(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> list[Bounded]:
@@ -49,9 +50,7 @@ class Part(ABC):
                 found = self._iterate([rewards[k] for k in open_], [goals[k] for k in open_])
                 for k, pair in zip(open_, found, strict=True):
                     best[k] = pair if pair[1] <= best[k][1] else best[k]
-            open_ = [
-                k for k in open_ if best[k][1] > max(goals[k].needed(best[k][0]), 16 * UNIT * abs(best[k][0]))
-            ]
+            open_ = [k for k in open_ if best[k][1] > self._acceptable(goals[k], best[k][0])]
             if not open_ or not self._escalate():
                 return best
         for k in open_:
@@ -61,6 +60,10 @@ class Part(ABC):
                 self._reserve = self._work.left - min(self._work.left / 4, _POLISH * self._sweep_cost)
                 best[k] = min(best[k], self._iterate([rewards[k]], [goals[k]])[0], key=lambda pair: pair[1])
         return best
+
+    def _acceptable(self, goal: Goal, value: float) -> float:
+        error = min(goal.needed(value), 100 * goal.desired(value) if self._shortcut else math.inf)
+        return float(max(error, 16 * UNIT * abs(value)))
 
     @property
     def _sweep_cost(self) -> float:
@@ -81,7 +84,7 @@ class Part(ABC):
         if isinstance(stage, Eliminated):
             self._adopt(stage)
         elif stage is not None:
-            self._reserve = self._work.left - stage
+            self._reserve, self._shortcut = self._work.left - stage.allowance, stage.shortcut
         return stage is not None
 
     def _adopt(self, stage: Eliminated) -> None:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.solvers.markov.corrector import MULTILEVEL_SWEEPS
 from spn.solvers.markov.elimination import ENTRY_COST, Factors, eliminate
-from spn.solvers.markov.krylov import sweep_cost
 from spn.solvers.markov.ordering import front_width, plan
+from spn.solvers.markov.sweeps import sweep_cost
 from spn.solvers.markov.work import Work
 from spn.statespace.chain import Chain
 from spn.support.arrays import Ints
@@ -26,29 +27,41 @@ class Eliminated(NamedTuple):
     factors: Factors
 
 
-def stages(
-    chain: Chain, states: Ints, labels: Ints, work: Work, *, iterable: bool
-) -> Iterator[float | Eliminated]:
-    """What to try next: an amount of work to spend on iteration, or at last the factors.
+class Iterate(NamedTuple):
+    allowance: float
+    shortcut: bool = False
+    """Elimination is affordable too, so iteration may not settle for fewer digits of a small value."""
 
-    Iteration gets a fraction of what elimination is expected to cost, so neither wastes much.
+
+def stages(
+    chain: Chain, states: Ints, labels: Ints, work: Work, solves: int
+) -> Iterator[Iterate | Eliminated]:
+    """What to try next: iteration, if it could do with so many `solves`, or at last the factors.
+
+    Iteration gets less time than elimination is expected to take, so neither wastes much.
     """
-    worthwhile = _FEWEST_SWEEPS * sweep_cost(len(states), _arcs(chain, states)) if iterable else np.inf
+    sweep = sweep_cost(len(states), _arcs(chain, states)) if solves else np.inf
+    worthwhile, ample = _FEWEST_SWEEPS * sweep, 1.5 * MULTILEVEL_SWEEPS * sweep * max(solves, 1)
+
+    def at_most(amount: float) -> float:
+        return min(amount, max(work.left / 3, min(ample, 0.9 * work.left)))
+
     done = _if_narrow(chain, states[::-1][np.argsort(labels[states[::-1]], kind="stable")], work)
     if done is None:
         guess = min(front_width(chain), len(states)) ** 3 / 4
         if guess > worthwhile:
-            yield min(guess, work.left / 3)
+            yield Iterate(at_most(guess))
         found = plan(chain, states, work, _FORECAST_EXCESS * work.left)
         if found is not None:
-            if found.cost / 4 > max(worthwhile, 2 * guess):
-                yield min(found.cost / 4, work.left / 3)
+            allowance = found.cost if found.cost > ample else found.cost / 4
+            if allowance > max(worthwhile, 2 * guess):
+                yield Iterate(at_most(allowance), shortcut=found.cost < work.left)
             factors = eliminate(chain, found.order, work, work.left * (1 if found.cost < work.left else 0.6))
             done = factors and Eliminated(found.order, factors)
     if done is not None:
         yield done
-    elif iterable:
-        yield work.left
+    elif solves:
+        yield Iterate(work.left)
 
 
 def sparse_order(chain: Chain, states: Ints, work: Work, allowance: float) -> Ints | None:

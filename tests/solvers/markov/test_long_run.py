@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from spn.solvers.markov import classes, long_run_distribution, parts
 from spn.solvers.markov.elimination import eliminate
 from spn.solvers.markov.ordering import plan
+from spn.solvers.markov.strategy import Iterate
 from spn.solvers.markov.work import Work
 from spn.solvers.questions import Question
 from spn.support.limits import Limits
@@ -34,9 +35,7 @@ seeds = st.integers(0, 2**32)
 def only_iterate(patch):
     patch.setattr(parts, "SMALL", 1)
     chosen = parts.stages
-    patch.setattr(
-        parts, "stages", lambda *given, iterable: iter([1e9]) if iterable else chosen(*given, iterable=False)
-    )
+    patch.setattr(parts, "stages", lambda *given: iter([Iterate(1e9)]) if given[-1] else chosen(*given))
 
 
 @pytest.fixture
