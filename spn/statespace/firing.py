@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.statespace.packing import next_bit
 from spn.support.arrays import Floats, Index, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, out_of_line
 
@@ -183,11 +184,19 @@ def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -
 
 
 @inner_kernel
-def competitors(net: NetArrays, marking: Ints, stack: Floats, found: Ints, intensities: Floats) -> int:
-    """List the transitions that may fire next and count them; on a fault, give ~ that transition."""
+def competitors(
+    net: NetArrays, marking: Ints, stack: Floats, found: Ints, intensities: Floats, hopeful: Ints | None
+) -> int:
+    """List the transitions that may fire next and count them; on a fault, give ~ that transition.
+
+    `hopeful`, unless empty, has a bit set for each row of the order that may be enabled, for the first
+    timed row, and for the end.
+    """
     count, best, following = 0, -math.inf, 0
-    while following < len(net.order):
-        if following == net.immediates and count:
+    while True:
+        if hopeful is not None and len(hopeful):
+            following = next_bit(hopeful, following)
+        if following == len(net.order) or (following == net.immediates and count):
             break
         position, following = np.uint64(following), following + 1
         t, needed = net.order[position, TRANSITION], net.order[position, NEEDED]

@@ -126,3 +126,22 @@ def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
 
 
 prefetch: Any = intrinsic(_prefetch)
+
+
+def _lowest_bit(_typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set; there must be one."""
+    return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(*given, cgutils.true_bit)
+
+
+lowest_bit: Any = intrinsic(_lowest_bit)
+
+
+@inner_kernel
+def next_bit(bits: Ints, position: int) -> int:
+    """The first position, from this one on, whose bit is set; there must be one."""
+    word = position >> 6
+    rest = bits[word] & (-1 << (position & 63))
+    while not rest:
+        word += 1
+        rest = bits[word]
+    return word * WORD_BITS + lowest_bit(rest)

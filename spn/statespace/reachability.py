@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spn.statespace import search
+from spn.statespace.cursor import new_cursor
 from spn.statespace.faults import firing_fault
 from spn.statespace.packing import WORD_BITS, layout_for, move_slots, repack, unpacked
 from spn.statespace.program import Program
@@ -125,7 +126,7 @@ class _Explorer:
         repack(old.layout, old.packed, int(old.counts[MARKINGS]), layout, packed, table, marking)
         self.found = old._replace(layout=layout, packed=packed, table=table)
         self.scratch = Scratch(
-            marking=marking,
+            cursor=new_cursor(self.program.arrays, layout),
             after=np.empty_like(marking),
             stack=self.program.new_stack(),
             found=np.empty(transitions, np.int64),

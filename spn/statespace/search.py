@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.statespace.cursor import Cursor, seek
 from spn.statespace.firing import (
     COUNT,
     END,
@@ -21,7 +22,7 @@ from spn.statespace.firing import (
     put,
     take,
 )
-from spn.statespace.packing import MASK, home, number, prefetch, store, tag_of, unpack
+from spn.statespace.packing import MASK, home, number, prefetch, store, tag_of
 from spn.support.arrays import Bools, Floats, Index, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 
@@ -50,7 +51,7 @@ class Findings(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    marking: Ints
+    cursor: Cursor
     after: Ints
     stack: Floats
     found: Ints
@@ -72,7 +73,7 @@ def _repeat(net: NetArrays, into: Findings, scratch: Scratch, t: Index, state: i
         return False
     for arc in range(np.uint64(net.transitions[t, OUTPUTS]), np.uint64(net.transitions[t, END])):
         place = np.uint64(net.arcs[arc, PLACE])
-        if scratch.marking[place] + scratch.gains[arc] > into.bounds[place]:
+        if scratch.cursor.marking[place] + scratch.gains[arc] > into.bounds[place]:
             return False
     for word in range(np.uint64(into.packed.shape[1])):
         scratch.successors[np.uint64(row), word] = (
@@ -84,7 +85,7 @@ def _repeat(net: NetArrays, into: Findings, scratch: Scratch, t: Index, state: i
 @inner_kernel
 def _fire(net: NetArrays, into: Findings, scratch: Scratch, t: int, state: int, row: int) -> int:
     """Fire by the rule, and remember the effect. Gives STAYS, MOVES, or ~ a reason to return."""
-    marking, after, successors = scratch.marking, scratch.after, scratch.successors
+    marking, after, successors = scratch.cursor.marking, scratch.after, scratch.successors
     into.fires[t] = True
     copy_changes(net, t, marking, after)
     updates = net.transitions[t, UPDATES] < net.transitions[t, END]
@@ -117,8 +118,9 @@ def _fire(net: NetArrays, into: Findings, scratch: Scratch, t: int, state: int, 
 @inner_kernel
 def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waiting: int) -> int:
     """Add a marking's successors to those waiting. Gives their new number, or ~ a reason to return."""
-    unpack(into.layout, into.packed, state, scratch.marking)
-    count = competitors(net, scratch.marking, scratch.stack, scratch.found, scratch.strengths)
+    cursor = scratch.cursor
+    seek(cursor, into.packed, state)
+    count = competitors(net, cursor.marking, scratch.stack, scratch.found, scratch.strengths, cursor.hopeful)
     if count < 0:
         into.counts[CULPRIT], into.counts[DETAIL] = ~count, state
         return ~FAULTY

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spn.statespace.cursor import Cursor, new_cursor, seek
 from spn.statespace.faults import firing_fault
 from spn.statespace.firing import (
     DISABLED,
@@ -30,30 +31,35 @@ def _slices(count: int) -> Iterator[slice]:
     return (slice(start, start + _SLICE) for start in range(0, count, _SLICE))
 
 
+def _scratch(program: Program, layout: Ints) -> tuple[Cursor, Floats, Ints, Floats]:
+    """What `competitors` needs."""
+    total = len(program.net.transitions)
+    return new_cursor(program.arrays, layout), program.new_stack(), np.empty(total, np.int64), np.empty(total)
+
+
 def values_in(program: Program, layout: Ints, packed: Ints, operands: Sequence[int]) -> Floats:
     """A row for each operand, and a column for each marking."""
-    values, marking = np.empty((len(operands), len(packed))), np.empty(len(layout), np.int64)
+    values, cursor = np.empty((len(operands), len(packed))), new_cursor(program.arrays, layout)
     chosen, stack = np.array(operands, np.int64), program.new_stack()
     for part in _slices(len(packed) if operands else 0):
-        _evaluate(program.arrays, layout, packed[part], chosen, marking, stack, values, part.start)
+        _evaluate(program.arrays, cursor, packed[part], chosen, stack, values, part.start)
     return values
 
 
 @lean_kernel
 def _evaluate(
     net: NetArrays,
-    layout: Ints,
+    cursor: Cursor,
     packed: Ints,
     operands: Ints,
-    marking: Ints,
     stack: Floats,
     into: Floats,
     at: int,
 ) -> None:
     for row in range(len(packed)):
-        unpack(layout, packed, row, marking)
+        seek(cursor, packed, row)
         for column in range(len(operands)):
-            into[column, at + row] = value(net, operands[column], marking, stack)
+            into[column, at + row] = value(net, operands[column], cursor.marking, stack)
 
 
 def intensities_in(program: Program, layout: Ints, packed: Ints, transitions: Sequence[int]) -> Floats:
@@ -63,32 +69,26 @@ def intensities_in(program: Program, layout: Ints, packed: Ints, transitions: Se
     if transitions:
         columns = np.full(total, -1)
         columns[list(transitions)] = range(len(transitions))
-        scratch = (
-            np.empty(len(layout), np.int64),
-            program.new_stack(),
-            np.empty(total, np.int64),
-            np.empty(total),
-        )
+        scratch = _scratch(program, layout)
         for part in _slices(len(packed)):
-            _compete(program.arrays, layout, packed[part], columns, *scratch, into[part])
+            _compete(program.arrays, packed[part], columns, *scratch, into[part])
     return into
 
 
 @lean_kernel
 def _compete(
     net: NetArrays,
-    layout: Ints,
     packed: Ints,
     columns: Ints,
-    marking: Ints,
+    cursor: Cursor,
     stack: Floats,
     found: Ints,
     strengths: Floats,
     into: Floats,
 ) -> None:
     for row in range(len(packed)):
-        unpack(layout, packed, row, marking)
-        for choice in range(competitors(net, marking, stack, found, strengths)):
+        seek(cursor, packed, row)
+        for choice in range(competitors(net, cursor.marking, stack, found, strengths, cursor.hopeful)):
             if columns[found[choice]] >= 0:
                 into[row, columns[found[choice]]] = strengths[choice]
 
@@ -99,18 +99,10 @@ def rerated(graph: Graph, program: Program) -> Graph | None:
     moving = ~np.equal(old.arrays.constants, new.arrays.constants) if _same_start(old, new) else None
     if moving is None or graph.labels is None or moving[new.arc_constants].any():
         return None
-    total, intensities = len(new.net.transitions), np.empty_like(graph.intensities)
-    scratch = (
-        np.empty(len(graph.layout), np.int64),
-        new.new_stack(),
-        np.empty(total, np.int64),
-        np.empty(total),
-    )
+    intensities, scratch = np.empty_like(graph.intensities), _scratch(new, graph.layout)
     for part in _slices(graph.size):
         starts = graph.starts[part.start :]
-        if not _rerate(
-            new.arrays, graph.layout, graph.packed[part], starts, graph.labels, *scratch, intensities
-        ):
+        if not _rerate(new.arrays, graph.packed[part], starts, graph.labels, *scratch, intensities):
             return None
     return replace(graph, program=program, intensities=intensities)
 
@@ -122,19 +114,18 @@ def _same_start(old: Program, new: Program) -> bool:
 @lean_kernel
 def _rerate(
     net: NetArrays,
-    layout: Ints,
     packed: Ints,
     starts: Ints,
     labels: Ints,
-    marking: Ints,
+    cursor: Cursor,
     stack: Floats,
     found: Ints,
     strengths: Floats,
     into: Floats,
 ) -> bool:
     for row in range(len(packed)):
-        unpack(layout, packed, row, marking)
-        count = competitors(net, marking, stack, found, strengths)
+        seek(cursor, packed, row)
+        count = competitors(net, cursor.marking, stack, found, strengths, cursor.hopeful)
         if count != starts[row + 1] - starts[row]:
             return False
         for choice in range(count):

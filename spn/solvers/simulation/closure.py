@@ -24,7 +24,7 @@ _MOST_ENTRIES = 5_000_000
 @lean_kernel
 def _successors(net: NetArrays, marking: Ints, stack: Floats, found: Ints, weights: Floats, out: Ints) -> int:
     """Counts them, and writes as many as fit. Negative on a fault."""
-    count = competitors(net, marking, stack, found, weights)
+    count = competitors(net, marking, stack, found, weights, None)
     for row in range(min(count, len(out))):
         for place in range(len(marking)):
             out[row, place] = marking[place]
