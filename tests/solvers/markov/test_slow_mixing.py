@@ -1,0 +1,143 @@
+"""Multilevel iteration, on chains that sweeps alone cross too slowly."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import spn
+from spn.solvers.markov import long_run_distribution, parts
+from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.multilevel import Hierarchy
+from spn.solvers.markov.strategy import Iterate
+from spn.solvers.markov.work import Work
+from spn.solvers.questions import Question
+from spn.support.limits import Limits
+from tests.solvers.markov.chains import (
+    ask,
+    assert_true,
+    geometric,
+    product,
+    queue,
+    random_chain,
+    steady,
+)
+
+RING = """
+param places = 10
+place p[1] = 2, p[2..places]
+for i in 1..places {
+    exp on[i]:   p[i] -> p[i % places + 1]  rate 1 + i / places
+    exp back[i]: p[i % places + 1] -> p[i]  rate 0.5
+}
+measure tokens = steady(p[1])
+"""
+
+
+@pytest.fixture
+def iterating(monkeypatch):
+    """With about the work of four multilevel solves."""
+    monkeypatch.setattr(parts, "stages", lambda chain, *_: iter([Iterate(8000 * len(chain.targets))]))
+
+
+@pytest.fixture
+def spent(monkeypatch):
+    amounts, spend = [], Work.spend
+    monkeypatch.setattr(Work, "spend", lambda work, amount: amounts.append(amount) or spend(work, amount))
+    return amounts
+
+
+def tokens_in_the_first_place(places):
+    """By the product form of a closed network of queues, from the distribution of a lone token."""
+    rates = np.roll(np.diag(1 + np.arange(1, places + 1) / places), 1, axis=1)
+    rates += np.roll(np.eye(places), -1, axis=1) / 2
+    balance = (rates - np.diag(rates.sum(axis=1))).T
+    balance[0] = 1.0
+    lone = np.linalg.solve(balance, np.eye(places)[0])
+    return 2 * (lone[0] + lone[0] ** 2) / (1 + lone @ lone)
+
+
+def test_work_grows_in_line_with_the_markings_of_a_ring(spent):
+    each = []
+    for places in (350, 700):
+        spent.clear()
+        result = spn.solve(spn.parse(RING), params={"places": places})
+        assert abs(result["tokens"] - tokens_in_the_first_place(places)) <= result.error["tokens"] + 1e-14
+        each.append(sum(spent) / result.markings)
+    assert each[1] < 1.25 * each[0]  # elimination's would double
+
+
+def test_a_mean_a_passage_and_the_distribution_of_two_long_queues(iterating):
+    chain, lengths = product(queue(200, 31, 32), queue(180, 1, 1))
+    mean, passage = ask(chain, steady(lengths[0]), Question("time_to", stop=lengths[1] == 180))
+    assert_true(mean, geometric(200, 31, 32) @ np.arange(201), within=1e-8)
+    assert_true(passage, 180 * 181 // 2, within=1e-8)
+    mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits())
+    assert np.abs(mass - geometric(200, 31, 32).astype(float)[lengths[0]] / 181).sum() <= error <= 1e-8
+
+
+@pytest.mark.parametrize("room", [150, 200, 250])
+def test_the_distribution_of_a_chain_that_drifts_into_a_corner(iterating, room):
+    chain, lengths = product(queue(room, 1, 2), queue(room, 3, 1))
+    first, second = geometric(room, 1, 2).astype(float), geometric(room, 3, 1).astype(float)
+    mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits())
+    assert np.abs(mass - first[lengths[0]] * second[lengths[1]]).sum() <= error <= 1e-8
+
+
+def test_thousands_of_clusters(iterating):
+    chain, lengths = product(*[queue(12, 2**-20, 2**-19)] * 3, queue(2, 1, 2), queue(2, 3, 1))
+    assert_true(ask(chain, steady(lengths[0] == 0))[0], geometric(12, 1, 2)[0], within=1e-8)
+
+
+def test_two_wells_with_no_rare_arc_between_them(iterating):
+    up, down = np.repeat([1.0, 2.0], 20), np.repeat([2.0, 1.0], 20)
+    chain, lengths = product(queue(40, up, down), queue(30, 1, 1), queue(30, 1, 1))
+    assert_true(ask(chain, steady(np.sign(lengths[0] - 20) + 1))[0], 1, within=1e-8)
+
+
+def test_small_probabilities_keep_their_digits_where_iteration_replaces_elimination():
+    chain, lengths = product(queue(450, 15, 16), queue(450, 1, 1))
+    rare = ask(chain, steady(lengths[0] == 400))[0]
+    assert 1e-13 < rare.value[0] < 1e-12
+    assert_true(rare, geometric(450, 15, 16)[400], within=1e-6)
+
+
+def test_fewer_digits_than_elimination_would_give_are_not_settled_for(monkeypatch):
+    chosen = parts.stages
+    monkeypatch.setattr(parts, "stages", lambda *given: iter([Iterate(1e9, shortcut=True), *chosen(*given)]))
+    monkeypatch.setattr(parts.Recurrence, "_iterate", lambda *_: [(0.0, 1e-10)])
+    chain, lengths = product(queue(40, 1, 2), queue(40, 1, 2))
+    assert_true(ask(chain, steady(lengths[0] == 40))[0], geometric(40, 1, 2)[40], within=1e-8)
+
+
+def test_threads_do_not_change_a_digit(iterating, monkeypatch):
+    chain, lengths = product(*[queue(46, 1, 1)] * 3)
+    results = []
+    for threads in "13":
+        monkeypatch.setenv("SPN_THREADS", threads)
+        results.append(ask(chain, steady(lengths[0] > 0))[0])
+    assert np.array_equal(*results)
+    assert_true(results[0], Fraction(46, 47), within=1e-8)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32), st.integers(2, 2000), st.sampled_from([0.2, 3.0]), st.booleans())
+def test_a_solve_leaves_the_residual_asked_for(seed, size, density, forward):
+    rng = np.random.default_rng(seed)
+    chain, source = random_chain(rng, size, 1, density, irreducible=True), rng.random(size)
+    source -= source.mean()
+    hierarchy = Hierarchy(Matrices(chain), Work(chain, Limits()))
+    x = hierarchy.solve(source, lambda _: 1e-4, 0.0, forward=forward)
+    left = source + (x @ chain.generator() if forward else chain.generator() @ x)
+    assert (np.abs(left).sum() if forward else np.ptp(left) / 2) < 1.01e-4
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_rates_across_the_range_of_a_double_end_in_finite_corrections(seed):
+    rng = np.random.default_rng(seed)
+    chain = random_chain(rng, 3000, 320, 0.5, irreducible=True)
+    hierarchy = Hierarchy(Matrices(chain), Work(chain, Limits()))
+    assert np.isfinite(hierarchy.solve(rng.random(3000), lambda _: 0.0, 0.0, forward=seed % 2 == 0)).all()
