@@ -50,7 +50,10 @@ class Ergodic:
         if len(rough) >= _MANY:
             rough = [k for k in rough if found[k][1] > goals[k].needed(found[k][0])]
         for position, k in enumerate(rough):
-            share = (self._work.left - reserve) * (1 - 1 / (len(rough) - position))
+            # If one strict goal is missed, elimination answers all, so nothing is held back for the others.
+            share = (
+                0.0 if goals[k].strict else (self._work.left - reserve) * (1 - 1 / (len(rough) - position))
+            )
             found[k] = min(
                 found[k], self.mean(rewards[k], goals[k], reserve + share), key=lambda pair: pair[1]
             )

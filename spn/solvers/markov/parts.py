@@ -46,11 +46,14 @@ class Part(ABC):
         best: list[Bounded] = [(0.0, math.inf)] * len(rewards)
         open_ = list(range(len(rewards)))
         while not self._eliminated:
+            aims = [goal._replace(strict=self._shortcut) for goal in goals]
             if self._work.left > self._reserve:
-                found = self._iterate([rewards[k] for k in open_], [goals[k] for k in open_])
+                found = self._iterate([rewards[k] for k in open_], [aims[k] for k in open_])
                 for k, pair in zip(open_, found, strict=True):
                     best[k] = pair if pair[1] <= best[k][1] else best[k]
-            open_ = [k for k in open_ if best[k][1] > self._acceptable(goals[k], best[k][0])]
+            open_ = [
+                k for k in open_ if best[k][1] > max(aims[k].needed(best[k][0]), 16 * UNIT * abs(best[k][0]))
+            ]
             if not open_ or not self._escalate():
                 return best
         for k in open_:
@@ -60,10 +63,6 @@ class Part(ABC):
                 self._reserve = self._work.left - min(self._work.left / 4, _POLISH * self._sweep_cost)
                 best[k] = min(best[k], self._iterate([rewards[k]], [goals[k]])[0], key=lambda pair: pair[1])
         return best
-
-    def _acceptable(self, goal: Goal, value: float) -> float:
-        error = min(goal.needed(value), 100 * goal.desired(value) if self._shortcut else math.inf)
-        return float(max(error, 16 * UNIT * abs(value)))
 
     @property
     def _sweep_cost(self) -> float:
@@ -182,7 +181,7 @@ class Passage(Part):
         # The mean of a constant is known, and the restarts take their share of it away.
         bases = [float(reward[0]) if reward.min() == reward.max() else 0.0 for reward in inside]
         above = [np.append(0.0, reward - base) for reward, base in zip(inside, bases, strict=True)]
-        aims = [Goal(goal.tol / 2, goal.cap * flow / 2, goal.unit * flow) for goal in goals]
+        aims = [Goal(goal.tol / 2, goal.cap * flow / 2, goal.unit * flow, goal.strict) for goal in goals]
         means = self._ergodic.means(above, aims, self._reserve)
         sizes = [abs(value) + abs(base) + _UNDERFLOW for (value, _), base in zip(means, bases, strict=True)]
         self._settle_restarts(min(4 * goal.cap / size for goal, size in zip(aims, sizes, strict=True)))

@@ -19,6 +19,7 @@ SMALL = 200
 """So few states are eliminated in any order."""
 
 _FEWEST_SWEEPS = 100
+_DEARER = 2  # a unit of work takes so much longer in large factors than in sweeps
 _FORECAST_EXCESS = 8  # one-way arcs often make elimination this much cheaper than its forecast
 
 
@@ -38,10 +39,10 @@ def stages(
 ) -> Iterator[Iterate | Eliminated]:
     """What to try next: iteration, if it could do with so many `solves`, or at last the factors.
 
-    Iteration gets less time than elimination is expected to take, so neither wastes much.
+    Iteration gets at most as much time as elimination is expected to take, so neither wastes much.
     """
     sweep = sweep_cost(len(states), _arcs(chain, states)) if solves else np.inf
-    worthwhile, ample = _FEWEST_SWEEPS * sweep, 1.5 * MULTILEVEL_SWEEPS * sweep * max(solves, 1)
+    worthwhile, ample = _FEWEST_SWEEPS * sweep, MULTILEVEL_SWEEPS * sweep * (solves + 1)
 
     def at_most(amount: float) -> float:
         return min(amount, max(work.left / 3, min(ample, 0.9 * work.left)))
@@ -53,7 +54,8 @@ def stages(
             yield Iterate(at_most(guess))
         found = plan(chain, states, work, _FORECAST_EXCESS * work.left)
         if found is not None:
-            allowance = found.cost if found.cost > ample else found.cost / 4
+            as_long = _DEARER * found.cost
+            allowance = as_long if as_long > ample else found.cost / 4
             if allowance > max(worthwhile, 2 * guess):
                 yield Iterate(at_most(allowance), shortcut=found.cost < work.left)
             factors = eliminate(chain, found.order, work, work.left * (1 if found.cost < work.left else 0.6))

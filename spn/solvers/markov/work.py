@@ -59,13 +59,19 @@ class Goal(NamedTuple):
     """An absolute error not to pass, one for each time."""
     unit: float = 1.0
     """Below this size the tolerance is absolute."""
+    strict: bool = False
+    """Whether most of the desired digits are needed too, as a surer method could still give them."""
 
     def needed(self, value: Any) -> Any:
-        return np.minimum(self.cap, 0.25 * self.tol * np.maximum(self.unit, np.abs(value)))
+        error = self._allowed(value, self.unit)
+        return np.minimum(error, 100 * self.desired(value)) if self.strict else error
 
     def desired(self, value: Any) -> Any:
         """Tighter than needed, so that a small value has digits too."""
-        return self._replace(unit=1e-14 * self.unit).needed(value)
+        return self._allowed(value, 1e-14 * self.unit)
+
+    def _allowed(self, value: Any, unit: float) -> Any:
+        return np.minimum(self.cap, 0.25 * self.tol * np.maximum(unit, np.abs(value)))
 
 
 def row_slices(starts: Ints) -> Iterator[tuple[int, int]]:
