@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from spn.solvers.markov.classes import STOPPED, classify
 from spn.solvers.markov.krylov import Relaxation
-from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.matrix import Matrices, from_sparse
 from spn.solvers.markov.small_chain import SmallChain
 from spn.solvers.markov.work import Work
 from spn.statespace.chain import Chain
@@ -34,9 +34,7 @@ def find_clusters(matrices: Matrices, exits: Floats, work: Work) -> Clusters | N
         work.spend(50 * len(chances))
         likely = chances >= threshold
         jumps = _some_arcs(chain, likely, chances)
-        everywhere = np.ones(chain.size)
-        graph = Chain(jumps.indptr.astype(np.int64), jumps.indices.astype(np.int32), jumps.data, everywhere)
-        labels, closed, _ = classify(graph, everywhere == 0)
+        labels, closed, _ = classify(from_sparse(jumps), np.zeros(chain.size, np.bool_))
         if closed == 1:
             return None
         if closed <= _MOST_CLUSTERS:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spn.solvers.markov.matrix import Matrices, rate_at
+from spn.solvers.markov.matrix import Matrices, from_sparse, rate_at
 from spn.solvers.markov.rounding import signed
 from spn.solvers.markov.work import Work, row_slices
 from spn.statespace.chain import Chain
@@ -38,18 +38,19 @@ def coarsen(matrices: Matrices, exits: Floats, mass: Floats, work: Work) -> Coar
     work.spend(_COST_PER_ARC * len(matrices.chain.targets))
     first = _pairs(matrices, exits)
     pair_mass, pair_flow = _totals(first, mass), _totals(first, mass * exits)
-    halved = _chain(_lumped(matrices.chain, first, mass / pair_mass[first]))
+    halved = from_sparse(_lumped(matrices.chain, first, mass / pair_mass[first]))
     second = _pairs(Matrices(halved), pair_flow / pair_mass)
     groups, group_mass = second[first], _totals(second, pair_mass)
     rates = _lumped(halved, second, pair_mass / group_mass[second])
     rates = _slowed(rates, group_mass, _totals(second, pair_flow))
-    return Coarsened(_chain(rates), groups, mass / group_mass[groups], group_mass)
+    return Coarsened(from_sparse(rates), groups, mass / group_mass[groups], group_mass)
 
 
 def _pairs(matrices: Matrices, exits: Floats) -> Ints:
     groups, ties, count = np.full(len(exits), _UNGROUPED, np.int32), np.zeros(len(exits)), 0
+    holding = 1 / exits
     for rows in row_slices(matrices.chain.starts):
-        count = _pair(*matrices.by_source, *matrices.by_target, 1 / exits, ties, groups, count, *rows)
+        count = _pair(*matrices.by_source, *matrices.by_target, holding, ties, groups, count, *rows)
     return groups
 
 
@@ -81,12 +82,6 @@ def _slowed(rates: Any, mass: Floats, flow: Floats) -> Any:
 
 def _totals(groups: Ints, amounts: Floats) -> Floats:
     return np.asarray(np.bincount(groups, amounts), np.float64)
-
-
-def _chain(rates: Any) -> Chain:
-    return Chain(
-        rates.indptr.astype(np.int64), rates.indices.astype(np.int32), rates.data, np.zeros(rates.shape[0])
-    )
 
 
 @lean_kernel

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,13 @@ def outflow(chain: Chain, weights: Floats | Bools = _EVERYWHERE) -> Floats:
     else:
         in_parallel(lambda rows: _sum_rows(*arrays, *rows), row_parts(chain.starts))
     return totals
+
+
+def from_sparse(rates: Any) -> Chain:
+    """The chain of a CSR array with an empty diagonal. It may start in any state."""
+    return Chain(
+        rates.indptr.astype(np.int64), rates.indices.astype(np.int32), rates.data, np.ones(rates.shape[0])
+    )
 
 
 def restricted(chain: Chain, states: Ints, entering: Floats | None = None) -> Chain:

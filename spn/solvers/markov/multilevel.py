@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -34,18 +33,19 @@ class _Level:
 
     def __init__(self, matrices: Matrices, mass: Floats, work: Work, allowance: float) -> None:
         """`allowance` is the cost of a sweep of the finest level, over the visits to the level above."""
-        self._matrices, self._work, self._exits = matrices, work, outflow(matrices.chain)
-        self._spare = np.empty(len(mass))
-        self.forward = Equations(matrices.by_target, self._exits, work)
-        self._twice = 2 * self.forward.cost <= allowance
+        exits, self._spare = outflow(matrices.chain), np.empty(len(mass))
+        balance = Equations(matrices.by_target, exits, work)
+        self.equations = {True: balance, False: Equations(matrices.by_source, exits, work)}
+        """By whether they run forward."""
+        self._twice = 2 * balance.cost <= allowance
         if len(mass) <= _COARSEST:
             self._coarser = None
             self._direct = SmallChain(matrices.chain.generator().toarray(), work)
             return
         for _ in range(2):
-            self.forward.there_and_back(mass, self._spare, NO_SOURCE)
+            balance.there_and_back(mass, self._spare, NO_SOURCE)
         mass = np.fmax(mass / mass.max(), 1e-100)
-        chain, groups, within, mass = coarsen(matrices, self._exits, mass, work)
+        chain, groups, within, mass = coarsen(matrices, exits, mass, work)
         if 2 * chain.size > len(groups):  # every state has a partner, unless rates left the range of a double
             raise FloatingPointError
         rows, shape = np.arange(len(groups) + 1, dtype=np.int32), (len(groups), chain.size)
@@ -53,15 +53,11 @@ class _Level:
         self._transfers = {True: (copy.T, spread), False: (spread.T, copy)}
         self._coarser = _Level(Matrices(chain), mass, work, allowance / (1 + self._twice))
 
-    @cached_property
-    def backward(self) -> Equations:
-        return Equations(self._matrices.by_source, self._exits, self._work)
-
     def cycle(self, source: Floats, *, forward: bool) -> tuple[Floats, float]:
         """A rough solution, and the constant that must be taken from the source for there to be one."""
         if self._coarser is None:
             return (self._direct.masses(source), 0.0) if forward else self._direct.values(source)
-        equations, x = self.forward if forward else self.backward, np.zeros(len(source))
+        equations, x = self.equations[forward], np.zeros(len(source))
         down, up = self._transfers[forward]
         equations.there_and_back(x, self._spare, source)
         change, level = self._coarser._correction(down @ equations.residual(x, self._spare, source), forward)
@@ -73,8 +69,8 @@ class _Level:
         """Two cycles, unless that would make this level cost more than the finest."""
         x, level = self.cycle(source, forward=forward)
         if self._twice and self._coarser is not None:
-            equations = self.forward if forward else self.backward
-            more, shift = self.cycle(equations.residual(x, np.empty(len(x)), source - level), forward=forward)
+            left = self.equations[forward].residual(x, np.empty(len(x)), source - level)
+            more, shift = self.cycle(left, forward=forward)
             x, level = x + more, level + shift
         return _OVERSHOOT * x, level
 
@@ -95,7 +91,7 @@ class Hierarchy:
         size, finest = len(source), self._finest
         if finest is None:
             return np.zeros(size)
-        equations = finest.forward if forward else finest.backward
+        equations = finest.equations[forward]
 
         def norm(residual: Floats) -> float:
             return float(np.abs(residual).sum() if forward else np.ptp(residual) / 2)

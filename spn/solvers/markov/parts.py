@@ -33,7 +33,7 @@ class Part(ABC):
         """`solves` is about how many iteration would need, or 0 if these states cannot be iterated."""
         self._matrices, self._chain, self._work = matrices, matrices.chain, work
         self.states, self._labels = states, labels
-        self._iterable, self._eliminated, self._shortcut = solves > 0, False, False
+        self._iterable, self._eliminated, self._strict = solves > 0, False, False
         self._reserve = math.inf
         self._stages: Iterator[Iterate | Eliminated] = iter(())
         if len(states) <= SMALL and (factors := eliminate(self._chain, states, work, 1e8)):
@@ -46,7 +46,7 @@ class Part(ABC):
         best: list[Bounded] = [(0.0, math.inf)] * len(rewards)
         open_ = list(range(len(rewards)))
         while not self._eliminated:
-            aims = [goal._replace(strict=self._shortcut) for goal in goals]
+            aims = [goal._replace(strict=self._strict) for goal in goals]
             if self._work.left > self._reserve:
                 found = self._iterate([rewards[k] for k in open_], [aims[k] for k in open_])
                 for k, pair in zip(open_, found, strict=True):
@@ -83,7 +83,7 @@ class Part(ABC):
         if isinstance(stage, Eliminated):
             self._adopt(stage)
         elif stage is not None:
-            self._reserve, self._shortcut = self._work.left - stage.allowance, stage.shortcut
+            self._reserve, self._strict = self._work.left - stage.allowance, stage.strict
         return stage is not None
 
     def _adopt(self, stage: Eliminated) -> None:

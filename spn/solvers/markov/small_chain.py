@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse import csr_array
 
 from spn.solvers.markov.classes import classify
 from spn.solvers.markov.elimination import eliminate, occupation, shares_of
+from spn.solvers.markov.matrix import from_sparse
 from spn.solvers.markov.work import Work
-from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
 
 
@@ -49,10 +50,7 @@ class SmallChain:
 
 
 def _stationary(rates: Floats, work: Work) -> Floats:
-    size = len(rates)
-    sources, targets = np.nonzero(rates)
-    starts = np.searchsorted(sources, np.arange(size + 1))
-    chain = Chain(starts, targets.astype(np.int32), rates[sources, targets], np.ones(size))
+    size, chain = len(rates), from_sparse(csr_array(rates))
     if classify(chain, np.zeros(size, np.bool_)).labels.tolist() == [1] * size:
         factors = eliminate(chain, np.arange(size, dtype=np.int32), work, math.inf)
         if factors is not None:

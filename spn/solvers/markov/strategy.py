@@ -30,7 +30,7 @@ class Eliminated(NamedTuple):
 
 class Iterate(NamedTuple):
     allowance: float
-    shortcut: bool = False
+    strict: bool = False
     """Elimination is affordable too, so iteration may not settle for fewer digits of a small value."""
 
 
@@ -45,6 +45,7 @@ def stages(
     worthwhile, ample = _FEWEST_SWEEPS * sweep, MULTILEVEL_SWEEPS * sweep * (solves + 1)
 
     def at_most(amount: float) -> float:
+        """A third of the work left, or more where the multilevel solves need it."""
         return min(amount, max(work.left / 3, min(ample, 0.9 * work.left)))
 
     done = _if_narrow(chain, states[::-1][np.argsort(labels[states[::-1]], kind="stable")], work)
@@ -57,7 +58,7 @@ def stages(
             as_long = _DEARER * found.cost
             allowance = as_long if as_long > ample else found.cost / 4
             if allowance > max(worthwhile, 2 * guess):
-                yield Iterate(at_most(allowance), shortcut=found.cost < work.left)
+                yield Iterate(at_most(allowance), strict=found.cost < work.left)
             factors = eliminate(chain, found.order, work, work.left * (1 if found.cost < work.left else 0.6))
             done = factors and Eliminated(found.order, factors)
     if done is not None:

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spn
+from benchmarks.chain_scaling import RING
 from spn.solvers.markov import long_run_distribution, parts
 from spn.solvers.markov.matrix import Matrices
 from spn.solvers.markov.multilevel import Hierarchy
@@ -24,16 +25,6 @@ from tests.solvers.markov.chains import (
     random_chain,
     steady,
 )
-
-RING = """
-param places = 10
-place p[1] = 2, p[2..places]
-for i in 1..places {
-    exp on[i]:   p[i] -> p[i % places + 1]  rate 1 + i / places
-    exp back[i]: p[i % places + 1] -> p[i]  rate 0.5
-}
-measure tokens = steady(p[1])
-"""
 
 
 @pytest.fixture
@@ -63,8 +54,8 @@ def test_work_grows_in_line_with_the_markings_of_a_ring(spent):
     each = []
     for places in (350, 700):
         spent.clear()
-        result = spn.solve(spn.parse(RING), params={"places": places})
-        assert abs(result["tokens"] - tokens_in_the_first_place(places)) <= result.error["tokens"] + 1e-14
+        result = spn.solve(spn.parse(RING), params={"places": places}, measures=["long_run"])
+        assert abs(result["long_run"] - tokens_in_the_first_place(places)) <= result.error["long_run"] + 1e-14
         each.append(sum(spent) / result.markings)
     assert each[1] < 1.25 * each[0]  # elimination's would double
 
@@ -106,7 +97,7 @@ def test_small_probabilities_keep_their_digits_where_iteration_replaces_eliminat
 
 def test_fewer_digits_than_elimination_would_give_are_not_settled_for(monkeypatch):
     chosen = parts.stages
-    monkeypatch.setattr(parts, "stages", lambda *given: iter([Iterate(1e9, shortcut=True), *chosen(*given)]))
+    monkeypatch.setattr(parts, "stages", lambda *given: iter([Iterate(1e9, strict=True), *chosen(*given)]))
     monkeypatch.setattr(parts.Recurrence, "_iterate", lambda *_: [(0.0, 1e-10)])
     chain, lengths = product(queue(40, 1, 2), queue(40, 1, 2))
     assert_true(ask(chain, steady(lengths[0] == 40))[0], geometric(40, 1, 2)[40], within=1e-8)
