@@ -41,9 +41,7 @@ def solve_ctmc(problem: Problem) -> Solution:
             reward = space.firing_rates[query.transition]
         questions.append(Question(cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind)), reward, stop))
         offsets.append(space.initial_firings[query.transition or 0] if query.kind == "firings" else 0.0)
-    chain = space.chain
-    del space  # frees the markings
-    return solve_chain(problem, chain, questions, offsets)
+    return solve_chain(problem, space.chain, questions, offsets)
 
 
 def markovian_program(net: FlatNet) -> Program:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,8 @@ class Chain:
     """All above 0."""
     initial: Floats
     """The distribution at time 0."""
+    lexical_order: Callable[[], Ints] | None = None
+    """Works out another order of the states, in which products read memory in longer runs."""
 
     @property
     def size(self) -> int:

@@ -17,13 +17,15 @@ from numba.extending import intrinsic
 
 from spn.support.arrays import Index, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.vectors import broadcast, load_vector, prefetch
 
 WORD, SHIFT, MASK = range(3)
 WORD_BITS = 64
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _LOW = np.uint64(0xFFFFFFFF)
+_NEAR = 4  # slots from its home hold nine markings in ten, or more
 
 
 def layout_for(widths: Sequence[int]) -> tuple[Ints, int]:
@@ -38,10 +40,15 @@ def layout_for(widths: Sequence[int]) -> tuple[Ints, int]:
 
 
 @inner_kernel
+def tokens_in(layout: Ints, packed: Ints, row: Index, place: Index) -> int:
+    word = packed[np.uint64(row), np.uint64(layout[place, WORD])]
+    return (word >> layout[place, SHIFT]) & layout[place, MASK]
+
+
+@inner_kernel
 def unpack(layout: Ints, packed: Ints, row: Index, marking: Ints) -> None:
     for place in range(np.uint64(len(layout))):
-        word = packed[np.uint64(row), np.uint64(layout[place, WORD])]
-        marking[place] = (word >> layout[place, SHIFT]) & layout[place, MASK]
+        marking[place] = tokens_in(layout, packed, row, place)
 
 
 @inner_kernel
@@ -58,9 +65,9 @@ def unpacked(layout: Ints, packed: Ints) -> Ints:
 def tag_of(packed: Ints, row: Index) -> np.uint64:
     mixed = np.uint64(0)
     for word in range(np.uint64(packed.shape[1])):
-        mixed = (mixed ^ np.uint64(packed[np.uint64(row), word])) * _MIXER
+        mixed = (mixed ^ np.uint64(packed[np.uint64(row), word])) * MIXER
         mixed ^= mixed >> _HALF
-    return (mixed * _MIXER) >> _HALF
+    return (mixed * MIXER) >> _HALF
 
 
 @inner_kernel
@@ -84,6 +91,38 @@ def number(table: Ints, packed: Ints, count: int, candidates: Ints, row: Index, 
     table[slot] = (tag << _HALF) | np.uint64(count + 1)
     for word in range(np.uint64(packed.shape[1])):
         packed[np.uint64(count), word] = candidates[at, word]
+    return count
+
+
+@inner_kernel
+def prefetch_near(table: Ints, tag: np.uint64) -> None:
+    """Start to load the slots that `number_all` reads first."""
+    prefetch(table, home(table, tag))
+    prefetch(table, home(table, tag) + np.uint64(_NEAR - 1))
+
+
+@inner_kernel
+def number_all(
+    table: Ints, packed: Ints, count: int, candidates: Ints, tags: Ints, into: Ints, rest: Ints
+) -> int:
+    """`number` for as many rows as `into` has; gives the new count. `rest` is scratch space.
+
+    Most are known, and lie close to their home. Those are found first, with no branch to guess wrong.
+    """
+    last, left = np.uint64(len(table) - _NEAR), np.uint64(0)
+    for row in range(np.uint64(len(into))):
+        known = _least_near(table, min(home(table, tags[row]), last), tags[row] << _HALF)
+        into[row] = known if known < _LOW else np.uint64(0)
+    for row in range(np.uint64(len(into))):
+        difference = 0
+        for word in range(np.uint64(packed.shape[1])):
+            difference |= packed[np.uint32(into[row]), word] ^ candidates[row, word]
+        rest[left] = row
+        left += np.uint64(difference != 0)
+    for index in range(left):
+        at = rest[index]
+        into[at] = found = number(table, packed, count, candidates, at, tags[at])
+        count += found == count
     return count
 
 
@@ -111,21 +150,22 @@ def repack(
         number(table, packed, row, packed, row, tag_of(packed, row))
 
 
-def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
-    """Start to load array[index] into the cache."""
+def _least_of_slots(_typing: Any, table: Any, start: Any, bits: Any) -> Any:
+    """The least (slot ^ bits) - 1 of `_NEAR` slots. As a loop, the compiler would turn it into branches."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        int32 = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, int32(0), int32(3), int32(1)])
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        slots = load_vector(context, builder, signature.args[0], arguments[0], arguments[1], _NEAR)
+        mixed = builder.sub(
+            builder.xor(slots, broadcast(builder, arguments[2], _NEAR)), slots.type([1] * _NEAR)
+        )
+        kind = ir.FunctionType(slots.type.element, [slots.type])
+        least = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.umin.v{_NEAR}i64")
+        return builder.call(least, [mixed])
 
-    return types.void(array, index), emit
+    return types.uint64(table, types.uint64, types.uint64), emit
 
 
-prefetch: Any = intrinsic(_prefetch)
+_least_near: Any = intrinsic(_least_of_slots)
 
 
 def _lowest_bit(_typing: Any, bits: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from weakref import WeakKeyDictionary
@@ -45,6 +45,13 @@ class Program:
         """Those of a query's reward and condition; one that it lacks is the constant 1."""
         return self._operands[id(query)]
 
+    def places_of(self, transition: int) -> frozenset[int]:
+        """All that its enabling, its intensity and its firing read or change."""
+        return _compiled[self.net.structure].places_of(transition)
+
+    def places_read(self, operands: Iterable[int]) -> frozenset[int]:
+        return _compiled[self.net.structure].places_read(operands)
+
     def new_stack(self) -> Floats:
         return np.empty(self.stack_size)
 
@@ -83,8 +90,9 @@ class _Code:
         }
         self.arcs, self.instructions = _table(self._arcs, 3), _table(self._rows, 2)
         self.arc_constants = np.array(
-            [s for *_, operand in self._arcs for s in self._reads(operand)], np.int64
+            [s for *_, operand in self._arcs for s in self._reads(operand, firing.CONSTANT)], np.int64
         )
+        self._places: dict[int, frozenset[int]] = {}
         kinds = self.transitions[:, firing.KIND]
         self.order = _order(structure.transitions)
         self.immediates = int(np.sum(kinds == firing.IMMEDIATE))
@@ -108,13 +116,25 @@ class _Code:
         )
         return [*row, len(self._arcs), *map(self._operand, parts)]
 
-    def _reads(self, operand: int) -> Iterator[int]:
+    def places_of(self, transition: int) -> frozenset[int]:
+        if transition not in self._places:
+            row = self.transitions[transition].tolist()
+            arcs = self._arcs[row[firing.INPUTS] : row[firing.END]]
+            operands = [row[firing.GUARD], row[firing.INTENSITY], *(operand for *_, operand in arcs)]
+            self._places[transition] = self.places_read(operands) | {place for place, *_ in arcs}
+        return self._places[transition]
+
+    def places_read(self, operands: Iterable[int]) -> frozenset[int]:
+        return frozenset(place for operand in operands for place in self._reads(operand, firing.TOKENS))
+
+    def _reads(self, operand: int, kind: int) -> Iterator[int]:
+        """The constants or the places."""
         if operand >= 0:
-            yield operand
+            yield from [operand] * (kind == firing.CONSTANT)
             return
         position = ~operand
         while self._rows[position][0] != firing.RETURN:
-            if self._rows[position][0] == firing.CONSTANT:
+            if self._rows[position][0] == kind:
                 yield self._rows[position][1]
             position += 1
 

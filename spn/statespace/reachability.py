@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spn.statespace import search
+from spn.statespace import search, transition_cache
 from spn.statespace.cursor import new_cursor
 from spn.statespace.faults import firing_fault
 from spn.statespace.packing import WORD_BITS, layout_for, move_slots, repack, unpacked
@@ -20,6 +20,7 @@ from spn.support.limits import Limits
 _WIDEST = 54
 _WORK_PER_SLICE = 20_000_000
 _SINGLE_WIDENINGS = 8
+_REGROUP = 16  # times the markings; by then the places have grown, and larger groups repay their misses
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +60,7 @@ class Graph:
 
 
 def explore(program: Program, limits: Limits, *, labelled: bool = False, most: int = 2**62) -> Graph:
-    """Stops once about `most` markings are expanded."""
+    """Stops once `most` markings are expanded."""
     return _Explorer(program, limits, labelled).run(most)
 
 
@@ -84,7 +85,7 @@ class _Explorer:
         rows = 2 * self.room
         # At first a word for each place, which `_lay_out` packs like any later layout.
         self.found = Findings(
-            counts=np.array([0, 1, 0, 0, 0]),
+            counts=np.array([0, 1, 0, 0, 0, 0]),
             layout=np.array([(place, 0, -1) for place in range(len(initial))], np.int64).reshape(-1, 3),
             packed=np.array([initial], np.int64),
             table=np.empty(0, np.uint64),
@@ -103,9 +104,7 @@ class _Explorer:
         counts, net = self.found.counts, self.program.arrays
         slice_size = max(1, _WORK_PER_SLICE // (len(self.widths) + len(net.arcs) + len(net.code) + 1))
         while True:
-            status = search.search(
-                net, self.found, self.scratch, min(most, int(counts[EXPANDED]) + slice_size)
-            )
+            status = self._search(int(counts[EXPANDED]) + slice_size, most)
             if counts[MARKINGS] > self.limits.markings:
                 raise self._refusal(f"{self.limits.markings:,} markings", "--max-markings")
             if status == search.DONE or counts[EXPANDED] >= most:
@@ -120,6 +119,8 @@ class _Explorer:
             progress.report("exploring markings", int(counts[MARKINGS]))
 
     def _lay_out(self) -> None:
+        self.cache: transition_cache.Cache | None = None
+        self.regroup_at = max(transition_cache.FROM_MARKINGS, int(self.found.counts[EXPANDED]))
         old, rows = self.found, len(self.found.vanishing)
         layout, words = layout_for(self.widths)
         self._check_memory(rows, words, len(old.targets))
@@ -139,6 +140,15 @@ class _Explorer:
             shifts=np.empty((transitions, words), np.int64),
             gains=np.empty(len(self.program.arrays.arcs), np.int64),
         )
+
+    def _search(self, pause_at: int, most: int) -> int:
+        found, net, expanded = self.found, self.program.arrays, int(self.found.counts[EXPANDED])
+        if self.regroup_at <= expanded < most // 4:
+            self.cache, self.regroup_at = transition_cache.new_cache(self.program, found), _REGROUP * expanded
+        pause_at = min(pause_at, most, self.regroup_at if self.regroup_at > expanded else most)
+        if self.cache is None:
+            return search.search(net, found, self.scratch, pause_at)
+        return transition_cache.cached_search(net, found, self.scratch, self.cache, pause_at)
 
     def _widen(self, place: int, tokens: int) -> None:
         """Once many places have overflowed, their like are widened with them, to keep repacking rare."""

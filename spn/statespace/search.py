@@ -22,16 +22,18 @@ from spn.statespace.firing import (
     put,
     take,
 )
-from spn.statespace.packing import MASK, home, number, prefetch, store, tag_of
+from spn.statespace.packing import MASK, home, number, store, tag_of
 from spn.support.arrays import Bools, Floats, Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, out_of_line
+from spn.support.vectors import prefetch
 
-# Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned.
-EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL = range(5)
+# Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned. The last marking expanded
+# had FIRINGS competitors.
+EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL, FIRINGS = range(6)
 DONE, PAUSED, FULL, TOO_NARROW, FAULTY = range(5)
 VARIES, STAYS, MOVES = range(3)
 
-BATCH = 64
+BATCH = 256
 """Successors are looked up this many at a time, so that their cache misses overlap."""
 
 
@@ -125,7 +127,7 @@ def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waitin
         into.counts[CULPRIT], into.counts[DETAIL] = ~count, state
         return ~FAULTY
     into.vanishing[state] = count > 0 and net.transitions[scratch.found[0], KIND] == IMMEDIATE
-    arcs = into.counts[ARCS]
+    arcs, into.counts[FIRINGS] = into.counts[ARCS], count
     for choice in range(np.uint64(count)):
         t = scratch.found[choice]
         if _repeat(net, into, scratch, np.uint64(t), state, waiting):
@@ -150,6 +152,7 @@ def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waitin
 @lean_kernel
 def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> int:
     """Go on until there is a reason to return. A batch is committed whole or not at all."""
+    out_of_line()
     counts, room = into.counts, len(scratch.tags)
     while counts[EXPANDED] < counts[MARKINGS]:
         state, markings, arcs = counts[EXPANDED], counts[MARKINGS], counts[ARCS]
@@ -158,7 +161,7 @@ def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> i
         if state >= pause_at:
             return PAUSED
         waiting = 0
-        while waiting < BATCH and state < markings:
+        while waiting < BATCH and state < min(markings, pause_at):
             waiting = _expand(net, into, scratch, state, waiting)
             if waiting < 0:
                 return ~waiting

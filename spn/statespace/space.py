@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from spn.net.expressions import Query
 from spn.statespace.chain import Chain
 from spn.statespace.faults import query_fault, timeless_trap
 from spn.statespace.firing import LARGEST
+from spn.statespace.ordering import lexical_order
 from spn.statespace.packing import unpacked
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
@@ -49,6 +51,7 @@ def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSp
             raise _trap_error(graph, trap.nodes) from None
         at_start, tangible = rates[0] * graph.vanishing[0], ~graph.vanishing
         rates, packed = rates[tangible], packed[tangible]
+    chain = replace(chain, lexical_order=partial(lexical_order, graph.program, graph.layout, packed))
     by_transition = dict(zip(counted, np.ascontiguousarray(rates.T), strict=True))
     return StateSpace(graph.layout, packed, chain, by_transition, dict(zip(counted, at_start, strict=True)))
 

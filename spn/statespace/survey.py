@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,13 +18,16 @@ from spn.statespace.firing import (
     take,
     value,
 )
-from spn.statespace.packing import unpack
+from spn.statespace.packing import tokens_in, unpack
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import lean_kernel
+from spn.support.threads import in_parallel
 
-_SLICE = 500_000
+_SLICE = 2**16  # markings; a few milliseconds
+_FEW = 8  # transitions; for more, finding all that compete is as quick
+_APART = 16  # spare entries, so that two threads share no line of the cache
 
 
 def _slices(count: int) -> Iterator[slice]:
@@ -39,39 +42,60 @@ def _scratch(program: Program, layout: Ints) -> tuple[Cursor, Floats, Ints, Floa
 
 def values_in(program: Program, layout: Ints, packed: Ints, operands: Sequence[int]) -> Floats:
     """A row for each operand, and a column for each marking."""
-    values, cursor = np.empty((len(operands), len(packed))), new_cursor(program.arrays, layout)
-    chosen, stack = np.array(operands, np.int64), program.new_stack()
-    for part in _slices(len(packed) if operands else 0):
-        _evaluate(program.arrays, cursor, packed[part], chosen, stack, values, part.start)
-    return values
+    return _read(program, layout, packed, program.places_read(operands), operands, len(operands))
+
+
+def _read(
+    program: Program, layout: Ints, packed: Ints, places: Iterable[int], items: Sequence[int], operands: int
+) -> Floats:
+    """The first items are operands, and any others are transitions. They read only these places."""
+    table = np.empty((len(items), len(packed)))
+    given = program.arrays, layout, np.array([*places], np.uint64), np.array(items, np.int64), operands
+
+    def fill(part: slice) -> None:
+        marking = np.zeros(len(layout) + _APART, np.int64)
+        _evaluate(*given, packed[part], marking, program.new_stack(), table, part.start)
+
+    in_parallel(fill, list(_slices(len(packed) if items else 0)))
+    return table
 
 
 @lean_kernel
 def _evaluate(
     net: NetArrays,
-    cursor: Cursor,
+    layout: Ints,
+    places: Ints,
+    items: Ints,
+    operands: int,
     packed: Ints,
-    operands: Ints,
+    marking: Ints,
     stack: Floats,
     into: Floats,
     at: int,
 ) -> None:
-    for row in range(len(packed)):
-        seek(cursor, packed, row)
-        for column in range(len(operands)):
-            into[column, at + row] = value(net, operands[column], cursor.marking, stack)
+    for row in range(np.uint64(len(packed))):
+        for index in range(np.uint64(len(places))):
+            marking[places[index]] = tokens_in(layout, packed, row, places[index])
+        for item in range(operands):
+            into[item, np.uint64(at) + row] = value(net, items[item], marking, stack)
+        for item in range(operands, len(items)):
+            into[item, np.uint64(at) + row] = max(0.0, intensity(net, items[item], marking, stack))
 
 
 def intensities_in(program: Program, layout: Ints, packed: Ints, transitions: Sequence[int]) -> Floats:
     """A row for each marking, with the rate or weight of each transition where it competes, else 0."""
     total = len(program.net.transitions)
-    into = np.zeros((len(packed), len(transitions)))
-    if transitions:
-        columns = np.full(total, -1)
-        columns[list(transitions)] = range(len(transitions))
-        scratch = _scratch(program, layout)
-        for part in _slices(len(packed)):
-            _compete(program.arrays, packed[part], columns, *scratch, into[part])
+    if not transitions:
+        return np.zeros((len(packed), 0))
+    if not program.arrays.immediates and len(transitions) <= _FEW:  # then all that are enabled compete
+        places = frozenset[int]().union(*map(program.places_of, transitions))
+        return np.ascontiguousarray(_read(program, layout, packed, places, transitions, 0).T)
+    into, columns = np.zeros((len(packed), len(transitions))), np.full(total, -1)
+    columns[list(transitions)] = range(len(transitions))
+    in_parallel(
+        lambda part: _compete(program.arrays, packed[part], columns, *_scratch(program, layout), into[part]),
+        list(_slices(len(packed))),
+    )
     return into
 
 
