@@ -68,10 +68,10 @@ def bandwidth(cards):
     from spn.solvers.markov.finite_time.timeline import pose
     from spn.solvers.markov.finite_time.uniformized_steps import NO_REWARDS, UniformizedSteps
     from spn.solvers.markov.matrix import Matrices
-    from spn.solvers.markov.work import in_parallel
     from spn.statespace.reachability import explore
     from spn.statespace.space import state_space
     from spn.support.limits import usable_cores
+    from spn.support.threads import in_parallel
 
     program = markovian_program(flatten(spn.load(CLASSICS / "kanban.spn"), {"cards": cards}))
     chain = state_space(explore(program, spn.Limits()), (), spn.Limits()).chain

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.solvers.markov.work import in_parallel, row_ranges, row_slices
+from spn.solvers.markov.work import row_ranges, row_slices
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.threads import in_parallel
 
 _CODES = 2**16  # a net has few different rates, so an arc needs 2 bytes for its rate in place of 8
 _WORTH_CODING = 100_000  # arcs; fewer fit in a core's cache anyway
 _MOST_LAYERS = 1000  # no choice of method turns on a greater depth
+_EXACT_SHAPE = 4096  # states; a layer is then misjudged by a 4,096th of the chain at most
 _NO_CODES = np.empty(0, np.uint16)
 _EVERYWHERE = np.empty(0)
 
@@ -92,15 +94,17 @@ class Shape(NamedTuple):
 
 
 def search_shape(chain: Chain) -> Shape:
-    moving = np.flatnonzero(np.diff(chain.starts))
+    stride = min(1 + chain.size // _EXACT_SHAPE, 32)  # a large chain is looked at in runs of states
+    starts = np.append(chain.starts[:-1:stride], chain.starts[-1])
+    moving = np.flatnonzero(np.diff(starts))
     if not len(moving):
         return Shape(0, 1)
-    reach = np.arange(chain.size)
-    reach[moving] = np.maximum(moving, np.maximum.reduceat(chain.targets, chain.starts[moving]))
-    width = int((reach[moving] - moving).max())
+    reach = np.arange(len(starts) - 1)
+    reach[moving] = np.maximum(moving, np.maximum.reduceat(chain.targets, starts[moving]) // stride)
+    width = stride * int((reach[moving] - moving).max())
     np.maximum.accumulate(reach, out=reach)
     last, depth = 0, 1
-    while last < chain.size - 1 and depth < _MOST_LAYERS:
+    while last < len(reach) - 1 and depth < _MOST_LAYERS:
         last, depth = max(last + 1, reach[last]), depth + 1
     return Shape(width, depth)
 

@@ -2,7 +2,7 @@
 
     over_time      measures at finite times
     stages         the long run and first passages: elimination or iteration
-    corrections    within iteration: sweeps, multilevel cycles or aggregation
+    corrections    within iteration: sweeps, incomplete elimination, multilevel cycles or aggregation
 
 Each is a generator, which its caller leaves once the answer is good enough. So each reads from top to bottom
 as what is tried first, and what next. No choice can make an error wrong, since each method proves its own.
@@ -36,6 +36,7 @@ from spn.solvers.markov.matrix import Matrices, search_shape
 from spn.solvers.markov.work import Work
 from spn.statespace.chain import Chain
 from spn.support.arrays import Ints
+from spn.support.explanation import explain
 
 # Measures over time
 
@@ -43,6 +44,9 @@ TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods woul
 _BRIEF = 2e8  # a fifth of a second, which nobody waits for
 _FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less
 _COUNTLESS_STEPS = 1e18  # from here on, what squaring drops from each step may add up
+# Sorted markings make the products on polling and kanban half as fast again, and cost some 100 of them.
+# Narrower layers stay in the cache as they are, and their first states may be all that matter.
+_STEPS_WORTH_SORTING, _WIDTH_WORTH_SORTING, _SORTED_BYTES_PER_ARC = 600, 5000, 40
 
 
 def over_time(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
@@ -105,6 +109,18 @@ def _uniformization(
     horizon: Horizon, matrices: Matrices, work: Work, allowance: float
 ) -> Generator[Any, None, bool]:
     """In the end it says whether it got to the last time."""
+    chain = horizon.chain
+    if (
+        chain.lexical_order
+        and horizon.rewards is not None
+        and horizon.fastest * float(horizon.times[-1]) >= _STEPS_WORTH_SORTING
+        and uniformization_cost(horizon) <= allowance
+        and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
+        and search_shape(chain).width >= _WIDTH_WORTH_SORTING
+    ):
+        explain("sorting the markings", states=chain.size)
+        horizon = horizon.reordered(chain.lexical_order())
+        matrices = Matrices(horizon.chain)
     stepper = forward_steps(horizon, matrices)
     attempts = uniformize(horizon, stepper, work, allowance)
     yield from work.metered("uniformization", attempts, states=horizon.chain.size)
@@ -136,7 +152,9 @@ def _implicit_steps(horizon: Horizon, matrices: Matrices, work: Work, allowance:
     yield None
     each = (work.left - reserve) / shift_count(horizon)
     chain = horizon.chain
-    if found := _if_narrow(chain, states[::-1].copy(), work) or amd_order(chain, states, work, 2 * each):
+    if found := _if_narrow(chain, states[::-1].copy(), work, _NARROW) or amd_order(
+        chain, states, work, 2 * each
+    ):
         eliminated = march(horizon, ByElimination(horizon, found.order, work), work, reserve)
         yield from work.metered("implicit Laguerre steps by elimination", eliminated, states=len(states))
 
@@ -153,6 +171,7 @@ _FORECAST_EXCESS = 8  # one-way arcs often make elimination this much cheaper th
 # quarter of the time to say so.
 _WIDE, _LARGE = 128, 30_000
 _NARROW = 8  # entries of the factors for each arc and state; so few cost what ordering the states would
+_TREE = 3  # as above; a wide component that has no fill stays under it, and others soon pass it
 
 
 class Eliminated(NamedTuple):
@@ -174,7 +193,11 @@ def stages(
     if len(states) <= SMALL and (factors := _eliminate(chain, states, work, 1e8)):
         yield Eliminated(states, factors)
         return
-    if done := _if_narrow(chain, states[::-1][np.argsort(labels[states[::-1]], kind="stable")], work):
+    width = min(search_shape(chain).width, len(states))
+    wide = solves and width >= _WIDE and len(states) >= _LARGE
+    order, whole = states[::-1].copy(), bool((labels[states] == labels[states[0]]).all())
+    order = order if whole else order[np.argsort(labels[order], kind="stable")]
+    if done := _if_narrow(chain, order, work, _TREE if wide and whole else _NARROW):
         yield done
         return
 
@@ -187,9 +210,8 @@ def stages(
 
     # 2. Iteration, for as long as eliminating the widest layer of states alone would take.
     #    A large, wide chain gets enough for multilevel cycles, and is spared an ordering if they succeed.
-    width = min(search_shape(chain).width, len(states))
     guess = width**3 / 4
-    given = max(guess, ample) if solves and width >= _WIDE and len(states) >= _LARGE else guess
+    given = max(guess, ample) if wide else guess
     if given > worthwhile:
         yield Iterate(at_most(given), strict=guess <= worthwhile)
 
@@ -216,9 +238,9 @@ def polishing(chain: Chain, work: Work) -> float:
     return min(work.left / 4, 2 * _MULTILEVEL_SWEEPS * sweep_cost(chain.size, len(chain.targets)))
 
 
-def _if_narrow(chain: Chain, order: Ints, work: Work) -> Eliminated | None:
+def _if_narrow(chain: Chain, order: Ints, work: Work, fill: float) -> Eliminated | None:
     """Last found, first out, one component after another, is all that a narrow or an acyclic chain needs."""
-    allowance = _NARROW * ENTRY_COST * (_arcs(chain, order) + len(order))
+    allowance = fill * ENTRY_COST * (_arcs(chain, order) + len(order))
     factors = _eliminate(chain, order, work, allowance, evenly=True)
     return factors and Eliminated(order, factors)
 
@@ -258,12 +280,19 @@ def corrections(shared: Preconditioners, reserve: float) -> Iterator[Choice]:
         return room and _MULTILEVEL_SWEEPS * sweep_cost(states, arcs) <= work.left - reserve
 
     # 1. Sweeps, while they promise to beat multilevel cycles. Then those, unless they would miss rare arcs.
+    #    A deep chain gets incomplete elimination for its sweeps, each at about three times the cost.
     cycled = shared.last is Method.MULTILEVEL
-    if shared.last is not Method.SWEEPS or not multilevel_fits():
+    if shared.last in (Method.MULTILEVEL, Method.AGGREGATION):
         yield Choice(shared.last)
+    elif not multilevel_fits():
+        yield Choice(Method.SWEEPS)
     else:
-        trial = _LONG_TRIAL if shared.depth <= _LONG_TRIAL else _SHORT_TRIAL
-        yield Choice(Method.SWEEPS, trial=trial, within=_MULTILEVEL_SWEEPS / 2)
+        if shared.depth > _LONG_TRIAL and shared.incomplete:
+            yield Choice(Method.INCOMPLETE, trial=_SHORT_TRIAL / 3, within=_MULTILEVEL_SWEEPS / 6)
+            del shared.incomplete  # for its memory
+        else:
+            trial = _LONG_TRIAL if shared.depth <= _LONG_TRIAL else _SHORT_TRIAL
+            yield Choice(Method.SWEEPS, trial=trial, within=_MULTILEVEL_SWEEPS / 2)
         if not (shared.rarest_jump < _LOST_IN_ROUNDING and shared.aggregation):
             cycled = multilevel_fits()
             yield Choice(Method.MULTILEVEL if cycled else Method.SWEEPS)

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from itertools import islice, pairwise
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,10 +12,10 @@ import numpy as np
 from spn.statespace.chain import Chain
 from spn.support.arrays import Ints
 from spn.support.explanation import Fact, explain
-from spn.support.limits import Limits, usable_cores
+from spn.support.limits import Limits
+from spn.support.vectors import LANES
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
 
 SLICE = 2e8
 """The work after which a kernel returns to Python, so that Ctrl-C acts within a fifth of a second."""
@@ -136,35 +132,5 @@ def row_ranges(starts: Ints, most_pairs: int = _MOST_PAIRS) -> list[tuple[int, i
 
 def _cuts(starts: Ints, count: int) -> list[int]:
     shares = [starts.dtype.type(int(starts[-1]) * k // count) for k in range(1, count)]
-    return sorted({0, *(int(starts.searchsorted(share)) for share in shares), len(starts) - 1})
-
-
-def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    if len(items) == 1 or (cores := usable_cores()) == 1:
-        return [task(item) for item in items]
-    waiting, outcomes = deque(enumerate(items)), {}
-
-    def serve() -> None:
-        try:
-            while True:
-                try:
-                    index, item = waiting.popleft()
-                except IndexError:
-                    return
-                outcomes[index] = task(item)
-        finally:
-            waiting.clear()  # after a fault or Ctrl-C, the other threads take no more
-
-    # The caller works too, and a thread is woken once: a step may last under a millisecond.
-    others = [_pool(cores - 1, os.getpid()).submit(serve) for _ in range(min(cores, len(items)) - 1)]
-    serve()
-    for other in others:
-        if not other.cancel():
-            other.result()
-    return [outcomes[index] for index in range(len(items))]
-
-
-@cache
-def _pool(cores: int, process: int) -> ThreadPoolExecutor:
-    """One for each process, as threads do not survive a fork."""
-    return ThreadPoolExecutor(cores, thread_name_prefix=f"spn-{process}")
+    blocks = (int(starts.searchsorted(share)) // LANES for share in shares)
+    return sorted({0, *(LANES * block for block in blocks), len(starts) - 1})

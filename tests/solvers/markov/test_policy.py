@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import spn
 from spn.cli.main import cli
 from spn.solvers.markov.matrix import search_shape
-from spn.solvers.markov.work import in_parallel
+from spn.support.threads import in_parallel
 from tests.solvers.markov.chains import product, queue
 
 POLLING = Path(__file__).parents[3] / "benchmarks" / "nets" / "polling.spn"

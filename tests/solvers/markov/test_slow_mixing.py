@@ -11,12 +11,14 @@ import spn
 from benchmarks.chain_scaling import RING
 from spn.solvers.markov import long_run_distribution
 from spn.solvers.markov.linear.bicgstab import Stop
+from spn.solvers.markov.linear.incomplete import factorize
 from spn.solvers.markov.linear.multilevel import Hierarchy
 from spn.solvers.markov.long_run import state_sets
-from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.policy import Iterate
 from spn.solvers.markov.work import Work
 from spn.solvers.questions import Question
+from spn.support.explanation import recording
 from spn.support.limits import Limits
 from tests.solvers.markov.chains import (
     ask,
@@ -138,3 +140,27 @@ def test_rates_across_the_range_of_a_double_end_in_finite_corrections(seed):
     assert np.isfinite(
         hierarchy.solve(rng.random(3000), Stop(lambda _: 0.0, 0.0), forward=seed % 2 == 0)
     ).all()
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32), st.integers(2, 60), st.booleans())
+def test_incomplete_elimination_of_a_queue_drops_nothing(seed, room, forward):
+    rng = np.random.default_rng(seed)
+    chain, source = queue(room, *rng.uniform(0.5, 2, (2, room))), rng.random(room + 1)
+    exits = outflow(chain)
+    leaking = np.diag(1e-6 * exits) - chain.generator().toarray()
+    x = source.copy()
+    factorize(chain, exits, Work(chain, Limits())).solve(x, forward=forward)
+    assert x == pytest.approx(np.linalg.solve(leaking.T if forward else leaking, source), rel=1e-7)
+
+
+def test_a_deep_chain_held_by_a_fast_drift_needs_no_multilevel_cycles():
+    chain, lengths = product(queue(200, 512, 2), queue(200, 1, 2))
+    with recording() as record:
+        mean = ask(chain, steady(lengths[0] + lengths[1]))[0]
+    assert_true(mean, (geometric(200, 512, 2) + geometric(200, 1, 2)) @ np.arange(201), within=1e-8)
+    assert "with incomplete elimination" in str(record)
+    assert "multilevel" not in str(record)
+    mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits())
+    first, second = geometric(200, 512, 2).astype(float), geometric(200, 1, 2).astype(float)
+    assert np.abs(mass - first[lengths[0]] * second[lengths[1]]).sum() <= error <= 1e-8

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.solvers.markov.matrix import restricted
 from spn.statespace.chain import Chain
-from spn.support.arrays import Bools, Floats
+from spn.support.arrays import Bools, Floats, Ints
 
 SHALLOW, DEEP = 1e-40, 1e-200
 """The probabilities that a method may neglect: as a rule, and for the digits of a tinier value."""
@@ -34,6 +35,17 @@ class Horizon(NamedTuple):
     peaks: Floats
     """The largest entry of each reward."""
     floor: float = SHALLOW
+
+    def reordered(self, order: Ints) -> Horizon:
+        """The same rewards, on the states in this order."""
+        assert self.rewards is not None
+        return self._replace(
+            chain=restricted(self.chain, order),
+            stop=self.stop[order],
+            start=self.start[order],
+            exits=self.exits[order],
+            rewards=np.ascontiguousarray(self.rewards[:, order]),
+        )
 
     def most(self) -> Floats:
         """The largest that each quantity can be at each time, from any state."""

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from spn.solvers.markov.finite_time.horizon import DEEP, SHALLOW, Attempts, Horizon
-from spn.solvers.markov.work import Work, in_parallel
+from spn.solvers.markov.work import Work
 from spn.solvers.numerics.compensated import UNIT
 from spn.support import progress
 from spn.support.arrays import Floats
+from spn.support.threads import in_parallel
 
 _DROPPED = 1e-150  # no product of two larger entries is subnormal
 # Of the series for one short step, in which at most half a jump is expected: its tail is 1e-45, or 1e-152.

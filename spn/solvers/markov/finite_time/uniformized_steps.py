@@ -8,22 +8,25 @@ from __future__ import annotations
 
 import numpy as np
 
+from spn.solvers.markov.diagonals import LONG_ROW, NO_DIAGONALS, block_sums, diagonals_of, has_entries
 from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.matrix import Matrices, Matrix, rate_at
-from spn.solvers.markov.work import SLICE, WORTH_SHARING, in_parallel, row_ranges
+from spn.solvers.markov.work import SLICE, WORTH_SHARING, row_ranges
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, signed, two_sum, unordered_sum, unsigned
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.threads import in_parallel
+from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
 
 SLACK = 1.02
 """Steps come this much faster than the fastest state is left, so that they have no period."""
 
 NO_REWARDS = np.empty((0, 0))
 
-_LONG_ROW = 64  # a longer row is summed with TwoSum, so that one hub does not set the bound of every step
 _CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
 _LIST_COST = 3.5  # of a state on the list, in states of a range
 _LOOK_EVERY = 64  # steps; a look at where the mass lies costs less than one
+_DIAGONALS_AFTER = 2  # whole products; about what finding them costs
 _WORTH_LISTING = 2000  # states; a step over fewer takes microseconds
 
 
@@ -51,9 +54,10 @@ class UniformizedSteps:
         self._vectors[0] = start
         given = (matrix.starts, matrix.columns, horizon.exits, horizon.stop, self.step, start, forward)
         self._end, longest = _prepare(*given, self._stay, self._reach)
-        self.step_error = UNIT * (min(longest, _LONG_ROW) + 7)
+        self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
         self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 8)
         self._listed = -1
+        self._diagonals, self._until_diagonals = NO_DIAGONALS, _DIAGONALS_AFTER * len(matrix.columns)
         self._ranges: tuple[int, list[tuple[int, int]]] = 0, []
         self._next_look = _LOOK_EVERY if forward and size > _WORTH_LISTING else 2**62
 
@@ -72,7 +76,10 @@ class UniformizedSteps:
         """Take up to a step for each row of `records`, adding the rewards before it there. Says how many."""
         if self._listed >= 0:
             return self._advance_list(rewards, records)
-        arrays = (*self._matrix, self._stay, self._reach, self.step, self._vectors, self.taken, rewards)
+        if self._until_diagonals < 0 and self._diagonals is NO_DIAGONALS:
+            self._diagonals = diagonals_of(self._matrix)
+        given = (self._stay, self._reach, self.step, self._vectors, self.taken, rewards)
+        arrays = (*self._matrix, *self._diagonals, *given)
         if self._end > max(_WORTH_LISTING, self._ranges[0]):
             self._ranges = self._end, row_ranges(self._matrix.starts[: self._end + 1])
         if len(ranges := self._ranges[1]) > 1:
@@ -83,6 +90,7 @@ class UniformizedSteps:
         else:
             count, self._end = _advance(*arrays, records[: self._next_look - self.taken], 0, self._end)
         self.taken += count
+        self._until_diagonals -= count * int(self._matrix.starts[self._end])
         if self.taken >= self._next_look:
             self._next_look = self.taken + max(_LOOK_EVERY, self.taken // 8)
             self._consider_list()
@@ -155,8 +163,10 @@ def _prepare(
 @inner_kernel
 def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: int) -> float:
     first, last = starts[state], starts[state + unsigned(1)]
-    total = lost = 0.0
-    if last - first <= _LONG_ROW:
+    total = lost = (
+        0.0  # a long row is summed with TwoSum, so that one hub does not set the bound of every step
+    )
+    if last - first <= LONG_ROW:
         for entry in range(first, last):
             total += rate_at(codes, rates, entry) * vector[columns[entry]]
         return total
@@ -172,6 +182,8 @@ def _advance(
     columns: Ints,
     codes: Ints,
     rates: Floats,
+    spans: Ints,
+    entries: Ints,
     stay: Floats,
     reach: Ints,
     step: float,
@@ -188,9 +200,21 @@ def _advance(
         old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
         for begin in range(first, end, _CHUNK):
             low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < end else end)
-            for state in range(low, high):
-                mass = stay[state] * old[state] + step * _inflow(starts, columns, codes, rates, old, state)
-                new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
+            for base in range(begin, signed(high), LANES):
+                if has_entries(spans, base, end):
+                    stays, inflows = load(stay, base), block_sums(spans, entries, rates, base, old, old, 0, 0)
+                    masses = stays * load(old, base) + inflows * step
+                    store(
+                        new,
+                        base,
+                        where_bits(at_least(masses, NEGLIGIBLE) & at_least(stays, 0.0), masses, zeros()),
+                    )
+                    continue
+                for state in range(unsigned(base), min(unsigned(base + LANES), high)):
+                    mass = stay[state] * old[state] + step * _inflow(
+                        starts, columns, codes, rates, old, state
+                    )
+                    new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
                 total = 0.0
                 for state in range(low, high):

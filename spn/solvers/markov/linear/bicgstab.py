@@ -13,11 +13,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spn.solvers.markov.work import Work, in_parallel
+from spn.solvers.markov.work import Work
 from spn.solvers.numerics.compensated import unordered_sum, unsigned
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.kernels import lean_kernel
+from spn.support.threads import in_parallel
 
 VECTORS = 9
 """How many vectors a solve holds, with those of its sweeps."""

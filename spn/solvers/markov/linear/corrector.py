@@ -12,6 +12,7 @@ import numpy as np
 
 from spn.solvers.markov.linear.bicgstab import Stop
 from spn.solvers.markov.linear.gauss_seidel import GaussSeidel
+from spn.solvers.markov.linear.incomplete import IncompleteFactors, factorize
 from spn.solvers.markov.matrix import Matrices, search_shape
 from spn.solvers.markov.work import Meter, Work
 from spn.support.arrays import Floats
@@ -26,6 +27,7 @@ _REDUCTION_PER_ROUND = 1e-3  # within the blocks, between two corrections across
 
 class Method(Enum):
     SWEEPS = "BiCGStab with Gauss-Seidel sweeps"
+    INCOMPLETE = "BiCGStab with incomplete elimination"
     MULTILEVEL = "BiCGStab with multilevel cycles"
     AGGREGATION = "aggregation-disaggregation"
 
@@ -54,6 +56,11 @@ class Preconditioners:
     def rarest_jump(self) -> float:
         chain = self.matrices.chain
         return float((np.minimum.reduceat(chain.rates, chain.starts[:-1]) / self.exits).min())
+
+    @cached_property
+    def incomplete(self) -> IncompleteFactors | None:
+        with self.work.meter("incomplete elimination", states=len(self.exits)):
+            return factorize(self.matrices.chain, self.exits, self.work)
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -106,7 +113,8 @@ class Corrector:
                 for _ in range(2):
                     yield self._gauss_seidel.solve(residual, Stop(lambda _: aim, self._reserve), sweeps).x
             else:
-                change, self._too_slow = self._gauss_seidel.solve(residual, stop, sweeps)
+                factors = shared.incomplete if method is Method.INCOMPLETE else None
+                change, self._too_slow = self._gauss_seidel.solve(residual, stop, sweeps, factors)
                 yield change
 
     def _take(self, choice: Choice) -> None:

@@ -10,14 +10,20 @@ from functools import partial
 
 import numpy as np
 
+from spn.solvers.markov.diagonals import block_sums, diagonals_of, has_entries
 from spn.solvers.markov.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine
+from spn.solvers.markov.linear.incomplete import IncompleteFactors
 from spn.solvers.markov.matrix import Matrix, rate_at
-from spn.solvers.markov.work import Work, in_parallel, row_ranges
+from spn.solvers.markov.work import Work, row_ranges
 from spn.solvers.numerics.compensated import unordered_sum, unsigned
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import lean_kernel
+from spn.support.threads import in_parallel
+from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
 
 NO_SOURCE = np.empty(0)
+
+_FLUSHED = 1e-280  # smaller numbers become 0, as subnormal ones are very slow
 
 # Each cut between threads delays what crosses it by a sweep: polling takes 86 sweeps whole, 94 in two ranges
 # and 150 in eight. So more than two are used only where a solve takes long enough to be given many cores.
@@ -32,7 +38,7 @@ class Equations:
     """exits * x - matrix @ x = source."""
 
     def __init__(self, matrix: Matrix, exits: Floats, work: Work) -> None:
-        self._arrays, self._work = (*matrix, exits), work
+        self._arrays, self._work = (*matrix, *diagonals_of(matrix, sweeping=True), exits), work
         self.ranges = row_ranges(matrix.starts, min(4, 1 + len(matrix.columns) // _ARCS_PER_PAIR))
         self.cost = sweep_cost(len(exits), len(matrix.columns))
 
@@ -61,6 +67,7 @@ class GaussSeidel:
     deepest = 1e-11  # leaves five digits for BiCGStab's swings
 
     def __init__(self, matrix: Matrix, exits: Floats, work: Work, *, forward: bool) -> None:
+        self._factors: IncompleteFactors | None = None
         self._exits, self._work, self._forward = exits, work, forward
         self._equations = Equations(matrix, exits, work)
         self.ranges = self._equations.ranges
@@ -71,7 +78,11 @@ class GaussSeidel:
         self._relax(mass, smoothed, NO_SOURCE, sweeps)
         return smoothed
 
-    def solve(self, source: Floats, stop: Stop, sweeps: int = 1) -> Solved:
+    def solve(
+        self, source: Floats, stop: Stop, sweeps: int = 1, factors: IncompleteFactors | None = None
+    ) -> Solved:
+        """With `factors`, a solve by those takes the place of the sweeps."""
+        self._factors = factors
         zero, residual, lift = (np.zeros(len(source)) for _ in range(3))
         self._relax(zero, lift, np.ones(len(source)), sweeps)
         self._relax(zero, residual, source, sweeps)
@@ -99,6 +110,11 @@ class GaussSeidel:
         return 60 + improved  # twice the flat stretch of polling
 
     def _relax(self, x: Floats, out: Floats, source: Floats, sweeps: int) -> None:
+        if self._factors:
+            self._work.spend(self._factors.cost)
+            self._factors.solve(self._equations.residual(x, out, source), forward=self._forward)
+            out += x
+            return
         sweep = partial(self._equations.sweep, source=source, rising=self._forward)
         sweep(x, out)
         if sweeps > 1:
@@ -127,6 +143,8 @@ def _sweep(
     columns: Ints,
     codes: Ints,
     rates: Floats,
+    spans: Ints,
+    entries: Ints,
     exits: Floats,
     source: Floats,
     old: Floats,
@@ -136,17 +154,28 @@ def _sweep(
     last: int,
 ) -> None:
     """Rows outside first:last belong to other threads, and are read as they were before the sweep."""
-    low, count = unsigned(first), unsigned(last - first)
-    for state in range(low, unsigned(last)):
-        new[state] = old[state]
-    for turn in range(first, last):
-        state = unsigned(turn if rising else first + last - 1 - turn)
-        total = source[state] if len(source) else 0.0
-        for entry in range(starts[state], starts[state + unsigned(1)]):
-            column = unsigned(columns[entry])
-            total += rate_at(codes, rates, entry) * (new[column] if column - low < count else old[column])
-        total *= 1.0 / exits[state]
-        new[state] = total if abs(total) > 1e-280 else 0.0
+    blocks = (last - first + LANES - 1) // LANES
+    for turn in range(blocks):
+        base = first + LANES * (turn if rising else blocks - 1 - turn)
+        end = min(base + LANES, last)
+        if has_entries(spans, base, last):
+            # No arc stays in the block, so an entry that begins before it lies before it.
+            low, count = (first, base - first) if rising else (base, max(0, last - LANES + 1 - base))
+            totals = block_sums(spans, entries, rates, base, old, new, low, count)
+            totals = (totals + load(source, base) if len(source) else totals) / load(exits, base)
+            felt = at_least(totals, _FLUSHED) | at_least(totals * -1.0, _FLUSHED)
+            store(new, base, where_bits(felt, totals, zeros()))
+            continue
+        for row in range(base, end):
+            state = unsigned(row if rising else base + end - 1 - row)
+            swept = unsigned(first) if rising else state + unsigned(1)
+            length = state - swept if rising else unsigned(last) - swept
+            total = source[state] if len(source) else 0.0
+            for entry in range(starts[state], starts[state + unsigned(1)]):
+                column = unsigned(columns[entry])
+                total += rate_at(codes, rates, entry) * (new if column - swept < length else old)[column]
+            total *= 1.0 / exits[state]
+            new[state] = total if abs(total) >= _FLUSHED else 0.0
 
 
 @lean_kernel
@@ -155,6 +184,8 @@ def _residual(
     columns: Ints,
     codes: Ints,
     rates: Floats,
+    spans: Ints,
+    entries: Ints,
     exits: Floats,
     source: Floats,
     x: Floats,
@@ -162,8 +193,15 @@ def _residual(
     first: int,
     last: int,
 ) -> None:
-    for state in range(unsigned(first), unsigned(last)):
-        total = -exits[state] * x[state]
-        for entry in range(starts[state], starts[state + unsigned(1)]):
-            total += rate_at(codes, rates, entry) * x[unsigned(columns[entry])]
-        out[state] = total + source[state] if len(source) else total
+    for base in range(first, last, LANES):
+        if has_entries(spans, base, last):
+            totals = (
+                block_sums(spans, entries, rates, base, x, x, 0, 0) + load(exits, base) * load(x, base) * -1.0
+            )
+            store(out, base, totals + load(source, base) if len(source) else totals)
+            continue
+        for state in range(unsigned(base), unsigned(min(base + LANES, last))):
+            total = -exits[state] * x[state]
+            for entry in range(starts[state], starts[state + unsigned(1)]):
+                total += rate_at(codes, rates, entry) * x[unsigned(columns[entry])]
+            out[state] = total + source[state] if len(source) else total

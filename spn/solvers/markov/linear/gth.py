@@ -121,7 +121,7 @@ def scaled(values: Floats, exponents: Ints | None) -> Floats:
 
 
 @inner_kernel
-def _push(heap: Ints, size: int, item: int) -> None:
+def push(heap: Ints, size: int, item: int) -> None:
     while size > 0 and heap[(size - 1) >> 1] > item:
         heap[size] = heap[(size - 1) >> 1]
         size = (size - 1) >> 1
@@ -129,7 +129,7 @@ def _push(heap: Ints, size: int, item: int) -> None:
 
 
 @inner_kernel
-def _pop(heap: Ints, size: int) -> int:
+def pop(heap: Ints, size: int) -> int:
     """`size` is what remains."""
     least, item, hole = heap[0], heap[size], 0
     while 2 * hole + 1 < size:
@@ -196,7 +196,7 @@ def _eliminate_rows(
                 else:
                     sums[column], sum_scales[column] = term, term_scale
                     if column < row:
-                        _push(earlier, waiting, column)
+                        push(earlier, waiting, column)
                         waiting += 1
                     else:
                         later[onward] = column
@@ -204,7 +204,7 @@ def _eliminate_rows(
             if waiting == 0:
                 break
             waiting -= 1
-            via = _pop(earlier, waiting)
+            via = pop(earlier, waiting)
             rate, scale = widened(sums[via], signed(sum_scales[via]))
             columns[filled], values[filled], scales[filled], sum_scales[via] = via, rate, scale, _EMPTY
             own, first, last, filled = False, bounds[2 * via + 1] + 1, bounds[2 * via + 2], filled + 1

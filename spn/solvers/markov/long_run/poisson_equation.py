@@ -17,10 +17,11 @@ from spn.solvers.markov.linear.bicgstab import VECTORS
 from spn.solvers.markov.linear.corrector import Corrector, Preconditioners
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.policy import MANY_REWARDS, corrections
-from spn.solvers.markov.work import Goal, Work, in_parallel, row_ranges, row_slices
+from spn.solvers.markov.work import Goal, Work, row_ranges, row_slices
 from spn.solvers.numerics.compensated import UNIT, two_product, two_sum
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import lean_kernel
+from spn.support.threads import in_parallel
 
 _MOST_ROUNDS = 100  # a safety stop; most solves take one or two
 _NO_CHANGE = np.empty(0)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.solvers.markov.work import row_slices
+from spn.solvers.numerics.compensated import unsigned
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import lean_kernel
@@ -19,7 +20,9 @@ STOPPED = 0
 
 _DONE = 2**31 - 1
 _STATES_PER_CALL = 1_000_000  # between two looks at Ctrl-C
-_WORTH_SWEEPING = 1_000_000  # arcs; a search through fewer stays in the cache
+_WORTH_SWEEPING = 20_000  # arcs; a search takes 20 ns for each, and sweeps a fifth of that
+_STOPPING_FACTOR = 12  # times as many with a stop set, where the search also orders an acyclic chain
+_LONGEST_WALK = 64  # a round number; polling needs one circuit of its stations
 _MOST_SWEEPS = 40  # a safety stop, after which the search takes over
 
 
@@ -34,7 +37,8 @@ class Classes(NamedTuple):
 
 
 def classify(chain: Chain, stop: Bools) -> Classes:
-    if len(chain.targets) > _WORTH_SWEEPING and (found := _by_sweeps(chain, stop)):
+    worth = len(chain.targets) / _STOPPING_FACTOR if stop.any() else len(chain.targets)
+    if worth > _WORTH_SWEEPING and (found := _by_sweeps(chain, stop)):
         return found
     labels = np.empty(chain.size, np.int32)
     labels.fill(UNREACHED)
@@ -56,7 +60,11 @@ def _by_sweeps(chain: Chain, stop: Bools) -> Classes | None:
         if np.count_nonzero(chain.initial) > 1:
             return None
         leads[chain.initial.argmax()] = 2
-    _sweep_until_still(chain, stop, leads, onward=False)
+        path = np.empty(_LONGEST_WALK, np.int64)
+        for rows in row_slices(chain.starts):
+            _walk(chain.starts, chain.targets, chain.rates, leads, path, *rows)
+    if (leads < reached).any():
+        _sweep_until_still(chain, stop, leads, onward=False)
     if (leads < reached).any():
         return None
     labels = np.where(reached, np.int32(UNREACHED - 1 if stops else 1), np.int32(UNREACHED))
@@ -95,6 +103,26 @@ def _mark(
             if onward:
                 marks[state], changed = 2, True
     return changed
+
+
+@lean_kernel
+def _walk(starts: Ints, targets: Ints, rates: Floats, marks: Ints, path: Ints, first: int, last: int) -> None:
+    """Mark the states from which the fastest arcs soon pass by a marked one. Sweeps would follow such a way
+    only one turn at a time. Gives up once walks have mostly been in vain."""
+    patience = 100 * len(path)
+    for origin in range(first, last):
+        state, length, arrived = origin, 0, marks[origin] > 0
+        while not arrived and length < len(path) and patience > 0:
+            path[length], length, fastest, onward = state, length + 1, 0.0, state
+            for arc in range(unsigned(starts[state]), unsigned(starts[state + 1])):
+                arrived |= marks[unsigned(targets[arc])] > 0
+            for arc in range(starts[state], starts[state] if arrived else starts[state + 1]):
+                if rates[arc] > fastest:
+                    fastest, onward = rates[arc], targets[arc]
+            state = onward
+        for step in range(length if arrived else 0):
+            marks[path[step]] = 2
+        patience += 1 if arrived else -length
 
 
 @lean_kernel

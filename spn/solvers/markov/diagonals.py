@@ -1,0 +1,126 @@
+"""A matrix as short diagonals, so that one vector instruction serves several arcs.
+
+In breadth-first order a transition tends to take neighbouring states to neighbouring states, at one rate.
+So within a block of `LANES` rows, the arcs of one rate and one distance are kept as a single entry, with a
+bit for each row that has one. This is the blocked diagonal format (BCSD) with masks. An entry holds about
+five arcs on kanban and polling, and the loop over entries spares the guess at each row's length.
+
+A row's sum has the same terms as before, in another order, so bounds on its rounding stand. A block that
+would not gain has no entries, and is read by rows. So is one with an arc inside it, where that is for a
+sweep.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spn.solvers.markov.matrix import Matrix
+from spn.solvers.markov.work import row_ranges
+from spn.solvers.numerics.compensated import signed, unsigned
+from spn.support.arrays import Floats, Ints
+from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.threads import in_parallel
+from spn.support.vectors import LANES, load, where_bits, zeros
+
+LONG_ROW = 64
+"""A block with a longer row is read by rows, so that such a row can be summed with more care."""
+
+_SLOT_BITS = 10
+_MIXER = unsigned(0x9E3779B97F4A7C15)
+# An entry holds its first column, the code of its rate, and its rows, from these bits on.
+_CODE, _ROWS = unsigned(32), unsigned(48)
+_KEY = unsigned(2**48 - 1)
+
+
+class Diagonals(NamedTuple):
+    spans: Ints
+    """For each whole block, where its entries begin and end. None at all in `NO_DIAGONALS`."""
+    entries: Ints
+
+
+NO_DIAGONALS = Diagonals(np.empty((0, 2), np.uint64), np.empty(0, np.uint64))
+
+
+def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
+    if not len(matrix.codes):
+        return NO_DIAGONALS
+    # Each range of rows has room for an entry for every other arc. Memory that is not used is not touched.
+    spans = np.zeros(((len(matrix.starts) - 1) // LANES, 2), np.uint64)
+    ranges, spare = row_ranges(matrix.starts), LANES * LONG_ROW
+    entries = np.empty(len(matrix.codes) // 2 + spare * len(ranges), np.uint64)
+
+    def fill(k: int) -> None:
+        at, slots = int(matrix.starts[ranges[k][0]]) // 2 + spare * k, np.zeros(2**_SLOT_BITS, np.uint64)
+        _gather(*matrix[:3], *ranges[k], at, sweeping, slots, spans, entries)
+
+    in_parallel(fill, range(len(ranges)))
+    return Diagonals(spans, entries)
+
+
+@inner_kernel
+def has_entries(spans: Ints, state: int, end: int) -> bool:
+    """Whether a block begins at this state, lies before `end`, and is not to be read by rows."""
+    block = unsigned(state) // unsigned(LANES)
+    return block < unsigned(len(spans)) and state + LANES <= end and spans[block, 0] < spans[block, 1]
+
+
+@inner_kernel
+def block_sums(
+    spans: Ints, entries: Ints, rates: Floats, state: int, old: Floats, new: Floats, low: int, count: int
+) -> Any:
+    """The products of a block's rows. Entries that begin in low:low + count read `new`, and others `old`.
+
+    Where those are the states from this one on, the sweep is falling, and so are the entries read.
+    """
+    block, total = unsigned(state) // unsigned(LANES), zeros()
+    first, last = spans[block, 0], spans[block, 1]
+    for index in range(first, last):
+        entry = entries[first + last - unsigned(1) - index if count and low == state else index]
+        column, rate = unsigned(np.uint32(entry)), rates[np.uint16(entry >> _CODE)]
+        read = new if column - unsigned(low) < unsigned(count) else old
+        total = total + where_bits(entry >> _ROWS, load(read, column) * rate, zeros())
+    return total
+
+
+@lean_kernel
+def _gather(
+    starts: Ints,
+    columns: Ints,
+    codes: Ints,
+    first: int,
+    last: int,
+    at: int,
+    sweeping: bool,
+    slots: Ints,
+    spans: Ints,
+    entries: Ints,
+) -> None:
+    """`slots` recalls the latest entry for each hash of a key. A clash only makes one entry more."""
+    size, used = len(starts) - 1, unsigned(at)
+    for base in range(first, last - LANES + 1, LANES):
+        begin, fit = used, True
+        for lane in range(LANES):
+            row, bit = unsigned(base + lane), unsigned(1) << (_ROWS + unsigned(lane))
+            if starts[row + unsigned(1)] - starts[row] > LONG_ROW:
+                fit = False
+                break
+            for arc in range(starts[row], starts[row + unsigned(1)]):
+                column = signed(columns[arc])
+                fit &= (unsigned(column - base) >= unsigned(LANES * sweeping)) & (
+                    unsigned(column - lane) <= unsigned(size - LANES)
+                )
+                key = unsigned(column - lane) | unsigned(codes[arc]) << _CODE
+                slot = (key * _MIXER) >> unsigned(64 - _SLOT_BITS)
+                entries[used] = key
+                index = begin + min(slots[slot] - begin, used - begin)
+                fresh = unsigned(entries[index] & (_KEY | bit) != key)
+                index += (used - index) * fresh
+                entries[index] |= bit
+                slots[slot] = index
+                used += unsigned(index == used)
+        if fit and unsigned(2) * (used - begin) <= starts[base + LANES] - starts[base]:
+            spans[base // LANES, 0], spans[base // LANES, 1] = begin, used
+        else:
+            used = begin
