@@ -15,6 +15,7 @@ from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, MARKINGS, Fin
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError
+from spn.support.growing import grown, resize
 from spn.support.limits import Limits
 
 _WIDEST = 54
@@ -62,17 +63,6 @@ class Graph:
 def explore(program: Program, limits: Limits, *, labelled: bool = False, most: int = 2**62) -> Graph:
     """Stops once `most` markings are expanded."""
     return _Explorer(program, limits, labelled).run(most)
-
-
-def resize(array: np.ndarray, rows: int, *, zeros: bool = True) -> None:
-    """In place: the allocator can then move a large array without holding it twice."""
-    array.flags.writeable = zeros  # numpy fills only a writeable array, which touches every page
-    array.resize((rows, *array.shape[1:]), refcheck=False)
-    array.flags.writeable = True
-
-
-def grown(size: int) -> int:
-    return size * 4 if size < 2**16 else size * 2 if size < 2**21 else size + size // 4
 
 
 class _Explorer:
@@ -180,9 +170,9 @@ class _Explorer:
 
     def _resize(self, rows: int, arcs: int) -> None:
         found = self.found
-        resize(found.packed, rows)
-        resize(found.vanishing, rows)
-        resize(found.starts, rows + 1)
+        resize(found.packed, rows, zeros=False)
+        resize(found.vanishing, rows, zeros=False)
+        resize(found.starts, rows + 1, zeros=False)
         resize(found.targets, arcs, zeros=False)
         resize(found.intensities, arcs, zeros=False)
         if len(found.labels):

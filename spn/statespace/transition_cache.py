@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,7 @@ from spn.statespace.packing import MASK, MIXER, SHIFT, WORD, number_all, prefetc
 from spn.statespace.program import Program
 from spn.statespace.search import ARCS, BATCH, EXPANDED, FIRINGS, MARKINGS, Findings, Scratch, search
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel, out_of_line
-
-signed: Any = np.int64
-unsigned: Any = np.uint64
+from spn.support.kernels import inner_kernel, lean_kernel, out_of_line, signed, unsigned
 
 FROM_MARKINGS = 1024
 """A search that has expanded so many has shown the sizes of its places, and may be worth a cache."""

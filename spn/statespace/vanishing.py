@@ -13,11 +13,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spn.statespace.chain import Chain
-from spn.statespace.reachability import grown, resize
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError
-from spn.support.kernels import lean_kernel
+from spn.support.growing import grown, resize
+from spn.support.kernels import lean_kernel, signed, unsigned
 from spn.support.limits import Limits
 
 _WORK_PER_SLICE = 20_000_000
@@ -36,6 +36,17 @@ class _Rows(NamedTuple):
         return cls(firsts, ends, np.empty(entries, np.int32), np.empty(entries))
 
 
+class _Scratch(NamedTuple):
+    states: Ints
+    """The marking of each node."""
+    nodes: Ints
+    sums: Floats
+    kept: Ints
+    """The targets of the row in hand, and from the far end the nodes that it has passed through."""
+    pending: Ints
+
+
+_UNSEEN, _OPEN = -1, -2
 # Entries of the cursor, which lets `_substitute` resume.
 _DONE, _USED, _NEEDED, _TRAPPED, _CYCLIC = range(5)
 
@@ -66,20 +77,23 @@ def tangible_chain(graph: Network, counted: Floats, limits: Limits) -> Chain:
     `counted` has a row for each marking, with the intensities of some transitions there. In place, a
     tangible row becomes their firing rates, and a vanishing row their expected firings until time passes.
     """
-    size = len(graph.vanishing)
+    size, tangible = len(graph.vanishing), np.flatnonzero(~graph.vanishing).astype(np.int32)
+    count, kept, pending = len(tangible), np.empty(size + 1, np.int32), np.empty(size, np.int32)
+    # Nodes are the tangible markings, and then the vanishing ones in finishing order.
+    states, nodes = np.empty(size, np.int32), np.full(size, _UNSEEN, np.int32)
+    states[:count], nodes[tangible] = tangible, np.arange(count, dtype=np.int32)
+    _number_vanishing(graph.starts, graph.targets, count, states, nodes, kept, pending)
     raw = _Rows(graph.starts[:-1], graph.starts[1:], graph.targets, graph.intensities)
-    tangible = np.flatnonzero(~graph.vanishing)
-    order, rank = np.empty(size - len(tangible), np.int64), np.full(size, -1)
-    scratch = np.zeros(size), np.empty(size, np.int64), np.empty(size, np.int64)
-    _finishing_order(graph.starts, graph.targets, graph.vanishing, order, rank, scratch[1], scratch[2])
-    exits, arcs = _Rows.empty(size, 2 * len(order) + 16), _Rows.empty(size, 2 * len(tangible) + 16)
+    exits, arcs = _Rows.empty(size, 2 * (size - count) + 16), _Rows.empty(count, 2 * count + 16)
+    scratch = _Scratch(states, nodes, np.zeros(size), kept, pending)
 
-    def substitute(states: Ints, source: _Rows, into: _Rows, used: int, finished: bool) -> Ints:
+    def substitute(turns: range, source: _Rows, into: _Rows, used: int) -> Ints:
         cursor = np.array([0, used, 0, -1, 0])
-        while cursor[_DONE] < len(states):
-            _substitute(states, source, exits, into, rank, finished, counted, *scratch, cursor)
+        given = (turns.start, turns.step, len(turns), count, source is raw)
+        while cursor[_DONE] < len(turns):
+            _substitute(*given, source, exits, into, counted, scratch, cursor)
             if cursor[_TRAPPED] >= 0:
-                raise Trapped(_reachable(graph, int(cursor[_TRAPPED])))
+                raise Trapped(_reachable(graph, int(states[cursor[_TRAPPED]])))
             if cursor[_NEEDED] > len(into.targets):
                 entries = max(grown(len(into.targets)), int(cursor[_NEEDED]))
                 if 12 * (entries + len(graph.targets)) + 64 * size > limits.memory_bytes:
@@ -89,25 +103,23 @@ def tangible_chain(graph: Network, counted: Floats, limits: Limits) -> Chain:
                     )
                 resize(into.targets, entries, zeros=False)
                 resize(into.values, entries, zeros=False)
-            progress.report("removing vanishing markings", int(cursor[_DONE]), len(states))
+            progress.report("removing vanishing markings", int(cursor[_DONE]), len(turns))
         return cursor
 
-    cursor = substitute(order, raw, exits, 0, False)
+    cursor = substitute(range(count, size), raw, exits, 0)
     if cursor[_CYCLIC]:
-        substitute(order[::-1].copy(), exits, exits, int(cursor[_USED]), True)
-    used = int(substitute(tangible, raw, arcs, 0, True)[_USED])
+        substitute(range(size - 1, count - 1, -1), exits, exits, int(cursor[_USED]))
+    used = int(substitute(range(count), raw, arcs, 0)[_USED])
 
-    renumbered, initial = np.zeros(size, np.int32), np.zeros(len(tangible))
-    renumbered[tangible] = np.arange(len(tangible))
+    initial = np.zeros(count)
     if graph.vanishing[0]:
-        row = slice(exits.firsts[0], exits.ends[0])
-        initial[renumbered[exits.targets[row]]] = exits.values[row]
+        row = slice(exits.firsts[nodes[0]], exits.ends[nodes[0]])
+        initial[exits.targets[row]] = exits.values[row]
     else:
         initial[0] = 1
+    resize(arcs.targets, used)
     resize(arcs.values, used)
-    starts = np.empty(len(tangible) + 1, np.int64)
-    starts[:-1], starts[-1] = arcs.firsts[tangible], used
-    return Chain(starts, renumbered[arcs.targets[:used]], arcs.values, initial)
+    return Chain(np.append(arcs.firsts, used), arcs.targets, arcs.values, initial)
 
 
 def _reachable(graph: Network, state: int) -> list[int]:
@@ -121,59 +133,66 @@ def _reachable(graph: Network, state: int) -> list[int]:
 
 
 @lean_kernel
-def _finishing_order(
-    starts: Ints, targets: Ints, vanishing: Bools, order: Ints, rank: Ints, path: Ints, next_arc: Ints
+def _number_vanishing(
+    starts: Ints, targets: Ints, count: int, states: Ints, nodes: Ints, path: Ints, taken: Ints
 ) -> None:
-    count = 0
-    for root in range(len(vanishing) - 1, -1, -1):
-        depth, state = 0, root
-        while True:
-            if vanishing[state] and rank[state] == -1:
-                path[depth], next_arc[depth], rank[state] = state, starts[state], -2
-                depth += 1
-            while depth and next_arc[depth - 1] == starts[path[depth - 1] + 1]:
-                depth -= 1
-                order[count], rank[path[depth]] = path[depth], count
-                count += 1
-            if not depth:
-                break
-            state = targets[next_arc[depth - 1]]
-            next_arc[depth - 1] += 1
+    """From `count` on, in the finishing order of a depth-first search."""
+    for root in range(len(nodes) - 1, -1, -1):
+        if nodes[root] != _UNSEEN:
+            continue
+        depth, state, arc = 0, root, starts[root]
+        nodes[root] = _OPEN
+        while depth >= 0:
+            end = starts[state + 1]
+            while arc < end and nodes[unsigned(targets[unsigned(arc)])] != _UNSEEN:
+                arc += 1
+            if arc < end:
+                path[depth], taken[depth], depth, state = state, arc - starts[state], depth + 1, targets[arc]
+                nodes[state], arc = _OPEN, starts[state]
+                continue
+            states[count], nodes[state], count, depth = state, count, count + 1, depth - 1
+            if depth >= 0:
+                state, arc = path[depth], starts[path[depth]] + taken[depth]
 
 
 @lean_kernel
 def _substitute(
-    states: Ints,
+    start: int,
+    stride: int,
+    turns: int,
+    tangible: int,
+    raw: bool,
     source: _Rows,
     exits: _Rows,
     into: _Rows,
-    rank: Ints,
-    finished: bool,
     counted: Floats,
-    sums: Floats,
-    kept: Ints,
-    pending: Ints,
+    scratch: _Scratch,
     cursor: Ints,
 ) -> None:
-    """Rewrite rows without the vanishing markings that have their exits: all of them, once `finished`."""
-    work = 0
-    while cursor[_DONE] < len(states) and work < _WORK_PER_SLICE:
-        state = states[cursor[_DONE]]
-        ready = len(rank) if finished else rank[state]
-        kept_count, pending_count, through_count = 0, 0, 0
-        rows, row, share = source, state, 1.0
+    """Rewrite the rows of some nodes without the vanishing ones that have their exits.
+
+    Those are all of them, except in the first pass over their own `raw` rows, which are by marking.
+    """
+    states, nodes, sums, kept, pending = scratch
+    work, done, used = 0, cursor[_DONE], unsigned(cursor[_USED])
+    while done < turns and work < _WORK_PER_SLICE:
+        node = unsigned(start + stride * done)
+        state, vanishes = unsigned(states[node]), signed(node) >= tangible
+        finished = not (raw and vanishes)
+        ready = unsigned((len(nodes) if finished else signed(node)) - tangible)
+        kept_count, pending_count, through = unsigned(0), 0, len(kept)
+        rows, row, share, by_marking = source, state if raw else node, 1.0, raw
         while True:
-            for entry in range(rows.firsts[row], rows.ends[row]):
-                target = rows.targets[entry]
-                if target == state:
+            for entry in range(unsigned(rows.firsts[row]), unsigned(rows.ends[row])):
+                target = unsigned(rows.targets[entry])
+                target = unsigned(nodes[target]) if by_marking else target
+                if target == node:
                     continue
-                if sums[target] == 0:
-                    if 0 <= rank[target] < ready:
-                        pending[pending_count] = target
-                        pending_count += 1
-                    else:
-                        kept[kept_count] = target
-                        kept_count += 1
+                fresh = sums[target] == 0
+                if target - unsigned(tangible) < ready:
+                    pending[unsigned(pending_count)], pending_count = target, pending_count + fresh
+                else:
+                    kept[kept_count], kept_count = target, kept_count + unsigned(fresh)
                 sums[target] += max(share * rows.values[entry], _TINY)
             work += 1 + rows.ends[row] - rows.firsts[row]
             if not pending_count:
@@ -181,38 +200,35 @@ def _substitute(
             # The earliest goes first, since its row may lead to later ones.
             pending_count -= 1
             for other in range(0 if finished else pending_count):
-                if rank[pending[other]] < rank[pending[pending_count]]:
+                if pending[other] < pending[pending_count]:
                     pending[other], pending[pending_count] = pending[pending_count], pending[other]
-            rows, row = exits, pending[pending_count]
-            share = sums[row]
-            through_count += 1
-            kept[len(kept) - through_count] = row
+            rows, row, by_marking, through = exits, unsigned(pending[pending_count]), False, through - 1
+            share, kept[through] = sums[row], row
 
-        cursor[_NEEDED] = cursor[_USED] + kept_count
-        fits = cursor[_NEEDED] <= len(into.targets)
-        total = 0.0
-        for position in range(kept_count):
-            total += sums[kept[position]]
-        if rank[state] < 0:
-            total = 1.0
-        elif not kept_count:
-            cursor[_TRAPPED] = state
+        cursor[_NEEDED] = used + kept_count
+        fits, total = cursor[_NEEDED] <= len(into.targets), 0.0 if vanishes else 1.0
+        for position in range(kept_count if vanishes else unsigned(0)):
+            total += sums[unsigned(kept[position])]
+        if total == 0:
+            cursor[_TRAPPED] = node
             return
-        for position in range(len(kept) - through_count, len(kept)):
+        for position in range(unsigned(through), unsigned(len(kept))):
+            passed = unsigned(kept[position])
             for column in range(counted.shape[1] if fits else 0):
-                counted[state, column] += sums[kept[position]] * counted[kept[position], column]
-            sums[kept[position]] = 0
+                counted[state, column] += sums[passed] * counted[states[passed], column]
+            sums[passed] = 0
         for position in range(kept_count):
-            target = kept[position]
+            target = unsigned(kept[position])
             if fits:
-                into.targets[cursor[_USED] + position] = target
-                into.values[cursor[_USED] + position] = max(sums[target] / total, _TINY)
-                cursor[_CYCLIC] |= rank[target] >= 0
+                into.targets[used + position] = target
+                into.values[used + position] = max(sums[target] / total, _TINY)
+                if signed(target) >= tangible:
+                    cursor[_CYCLIC] = 1
             sums[target] = 0
         if not fits:
             return
         for column in range(counted.shape[1]):
             counted[state, column] /= total
-        into.firsts[state], into.ends[state] = cursor[_USED], cursor[_NEEDED]
-        cursor[_USED] = cursor[_NEEDED]
-        cursor[_DONE] += 1
+        into.firsts[node], into.ends[node] = used, used + kept_count
+        used, done = used + kept_count, done + 1
+        cursor[_USED], cursor[_DONE] = used, done

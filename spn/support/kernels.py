@@ -10,12 +10,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
 from spn.support.kernel_cache import CheckedFiles, folder_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Casts for kernels. An unsigned index spares the test for a negative one.
+signed: Any = np.int64
+unsigned: Any = np.uint64
 
 _modules: set[str] = set()
 

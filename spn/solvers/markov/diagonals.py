@@ -18,9 +18,8 @@ import numpy as np
 
 from spn.solvers.markov.matrix import Matrix
 from spn.solvers.markov.work import row_ranges
-from spn.solvers.numerics.compensated import signed, unsigned
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
 from spn.support.vectors import LANES, load, where_bits, zeros
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numba import float64
 from numba.extending import intrinsic
 
@@ -18,10 +17,6 @@ NEGLIGIBLE = 1e-200
 
 SCALE_BITS = 960
 """A wide number is a pair (value, scale) that stands for value * 2 ** (SCALE_BITS * scale)."""
-
-# Casts for kernels. An unsigned index spares the test for a negative one.
-signed: Any = np.int64
-unsigned: Any = np.uint64
 
 _UP, _DOWN = 2.0**SCALE_BITS, 2.0**-SCALE_BITS
 _LARGE, _SMALL = 2.0 ** (SCALE_BITS // 2), 2.0 ** -(SCALE_BITS // 2)

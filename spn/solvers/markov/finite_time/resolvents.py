@@ -15,9 +15,9 @@ from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.linear.gth import Factors, eliminate
 from spn.solvers.markov.matrix import Matrices, outflow, rate_at
 from spn.solvers.markov.work import Work
-from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unsigned
+from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.kernels import lean_kernel
+from spn.support.kernels import lean_kernel, unsigned
 
 _MOST_SWEEPS = 300  # a solve that takes more has a fast cycle, and is left to elimination
 _USUAL_SWEEPS = 4  # a low forecast, so that sweeps get their try

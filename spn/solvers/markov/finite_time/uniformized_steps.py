@@ -12,9 +12,9 @@ from spn.solvers.markov.diagonals import LONG_ROW, NO_DIAGONALS, block_sums, dia
 from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.matrix import Matrices, Matrix, rate_at
 from spn.solvers.markov.work import SLICE, WORTH_SHARING, row_ranges
-from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, signed, two_sum, unordered_sum, unsigned
+from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordered_sum
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
 from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
 

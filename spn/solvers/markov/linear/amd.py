@@ -14,11 +14,10 @@ import numpy as np
 
 from spn.solvers.markov.linear.gth import ENTRY_COST
 from spn.solvers.markov.work import SLICE, Work
-from spn.solvers.numerics.compensated import signed
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, signed
 
 _NONE = -1
 _BYTES_PER_ARC = 60  # the copies of the graph that are alive at once

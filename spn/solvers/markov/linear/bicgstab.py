@@ -14,10 +14,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spn.solvers.markov.work import Work
-from spn.solvers.numerics.compensated import unordered_sum, unsigned
+from spn.solvers.numerics.compensated import unordered_sum
 from spn.support import progress
 from spn.support.arrays import Floats
-from spn.support.kernels import lean_kernel
+from spn.support.kernels import lean_kernel, unsigned
 from spn.support.threads import in_parallel
 
 VECTORS = 9

@@ -13,10 +13,9 @@ from scipy import sparse
 
 from spn.solvers.markov.matrix import Matrices, from_sparse, rate_at
 from spn.solvers.markov.work import Work, row_slices
-from spn.solvers.numerics.compensated import signed
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
+from spn.support.kernels import lean_kernel, signed
 
 _COST_PER_ARC = 80  # two pairings and half a dozen sparse products
 _UNGROUPED = -1

@@ -15,9 +15,9 @@ from spn.solvers.markov.linear.bicgstab import Applied, Solved, Stop, bicgstab, 
 from spn.solvers.markov.linear.incomplete import IncompleteFactors
 from spn.solvers.markov.matrix import Matrix, rate_at
 from spn.solvers.markov.work import Work, row_ranges
-from spn.solvers.numerics.compensated import unordered_sum, unsigned
+from spn.solvers.numerics.compensated import unordered_sum
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
+from spn.support.kernels import lean_kernel, unsigned
 from spn.support.threads import in_parallel
 from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
 

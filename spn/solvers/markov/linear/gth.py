@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.solvers.markov.work import SLICE, Work
-from spn.solvers.numerics.compensated import SCALE_BITS, UNIT, signed, unsigned, wide_sum, widened
+from spn.solvers.numerics.compensated import SCALE_BITS, UNIT, wide_sum, widened
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 
 ENTRY_COST = 30
 """The work of storing one entry of the factors, where one multiplication and addition costs 1."""

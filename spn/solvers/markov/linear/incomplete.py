@@ -14,10 +14,10 @@ import numpy as np
 
 from spn.solvers.markov.linear.gth import pop, push
 from spn.solvers.markov.work import Work, row_slices
-from spn.solvers.numerics.compensated import NEGLIGIBLE, signed, unsigned
+from spn.solvers.numerics.compensated import NEGLIGIBLE
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
+from spn.support.kernels import lean_kernel, signed, unsigned
 
 _DROPPED = 0.02  # of a state's jumps; tandem takes ten iterations from 0.03 down, and less fills more
 _FILL = 3  # entries for each arc, at most

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.solvers.markov.work import row_slices
-from spn.solvers.numerics.compensated import unsigned
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.kernels import lean_kernel
+from spn.support.kernels import lean_kernel, unsigned
 
 UNREACHED = -1
 STOPPED = 0

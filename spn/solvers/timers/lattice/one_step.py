@@ -17,9 +17,9 @@ from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.lattice.ages import FAINT, NEGLIGIBLE
 from spn.solvers.timers.lattice.scheme import CELL, Scheme
 from spn.solvers.timers.lattice.step_graph import Reduced
-from spn.statespace.reachability import grown, resize
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
+from spn.support.growing import grown, resize
 from spn.support.kernels import lean_kernel
 
 # Up to so many markings every possible outcome is kept, though they may grow as the square.
