@@ -6,6 +6,7 @@ import math
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from spn.net.arguments import arguments_by_role, is_named
 from spn.net.distributions import SIGNATURES, is_distribution
@@ -52,11 +53,20 @@ class MissingMember(SpnError):
     """An index outside its family. Harmless in a part that constants rule out."""
 
 
+class _Scopes(ChainMap[str, Expr]):
+    def get(self, key: str, default: Any = None) -> Any:
+        """In one pass, where a ChainMap takes two and an exception for each scope."""
+        for scope in self.maps:
+            if key in scope:
+                return scope[key]
+        return default
+
+
 class Resolver:
     """The names declared so far. Transitions and measures each have a name space of their own."""
 
     def __init__(self) -> None:
-        self.values: ChainMap[str, Expr] = ChainMap()
+        self.values = _Scopes()
         self.transitions: dict[str, int] = {}
         self.measures: dict[str, Expr] = {}
         self.families: dict[str, dict[int, str]] = {}
@@ -83,6 +93,8 @@ class Resolver:
             return self.resolve(expression)
 
     def of_marking(self, expression: Expr, role: str, near: Location | None) -> Expr:
+        if isinstance(expression, Number):  # as most multiplicities are
+            return expression
         flat = self.within_query(expression)
         return self.restricted(flat, PARAMETERS | MARKING, role, expression.location or near)
 
@@ -130,17 +142,21 @@ class Resolver:
         return member_label(name.name, [self.integer(i, "an index", name.location) for i in name.indices])
 
     def place(self, name: Name) -> int:
-        found = self.values.get(self.label(name))
-        if not isinstance(found, Tokens) or found.name != self.label(name):
+        found = self.values.get(wanted := self.label(name))
+        if not isinstance(found, Tokens) or found.name != wanted:
             places = [label for label, v in self.values.items() if isinstance(v, Tokens) and v.name == label]
-            raise self.unknown("place", self.label(name), places, name.location)
+            raise self.unknown("place", wanted, places, name.location)
         return found.place
 
     def integer(self, expression: Expr, role: str, near: Location | None) -> int:
         return self._whole(self.constant(expression, role, near), role, near)
 
     def _whole(self, flat: Expr, role: str, near: Location | None) -> int:
-        value = self.settled(self.restricted(flat, PARAMETERS, role, near))
+        value = (
+            flat.value
+            if isinstance(flat, Number)
+            else self.settled(self.restricted(flat, PARAMETERS, role, near))
+        )
         count = whole(value)
         if count is None:
             raise SpnError(f"{role} must be a whole number, not {number_text(value)}", near)

@@ -94,48 +94,53 @@ def number(table: Ints, packed: Ints, count: int, candidates: Ints, row: Index, 
     return count
 
 
-@inner_kernel
-def prefetch_near(table: Ints, tag: np.uint64) -> None:
-    """Start to load the slots that `number_all` reads first."""
-    prefetch(table, home(table, tag))
-    prefetch(table, home(table, tag) + np.uint64(_NEAR - 1))
-
-
-@inner_kernel
-def number_all(
-    table: Ints, packed: Ints, count: int, candidates: Ints, tags: Ints, into: Ints, rest: Ints
-) -> int:
-    """`number` for as many rows as `into` has; gives the new count. `rest` is scratch space.
+@lean_kernel
+def number_all(table: Ints, packed: Ints, count: int, candidates: Ints, into: Ints, scratch: Ints) -> int:
+    """`number` for each candidate, of one word or two; gives the new count. `scratch` has three rows.
 
     Most are known, and lie close to their home. Those are found first, with no branch to guess wrong.
     """
-    last, left = np.uint64(len(table) - _NEAR), np.uint64(0)
-    for row in range(np.uint64(len(into))):
-        known = _least_near(table, min(home(table, tags[row]), last), tags[row] << _HALF)
-        into[row] = known if known < _LOW else np.uint64(0)
-    for row in range(np.uint64(len(into))):
-        difference = 0
-        for word in range(np.uint64(packed.shape[1])):
-            difference |= packed[np.uint32(into[row]), word] ^ candidates[row, word]
-        rest[left] = row
-        left += np.uint64(difference != 0)
-    for index in range(left):
-        at = rest[index]
-        into[at] = found = number(table, packed, count, candidates, at, tags[at])
-        count += found == count
+    words, size, last = packed.shape[1], scratch.shape[1], np.uint64(len(table) - _NEAR)
+    if words < 1 or words > 2 or words != candidates.shape[1]:  # so that loops over words are unrolled
+        return -1
+    rest = scratch[2]
+    for turn in range((len(into) + size - 1) // size + 1):
+        # The slots of one run are asked for while the run before it is looked up.
+        first, tags = np.uint64(turn * size), scratch[turn & 1]
+        for row in range(first, np.uint64(min((turn + 1) * size, len(into)))):
+            tags[row - first] = tag = tag_of(candidates, row)
+            prefetch(table, home(table, tag))
+            prefetch(table, home(table, tag) + np.uint64(_NEAR - 1))
+        first, end = np.uint64(max(0, turn - 1) * size), np.uint64(min(turn * size, len(into)))
+        tags, left = scratch[~turn & 1], np.uint64(0)
+        for row in range(first, end):
+            known = _least_near(table, min(home(table, tags[row - first]), last), tags[row - first] << _HALF)
+            into[row] = known if known < _LOW else np.uint64(0)
+        for row in range(first, end):
+            difference = 0
+            for word in range(np.uint64(words)):
+                difference |= packed[np.uint32(into[row]), word] ^ candidates[row, word]
+            rest[left] = row
+            left += np.uint64(difference != 0)
+        for index in range(left):
+            at = rest[index]
+            into[at] = found = number(table, packed, count, candidates, at, tags[at - first])
+            count += found == count
     return count
 
 
 @lean_kernel
 def move_slots(old: Ints, table: Ints) -> None:
-    """Fill a larger, empty table. Slots are in order of their tags, so this runs through both in order."""
-    wrap = np.uint64(len(table) - 1)
-    for entry in old:
-        if entry:
-            slot = home(table, entry >> _HALF)
-            while table[slot]:
-                slot = (slot + np.uint64(1)) & wrap
-            table[slot] = entry
+    """Fill a larger, empty table, and spoil the old. Slots are nearly in order of their tags in both."""
+    wrap, count = np.uint64(len(table) - 1), np.uint64(0)
+    for index in range(np.uint64(len(old))):  # packed first, with no branch to guess wrong
+        old[count] = entry = old[index]
+        count += np.uint64(entry != 0)
+    for index in range(count):
+        slot = home(table, old[index] >> _HALF)
+        while table[slot]:
+            slot = (slot + np.uint64(1)) & wrap
+        table[slot] = old[index]
 
 
 @lean_kernel

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 
 import numpy as np
 
 from spn.statespace import search, transition_cache
 from spn.statespace.cursor import new_cursor
 from spn.statespace.faults import firing_fault
-from spn.statespace.packing import WORD_BITS, layout_for, move_slots, repack, unpacked
+from spn.statespace.packing import WORD_BITS, layout_for, move_slots, number_all, repack, unpacked
 from spn.statespace.program import Program
 from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, MARKINGS, Findings, Scratch
 from spn.support import progress
@@ -17,10 +20,14 @@ from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError
 from spn.support.growing import grown, resize
 from spn.support.limits import Limits
+from spn.support.threads import in_parallel
 
 _WIDEST = 54
 _WORK_PER_SLICE = 20_000_000
 _SINGLE_WIDENINGS = 8
+_WIDE_FRONTIER = 400  # markings that wait; fewer do not repay the calls of a search in bulk
+_BULK, _WORTH_SHARING = 100_000, 20_000  # arcs of a batch: a millisecond or two, and a few times a wake-up
+_ARCS_EACH = 6  # for each of those, so that a batch leaves some markings for the next
 _REGROUP = 16  # times the markings; by then the places have grown, and larger groups repay their misses
 
 
@@ -105,7 +112,7 @@ class _Explorer:
             if status == search.TOO_NARROW:
                 self._widen(int(counts[CULPRIT]), int(counts[DETAIL]))
             elif status == search.FULL:
-                self._grow()
+                self._grow(self.room, self.room)
             progress.report("exploring markings", int(counts[MARKINGS]))
 
     def _lay_out(self) -> None:
@@ -132,13 +139,45 @@ class _Explorer:
         )
 
     def _search(self, pause_at: int, most: int) -> int:
-        found, net, expanded = self.found, self.program.arrays, int(self.found.counts[EXPANDED])
-        if self.regroup_at <= expanded < most // 4:
-            self.cache, self.regroup_at = transition_cache.new_cache(self.program, found), _REGROUP * expanded
-        pause_at = min(pause_at, most, self.regroup_at if self.regroup_at > expanded else most)
-        if self.cache is None:
-            return search.search(net, found, self.scratch, pause_at)
-        return transition_cache.cached_search(net, found, self.scratch, self.cache, pause_at)
+        expanded, wide = int(self.found.counts[EXPANDED]), self._frontier() >= _WIDE_FRONTIER
+        if wide and expanded >= self.regroup_at:
+            if expanded < most // 4:
+                self.cache = transition_cache.new_cache(self.program, self.found)
+            self.regroup_at = _REGROUP * expanded
+        if wide and self.cache:
+            self._search_in_bulk(self.cache, min(most, self.regroup_at))
+            return search.PAUSED
+        soon = expanded + expanded // 4 + transition_cache.FROM_MARKINGS
+        return search.search(self.program.arrays, self.found, self.scratch, min(pause_at, most, soon))
+
+    def _frontier(self) -> int:
+        return int(self.found.counts[MARKINGS] - self.found.counts[EXPANDED])
+
+    def _search_in_bulk(self, cache: transition_cache.Cache, pause_at: int) -> None:
+        """One batch of successors is numbered while the next is worked out, on another core if it is long."""
+        counts, words = self.found.counts, self.found.packed.shape[1]
+        buffers = [np.empty((_BULK + len(cache.listed), words), np.int64) for _ in range(2)]
+        runs, waiting = np.empty((3, search.BATCH), np.uint64), buffers[0][:0]
+        while True:
+            markings, arcs, frontier = int(counts[MARKINGS]), int(counts[ARCS]), self._frontier()
+            going = self.cache and markings <= self.limits.markings and counts[EXPANDED] < pause_at
+            if not len(waiting) and not (going and frontier >= _WIDE_FRONTIER):
+                return
+            buffers.reverse()
+            free = buffers[0][: min(_BULK, _ARCS_EACH * frontier) + len(cache.listed)]
+            self._grow(len(waiting) + self.room, len(free))
+            found, end = self.found, min(markings, pause_at) if going else 0
+            targets = found.targets[arcs - len(waiting) : arcs]
+            stages: list[Callable[[], int]] = [
+                partial(number_all, found.table, found.packed, markings, waiting, targets, runs),
+                partial(
+                    transition_cache.expand_many, self.program.arrays, found, self.scratch, cache, end, free
+                ),
+            ]
+            shared = len(waiting) >= _WORTH_SHARING
+            counts[MARKINGS], useful = in_parallel(call, stages) if shared else map(call, stages)
+            self.cache, waiting = self.cache if useful else None, free[: counts[ARCS] - arcs]
+            progress.report("exploring markings", int(counts[MARKINGS]))
 
     def _widen(self, place: int, tokens: int) -> None:
         """Once many places have overflowed, their like are widened with them, to keep repacking rare."""
@@ -153,14 +192,18 @@ class _Explorer:
             self.widths = _filled(needed)
         self._lay_out()
 
-    def _grow(self) -> None:
-        found = self.found
+    def _grow(self, more_markings: int, more_arcs: int) -> None:
+        found, slim = self.found, self.cache is not None
         markings, rows, arcs = int(found.counts[MARKINGS]), len(found.packed), len(found.targets)
-        if markings + self.room > rows:
-            rows = min(grown(rows), self.limits.markings + self.room)
+        if markings + more_markings > rows:
+            rows = max(
+                markings + more_markings, min(grown(rows, slim=slim), self.limits.markings + self.room)
+            )
             self.history.append((markings, found.bounds.copy()))
-        if found.counts[ARCS] + self.room > arcs:
-            arcs = grown(arcs)
+        if found.counts[ARCS] + more_arcs > arcs:
+            arcs = max(int(found.counts[ARCS]) + more_arcs, grown(arcs, slim=True))
+        if (rows, arcs) == (len(found.packed), len(found.targets)):
+            return
         self._check_memory(rows, found.packed.shape[1], arcs)
         self._resize(rows, arcs)
         if table_size(rows) > len(found.table):

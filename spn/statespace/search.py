@@ -24,7 +24,7 @@ from spn.statespace.firing import (
 )
 from spn.statespace.packing import MASK, home, number, store, tag_of
 from spn.support.arrays import Bools, Floats, Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel, out_of_line
+from spn.support.kernels import inner_kernel, lean_kernel
 from spn.support.vectors import prefetch
 
 # Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned. The last marking expanded
@@ -33,7 +33,7 @@ EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL, FIRINGS = range(6)
 DONE, PAUSED, FULL, TOO_NARROW, FAULTY = range(5)
 VARIES, STAYS, MOVES = range(3)
 
-BATCH = 256
+BATCH = 128
 """Successors are looked up this many at a time, so that their cache misses overlap."""
 
 
@@ -118,7 +118,7 @@ def _fire(net: NetArrays, into: Findings, scratch: Scratch, t: int, state: int, 
 
 
 @inner_kernel
-def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waiting: int) -> int:
+def expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waiting: int) -> int:
     """Add a marking's successors to those waiting. Gives their new number, or ~ a reason to return."""
     cursor = scratch.cursor
     seek(cursor, into.packed, state)
@@ -152,7 +152,6 @@ def _expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waitin
 @lean_kernel
 def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> int:
     """Go on until there is a reason to return. A batch is committed whole or not at all."""
-    out_of_line()
     counts, room = into.counts, len(scratch.tags)
     while counts[EXPANDED] < counts[MARKINGS]:
         state, markings, arcs = counts[EXPANDED], counts[MARKINGS], counts[ARCS]
@@ -162,7 +161,7 @@ def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> i
             return PAUSED
         waiting = 0
         while waiting < BATCH and state < min(markings, pause_at):
-            waiting = _expand(net, into, scratch, state, waiting)
+            waiting = expand(net, into, scratch, state, waiting)
             if waiting < 0:
                 return ~waiting
             state += 1

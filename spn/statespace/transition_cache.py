@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.statespace.firing import NEEDED, PRIORITY, TRANSITION, NetArrays
-from spn.statespace.packing import MASK, MIXER, SHIFT, WORD, number_all, prefetch_near, tag_of
+from spn.statespace.packing import MASK, MIXER, SHIFT, WORD
 from spn.statespace.program import Program
-from spn.statespace.search import ARCS, BATCH, EXPANDED, FIRINGS, MARKINGS, Findings, Scratch, search
+from spn.statespace.search import ARCS, BATCH, EXPANDED, FIRINGS, Findings, Scratch, expand
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, out_of_line, signed, unsigned
 
@@ -130,9 +130,13 @@ def _slot_of(slots: Ints, entries: Ints, group: int, first: int, last: int) -> n
     return slot
 
 
-@inner_kernel
-def _remember(cache: Cache, into: Findings, scratch: Scratch, state: int) -> None:
-    """Enter what the rule has just done in this marking, for each group that has no such entry."""
+@lean_kernel
+def _learn(net: NetArrays, into: Findings, scratch: Scratch, cache: Cache, state: int) -> bool:
+    """Fire by the rule, and enter that for each group that lacks it. False on a fault, or with no room."""
+    out_of_line()
+    full = cache.used[0] + _ROW * (len(cache.groups) + len(cache.group_of)) >= len(cache.entries)
+    if full or expand(net, into, scratch, state, 0) < 0:
+        return False
     groups, entries, last_word = cache.groups, cache.entries, into.packed.shape[1] - 1
     firings = into.counts[FIRINGS]
     winning = groups[cache.group_of[scratch.found[0]], _LEVEL] if firings else _NO_LEVEL
@@ -156,13 +160,14 @@ def _remember(cache: Cache, into: Findings, scratch: Scratch, state: int) -> Non
         entries[head + _FIRST], entries[head + _LAST], entries[head + _OWNER] = first, last, group
         entries[head + _COUNT] = _OUTRANKED if outranked else 2 * (np.int64(at - head) // _ROW - 1) + fires
         cache.slots[slot], cache.used[0] = head, at
+    return True
 
 
 @inner_kernel
-def _list_firings(cache: Cache, into: Findings, pause_at: int) -> tuple[np.uint64, np.uint64, bool]:
-    """For a batch of markings. Gives the marking after it, the firings, and whether a miss ended it."""
+def _list_arcs(cache: Cache, into: Findings, end: np.uint64) -> tuple[np.uint64, np.uint64, bool]:
+    """Of some markings before `end`. Gives the next marking, the arcs, and whether the cache lacks it."""
     groups, entries, listed, counts = cache.groups, cache.entries, cache.listed, into.counts
-    state, end = unsigned(counts[EXPANDED]), unsigned(min(counts[MARKINGS], pause_at))
+    state = unsigned(counts[EXPANDED])
     arcs, last_word, waiting = unsigned(counts[ARCS]), unsigned(into.packed.shape[1] - 1), unsigned(0)
     while waiting < BATCH and state < end:
         first, last, row = into.packed[state, 0], into.packed[state, last_word], waiting
@@ -197,43 +202,37 @@ def _list_firings(cache: Cache, into: Findings, pause_at: int) -> tuple[np.uint6
 
 
 @lean_kernel
-def _recall(cache: Cache, into: Findings, successors: Ints, tags: Ints, pause_at: int) -> bool:
-    """Expand a batch of markings. Says whether it ended at one that the cache does not know."""
+def _recall(cache: Cache, into: Findings, end: int, successors: Ints) -> bool:
+    """Expand markings while their successors fit. Says whether it ended at one that the cache lacks."""
     out_of_line()
-    counts, packed, entries, words = into.counts, into.packed, cache.entries, into.packed.shape[1]
-    if words < 1 or words > _MOST_WORDS or words != successors.shape[1]:  # so loops over words are unrolled
-        return True
-    expanded, waiting, missed = _list_firings(cache, into, pause_at)
-    arcs, last_word = unsigned(counts[ARCS]), unsigned(words - 1)
-    for row in range(waiting):
-        state, at = cache.listed[row] >> unsigned(32), cache.listed[row] & unsigned(2**32 - 1)
-        successors[row, 0] = packed[state, 0] + entries[at + _FIRST]
-        successors[row, last_word] = packed[state, last_word] + entries[at + _LAST]
-        tags[row] = tag = tag_of(successors, row)
-        prefetch_near(into.table, tag)
-        into.intensities[arcs + row] = cache.intensities[at]
-        if len(into.labels):
-            into.labels[arcs + row] = entries[at + _TRANSITION]
-    targets = into.targets[arcs : arcs + waiting]
-    counts[MARKINGS] = number_all(
-        into.table, packed, counts[MARKINGS], successors, tags, targets, cache.listed
-    )
-    counts[EXPANDED], counts[ARCS] = expanded, arcs + waiting
+    counts, packed, entries, missed = into.counts, into.packed, cache.entries, False
+    first_arc, last_word = unsigned(counts[ARCS]), unsigned(packed.shape[1] - 1)
+    while not missed and counts[EXPANDED] < end:
+        arcs = unsigned(counts[ARCS])
+        if signed(arcs - first_arc) + len(cache.listed) > len(successors):
+            break
+        expanded, waiting, missed = _list_arcs(cache, into, unsigned(end))
+        for row in range(waiting):
+            state, at = cache.listed[row] >> unsigned(32), cache.listed[row] & unsigned(2**32 - 1)
+            successors[arcs - first_arc + row, 0] = packed[state, 0] + entries[at + _FIRST]
+            successors[arcs - first_arc + row, last_word] = packed[state, last_word] + entries[at + _LAST]
+            into.intensities[arcs + row] = cache.intensities[at]
+            if len(into.labels):
+                into.labels[arcs + row] = entries[at + _TRANSITION]
+        counts[EXPANDED], counts[ARCS] = expanded, arcs + waiting
     return missed
 
 
 @lean_kernel
-def cached_search(net: NetArrays, into: Findings, scratch: Scratch, cache: Cache, pause_at: int) -> int:
-    """As `search`, which goes on alone once the cache is full."""
-    counts, room = into.counts, len(scratch.tags)
-    while cache.used[0] + _ROW * (len(cache.groups) + len(cache.group_of)) < len(cache.entries):
-        ready = counts[MARKINGS] + room <= len(into.packed) and counts[ARCS] + room <= len(into.targets)
-        if not ready or counts[EXPANDED] >= min(counts[MARKINGS], pause_at):
-            break
-        if _recall(cache, into, scratch.successors, scratch.tags, pause_at):
-            state = counts[EXPANDED]
-            status = search(net, into, scratch, state + 1)
-            if counts[EXPANDED] == state:
-                return status
-            _remember(cache, into, scratch, state)
-    return search(net, into, scratch, pause_at)
+def expand_many(
+    net: NetArrays, into: Findings, scratch: Scratch, cache: Cache, end: int, successors: Ints
+) -> bool:
+    """Markings before `end`, while their successors fit; those are left to be numbered.
+
+    False if the cache is of no more use: it is full, or the rule has a fault or a wider layout to tell of.
+    """
+    first_arc = into.counts[ARCS]
+    while _recall(cache, into, end, successors[into.counts[ARCS] - first_arc :]):
+        if not _learn(net, into, scratch, cache, into.counts[EXPANDED]):
+            return False
+    return True

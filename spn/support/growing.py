@@ -13,8 +13,9 @@ import numpy as np
 _LARGE = 2**22  # bytes, from which NumPy asks for huge pages for a new array
 
 
-def grown(size: int) -> int:
-    return size * 4 if size < 2**16 else size * 2 if size < 2**21 else size + size // 4
+def grown(size: int, *, slim: bool = False) -> int:
+    """The next number of rows. Rows of a few bytes grow fast for longer, which spares copies."""
+    return size * 4 if size < (2**20 if slim else 2**16) else size * 2 if size < 2**21 else size + size // 4
 
 
 def resize(array: np.ndarray, rows: int, *, zeros: bool = True) -> None:

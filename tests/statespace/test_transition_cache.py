@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import spn
 from spn.net.model import flatten
-from spn.statespace import transition_cache
+from spn.statespace import reachability, transition_cache
 from spn.statespace.ordering import lexical_order
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
@@ -37,9 +37,11 @@ def random_net(rng, places, faulty):
 def with_and_without(program, labelled, most, start):
     """All that the search gives, each way, and the number of caches made."""
     found, made, new_cache = [], [], transition_cache.new_cache
-    for first in (start, 2**62):
+    for first in (start, 2**40):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(transition_cache, "FROM_MARKINGS", first)
+            patch.setattr(reachability, "_WIDE_FRONTIER", 8)
+            patch.setattr(reachability, "_WORTH_SHARING", 500)
             patch.setattr(
                 transition_cache, "new_cache", lambda *given: made.append(new_cache(*given)) or made[-1]
             )

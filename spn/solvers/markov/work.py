@@ -20,8 +20,8 @@ Item = TypeVar("Item")
 SLICE = 2e8
 """The work after which a kernel returns to Python, so that Ctrl-C acts within a fifth of a second."""
 
-WORTH_SHARING = 500_000
-"""From so many arcs on, rows are shared among threads: a product then takes far longer than waking one."""
+WORTH_SHARING = 1_200_000
+"""From so many arcs on, rows are shared among threads: a product then takes four wake-ups' time."""
 
 _MOST_PAIRS = 4  # of threads; products are bound by memory traffic
 

@@ -110,6 +110,7 @@ def test_fewer_digits_than_elimination_would_give_are_not_settled_for(monkeypatc
 
 
 def test_threads_do_not_change_a_digit(iterating, monkeypatch):
+    monkeypatch.setattr("spn.solvers.markov.work.WORTH_SHARING", 500_000)
     chain, lengths = product(*[queue(46, 1, 1)] * 3)
     results = []
     for threads in "13":

@@ -55,6 +55,7 @@ class UniformizedSteps:
         given = (matrix.starts, matrix.columns, horizon.exits, horizon.stop, self.step, start, forward)
         self._end, longest = _prepare(*given, self._stay, self._reach)
         self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
+        self._hubs = longest > LONG_ROW
         self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 8)
         self._listed = -1
         self._diagonals, self._until_diagonals = NO_DIAGONALS, _DIAGONALS_AFTER * len(matrix.columns)
@@ -100,7 +101,8 @@ class UniformizedSteps:
         held = self.vector[: self._end] >= self._faint
         if 2 * _LIST_COST * np.count_nonzero(held) < self._end:
             size, states = self._chain.size, np.flatnonzero(held)
-            self._list, self._arriving = np.empty(size, np.uint32), np.zeros((size, 2))
+            self._list, self._arriving = np.empty(size, np.uint32), np.zeros(size)
+            self._spilt = np.zeros(size if self._hubs else 0)  # what TwoSum recovers
             self._list[: len(states)], self._listed, self.dropped = (
                 states,
                 len(states),
@@ -111,7 +113,16 @@ class UniformizedSteps:
 
     def _advance_list(self, rewards: Floats, records: Floats) -> int:
         chain, mass = self._chain, self.vector
-        arrays = (chain.starts, chain.targets, chain.rates, self._stay, self.step, mass, self._arriving)
+        arrays = (
+            chain.starts,
+            chain.targets,
+            chain.rates,
+            self._stay,
+            self.step,
+            mass,
+            self._arriving,
+            self._spilt,
+        )
         most = int(min(chain.size / _LIST_COST, 2 * self._listed + 100))
         count, self._listed = _advance_list(
             *arrays, self._list, self._listed, most, self._faint, rewards, records
@@ -238,6 +249,7 @@ def _advance_list(
     step: float,
     mass: Floats,
     arriving: Floats,
+    spilt: Floats,
     states: Ints,
     listed: int,
     most: int,
@@ -254,22 +266,26 @@ def _advance_list(
                 total, error = two_sum(total, rewards[row, states[index]] * mass[states[index]])
                 lost += error
             records[count, row] += total + lost
-        found = listed
+        found = unsigned(listed)
         for index in range(listed):
             state = states[index]
-            for arc in range(unsigned(starts[state]), unsigned(starts[state + np.uint32(1)])):
-                target, flow = np.uint32(targets[arc]), rates[arc] * step * mass[state]
-                if mass[target] + arriving[target, 0] == 0.0 and flow > 0.0:
-                    states[found], found = target, found + 1
-                arriving[target, 0], error = two_sum(arriving[target, 0], flow)
-                arriving[target, 1] += error
-                cost += 4
+            first, last, moving = starts[state], starts[state + np.uint32(1)], step * mass[state]
+            for arc in range(unsigned(first), unsigned(last)):
+                target, flow = np.uint32(targets[arc]), rates[arc] * moving
+                before = arriving[target]
+                if (mass[target] + before == 0.0) & (flow > 0.0):
+                    states[found], found = target, found + unsigned(1)
+                arriving[target], error = two_sum(before, flow)
+                if len(spilt):
+                    spilt[target] += error
+            cost += 4 * (last - first)
         listed = 0
         for index in range(found):
             state = states[index]
-            held = stay[state] * mass[state] + (arriving[state, 0] + arriving[state, 1])
-            mass[state] = arriving[state, 0] = arriving[state, 1] = 0.0
-            if held >= faint and stay[state] >= 0.0:
-                mass[state], states[listed], listed = held, state, listed + 1
-        count, cost = count + 1, cost + found * (8 + 2 * len(rewards)) + 10
+            held, arriving[state] = stay[state] * mass[state] + arriving[state], 0.0
+            if len(spilt):
+                held, spilt[state] = held + spilt[state], 0.0
+            kept = (held >= faint) & (stay[state] >= 0.0)
+            mass[state], states[unsigned(listed)], listed = held if kept else 0.0, state, listed + kept
+        count, cost = count + 1, cost + signed(found) * (8 + 2 * len(rewards)) + 10
     return count, listed

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,7 @@ VECTORS = 9
 """How many vectors a solve holds, with those of its sweeps."""
 
 _DIVERGED = 1e8  # a residual that has grown so much has lost half of a double's digits
+_LONG_VECTOR = 250_000  # a pass over fewer entries takes about as long as waking a thread
 
 Ranges = list[tuple[int, int]]
 
@@ -112,7 +113,12 @@ def combine(
     ranges: Ranges, x: Floats, a: float, y: Floats, b: float, z: Floats, c: float, u: Floats
 ) -> Floats:
     """Sets x = a x + b y + c z, and gives its products with u, with itself and with ones."""
-    return np.add.reduce(in_parallel(lambda rows: _combine(x, a, y, b, z, c, u, *rows), ranges))
+    return np.add.reduce(over_entries(lambda rows: _combine(x, a, y, b, z, c, u, *rows), ranges))
+
+
+def over_entries(task: Callable[[tuple[int, int]], Any], ranges: Ranges) -> list[Any]:
+    """A pass over vectors, which is too brief to share unless they are long."""
+    return in_parallel(task, ranges) if ranges[-1][1] >= _LONG_VECTOR else [task(rows) for rows in ranges]
 
 
 def dot(a: Floats, b: Floats) -> float:

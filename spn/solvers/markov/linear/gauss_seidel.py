@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from spn.solvers.markov.diagonals import block_sums, diagonals_of, has_entries
-from spn.solvers.markov.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine
+from spn.solvers.markov.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine, over_entries
 from spn.solvers.markov.linear.incomplete import IncompleteFactors
 from spn.solvers.markov.matrix import Matrix, rate_at
 from spn.solvers.markov.work import Work, row_ranges
@@ -102,7 +102,7 @@ class GaussSeidel:
     def norm(self, residual: Floats) -> float:
         """The sum of the entries of the equations' own residual if `forward`, and else the largest."""
         totals, peaks = np.transpose(
-            in_parallel(lambda rows: _norms(residual, self._exits, *rows), self.ranges)
+            over_entries(lambda rows: _norms(residual, self._exits, *rows), self.ranges)
         )
         return float(totals.sum() if self._forward or np.isnan(totals).any() else peaks.max())
 

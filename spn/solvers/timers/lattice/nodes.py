@@ -22,9 +22,10 @@ from spn.solvers.timers.lattice.scheme import (
     Forms,
 )
 from spn.statespace.packing import move_slots, number, tag_of
+from spn.statespace.reachability import table_size
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
-from spn.support.growing import grown, resize, table_size
+from spn.support.growing import grown, resize
 from spn.support.kernels import inner_kernel, lean_kernel
 
 _EXPANDED, _NODES, _ARCS, _WEIGHTS = range(4)
