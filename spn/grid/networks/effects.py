@@ -48,6 +48,8 @@ class Effects:
         self.shares = np.zeros((len(zones), WAYS))
         self.shares[:, BACKUP], self.shares[:, SWITCHING] = self.by_remote, self.by_any - self.by_remote
         self.shares[np.arange(len(zones)), self.otherwise] = 1 - self.by_any
+        self.unsure = self.shares.max(axis=1) < 1
+        """For each zone, whether its way back is left to chance."""
 
     def at_zones(self, outages: Uncertain) -> Uncertain:
         """The yearly sum of each amount for a load in each zone."""

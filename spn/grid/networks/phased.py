@@ -61,10 +61,11 @@ class Phased:
         """That a tie suffices, unless it has a chance of its own."""
         return self._values.get("q", 1.0)
 
-    def setting(self, way: int, repair_hours: float) -> dict[str, float] | None:
-        """None where only the repair can help."""
-        if way in (SHORT, UNRELIEVED) and "q" not in self._values:
-            return None
+    def solves(self, way: int, effects: Effects) -> bool:
+        """Whether this way back needs the net: not if nobody takes it, or if only the repair can help."""
+        return way == BACKUP or ("q" in self._values and bool(effects.shares[:, way].any()))
+
+    def setting(self, way: int, repair_hours: float) -> dict[str, float]:
         wanted = {"delta": 1 / repair_hours, "q": float(way == BACKUP)} | (
             {"r": 0.0} if way == UNRELIEVED else {}
         )
@@ -81,13 +82,13 @@ class Phased:
         found = fixed_outages(hours, self._limits)  # which stands for repairs that take no time
         cases = np.flatnonzero(hours > 0)
         for way in (BACKUP, SHORT, UNRELIEVED) if len(cases) else ():
-            settings = [self.setting(way, hours[case]) for case in cases]
-            if way != BACKUP and (settings[0] is None or not effects.shares[:, way].any()):
+            if not self.solves(way, effects):
                 _put(found, cases, way, found[cases, REPAIR])
                 continue
+            settings = [self.setting(way, hours[case]) for case in cases]
             if way == BACKUP and not self.recovery.shipped:
-                self.solver.check_lasts(self.back, {**self.params, **(settings[0] or {})})
-            phases = self.solver.unpacked(self.solver.each([setting or {} for setting in settings]))
+                self.solver.check_lasts(self.back, {**self.params, **settings[0]})
+            phases = self.solver.unpacked(self.solver.each(settings))
             _put(found, cases, way, self._amounts(phases, _WAITING))
             if way == BACKUP:
                 _put(found, cases, REPAIR, self._amounts(phases, _UNREPAIRED))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from spn.grid.amounts import checked_amount
+from spn.grid.amounts import checked_amount, whole
 from spn.grid.networks.display import NetworkReport
 from spn.grid.networks.effects import Effects
 from spn.grid.networks.indices import HOURS_PER_YEAR, Figures, Findings, feeders_of, findings
@@ -73,7 +72,8 @@ def network(
     0.77
     """
     settings = _settings(switching_hours, momentary_minutes, cemi, celid_hours)
-    levels, momentary = _levels(quantiles, seed), settings["momentary_minutes"] / 60
+    seed = whole("the seed", seed, 0)
+    levels, momentary = _levels(quantiles), settings["momentary_minutes"] / 60
     times = Thresholds(settings["switching_hours"], momentary, max(settings["celid_hours"], momentary))
     given = (
         failures_per_km,
@@ -104,8 +104,8 @@ def network(
         notes += _recovery_notes(grid, phased)
     if not levels:
         yearly = Uncertain(np.empty(0), np.empty(0))
-    elif phased or (effects.shares.max(axis=1) < 1).any():
-        yearly, years = simulated_quantiles(effects, phased, times, levels, int(seed))
+    elif phased or effects.unsure.any():
+        yearly, years = simulated_quantiles(effects, phased, times, levels, seed)
         notes.append(f"the quantiles of SAIDI come from {years:,} simulated years, with 95% intervals")
     else:
         added = found.sections["saidi"].value / np.where(effects.failures > 0, effects.failures, 1.0)
@@ -120,19 +120,15 @@ def network(
 def _settings(
     switching_hours: float, momentary_minutes: float, cemi: int, celid_hours: float
 ) -> dict[str, float]:
-    if not isinstance(cemi, Integral) or not 1 <= cemi <= _MOST_INTERRUPTIONS:
-        raise SpnError(f"--cemi must be a whole number from 1 to {_MOST_INTERRUPTIONS}, not {cemi!r}")
     return {
         "switching_hours": checked_amount("--switching-hours", switching_hours, HOURS_PER_YEAR),
         "momentary_minutes": checked_amount("--momentary-minutes", momentary_minutes, 60 * HOURS_PER_YEAR),
-        "cemi": int(cemi),
+        "cemi": whole("--cemi", cemi, 1, _MOST_INTERRUPTIONS),
         "celid_hours": checked_amount("--celid-hours", celid_hours, HOURS_PER_YEAR),
     }
 
 
-def _levels(quantiles: Iterable[float], seed: int) -> list[float]:
-    if not isinstance(seed, Integral) or seed < 0:
-        raise SpnError(f"the seed must be a whole number from 0 on, not {seed!r}")
+def _levels(quantiles: Iterable[float]) -> list[float]:
     levels = [
         as_number(p, "a quantile") for p in (quantiles if isinstance(quantiles, Iterable) else [quantiles])
     ]

@@ -78,7 +78,7 @@ def _shares(effects: Effects, zone: Ints, random: np.random.Generator) -> Floats
     """For each failure, the shares of all customers that come back in each way."""
     zones = effects.zones
     own = zones.gathered(effects.load_zone, effects.customers) / effects.customers.sum()
-    behind, unsure = zones.behind(own), effects.shares.max(axis=1) < 1
+    behind, unsure = zones.behind(own), effects.unsure
     sure = zones.gathered(zones.parent, effects.shares * (behind * ~unsure)[:, None])
     sure[:, REPAIR] += own
     sure[:, effects.reclosing] += behind[zones.tripped] - behind
@@ -105,11 +105,12 @@ def _durations(
         assert phased is not None
         mean, members = float(hours[members[0], REPAIR]), random.permutation(members)
         for way in (BACKUP, SHORT, UNRELIEVED) if mean else ():
-            setting = phased.setting(way, mean)
-            if setting is None or (way != BACKUP and not effects.shares[:, way].any()):
+            if not phased.solves(way, effects):
                 continue
             measures = {"repair": "time_to(repaired)", "back": f"time_to({phased.back})"}
-            net, _ = Request(phased.recovery.net, measures=measures).flattened(phased.params | setting)
+            net, _ = Request(phased.recovery.net, measures=measures).flattened(
+                phased.params | phased.setting(way, mean)
+            )
             runs = runs_of(net, len(members), int(random.integers(2**62)))
             repair, back = runs[np.argsort(runs[:, 0], kind="stable")].T
             if way == BACKUP:

@@ -141,9 +141,10 @@ def _means(design: Design, crews: int, tally: Tally) -> dict[str, Uncertain]:
     """An interval allows for one more run with a leg out for long, and for failures too rare to show."""
     sections, failure = design.sections, design.failure
     at_risk = np.maximum.reduceat(sections.from_here * (failure > 0), sections.starts)
-    rare = np.add.reduceat(failure * (failure * tally.count < _RARE), sections.starts)
+    unseen = failure * (failure * tally.count < _RARE)
+    rare = np.add.reduceat(unseen, sections.starts)
     # A failure cuts off its own load, and takes the tie from the other leg.
-    rare_kw = np.add.reduceat(failure * (failure * tally.count < _RARE) * sections.from_here, sections.starts)
+    rare_kw = np.add.reduceat(unseen * sections.from_here, sections.starts)
     rare_kw += np.where(sections.others >= 0, rare[sections.others], 0.0) * at_risk
     jobs = np.minimum(np.add.reduceat(failure, sections.starts), 1.0).sum()
     hours = (1 + jobs / crews) / design.params["delta"] * at_risk.any()
