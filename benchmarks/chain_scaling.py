@@ -65,6 +65,7 @@ def bandwidth(cards):
     import spn
     from spn.net.model import flatten
     from spn.solvers.ctmc import markovian_program
+    from spn.solvers.markov.diagonals import diagonals_of
     from spn.solvers.markov.finite_time.timeline import pose
     from spn.solvers.markov.finite_time.uniformized_steps import NO_REWARDS, UniformizedSteps
     from spn.solvers.markov.matrix import Matrices
@@ -79,9 +80,11 @@ def bandwidth(cards):
     stepper = UniformizedSteps(
         pose(chain, None, np.ones(1), None, 0), matrix, np.ones(chain.size), forward=True
     )
+    while stepper.taken < 5:  # by then it has found the diagonals
+        stepper.advance(NO_REWARDS, np.empty((1, 0)))
     step = best_seconds(lambda: stepper.advance(NO_REWARDS, np.empty((1, 0))))
-    rates = matrix.codes if len(matrix.codes) else matrix.rates
-    moved = matrix.starts.nbytes + matrix.columns.nbytes + rates.nbytes + 3 * stepper.vector.nbytes
+    spans = diagonals_of(matrix).spans
+    moved = spans.nbytes + 8 * int(np.diff(spans).sum()) + 3 * stepper.vector.nbytes
     pairs = np.ones((usable_cores(), 2, moved // 16 // usable_cores()))
     stream = 1.5 * pairs.nbytes / best_seconds(lambda: in_parallel(lambda p: np.add(*p, out=p[0]), pairs))
     print(f"kanban cards={cards}: a product takes {step * 1e9 / len(chain.targets):.2f} ns for each arc")

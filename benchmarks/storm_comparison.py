@@ -160,10 +160,11 @@ def compare(folder, model, size, measures, limit):
         ours = in_child("--spn", net, measure, model.parameter, size)
         theirs = in_child("--storm", export, formula_for(export, measure), limit)
         ours["difference"] = abs(ours["value"] - theirs["value"]) / max(1, abs(ours["value"]))
+        theirs["given_chain"] = model.export == "drn"
         over = "" if "finished" in theirs else "over "
         print_row(
             label(model, size), f"{ours['markings']:,}", f"`{measure}`", f"{ours['difference']:.0e}",
-            f"{ours['one']:.2f}", f"{ours['two']:.2f}",
+            f"{ours['one']:.3f}", f"{ours['two']:.3f}",
             f"{theirs['ordinary']:.2f}", f"{over}{theirs['sound']:.2f}",
             *(f"{theirs['ordinary'] / ours[cores]:.1f}" for cores in ("one", "two")),
             f"{ours['megabytes']:.0f}", f"{theirs['megabytes']:.0f}",
@@ -186,19 +187,30 @@ def print_heading(*cells):
 
 
 def summarize(rows):
-    print_heading("Storm's time over spn's", "Geometric mean", "Least")
+    print_heading("Storm's time over spn's", "Rows", "Geometric mean", "Least")
+    alike = [row for row in rows if not row[2]["given_chain"]]
     for mode in ("ordinary", "sound"):
-        bound = "over " * (mode == "sound" and any("finished" not in theirs for *_, theirs in rows))
         for cores, words in [("one", "one core"), ("two", "two cores")]:
-            ratios = [theirs[mode] / ours[cores] for _, ours, theirs in rows]
-            mean = statistics.geometric_mean(ratios)
-            print_row(f"The {mode} mode, spn on {words}", f"{bound}{mean:.1f}", f"{min(ratios):.1f}")
+            for chosen in [rows, alike] if 0 < len(alike) < len(rows) else [rows]:
+                bound = "over " * (mode == "sound" and any("finished" not in theirs for *_, theirs in chosen))
+                ratios = [theirs[mode] / ours[cores] for _, ours, theirs in chosen]
+                which = (
+                    f"all {len(rows)}" if chosen is rows else f"the {len(alike)} where both build the chain"
+                )
+                mean = statistics.geometric_mean(ratios)
+                print_row(
+                    f"The {mode} mode, spn on {words}", which, f"{bound}{mean:.1f}", f"{min(ratios):.1f}"
+                )
     ladders = defaultdict(list)
     for name, ours, theirs in rows:
         ladders[name].append(1e9 * ours["one"] / theirs["arcs"])
-    print_heading("Ladder", "Nanoseconds an arc, on one core", "Most over least")
+    print_heading(
+        "Ladder", "Nanoseconds an arc, on one core", "Most over least", "Most over a smaller size's"
+    )
     for name, paces in ladders.items():
-        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces), f"{max(paces) / min(paces):.1f}")
+        rise = max(pace / min(paces[: k + 1]) for k, pace in enumerate(paces))
+        spread = max(paces) / min(paces)
+        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces), f"{spread:.1f}", f"{rise:.1f}")
 
 
 def main():

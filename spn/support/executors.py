@@ -71,7 +71,11 @@ def local_processes(most: int | None = None) -> Iterator[Executor]:
 
 
 class _Processes(Executor):
-    """Unlike ProcessPoolExecutor it can stop running tasks, and a dead worker costs only its own."""
+    """It can stop running tasks, which ProcessPoolExecutor cannot, and a dead worker costs only its own.
+
+    In loky 3.7 a dead worker fails every task that waits. It does not fork either, so its workers load the
+    kernels again, which adds over two seconds to a sweep.
+    """
 
     def __init__(self, count: int) -> None:
         self._max_workers = count

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.solvers.markov.work import row_ranges, row_slices
+from spn.solvers.markov.work import WORTH_SHARING, row_ranges, row_slices
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
@@ -15,7 +15,7 @@ from spn.support.kernels import inner_kernel, lean_kernel
 from spn.support.threads import in_parallel
 
 _CODES = 2**16  # a net has few different rates, so an arc needs 2 bytes for its rate in place of 8
-_WORTH_CODING = 100_000  # arcs; fewer fit in a core's cache anyway
+_WORTH_CODING = 1500  # arcs; a product over fewer takes microseconds either way
 _MOST_LAYERS = 1000  # no choice of method turns on a greater depth
 _EXACT_SHAPE = 4096  # states; a layer is then misjudged by a 4,096th of the chain at most
 _NO_CODES = np.empty(0, np.uint16)
@@ -77,7 +77,7 @@ def outflow(chain: Chain, weights: Floats | Bools = _EVERYWHERE) -> Floats:
     """Each state's total rate, every arc weighted by its target, to within two roundings."""
     totals = np.empty(chain.size)
     arrays = (chain.starts, chain.targets, chain.rates, np.asarray(weights, np.float64), totals)
-    if len(chain.targets) < _WORTH_CODING:
+    if len(chain.targets) < WORTH_SHARING:
         _sum_rows(*arrays, 0, chain.size)
     else:
         in_parallel(lambda rows: _sum_rows(*arrays, *rows), row_ranges(chain.starts))

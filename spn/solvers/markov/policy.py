@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spn.solvers.markov.finite_time.following import forward_steps
 from spn.solvers.markov.finite_time.horizon import Horizon, Schedule
 from spn.solvers.markov.finite_time.laguerre import has_room, march, shift_count
 from spn.solvers.markov.finite_time.projection import project
@@ -27,7 +28,7 @@ from spn.solvers.markov.finite_time.resolvents import ByElimination, BySweeps
 from spn.solvers.markov.finite_time.squaring import square, squaring_cost
 from spn.solvers.markov.finite_time.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.markov.finite_time.uniformization import uniformization_cost, uniformize
-from spn.solvers.markov.finite_time.uniformized_steps import SLACK, forward_steps, step_cost
+from spn.solvers.markov.finite_time.uniformized_steps import SLACK, step_cost
 from spn.solvers.markov.linear.amd import amd_order
 from spn.solvers.markov.linear.corrector import Choice, Method, Preconditioners
 from spn.solvers.markov.linear.gauss_seidel import sweep_cost

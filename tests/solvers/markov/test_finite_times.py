@@ -10,13 +10,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from spn.solvers.markov import transient_distribution
+from spn.solvers.markov.finite_time import following
+from spn.solvers.markov.finite_time.following import forward_steps
+from spn.solvers.markov.finite_time.horizon import DEEP, SHALLOW
 from spn.solvers.markov.finite_time.laguerre import march
 from spn.solvers.markov.finite_time.resolvents import ByElimination, BySweeps
 from spn.solvers.markov.finite_time.squaring import square
 from spn.solvers.markov.finite_time.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.markov.finite_time.timeline import pose
 from spn.solvers.markov.finite_time.uniformization import uniformize
-from spn.solvers.markov.finite_time.uniformized_steps import forward_steps
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.work import Work
 from spn.solvers.questions import Question
@@ -122,6 +124,28 @@ def test_mass_that_spreads_after_it_has_been_listed():
     chain = chain_of(hall + rooms, sources, np.arange(1, hall + rooms), rates)
     value, error = ask(chain, Question("mean", 1.0 * (np.arange(chain.size) >= hall)), times=[4990, 5100])[0]
     assert np.abs(value - stats.poisson.sf(hall - 1, [4990, 5100])).max() <= error.max() < 1e-8
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**32), st.sampled_from([SHALLOW, DEEP, 1e-12]), st.booleans())
+def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, floor, stopping):
+    """A queue that soon fills, beside two slow counters. At the coarse floor the loss shows in the error."""
+    fast, *slow = np.random.default_rng(seed).uniform([30, 1, 1], [60, 2, 2])
+    counters = [chain_of(61, range(60), range(1, 61), rate) for rate in slow]
+    chain, (_, first, second) = product(queue(30, fast, fast * floor**0.25), *counters)
+    times, rewards = np.array([3.0, 8.0]), np.array([first >= 10, first >= 50, first < 99], float)
+    stop = second >= 20 if stopping else None
+    horizon = pose(chain, stop, times, rewards * (1 if stop is None else ~stop), 0)._replace(floor=floor)
+    windows, new_window = [], following._Window
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(following, "_Window", lambda *given: windows.append(1) or new_window(*given))
+        stepper = forward_steps(horizon, Matrices(chain))
+        *_, (values, errors) = uniformize(horizon, stepper, Work(chain, Limits()), np.inf)
+    lasting = stats.poisson.cdf(19, slow[1] * times) if stopping else 1.0
+    exact = (stats.poisson.sf([[9], [49], [-1]], slow[0] * times) * lasting).T
+    assert windows or floor == DEEP
+    assert (np.abs(values - exact) <= errors + 1e-13 * exact).all()
+    assert (errors <= 1e-11 * exact + horizon.resolution()).all()
 
 
 def all_down(units, times):

@@ -13,9 +13,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from spn.solvers.markov.finite_time.following import forward_steps
 from spn.solvers.markov.finite_time.horizon import Horizon, Schedule
 from spn.solvers.markov.finite_time.uniformization import uniformize
-from spn.solvers.markov.finite_time.uniformized_steps import forward_steps
 from spn.solvers.markov.matrix import Matrices
 from spn.solvers.markov.work import Work
 from spn.statespace.chain import Chain

@@ -12,15 +12,10 @@ from collections import deque
 
 import numpy as np
 
+from spn.solvers.markov.finite_time.following import forward_steps
 from spn.solvers.markov.finite_time.horizon import Attempts, Horizon
 from spn.solvers.markov.finite_time.uniformization import mean_beyond, uniformize
-from spn.solvers.markov.finite_time.uniformized_steps import (
-    NO_REWARDS,
-    SLACK,
-    UniformizedSteps,
-    forward_steps,
-    step_cost,
-)
+from spn.solvers.markov.finite_time.uniformized_steps import NO_REWARDS, SLACK, UniformizedSteps, step_cost
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.work import Work
 from spn.solvers.numerics.compensated import UNIT

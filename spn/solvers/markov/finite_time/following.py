@@ -1,0 +1,188 @@
+"""Uniformized steps that follow the mass, where it lies in a small part of the chain. The method is ours.
+
+Mass that is on the move goes through a list of states, which leaves out those that hold less than the floor.
+Mass that stays is stepped in a window: a copy of its part of the chain, where a step costs a seventh as much.
+What leaves the window is gathered in one more state. If that is more than the list could have left out, the
+steps are taken again with the list. Either way mass is only ever lost, and `dropped` bounds the loss.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spn.solvers.markov.finite_time.horizon import Horizon
+from spn.solvers.markov.finite_time.uniformized_steps import UniformizedSteps, step_cost
+from spn.solvers.markov.matrix import Matrices, restricted
+from spn.solvers.markov.work import SLICE
+from spn.solvers.numerics.compensated import two_sum
+from spn.support.arrays import Floats, Ints
+from spn.support.kernels import lean_kernel, signed, unsigned
+
+_LIST_COST = 3.5  # of a state on the list, in states of a range
+_LOOK_EVERY = 64  # steps; a look at where the mass lies costs less than one
+_WORTH_LISTING = 2000  # states; a step over fewer takes microseconds
+_WORTH_A_WINDOW = 500  # states; with fewer, a span of steps is shorter than the calls around it
+_SPAN = 128  # steps in a window between two looks at what has left it
+_SOONEST = 16  # steps with the list between two windows; twice as many after each that did not last
+_MOST_HOPS, _MARGIN = 8, 1.25  # a window reaches so far beyond the list, and has so many times its states
+
+
+def forward_steps(horizon: Horizon, matrices: Matrices) -> UniformizedSteps:
+    kind = _Following if horizon.chain.size > _WORTH_LISTING else UniformizedSteps
+    return kind(horizon, matrices.by_target, horizon.start, forward=True)
+
+
+class _Following(UniformizedSteps):
+    """`vector` is out of date while there is a window, so a horizon that asks for it gets none."""
+
+    _listed = -1
+    _window: _Window | None = None
+    _next_look, _wait = _LOOK_EVERY, _SOONEST
+
+    def cost(self, rewards: int) -> float:
+        if self._window:
+            return self._window.steps.cost(rewards)
+        if self._listed < 0:
+            return super().cost(rewards)
+        states, chain = _LIST_COST * self._listed, self._horizon.chain
+        return step_cost(states, states * len(chain.targets) / chain.size, rewards)
+
+    def advance(self, rewards: Floats, records: Floats) -> int:
+        if self._window and (count := self._advance_window(self._window, rewards, records)):
+            return count
+        records = records[: self._next_look - self.taken]
+        if self._listed >= 0:
+            count = self._advance_list(rewards, records)
+        else:
+            count = super().advance(rewards, records)
+        if self.taken >= self._next_look:
+            self._next_look = self.taken + max(_LOOK_EVERY, self.taken // 8)
+            if self._listed < 0:
+                self._consider_list()
+            elif self._listed >= _WORTH_A_WINDOW and self._horizon.rewards is not None:
+                self._window = _Window(self._horizon, self._list[: self._listed], self.vector)
+        return count
+
+    def _consider_list(self) -> None:
+        size, floor = self._horizon.chain.size, self._horizon.floor
+        held = self.vector[: self._end] >= floor
+        if 2 * _LIST_COST * np.count_nonzero(held) < self._end:
+            self._list, self._arriving = np.empty(size, np.uint32), np.zeros(size)
+            self._spilt = np.zeros(size if self._hubs else 0)  # what TwoSum recovers
+            self._vectors[~self.taken & 1, : self._end] = 0.0
+            self.vector[: self._end] *= held
+            self._relist(np.flatnonzero(held))
+            # A step loses size * floor at most. Twice that covers a span that is no longer than the steps
+            # before it and loses all at its start; once more covers what has been cut off here.
+            self.dropped = 4 * size * floor
+
+    def _relist(self, states: Ints) -> None:
+        self._list[: len(states)], self._listed = states, len(states)
+
+    def _advance_list(self, rewards: Floats, records: Floats) -> int:
+        chain, mass = self._horizon.chain, self.vector
+        arrays = (chain.starts, chain.targets, chain.rates, self._stay, self.step, mass)
+        most = int(min(chain.size / _LIST_COST, 2 * self._listed + 100))
+        listing = (self._arriving, self._spilt, self._list, self._listed, most, self._horizon.floor)
+        count, self._listed = _advance_list(*arrays, *listing, rewards, records)
+        self.taken += count
+        states = self._list[: self._listed]
+        if count & 1:
+            self.vector[states], mass[states] = mass[states], 0.0
+        self._end = max(self._end, int(self._reach[states.max(initial=0)]))
+        if _LIST_COST * self._listed > self._end:
+            self._listed, self._next_look = -1, self.taken + _LOOK_EVERY
+        return count
+
+    def _advance_window(self, window: _Window, rewards: Floats, records: Floats) -> int:
+        """No steps if too much has left the window, which is then closed."""
+        before, found = window.steps.vector[1:].copy(), np.zeros_like(records[: min(_SPAN, self.taken)])
+        inside = np.zeros((len(rewards), len(before) + 1))
+        inside[:, 1:] = rewards[:, window.states]
+        count = window.steps.advance(inside, found)
+        if window.steps.vector[0] <= count * self._horizon.chain.size * self._horizon.floor:
+            window.steps.vector[0], self.taken = 0.0, self.taken + count
+            records[:count] += found[:count]
+            return count
+        self._vectors[:, window.states] = 0.0
+        self.vector[window.states] = before
+        self._relist(window.states[before > 0])
+        self._end = max(self._end, int(self._reach[window.states[-1]]))
+        self._wait = _SOONEST if window.steps.taken > 2 * _SPAN else 2 * self._wait
+        self._window, self._next_look = None, self.taken + self._wait
+        return 0
+
+
+class _Window:
+    """Its state 0 stands for all that lies outside."""
+
+    def __init__(self, horizon: Horizon, listed: Ints, mass: Floats) -> None:
+        chain, states = horizon.chain, np.sort(listed).astype(np.int32)
+        rim = states
+        for _ in range(_MOST_HOPS):
+            firsts, counts = chain.starts[rim], chain.starts[rim + 1] - chain.starts[rim]
+            arcs = np.repeat(firsts + counts - counts.cumsum(), counts) + np.arange(counts.sum())
+            targets = chain.targets[arcs]
+            rim = np.unique(targets[states.take(states.searchsorted(targets), mode="clip") != targets])
+            if not 0 < len(rim) <= _MARGIN * len(listed) - len(states):
+                break
+            states = np.sort(np.append(states, rim))
+        part = horizon._replace(
+            chain=restricted(chain, states, np.zeros(len(states))),
+            stop=np.append(False, horizon.stop[states]),
+            exits=np.append(0.0, horizon.exits[states]),
+        )
+        self.states = states
+        start = np.append(0.0, mass[states])
+        self.steps = UniformizedSteps(part, Matrices(part.chain).by_target, start, forward=True)
+
+
+@lean_kernel
+def _advance_list(
+    starts: Ints,
+    targets: Ints,
+    rates: Floats,
+    stay: Floats,
+    step: float,
+    mass: Floats,
+    arriving: Floats,
+    spilt: Floats,
+    states: Ints,
+    listed: int,
+    most: int,
+    faint: float,
+    rewards: Floats,
+    records: Floats,
+) -> tuple[int, int]:
+    """Steps in place until the list is longer than `most`. Gives the steps taken and the list's length."""
+    count = cost = 0
+    while count < len(records) and cost < SLICE and (listed <= most or count == 0):
+        for row in range(len(rewards)):
+            total = lost = 0.0
+            for index in range(listed):
+                total, error = two_sum(total, rewards[row, states[index]] * mass[states[index]])
+                lost += error
+            records[count, row] += total + lost
+        found = unsigned(listed)
+        for index in range(listed):
+            state = states[index]
+            first, last, moving = starts[state], starts[state + np.uint32(1)], step * mass[state]
+            for arc in range(unsigned(first), unsigned(last)):
+                target, flow = np.uint32(targets[arc]), rates[arc] * moving
+                before = arriving[target]
+                if (mass[target] + before == 0.0) & (flow > 0.0):
+                    states[found], found = target, found + unsigned(1)
+                arriving[target], error = two_sum(before, flow)
+                if len(spilt):
+                    spilt[target] += error
+            cost += 4 * (last - first)
+        listed = 0
+        for index in range(found):
+            state = states[index]
+            held, arriving[state] = stay[state] * mass[state] + arriving[state], 0.0
+            if len(spilt):
+                held, spilt[state] = held + spilt[state], 0.0
+            kept = (held >= faint) & (stay[state] >= 0.0)
+            mass[state], states[unsigned(listed)], listed = held if kept else 0.0, state, listed + kept
+        count, cost = count + 1, cost + signed(found) * (8 + 2 * len(rewards)) + 10
+    return count, listed
