@@ -43,6 +43,7 @@ NO_DIAGONALS = Diagonals(np.empty((0, 2), np.uint64), np.empty(0, np.uint64))
 
 
 def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
+    """`NO_DIAGONALS` where few blocks would gain: rows are then read faster without blocks."""
     if not len(matrix.codes):
         return NO_DIAGONALS
     # Each range of rows has room for an entry for every other arc. Memory that is not used is not touched.
@@ -55,7 +56,7 @@ def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
         _gather(*matrix[:3], *ranges[k], at, sweeping, slots, spans, entries)
 
     in_parallel(fill, range(len(ranges)))
-    return Diagonals(spans, entries)
+    return Diagonals(spans, entries) if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
 
 
 @inner_kernel

@@ -117,6 +117,7 @@ def _uniformization(
         and horizon.fastest * float(horizon.times[-1]) >= _STEPS_WORTH_SORTING
         and uniformization_cost(horizon) <= allowance
         and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
+        and 2 * np.count_nonzero(horizon.stop) < chain.size
         and search_shape(chain).width >= _WIDTH_WORTH_SORTING
     ):
         explain("sorting the markings", states=chain.size)

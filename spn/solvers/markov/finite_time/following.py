@@ -12,9 +12,10 @@ import numpy as np
 
 from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.finite_time.uniformized_steps import UniformizedSteps, step_cost
-from spn.solvers.markov.matrix import Matrices, restricted
+from spn.solvers.markov.matrix import Matrices
 from spn.solvers.markov.work import SLICE
 from spn.solvers.numerics.compensated import two_sum
+from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import lean_kernel, signed, unsigned
 
@@ -95,12 +96,13 @@ class _Following(UniformizedSteps):
         return count
 
     def _advance_window(self, window: _Window, rewards: Floats, records: Floats) -> int:
-        """No steps if too much has left the window, which is then closed."""
+        """No steps if too much leaves the window, or if it is nearly empty. It is then closed."""
         before, found = window.steps.vector[1:].copy(), np.zeros_like(records[: min(_SPAN, self.taken)])
         inside = np.zeros((len(rewards), len(before) + 1))
         inside[:, 1:] = rewards[:, window.states]
-        count = window.steps.advance(inside, found)
-        if window.steps.vector[0] <= count * self._horizon.chain.size * self._horizon.floor:
+        used = 2 * _LIST_COST * np.count_nonzero(before >= self._horizon.floor) > len(before)
+        count = window.steps.advance(inside, found) if used else 0
+        if count and window.steps.vector[0] <= count * self._horizon.chain.size * self._horizon.floor:
             window.steps.vector[0], self.taken = 0.0, self.taken + count
             records[:count] += found[:count]
             return count
@@ -117,24 +119,38 @@ class _Window:
     """Its state 0 stands for all that lies outside."""
 
     def __init__(self, horizon: Horizon, listed: Ints, mass: Floats) -> None:
-        chain, states = horizon.chain, np.sort(listed).astype(np.int32)
-        rim = states
+        states = rim = np.sort(listed).astype(np.int32)
         for _ in range(_MOST_HOPS):
-            firsts, counts = chain.starts[rim], chain.starts[rim + 1] - chain.starts[rim]
-            arcs = np.repeat(firsts + counts - counts.cumsum(), counts) + np.arange(counts.sum())
-            targets = chain.targets[arcs]
-            rim = np.unique(targets[states.take(states.searchsorted(targets), mode="clip") != targets])
+            targets = horizon.chain.targets[_arcs_from(horizon, rim)[1]]
+            rim = np.unique(targets[_numbers(states, targets) == 0])
             if not 0 < len(rim) <= _MARGIN * len(listed) - len(states):
                 break
             states = np.sort(np.append(states, rim))
-        part = horizon._replace(
-            chain=restricted(chain, states, np.zeros(len(states))),
-            stop=np.append(False, horizon.stop[states]),
-            exits=np.append(0.0, horizon.exits[states]),
+        sources, arcs = _arcs_from(horizon, states)
+        starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
+        chain = Chain(starts, _numbers(states, horizon.chain.targets[arcs]), horizon.chain.rates[arcs], start)
+        exits = np.append(0.0, horizon.exits[states])
+        part = horizon._replace(chain=chain, stop=np.zeros(chain.size, np.bool_), exits=exits)
+        self.states, self.steps = (
+            states,
+            UniformizedSteps(part, Matrices(chain).by_target, start, forward=True),
         )
-        self.states = states
-        start = np.append(0.0, mass[states])
-        self.steps = UniformizedSteps(part, Matrices(part.chain).by_target, start, forward=True)
+
+
+def _arcs_from(horizon: Horizon, states: Ints) -> tuple[Ints, Ints]:
+    """The positions of their sources, and the arcs. Mass vanishes on those into a stop state."""
+    firsts = horizon.chain.starts[states]
+    counts = horizon.chain.starts[states + 1] - firsts
+    sources = np.repeat(np.arange(len(states)), counts)
+    arcs = (firsts + counts - counts.cumsum())[sources] + np.arange(len(sources))
+    kept = ~horizon.stop[horizon.chain.targets[arcs]]
+    return sources[kept], arcs[kept]
+
+
+def _numbers(states: Ints, targets: Ints) -> Ints:
+    """In a window of these sorted states."""
+    positions = states.searchsorted(targets)
+    return np.where(states.take(positions, mode="clip") == targets, positions + 1, 0).astype(np.int32)
 
 
 @lean_kernel

@@ -21,6 +21,8 @@ from spn.support.kernels import inner_kernel, lean_kernel
 
 _RECORDS = 2**16  # rewards held between two weighings, which then stay in the cache
 _BETWEEN_LOOKS = 1e7  # work between two looks at the error, which take far less
+# Within so many steps the mass may be found to lie in a few states, and a step then costs so many times less.
+_SETTLING, _MOST_GAINED = 512, 16
 
 
 def steps_to(mean: float, floor: float) -> float:
@@ -49,7 +51,8 @@ def uniformize(horizon: Horizon, stepper: UniformizedSteps, work: Work, allowanc
     sums, running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
     while stepper.taken < last:
         cost, taken = stepper.cost(width), stepper.taken
-        if (mean - taken) * cost > allowance or allowance < 0:
+        hope = _MOST_GAINED if taken < _SETTLING else 1
+        if (mean - taken) * cost > hope * allowance or allowance < 0:
             break
         if horizon.rewards is None:
             records = stepper.vector[None].copy()

@@ -24,7 +24,7 @@ SLACK = 1.02
 NO_REWARDS = np.empty((0, 0))
 
 _CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
-_DIAGONALS_AFTER = 2  # whole products; about what finding them costs
+_DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
 
 
 def step_cost(states: float, arcs: float, rewards: int) -> float:
@@ -65,8 +65,8 @@ class UniformizedSteps:
 
     def advance(self, rewards: Floats, records: Floats) -> int:
         """Take up to a step for each row of `records`, adding the rewards before it there. Says how many."""
-        if self._until_diagonals < 0 and self._diagonals is NO_DIAGONALS:
-            self._diagonals = diagonals_of(self._matrix)
+        if self._until_diagonals < 0:
+            self._diagonals, self._until_diagonals = diagonals_of(self._matrix), np.inf
         given = (self._stay, self._reach, self.step, self._vectors, self.taken, rewards)
         arrays = (*self._matrix, *self._diagonals, *given)
         if self._end > self._ranges[0] and self._matrix.starts[self._end] >= WORTH_SHARING:
@@ -148,12 +148,12 @@ def _advance(
     end: int,
 ) -> tuple[int, int]:
     """Gives the number of steps taken and the end of the states that the next one must cover."""
-    count, cost = 0, 0.0
+    count, cost, rows = 0, 0.0, LANES if len(spans) else _CHUNK
     while count < len(records) and cost < SLICE and (count == 0 or starts[end] < WORTH_SHARING):
         old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
         for begin in range(first, end, _CHUNK):
             low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < end else end)
-            for base in range(begin, signed(high), LANES):
+            for base in range(begin, signed(high), rows):
                 if has_entries(spans, base, end):
                     stays, inflows = load(stay, base), block_sums(spans, entries, rates, base, old, old, 0, 0)
                     masses = stays * load(old, base) + inflows * step
@@ -163,7 +163,7 @@ def _advance(
                         where_bits(at_least(masses, NEGLIGIBLE) & at_least(stays, 0.0), masses, zeros()),
                     )
                     continue
-                for state in range(unsigned(base), min(unsigned(base + LANES), high)):
+                for state in range(unsigned(base), min(unsigned(base + rows), high)):
                     mass = stay[state] * old[state] + step * _inflow(
                         starts, columns, codes, rates, old, state
                     )

@@ -154,10 +154,11 @@ def _sweep(
     last: int,
 ) -> None:
     """Rows outside first:last belong to other threads, and are read as they were before the sweep."""
-    blocks = (last - first + LANES - 1) // LANES
+    rows = LANES if len(spans) else last - first
+    blocks = (last - first + rows - 1) // rows
     for turn in range(blocks):
-        base = first + LANES * (turn if rising else blocks - 1 - turn)
-        end = min(base + LANES, last)
+        base = first + rows * (turn if rising else blocks - 1 - turn)
+        end = min(base + rows, last)
         if has_entries(spans, base, last):
             # No arc stays in the block, so an entry that begins before it lies before it.
             low, count = (first, base - first) if rising else (base, max(0, last - LANES + 1 - base))
@@ -193,14 +194,15 @@ def _residual(
     first: int,
     last: int,
 ) -> None:
-    for base in range(first, last, LANES):
+    rows = LANES if len(spans) else last - first
+    for base in range(first, last, rows):
         if has_entries(spans, base, last):
             totals = (
                 block_sums(spans, entries, rates, base, x, x, 0, 0) + load(exits, base) * load(x, base) * -1.0
             )
             store(out, base, totals + load(source, base) if len(source) else totals)
             continue
-        for state in range(unsigned(base), unsigned(min(base + LANES, last))):
+        for state in range(unsigned(base), unsigned(min(base + rows, last))):
             total = -exits[state] * x[state]
             for entry in range(starts[state], starts[state + unsigned(1)]):
                 total += rate_at(codes, rates, entry) * x[unsigned(columns[entry])]
