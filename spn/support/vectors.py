@@ -7,15 +7,25 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 """Doubles in a vector. On kanban and polling, products take a tenth less time than with 8."""
+
+
+@cache
+def has_wide_vectors() -> bool:
+    """AVX2 or better. With SSE2 alone, masked lanes took half as long again as plain rows; ARM is untried."""
+    try:
+        return bool(binding.get_host_cpu_features().get("avx2"))
+    except RuntimeError:  # LLVM cannot tell on every system
+        return False
 
 
 def vector_at(context: Any, builder: Any, kind: Any, array: Any, start: Any, lanes: int) -> Any:

@@ -21,7 +21,7 @@ from spn.solvers.markov.work import row_ranges
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
-from spn.support.vectors import LANES, load, where_bits, zeros
+from spn.support.vectors import LANES, has_wide_vectors, load, where_bits, zeros
 
 LONG_ROW = 64
 """A block with a longer row is read by rows, so that such a row can be summed with more care."""
@@ -44,7 +44,7 @@ NO_DIAGONALS = Diagonals(np.empty((0, 2), np.uint64), np.empty(0, np.uint64))
 
 def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
     """`NO_DIAGONALS` where few blocks would gain: rows are then read faster without blocks."""
-    if not len(matrix.codes):
+    if not (len(matrix.codes) and has_wide_vectors()):
         return NO_DIAGONALS
     # Each range of rows has room for an entry for every other arc. Memory that is not used is not touched.
     spans = np.zeros(((len(matrix.starts) - 1) // LANES, 2), np.uint64)

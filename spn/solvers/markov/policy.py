@@ -38,6 +38,7 @@ from spn.solvers.markov.work import Work
 from spn.statespace.chain import Chain
 from spn.support.arrays import Ints
 from spn.support.explanation import explain
+from spn.support.vectors import has_wide_vectors
 
 # Measures over time
 
@@ -110,23 +111,28 @@ def _uniformization(
     horizon: Horizon, matrices: Matrices, work: Work, allowance: float
 ) -> Generator[Any, None, bool]:
     """In the end it says whether it got to the last time."""
-    chain = horizon.chain
-    if (
-        chain.lexical_order
-        and horizon.rewards is not None
-        and horizon.fastest * float(horizon.times[-1]) >= _STEPS_WORTH_SORTING
-        and uniformization_cost(horizon) <= allowance
-        and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
-        and 2 * np.count_nonzero(horizon.stop) < chain.size
-        and search_shape(chain).width >= _WIDTH_WORTH_SORTING
-    ):
-        explain("sorting the markings", states=chain.size)
-        horizon = horizon.reordered(chain.lexical_order())
+    if (order := horizon.chain.lexical_order) and _repays_sorting(horizon, work, allowance):
+        explain("sorting the markings", states=horizon.chain.size)
+        horizon = horizon.reordered(order())
         matrices = Matrices(horizon.chain)
     stepper = forward_steps(horizon, matrices)
     attempts = uniformize(horizon, stepper, work, allowance)
     yield from work.metered("uniformization", attempts, states=horizon.chain.size)
     return stepper.taken * stepper.step > horizon.times[-1]
+
+
+def _repays_sorting(horizon: Horizon, work: Work, allowance: float) -> bool:
+    """Whether many steps will cover most of a wide chain, and there is room for a copy of it."""
+    chain = horizon.chain
+    return (
+        horizon.fastest * float(horizon.times[-1]) >= _STEPS_WORTH_SORTING
+        and horizon.rewards is not None
+        and has_wide_vectors()
+        and uniformization_cost(horizon) <= allowance
+        and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
+        and 2 * np.count_nonzero(horizon.stop) < chain.size
+        and search_shape(chain).width >= _WIDTH_WORTH_SORTING
+    )
 
 
 def _squaring(horizon: Horizon, work: Work) -> Schedule:

@@ -17,6 +17,14 @@ from spn.solvers.questions import Question
 from tests.solvers.markov.chains import ask, assert_true, chain_of, cycle, product, queue
 
 
+@pytest.fixture(scope="module", autouse=True)
+def on_any_machine():
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("diagonals", "policy"):
+            patch.setattr(f"spn.solvers.markov.{module}.has_wide_vectors", lambda: True)
+        yield
+
+
 def banded_chain(rng, size):
     """Runs of arcs of one rate and distance: short and long ones, repeated ones, and a hub."""
     states, arcs = np.arange(size), []
