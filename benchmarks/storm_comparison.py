@@ -9,11 +9,13 @@ in both modes of stormpy: the sound one, which it takes if given no environment,
 Times run from reading the model to having the value, so building the chain counts, and loading libraries and
 compiling kernels do not. Storm builds its chain once for both modes. A short solve by spn is the best of
 three, and so is a short one by Storm. A sound solve that passes its time limit is stopped, and counts as
-having taken that long.
+having taken that long. The time for each arc is the best of three on one core, as the rungs of a ladder are
+minutes apart; the ratios use the first of those alone.
 
 Storm reads a PRISM export. A net with immediate transitions reaches it as a finished chain, so there only spn
-pays for exploring and for removing vanishing markings. The measures over time are integrals and first
-passages, because stormpy 2.0.0 answers an instantaneous reward at time t with its value at 2t.
+pays for exploring and for removing vanishing markings; `storm_automaton` gives Storm the net. The measures
+over time are integrals and first passages, because stormpy 2.0.0 answers an instantaneous reward at time t
+with its value at 2t.
 """
 
 import argparse
@@ -36,6 +38,7 @@ TIME, TOL = 10, 1e-6
 AGREEMENT = 1e-4  # the ordinary mode's precision is a stopping rule and no bound
 SOUND_SECONDS = {"small": 60, "quick": 4, "full": 300}
 SHORT = 0.3  # seconds; a shorter run is repeated, as noise would be much of it
+LARGE = 400_000  # arcs; in a smaller chain, reading and preparing the net is much of the time
 
 
 class Model(NamedTuple):
@@ -130,9 +133,11 @@ def time_spn(path, measure, parameter, size):
 
     os.environ["SPN_THREADS"] = "2"
     result = solve()  # loads the kernels that this size needs
-    for name, cores in [("one", "1"), ("two", "2")]:
+    seconds = []
+    for cores in "1211":
         os.environ["SPN_THREADS"] = cores
-        tell(**{name: timed(solve)[0]})
+        seconds.append(timed(solve)[0])
+    tell(one=seconds[0], two=seconds[1], best=min(seconds[0], *seconds[2:]))
     value = result[measure]
     tell(markings=result.markings, value=value if isinstance(value, float) else value[0])
 
@@ -201,16 +206,16 @@ def summarize(rows):
                 print_row(
                     f"The {mode} mode, spn on {words}", which, f"{bound}{mean:.1f}", f"{min(ratios):.1f}"
                 )
-    ladders = defaultdict(list)
+    ladders = defaultdict(dict)
     for name, ours, theirs in rows:
-        ladders[name].append(1e9 * ours["one"] / theirs["arcs"])
-    print_heading(
-        "Ladder", "Nanoseconds an arc, on one core", "Most over least", "Most over a smaller size's"
-    )
+        ladders[name][theirs["arcs"]] = 1e9 * ours["best"] / theirs["arcs"]
+    print_heading("Ladder", "Nanoseconds an arc, on one core", "Most over least", f"From {LARGE:,} arcs on")
     for name, paces in ladders.items():
-        rise = max(pace / min(paces[: k + 1]) for k, pace in enumerate(paces))
-        spread = max(paces) / min(paces)
-        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces), f"{spread:.1f}", f"{rise:.1f}")
+        large = [pace for arcs, pace in paces.items() if arcs >= LARGE]
+        spreads = [
+            f"{max(some) / min(some):.1f}" if len(some) > 1 else "" for some in (paces.values(), large)
+        ]
+        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces.values()), *spreads)
 
 
 def main():

@@ -39,18 +39,18 @@ class Program:
     """The GENERAL transitions."""
     arc_constants: Ints
     """The constants that multiplicities and updates read."""
-    _operands: dict[int, tuple[int, int]]
+    _code: _Code
 
     def operands(self, query: Query) -> tuple[int, int]:
         """Those of a query's reward and condition; one that it lacks is the constant 1."""
-        return self._operands[id(query)]
+        return self._code.operands[id(query)]
 
     def places_of(self, transition: int) -> frozenset[int]:
         """All that its enabling, its intensity and its firing read or change."""
-        return _compiled[self.net.structure].places_of(transition)
+        return self._code.places_of(transition)
 
     def places_read(self, operands: Iterable[int]) -> frozenset[int]:
-        return _compiled[self.net.structure].places_read(operands)
+        return self._code.places_read(operands)
 
     def new_stack(self) -> Floats:
         return np.empty(self.stack_size)
@@ -67,7 +67,7 @@ def compile_net(net: FlatNet) -> Program:
     arcs = code.arcs.copy()
     firing.count_constant_arcs(arcs, constants)
     arrays = NetArrays(code.transitions, arcs, code.order, code.immediates, code.instructions, constants)
-    return Program(net, arrays, code.stack_size, code.timers, code.arc_constants, code.operands)
+    return Program(net, arrays, code.stack_size, code.timers, code.arc_constants, code)
 
 
 def exponential_rate(transition: Transition) -> Expr | None:

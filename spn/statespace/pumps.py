@@ -66,10 +66,11 @@ def plainly_bounded(net: FlatNet) -> bool:
 def find_pump(graph: Graph) -> Pump | None:
     """A shortest one along the tree in which the search found the markings of a labelled graph."""
     assert graph.labels is not None
-    found, arcs = np.unique(graph.targets, return_index=True)
+    # Markings are numbered as they are found, so the first arc to each sets a new record.
+    arcs = np.flatnonzero(np.diff(np.maximum.accumulate(graph.targets), prepend=0))
+    found = graph.targets[arcs]
     parents, fired = np.full(graph.size, -1), np.zeros(graph.size, np.int64)
     parents[found], fired[found] = np.searchsorted(graph.starts, arcs, side="right") - 1, graph.labels[arcs]
-    parents[0] = -1
     markings, program = np.ascontiguousarray(graph.markings()), graph.program
     total = len(program.net.transitions)
     trial = _Trial(

@@ -1,9 +1,9 @@
 """A search that recalls what a group of transitions did when its places last held the same tokens.
 
 A transition touches few places, so a large chain shows it the same few local markings again and again.
-Caching local transitions is from LTSmin (Blom, van de Pol and Weber, 2010). A marking with any group not
-in the cache is expanded by the firing rule, and the cache only copies what that did. So the graph, its
-order and its faults are the same with the cache and without.
+Caching local transitions is known from the model checker LTSmin. A marking with any group not in the cache
+is expanded by the firing rule, and the cache only copies what that did. So the graph, its order and its
+faults are the same with the cache and without.
 """
 
 from __future__ import annotations
@@ -28,12 +28,12 @@ FROM_MARKINGS = 1024
 _MOST_WORDS = 2  # here a marking is always a first and a last word, which may be the same one
 _SLOT_BITS = 17
 _ROWS = 2**16  # of entries: 2 MB, and the slots stay under half full
-_MOST_LOCAL = 4096  # markings of a group; kanban and polling are level from 1,000 on
+_MOST_LOCAL = 4096  # markings of a group; the entries of a few such groups fill a core's cache
 _USUAL = 8  # firings of a group in one marking, at most
 
 # Columns of `groups`. A group's places are the bits of two masks. An immediate group is passed over while its
 # gate, a place that all its members need, is empty. Only the lowest level that has a firing counts.
-_FIRST, _LAST, _GATE_FIRST, _GATE_LAST, _UNGATED, _LEVEL = np.arange(6, dtype=unsigned)
+_FIRST, _LAST, _GATE_FIRST, _GATE_LAST, _GATED, _LEVEL = np.arange(6, dtype=unsigned)
 _TIMED, _NO_LEVEL = 2**40, 2**41
 # An entry begins with a row of its two masked words, its group and its count: twice its arcs, plus one if it
 # fires at all. A row for each arc follows: what it adds to the two words, its intensity and its transition.
@@ -81,7 +81,7 @@ def new_cache(program: Program, found: Findings) -> Cache | None:
             if 2 * len(np.unique(local)) > len(local):
                 return None
         group_of[members] = len(rows)
-        rows.append([first, last, *(masks([gate]) if gate >= 0 else [1, 0]), gate < 0, level])
+        rows.append([first, last, *masks([gate] * (gate >= 0)), gate >= 0 and level < _TIMED, level])
     entries = np.empty(_ROWS * _ROW, np.int64)
     entries[_COUNT] = _OUTRANKED  # where an empty slot leads
     return Cache(
@@ -176,9 +176,8 @@ def _list_arcs(cache: Cache, into: Findings, end: np.uint64) -> tuple[np.uint64,
             outranked = groups[group, _LEVEL] > winning
             if outranked and groups[group, _LEVEL] == _TIMED:
                 break
-            if groups[group, _LEVEL] < _TIMED and not (
-                (first | groups[group, _UNGATED]) & groups[group, _GATE_FIRST]
-                | last & groups[group, _GATE_LAST]
+            if groups[group, _GATED] and not (
+                first & groups[group, _GATE_FIRST] | last & groups[group, _GATE_LAST]
             ):
                 continue
             local = first & groups[group, _FIRST], last & groups[group, _LAST]

@@ -10,10 +10,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from spn.support.arrays import Floats
 
 LANES = 16
 """Doubles in a vector. On kanban and polling, products take a tenth less time than with 8."""
@@ -26,6 +29,14 @@ def has_wide_vectors() -> bool:
         return bool(binding.get_host_cpu_features().get("avx2"))
     except RuntimeError:  # LLVM cannot tell on every system
         return False
+
+
+def aligned_zeros(rows: int, least: int) -> Floats:
+    """Rows of at least so many doubles, each aligned so that vectors load from it faster."""
+    width = -(-least // LANES) * LANES
+    memory = np.zeros(rows * width + LANES)
+    first = -memory.ctypes.data % (8 * LANES) // 8
+    return memory[first : first + rows * width].reshape(rows, width)
 
 
 def vector_at(context: Any, builder: Any, kind: Any, array: Any, start: Any, lanes: int) -> Any:

@@ -130,7 +130,7 @@ def _repays_sorting(horizon: Horizon, work: Work, allowance: float) -> bool:
         and has_wide_vectors()
         and uniformization_cost(horizon) <= allowance
         and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
-        and 2 * np.count_nonzero(horizon.stop) < chain.size
+        and 2 * int(horizon.stop.sum()) <= chain.size
         and search_shape(chain).width >= _WIDTH_WORTH_SORTING
     )
 

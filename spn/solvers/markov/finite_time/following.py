@@ -1,7 +1,7 @@
 """Uniformized steps that follow the mass, where it lies in a small part of the chain. The method is ours.
 
 Mass that is on the move goes through a list of states, which leaves out those that hold less than the floor.
-Mass that stays is stepped in a window: a copy of its part of the chain, where a step costs a seventh as much.
+Mass that stays is stepped in a window: a copy of its part of the chain, whose steps cost a few times less.
 What leaves the window is gathered in one more state. If that is more than the list could have left out, the
 steps are taken again with the list. Either way mass is only ever lost, and `dropped` bounds the loss.
 """

@@ -16,7 +16,7 @@ from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordere
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
-from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
+from spn.support.vectors import LANES, aligned_zeros, at_least, load, store, where_bits, zeros
 
 SLACK = 1.02
 """Steps come this much faster than the fastest state is left, so that they have no period."""
@@ -44,9 +44,9 @@ class UniformizedSteps:
         self.taken = 0
         self.dropped = size * NEGLIGIBLE
         """The most mass that one step drops."""
-        self._stay, self._reach = np.empty(size), np.empty(size, np.int32)
-        self._vectors = np.zeros((2, size))
-        self._vectors[0] = start
+        self._stay, self._reach = aligned_zeros(1, size)[0, :size], np.empty(size, np.int32)
+        self._vectors = aligned_zeros(2, size)
+        self._vectors[0, :size] = start
         given = (matrix.starts, matrix.columns, horizon.exits, horizon.stop, self.step, start, forward)
         self._end, longest = _prepare(*given, self._stay, self._reach)
         self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
@@ -57,7 +57,7 @@ class UniformizedSteps:
 
     @property
     def vector(self) -> Floats:
-        return self._vectors[self.taken & 1]
+        return self._vectors[self.taken & 1, : len(self._stay)]
 
     def cost(self, rewards: int) -> float:
         """Of the next step."""

@@ -39,7 +39,7 @@ class PoissonEquation:
         self, rewards: Sequence[Floats], goals: Sequence[Goal], reserve: float
     ) -> list[tuple[float, float]]:
         """Values and errors, with `reserve` of the work left over."""
-        room = 7 * len(self._chain.targets) + 8 * (VECTORS + 7) * self._chain.size <= self._work.memory
+        room = 9 * len(self._chain.targets) + 8 * (VECTORS + 7) * self._chain.size <= self._work.memory
         if len(rewards) >= MANY_REWARDS and room:
             spans = [float(np.ptp(reward)) or 1.0 for reward in rewards]
             wanted = min(goal.needed(1e-3 * span) / span for goal, span in zip(goals, spans, strict=True))
