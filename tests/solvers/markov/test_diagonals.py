@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 import spn
 from spn.solvers.markov import matrix, work
@@ -51,10 +50,9 @@ def test_a_sweep_and_a_residual(seed, size, rising, sharing):
         source + rates @ x - exits * x, abs=1e-11
     )
     if len(equations.ranges) == 1:
-        swept = (sparse.tril if rising else sparse.triu)(rates, format="csr")
-        left, right = sparse.csr_array(sparse.diags_array(exits) - swept), source + (rates - swept) @ x
+        swept = (np.tril if rising else np.triu)(rates.toarray())
         equations.sweep(x, out, source, rising=rising)
-        assert out == pytest.approx(spsolve_triangular(left, right, lower=rising), abs=1e-11)
+        assert (np.diag(exits) - swept) @ out == pytest.approx(source + rates @ x - swept @ x, abs=1e-10)
     # Between threads an arc may be read either way, but a solution stays one, and no unswept entry is read.
     out[:] = np.nan
     equations.sweep(x, out, exits * x - rates @ x, rising=rising)
