@@ -90,7 +90,8 @@ class GaussSeidel:
         self._sweeps, self._lift, self._lift_sum = sweeps, lift, lift.sum()
         shadow = np.random.default_rng(0).random(len(source))
         shadow -= 0.5
-        return bicgstab(self, residual, shadow, stop, self._work)
+        solved, self._factors = bicgstab(self, residual, shadow, stop, self._work), None  # frees them
+        return solved
 
     def apply(self, vector: Floats, total: float, image: Floats, against: Floats) -> Applied:
         self._relax(vector, image, NO_SOURCE, self._sweeps)
