@@ -93,6 +93,7 @@ class _Code:
             [s for *_, operand in self._arcs for s in self._reads(operand, firing.CONSTANT)], np.int64
         )
         self._places: dict[int, frozenset[int]] = {}
+        self._read: dict[tuple[int, ...], frozenset[int]] = {}
         kinds = self.transitions[:, firing.KIND]
         self.order = _order(structure.transitions)
         self.immediates = int(np.sum(kinds == firing.IMMEDIATE))
@@ -125,7 +126,9 @@ class _Code:
         return self._places[transition]
 
     def places_read(self, operands: Iterable[int]) -> frozenset[int]:
-        return frozenset(place for operand in operands for place in self._reads(operand, firing.TOKENS))
+        if (key := tuple(operands)) not in self._read:  # a sweep asks again at every point
+            self._read[key] = frozenset(p for operand in key for p in self._reads(operand, firing.TOKENS))
+        return self._read[key]
 
     def _reads(self, operand: int, kind: int) -> Iterator[int]:
         """The constants or the places."""
