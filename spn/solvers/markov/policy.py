@@ -297,7 +297,7 @@ def corrections(shared: Preconditioners, reserve: float) -> Iterator[Choice]:
     else:
         if shared.depth > _LONG_TRIAL and shared.incomplete:
             yield Choice(Method.INCOMPLETE, trial=_SHORT_TRIAL / 3, within=_MULTILEVEL_SWEEPS / 6)
-            del shared.incomplete  # for its memory
+            shared.incomplete = None  # it has failed on this chain, and the next method needs its memory
         else:
             trial = _LONG_TRIAL if shared.depth <= _LONG_TRIAL else _SHORT_TRIAL
             yield Choice(Method.SWEEPS, trial=trial, within=_MULTILEVEL_SWEEPS / 2)
