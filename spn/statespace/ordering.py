@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spn.statespace.packing import MASK, SHIFT, WORD, WORD_BITS
+from spn.statespace.packing import MASK, WORD_BITS, unpacked
 from spn.statespace.program import Program
 from spn.support.arrays import Ints
 
@@ -23,11 +23,11 @@ def lexical_order(program: Program, layout: Ints, packed: Ints) -> Ints:
     keys: list[Ints] = []
     free = 0
     for place in reverse_cuthill_mckee(sparse.csr_array(incidence.T @ incidence), symmetric_mode=True):
-        word, shift, mask = layout[place, [WORD, SHIFT, MASK]].tolist()
-        if free < mask.bit_length():
+        width = int(layout[place, MASK]).bit_length()
+        if free < width:
             keys.insert(0, np.zeros(len(packed), np.int64))
             free = WORD_BITS - 1
-        keys[0] <<= mask.bit_length()
-        keys[0] |= (packed[:, word] >> shift) & mask
-        free -= mask.bit_length()
+        keys[0] <<= width
+        keys[0] |= unpacked(layout[[place]], packed)[:, 0]
+        free -= width
     return np.lexsort(keys).astype(np.int32)

@@ -92,7 +92,6 @@ class _Code:
         self.arc_constants = np.array(
             [s for *_, operand in self._arcs for s in self._reads(operand, firing.CONSTANT)], np.int64
         )
-        self._places: dict[int, frozenset[int]] = {}
         self._read: dict[tuple[int, ...], frozenset[int]] = {}
         kinds = self.transitions[:, firing.KIND]
         self.order = _order(structure.transitions)
@@ -118,12 +117,10 @@ class _Code:
         return [*row, len(self._arcs), *map(self._operand, parts)]
 
     def places_of(self, transition: int) -> frozenset[int]:
-        if transition not in self._places:
-            row = self.transitions[transition].tolist()
-            arcs = self._arcs[row[firing.INPUTS] : row[firing.END]]
-            operands = [row[firing.GUARD], row[firing.INTENSITY], *(operand for *_, operand in arcs)]
-            self._places[transition] = self.places_read(operands) | {place for place, *_ in arcs}
-        return self._places[transition]
+        row = self.transitions[transition].tolist()
+        arcs = self._arcs[row[firing.INPUTS] : row[firing.END]]
+        operands = [row[firing.GUARD], row[firing.INTENSITY], *(operand for *_, operand in arcs)]
+        return self.places_read(operands) | {place for place, *_ in arcs}
 
     def places_read(self, operands: Iterable[int]) -> frozenset[int]:
         if (key := tuple(operands)) not in self._read:  # a sweep asks again at every point

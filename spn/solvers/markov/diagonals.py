@@ -18,6 +18,7 @@ import numpy as np
 
 from spn.solvers.markov.matrix import Matrix
 from spn.solvers.markov.work import row_ranges
+from spn.statespace.packing import MIXER
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
@@ -27,7 +28,6 @@ LONG_ROW = 64
 """A block with a longer row is read by rows, so that such a row can be summed with more care."""
 
 _SLOT_BITS = 10
-_MIXER = unsigned(0x9E3779B97F4A7C15)
 # An entry holds its first column, the code of its rate, and its rows, from these bits on.
 _CODE, _ROWS = unsigned(32), unsigned(48)
 _KEY = unsigned(2**48 - 1)
@@ -112,7 +112,7 @@ def _gather(
                     unsigned(column - lane) <= unsigned(size - LANES)
                 )
                 key = unsigned(column - lane) | unsigned(codes[arc]) << _CODE
-                slot = (key * _MIXER) >> unsigned(64 - _SLOT_BITS)
+                slot = (key * MIXER) >> unsigned(64 - _SLOT_BITS)
                 entries[used] = key
                 index = begin + min(slots[slot] - begin, used - begin)
                 fresh = unsigned(entries[index] & (_KEY | bit) != key)

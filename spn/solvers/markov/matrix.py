@@ -10,6 +10,7 @@ import numpy as np
 from spn.solvers.markov.work import WORTH_SHARING, row_ranges, row_slices
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
+from spn.statespace.packing import MIXER
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 from spn.support.threads import in_parallel
@@ -160,7 +161,7 @@ def _encode(bits: Ints, codes: Ints, table: Ints) -> bool:
     distinct = 0
     for entry in range(len(bits)):
         key = bits[entry]
-        slot = np.uint16((key * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(48))
+        slot = np.uint16((key * MIXER) >> np.uint64(48))
         while table[slot] != key:
             if table[slot] == 0:
                 table[slot] = key

@@ -131,10 +131,8 @@ class _Window:
         chain = Chain(starts, _numbers(states, horizon.chain.targets[arcs]), horizon.chain.rates[arcs], start)
         exits = np.append(0.0, horizon.exits[states])
         part = horizon._replace(chain=chain, stop=np.zeros(chain.size, np.bool_), exits=exits)
-        self.states, self.steps = (
-            states,
-            UniformizedSteps(part, Matrices(chain).by_target, start, forward=True),
-        )
+        self.states = states
+        self.steps = UniformizedSteps(part, Matrices(chain).by_target, start, forward=True)
 
 
 def _arcs_from(horizon: Horizon, states: Ints) -> tuple[Ints, Ints]:

@@ -116,9 +116,8 @@ def _prepare(
 @inner_kernel
 def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: int) -> float:
     first, last = starts[state], starts[state + unsigned(1)]
-    total = lost = (
-        0.0  # a long row is summed with TwoSum, so that one hub does not set the bound of every step
-    )
+    # A long row is summed with TwoSum, so that one hub does not set the bound of every step.
+    total = lost = 0.0
     if last - first <= LONG_ROW:
         for entry in range(first, last):
             total += rate_at(codes, rates, entry) * vector[columns[entry]]
