@@ -67,7 +67,7 @@ def bandwidth(cards):
     from spn.solvers.ctmc import markovian_program
     from spn.solvers.markov.diagonals import diagonals_of
     from spn.solvers.markov.finite_time.timeline import pose
-    from spn.solvers.markov.finite_time.uniformized_steps import NO_REWARDS, UniformizedSteps
+    from spn.solvers.markov.finite_time.uniformized_steps import UniformizedSteps
     from spn.solvers.markov.matrix import Matrices
     from spn.statespace.reachability import explore
     from spn.statespace.space import state_space
@@ -81,8 +81,8 @@ def bandwidth(cards):
         pose(chain, None, np.ones(1), None, 0), matrix, np.ones(chain.size), forward=True
     )
     while stepper.taken < 5:  # by then it has found the diagonals
-        stepper.advance(NO_REWARDS, np.empty((1, 0)))
-    step = best_seconds(lambda: stepper.advance(NO_REWARDS, np.empty((1, 0))))
+        stepper.advance(np.empty((1, 0)))
+    step = best_seconds(lambda: stepper.advance(np.empty((1, 0))))
     spans = diagonals_of(matrix).spans
     moved = spans.nbytes + 8 * int(np.diff(spans).sum()) + 3 * stepper.vector.nbytes
     pairs = np.ones((usable_cores(), 2, moved // 16 // usable_cores()))

@@ -122,7 +122,18 @@ def _at_least(_typing: Any, values: Any, least: Any) -> Any:
     return types.uint64(_lanes, types.float64), emit
 
 
+def _sum_of(_typing: Any, values: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        kind = ir.FunctionType(double, [double, _DOUBLES])
+        add = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f64")
+        return builder.call(add, [double(0.0), arguments[0]], fastmath=("reassoc",))
+
+    return types.float64(_lanes), emit
+
+
 zeros: Any = intrinsic(_zeros)
+sum_of: Any = intrinsic(_sum_of)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 where_bits: Any = intrinsic(_where_bits)

@@ -8,6 +8,9 @@ five arcs on kanban and polling, and the loop over entries spares the guess at e
 A row's sum has the same terms as before, in another order, so bounds on its rounding stand. A block that
 would not gain has no entries, and is read by rows. So is one with an arc inside it, where that is for a
 sweep.
+
+What is left of a large product's time goes to waiting on memory. So each entry asks early for the columns
+that it would read some blocks on, and `first_alike` lets blocks share their diagonal and their rewards.
 """
 
 from __future__ import annotations
@@ -22,12 +25,13 @@ from spn.statespace.packing import MIXER
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
-from spn.support.vectors import LANES, has_wide_vectors, load, where_bits, zeros
+from spn.support.vectors import LANES, has_wide_vectors, load, prefetch, where_bits, zeros
 
 LONG_ROW = 64
 """A block with a longer row is read by rows, so that such a row can be summed with more care."""
 
-_SLOT_BITS = 10
+_SLOT_BITS, _ALIKE_BITS = 10, 14
+_AHEAD = 128  # states; on polling and kanban, 64 gained less once the chain had outgrown the cache
 # An entry holds its first column, the code of its rate, and its rows, from these bits on.
 _CODE, _ROWS = unsigned(32), unsigned(48)
 _KEY = unsigned(2**48 - 1)
@@ -59,6 +63,32 @@ def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
     return Diagonals(spans, entries) if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
 
 
+def first_alike(diagonal: Floats, rewards: Floats) -> Ints:
+    """For each whole block, where an early one begins that has the same entries in all of these vectors."""
+    firsts = np.empty(len(diagonal) // LANES, np.uint32)
+    _match(diagonal.view(np.uint64), rewards.view(np.uint64), np.zeros(2**_ALIKE_BITS, np.uint32), firsts)
+    return firsts
+
+
+@lean_kernel
+def _match(diagonal: Ints, rewards: Ints, slots: Ints, firsts: Ints) -> None:
+    """`slots` recalls the latest new block for each hash."""
+    for block in range(unsigned(len(firsts))):
+        base, mixed, difference = block * unsigned(LANES), unsigned(0), unsigned(0)
+        for state in range(base, base + unsigned(LANES)):
+            bits = diagonal[state]
+            for row in range(len(rewards)):
+                bits = bits * MIXER + rewards[row, state]
+            mixed += (bits ^ bits >> _CODE) * (MIXER + unsigned(2) * (state - base))
+        slot = ((mixed ^ mixed >> _CODE) * MIXER) >> unsigned(64 - _ALIKE_BITS)
+        known = unsigned(slots[slot])
+        for lane in range(unsigned(LANES)):
+            difference |= diagonal[base + lane] ^ diagonal[known + lane]
+            for row in range(len(rewards)):
+                difference |= rewards[row, base + lane] ^ rewards[row, known + lane]
+        firsts[block] = slots[slot] = base if difference else known
+
+
 @inner_kernel
 def has_entries(spans: Ints, state: int, end: int) -> bool:
     """Whether a block begins at this state, lies before `end`, and is not to be read by rows."""
@@ -75,11 +105,14 @@ def block_sums(
     Where those are the states from this one on, the sweep is falling, and so are the entries read.
     """
     block, total = unsigned(state) // unsigned(LANES), zeros()
-    first, last = spans[block, 0], spans[block, 1]
+    first, last, falling = spans[block, 0], spans[block, 1], count and low == state
+    ahead = -_AHEAD if falling else _AHEAD
     for index in range(first, last):
-        entry = entries[first + last - unsigned(1) - index if count and low == state else index]
+        entry = entries[first + last - unsigned(1) - index if falling else index]
         column, rate = unsigned(np.uint32(entry)), rates[np.uint16(entry >> _CODE)]
         read = new if column - unsigned(low) < unsigned(count) else old
+        prefetch(read, signed(column) + ahead)
+        prefetch(read, signed(column) + ahead + LANES // 2)
         total = total + where_bits(entry >> _ROWS, load(read, column) * rate, zeros())
     return total
 

@@ -48,14 +48,14 @@ class _Following(UniformizedSteps):
         states, chain = _LIST_COST * self._listed, self._horizon.chain
         return step_cost(states, states * len(chain.targets) / chain.size, rewards)
 
-    def advance(self, rewards: Floats, records: Floats) -> int:
-        if self._window and (count := self._advance_window(self._window, rewards, records)):
+    def advance(self, records: Floats, rewards: int = 0) -> int:
+        if self._window and (count := self._advance_window(self._window, records, rewards)):
             return count
         records = records[: self._next_look - self.taken]
         if self._listed >= 0:
-            count = self._advance_list(rewards, records)
+            count = self._advance_list(records, rewards)
         else:
-            count = super().advance(rewards, records)
+            count = super().advance(records, rewards)
         if self.taken >= self._next_look:
             self._next_look = self.taken + max(_LOOK_EVERY, self.taken // 8)
             if self._listed < 0:
@@ -80,12 +80,12 @@ class _Following(UniformizedSteps):
     def _relist(self, states: Ints) -> None:
         self._list[: len(states)], self._listed = states, len(states)
 
-    def _advance_list(self, rewards: Floats, records: Floats) -> int:
+    def _advance_list(self, records: Floats, rewards: int) -> int:
         chain, mass = self._horizon.chain, self.vector
         arrays = (chain.starts, chain.targets, chain.rates, self._stay, self.step, mass)
         most = int(min(chain.size / _LIST_COST, 2 * self._listed + 100))
         listing = (self._arriving, self._spilt, self._list, self._listed, most, self._horizon.floor)
-        count, self._listed = _advance_list(*arrays, *listing, rewards, records)
+        count, self._listed = _advance_list(*arrays, *listing, self._rewards[:rewards], records)
         self.taken += count
         states = self._list[: self._listed]
         if count & 1:
@@ -95,13 +95,11 @@ class _Following(UniformizedSteps):
             self._listed, self._next_look = -1, self.taken + _LOOK_EVERY
         return count
 
-    def _advance_window(self, window: _Window, rewards: Floats, records: Floats) -> int:
+    def _advance_window(self, window: _Window, records: Floats, rewards: int) -> int:
         """No steps if too much leaves the window, or if it is nearly empty. It is then closed."""
         before, found = window.steps.vector[1:].copy(), np.zeros_like(records[: min(_SPAN, self.taken)])
-        inside = np.zeros((len(rewards), len(before) + 1))
-        inside[:, 1:] = rewards[:, window.states]
         used = 2 * _LIST_COST * np.count_nonzero(before >= self._horizon.floor) > len(before)
-        count = window.steps.advance(inside, found) if used else 0
+        count = window.steps.advance(found, rewards) if used else 0
         if count and window.steps.vector[0] <= count * self._horizon.chain.size * self._horizon.floor:
             window.steps.vector[0], self.taken = 0.0, self.taken + count
             records[:count] += found[:count]
@@ -119,18 +117,27 @@ class _Window:
     """Its state 0 stands for all that lies outside."""
 
     def __init__(self, horizon: Horizon, listed: Ints, mass: Floats) -> None:
-        states = rim = np.sort(listed).astype(np.int32)
+        states = rim = listed.astype(np.int32)
+        numbers = np.zeros(horizon.chain.size, np.int32)  # pages that hold no state of it are not touched
         for _ in range(_MOST_HOPS):
+            numbers[rim] = 1
             targets = horizon.chain.targets[_arcs_from(horizon, rim)[1]]
-            rim = np.unique(targets[_numbers(states, targets) == 0])
+            rim = np.unique(targets[numbers[targets] == 0])
             if not 0 < len(rim) <= _MARGIN * len(listed) - len(states):
                 break
-            states = np.sort(np.append(states, rim))
+            states = np.append(states, rim)
+        states.sort()
+        numbers[states] = np.arange(1, len(states) + 1)
         sources, arcs = _arcs_from(horizon, states)
         starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
-        chain = Chain(starts, _numbers(states, horizon.chain.targets[arcs]), horizon.chain.rates[arcs], start)
+        chain = Chain(starts, numbers[horizon.chain.targets[arcs]], horizon.chain.rates[arcs], start)
         exits = np.append(0.0, horizon.exits[states])
-        part = horizon._replace(chain=chain, stop=np.zeros(chain.size, np.bool_), exits=exits)
+        assert horizon.rewards is not None
+        rewards = np.zeros((len(horizon.rewards), chain.size))
+        rewards[:, 1:] = horizon.rewards[:, states]
+        part = horizon._replace(
+            chain=chain, stop=np.zeros(chain.size, np.bool_), exits=exits, rewards=rewards
+        )
         self.states = states
         self.steps = UniformizedSteps(part, Matrices(chain).by_target, start, forward=True)
 
@@ -143,12 +150,6 @@ def _arcs_from(horizon: Horizon, states: Ints) -> tuple[Ints, Ints]:
     arcs = (firsts + counts - counts.cumsum())[sources] + np.arange(len(sources))
     kept = ~horizon.stop[horizon.chain.targets[arcs]]
     return sources[kept], arcs[kept]
-
-
-def _numbers(states: Ints, targets: Ints) -> Ints:
-    """In a window of these sorted states."""
-    positions = states.searchsorted(targets)
-    return np.where(states.take(positions, mode="clip") == targets, positions + 1, 0).astype(np.int32)
 
 
 @lean_kernel

@@ -15,7 +15,7 @@ import numpy as np
 from spn.solvers.markov.finite_time.following import forward_steps
 from spn.solvers.markov.finite_time.horizon import Attempts, Horizon
 from spn.solvers.markov.finite_time.uniformization import mean_beyond, uniformize
-from spn.solvers.markov.finite_time.uniformized_steps import NO_REWARDS, SLACK, UniformizedSteps, step_cost
+from spn.solvers.markov.finite_time.uniformized_steps import SLACK, UniformizedSteps, step_cost
 from spn.solvers.markov.matrix import Matrices, outflow
 from spn.solvers.markov.work import Work
 from spn.solvers.numerics.compensated import UNIT
@@ -108,7 +108,7 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, work: Work, allowance: 
 
 def _step_to(stepper: UniformizedSteps, steps: int, work: Work) -> None:
     while stepper.taken < steps:
-        cost, count = stepper.cost(0), stepper.advance(NO_REWARDS, np.empty((steps - stepper.taken, 0)))
+        cost, count = stepper.cost(0), stepper.advance(np.empty((steps - stepper.taken, 0)))
         work.spend(cost * count)
         work.count(products=count)
         progress.report("waiting for the steady state", stepper.taken)

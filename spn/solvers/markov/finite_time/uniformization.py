@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from spn.solvers.markov.finite_time.horizon import Attempts, Horizon
-from spn.solvers.markov.finite_time.uniformized_steps import NO_REWARDS, SLACK, UniformizedSteps, step_cost
+from spn.solvers.markov.finite_time.uniformized_steps import SLACK, UniformizedSteps, step_cost
 from spn.solvers.markov.work import Work
 from spn.solvers.numerics.compensated import UNIT
 from spn.support import progress
@@ -56,15 +56,13 @@ def uniformize(horizon: Horizon, stepper: UniformizedSteps, work: Work, allowanc
             break
         if horizon.rewards is None:
             records = stepper.vector[None].copy()
-            count = stepper.advance(NO_REWARDS, np.empty((1, 0)))
+            count = stepper.advance(np.empty((1, 0)))
             cost += 3000 + width
         else:
             count = int(min(last - taken, _RECORDS // width, _BETWEEN_LOOKS // cost)) + 1
             records = np.zeros((count, width))
             early = taken + count < first_needed
-            count = stepper.advance(
-                horizon.rewards[: horizon.integrals] if early else horizon.rewards, records
-            )
+            count = stepper.advance(records, horizon.integrals if early else width)
         _weigh(
             records[:count],
             taken,

@@ -8,7 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from spn.solvers.markov.diagonals import LONG_ROW, NO_DIAGONALS, block_sums, diagonals_of, has_entries
+from spn.solvers.markov.diagonals import (
+    LONG_ROW,
+    NO_DIAGONALS,
+    block_sums,
+    diagonals_of,
+    first_alike,
+    has_entries,
+)
 from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.matrix import Matrix, rate_at
 from spn.solvers.markov.work import SLICE, WORTH_SHARING, row_ranges
@@ -16,13 +23,12 @@ from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordere
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
-from spn.support.vectors import LANES, aligned_zeros, at_least, load, store, where_bits, zeros
+from spn.support.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
 
 SLACK = 1.02
 """Steps come this much faster than the fastest state is left, so that they have no period."""
 
-NO_REWARDS = np.empty((0, 0))
-
+_NO_REWARDS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
 _CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
 _DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
 
@@ -40,6 +46,7 @@ class UniformizedSteps:
     def __init__(self, horizon: Horizon, matrix: Matrix, start: Floats, *, forward: bool) -> None:
         size = len(start)
         self._matrix, self._horizon = matrix, horizon
+        self._rewards = horizon.rewards if forward and horizon.rewards is not None else _NO_REWARDS
         self.step = 1 / (SLACK * horizon.fastest)
         self.taken = 0
         self.dropped = size * NEGLIGIBLE
@@ -52,7 +59,8 @@ class UniformizedSteps:
         self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
         self._hubs = longest > LONG_ROW
         self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 8)
-        self._diagonals, self._until_diagonals = NO_DIAGONALS, _DIAGONALS_AFTER * len(matrix.columns)
+        self._blocks = *NO_DIAGONALS, _NONE_ALIKE
+        self._until_diagonals = _DIAGONALS_AFTER * len(matrix.columns)
         self._ranges: tuple[int, list[tuple[int, int]]] = 0, []
 
     @property
@@ -63,12 +71,17 @@ class UniformizedSteps:
         """Of the next step."""
         return step_cost(self._end, int(self._matrix.starts[self._end]), rewards)
 
-    def advance(self, rewards: Floats, records: Floats) -> int:
-        """Take up to a step for each row of `records`, adding the rewards before it there. Says how many."""
+    def advance(self, records: Floats, rewards: int = 0) -> int:
+        """Takes up to a step for each row of `records`, and says how many.
+
+        So many of the horizon's first rewards, as they are before the step, are added to that row.
+        """
         if self._until_diagonals < 0:
-            self._diagonals, self._until_diagonals = diagonals_of(self._matrix), np.inf
-        given = (self._stay, self._reach, self.step, self._vectors, self.taken, rewards)
-        arrays = (*self._matrix, *self._diagonals, *given)
+            self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
+            if len(diagonals.spans):
+                self._blocks = *diagonals, first_alike(self._stay, self._rewards)
+        given = (self._stay, self._reach, self.step, self._vectors, self.taken, self._rewards[:rewards])
+        arrays = (*self._matrix, *self._blocks, *given)
         if self._end > self._ranges[0] and self._matrix.starts[self._end] >= WORTH_SHARING:
             self._ranges = self._end, row_ranges(self._matrix.starts[: self._end + 1])
         if len(ranges := self._ranges[1]) > 1:
@@ -128,6 +141,19 @@ def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Flo
     return total + lost
 
 
+@inner_kernel
+def _weighed(reward: Floats, alike: Ints, mass: Floats, low: int, high: int) -> float:
+    """The reward of the mass in low:high. If there are blocks, one begins at `low`."""
+    sums, state = zeros(), low
+    while len(alike) and state + unsigned(LANES) <= high:
+        sums = sums + load(reward, alike[state // unsigned(LANES)]) * load(mass, state)
+        state += unsigned(LANES)
+    total = sum_of(sums)
+    for rest in range(state, high):
+        total = unordered_sum(total, reward[rest] * mass[rest])
+    return total
+
+
 @lean_kernel
 def _advance(
     starts: Ints,
@@ -136,6 +162,7 @@ def _advance(
     rates: Floats,
     spans: Ints,
     entries: Ints,
+    alike: Ints,
     stay: Floats,
     reach: Ints,
     step: float,
@@ -154,7 +181,8 @@ def _advance(
             low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < end else end)
             for base in range(begin, signed(high), rows):
                 if has_entries(spans, base, end):
-                    stays, inflows = load(stay, base), block_sums(spans, entries, rates, base, old, old, 0, 0)
+                    stays = load(stay, alike[unsigned(base) // unsigned(LANES)])
+                    inflows = block_sums(spans, entries, rates, base, old, old, 0, 0)
                     masses = stays * load(old, base) + inflows * step
                     store(
                         new,
@@ -168,10 +196,7 @@ def _advance(
                     )
                     new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
-                total = 0.0
-                for state in range(low, high):
-                    total = unordered_sum(total, rewards[row, state] * old[state])
-                records[count, row] += total
+                records[count, row] += _weighed(rewards[row], alike, old, low, high)
         count, cost = count + 1, cost + starts[end] + end * (3 + len(rewards))
         top = end - 1
         while top > first and new[top] == 0.0 and reach[top] > end:
