@@ -51,6 +51,8 @@ def substituted(expression: Expr, parameters: Mapping[str, float]) -> Expr:
 
 def whole(value: float) -> int | None:
     """The integer that a value stands for, allowing for rounding as in 0.1 * 30."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
     if math.isfinite(value) and abs(value - round(value)) <= 1e-14 * max(1.0, abs(value)):
         return round(value)
     return None

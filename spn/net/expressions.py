@@ -33,7 +33,8 @@ class Expr:
     def _summarise(self, children: Iterable[Expr]) -> None:
         reads, depth, size = 0, 0, 1
         for child in children:
-            reads, depth, size = reads | child.reads, max(depth, child.depth), size + child.size
+            reads, size = reads | child.reads, size + child.size
+            depth = child.depth if child.depth > depth else depth
         if depth >= MAX_NESTING:
             raise LimitError(
                 f"this expression is nested more than {MAX_NESTING} deep; simplify it, or use sum(...)",

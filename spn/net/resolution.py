@@ -42,6 +42,7 @@ from spn.support.errors import LimitError, Location, SpnError, did_you_mean
 MAX_PASSES = 200_000
 MAX_TERMS = 3_000_000
 
+_PLAIN = Number, Tokens, Parameter  # most expressions are, and need no further check
 _BUILT_IN: dict[str, Expr] = {"time": TIME, "inf": Number(math.inf), "true": ONE, "false": ZERO}
 _FOLDS = {"sum": "+", "all": "and", "any": "or", "min": "min", "max": "max"}
 _FUNCTIONS = [*operators_where(lambda row: row.binding == ATOM), *_FOLDS, *Query.KINDS, "size"]
@@ -89,18 +90,16 @@ class Resolver:
 
     def within_query(self, expression: Expr) -> Expr:
         """A place goes before a measure of its name here."""
-        with self._measure_level(False):
-            return self.resolve(expression)
+        return self._at_level(expression, in_measure=False)
 
     def of_marking(self, expression: Expr, role: str, near: Location | None) -> Expr:
         if isinstance(expression, Number):  # as most multiplicities are
-            return expression
+            return self.value(expression)
         flat = self.within_query(expression)
         return self.restricted(flat, PARAMETERS | MARKING, role, expression.location or near)
 
     def measure(self, expression: Expr, near: Location | None) -> Expr:
-        with self._measure_level(True):
-            flat = self.resolve(expression)
+        flat = self._at_level(expression, in_measure=True)
         return self.restricted(flat, PARAMETERS | RESULTS, "a measure", expression.location or near)
 
     def distribution(self, written: Expr, near: Location | None) -> Expr:
@@ -139,6 +138,8 @@ class Resolver:
 
     def label(self, name: Name) -> str:
         """The name with its indices worked out, as in `up[2]`."""
+        if not name.indices:
+            return name.name
         return member_label(name.name, [self.integer(i, "an index", name.location) for i in name.indices])
 
     def place(self, name: Name) -> int:
@@ -205,7 +206,8 @@ class Resolver:
 
     def resolve(self, expression: Expr) -> Expr:
         """An expression that stands for one number."""
-        return _single(self.value(expression), expression)
+        flat = self.value(expression)
+        return flat if isinstance(flat, _PLAIN) else _single(flat, expression)
 
     def value(self, expression: Expr) -> Expr:
         """A number, a distribution or a `Table`."""
@@ -220,11 +222,13 @@ class Resolver:
             return Table.of([self.value(item) for item in expression.args], expression.location)
         if expression.op in SIGNATURES:
             return self._delay(expression)
-        if named := next((a for a in expression.args if is_named(a)), None):
+        for named in filter(is_named, expression.args):
             raise SpnError("unexpected `=`; compare with `==`", named.location)
         return resolved_query(self, expression) if expression.op in Query.KINDS else self._apply(expression)
 
     def restricted(self, flat: Expr, allowed: int, role: str, near: Location | None) -> Expr:
+        if isinstance(flat, _PLAIN) and not flat.reads & ~allowed:
+            return flat
         if isinstance(flat, Table) or is_distribution(flat):
             raise SpnError(f"{role} must be a number; give a distribution its name with `let`", near)
         for leaf in leaves(flat, ~allowed):
@@ -247,7 +251,7 @@ class Resolver:
             raise LimitError(f"the expressions expand past {MAX_TERMS:,} terms; simplify them", near)
 
     def _name(self, name: Name) -> Expr:
-        indices = [self.resolve(index) for index in name.indices]
+        indices = [*map(self.resolve, name.indices)]
         label, used = name.name, 0
         while used < len(indices) and not indices[used].reads & MARKING:
             if isinstance(self.values.get(label), Table):
@@ -263,7 +267,8 @@ class Resolver:
             found = self.measures.get(label) or _BUILT_IN.get(label) or found
         if found is None:
             raise self.unknown("name", label, [*self.values, *self.measures, "time"], name.location)
-        self._count_terms(found.size - 1, name.location)
+        if found.size > 1:
+            self._count_terms(found.size - 1, name.location)
         return found
 
     def _family(self, label: str) -> Table | None:
@@ -388,11 +393,10 @@ class Resolver:
         finally:
             self.values.maps[:] = [other for other in self.values.maps if other is not scope]
 
-    @contextmanager
-    def _measure_level(self, inside: bool) -> Iterator[None]:
-        before, self._in_measure = self._in_measure, inside
+    def _at_level(self, expression: Expr, *, in_measure: bool) -> Expr:
+        before, self._in_measure = self._in_measure, in_measure
         try:
-            yield
+            return self.resolve(expression)
         finally:
             self._in_measure = before
 

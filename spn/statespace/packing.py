@@ -61,6 +61,11 @@ def unpacked(layout: Ints, packed: Ints) -> Ints:
     return (packed[:, layout[:, WORD]] >> layout[:, SHIFT]) & layout[:, MASK]
 
 
+def table_size(rows: int) -> int:
+    """A power of two that stays at most two thirds full."""
+    return 1 << (rows + rows // 2).bit_length()
+
+
 @inner_kernel
 def tag_of(packed: Ints, row: Index) -> np.uint64:
     mixed = np.uint64(0)

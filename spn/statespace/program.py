@@ -34,12 +34,18 @@ class Program:
 
     net: FlatNet
     arrays: NetArrays
-    stack_size: int
     timers: tuple[int, ...]
     """The GENERAL transitions."""
-    arc_constants: Ints
-    """The constants that multiplicities and updates read."""
     _code: _Code
+
+    @property
+    def stack_size(self) -> int:
+        return self._code.stack_size
+
+    @property
+    def arc_constants(self) -> Ints:
+        """The constants that multiplicities and updates read."""
+        return self._code.arc_constants
 
     def operands(self, query: Query) -> tuple[int, int]:
         """Those of a query's reward and condition; one that it lacks is the constant 1."""
@@ -67,7 +73,7 @@ def compile_net(net: FlatNet) -> Program:
     arcs = code.arcs.copy()
     firing.count_constant_arcs(arcs, constants)
     arrays = NetArrays(code.transitions, arcs, code.order, code.immediates, code.instructions, constants)
-    return Program(net, arrays, code.stack_size, code.timers, code.arc_constants, code)
+    return Program(net, arrays, code.timers, code)
 
 
 def exponential_rate(transition: Transition) -> Expr | None:

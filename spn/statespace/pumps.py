@@ -15,7 +15,7 @@ import numpy as np
 from spn.net.evaluation import whole
 from spn.net.expressions import MARKING
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet
-from spn.statespace.firing import NetArrays, competitors, put, take
+from spn.statespace.firing import NetArrays, competitors, intensity, put, take
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
@@ -113,6 +113,8 @@ def _repeats(net: NetArrays, trial: _Trial, length: int, runs: int) -> bool:
         for place in range(len(start)):
             before[place] = after[place]
         t, competes = trial.path[step], False
+        if intensity(net, t, before, trial.stack) < 0:  # most trials end here, without a look at the others
+            return False
         for choice in range(competitors(net, before, trial.stack, trial.found, trial.strengths, None)):
             competes |= trial.found[choice] == t
         if not competes:

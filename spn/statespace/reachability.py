@@ -1,4 +1,4 @@
-"""Exploring a net: growing the search's arrays, within the limits."""
+"""Exploring a net breadth first: marking by marking, and in bulk once many wait."""
 
 from __future__ import annotations
 
@@ -10,23 +10,19 @@ from operator import call
 import numpy as np
 
 from spn.statespace import search, transition_cache
-from spn.statespace.cursor import new_cursor
 from spn.statespace.faults import firing_fault
-from spn.statespace.packing import WORD_BITS, layout_for, move_slots, number_all, repack, unpacked
+from spn.statespace.packing import number_all, unpacked
 from spn.statespace.program import Program
-from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, MARKINGS, Findings, Scratch
+from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, MARKINGS
+from spn.statespace.storage import Storage
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.errors import LimitError
-from spn.support.growing import grown, resize
 from spn.support.limits import Limits
 from spn.support.threads import in_parallel
 
-_WIDEST = 54
 _WORK_PER_SLICE = 20_000_000
-_SINGLE_WIDENINGS = 8
 _WIDE_FRONTIER = 400  # markings that wait; fewer do not repay the calls of a search in bulk
-_BULK, _WORTH_SHARING = 100_000, 20_000  # arcs of a batch: a millisecond or two, and a few times a wake-up
+_BULK, _WORTH_SHARING = 100_000, 8000  # arcs of a batch: a millisecond or two, and a few times a wake-up
 _ARCS_EACH = 6  # for each of those, so that a batch leaves some markings for the next
 _REGROUP = 16  # times the markings; by then the places have grown, and larger groups repay their misses
 
@@ -74,88 +70,51 @@ def explore(program: Program, limits: Limits, *, labelled: bool = False, most: i
 
 class _Explorer:
     def __init__(self, program: Program, limits: Limits, labelled: bool) -> None:
-        self.program, self.limits = program, limits
-        initial, transitions = program.net.initial, len(program.net.transitions)
-        self.room = search.BATCH + transitions
-        self.widenings = 0
-        self.widths = _filled([max(1, tokens.bit_length()) for tokens in initial])
-        rows = 2 * self.room
-        # At first a word for each place, which `_lay_out` packs like any later layout.
-        self.found = Findings(
-            counts=np.array([0, 1, 0, 0, 0, 0]),
-            layout=np.array([(place, 0, -1) for place in range(len(initial))], np.int64).reshape(-1, 3),
-            packed=np.array([initial], np.int64),
-            table=np.empty(0, np.uint64),
-            vanishing=np.empty(rows, np.bool_),
-            starts=np.zeros(rows + 1, np.int64),
-            targets=np.empty(rows, np.int32),
-            intensities=np.empty(rows),
-            labels=np.empty(rows * labelled, np.int32),
-            bounds=np.array(initial, np.int64),
-            fires=np.zeros(transitions, np.bool_),
-        )
-        self.history = [(1, self.found.bounds.copy())]
-        self._lay_out()
+        self.program, self.limits, self.store = program, limits, Storage(program, limits, labelled)
+        self.counts = self.store.found.counts
+        self.cache: transition_cache.Cache | None = None
+        self.regroup_at = transition_cache.FROM_MARKINGS
 
     def run(self, most: int) -> Graph:
-        counts, net = self.found.counts, self.program.arrays
-        slice_size = max(1, _WORK_PER_SLICE // (len(self.widths) + len(net.arcs) + len(net.code) + 1))
+        counts, net = self.counts, self.program.arrays
+        slice_size = max(1, _WORK_PER_SLICE // (len(self.store.widths) + len(net.arcs) + len(net.code) + 1))
         while True:
             status = self._search(int(counts[EXPANDED]) + slice_size, most)
             if counts[MARKINGS] > self.limits.markings:
-                raise self._refusal(f"{self.limits.markings:,} markings", "--max-markings")
+                raise self.store.refusal(f"{self.limits.markings:,} markings", "--max-markings")
             if status == search.DONE or counts[EXPANDED] >= most:
                 return self._graph()
             if status == search.FAULTY:
-                marking = unpacked(self.found.layout, self.found.packed[counts[DETAIL]][None])[0]
+                marking = unpacked(self.store.found.layout, self.store.found.packed[counts[DETAIL]][None])[0]
                 raise firing_fault(self.program.net, int(counts[CULPRIT]), marking.tolist())
             if status == search.TOO_NARROW:
-                self._widen(int(counts[CULPRIT]), int(counts[DETAIL]))
+                self.store.widen(int(counts[CULPRIT]), int(counts[DETAIL]))
+                self.cache = None  # it holds markings in the old layout
+                self.regroup_at = max(transition_cache.FROM_MARKINGS, int(counts[EXPANDED]))
             elif status == search.FULL:
-                self._grow(self.room, self.room)
+                self.store.grow(self.store.room, self.store.room, slim=self.cache is not None)
             progress.report("exploring markings", int(counts[MARKINGS]))
 
-    def _lay_out(self) -> None:
-        self.cache: transition_cache.Cache | None = None
-        self.regroup_at = max(transition_cache.FROM_MARKINGS, int(self.found.counts[EXPANDED]))
-        old, rows = self.found, len(self.found.vanishing)
-        layout, words = layout_for(self.widths)
-        self._check_memory(rows, words, len(old.targets))
-        marking, transitions = np.empty(len(layout), np.int64), len(old.fires)
-        packed, table = np.zeros((rows, words), np.int64), np.zeros(table_size(rows), np.uint64)
-        repack(old.layout, old.packed, int(old.counts[MARKINGS]), layout, packed, table, marking)
-        self.found = old._replace(layout=layout, packed=packed, table=table)
-        self.scratch = Scratch(
-            cursor=new_cursor(self.program.arrays, layout),
-            after=np.empty_like(marking),
-            stack=self.program.new_stack(),
-            found=np.empty(transitions, np.int64),
-            strengths=np.empty(transitions),
-            successors=np.empty((self.room, words), np.int64),
-            tags=np.empty(self.room, np.uint64),
-            repeats=np.full(transitions, search.VARIES),
-            shifts=np.empty((transitions, words), np.int64),
-            gains=np.empty(len(self.program.arrays.arcs), np.int64),
-        )
-
     def _search(self, pause_at: int, most: int) -> int:
-        expanded, wide = int(self.found.counts[EXPANDED]), self._frontier() >= _WIDE_FRONTIER
+        expanded, wide = int(self.counts[EXPANDED]), self._frontier() >= _WIDE_FRONTIER
         if wide and expanded >= self.regroup_at:
             if expanded < most // 4:
-                self.cache = transition_cache.new_cache(self.program, self.found)
+                self.cache = transition_cache.new_cache(self.program, self.store.found)
             self.regroup_at = _REGROUP * expanded
         if wide and self.cache:
             self._search_in_bulk(self.cache, min(most, self.regroup_at))
             return search.PAUSED
         soon = expanded + expanded // 4 + transition_cache.FROM_MARKINGS
-        return search.search(self.program.arrays, self.found, self.scratch, min(pause_at, most, soon))
+        return search.search(
+            self.program.arrays, self.store.found, self.store.scratch, min(pause_at, most, soon)
+        )
 
     def _frontier(self) -> int:
-        return int(self.found.counts[MARKINGS] - self.found.counts[EXPANDED])
+        return int(self.counts[MARKINGS] - self.counts[EXPANDED])
 
     def _search_in_bulk(self, cache: transition_cache.Cache, pause_at: int) -> None:
         """One batch of successors is numbered while the next is worked out, on another core if it is long."""
-        counts, words = self.found.counts, self.found.packed.shape[1]
+        counts, words = self.counts, self.store.found.packed.shape[1]
         buffers = [np.empty((_BULK + len(cache.listed), words), np.int64) for _ in range(2)]
         runs, waiting = np.empty((3, search.BATCH), np.uint64), buffers[0][:0]
         while True:
@@ -165,13 +124,19 @@ class _Explorer:
                 return
             buffers.reverse()
             free = buffers[0][: min(_BULK, _ARCS_EACH * frontier) + len(cache.listed)]
-            self._grow(len(waiting) + self.room, len(free))
-            found, end = self.found, min(markings, pause_at) if going else 0
+            self.store.grow(len(waiting) + self.store.room, len(free), slim=True)
+            found, end = self.store.found, min(markings, pause_at) if going else 0
             targets = found.targets[arcs - len(waiting) : arcs]
             stages: list[Callable[[], int]] = [
                 partial(number_all, found.table, found.packed, markings, waiting, targets, runs),
                 partial(
-                    transition_cache.expand_many, self.program.arrays, found, self.scratch, cache, end, free
+                    transition_cache.expand_many,
+                    self.program.arrays,
+                    found,
+                    self.store.scratch,
+                    cache,
+                    end,
+                    free,
                 ),
             ]
             shared = len(waiting) >= _WORTH_SHARING
@@ -179,68 +144,9 @@ class _Explorer:
             self.cache, waiting = self.cache if useful else None, free[: counts[ARCS] - arcs]
             progress.report("exploring markings", int(counts[MARKINGS]))
 
-    def _widen(self, place: int, tokens: int) -> None:
-        """Once many places have overflowed, their like are widened with them, to keep repacking rare."""
-        narrow, wide = self.widths[place], min(_WIDEST, tokens.bit_length() + self.widths[place] // 2)
-        self.widenings += 1
-        if self.widenings % _SINGLE_WIDENINGS == 0:
-            self.widths = [wide if width == narrow else width for width in self.widths]
-        self.widths[place] = wide
-        needed = [max(1, int(bound).bit_length()) for bound in self.found.bounds]
-        needed[place] = wide
-        if sum(needed) <= WORD_BITS < sum(self.widths) and self.widenings < _SINGLE_WIDENINGS:
-            self.widths = _filled(needed)
-        self._lay_out()
-
-    def _grow(self, more_markings: int, more_arcs: int) -> None:
-        found, slim = self.found, self.cache is not None
-        markings, rows, arcs = int(found.counts[MARKINGS]), len(found.packed), len(found.targets)
-        if markings + more_markings > rows:
-            rows = max(
-                markings + more_markings, min(grown(rows, slim=slim), self.limits.markings + self.room)
-            )
-            self.history.append((markings, found.bounds.copy()))
-        if found.counts[ARCS] + more_arcs > arcs:
-            arcs = max(int(found.counts[ARCS]) + more_arcs, grown(arcs, slim=True))
-        if (rows, arcs) == (len(found.packed), len(found.targets)):
-            return
-        self._check_memory(rows, found.packed.shape[1], arcs)
-        self._resize(rows, arcs)
-        if table_size(rows) > len(found.table):
-            table = np.zeros(table_size(rows), np.uint64)
-            move_slots(found.table, table)
-            self.found = found._replace(table=table)
-
-    def _resize(self, rows: int, arcs: int) -> None:
-        found = self.found
-        resize(found.packed, rows, zeros=False)
-        resize(found.vanishing, rows, zeros=False)
-        resize(found.starts, rows + 1, zeros=False)
-        resize(found.targets, arcs, zeros=False)
-        resize(found.intensities, arcs, zeros=False)
-        if len(found.labels):
-            resize(found.labels, arcs, zeros=False)
-
-    def _check_memory(self, rows: int, words: int, arcs: int) -> None:
-        needed = rows * (8 * words + 9) + 8 * table_size(rows) + arcs * (16 if len(self.found.labels) else 12)
-        if needed > self.limits.memory_bytes:
-            raise self._refusal(f"{self.limits.memory_gb:g} GB of memory", "--max-memory")
-
-    def _refusal(self, limit: str, option: str) -> LimitError:
-        markings, bounds = int(self.found.counts[MARKINGS]), self.found.bounds
-        earlier = [then for count, then in self.history if count <= max(1, markings // 8)][-1]
-        growing = np.flatnonzero(bounds > earlier).tolist()
-        shown = sorted(growing or range(len(bounds)), key=lambda place: -bounds[place])
-        places = ", ".join(f"`{self.program.net.places[p]}` (up to {bounds[p]:,})" for p in shown[:6])
-        cause = "places that still grow" if growing else "no place still grows; the fullest"
-        return LimitError(
-            f"the state space passes the limit of {limit}; {cause}: {places}. Bound them with an inhibitor"
-            f" arc, raise the limit with {option}, or use --method simulate"
-        )
-
     def _graph(self) -> Graph:
-        found, labelled = self.found, len(self.found.labels) > 0
-        self._resize(int(found.counts[MARKINGS]), int(found.counts[ARCS]))
+        found, labelled = self.store.found, len(self.store.found.labels) > 0
+        self.store.resize_to(int(found.counts[MARKINGS]), int(found.counts[ARCS]))
         expanded = int(found.counts[EXPANDED])
         found.vanishing[expanded:], found.starts[expanded:] = False, found.counts[ARCS]
         return Graph(
@@ -256,14 +162,3 @@ class _Explorer:
             bounds=found.bounds,
             fires=found.fires,
         )
-
-
-def _filled(widths: list[int]) -> list[int]:
-    """Share out the bits that one word has to spare."""
-    spare = max(0, WORD_BITS - sum(widths)) // max(1, len(widths))
-    return [min(_WIDEST, width + spare) for width in widths]
-
-
-def table_size(rows: int) -> int:
-    """A power of two that stays at most two thirds full."""
-    return 1 << (rows + rows // 2).bit_length()

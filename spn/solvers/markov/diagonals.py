@@ -31,6 +31,8 @@ LONG_ROW = 64
 """A block with a longer row is read by rows, so that such a row can be summed with more care."""
 
 _SLOT_BITS, _ALIKE_BITS = 10, 14
+# A look at so many runs of so many blocks spares a search that would cost ten products and find nothing.
+_SAMPLES, _SAMPLE, _SAMPLED_FROM = 8, 4, 200
 _AHEAD = 128  # states; on polling and kanban, 64 gained less once the chain had outgrown the cache
 # An entry holds its first column, the code of its rate, and its rows, from these bits on.
 _CODE, _ROWS = unsigned(32), unsigned(48)
@@ -55,11 +57,17 @@ def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
     ranges, spare = row_ranges(matrix.starts), LANES * LONG_ROW
     entries = np.empty(len(matrix.codes) // 2 + spare * len(ranges), np.uint64)
 
-    def fill(k: int) -> None:
-        at, slots = int(matrix.starts[ranges[k][0]]) // 2 + spare * k, np.zeros(2**_SLOT_BITS, np.uint64)
-        _gather(*matrix[:3], *ranges[k], at, sweeping, slots, spans, entries)
+    def fill(first: int, last: int, at: int) -> None:
+        _gather(*matrix[:3], first, last, at, sweeping, np.zeros(2**_SLOT_BITS, np.uint64), spans, entries)
 
-    in_parallel(fill, range(len(ranges)))
+    if len(spans) >= _SAMPLED_FROM:
+        for block in range(len(spans) // (2 * _SAMPLES), len(spans) - _SAMPLE, len(spans) // _SAMPLES):
+            fill(LANES * block, LANES * (block + _SAMPLE), 0)
+        if 8 * np.count_nonzero(spans[:, 1]) < _SAMPLES * _SAMPLE:
+            return NO_DIAGONALS
+        spans[:] = 0
+    tasks = [(*rows, int(matrix.starts[rows[0]]) // 2 + spare * k) for k, rows in enumerate(ranges)]
+    in_parallel(lambda task: fill(*task), tasks)
     return Diagonals(spans, entries) if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
 
 

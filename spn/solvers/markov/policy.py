@@ -29,7 +29,7 @@ from spn.solvers.markov.finite_time.squaring import square, squaring_cost
 from spn.solvers.markov.finite_time.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.markov.finite_time.uniformization import uniformization_cost, uniformize
 from spn.solvers.markov.finite_time.uniformized_steps import SLACK, step_cost
-from spn.solvers.markov.linear.amd import amd_order
+from spn.solvers.markov.linear.amd import COST_PER_ARC, amd_order
 from spn.solvers.markov.linear.corrector import Choice, Method, Preconditioners
 from spn.solvers.markov.linear.gauss_seidel import sweep_cost
 from spn.solvers.markov.linear.gth import ENTRY_COST, Factors, eliminate
@@ -209,19 +209,20 @@ def stages(
         yield done
         return
 
-    sweep = sweep_cost(len(states), _arcs(chain, states)) if solves else inf
+    arcs = _arcs(chain, states)
+    sweep = sweep_cost(len(states), arcs) if solves else inf
     worthwhile, ample = _FEWEST_SWEEPS * sweep, _MULTILEVEL_SWEEPS * sweep * (solves + 1)
 
     def at_most(amount: float) -> float:
         """A third of the work left, or more where the multilevel solves need it."""
         return min(amount, max(work.left / 3, min(ample, 0.9 * work.left)))
 
-    # 2. Iteration, for as long as eliminating the widest layer of states alone would take.
+    # 2. Iteration, for as long as an ordering, and eliminating the widest layer of states alone, would take.
     #    A large, wide chain gets enough for multilevel cycles, and is spared an ordering if they succeed.
-    guess = width**3 / 4
-    given = max(guess, ample) if wide else guess
+    widest = width**3 / 4
+    given = max(COST_PER_ARC * arcs + widest, ample if wide else 0)
     if given > worthwhile:
-        yield Iterate(at_most(given), strict=guess <= worthwhile)
+        yield Iterate(at_most(given), strict=widest <= worthwhile)
 
     # 3. An ordering forecasts elimination's cost. Iteration gets that long, and then elimination runs.
     if found := amd_order(chain, states, work, _FORECAST_EXCESS * work.left):

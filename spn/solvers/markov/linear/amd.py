@@ -19,6 +19,9 @@ from spn.support import progress
 from spn.support.arrays import Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed
 
+COST_PER_ARC = 100
+"""The least work of an ordering, which goes to the copies of the graph."""
+
 _NONE = -1
 _BYTES_PER_ARC = 60  # the copies of the graph that are alive at once
 _VISIT_COST = 6  # a scattered read, in units of work
@@ -46,7 +49,7 @@ def amd_order(chain: Chain, states: Ints, work: Work, allowance: float) -> Order
 def _ordered(chain: Chain, states: Ints, work: Work, allowance: float) -> Ordering | None:
     from scipy.sparse import csr_array
 
-    work.spend(100 * len(chain.targets))
+    work.spend(COST_PER_ARC * len(chain.targets))
     arcs = csr_array((np.ones(len(chain.targets), np.bool_), chain.targets, chain.starts), (chain.size,) * 2)
     arcs = arcs[states][:, states].tocoo()
     heads = _heads(len(states), arcs.row, arcs.col)

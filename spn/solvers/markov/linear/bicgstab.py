@@ -111,9 +111,10 @@ def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, work:
 
 def combine(
     ranges: Ranges, x: Floats, a: float, y: Floats, b: float, z: Floats, c: float, u: Floats
-) -> Floats:
+) -> list[float]:
     """Sets x = a x + b y + c z, and gives its products with u, with itself and with ones."""
-    return np.add.reduce(over_entries(lambda rows: _combine(x, a, y, b, z, c, u, *rows), ranges))
+    shares = over_entries(lambda rows: _combine(x, a, y, b, z, c, u, *rows), ranges)
+    return [*map(sum, zip(*shares, strict=True))]
 
 
 def over_entries(task: Callable[[tuple[int, int]], Any], ranges: Ranges) -> list[Any]:

@@ -112,9 +112,11 @@ class Corrector:
                 # The residual can be huge where two blocks meet, and one solve goes only so deep.
                 for _ in range(2):
                     yield self._gauss_seidel.solve(residual, Stop(lambda _: aim, self._reserve), sweeps).x
+            elif method is Method.INCOMPLETE and shared.incomplete:
+                change, self._too_slow = self._gauss_seidel.solve_with(shared.incomplete, residual, stop)
+                yield change
             else:
-                factors = shared.incomplete if method is Method.INCOMPLETE else None
-                change, self._too_slow = self._gauss_seidel.solve(residual, stop, sweeps, factors)
+                change, self._too_slow = self._gauss_seidel.solve(residual, stop, sweeps)
                 yield change
 
     def _take(self, choice: Choice) -> None:

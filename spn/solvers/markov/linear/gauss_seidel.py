@@ -6,6 +6,8 @@ rows, and reads the others as they were before. The result carries no error: the
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,6 +25,9 @@ from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
 
 NO_SOURCE = np.empty(0)
 
+Relax = Callable[[Floats, Floats, Floats], None]
+"""From x and a source, the first and the last, fills the second with a better x."""
+
 _FLUSHED = 1e-280  # smaller numbers become 0, as subnormal ones are very slow
 
 # Each cut between threads delays what crosses it by a sweep: polling takes 86 sweeps whole, 94 in two ranges
@@ -39,6 +44,7 @@ class Equations:
 
     def __init__(self, matrix: Matrix, exits: Floats, work: Work) -> None:
         self._arrays, self._work = (*matrix, *diagonals_of(matrix, sweeping=True), exits), work
+        self.exits = exits
         self.ranges = row_ranges(matrix.starts, min(4, 1 + len(matrix.columns) // _ARCS_PER_PAIR))
         self.cost = sweep_cost(len(exits), len(matrix.columns))
 
@@ -58,73 +64,80 @@ class Equations:
 
 
 class GaussSeidel:
-    """Solves `Equations` for a distribution if `forward`, and else for values.
-
-    With G for a sweep and `lift` for its answer to a constant source, BiCGStab sees the matrix
-    I - G + lift ones^T / sum(lift). The last term makes it regular, and yields the offset.
-    """
-
-    deepest = 1e-11  # leaves five digits for BiCGStab's swings
+    """Solves `Equations` for a distribution if `forward`, and else for values."""
 
     def __init__(self, matrix: Matrix, exits: Floats, work: Work, *, forward: bool) -> None:
-        self._factors: IncompleteFactors | None = None
-        self._exits, self._work, self._forward = exits, work, forward
+        self._work, self._forward = work, forward
         self._equations = Equations(matrix, exits, work)
-        self.ranges = self._equations.ranges
 
     def smooth(self, mass: Floats, sweeps: int) -> Floats:
         """Plain sweeps towards a solution without a source. They keep a positive vector positive."""
         smoothed = np.empty_like(mass)
-        self._relax(mass, smoothed, NO_SOURCE, sweeps)
+        self._sweep(sweeps, mass, smoothed, NO_SOURCE)
         return smoothed
 
-    def solve(
-        self, source: Floats, stop: Stop, sweeps: int = 1, factors: IncompleteFactors | None = None
-    ) -> Solved:
-        """With `factors`, a solve by those takes the place of the sweeps."""
-        self._factors = factors
-        zero, residual, lift = (np.zeros(len(source)) for _ in range(3))
-        self._relax(zero, lift, np.ones(len(source)), sweeps)
-        self._relax(zero, residual, source, sweeps)
-        del zero
-        self._sweeps, self._lift, self._lift_sum = sweeps, lift, lift.sum()
+    def solve(self, source: Floats, stop: Stop, sweeps: int = 1) -> Solved:
+        return self._solve(partial(self._sweep, sweeps), source, stop)
+
+    def solve_with(self, factors: IncompleteFactors, source: Floats, stop: Stop) -> Solved:
+        """A solve by the factors takes the place of a sweep."""
+        return self._solve(partial(self._substitute, factors), source, stop)
+
+    def _solve(self, relax: Relax, source: Floats, stop: Stop) -> Solved:
+        system, residual = _Relaxed(relax, self._equations, self._forward), np.empty(len(source))
+        relax(np.zeros(len(source)), residual, source)
         shadow = np.random.default_rng(0).random(len(source))
         shadow -= 0.5
-        solved, self._factors = bicgstab(self, residual, shadow, stop, self._work), None  # frees them
-        return solved
+        return bicgstab(system, residual, shadow, stop, self._work)
 
-    def apply(self, vector: Floats, total: float, image: Floats, against: Floats) -> Applied:
-        self._relax(vector, image, NO_SOURCE, self._sweeps)
-        offset = total / self._lift_sum
-        return Applied(
-            vector, offset, *combine(self.ranges, image, -1.0, vector, 1.0, self._lift, offset, against)[:2]
-        )
+    def _substitute(self, factors: IncompleteFactors, x: Floats, out: Floats, source: Floats) -> None:
+        self._work.spend(factors.cost)
+        factors.solve(self._equations.residual(x, out, source), forward=self._forward)
+        out += x
 
-    def norm(self, residual: Floats) -> float:
-        """The sum of the entries of the equations' own residual if `forward`, and else the largest."""
-        totals, peaks = np.transpose(
-            over_entries(lambda rows: _norms(residual, self._exits, *rows), self.ranges)
-        )
-        return float(totals.sum() if self._forward or np.isnan(totals).any() else peaks.max())
-
-    def patience(self, improved: int, reduction: float) -> float:
-        return 60 + improved  # twice the flat stretch of polling
-
-    def _relax(self, x: Floats, out: Floats, source: Floats, sweeps: int) -> None:
-        if self._factors:
-            self._work.spend(self._factors.cost)
-            self._factors.solve(self._equations.residual(x, out, source), forward=self._forward)
-            out += x
-            return
+    def _sweep(self, sweeps: int, x: Floats, out: Floats, source: Floats) -> None:
         sweep = partial(self._equations.sweep, source=source, rising=self._forward)
         sweep(x, out)
         if sweeps > 1:
             spare = np.empty_like(x)
-            combine(self.ranges, out, 0.5, x, 0.5, x, 0.0, x)  # half a step, so that no period survives
+            # Half a step, so that no period survives.
+            combine(self._equations.ranges, out, 0.5, x, 0.5, x, 0.0, x)
             for _ in range(sweeps // 2):
                 sweep(out, spare)
                 sweep(spare, out)
         self._work.count(sweeps=1 + sweeps // 2 * 2)
+
+
+class _Relaxed:
+    """The equations for BiCGStab, with a relaxation G as the preconditioner on their left.
+
+    With `lift` for its answer to a constant source, the matrix is I - G + lift ones^T / sum(lift). The last
+    term makes it regular, and yields the offset.
+    """
+
+    deepest = 1e-11  # leaves five digits for BiCGStab's swings
+
+    def __init__(self, relax: Relax, equations: Equations, forward: bool) -> None:
+        self._relax, self._exits, self._forward = relax, equations.exits, forward
+        self.ranges, size = equations.ranges, len(equations.exits)
+        self._lift = np.empty(size)
+        relax(np.zeros(size), self._lift, np.ones(size))
+        self._lift_sum = self._lift.sum()
+
+    def apply(self, vector: Floats, total: float, image: Floats, against: Floats) -> Applied:
+        self._relax(vector, image, NO_SOURCE)
+        offset = total / self._lift_sum
+        product, square, _ = combine(self.ranges, image, -1.0, vector, 1.0, self._lift, offset, against)
+        return Applied(vector, offset, product, square)
+
+    def norm(self, residual: Floats) -> float:
+        """The sum of the entries of the equations' own residual if `forward`, and else the largest."""
+        shares = over_entries(lambda rows: _norms(residual, self._exits, *rows), self.ranges)
+        total = sum(total for total, _ in shares)
+        return float(total if self._forward or math.isnan(total) else max(peak for _, peak in shares))
+
+    def patience(self, improved: int, reduction: float) -> float:
+        return 60 + improved  # twice the flat stretch of polling
 
 
 @lean_kernel

@@ -24,6 +24,7 @@ ENTRY_COST = 30
 
 _ENTRY_BYTES = 16  # a column, a value and a scale
 _ALWAYS_AFFORDABLE = 2e6  # two milliseconds
+_FIRST_SHARE = 1 / 8  # of that, where the pace decides: a wide chain shows its fill within a few hundred rows
 _EMPTY = -(2**31)
 
 
@@ -80,7 +81,9 @@ def eliminate(
     sums, scratch = np.empty(size + 1), np.empty((3, size + 1), np.int32)
     done, spent = 0, 0.0
     while True:
-        share = min(SLICE, spent / 4 + _ALWAYS_AFFORDABLE, allowance - spent)
+        share = min(
+            SLICE, spent / 4 + _ALWAYS_AFFORDABLE * (_FIRST_SHARE if evenly else 1), allowance - spent
+        )
         reached, cost = _eliminate_rows(*arrays, sums, scratch, done, share)
         work.spend(cost)
         spent += cost

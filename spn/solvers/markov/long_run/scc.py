@@ -1,6 +1,10 @@
 """Strongly connected components (SCCs; Tarjan, 1972): which states are reached, left for good, or recur.
 
 A closed class is a bottom SCC, one that no arc leaves. Only the graph is read, so the result is exact.
+
+Most chains are a single class, or are sure to stop. A few sweeps show that, by an argument of ours: if each
+state that is reached leads to the goal or to a state with a lower number, then by induction all lead to the
+goal. The goal is the stop set, or else the initial state.
 """
 
 from __future__ import annotations
@@ -21,8 +25,8 @@ _DONE = 2**31 - 1
 _STATES_PER_CALL = 1_000_000  # between two looks at Ctrl-C
 _WORTH_SWEEPING = 20_000  # arcs; a search takes 20 ns for each, and sweeps a fifth of that
 _STOPPING_FACTOR = 12  # times as many with a stop set, where the search also orders an acyclic chain
-_LONGEST_WALK = 64  # a round number; polling needs one circuit of its stations
-_MOST_SWEEPS = 40  # a safety stop, after which the search takes over
+_MOST_SWEEPS = 12  # so many cost what the search does, which then takes over
+_GOAL = -1
 
 
 class Classes(NamedTuple):
@@ -49,79 +53,66 @@ def classify(chain: Chain, stop: Bools) -> Classes:
 
 
 def _by_sweeps(chain: Chain, stop: Bools) -> Classes | None:
-    """The two common cases, a single class and a certain stop, without the scattered reads of a search."""
-    reached = (chain.initial > 0).astype(np.uint8)
-    if not _sweep_until_still(chain, stop, reached, onward=True):
+    """The two common cases, without the scattered reads of a search."""
+    marks, slices = (chain.initial > 0).astype(np.uint8), list(row_slices(chain.starts))
+    for sweep in range(_MOST_SWEEPS):
+        if not sum(_spread(chain.starts, chain.targets, stop, marks, *rows) for rows in _runs(slices, sweep)):
+            break
+    else:
         return None
-    leads = reached * stop
-    stops = bool(leads.any())
-    if not stops:
-        if np.count_nonzero(chain.initial) > 1:
-            return None
-        leads[chain.initial.argmax()] = 2
-        path = np.empty(_LONGEST_WALK, np.int64)
-        for rows in row_slices(chain.starts):
-            _walk(chain.starts, chain.targets, chain.rates, leads, path, *rows)
-    if (leads < reached).any():
-        _sweep_until_still(chain, stop, leads, onward=False)
-    if (leads < reached).any():
+    reached = marks > 0
+    stops = bool((stopped := stop & reached).any())
+    if not stops and np.count_nonzero(chain.initial) > 1:
+        return None
+    lowest = np.arange(chain.size, dtype=np.int32)
+    lowest[stopped if stops else chain.initial.argmax()] = _GOAL
+    stuck = chain.size
+    for sweep in range(_MOST_SWEEPS):
+        given = chain.starts, chain.targets, reached, lowest
+        before, stuck = stuck, sum(_descend(*given, *rows) for rows in _runs(slices, sweep + 1))
+        if not 0 < stuck < before:
+            break
+    if stuck:
         return None
     labels = np.where(reached, np.int32(UNREACHED - 1 if stops else 1), np.int32(UNREACHED))
-    labels[stop & (reached > 0)] = STOPPED
+    labels[stopped] = STOPPED
     return Classes(labels, int(not stops), stops)
 
 
-def _sweep_until_still(chain: Chain, stop: Bools, marks: Ints, *, onward: bool) -> bool:
-    slices = list(row_slices(chain.starts))
-    for sweep in range(_MOST_SWEEPS):
-        rising = onward == (sweep % 2 == 0)
-        ranges = [(first, last, 1) if rising else (last - 1, first - 1, -1) for first, last in slices]
-        changes = [
-            _mark(chain.starts, chain.targets, stop, marks, onward, *rows)
-            for rows in ranges[:: 1 if rising else -1]
-        ]
-        if not any(changes):
-            return True
-    return False
+def _runs(slices: list[tuple[int, int]], sweep: int) -> list[tuple[int, int, int]]:
+    """An even sweep rises, and an odd one falls."""
+    if sweep % 2:
+        return [(last - 1, first - 1, -1) for first, last in reversed(slices)]
+    return [(first, last, 1) for first, last in slices]
 
 
 @lean_kernel
-def _mark(
-    starts: Ints, targets: Ints, stop: Bools, marks: Ints, onward: bool, first: int, end: int, stride: int
-) -> bool:
-    """Spread marks along the arcs, or against them. Mark 2 is for a state that is done with."""
+def _spread(starts: Ints, targets: Ints, stop: Bools, marks: Ints, first: int, end: int, stride: int) -> bool:
+    """Mark 1 goes along the arcs, and a state that has passed it on gets a 3. Says whether any did."""
     changed = False
-    for state in range(first, end, stride):
-        if marks[state] == onward:
-            for arc in range(starts[state], starts[state] if stop[state] else starts[state + 1]):
-                if onward:
-                    marks[targets[arc]] |= marks[targets[arc]] == 0
-                elif marks[targets[arc]]:
-                    marks[state], changed = 2, True
-                    break
-            if onward:
-                marks[state], changed = 2, True
+    for turn in range(first, end, stride):
+        state = unsigned(turn)
+        if marks[state] == 1:
+            marks[state], changed = 3, True
+            for arc in range(unsigned(starts[state]), unsigned(starts[turn if stop[state] else turn + 1])):
+                marks[unsigned(targets[arc])] |= 1
     return changed
 
 
 @lean_kernel
-def _walk(starts: Ints, targets: Ints, rates: Floats, marks: Ints, path: Ints, first: int, last: int) -> None:
-    """Mark the states from which the fastest arcs soon pass by a marked one. Sweeps would follow such a way
-    only one turn at a time. Gives up once walks have mostly been in vain."""
-    patience = 100 * len(path)
-    for origin in range(first, last):
-        state, length, arrived = origin, 0, marks[origin] > 0
-        while not arrived and length < len(path) and patience > 0:
-            path[length], length, fastest, onward = state, length + 1, 0.0, state
-            for arc in range(unsigned(starts[state]), unsigned(starts[state + 1])):
-                arrived |= marks[unsigned(targets[arc])] > 0
-            for arc in range(starts[state], starts[state] if arrived else starts[state + 1]):
-                if rates[arc] > fastest:
-                    fastest, onward = rates[arc], targets[arc]
-            state = onward
-        for step in range(length if arrived else 0):
-            marks[path[step]] = 2
-        patience += 1 if arrived else -length
+def _descend(
+    starts: Ints, targets: Ints, reached: Bools, lowest: Ints, first: int, end: int, stride: int
+) -> int:
+    """Lowers the lowest state to which each is known to lead. Counts those where that is still itself."""
+    stuck = 0
+    for turn in range(first, end, stride):
+        state = unsigned(turn)
+        if reached[state]:
+            least = lowest[state]
+            for arc in range(unsigned(starts[state]), unsigned(starts[turn if least == _GOAL else turn + 1])):
+                least = min(least, lowest[unsigned(targets[arc])])
+            lowest[state], stuck = least, stuck + (least == turn)
+    return stuck
 
 
 @lean_kernel

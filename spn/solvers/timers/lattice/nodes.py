@@ -21,8 +21,7 @@ from spn.solvers.timers.lattice.scheme import (
     STAGES,
     Forms,
 )
-from spn.statespace.packing import move_slots, number, tag_of
-from spn.statespace.reachability import table_size
+from spn.statespace.packing import move_slots, number, table_size, tag_of
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
 from spn.support.growing import grown, resize
