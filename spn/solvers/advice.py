@@ -8,7 +8,7 @@ from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
-from spn.solvers.arithmetic import excess
+from spn.solvers.arithmetic import excess, joined
 from spn.solvers.contract import Estimate
 from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Bools, Floats
@@ -60,17 +60,18 @@ def restated(given: str, measures: Mapping[str, Estimate], tolerance: Tolerance)
 def digits_notes(measures: Mapping[str, Estimate], tolerance: Tolerance) -> tuple[str, ...]:
     """Names the measures with fewer than two digits, unless `rtol` asked for so few."""
     share = max(_TWO_DIGITS, tolerance.rtol)
-    names = [
-        f"`{name}`"
-        for name, (value, error) in measures.items()
-        if np.count_nonzero((error > share * np.abs(value)) | (error == np.inf))
-    ]
-    return (f"some values of {listing(names)} have fewer than two sure digits",) * bool(names)
+
+    def unsure(found: Estimate) -> int:
+        return int(np.count_nonzero((found.error > share * np.abs(found.value)) | (found.error == np.inf)))
+
+    if not unsure(joined(measures)):  # one look serves most points of a sweep
+        return ()
+    names = [f"`{name}`" for name, measure in measures.items() if unsure(measure)]
+    return (f"some values of {listing(names)} have fewer than two sure digits",)
 
 
 def _joined(measures: Mapping[str, Estimate], tolerance: Tolerance) -> tuple[Estimate, Bools]:
-    empty = Estimate(np.empty(0), np.empty(0))
-    found = Estimate(*map(np.concatenate, zip(empty, *measures.values(), strict=True)))
+    found = joined(measures)
     return found, excess(found, tolerance) > 1
 
 

@@ -32,10 +32,14 @@ class _Span(NamedTuple):
         array = np.array(value, float, ndmin=1, copy=None)
         return cls(array, array, array)
 
+    def ends(self) -> tuple[Floats, ...]:
+        return (self.low,) if self.low is self.high else (self.low, self.high)
+
     def holds_zero(self) -> np.ndarray:
         return (self.low <= 0) & (self.high >= 0) & (self.low < self.high)
 
 
+_NOTHING = Estimate(np.empty(0), np.empty(0))
 _NO, _YES = _Span.exact(0.0), _Span.exact(1.0)
 
 
@@ -72,9 +76,12 @@ def excess(measure: Estimate, tolerance: Tolerance, *, aiming: bool = False) -> 
 def within(measures: Mapping[str, Estimate], tolerance: Tolerance, *, aiming: bool = False) -> bool:
     if not measures or tolerance.tol == np.inf:
         return True
-    errors = np.concatenate([measure.error for measure in measures.values()])
-    values = np.concatenate([measure.value for measure in measures.values()])
-    return bool(excess(Estimate(values, errors), tolerance, aiming=aiming).max() <= 1)
+    return not np.count_nonzero(excess(joined(measures), tolerance, aiming=aiming) > 1)
+
+
+def joined(measures: Mapping[str, Estimate]) -> Estimate:
+    """All values and errors, end to end."""
+    return Estimate(*map(np.concatenate, zip(*measures.values() or [_NOTHING], strict=True)))
 
 
 def errors_wanted(
@@ -144,11 +151,11 @@ def _binary(op: str, a: _Span, b: _Span) -> _Span:
     value = apply(a.value, b.value).astype(float)
     if op == "^":
         a = a._replace(low=np.where((b.value % 1 != 0) & (a.value >= 0), np.maximum(a.low, 0.0), a.low))
-    corners = [apply(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
+    corners = [apply(x, y) for x in a.ends() for y in b.ends()]
     if op == "^":
         corners += [np.where(a.holds_zero(), apply(zero, b.value), value) for zero in (0.0, -0.0)]
     low, high = reduce(np.minimum, corners).astype(float), reduce(np.maximum, corners).astype(float)
-    if op == "/":
+    if op == "/" and b.low is not b.high:
         unbounded = b.holds_zero()
         low, high = np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high)
     elif op == "%":

@@ -90,7 +90,7 @@ class Request:
     """A checked request, to solve for any number of parameter values. With `reuse` they share work.
 
     `aim` is for a study that wants more digits of small values than a solve aims at. Without `remarks`,
-    results have only their solver's notes.
+    results have only their solver's notes, and without `explaining` no explanation.
     """
 
     def __init__(
@@ -110,6 +110,7 @@ class Request:
         reuse: bool = False,
         aim: float | None = None,
         remarks: bool = True,
+        explaining: bool = True,
     ) -> None:
         if method != "auto" and method not in METHODS:
             hint = did_you_mean(str(method), METHODS) or f"; choose from auto, {', '.join(METHODS)}"
@@ -126,7 +127,7 @@ class Request:
             raise SpnError(f"limits must be a spn.Limits, not {limits!r}")
         self.net, self.method, self.tol = net, method, tol if tol is None else checked_tol(tol)
         self.rtol = rtol if rtol is None else checked_tol(rtol, "relative ")
-        self._aim, self._remarks = aim, remarks
+        self._aim, self._remarks, self._explaining = aim, remarks, explaining
         self.times = checked_times(times)
         self._distinct, self._positions = np.unique(self.times, return_inverse=True)
         self._chosen, self._added = _parse_measures(measures)
@@ -164,7 +165,7 @@ class Request:
             solution = solve_problem(problem, method)
         if self._remarks:
             notes += pitfalls(net, solution.measures) + digits_notes(solution.measures, tol)
-        result = self._result(net, method, solution, notes, str(record))
+        result = self._result(net, method, solution, notes, str(record) if self._explaining else "")
         if self._remarks and (len(self._distinct) > 1 or any(query.quantity for query in net.queries)):
             result = replace(result, _source=Source(self._local(), checked_params(params)))
         if markings:

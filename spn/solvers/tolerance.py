@@ -35,11 +35,15 @@ class Tolerance:
         )
 
     def allowed(self, value: Floats) -> Floats:
-        size = _size(value)
-        return np.maximum(self.tol * np.maximum(1.0, size), self.rtol * size)
+        return self._allowed(_size(value))
 
     def desired(self, value: Floats) -> Floats:
-        return np.minimum(self.allowed(value), self.aim * _size(value)) if self.aim else self.allowed(value)
+        allowed = self._allowed(size := _size(value))
+        return np.minimum(allowed, self.aim * size) if self.aim else allowed
+
+    def _allowed(self, size: Floats) -> Floats:
+        absolute = self.tol * np.maximum(1.0, size)
+        return np.maximum(absolute, self.rtol * size) if self.rtol else absolute
 
     def scaled(self, factor: float) -> Tolerance:
         return Tolerance(self.tol * factor, self.rtol * factor, self.aim * factor)

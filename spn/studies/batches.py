@@ -40,7 +40,7 @@ class Job:
     """The arguments of `Request`."""
 
     def request(self, **changes: Any) -> Request:
-        return Request(self.net, reuse=True, **{**self.options, **changes})
+        return Request(self.net, reuse=True, explaining=False, **{**self.options, **changes})
 
     def params_at(self, row: Sequence[float]) -> dict[str, float]:
         return {**self.params, **{name: x for name, x in zip(self.names, row, strict=True) if x == x}}

@@ -21,6 +21,8 @@ from spn.support.arrays import Floats
 LANES = 16
 """Doubles in a vector. On kanban and polling, products take a tenth less time than with 8."""
 
+_WORTH_ALIGNING = 256  # doubles; asking for an array's address takes as long as a pass over so many
+
 
 @cache
 def has_wide_vectors() -> bool:
@@ -32,7 +34,9 @@ def has_wide_vectors() -> bool:
 
 
 def aligned_zeros(rows: int, least: int) -> Floats:
-    """Rows of at least so many doubles, each aligned so that vectors load from it faster."""
+    """Rows of at least so many doubles. Long ones are aligned, so that vectors load from them faster."""
+    if least < _WORTH_ALIGNING:
+        return np.zeros((rows, least))
     width = -(-least // LANES) * LANES
     memory = np.zeros(rows * width + LANES)
     first = -memory.ctypes.data % (8 * LANES) // 8

@@ -27,12 +27,10 @@ def suspect_measures(net: FlatNet, found: Mapping[str, Estimate]) -> dict[str, b
             suspects[name] = False
         elif measure.transition is None:
             value, error = found[name]
-            if measure.kind == "time_to":
-                seen, never = np.isfinite(value + error).any(), np.isinf(value).all()
-            else:
-                seen, never = (np.abs(value) > error).any(), (value == 0).all()
-            if not seen:
-                suspects[name] = bool(never and not error.any())
+            timing = measure.kind == "time_to"
+            if not np.count_nonzero(np.isfinite(value + error) if timing else np.abs(value) > error):
+                never = np.isinf(value) if timing else value == 0
+                suspects[name] = bool(never.all() and not error.any())
     return suspects
 
 
