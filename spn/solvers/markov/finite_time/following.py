@@ -16,7 +16,7 @@ from spn.solvers.markov.matrix import Matrices
 from spn.solvers.markov.work import SLICE
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import lean_kernel, signed, unsigned
 
 _LIST_COST = 3.5  # of a state on the list, in states of a range
@@ -25,7 +25,7 @@ _WORTH_LISTING = 2000  # states; a step over fewer takes microseconds
 _WORTH_A_WINDOW = 500  # states; with fewer, a span of steps is shorter than the calls around it
 _SPAN = 128  # steps in a window between two looks at what has left it
 _SOONEST = 16  # steps with the list between two windows; twice as many after each that did not last
-_MOST_HOPS, _MARGIN = 8, 1.25  # a window reaches so far beyond the list, and has so many times its states
+_MARGIN = 1.25  # a window has so many times the states of the list; tandem then needs a new one four times
 
 
 def forward_steps(horizon: Horizon, matrices: Matrices) -> UniformizedSteps:
@@ -117,16 +117,13 @@ class _Window:
     """Its state 0 stands for all that lies outside."""
 
     def __init__(self, horizon: Horizon, listed: Ints, mass: Floats) -> None:
-        states = rim = listed.astype(np.int32)
+        states = np.empty(int(_MARGIN * len(listed)), np.int32)
         numbers = np.zeros(horizon.chain.size, np.int32)  # pages that hold no state of it are not touched
-        for _ in range(_MOST_HOPS):
-            numbers[rim] = 1
-            targets = horizon.chain.targets[_arcs_from(horizon, rim)[1]]
-            rim = np.unique(targets[numbers[targets] == 0])
-            if not 0 < len(rim) <= _MARGIN * len(listed) - len(states):
-                break
-            states = np.append(states, rim)
-        states.sort()
+        states[: len(listed)], numbers[listed] = listed, 1
+        found = _surround(
+            horizon.chain.starts, horizon.chain.targets, horizon.stop, numbers, states, len(listed)
+        )
+        states = np.sort(states[:found])
         numbers[states] = np.arange(1, len(states) + 1)
         sources, arcs = _arcs_from(horizon, states)
         starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
@@ -150,6 +147,18 @@ def _arcs_from(horizon: Horizon, states: Ints) -> tuple[Ints, Ints]:
     arcs = (firsts + counts - counts.cumsum())[sources] + np.arange(len(sources))
     kept = ~horizon.stop[horizon.chain.targets[arcs]]
     return sources[kept], arcs[kept]
+
+
+@lean_kernel
+def _surround(starts: Ints, targets: Ints, stop: Bools, seen: Ints, states: Ints, found: int) -> int:
+    """Fills `states` with those nearest to the ones `found`, and says how many it then has."""
+    taken = 0
+    while taken < found < len(states):
+        for arc in range(starts[states[taken]], starts[states[taken] + 1]):
+            if found < len(states) and not (seen[targets[arc]] or stop[targets[arc]]):
+                seen[targets[arc]], states[found], found = 1, targets[arc], found + 1
+        taken += 1
+    return found
 
 
 @lean_kernel

@@ -76,7 +76,7 @@ class UniformizedSteps:
 
         So many of the horizon's first rewards, as they are before the step, are added to that row.
         """
-        if self._until_diagonals < 0:
+        if self._until_diagonals < len(records) * int(self._matrix.starts[self._end]):
             self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
             if len(diagonals.spans):
                 self._blocks = *diagonals, first_alike(self._stay, self._rewards)
