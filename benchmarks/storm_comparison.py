@@ -7,10 +7,9 @@ in both modes of stormpy: the sound one, which it takes if given no environment,
 `stormpy.Environment()`. Its precision is 1e-6, and spn gets that tolerance, on one core and on two.
 
 Times run from reading the model to having the value, so building the chain counts, and loading libraries and
-compiling kernels do not. Storm builds its chain once for both modes. A short solve by spn is the best of
-three, and so is a short one by Storm. A sound solve that passes its time limit is stopped, and counts as
-having taken that long. The time for each arc is the best of three on one core, as the rungs of a ladder are
-minutes apart; the ratios use the first of those alone.
+compiling kernels do not. Storm builds its chain once for both modes. A short run of either tool is repeated
+for a second, and the best counts. A sound solve that passes its time limit is stopped, and counts as having
+taken that long.
 
 Storm reads a PRISM export. A net with immediate transitions reaches it as a finished chain, so there only spn
 pays for exploring and for removing vanishing markings; `storm_automaton` gives Storm the net. The measures
@@ -28,7 +27,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,8 +35,7 @@ CLASSICS, OWN = ROOT / "tests" / "reference" / "nets", ROOT / "benchmarks" / "ne
 TIME, TOL = 10, 1e-6
 AGREEMENT = 1e-4  # the ordinary mode's precision is a stopping rule and no bound
 SOUND_SECONDS = {"small": 60, "quick": 4, "full": 300}
-SHORT = 0.3  # seconds; a shorter run is repeated, as noise would be much of it
-LARGE = 400_000  # arcs; in a smaller chain, reading and preparing the net is much of the time
+SHORT = 1.0  # seconds; a shorter run is repeated for so long, as noise would be much of it
 
 
 class Model(NamedTuple):
@@ -91,9 +88,9 @@ def run(*arguments, may_time_out=False):
 
 
 def timed(action):
-    """The seconds that it takes, and what it gives."""
+    """The least seconds that it takes, and what it gives."""
     seconds = []
-    while len(seconds) < 3 and min(seconds, default=0) < SHORT:
+    while sum(seconds) < SHORT:
         began = time.perf_counter()
         outcome = action()
         seconds.append(time.perf_counter() - began)
@@ -120,8 +117,8 @@ def time_storm(path, formula, limit):
     building, (properties, model) = timed(build)
     seconds, value = timed(lambda: check(environment=stormpy.Environment()))
     allowed = max(float(limit), 1.5 * seconds)
-    tell(ordinary=building + seconds, value=value, arcs=model.nr_transitions, sound=building + allowed)
-    signal.setitimer(signal.ITIMER_REAL, allowed)  # ends the process
+    tell(ordinary=building + seconds, value=value, sound=building + allowed)
+    signal.setitimer(signal.ITIMER_REAL, allowed + SHORT)  # ends the process
     tell(sound=building + timed(check)[0], finished=True)
 
 
@@ -133,11 +130,9 @@ def time_spn(path, measure, parameter, size):
 
     os.environ["SPN_THREADS"] = "2"
     result = solve()  # loads the kernels that this size needs
-    seconds = []
-    for cores in "1211":
+    for name, cores in [("one", "1"), ("two", "2")]:
         os.environ["SPN_THREADS"] = cores
-        seconds.append(timed(solve)[0])
-    tell(one=seconds[0], two=seconds[1], best=min(seconds[0], *seconds[2:]))
+        tell(**{name: timed(solve)[0]})
     value = result[measure]
     tell(markings=result.markings, value=value if isinstance(value, float) else value[0])
 
@@ -206,16 +201,6 @@ def summarize(rows):
                 print_row(
                     f"The {mode} mode, spn on {words}", which, f"{bound}{mean:.1f}", f"{min(ratios):.1f}"
                 )
-    ladders = defaultdict(dict)
-    for name, ours, theirs in rows:
-        ladders[name][theirs["arcs"]] = 1e9 * ours["best"] / theirs["arcs"]
-    print_heading("Ladder", "Nanoseconds an arc, on one core", "Most over least", f"From {LARGE:,} arcs on")
-    for name, paces in ladders.items():
-        large = [pace for arcs, pace in paces.items() if arcs >= LARGE]
-        spreads = [
-            f"{max(some) / min(some):.1f}" if len(some) > 1 else "" for some in (paces.values(), large)
-        ]
-        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces.values()), *spreads)
 
 
 def main():

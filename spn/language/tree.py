@@ -67,12 +67,12 @@ class TreeBuilder(Transformer[Token, Any]):
 
     file = source = ""
 
-    def at(self, token: Token) -> Location:
+    def _at(self, token: Token) -> Location:
         return Location(self.file, token.line or 0, token.column or 0, self.source)
 
     def NAME(self, token: Token) -> Token:
         if fault := stray_symbol(token):
-            raise SpnError(fault, self.at(token))
+            raise SpnError(fault, self._at(token))
         return token
 
     def start(
@@ -98,13 +98,13 @@ class TreeBuilder(Transformer[Token, Any]):
     extents = inputs = outputs = update = places
 
     def place(self, name: Token, extents: tuple[Expr | Range, ...], tokens: Expr | None) -> PlaceDeclaration:
-        return PlaceDeclaration(str(name), extents, tokens, self.at(name))
+        return PlaceDeclaration(str(name), extents, tokens, self._at(name))
 
     def range(self, low: Expr, high: Expr) -> Range:
         return Range(low, high)
 
     def loop(self, variable: Token, span: Range, body: tuple[Statement, ...]) -> Loop:
-        return Loop(str(variable), span, body, self.at(variable))
+        return Loop(str(variable), span, body, self._at(variable))
 
     def single_arc(self, place: Name) -> ArcDeclaration:
         return ArcDeclaration(place)
@@ -120,9 +120,9 @@ class TreeBuilder(Transformer[Token, Any]):
 
     def each(self, word: Token, *parts: Any) -> Each[Any]:
         if word != "each":
-            raise SpnError(f"`{word}(...)` cannot stand here; write each(ITEM for i in A..B)", self.at(word))
+            raise SpnError(f"`{word}(...)` cannot stand here; write each(ITEM for i in A..B)", self._at(word))
         *items, variable, span = parts
-        return Each(tuple(items), str(variable), span, self.at(word))
+        return Each(tuple(items), str(variable), span, self._at(word))
 
     def clause(self, word: Token, *values: Any) -> tuple[Token, Any]:
         if word in ("resets", "then"):
@@ -132,7 +132,7 @@ class TreeBuilder(Transformer[Token, Any]):
         policy = str(values[0])
         if policy not in ("enabling", "age"):
             hint = did_you_mean(policy, ("enabling", "age")) or "; write `enabling` or `age`"
-            raise SpnError(f"unknown memory policy `{policy}`{hint}", self.at(values[0]))
+            raise SpnError(f"unknown memory policy `{policy}`{hint}", self._at(values[0]))
         return word, policy
 
     def transition(
@@ -146,10 +146,10 @@ class TreeBuilder(Transformer[Token, Any]):
         given: dict[str, Any] = {}
         for word, value in clauses:
             if word in given:
-                raise SpnError(f"`{target.name}` has `{word}` twice; keep one", self.at(word))
+                raise SpnError(f"`{target.name}` has `{word}` twice; keep one", self._at(word))
             if word not in CLAUSES[kind]:
                 advice = _CLAUSE_ADVICE.get((kind, word), f"it takes {', '.join(CLAUSES[kind])}")
-                raise SpnError(f"the `{kind}` `{target.name}` cannot have `{word}`; {advice}", self.at(word))
+                raise SpnError(f"the `{kind}` `{target.name}` cannot have `{word}`; {advice}", self._at(word))
             given[str(word)] = value
         if kind in _REQUIRED and _REQUIRED[kind][0] not in given:
             needed, example = _REQUIRED[kind]
@@ -160,33 +160,33 @@ class TreeBuilder(Transformer[Token, Any]):
 
     def number(self, token: Token) -> Number:
         if math.isinf(float(token)):
-            raise SpnError("this number is too large; the largest is about 1.8e308", self.at(token))
+            raise SpnError("this number is too large; the largest is about 1.8e308", self._at(token))
         return Number(float(token))
 
     def reference(self, name: Token, *indices: Expr) -> Name:
-        return Name(str(name), indices, self.at(name))
+        return Name(str(name), indices, self._at(name))
 
     def call(self, name: Token, *args: Expr) -> Apply:
         if name in ("neg", "and", "or"):
-            raise SpnError(f"unknown function `{name}`", self.at(name))
-        return Apply(str(name), args, self.at(name))
+            raise SpnError(f"unknown function `{name}`", self._at(name))
+        return Apply(str(name), args, self._at(name))
 
     def items(self, bracket: Token, *items: Expr) -> Apply:
-        return Apply(LIST, items, self.at(bracket))
+        return Apply(LIST, items, self._at(bracket))
 
     def keyword(self, name: Token, value: Expr) -> Apply:
-        return Apply(name + NAMED, (value,), self.at(name))
+        return Apply(name + NAMED, (value,), self._at(name))
 
     def fold(self, name: Token, body: Expr, variable: Token, span: Range) -> Fold:
-        return Fold(str(name), body, str(variable), span, self.at(name))
+        return Fold(str(name), body, str(variable), span, self._at(name))
 
     def unary(self, sign: Token, operand: Expr) -> Expr:
         op = "neg" if sign == "-" else "not"
-        return operand if sign == "+" else Apply(op, (operand,), self.at(sign))
+        return operand if sign == "+" else Apply(op, (operand,), self._at(sign))
 
     @v_args(inline=True)
     def binary(self, left: Expr | _Run, op: Token, right: Expr | _Run) -> _Run:
         if isinstance(left, _Run) and left.op == op and op in _ASSOCIATING:
             left.operands.append(closed(right))
             return left
-        return _Run(str(op), [closed(left), closed(right)], left.location or self.at(op))
+        return _Run(str(op), [closed(left), closed(right)], left.location or self._at(op))

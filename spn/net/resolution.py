@@ -86,6 +86,8 @@ class Resolver:
             label = family
 
     def constant(self, expression: Expr, role: str, near: Location | None) -> Expr:
+        if isinstance(expression, Number):
+            return self.value(expression)
         return self.restricted(self.resolve(expression), PARAMETERS, role, expression.location or near)
 
     def within_query(self, expression: Expr) -> Expr:
@@ -251,6 +253,8 @@ class Resolver:
             raise LimitError(f"the expressions expand past {MAX_TERMS:,} terms; simplify them", near)
 
     def _name(self, name: Name) -> Expr:
+        if not name.indices and isinstance(known := self.values.get(name.name), Number):  # a loop's variable
+            return known
         indices = [*map(self.resolve, name.indices)]
         label, used = name.name, 0
         while used < len(indices) and not indices[used].reads & MARKING:

@@ -24,7 +24,7 @@ _LOOK_EVERY = 64  # steps; a look at where the mass lies costs less than one
 _WORTH_LISTING = 2000  # states; a step over fewer takes microseconds
 _WORTH_A_WINDOW = 500  # states; with fewer, a span of steps is shorter than the calls around it
 _SPAN = 128  # steps in a window between two looks at what has left it
-_SOONEST = 16  # steps with the list between two windows; twice as many after each that did not last
+_SOONEST = 4  # steps with the list between two windows; twice as many after each that did not last
 _MARGIN = 1.25  # a window has so many times the states of the list; tandem then needs a new one four times
 
 

@@ -15,7 +15,7 @@ from spn.support.errors import SpnError
 from spn.support.limits import Limits
 
 QUICK, THOROUGH = 300_000, 2_000_000
-"""Markings times places that are looked at: some tens of milliseconds, and a tenth of a second."""
+"""Markings looked at, times the places or the transitions: some tens of milliseconds, and a hundred."""
 
 
 def thorough(limits: Limits) -> int:
@@ -56,7 +56,7 @@ def _breadth_first(net: FlatNet, entries: int) -> tuple[Pump | None, Graph | Non
             return None, graph
         if graph.expanded == graph.size:
             return None, graph
-        room = entries // (graph.size * (len(net.places) + 2))
+        room = entries // (graph.size * max(len(net.places) + 2, len(net.transitions)))
         if (pump := find_pump(graph)) or room < 2:
             return pump, graph
         most *= min(8, room)

@@ -1,0 +1,49 @@
+"""The time for each arc along the ladders of `storm_comparison`, on one core. Storm is not needed.
+
+    python -m benchmarks.steady_speed [--small] [WORD]...
+
+Times run from reading the model to having the value. All rungs take turns, round after round, and each gets
+its best time, so that a slow spell of the machine does not pass for a slow size.
+"""
+
+import os
+import re
+import sys
+
+import spn
+from benchmarks.storm_comparison import MODELS, TIME, TOL, print_heading, print_row, timed
+
+ROUNDS = 5
+
+
+def pace(model, size, measure):
+    """Nanoseconds for each arc of the chain."""
+    text = f"{model.path.read_text()}\n{model.added}\n"
+    seconds, result = timed(
+        lambda: spn.solve(spn.parse(text), [TIME], params={model.parameter: size}, measures=measure, tol=TOL)
+    )
+    return 1e9 * seconds / int(re.search(r"([\d,]+) arcs", result.explanation)[1].replace(",", ""))
+
+
+def main():
+    os.environ["SPN_THREADS"] = "1"
+    words = [word for word in sys.argv[1:] if word != "--small"] or [""]
+    ladders = {
+        f"{model.path.stem} `{measure}`": [
+            (model, size, measure) for size in (model.small if "--small" in sys.argv else model.full)
+        ]
+        for model in MODELS
+        for measure in model.measures
+        if any(word in f"{model.path.stem} {measure}" for word in words)
+    }
+    rounds = [
+        {name: [pace(*rung) for rung in rungs] for name, rungs in ladders.items()} for _ in range(ROUNDS)
+    ]
+    print_heading("Ladder", "Nanoseconds an arc", "Most over least")
+    for name in ladders:
+        paces = [min(each) for each in zip(*(found[name] for found in rounds), strict=True)]
+        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces), f"{max(paces) / min(paces):.1f}")
+
+
+if __name__ == "__main__":
+    main()
