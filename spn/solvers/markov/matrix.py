@@ -14,11 +14,13 @@ from spn.statespace.packing import MIXER
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel
 from spn.support.threads import in_parallel
+from spn.support.vectors import prefetch
 
 _CODES = 2**16  # a net has few different rates, so an arc needs 2 bytes for its rate in place of 8
 _WORTH_CODING = 1500  # arcs; a product over fewer takes microseconds either way
 _MOST_LAYERS = 1000  # no choice of method turns on a greater depth
 _EXACT_SHAPE = 4096  # states; a layer is then misjudged by a 4,096th of the chain at most
+_AHEAD = 8  # rows, which are fetched early where they are copied in a scattered order
 _NO_CODES = np.empty(0, np.uint16)
 _EVERYWHERE = np.empty(0)
 
@@ -150,6 +152,10 @@ def _copy_rows(
     new_rates: Floats,
 ) -> None:
     for index in range(len(states)):
+        if index + 2 * _AHEAD < len(states):
+            prefetch(starts, states[index + 2 * _AHEAD])
+            prefetch(targets, starts[states[index + _AHEAD]])
+            prefetch(rates, starts[states[index + _AHEAD]])
         for arc in range(starts[states[index]], starts[states[index] + 1]):
             new_targets[at], new_rates[at] = numbers[targets[arc]], rates[arc]
             at += 1
