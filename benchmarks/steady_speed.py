@@ -14,24 +14,33 @@ import spn
 from benchmarks.storm_comparison import MODELS, TIME, TOL, print_heading, print_row, timed
 
 ROUNDS = 5
+LARGE = 400_000  # arcs; a smaller chain takes under 50 ms, much of it to read and prepare the net
+FURTHER = {"tandem": [1023]}  # sizes at which Storm would take too long
 
 
 def pace(model, size, measure):
-    """Nanoseconds for each arc of the chain."""
+    """The arcs of the chain, and the nanoseconds for each."""
     text = f"{model.path.read_text()}\n{model.added}\n"
     seconds, result = timed(
         lambda: spn.solve(spn.parse(text), [TIME], params={model.parameter: size}, measures=measure, tol=TOL)
     )
-    return 1e9 * seconds / int(re.search(r"([\d,]+) arcs", result.explanation)[1].replace(",", ""))
+    arcs = int(re.search(r"([\d,]+) arcs", result.explanation)[1].replace(",", ""))
+    return arcs, 1e9 * seconds / arcs
+
+
+def sizes(model):
+    return model.small if "--small" in sys.argv else model.full + FURTHER.get(model.path.stem, [])
+
+
+def spread(paces):
+    return f"{max(paces) / min(paces):.1f}" if paces else ""
 
 
 def main():
     os.environ["SPN_THREADS"] = "1"
     words = [word for word in sys.argv[1:] if word != "--small"] or [""]
     ladders = {
-        f"{model.path.stem} `{measure}`": [
-            (model, size, measure) for size in (model.small if "--small" in sys.argv else model.full)
-        ]
+        f"{model.path.stem} `{measure}`": [(model, size, measure) for size in sizes(model)]
         for model in MODELS
         for measure in model.measures
         if any(word in f"{model.path.stem} {measure}" for word in words)
@@ -39,10 +48,13 @@ def main():
     rounds = [
         {name: [pace(*rung) for rung in rungs] for name, rungs in ladders.items()} for _ in range(ROUNDS)
     ]
-    print_heading("Ladder", "Nanoseconds an arc", "Most over least")
+    print_heading("Ladder", "Nanoseconds an arc", "Most over least", f"From {LARGE:,} arcs on")
     for name in ladders:
-        paces = [min(each) for each in zip(*(found[name] for found in rounds), strict=True)]
-        print_row(name, ", ".join(f"{pace:.0f}" for pace in paces), f"{max(paces) / min(paces):.1f}")
+        best = dict(map(min, zip(*(found[name] for found in rounds), strict=True)))
+        large = [pace for arcs, pace in best.items() if arcs >= LARGE]
+        print_row(
+            name, ", ".join(f"{pace:.0f}" for pace in best.values()), spread(best.values()), spread(large)
+        )
 
 
 if __name__ == "__main__":

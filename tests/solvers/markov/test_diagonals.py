@@ -10,7 +10,7 @@ from scipy import sparse
 
 import spn
 from spn.solvers.markov import matrix, work
-from spn.solvers.markov.diagonals import diagonals_of
+from spn.solvers.markov.diagonals import diagonals_of, first_alike
 from spn.solvers.markov.linear.gauss_seidel import Equations
 from spn.solvers.questions import Question
 from tests.solvers.markov.chains import ask, assert_true, chain_of, cycle, product, queue
@@ -68,6 +68,27 @@ def test_most_arcs_of_a_product_share_an_entry(switches):
     spans = diagonals_of(matrix.Matrices(switches[0]).by_target).spans.astype(int)
     assert np.mean(spans[:, 1] > spans[:, 0]) > 0.95
     assert np.diff(spans).sum() < len(switches[0].targets) / 3
+
+
+def test_a_chain_without_runs_gets_no_diagonals():
+    rng = np.random.default_rng(1)
+    sources = np.repeat(np.arange(5000), 6)
+    chain = chain_of(5000, sources, (sources + rng.integers(1, 5000, len(sources))) % 5000, 1.0)
+    assert not len(diagonals_of(matrix.Matrices(chain).by_target).spans)
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 2**32), st.integers(0, 3))
+def test_blocks_share_their_vectors_only_where_every_entry_agrees(seed, rewards):
+    rng = np.random.default_rng(seed)
+    vectors = rng.integers(2, size=(1 + rewards, 5, 16))[:, rng.integers(5, size=300)] / 2
+    for _ in range(20):
+        spot = tuple(rng.integers(vectors.shape))
+        vectors[spot] = np.nextafter(vectors[spot], 1)
+    rows = np.hstack([vectors.reshape(1 + rewards, -1), np.ones((1 + rewards, 7))])
+    firsts = first_alike(rows[0], rows[1:])
+    assert np.array_equal(vectors[:, firsts // 16], vectors)
+    assert len(set(firsts)) < 50
 
 
 def test_means_passages_and_tiny_probabilities_over_time(switches):

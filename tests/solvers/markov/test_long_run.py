@@ -71,6 +71,19 @@ def test_iteration_reports_true_errors(seed, decades, density):
     assert decades > 1 or error <= 1e-8
 
 
+@settings(max_examples=25)
+@given(seeds, st.booleans())
+def test_sweeps_show_a_single_class_or_a_certain_stop_but_never_miss_a_trap(seed, stopping):
+    """The trap is two states of a large product that lead only to each other."""
+    chain, (*_, last) = product(*[cycle(1, 2, 3)] * 4, queue(9, 1, 2))
+    stop = stopping & (last == 9)
+    assert scc._by_sweeps(chain, stop)[1:] == (not stopping, stopping)
+    sources = np.repeat(np.arange(chain.size), np.diff(chain.starts))
+    one, other = np.random.default_rng(seed).choice(np.flatnonzero(last < 9)[1:], 2, replace=False)
+    targets = np.select([sources == one, sources == other], [other, one], chain.targets)
+    assert scc._by_sweeps(chain_of(chain.size, sources, targets, chain.rates), stop) is None
+
+
 @settings(max_examples=60)
 @given(seeds, st.sampled_from([1.2, 3.0, 6.0]), st.booleans(), st.booleans())
 def test_classes_agree_with_scipy(seed, density, stopping, by_sweeps):
