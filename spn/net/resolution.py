@@ -224,7 +224,7 @@ class Resolver:
             return Table.of([self.value(item) for item in expression.args], expression.location)
         if expression.op in SIGNATURES:
             return self._delay(expression)
-        for named in filter(is_named, expression.args):
+        if named := next(filter(is_named, expression.args), None):
             raise SpnError("unexpected `=`; compare with `==`", named.location)
         return resolved_query(self, expression) if expression.op in Query.KINDS else self._apply(expression)
 

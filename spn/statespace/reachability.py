@@ -127,17 +127,10 @@ class _Explorer:
             self.store.grow(len(waiting) + self.store.room, len(free), slim=True)
             found, end = self.store.found, min(markings, pause_at) if going else 0
             targets = found.targets[arcs - len(waiting) : arcs]
+            given = self.program.arrays, found, self.store.scratch, cache
             stages: list[Callable[[], int]] = [
                 partial(number_all, found.table, found.packed, markings, waiting, targets, runs),
-                partial(
-                    transition_cache.expand_many,
-                    self.program.arrays,
-                    found,
-                    self.store.scratch,
-                    cache,
-                    end,
-                    free,
-                ),
+                partial(transition_cache.expand_many, *given, end, free),
             ]
             shared = len(waiting) >= _WORTH_SHARING
             counts[MARKINGS], useful = in_parallel(call, stages) if shared else map(call, stages)

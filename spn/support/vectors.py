@@ -45,6 +45,7 @@ def aligned_zeros(rows: int, least: int) -> Floats:
 
 def vector_at(context: Any, builder: Any, kind: Any, array: Any, start: Any, lanes: int) -> Any:
     """A pointer to so many entries of a contiguous array, whose numba type is `kind`."""
+    assert kind.layout == "C", "any other array would be misread"
     data = context.make_array(kind)(context, builder, array).data
     vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())

@@ -46,7 +46,8 @@ class UniformizedSteps:
     def __init__(self, horizon: Horizon, matrix: Matrix, start: Floats, *, forward: bool) -> None:
         size = len(start)
         self._matrix, self._horizon = matrix, horizon
-        self._rewards = horizon.rewards if forward and horizon.rewards is not None else _NO_REWARDS
+        rewarded = forward and horizon.rewards is not None
+        self._rewards = np.ascontiguousarray(horizon.rewards) if rewarded else _NO_REWARDS
         self.step = 1 / (SLACK * horizon.fastest)
         self.taken = 0
         self.dropped = size * NEGLIGIBLE
