@@ -28,6 +28,8 @@ class Chain:
     """The distribution at time 0."""
     lexical_order: Callable[[], Ints] | None = None
     """Works out another order of the states, in which products read memory in longer runs."""
+    packed: Ints | None = None
+    """The states' markings as rows of words. A few states are soon sorted by these, to the same end."""
 
     @property
     def size(self) -> int:

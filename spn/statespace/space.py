@@ -51,7 +51,9 @@ def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSp
             raise _trap_error(graph, trap.nodes) from None
         at_start, tangible = rates[0] * graph.vanishing[0], ~graph.vanishing
         rates, packed = rates[tangible], packed[tangible]
-    chain = replace(chain, lexical_order=partial(lexical_order, graph.program, graph.layout, packed))
+    chain = replace(
+        chain, lexical_order=partial(lexical_order, graph.program, graph.layout, packed), packed=packed
+    )
     by_transition = dict(zip(counted, np.ascontiguousarray(rates.T), strict=True))
     return StateSpace(graph.layout, packed, chain, by_transition, dict(zip(counted, at_start, strict=True)))
 

@@ -1,6 +1,7 @@
 """Each method for finite times by itself, and the choice among them on large chains."""
 
 import math
+from dataclasses import replace
 
 import mpmath
 import numpy as np
@@ -133,6 +134,8 @@ def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, fl
     fast, *slow = np.random.default_rng(seed).uniform([30, 1, 1], [60, 2, 2])
     counters = [chain_of(61, range(60), range(1, 61), rate) for rate in slow]
     chain, (_, first, second) = product(queue(30, fast, fast * floor**0.25), *counters)
+    if seed % 2:  # a window is then sorted by these, and not by its states' numbers
+        chain = replace(chain, packed=np.column_stack([second, -first]))
     times, rewards = np.array([3.0, 8.0]), np.array([first >= 10, first >= 50, first < 99], float)
     stop = second >= 20 if stopping else None
     horizon = pose(chain, stop, times, rewards * (1 if stop is None else ~stop), 0)._replace(floor=floor)

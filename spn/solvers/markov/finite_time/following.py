@@ -107,7 +107,7 @@ class _Following(UniformizedSteps):
         self._vectors[:, window.states] = 0.0
         self.vector[window.states] = before
         self._relist(window.states[before > 0])
-        self._end = max(self._end, int(self._reach[window.states[-1]]))
+        self._end = max(self._end, int(self._reach[window.states.max()]))
         self._wait = _SOONEST if window.steps.taken > 2 * _SPAN else 2 * self._wait
         self._window, self._next_look = None, self.taken + self._wait
         return 0
@@ -123,7 +123,10 @@ class _Window:
         found = _surround(
             horizon.chain.starts, horizon.chain.targets, horizon.stop, numbers, states, len(listed)
         )
-        states = np.sort(states[:found])
+        states, packed = states[:found], horizon.chain.packed
+        states = (
+            np.sort(states) if packed is None else states[np.lexsort(packed[states].T)]
+        )  # longer diagonals
         numbers[states] = np.arange(1, len(states) + 1)
         sources, arcs = _arcs_from(horizon, states)
         starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
