@@ -15,21 +15,23 @@ from benchmarks.storm_comparison import MODELS, TIME, TOL, print_heading, print_
 
 ROUNDS = 5
 LARGE = 400_000  # arcs; a smaller chain takes under 50 ms, much of it to read and prepare the net
-FURTHER = {"tandem": [1023]}  # sizes at which Storm would take too long
+FURTHER = {"tandem": [{"c": 1023}], "dispatch": [{"n": 6, "room": 9}]}  # where Storm would take too long
 
 
-def pace(model, size, measure):
+def pace(model, params, measure):
     """The arcs of the chain, and the nanoseconds for each."""
     text = f"{model.path.read_text()}\n{model.added}\n"
     seconds, result = timed(
-        lambda: spn.solve(spn.parse(text), [TIME], params={model.parameter: size}, measures=measure, tol=TOL)
+        lambda: spn.solve(spn.parse(text), [TIME], params=params, measures=measure, tol=TOL)
     )
     arcs = int(re.search(r"([\d,]+) arcs", result.explanation)[1].replace(",", ""))
     return arcs, 1e9 * seconds / arcs
 
 
-def sizes(model):
-    return model.small if "--small" in sys.argv else model.full + FURTHER.get(model.path.stem, [])
+def ladder(model):
+    if "--small" in sys.argv:
+        return [{model.parameter: size} for size in model.small]
+    return [{model.parameter: size} for size in model.full] + FURTHER.get(model.path.stem, [])
 
 
 def spread(paces):
@@ -40,7 +42,7 @@ def main():
     os.environ["SPN_THREADS"] = "1"
     words = [word for word in sys.argv[1:] if word != "--small"] or [""]
     ladders = {
-        f"{model.path.stem} `{measure}`": [(model, size, measure) for size in sizes(model)]
+        f"{model.path.stem} `{measure}`": [(model, params, measure) for params in ladder(model)]
         for model in MODELS
         for measure in model.measures
         if any(word in f"{model.path.stem} {measure}" for word in words)
