@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 import spn
 from spn.solvers.markov import matrix, work
@@ -52,7 +53,8 @@ def test_a_sweep_and_a_residual(seed, size, rising, sharing):
     if len(equations.ranges) == 1:
         swept = (np.tril if rising else np.triu)(rates.toarray())
         equations.sweep(x, out, source, rising=rising)
-        assert (np.diag(exits) - swept) @ out == pytest.approx(source + rates @ x - swept @ x, abs=1e-10)
+        exact = solve_triangular(np.diag(exits) - swept, source + rates @ x - swept @ x, lower=rising)
+        assert out == pytest.approx(exact, abs=1e-11)
     # Between threads an arc may be read either way, but a solution stays one, and no unswept entry is read.
     out[:] = np.nan
     equations.sweep(x, out, exits * x - rates @ x, rising=rising)
