@@ -20,7 +20,7 @@ FURTHER = {"tandem": [{"c": 1023}], "dispatch": [{"n": 6, "room": 9}]}  # where 
 
 def pace(model, params, measure):
     """The arcs of the chain, and the nanoseconds for each."""
-    text = f"{model.path.read_text()}\n{model.added}\n"
+    text = model.text()
     seconds, result = timed(
         lambda: spn.solve(spn.parse(text), [TIME], params=params, measures=measure, tol=TOL)
     )

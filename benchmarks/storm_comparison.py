@@ -48,6 +48,9 @@ class Model(NamedTuple):
     added: str = ""
     export: str = "prism"
 
+    def text(self):
+        return f"{self.path.read_text()}\n{self.added}\n"
+
 
 MODELS = [
     # Storm takes three times as long over the net's own `firings(enter)` as over this integral.
@@ -153,7 +156,7 @@ def formula_for(export, measure):
 def compare(folder, model, size, measures, limit):
     """Prints a row for each measure, and yields what each side told."""
     net, export = folder / model.path.name, folder / f"export.{model.export}"
-    net.write_text(f"{model.path.read_text()}\n{model.added}\n")
+    net.write_text(model.text())
     # In a process too: a child's peak memory starts from its parent's.
     run("-m", "spn", "convert", net, export, f"--set={model.parameter}={size}")
     for measure in measures:
@@ -169,7 +172,7 @@ def compare(folder, model, size, measures, limit):
             *(f"{theirs['ordinary'] / ours[cores]:.1f}" for cores in ("one", "two")),
             f"{ours['megabytes']:.0f}", f"{theirs['megabytes']:.0f}",
         )  # fmt: skip
-        yield f"{model.path.stem} `{measure}`", ours, theirs
+        yield ours, theirs
 
 
 def label(model, size):
@@ -188,12 +191,12 @@ def print_heading(*cells):
 
 def summarize(rows):
     print_heading("Storm's time over spn's", "Rows", "Geometric mean", "Least")
-    alike = [row for row in rows if not row[2]["given_chain"]]
+    alike = [(ours, theirs) for ours, theirs in rows if not theirs["given_chain"]]
     for mode in ("ordinary", "sound"):
         for cores, words in [("one", "one core"), ("two", "two cores")]:
             for chosen in [rows, alike] if 0 < len(alike) < len(rows) else [rows]:
-                bound = "over " * (mode == "sound" and any("finished" not in theirs for *_, theirs in chosen))
-                ratios = [theirs[mode] / ours[cores] for _, ours, theirs in chosen]
+                bound = "over " * (mode == "sound" and any("finished" not in theirs for _, theirs in chosen))
+                ratios = [theirs[mode] / ours[cores] for ours, theirs in chosen]
                 which = (
                     f"all {len(rows)}" if chosen is rows else f"the {len(alike)} where both build the chain"
                 )
@@ -232,7 +235,7 @@ def main():
     if not rows:
         return "no row has such a name"
     summarize(rows)
-    agreed = all(ours["difference"] <= AGREEMENT for _, ours, _ in rows)
+    agreed = all(ours["difference"] <= AGREEMENT for ours, _ in rows)
     return None if agreed else f"some values differ by more than {AGREEMENT:g}"
 
 

@@ -86,8 +86,6 @@ class Resolver:
             label = family
 
     def constant(self, expression: Expr, role: str, near: Location | None) -> Expr:
-        if isinstance(expression, Number):
-            return self.value(expression)
         return self.restricted(self.resolve(expression), PARAMETERS, role, expression.location or near)
 
     def within_query(self, expression: Expr) -> Expr:
@@ -95,8 +93,6 @@ class Resolver:
         return self._at_level(expression, in_measure=False)
 
     def of_marking(self, expression: Expr, role: str, near: Location | None) -> Expr:
-        if isinstance(expression, Number):  # as most multiplicities are
-            return self.value(expression)
         flat = self.within_query(expression)
         return self.restricted(flat, PARAMETERS | MARKING, role, expression.location or near)
 
@@ -140,8 +136,6 @@ class Resolver:
 
     def label(self, name: Name) -> str:
         """The name with its indices worked out, as in `up[2]`."""
-        if not name.indices:
-            return name.name
         return member_label(name.name, [self.integer(i, "an index", name.location) for i in name.indices])
 
     def place(self, name: Name) -> int:
@@ -271,8 +265,7 @@ class Resolver:
             found = self.measures.get(label) or _BUILT_IN.get(label) or found
         if found is None:
             raise self.unknown("name", label, [*self.values, *self.measures, "time"], name.location)
-        if found.size > 1:
-            self._count_terms(found.size - 1, name.location)
+        self._count_terms(found.size - 1, name.location)
         return found
 
     def _family(self, label: str) -> Table | None:

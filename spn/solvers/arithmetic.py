@@ -155,7 +155,7 @@ def _binary(op: str, a: _Span, b: _Span) -> _Span:
     if op == "^":
         corners += [np.where(a.holds_zero(), apply(zero, b.value), value) for zero in (0.0, -0.0)]
     low, high = reduce(np.minimum, corners).astype(float), reduce(np.maximum, corners).astype(float)
-    if op == "/" and b.low is not b.high:
+    if op == "/":
         unbounded = b.holds_zero()
         low, high = np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high)
     elif op == "%":

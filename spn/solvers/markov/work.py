@@ -131,8 +131,6 @@ def row_ranges(starts: Ints, most_pairs: int = _MOST_PAIRS) -> list[tuple[int, i
 
 
 def _cuts(starts: Ints, count: int) -> list[int]:
-    if count == 1:
-        return [0, len(starts) - 1]
     shares = [starts.dtype.type(int(starts[-1]) * k // count) for k in range(1, count)]
     blocks = (int(starts.searchsorted(share)) // LANES for share in shares)
     return sorted({0, *(LANES * block for block in blocks), len(starts) - 1})

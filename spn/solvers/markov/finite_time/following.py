@@ -124,9 +124,8 @@ class _Window:
             horizon.chain.starts, horizon.chain.targets, horizon.stop, numbers, states, len(listed)
         )
         states, packed = states[:found], horizon.chain.packed
-        states = (
-            np.sort(states) if packed is None else states[np.lexsort(packed[states].T)]
-        )  # longer diagonals
+        # In the order of their markings, the states give longer diagonals.
+        states = np.sort(states) if packed is None else states[np.lexsort(packed[states].T)]
         numbers[states] = np.arange(1, len(states) + 1)
         sources, arcs = _arcs_from(horizon, states)
         starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
