@@ -115,11 +115,11 @@ class Parts:
         key = kind, tuple(self._form(e, numbers) for e in measures.values()), tolerance, times.tobytes()
         caps = {} if self.home(nodes) else caps_for(self.net, self.dependence, measures.values())
         if key not in self._solutions:
-            structure = self._structure(nodes, measures, {numbers[p]: cap for p, cap in caps.items()})
             limits = replace(problem.limits, effort=problem.limits.effort * share)
-            part = subproblem(problem, structure, times=times, tolerance=tolerance, limits=limits)
+            part = self._problem_of(nodes, measures, {numbers[p]: cap for p, cap in caps.items()})
+            part = replace(part, times=times, tolerance=tolerance, limits=limits)
             try:
-                sizes = {"places": len(structure.places), "transitions": len(structure.transitions)}
+                sizes = {"places": len(part.net.places), "transitions": len(part.net.transitions)}
                 with explained("part", **sizes, capped_counters=len(caps) or None):
                     solution = (solver or self._solver_for(nodes))(part)
             except SpnError as fault:
@@ -130,6 +130,12 @@ class Parts:
         if not (caps or solver):
             self.counted[nodes] = self._solutions[key].markings
         return self._solutions[key]
+
+    def _problem_of(self, nodes: Nodes, measures: Mapping[str, Expr], caps: Mapping[int, int]) -> Problem:
+        """A part that is the whole problem is not copied, so its compiled code serves again."""
+        if not caps and len(nodes) == self.dependence.size and measures == self.net.measures:
+            return self.problem
+        return subproblem(self.problem, self._structure(nodes, measures, caps))
 
     def _solver_for(self, nodes: Nodes) -> Solver:
         return self.solver if self.is_small_chain(nodes) else self.for_large

@@ -92,10 +92,10 @@ def subnet(
     return net_with(net, substructure(net.structure, places, transitions, measures))
 
 
-def subproblem(problem: Problem, structure: Structure, **changes: Any) -> Problem:
-    """The problem for another structure, with a memo of its own. `changes` are fields of `Problem`."""
+def subproblem(problem: Problem, structure: Structure) -> Problem:
+    """The problem for another structure, with a memo of its own."""
     memo = None if problem.memo is None else _memo_of(problem.memo, structure)
-    return replace(problem, net=net_with(problem.net, structure), memo=memo, **changes)
+    return replace(problem, net=net_with(problem.net, structure), memo=memo)
 
 
 def _memo_of(memo: dict[str, Any], structure: Structure) -> dict[str, Any]:

@@ -25,7 +25,7 @@ _WORTH_LISTING = 2000  # states; a step over fewer takes microseconds
 _WORTH_A_WINDOW = 500  # states; with fewer, a span of steps is shorter than the calls around it
 _SPAN = 128  # steps in a window between two looks at what has left it
 _SOONEST = 4  # steps with the list between two windows; twice as many after each that did not last
-_MARGIN = 1.25  # a window has so many times the states of the list; tandem then needs a new one four times
+_MARGIN = 1.25  # a window has so many times the states of the list; on tandem, larger ones gained nothing
 
 
 def forward_steps(horizon: Horizon, matrices: Matrices) -> UniformizedSteps:
@@ -96,19 +96,21 @@ class _Following(UniformizedSteps):
         return count
 
     def _advance_window(self, window: _Window, records: Floats, rewards: int) -> int:
-        """No steps if too much leaves the window, or if it is nearly empty. It is then closed."""
+        """No steps if too much leaves the window or soon will, or if it is nearly empty. It then closes."""
         before, found = window.steps.vector[1:].copy(), np.zeros_like(records[: min(_SPAN, self.taken)])
         used = 2 * _LIST_COST * np.count_nonzero(before >= self._horizon.floor) > len(before)
-        count = window.steps.advance(found, rewards) if used else 0
-        if count and window.steps.vector[0] <= count * self._horizon.chain.size * self._horizon.floor:
-            window.steps.vector[0], self.taken = 0.0, self.taken + count
+        allowed = self._horizon.chain.size * self._horizon.floor
+        count = window.steps.advance(found, rewards) if used and window.next_leak <= allowed else 0
+        if count and window.steps.vector[0] <= count * allowed:
+            window.keep(count)
+            self.taken += count
             records[:count] += found[:count]
             return count
         self._vectors[:, window.states] = 0.0
         self.vector[window.states] = before
         self._relist(window.states[before > 0])
         self._end = max(self._end, int(self._reach[window.states.max()]))
-        self._wait = _SOONEST if window.steps.taken > 2 * _SPAN else 2 * self._wait
+        self._wait = _SOONEST if window.kept >= 2 * _SPAN else 2 * self._wait
         self._window, self._next_look = None, self.taken + self._wait
         return 0
 
@@ -139,6 +141,13 @@ class _Window:
         )
         self.states = states
         self.steps = UniformizedSteps(part, Matrices(chain).by_target, start, forward=True)
+        self.kept, self._leak, self.next_leak = 0, 0.0, 0.0
+
+    def keep(self, count: int) -> None:
+        """Accepts the last steps. What leaks in a step tends to grow by the same factor from span to span."""
+        leak, self.steps.vector[0] = float(self.steps.vector[0]) / count, 0.0
+        self.next_leak = leak * (leak / self._leak) if self._leak else leak
+        self.kept, self._leak = self.kept + count, leak
 
 
 def _arcs_from(horizon: Horizon, states: Ints) -> tuple[Ints, Ints]:
