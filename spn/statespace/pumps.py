@@ -144,6 +144,8 @@ def _search(
 ) -> int:
     """`above` holds each marking's ancestor at the distance in hand. Gives the pump's length, or 0."""
     for length in range(1, len(markings)):
+        if above[-1] < 0:  # the last marking is a deepest one
+            break
         trials = max(8, _TRIALS // length**2)
         for state in range(len(markings)):
             ancestor = above[state]
