@@ -13,7 +13,7 @@ import numpy as np
 
 from spn.solvers.markov.finite_time.horizon import Attempts, Horizon
 from spn.solvers.markov.finite_time.uniformized_steps import SLACK, UniformizedSteps, step_cost
-from spn.solvers.markov.work import Work
+from spn.solvers.markov.work import SLICE, Work
 from spn.solvers.numerics.compensated import UNIT
 from spn.support import progress
 from spn.support.arrays import Floats
@@ -59,7 +59,8 @@ def uniformize(horizon: Horizon, stepper: UniformizedSteps, work: Work, allowanc
             count = stepper.advance(np.empty((1, 0)))
             cost += 3000 + width
         else:
-            count = int(min(last - taken, _RECORDS // width, _BETWEEN_LOOKS // cost)) + 1
+            ahead = max(_BETWEEN_LOOKS / cost, min(due - taken, SLICE / cost))
+            count = int(min(last - taken, _RECORDS // width, ahead)) + 1
             records = np.zeros((count, width))
             early = taken + count < first_needed
             count = stepper.advance(records, horizon.integrals if early else width)

@@ -6,6 +6,9 @@ Mass too faint to follow is dropped, and `dropped` bounds it.
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from spn.solvers.markov.diagonals import (
@@ -18,10 +21,12 @@ from spn.solvers.markov.diagonals import (
 )
 from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.matrix import Matrix, rate_at
-from spn.solvers.markov.work import SLICE, WORTH_SHARING, row_ranges
+from spn.solvers.markov.work import SLICE
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordered_sum
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.support.limits import usable_cores
+from spn.support.rounds import claim, close, ends_round, new_board, open_round
 from spn.support.threads import in_parallel
 from spn.support.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
 
@@ -31,6 +36,10 @@ SLACK = 1.02
 _NO_REWARDS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
 _CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
 _DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
+_WORTH_SHARING = 100_000  # arcs; a step then takes 30 microseconds or more, and handing out its parts 2
+_PARTS, _MOST_THREADS = 16, 8  # a thread waits for one part at most; products are bound by memory traffic
+_APART = 8  # spare entries, so that two parts' sums share no line of the cache
+_COUNT, _END, _COST = range(3)  # entries of `status`, which only the thread that ends a step changes
 
 
 def step_cost(states: float, arcs: float, rewards: int) -> float:
@@ -59,10 +68,9 @@ class UniformizedSteps:
         self._end, longest = _prepare(*given, self._stay, self._reach)
         self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
         self._hubs = longest > LONG_ROW
-        self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 8)
+        self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 7 + self._parts(size))
         self._blocks = *NO_DIAGONALS, _NONE_ALIKE
         self._until_diagonals = _DIAGONALS_AFTER * len(matrix.columns)
-        self._ranges: tuple[int, list[tuple[int, int]]] = 0, []
 
     @property
     def vector(self) -> Floats:
@@ -71,6 +79,10 @@ class UniformizedSteps:
     def cost(self, rewards: int) -> float:
         """Of the next step."""
         return step_cost(self._end, int(self._matrix.starts[self._end]), rewards)
+
+    def _parts(self, end: int) -> int:
+        """Of a step over so many states. They depend on the matrix alone, and so do the results."""
+        return _PARTS if self._matrix.starts[end] >= _WORTH_SHARING else 1
 
     def advance(self, records: Floats, rewards: int = 0) -> int:
         """Takes up to a step for each row of `records`, and says how many.
@@ -82,16 +94,13 @@ class UniformizedSteps:
             if len(diagonals.spans):
                 self._blocks = *diagonals, first_alike(self._stay, self._rewards)
         given = (self._stay, self._reach, self.step, self._vectors, self.taken, self._rewards[:rewards])
-        arrays = (*self._matrix, *self._blocks, *given)
-        if self._end > self._ranges[0] and self._matrix.starts[self._end] >= WORTH_SHARING:
-            self._ranges = self._end, row_ranges(self._matrix.starts[: self._end + 1])
-        if len(ranges := self._ranges[1]) > 1:
-            shares = np.zeros((len(ranges), 1, records.shape[1]))
-            ends = in_parallel(lambda k: _advance(*arrays, shares[k], *ranges[k])[1], range(len(ranges)))
-            records[0] += shares.sum(axis=0)[0]
-            count, self._end = 1, max(ends)
-        else:
-            count, self._end = _advance(*arrays, records, 0, self._end)
+        parts, status = self._parts(self._end), np.array([0, self._end, 0])
+        sharing = np.zeros((parts, rewards + _APART)), new_board(), status
+        arrays: tuple[Any, ...] = (*self._matrix, *self._blocks, *given, records, *sharing)
+        threads = min(usable_cores(), _MOST_THREADS) if parts > 1 else 1
+        if len(records):
+            in_parallel(partial(_advance, *arrays), [parts * k // threads for k in range(threads)])
+        count, self._end = status[:_COST].tolist()
         self.taken += count
         self._until_diagonals -= count * int(self._matrix.starts[self._end])
         return count
@@ -171,17 +180,26 @@ def _advance(
     taken: int,
     rewards: Floats,
     records: Floats,
-    first: int,
-    end: int,
-) -> tuple[int, int]:
-    """Gives the number of steps taken and the end of the states that the next one must cover."""
-    count, cost, rows = 0, 0.0, LANES if len(spans) else _CHUNK
-    while count < len(records) and cost < SLICE and (count == 0 or starts[end] < WORTH_SHARING):
+    shares: Floats,
+    board: Ints,
+    status: Ints,
+    home: int,
+) -> None:
+    """Each step is a round, with a task for each row of `shares`. The thread at home 0 opens the first.
+
+    `status` ends with the number of steps taken, and the end of the states that the next one must cover.
+    """
+    parts, rows = len(shares), LANES if len(spans) else _CHUNK
+    patience = len(columns)  # looks at the board, which then take about as long as a step
+    part = claim(board, home, patience) if home else open_round(board, parts, home)
+    while part >= 0:
+        count, end = status[_COUNT], status[_END]
         old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
-        for begin in range(first, end, _CHUNK):
-            low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < end else end)
+        first, last = _cut(end, part, parts), _cut(end, part + 1, parts)
+        for begin in range(first, last, _CHUNK):
+            low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < last else last)
             for base in range(begin, signed(high), rows):
-                if has_entries(spans, base, end):
+                if has_entries(spans, base, last):
                     stays = load(stay, alike[unsigned(base) // unsigned(LANES)])
                     inflows = block_sums(spans, entries, rates, base, old, old, 0, 0)
                     masses = stays * load(old, base) + inflows * step
@@ -197,11 +215,31 @@ def _advance(
                     )
                     new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
-                records[count, row] += _weighed(rewards[row], alike, old, low, high)
-        count, cost = count + 1, cost + starts[end] + end * (3 + len(rewards))
-        top = end - 1
-        while top > first and new[top] == 0.0 and reach[top] > end:
-            top -= 1
-        if reach[top] > end:
-            end = reach[top]
-    return count, end
+                shares[part, row] += _weighed(rewards[row], alike, old, low, high)
+        if not ends_round(board, parts):
+            part = claim(board, home, patience)
+            continue
+        for each in range(parts):
+            for row in range(len(rewards)):
+                records[count, row], shares[each, row] = records[count, row] + shares[each, row], 0.0
+        status[_COST] += signed(starts[end]) + end * (3 + len(rewards))
+        status[_COUNT], status[_END] = count + 1, _next_end(new, reach, end)
+        outgrown = parts == 1 and starts[status[_END]] >= _WORTH_SHARING
+        if count + 1 == len(records) or status[_COST] >= SLICE or outgrown:
+            close(board)
+            return
+        part = open_round(board, parts, home)
+
+
+@inner_kernel
+def _cut(end: int, part: int, parts: int) -> int:
+    """Where a part begins: at a block."""
+    return end if part == parts else end * part // _PARTS // LANES * LANES
+
+
+@inner_kernel
+def _next_end(mass: Floats, reach: Ints, end: int) -> int:
+    top = end - 1
+    while top > 0 and mass[top] == 0.0 and reach[top] > end:
+        top -= 1
+    return max(end, reach[top])
