@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -26,8 +26,8 @@ class Chain:
     """All above 0."""
     initial: Floats
     """The distribution at time 0."""
-    lexical_order: Callable[[], Ints] | None = None
-    """Works out another order of the states, in which products read memory in longer runs."""
+    other_orders: Callable[[], Iterable[Ints]] | None = None
+    """Works out orders of the states in which products may read memory in longer runs."""
     packed: Ints | None = None
     """The states' markings as rows of words. A few states are soon sorted by these, to the same end."""
 

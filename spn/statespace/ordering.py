@@ -1,19 +1,23 @@
-"""An order of the markings in which a transition moves long runs of them by one distance.
+"""Orders of the markings in which a transition moves long runs of them by one distance.
 
 Markings are sorted as words in a dictionary, with the places of each transition close together, as for a
-decision diagram (Cuthill and McKee's ordering of the places). Only speed depends on it.
+decision diagram. Only speed depends on it.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from spn.statespace.packing import MASK, WORD_BITS, unpacked
+from spn.statespace.packing import MASK, WORD_BITS, tokens_in
 from spn.statespace.program import Program
 from spn.support.arrays import Ints
+from spn.support.kernels import lean_kernel, unsigned
 
 
-def lexical_order(program: Program, layout: Ints, packed: Ints) -> Ints:
+def lexical_orders(program: Program, layout: Ints, packed: Ints) -> Iterator[Ints]:
+    """With the places in Cuthill and McKee's order, which a shared place upsets; then as declared."""
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -27,7 +31,18 @@ def lexical_order(program: Program, layout: Ints, packed: Ints) -> Ints:
         if free < width:
             keys.insert(0, np.zeros(len(packed), np.int64))
             free = WORD_BITS - 1
-        keys[0] <<= width
-        keys[0] |= unpacked(layout[[place]], packed)[:, 0]
         free -= width
-    return np.lexsort(keys).astype(np.int32)
+        _add_digit(layout, packed, int(place), free, keys[0])
+    yield sorted_rows(np.array(keys).T)
+    yield sorted_rows(packed)
+
+
+def sorted_rows(words: Ints) -> Ints:
+    """The order of distinct rows, with the last word first in rank."""
+    return (words[:, 0].argsort() if words.shape[1] == 1 else np.lexsort(words.T)).astype(np.int32)
+
+
+@lean_kernel
+def _add_digit(layout: Ints, packed: Ints, place: int, shift: int, keys: Ints) -> None:
+    for row in range(unsigned(len(keys))):
+        keys[row] |= tokens_in(layout, packed, row, place) << shift

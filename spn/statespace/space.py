@@ -12,7 +12,7 @@ from spn.net.expressions import Query
 from spn.statespace.chain import Chain
 from spn.statespace.faults import query_fault, timeless_trap
 from spn.statespace.firing import LARGEST
-from spn.statespace.ordering import lexical_order
+from spn.statespace.ordering import lexical_orders
 from spn.statespace.packing import unpacked
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
@@ -52,7 +52,7 @@ def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSp
         at_start, tangible = rates[0] * graph.vanishing[0], ~graph.vanishing
         rates, packed = rates[tangible], packed[tangible]
     chain = replace(
-        chain, lexical_order=partial(lexical_order, graph.program, graph.layout, packed), packed=packed
+        chain, other_orders=partial(lexical_orders, graph.program, graph.layout, packed), packed=packed
     )
     by_transition = dict(zip(counted, np.ascontiguousarray(rates.T), strict=True))
     return StateSpace(graph.layout, packed, chain, by_transition, dict(zip(counted, at_start, strict=True)))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import spn
 from spn.net.model import flatten
 from spn.statespace import reachability, transition_cache
-from spn.statespace.ordering import lexical_order
+from spn.statespace.ordering import lexical_orders
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
 
@@ -87,10 +87,11 @@ def test_a_fault_in_a_transition_that_is_outranked_is_still_found():
         explore(program, spn.Limits())
 
 
-def test_the_lexical_order_of_a_grid_moves_each_transition_by_one_distance():
+def test_the_lexical_orders_of_a_grid_move_each_transition_by_one_distance():
     text = "place q[1..3]\nfor i in 1..3 {\n exp up[i]: !(i + 3) * q[i] -> q[i] rate 1\n}"
     graph = explore(compile_net(flatten(spn.parse(text), {})), spn.Limits(), labelled=True)
-    rank = np.argsort(lexical_order(graph.program, graph.layout, graph.packed))
-    distances = rank[graph.targets] - np.repeat(rank, np.diff(graph.starts))
-    assert sorted(rank) == list(range(5 * 6 * 7))
-    assert len({*zip(graph.labels, distances, strict=True)}) == 3
+    for order in lexical_orders(graph.program, graph.layout, graph.packed):
+        rank = np.argsort(order)
+        distances = rank[graph.targets] - np.repeat(rank, np.diff(graph.starts))
+        assert sorted(order) == list(range(5 * 6 * 7))
+        assert len({*zip(graph.labels, distances, strict=True)}) == 3

@@ -19,8 +19,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.solvers.markov.matrix import Matrix
+from spn.solvers.markov.matrix import Matrix, arcs_from
 from spn.solvers.markov.work import row_ranges
+from spn.statespace.chain import Chain
 from spn.statespace.packing import MIXER
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
@@ -33,6 +34,7 @@ LONG_ROW = 64
 _SLOT_BITS, _ALIKE_BITS = 10, 14
 # A look at so many runs of so many blocks spares a search that would cost ten products and find nothing.
 _SAMPLES, _SAMPLE, _SAMPLED_FROM = 8, 4, 200
+_BLOCKS_COMPARED = 128  # their entries then give the mean to within a few percent
 _AHEAD = 128  # states; on polling and kanban, 64 gained less once the chain had outgrown the cache
 # An entry holds its first column, the code of its rate, and its rows, from these bits on.
 _CODE, _ROWS = unsigned(32), unsigned(48)
@@ -69,6 +71,21 @@ def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
     tasks = [(*rows, int(matrix.starts[rows[0]]) // 2 + spare * k) for k, rows in enumerate(ranges)]
     in_parallel(lambda task: fill(*task), tasks)
     return Diagonals(spans, entries) if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
+
+
+def entries_in_order(chain: Chain, order: Ints) -> int:
+    """About how many a sample of blocks would have, with the states in this order."""
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    # Evenly spaced blocks could all lie at one phase of a product's pattern.
+    bases = LANES * np.random.default_rng(0).integers(len(order) // LANES, size=_BLOCKS_COMPARED)
+    rows = (bases[:, None] + np.arange(LANES)).ravel()
+    sources, arcs = arcs_from(chain, order[rows])
+    distances = ranks[chain.targets[arcs]] - rows[sources]
+    keys = (
+        chain.rates[arcs].view(unsigned) + (distances * len(bases) + sources // LANES).view(unsigned) * MIXER
+    )
+    return len(np.unique(keys))
 
 
 def first_alike(diagonal: Floats, rewards: Floats) -> Ints:

@@ -119,6 +119,14 @@ def from_sparse(rates: Any) -> Chain:
     )
 
 
+def arcs_from(chain: Chain, states: Ints) -> tuple[Ints, Ints]:
+    """The positions of their sources among these states, and the arcs."""
+    firsts = chain.starts[states]
+    counts = chain.starts[states + 1] - firsts
+    sources = np.repeat(np.arange(len(states)), counts)
+    return sources, (firsts + counts - counts.cumsum())[sources] + np.arange(len(sources))
+
+
 def restricted(chain: Chain, states: Ints, entering: Floats | None = None) -> Chain:
     """The chain on some of its states.
 

@@ -14,12 +14,14 @@ methods is cheaper, the first gets a share of the second's forecast, so a bad gu
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
+from functools import partial
 from itertools import count
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from spn.solvers.markov.diagonals import entries_in_order
 from spn.solvers.markov.finite_time.following import forward_steps
 from spn.solvers.markov.finite_time.horizon import Horizon, Schedule
 from spn.solvers.markov.finite_time.laguerre import has_room, march, shift_count
@@ -46,9 +48,10 @@ TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods woul
 _BRIEF = 2e8  # a fifth of a second, which nobody waits for
 _FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less
 _COUNTLESS_STEPS = 1e18  # from here on, what squaring drops from each step may add up
-# Sorted markings make the products on polling and kanban half as fast again, and cost some 100 of them.
-# Narrower layers stay in the cache as they are, and their first states may be all that matter.
+# Sorted markings make the products on polling and kanban twice as fast, and cost some 100 of them.
+# In a narrower chain the first states may be all that matter, as on tandem, unless its layers are few.
 _STEPS_WORTH_SORTING, _WIDTH_WORTH_SORTING, _SORTED_BYTES_PER_ARC = 600, 5000, 40
+_SHALLOW = 64  # width over depth; polling has over 100 from ten stations on, and the cluster under 20
 
 
 def over_time(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
@@ -111,13 +114,17 @@ def _uniformization(
     horizon: Horizon, matrices: Matrices, work: Work, allowance: float
 ) -> Generator[Any, None, bool]:
     """In the end it says whether it got to the last time."""
-    if (order := horizon.chain.lexical_order) and _repays_sorting(horizon, work, allowance):
-        explain("sorting the markings", states=horizon.chain.size)
-        horizon = horizon.reordered(order())
-        matrices = Matrices(horizon.chain)
+    chain = horizon.chain
+    if chain.other_orders and _repays_sorting(horizon, work, allowance):
+        found = np.arange(chain.size, dtype=np.int32)
+        order = min(found, *chain.other_orders(), key=partial(entries_in_order, chain))
+        if order is not found:
+            explain("sorting the markings", states=chain.size)
+            horizon = horizon.reordered(order)
+            matrices = Matrices(horizon.chain)
     stepper = forward_steps(horizon, matrices)
     attempts = uniformize(horizon, stepper, work, allowance)
-    yield from work.metered("uniformization", attempts, states=horizon.chain.size)
+    yield from work.metered("uniformization", attempts, states=chain.size)
     return stepper.taken * stepper.step > horizon.times[-1]
 
 
@@ -131,7 +138,8 @@ def _repays_sorting(horizon: Horizon, work: Work, allowance: float) -> bool:
         and uniformization_cost(horizon) <= allowance
         and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
         and 2 * int(horizon.stop.sum()) <= chain.size
-        and search_shape(chain).width >= _WIDTH_WORTH_SORTING
+        and (shape := search_shape(chain)).width >= min(_WIDTH_WORTH_SORTING, _SHALLOW * shape.depth)
+        and chain.size >= _WIDTH_WORTH_SORTING
     )
 
 
@@ -274,7 +282,10 @@ def _arcs(chain: Chain, states: Ints) -> int:
 # BiCGStab's residual stays flat for about as many iterations as the chain has layers, and then falls fast
 # (polling, 13 to 16 stations). So its pace says nothing before that, and a shallow chain gets a long trial.
 _LONG_TRIAL = _MULTILEVEL_SWEEPS // 4  # iterations, of two sweeps each
-_SHORT_TRIAL = 24  # in a deeper chain sweeps win only along a drift, and that shows at once
+_SHORT_TRIAL = 24  # in a deeper chain only a drift beats multilevel cycles, and that shows at once
+# Where most jumps take a state's fastest arc, as in a queue of repairs, a sweep carries news one layer on.
+# From this depth, incomplete elimination is quicker on the cluster; its residual is flat for depth / 20.
+_FEW_PATHS, _LONG_PATH = 0.5, 36
 _LOST_IN_ROUNDING = 1e-12  # a multilevel cycle cannot see a jump of less probability
 _MOST_SWEEPS = 256  # in half an iteration, which then costs as much as a multilevel solve
 _MULTILEVEL_BYTES_PER_ARC, _MULTILEVEL_BYTES_PER_STATE = 60, 200  # at the peak, while coarsening
@@ -288,20 +299,24 @@ def corrections(shared: Preconditioners, reserve: float) -> Iterator[Choice]:
         room = _MULTILEVEL_BYTES_PER_ARC * arcs + _MULTILEVEL_BYTES_PER_STATE * states <= work.memory
         return room and _MULTILEVEL_SWEEPS * sweep_cost(states, arcs) <= work.left - reserve
 
-    # 1. Sweeps, while they promise to beat multilevel cycles. Then those, unless they would miss rare arcs.
-    #    A deep chain gets incomplete elimination for its sweeps, each at about three times the cost.
+    # 1. Sweeps and then incomplete elimination, at three times their cost, while they promise to beat
+    #    multilevel cycles. A deep chain gets only one of the two. Then cycles, unless they miss rare arcs.
     cycled = shared.last is Method.MULTILEVEL
     if shared.last in (Method.MULTILEVEL, Method.AGGREGATION):
         yield Choice(shared.last)
     elif not multilevel_fits():
         yield Choice(Method.SWEEPS)
     else:
-        if shared.depth > _LONG_TRIAL and shared.incomplete:
-            yield Choice(Method.INCOMPLETE, trial=_SHORT_TRIAL / 3, within=_MULTILEVEL_SWEEPS / 6)
+        paths = shared.depth > _LONG_PATH and shared.likeliest_jump > _FEW_PATHS
+        deep = paths or shared.depth > _LONG_TRIAL
+        if not deep and shared.last is Method.SWEEPS:
+            yield Choice(Method.SWEEPS, trial=_LONG_TRIAL, within=_MULTILEVEL_SWEEPS / 2)
+        if shared.incomplete:
+            trial = _LONG_TRIAL / 3 if paths else _SHORT_TRIAL
+            yield Choice(Method.INCOMPLETE, trial=trial, within=_MULTILEVEL_SWEEPS / 6)
             shared.incomplete = None  # it has failed on this chain, and the next method needs its memory
-        else:
-            trial = _LONG_TRIAL if shared.depth <= _LONG_TRIAL else _SHORT_TRIAL
-            yield Choice(Method.SWEEPS, trial=trial, within=_MULTILEVEL_SWEEPS / 2)
+        elif deep:
+            yield Choice(Method.SWEEPS, trial=_SHORT_TRIAL, within=_MULTILEVEL_SWEEPS / 2)
         if not (shared.rarest_jump < _LOST_IN_ROUNDING and shared.aggregation):
             cycled = multilevel_fits()
             yield Choice(Method.MULTILEVEL if cycled else Method.SWEEPS)

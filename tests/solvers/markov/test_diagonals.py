@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 import spn
 from spn.solvers.markov import matrix, work
-from spn.solvers.markov.diagonals import diagonals_of, first_alike
+from spn.solvers.markov.diagonals import diagonals_of, entries_in_order, first_alike
 from spn.solvers.markov.linear.gauss_seidel import Equations
 from spn.solvers.questions import Question
 from tests.solvers.markov.chains import ask, assert_true, chain_of, cycle, product, queue
@@ -70,6 +70,16 @@ def test_most_arcs_of_a_product_share_an_entry(switches):
     spans = diagonals_of(matrix.Matrices(switches[0]).by_target).spans.astype(int)
     assert np.mean(spans[:, 1] > spans[:, 0]) > 0.95
     assert np.diff(spans).sum() < len(switches[0].targets) / 3
+
+
+def test_a_sample_counts_the_entries_of_an_order():
+    """A queue has an entry for each direction, and in a random order nearly every arc has its own."""
+    chain, states = queue(50_000, 1, 2), np.arange(50_001, dtype=np.int32)
+    ordered = entries_in_order(chain, states)
+    assert entries_in_order(chain, states[::-1]) == ordered
+    assert entries_in_order(chain, np.random.default_rng(1).permutation(states)) / ordered == pytest.approx(
+        16, rel=0.01
+    )
 
 
 def test_a_chain_without_runs_gets_no_diagonals():

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import spsolve
 
 import spn
 from benchmarks.chain_scaling import RING
+from benchmarks.storm_comparison import OWN
 from spn.solvers.markov import long_run_distribution
+from spn.solvers.markov.linear import corrector
 from spn.solvers.markov.linear.bicgstab import Stop
 from spn.solvers.markov.linear.incomplete import factorize
 from spn.solvers.markov.linear.multilevel import Hierarchy
@@ -55,10 +58,14 @@ def tokens_in_the_first_place(places):
 
 
 def test_work_grows_in_line_with_the_markings_of_a_ring(spent):
+    """The smaller one is held to multilevel cycles, as incomplete elimination is far quicker there."""
     each = []
     for places in (350, 700):
         spent.clear()
-        result = spn.solve(spn.parse(RING), params={"places": places}, measures=["long_run"])
+        with pytest.MonkeyPatch.context() as patch:
+            if places == 350:
+                patch.setattr(corrector, "factorize", lambda *_: None)
+            result = spn.solve(spn.parse(RING), params={"places": places}, measures=["long_run"])
         assert abs(result["long_run"] - tokens_in_the_first_place(places)) <= result.error["long_run"] + 1e-14
         each.append(sum(spent) / result.markings)
     assert each[1] < 1.25 * each[0]  # elimination's would double
@@ -165,3 +172,20 @@ def test_a_deep_chain_held_by_a_fast_drift_needs_no_multilevel_cycles():
     mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits())
     first, second = geometric(200, 512, 2).astype(float), geometric(200, 1, 2).astype(float)
     assert np.abs(mass - first[lengths[0]] * second[lengths[1]]).sum() <= error <= 1e-8
+
+
+def test_a_queue_of_repairs_needs_no_multilevel_cycles():
+    """Sweeps carry news across one repair at a time, and stall. SuperLU gives the value to hold it to."""
+    cluster = spn.load(OWN / "cluster.spn", params={"n": 24})
+    result = spn.solve(cluster, measures="premium", tol=1e-10)
+    assert "with incomplete elimination" in result.explanation
+    assert "multilevel" not in result.explanation
+    assert "Gauss-Seidel" not in result.explanation
+    chain = spn.markov_chain(cluster)
+    balance = chain.generator.T.tocsc()
+    mass = np.append(1.0, spsolve(balance[1:, 1:], -balance[1:, [0]].toarray().ravel(), "MMD_AT_PLUS_A"))
+    up, link = ([chain.markings[:, chain.places.index(f"{name}[{i}]")] for i in members]
+                for name, members in [("up", (1, 2)), ("link", (1, 2, 3))])  # fmt: skip
+    alone = ((up[0] == 24) & (link[0] == 1)) | ((up[1] == 24) & (link[1] == 1))
+    premium = alone | ((sum(up) >= 24) & (sum(link) == 3))
+    assert abs(result["premium"] - mass @ premium / mass.sum()) <= result.error["premium"] + 1e-13

@@ -12,10 +12,11 @@ import numpy as np
 
 from spn.solvers.markov.finite_time.horizon import Horizon
 from spn.solvers.markov.finite_time.uniformized_steps import UniformizedSteps, step_cost
-from spn.solvers.markov.matrix import Matrices
+from spn.solvers.markov.matrix import Matrices, arcs_from
 from spn.solvers.markov.work import SLICE
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
+from spn.statespace.ordering import sorted_rows
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.kernels import lean_kernel, signed, unsigned
 
@@ -127,9 +128,11 @@ class _Window:
         )
         states, packed = states[:found], horizon.chain.packed
         # In the order of their markings, the states give longer diagonals.
-        states = np.sort(states) if packed is None else states[np.lexsort(packed[states].T)]
+        states = np.sort(states) if packed is None else states[sorted_rows(packed[states])]
         numbers[states] = np.arange(1, len(states) + 1)
-        sources, arcs = _arcs_from(horizon, states)
+        sources, arcs = arcs_from(horizon.chain, states)
+        kept = ~horizon.stop[horizon.chain.targets[arcs]]  # mass vanishes on the others
+        sources, arcs = sources[kept], arcs[kept]
         starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
         chain = Chain(starts, numbers[horizon.chain.targets[arcs]], horizon.chain.rates[arcs], start)
         exits = np.append(0.0, horizon.exits[states])
@@ -148,16 +151,6 @@ class _Window:
         leak, self.steps.vector[0] = float(self.steps.vector[0]) / count, 0.0
         self.next_leak = leak * (leak / self._leak) if self._leak else leak
         self.kept, self._leak = self.kept + count, leak
-
-
-def _arcs_from(horizon: Horizon, states: Ints) -> tuple[Ints, Ints]:
-    """The positions of their sources, and the arcs. Mass vanishes on those into a stop state."""
-    firsts = horizon.chain.starts[states]
-    counts = horizon.chain.starts[states + 1] - firsts
-    sources = np.repeat(np.arange(len(states)), counts)
-    arcs = (firsts + counts - counts.cumsum())[sources] + np.arange(len(sources))
-    kept = ~horizon.stop[horizon.chain.targets[arcs]]
-    return sources[kept], arcs[kept]
 
 
 @lean_kernel

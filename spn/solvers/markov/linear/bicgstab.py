@@ -93,7 +93,7 @@ def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, work:
         total = combine(ranges, residual, 1.0, image, -alpha, image, 0.0, image)[2]
         across = system.apply(residual, total, second, residual)
         omega = _quotient(across.product, across.square)
-        combine(ranges, x, 1.0, along.change, first * alpha, across.change, first * omega, x)
+        combine(ranges, x, 1.0, along.change, first * alpha, across.change, first * omega, across.change)
         offset += first * (alpha * along.offset + omega * across.offset)
         last, rho = rho, combine(ranges, residual, 1.0, second, -omega, second, 0.0, shadow)[0]
         beta = _quotient(rho * alpha, last * omega)
@@ -112,7 +112,10 @@ def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, work:
 def combine(
     ranges: Ranges, x: Floats, a: float, y: Floats, b: float, z: Floats, c: float, u: Floats
 ) -> list[float]:
-    """Sets x = a x + b y + c z, and gives its products with u, with itself and with ones."""
+    """Sets x = a x + b y + c z, and gives its products with u, with itself and with ones.
+
+    It uses vector instructions unless x is one of the others.
+    """
     shares = over_entries(lambda rows: _combine(x, a, y, b, z, c, u, *rows), ranges)
     return [*map(sum, zip(*shares, strict=True))]
 

@@ -13,7 +13,7 @@ import numpy as np
 from spn.solvers.markov.linear.bicgstab import Stop
 from spn.solvers.markov.linear.gauss_seidel import GaussSeidel
 from spn.solvers.markov.linear.incomplete import IncompleteFactors, factorize
-from spn.solvers.markov.matrix import Matrices, search_shape
+from spn.solvers.markov.matrix import Matrices, arcs_from, search_shape
 from spn.solvers.markov.work import Meter, Work
 from spn.support.arrays import Floats
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _PROGRESS = 0.7  # a round that leaves more of the residual has failed; a round number, not tuned
 _REDUCTION_PER_ROUND = 1e-3  # within the blocks, between two corrections across them; not tuned
+_SAMPLE = 256  # states, which give a mean probability to within 0.03
 
 
 class Method(Enum):
@@ -56,6 +57,15 @@ class Preconditioners:
     def rarest_jump(self) -> float:
         chain = self.matrices.chain
         return float((np.minimum.reduceat(chain.rates, chain.starts[:-1]) / self.exits).min())
+
+    @cached_property
+    def likeliest_jump(self) -> float:
+        """Its probability, as a mean over some of the states."""
+        chain, states = self.matrices.chain, np.arange(0, len(self.exits), 1 + len(self.exits) // _SAMPLE)
+        sources, arcs = arcs_from(chain, states)
+        fastest = np.zeros(len(states))
+        np.maximum.at(fastest, sources, chain.rates[arcs])
+        return float(np.mean(fastest / self.exits[states]))
 
     @cached_property
     def incomplete(self) -> IncompleteFactors | None:

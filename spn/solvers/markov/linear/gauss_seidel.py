@@ -6,7 +6,6 @@ rows, and reads the others as they were before. The result carries no error: the
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -19,7 +18,7 @@ from spn.solvers.markov.matrix import Matrix, rate_at
 from spn.solvers.markov.work import Work, row_ranges
 from spn.solvers.numerics.compensated import unordered_sum
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel, unsigned
+from spn.support.kernels import lean_kernel, signed, unsigned
 from spn.support.threads import in_parallel
 from spn.support.vectors import LANES, at_least, load, store, where_bits, zeros
 
@@ -133,21 +132,20 @@ class _Relaxed:
     def norm(self, residual: Floats) -> float:
         """The sum of the entries of the equations' own residual if `forward`, and else the largest."""
         shares = over_entries(lambda rows: _norms(residual, self._exits, *rows), self.ranges)
-        total = sum(total for total, _ in shares)
-        return float(total if self._forward or math.isnan(total) else max(peak for _, peak in shares))
+        totals, peaks = zip(*shares, strict=True)
+        return float(sum(totals) if self._forward else np.int64(max(peaks)).view(np.float64))
 
     def patience(self, improved: int, reduction: float) -> float:
         return 60 + improved  # twice the flat stretch of polling
 
 
 @lean_kernel
-def _norms(residual: Floats, exits: Floats, first: int, last: int) -> tuple[float, float]:
-    total = peak = 0.0
+def _norms(residual: Floats, exits: Floats, first: int, last: int) -> tuple[float, int]:
+    """The largest size is found by its bits, which vector instructions can compare. NaN has the highest."""
+    total, peak = 0.0, 0
     for state in range(unsigned(first), unsigned(last)):
-        size = abs(residual[state] * exits[state])
-        total = unordered_sum(total, size)
-        if size > peak:
-            peak = size
+        size = np.float64(abs(residual[state] * exits[state]))
+        total, peak = unordered_sum(total, size), max(peak, size.view(signed))
     return total, peak
 
 

@@ -1,9 +1,9 @@
 """Incomplete elimination with a threshold (ILUT; Saad, 1994), as a stronger sweep for BiCGStab.
 
-States are removed as in `gth`, but a new arc that would carry a small share of a state's jumps is dropped,
-and leaks from the chain. That gives M = LU near -Q, and a sweep is x + M^-1 (source + Q x). Where fast
-transitions hold the chain to a few paths, little is dropped, and one sweep carries news along a whole path.
-The result carries no error: the caller proves one.
+States are removed as in `gth`, but a new arc that would carry a small share of a state's jumps is dropped.
+Some of its rate leaks from the chain, and the rest is taken off the diagonal (relaxed ILU). That gives M = LU
+near -Q, and a sweep is x + M^-1 (source + Q x). Where fast transitions hold the chain to a few paths, little
+is dropped, and one sweep carries news along a whole path. The result carries no error: the caller proves one.
 """
 
 from __future__ import annotations
@@ -20,6 +20,9 @@ from spn.support.arrays import Floats, Ints
 from spn.support.kernels import lean_kernel, signed, unsigned
 
 _DROPPED = 0.02  # of a state's jumps; tandem takes ten iterations from 0.03 down, and less fills more
+# Of a dropped rate. All of it makes news fade along a path: the cluster then takes half as many iterations
+# again, and the ring three times as many. With none, BiCGStab stalls on kanban and polling.
+_LEAKING = 0.1
 _FILL = 3  # entries for each arc, at most
 _LEAST_LEAK = 1e-6  # of a state's rate; keeps M regular where nothing is dropped, and leaves ten digits
 _COST_PER_ENTRY = 15
@@ -112,20 +115,24 @@ def _factor_rows(
                 low, high = bounds[2 * signed(via) + 1], bounds[2 * signed(via) + 2]
                 leak += rate * leaks[via]
             else:
-                leak += rate
+                leak += _LEAKING * rate
             sums[via], kinds[via] = 0.0, _ABSENT
         bounds[2 * row + 1], total = filled, leak
         sums[row], kinds[row] = 0.0, _ABSENT
         for index in range(onward):
             total += sums[unsigned(later[index])]
-        sojourns[row] = sojourn = 1.0 / total
+        leaving = 0.0
         for index in range(onward):
             column = unsigned(later[index])
             if kinds[column] == _OWN or sums[column] >= _DROPPED * total:
-                columns[filled], values[filled], filled = column, sums[column] * sojourn, filled + unsigned(1)
+                columns[filled], values[filled], filled = column, sums[column], filled + unsigned(1)
+                leaving += sums[column]
             else:
-                leak += sums[column]
+                leak += _LEAKING * sums[column]
             sums[column], kinds[column] = 0.0, _ABSENT
+        sojourns[row] = sojourn = 1.0 / (leaving + leak)
+        for entry in range(bounds[2 * row + 1], filled):
+            values[entry] *= sojourn
         bounds[2 * row + 2], leaks[row] = filled, leak * sojourn
     return last
 
