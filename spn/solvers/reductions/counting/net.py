@@ -71,12 +71,14 @@ class _Builder:
         reached, cap = [list(starts) for starts in self.starts], 1
         while True:
             places, counters = self._places([self._near(f, some, cap) for f, some in enumerate(reached)], cap)
-            net = self._net(places, counters)
             unknown = [
                 tokens
                 for members, known in zip(counters.members, counters.known, strict=True)
                 for tokens in islice(members.values(), len(known), None)
             ]
+            if unknown and sum(len(family.places) for family in self.families) == 2:
+                raise Uncountable(0)  # a lone pair halves the markings at best, which repays no trial search
+            net = self._net(places, counters)
             bounds = explore(compile_net(_halting(net, unknown)), limits).bounds if unknown else ()
             if not any(bounds[tokens.place] for tokens in unknown):
                 return Counted(net, [[t.place for t in members.values()] for members in counters.members])
