@@ -58,9 +58,11 @@ class Matrices:
 def _coded(chain: Chain) -> Matrix:
     starts, columns = chain.starts.view(np.uint64), chain.targets.view(np.uint32)
     if len(columns) >= _WORTH_CODING:
-        codes, table = np.empty(len(columns), np.uint16), np.zeros(_CODES, np.uint64)
-        if _encode(chain.rates.view(np.uint64), codes, table):
-            return Matrix(starts, columns, codes, table.view(np.float64))
+        codes, rates = np.empty(len(columns), np.uint16), np.zeros(_CODES // 2)
+        if count := _encode(
+            chain.rates.view(np.uint64), codes, np.zeros(_CODES, np.uint16), rates.view(np.uint64)
+        ):
+            return Matrix(starts, columns, codes, rates[:count])
     return Matrix(starts, columns, _NO_CODES, chain.rates)
 
 
@@ -170,22 +172,21 @@ def _copy_rows(
 
 
 @lean_kernel
-def _encode(bits: Ints, codes: Ints, table: Ints) -> bool:
-    """A rate's code is its slot in a hash table. Gives up when that is half full."""
-    distinct = 0
+def _encode(bits: Ints, codes: Ints, slots: Ints, known: Ints) -> int:
+    """Numbers the rates from 1, by a hash table. Gives the next number, or 0 if they are too many."""
+    count = 1
     for entry in range(len(bits)):
         key = bits[entry]
         slot = np.uint16((key * MIXER) >> np.uint64(48))
-        while table[slot] != key:
-            if table[slot] == 0:
-                table[slot] = key
-                distinct += 1
-            else:
+        while known[slots[slot]] != key:
+            if slots[slot]:
                 slot = np.uint16(slot + 1)
-        if distinct > _CODES // 2:
-            return False
-        codes[entry] = slot
-    return True
+            elif count == len(known):
+                return 0
+            else:
+                slots[slot], known[count], count = count, key, count + 1
+        codes[entry] = slots[slot]
+    return count
 
 
 @lean_kernel

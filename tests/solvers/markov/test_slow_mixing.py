@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 import spn
 from benchmarks.chain_scaling import RING
@@ -183,7 +183,8 @@ def test_a_queue_of_repairs_needs_no_multilevel_cycles():
     assert "Gauss-Seidel" not in result.explanation
     chain = spn.markov_chain(cluster)
     balance = chain.generator.T.tocsc()
-    mass = np.append(1.0, spsolve(balance[1:, 1:], -balance[1:, [0]].toarray().ravel(), "MMD_AT_PLUS_A"))
+    factors = splu(balance[1:, 1:], "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    mass = np.append(1.0, factors.solve(-balance[1:, [0]].toarray().ravel()))
     up, link = ([chain.markings[:, chain.places.index(f"{name}[{i}]")] for i in members]
                 for name, members in [("up", (1, 2)), ("link", (1, 2, 3))])  # fmt: skip
     alone = ((up[0] == 24) & (link[0] == 1)) | ((up[1] == 24) & (link[1] == 1))
