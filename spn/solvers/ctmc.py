@@ -19,11 +19,11 @@ from spn.solvers.questions import Kind, Question
 from spn.statespace.chain import Chain
 from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import Graph, explore
-from spn.statespace.space import counted_transitions, readings, state_space
+from spn.statespace.space import counted_transitions, past_all_conditions, readings, state_space
 from spn.statespace.survey import rerated
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, listing
-from spn.support.explanation import explained
+from spn.support.explanation import explain, explained
 
 AS_REWARD_RATE = {"firings": "accumulated", "throughput": "steady"}
 
@@ -34,14 +34,19 @@ _ARCS_KEPT = 5_000_000
 def solve_ctmc(problem: Problem) -> Solution:
     net = problem.net
     program = markovian_program(net)
-    space = state_space(_graph(problem, program), counted_transitions(net.queries), problem.limits)
+    graph = _graph(problem, program)
+    if halted := graph.halted:
+        explain("exploring up to the condition", markings=graph.size)
+    space = state_space(graph, counted_transitions(net.queries), problem.limits)
+    del graph  # with vanishing markings, it is larger than the chain
     questions, offsets = [], []
     for query, (reward, stop) in zip(net.queries, readings(program, space.layout, space.packed), strict=True):
         if query.transition is not None:
             reward = space.firing_rates[query.transition]
         questions.append(Question(cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind)), reward, stop))
         offsets.append(space.initial_firings[query.transition or 0] if query.kind == "firings" else 0.0)
-    return solve_chain(problem, space.chain, questions, offsets)
+    solution = solve_chain(problem, space.chain, questions, offsets)
+    return replace(solution, markings=None) if halted else solution
 
 
 def markovian_program(net: FlatNet) -> Program:
@@ -99,13 +104,14 @@ def solve_chain(
 
 def _graph(problem: Problem, program: Program) -> Graph:
     """Reuses an earlier graph where only rates and weights differ. Several are kept: a 0 changes it."""
+    halting = past_all_conditions(program)
     if problem.memo is None:
-        return explore(program, problem.limits)
+        return explore(program, problem.limits, halting=halting)
     earlier: list[Graph] = problem.memo.get("graphs", [])
     for known in earlier:
         if graph := rerated(known, program):
             return graph
-    graph = explore(program, problem.limits, labelled=True)
+    graph = explore(program, problem.limits, labelled=True, halting=halting)
     small = [known for known in earlier if len(known.targets) <= _ARCS_KEPT]
     problem.memo["graphs"] = [graph, *small[: _GRAPHS_KEPT - 1]]
     return graph

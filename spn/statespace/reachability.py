@@ -13,7 +13,7 @@ from spn.statespace import search, transition_cache
 from spn.statespace.faults import firing_fault
 from spn.statespace.packing import number_all, unpacked
 from spn.statespace.program import Program
-from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, MARKINGS
+from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, LEFT_OUT, MARKINGS
 from spn.statespace.storage import Storage
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
@@ -25,6 +25,10 @@ _WIDE_FRONTIER = 400  # markings that wait; fewer do not repay the calls of a se
 _BULK, _WORTH_SHARING = 100_000, 8000  # arcs of a batch: a millisecond or two, and a few times a wake-up
 _ARCS_EACH = 6  # for each of those, so that a batch leaves some markings for the next
 _REGROUP = 16  # times the markings; by then the places have grown, and larger groups repay their misses
+_COUNTED = 2_000_000  # markings, or a second: a smaller net is explored whole, so that its markings are known
+
+Halting = Callable[[Ints, Ints], Bools]
+"""From a layout and packed markings, those beyond which nothing is needed."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +41,8 @@ class Graph:
     program: Program
     expanded: int
     """The markings from this one on have no arcs, because the search stopped early."""
+    halted: bool
+    """Whether some tangible markings lack their arcs, because nothing beyond them was needed."""
     layout: Ints
     packed: Ints
     vanishing: Bools
@@ -63,17 +69,25 @@ class Graph:
         return self.markings(slice(state, state + 1))[0].tolist()
 
 
-def explore(program: Program, limits: Limits, *, labelled: bool = False, most: int = 2**62) -> Graph:
-    """Stops once `most` markings are expanded."""
-    return _Explorer(program, limits, labelled).run(most)
+def explore(
+    program: Program,
+    limits: Limits,
+    *,
+    labelled: bool = False,
+    most: int = 2**62,
+    halting: Halting | None = None,
+) -> Graph:
+    """Stops once `most` markings are expanded. It may go beyond some markings that `halting` names."""
+    return _Explorer(program, limits, labelled, halting).run(most)
 
 
 class _Explorer:
-    def __init__(self, program: Program, limits: Limits, labelled: bool) -> None:
+    def __init__(self, program: Program, limits: Limits, labelled: bool, halting: Halting | None) -> None:
         self.program, self.limits, self.store = program, limits, Storage(program, limits, labelled)
         self.counts = self.store.found.counts
         self.cache: transition_cache.Cache | None = None
         self.regroup_at = transition_cache.FROM_MARKINGS
+        self.halting, self.judged = halting, 0
 
     def run(self, most: int) -> Graph:
         counts, net = self.counts, self.program.arrays
@@ -93,7 +107,7 @@ class _Explorer:
                 self.regroup_at = max(transition_cache.FROM_MARKINGS, int(counts[EXPANDED]))
             elif status == search.FULL:
                 self.store.grow(self.store.room, self.store.room, slim=self.cache is not None)
-            progress.report("exploring markings", int(counts[MARKINGS]))
+            self._take_stock()
 
     def _search(self, pause_at: int, most: int) -> int:
         expanded, wide = int(self.counts[EXPANDED]), self._frontier() >= _WIDE_FRONTIER
@@ -108,6 +122,13 @@ class _Explorer:
         return search.search(
             self.program.arrays, self.store.found, self.store.scratch, min(pause_at, most, soon)
         )
+
+    def _take_stock(self) -> None:
+        found, markings = self.store.found, int(self.counts[MARKINGS])
+        progress.report("exploring markings", markings)
+        if self.halting and markings >= _COUNTED:
+            fresh, self.judged = slice(max(self.judged, self.counts[EXPANDED]), markings), markings
+            found.halts[fresh] = self.halting(found.layout, found.packed[fresh])
 
     def _frontier(self) -> int:
         return int(self.counts[MARKINGS] - self.counts[EXPANDED])
@@ -135,7 +156,7 @@ class _Explorer:
             shared = len(waiting) >= _WORTH_SHARING
             counts[MARKINGS], useful = in_parallel(call, stages) if shared else map(call, stages)
             self.cache, waiting = self.cache if useful else None, free[: counts[ARCS] - arcs]
-            progress.report("exploring markings", int(counts[MARKINGS]))
+            self._take_stock()
 
     def _graph(self) -> Graph:
         found, labelled = self.store.found, len(self.store.found.labels) > 0
@@ -144,6 +165,7 @@ class _Explorer:
         found.vanishing[expanded:], found.starts[expanded:] = False, found.counts[ARCS]
         return Graph(
             expanded=expanded,
+            halted=bool(found.counts[LEFT_OUT]),
             program=self.program,
             layout=found.layout,
             packed=found.packed,

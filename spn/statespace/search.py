@@ -24,12 +24,12 @@ from spn.statespace.firing import (
 )
 from spn.statespace.packing import MASK, home, number, store, tag_of
 from spn.support.arrays import Bools, Floats, Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
+from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.vectors import prefetch
 
 # Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned. The last marking expanded
-# had FIRINGS competitors.
-EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL, FIRINGS = range(6)
+# had FIRINGS competitors. So many arcs were LEFT_OUT of markings at which the search halted.
+EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL, FIRINGS, LEFT_OUT = range(7)
 DONE, PAUSED, FULL, TOO_NARROW, FAULTY = range(5)
 VARIES, STAYS, MOVES = range(3)
 
@@ -43,6 +43,8 @@ class Findings(NamedTuple):
     packed: Ints
     table: Ints
     vanishing: Bools
+    halts: Bools
+    """These markings get no arcs, unless they are vanishing."""
     starts: Ints
     targets: Ints
     intensities: Floats
@@ -145,8 +147,16 @@ def expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waiting
         tag = scratch.tags[np.uint64(waiting)] = tag_of(scratch.successors, waiting)
         prefetch(into.table, home(into.table, tag))
         waiting += 1
-    into.starts[state + 1] = arcs + waiting
     return waiting
+
+
+@inner_kernel
+def kept(into: Findings, state: np.uint64, before: np.uint64, after: np.uint64) -> np.uint64:
+    """The successors that wait, of which those from `before` on are this marking's."""
+    if not into.halts[state] or into.vanishing[state]:
+        return after
+    into.counts[LEFT_OUT] += signed(after - before)
+    return before
 
 
 @lean_kernel
@@ -161,10 +171,11 @@ def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> i
             return PAUSED
         waiting = 0
         while waiting < BATCH and state < min(markings, pause_at):
-            waiting = expand(net, into, scratch, state, waiting)
-            if waiting < 0:
-                return ~waiting
-            state += 1
+            more = expand(net, into, scratch, state, waiting)
+            if more < 0:
+                return ~more
+            waiting = signed(kept(into, unsigned(state), unsigned(waiting), unsigned(more)))
+            into.starts[state + 1], state = arcs + waiting, state + 1
         for row in range(waiting):
             target = number(into.table, into.packed, markings, scratch.successors, row, scratch.tags[row])
             into.targets[np.uint64(arcs + row)] = target

@@ -15,7 +15,7 @@ from spn.statespace.firing import LARGEST
 from spn.statespace.ordering import lexical_orders
 from spn.statespace.packing import unpacked
 from spn.statespace.program import Program
-from spn.statespace.reachability import Graph
+from spn.statespace.reachability import Graph, Halting
 from spn.statespace.survey import intensities_in, values_in
 from spn.statespace.vanishing import Trapped, tangible_chain
 from spn.support.arrays import Bools, Floats, Ints
@@ -66,6 +66,15 @@ def _trap_error(graph: Graph, states: list[int]) -> SpnError:
 
 def counted_transitions(queries: Sequence[Query]) -> list[int]:
     return sorted({query.transition for query in queries if query.transition is not None})
+
+
+def past_all_conditions(program: Program) -> Halting | None:
+    """If every query ends at a condition, none goes beyond a tangible marking in which all of them hold."""
+    queries = program.net.queries
+    if not queries or any(query.condition is None for query in queries):
+        return None
+    conditions = [program.operands(query)[1] for query in queries]
+    return lambda layout, packed: np.all(np.abs(values_in(program, layout, packed, conditions)) > 0, axis=0)
 
 
 def readings(program: Program, layout: Ints, packed: Ints) -> list[tuple[Floats | None, Bools | None]]:

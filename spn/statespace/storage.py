@@ -29,11 +29,12 @@ class Storage:
         rows = 2 * self.room
         # At first a word for each place, which `_lay_out` packs like any later layout.
         self.found = Findings(
-            counts=np.array([0, 1, 0, 0, 0, 0]),
+            counts=np.array([0, 1, 0, 0, 0, 0, 0]),
             layout=np.array([(place, 0, -1) for place in range(len(initial))], np.int64).reshape(-1, 3),
             packed=np.array([initial], np.int64),
             table=np.empty(0, np.uint64),
             vanishing=np.empty(rows, np.bool_),
+            halts=np.zeros(rows, np.bool_),
             starts=np.zeros(rows + 1, np.int64),
             targets=np.empty(rows, np.int32),
             intensities=np.empty(rows),
@@ -80,6 +81,7 @@ class Storage:
         found = self.found
         resize(found.packed, rows, zeros=False)
         resize(found.vanishing, rows, zeros=False)
+        resize(found.halts, rows)
         resize(found.starts, rows + 1, zeros=False)
         resize(found.targets, arcs, zeros=False)
         resize(found.intensities, arcs, zeros=False)
@@ -87,7 +89,9 @@ class Storage:
             resize(found.labels, arcs, zeros=False)
 
     def _check_memory(self, rows: int, words: int, arcs: int) -> None:
-        needed = rows * (8 * words + 9) + 8 * table_size(rows) + arcs * (16 if len(self.found.labels) else 12)
+        needed = (
+            rows * (8 * words + 10) + 8 * table_size(rows) + arcs * (16 if len(self.found.labels) else 12)
+        )
         if needed > self.limits.memory_bytes:
             raise self.refusal(f"{self.limits.memory_gb:g} GB of memory", "--max-memory")
 

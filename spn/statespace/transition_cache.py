@@ -18,7 +18,7 @@ import numpy as np
 from spn.statespace.firing import NEEDED, PRIORITY, TRANSITION, NetArrays
 from spn.statespace.packing import MASK, MIXER, SHIFT, WORD
 from spn.statespace.program import Program
-from spn.statespace.search import ARCS, BATCH, EXPANDED, FIRINGS, Findings, Scratch, expand
+from spn.statespace.search import ARCS, BATCH, EXPANDED, FIRINGS, Findings, Scratch, expand, kept
 from spn.support.arrays import Floats, Ints
 from spn.support.kernels import inner_kernel, lean_kernel, out_of_line, signed, unsigned
 
@@ -195,7 +195,8 @@ def _list_arcs(cache: Cache, into: Findings, end: np.uint64) -> tuple[np.uint64,
             for firing in range(unsigned(_USUAL), unsigned(count >> 1)):
                 listed[row + firing] = at + unsigned(_ROW) * (firing + unsigned(1))
             row += unsigned(count >> 1)
-        into.vanishing[state], waiting, state = winning < _TIMED, row, state + unsigned(1)
+        into.vanishing[state] = winning < _TIMED
+        waiting, state = kept(into, state, waiting, row), state + unsigned(1)
         into.starts[state] = arcs + waiting
     return state, waiting, False
 
