@@ -91,7 +91,7 @@ def test_a_public_function_has_an_example_that_holds(function, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(function.__doc__, {"spn": spn}, function.__name__, None, 0)
     outcome = doctest.DocTestRunner().run(example)
-    assert not outcome.failed and (outcome.attempted or function.__name__ in spn.grid.__all__)
+    assert outcome.attempted and not outcome.failed
 
 
 def test_the_notebook_runs(tmp_path):

@@ -45,10 +45,16 @@ def feeder(
 
     `table` is a CSV or xlsx file. `times` are the hours at which ESAIDI(tau) is wanted. `recovery`
     is `automation`, `reactive`, a path or a net; by default `reactive` if the table has reactive
-    power. `params` overrides its parameters.
+    power. `params` overrides its parameters, and `limits` bounds each solve.
+
+    The `Report` has the indices under keys such as `saidi`, each with its `_error`, and a row for each of
+    `sections`.
 
     Raises `ToleranceError`, which holds the report, if an error exceeds both `tol * max(1, |value|)`
     and `rtol * |value|`.
+
+    >>> round(spn.grid.feeder("feeder_2013.csv")["saidi"], 2)
+    0.51
     """
     line = read_feeder(table)
     chosen, notes = _recovery(line, recovery, params)

@@ -57,7 +57,8 @@ def network(
     """Reliability indices of a radial network, its feeders and its load points, and each section's share.
 
     `sections` and `loads` are CSV or xlsx files. Or `sections` is a `.json` file of pandapower's, and what
-    that lacks comes from a side table as `loads`, or from the last six arguments.
+    that lacks comes from a side table as `loads`, or from the last six arguments: a year's failures and
+    the hours of repair, for a kilometre of line and for a transformer; and a load's customers, or their kW.
 
     Loads that can be fed around a failure are back after `switching_hours`. With `recovery` (`automation`,
     `reactive`, `storm`, `general`, a path or a net) that net does the remote switching, with `params`, and is

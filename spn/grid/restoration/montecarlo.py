@@ -46,11 +46,15 @@ def repair_study(
 ) -> RepairStudy:
     """Means over random outages: `study[sources][measure][strategy]` has them, with standard errors.
 
-    Give the tables of `repair`, or `random_grid=(nodes, links)` for a new connected grid in each run.
-    A run draws the customer groups, `failures` failed nodes (10%) and, for each number in `sources`
-    (10 and 40 in 104 nodes), equal sources that total 110% of the load. `keep` names which of "sources",
-    "groups" and "failures" come from the table instead. The runs go to `executor`, or to the local
-    cores; the result depends on `seed` alone.
+    Give `nodes` and `links` as for `repair`, or `random_grid=(nodes, links)` for a new connected grid in each
+    of the `runs`. A run draws the customer groups, `failures` failed nodes (10%) and, for each number in
+    `sources` (10 and 40 in 104 nodes), equal sources that total 110% of the load. `keep` names which of
+    "sources", "groups" and "failures" come from the table instead. The runs go to `executor`, or to the local
+    cores; the result depends on `seed` alone. The other options are those of `repair`.
+
+    >>> found = spn.grid.repair_study(random_grid=(20, 24), sources=3, failures=4, runs=20)[3]["balancing"]
+    >>> found["optimal"].cost.value < found["random"].cost.value
+    True
     """
     runs, seed = whole("the number of runs", runs, 2, MAX_RUNS), whole("the seed", seed, 0)
     measures, asked = choose("measure", measures, MEASURES), choose("strategy", strategies, STRATEGIES)

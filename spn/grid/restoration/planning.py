@@ -27,8 +27,15 @@ def repair(
     """Repair the failed nodes one by one: `result[measure][strategy]` has the order and what it costs.
 
     `nodes` is a table with the columns node, load_kw, capacity_kw, group and failed, and `links` one
-    with from and to. Both measures and all strategies are the default. `outage_hours` prices each kW at
+    with from and to. `measures` and `strategies` are all by default. `outage_hours` prices each kW at
     an outage of that length instead of the average over 1 to 10 hours. `seed` fixes the `random` order.
+
+    >>> from pathlib import Path
+    >>> rows = ["node,load_kw,capacity_kw,group,failed", "Dam,0,500,public,0", "Hut,5,0,public,1"]
+    >>> _ = Path("nodes.csv").write_text("\\n".join([*rows, "Town,400,0,public,1"]))
+    >>> _ = Path("links.csv").write_text("from,to\\nDam,Hut\\nDam,Town")
+    >>> spn.grid.repair("nodes.csv", "links.csv")["balancing"]["optimal"].order
+    ('Town', 'Hut')
     """
     measures, strategies = choose("measure", measures, MEASURES), choose("strategy", strategies, STRATEGIES)
     random, prices = np.random.default_rng(whole("the seed", seed, 0)), costs_per_kw(outage_hours)

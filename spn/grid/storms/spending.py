@@ -50,9 +50,13 @@ def budget(
 ) -> Report:
     """Choose a plan for each loop, costing `amount` at most, so that a storm takes the least energy.
 
-    The costs are those of trimming and of burying one section; without them, the table needs columns
-    of the same names. The report also has the least loss for budgets from nothing to the cost of
-    all useful work. The other options are those of `storm`.
+    `trim_cost` and `underground_cost` are for one section; without them, `table` needs columns of the same
+    names. The other options are those of `storm`. The `Report` has a row for each of `loops`, the loss that
+    remains, and the least loss for budgets from nothing to the cost of all useful work.
+
+    >>> spent = spn.grid.budget("storm_small.csv", 300_000, trim_cost=10_000, underground_cost=60_000)
+    >>> [loop["plan"] for loop in spent["loops"]]
+    ['trim', 'underground', 'trim']
     """
     amount, classes = checked_amount("the budget", amount), WindClasses.chosen(wind)
     solver = storm_solver(recovery, params, (), tol, rtol, limits)

@@ -53,6 +53,8 @@ def storm(
     `recovery` is `markovian`, `general`, a path or a net, and `params` overrides its parameters.
     `wind` maps the gust at which each class starts to its probability of failure, or is a table's path.
     `averaged` takes the paper's method, which averages the damage first, in place of the exact mean.
+    `trim_factor` and `underground_factor` scale the risk of a trimmed and of a buried section, and `limits`
+    bounds each solve. The `Report` maps each plan to its losses and their errors.
 
     With `crews`, one number or several, repairs wait for a crew, and each error is the half-width of a 95%
     interval over `runs` (10,000) simulated storms. They go to `executor`, if there is one; the result
@@ -60,6 +62,10 @@ def storm(
 
     Raises `ToleranceError`, which holds the report, if an error exceeds both `tol * max(1, |value|)`
     and `rtol * |value|`. On a curve, `tol` is relative to the whole loss: its initial power or its energy.
+
+    >>> report = spn.grid.storm("storm_small.csv", plans=["none", "trim"])
+    >>> [round(report[plan]["total_kwh"], -3) for plan in report]
+    [103000.0, 85000.0]
     """
     if crews is None:
         _refuse("needs --crews", runs=runs, seed=seed, scheduler=executor)
