@@ -147,7 +147,7 @@ def _firings(net: FlatNet, plain: FlatNet, horizon: Floats, runs: int, seed: int
     while run["row"] < runs:
         number = int(run["number"])
         run["rows"] = number + 1  # or it would go straight on to the next run
-        if advance(model.net, model.plan, state, int(run["work"]) + 1) == layout.FIRING_FAULT:
+        if advance(model.net, model.tables, state, int(run["work"]) + 1) == layout.FIRING_FAULT:
             raise explained(plain, [], stop_of(state, "firing", [int(run["culprit"])]))
         time = math.fsum(float(run[part]) for part in ("origin_high", "origin_low", "high", "low", "late"))
         for index in np.flatnonzero(counts > before):

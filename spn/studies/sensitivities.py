@@ -34,7 +34,7 @@ _TIGHTEST_SOLVE = 1e-13
 _SECOND_PASS = 1 / 30
 
 
-class _Plan(NamedTuple):
+class _StepRule(NamedTuple):
     tol: float
     """The default for derivatives."""
     margin: float
@@ -45,10 +45,10 @@ class _Plan(NamedTuple):
     most_steps: int
 
 
-_PLANS = {
-    "ctmc": _Plan(1e-6, 1e-5, 7, 22, 40),
-    "timers": _Plan(1e-3, 1e-3, 4, 6, 8),
-    "simulate": _Plan(math.inf, 1e-3, 3, 3, 4),
+_STEP_RULES = {
+    "ctmc": _StepRule(1e-6, 1e-5, 7, 22, 40),
+    "timers": _StepRule(1e-3, 1e-3, 4, 6, 8),
+    "simulate": _StepRule(math.inf, 1e-3, 3, 3, 4),
 }
 
 
@@ -88,12 +88,12 @@ def sensitivity(
     if not flat.measures:
         raise SpnError(wanting[0] if wanting else "the net has nothing to measure; add a place")
     chosen, notes = _chosen(flat, job, wrt)
-    plan = _PLANS[method_for(flat, method)]
-    tolerance = Tolerance.asked(tol, rtol, plan.tol)
-    job = _with_solver_options(replace(job, names=chosen), tolerance.scaled(plan.margin))
+    rule = _STEP_RULES[method_for(flat, method)]
+    tolerance = Tolerance.asked(tol, rtol, rule.tol)
+    job = _with_solver_options(replace(job, names=chosen), tolerance.scaled(rule.margin))
     if method == "simulate" and seed is None:
         notes.append(seed_note(job.options["seed"]))
-    base, found, faults = _differentiated(job, flat.parameters, plan, tolerance, executor)
+    base, found, faults = _differentiated(job, flat.parameters, rule, tolerance, executor)
     seed = job.options["seed"] if method == "simulate" else None
     result = sensitivity_from(base, found, seed, (*base.notes, *notes, *faults))
     _judge(result, found, tolerance)
@@ -101,28 +101,28 @@ def sensitivity(
 
 
 def _differentiated(
-    job: Job, values: Params, plan: _Plan, tolerance: Tolerance, executor: Executor | None
+    job: Job, values: Params, rule: _StepRule, tolerance: Tolerance, executor: Executor | None
 ) -> tuple[Result, dict[str, Derivative], list[str]]:
     """Parameters that the solver's errors hold back get a second pass, if it can do much better."""
     base, accurate = _solved(job)
-    found, notes = _pass(job, base, values, plan, tolerance, executor)
+    found, notes = _pass(job, base, values, rule, tolerance, executor)
     blurred = tuple(name for name, derivative in found.items() if derivative.blurred().any())
     if blurred and accurate and (job.options["tol"] or job.options["rtol"] or 0) > _TIGHTEST_SOLVE:
-        job = _with_solver_options(replace(job, names=blurred), tolerance.scaled(plan.margin * _SECOND_PASS))
+        job = _with_solver_options(replace(job, names=blurred), tolerance.scaled(rule.margin * _SECOND_PASS))
         sharper, accurate = _solved(job)
         if accurate:
-            return sharper, found | _pass(job, sharper, values, plan, tolerance, executor)[0], notes
+            return sharper, found | _pass(job, sharper, values, rule, tolerance, executor)[0], notes
     return base, found, notes
 
 
 def _pass(
-    job: Job, base: Result, values: Params, plan: _Plan, tolerance: Tolerance, executor: Executor | None
+    job: Job, base: Result, values: Params, rule: _StepRule, tolerance: Tolerance, executor: Executor | None
 ) -> tuple[dict[str, Derivative], list[str]]:
     centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
-    check_size(2 * plan.first_steps * len(job.names), len(centre.value))
+    check_size(2 * rule.first_steps * len(job.names), len(centre.value))
     found = {name: Derivative(values[name], centre, tolerance) for name in job.names}
     with Workers(job, executor) as workers:
-        return found, _refine(found, workers, plan)
+        return found, _refine(found, workers, rule)
 
 
 def _chosen(net: FlatNet, job: Job, wrt: str | Iterable[str] | None) -> tuple[tuple[str, ...], list[str]]:
@@ -170,11 +170,11 @@ def _solved(job: Job) -> tuple[Result, bool]:
         return fault.result, False
 
 
-def _refine(found: Mapping[str, Derivative], workers: Workers, plan: _Plan) -> list[str]:
+def _refine(found: Mapping[str, Derivative], workers: Workers, rule: _StepRule) -> list[str]:
     """Halves the steps of each parameter for as long as that helps. Gives notes on sides that failed."""
     faults: dict[tuple[str, bool], str] = {}
     columns = {name: column for column, name in enumerate(found)}
-    active, count = list(found), plan.first_steps
+    active, count = list(found), rule.first_steps
     while active:
         points = [(name, x) for name in active for x in found[name].next_points(count)]
         rows = np.full((len(points), len(found)), np.nan)
@@ -186,8 +186,8 @@ def _refine(found: Mapping[str, Derivative], workers: Workers, plan: _Plan) -> l
                 outcome = unknown(len(found[name].missed))
             found[name].add(x, outcome)
         steps, count = found[active[0]].steps, 1
-        active = [name for name in active if found[name].settle(check_lone_sides=steps < plan.lone_steps)]
-        if steps >= plan.most_steps:
+        active = [name for name in active if found[name].settle(check_lone_sides=steps < rule.lone_steps)]
+        if steps >= rule.most_steps:
             break
     return [
         f"no step {'above' if upward else 'below'} {name} = {found[name].x:.10g} is used, as {fault}"

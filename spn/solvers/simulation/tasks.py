@@ -74,7 +74,7 @@ def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None
     run, inspector, end = state.run[0], Inspector(model, state, task.effort), task.first + task.count
     tally, kept = None, []
     while not (cancelled and cancelled.is_set()):
-        reason = advance(model.net, model.plan, state, int(run["work"]) + _SLICE)
+        reason = advance(model.net, model.tables, state, int(run["work"]) + _SLICE)
         if reason in (layout.FIRING_FAULT, layout.WATCH_FAULT):
             return stop_of(
                 state, "firing" if reason == layout.FIRING_FAULT else "watch", [int(run["culprit"])]
@@ -104,7 +104,7 @@ def probe(task: Task, cancelled: Event | None = None) -> Probed | None:
     model, state = _prepared(task, task.count)
     run, inspector = state.run[0], Inspector(model, state, task.effort)
     while not (cancelled and cancelled.is_set()):
-        reason = advance(model.net, model.plan, state, int(run["work"]) + _SLICE)
+        reason = advance(model.net, model.tables, state, int(run["work"]) + _SLICE)
         if reason in (layout.FIRING_FAULT, layout.WATCH_FAULT):
             inspector.drop()
         elif reason == layout.INSPECT:
@@ -118,7 +118,7 @@ def probe(task: Task, cancelled: Event | None = None) -> Probed | None:
 
 
 def _prepared(task: Task, rows: int) -> tuple[Model, layout.State]:
-    model = replace(task.model, net=_writable(task.model.net), plan=_writable(task.model.plan))
+    model = replace(task.model, net=_writable(task.model.net), tables=_writable(task.model.tables))
     state = model.new_state(rows, task.key)
     run = state.run[0]
     run["number"], run["rows"], run["patience"] = task.first, rows, task.patience

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.simulation.engine.layout import DUE, IDLE, PAUSED, RUNNING, Plan, Record, State
+from spn.solvers.simulation.engine.layout import DUE, IDLE, PAUSED, RUNNING, Record, State, Tables
 from spn.solvers.simulation.engine.probes import force_delay
 from spn.solvers.simulation.engine.sampling import SHORTEST, draw
 from spn.support.arrays import Floats
@@ -67,17 +67,17 @@ def _set_due(dues: Floats, leaf: int, due: float) -> None:
 
 
 @inner_kernel
-def start_timer(plan: Plan, state: State, run: Record, timer: Record) -> None:
+def start_timer(tables: Tables, state: State, run: Record, timer: Record) -> None:
     """Resume a paused timer, or draw for an idle one."""
     if timer.status == IDLE:
         if run.timers == 0:  # nothing refers to the origin, and a nearer one keeps more digits
             high, low = add(run.origin_high, run.origin_low + run.low, run.high)
             run.origin_high, run.origin_low, run.high, run.low = high, low, 0.0, 0.0
         run.timers += 1
-        fixed, more = draw(plan.parts, timer.first_part, timer.last_part, state.bits)
+        fixed, more = draw(tables.parts, timer.first_part, timer.last_part, state.bits)
         timer.draws += 1
         if run.forcing:
-            fixed, more = force_delay(plan, state, plan.timers[timer.leaf], fixed, more)
+            fixed, more = force_delay(tables, state, tables.timers[timer.leaf], fixed, more)
         if timer.first_part < timer.last_part or more > 0:
             note_chance(run, 0.0 if timer.first_part < timer.last_part else fixed + SHORTEST)
         tiny = 0.0
@@ -103,7 +103,7 @@ def stop_timer(dues: Floats, run: Record, timer: Record, pause: int) -> None:
 
 
 @inner_kernel
-def next_due(plan: Plan, state: State, run: Record) -> int:
+def next_due(tables: Tables, state: State, run: Record) -> int:
     """List in DUE the running timers that are due first, and give one of them. There must be one."""
     dues, leaves = state.dues, len(state.dues) // 2
     bound = dues[1] + 8 * SAME_INSTANT * (abs(dues[1]) + run.high + abs(run.late))
@@ -113,7 +113,7 @@ def next_due(plan: Plan, state: State, run: Record) -> int:
             if node < leaves:
                 node *= 2
                 continue
-            t = plan.timers[node - leaves]
+            t = tables.timers[node - leaves]
             a, b = state.items[t], state.items[first]
             later = gap((a.high - b.high) + (a.low - b.low), a.tiny, b.tiny, a.high) if count else -1.0
             if later < 0:
@@ -130,13 +130,13 @@ def next_due(plan: Plan, state: State, run: Record) -> int:
 
 
 @inner_kernel
-def move_clock(plan: Plan, state: State, run: Record, high: float, low: float, tiny: float) -> None:
+def move_clock(tables: Tables, state: State, run: Record, high: float, low: float, tiny: float) -> None:
     run.high, run.low = high, low
     if tiny != 0:
         run.late += tiny
-        run.work += len(plan.timers)
-        for leaf in range(len(plan.timers)):
-            timer = state.items[plan.timers[leaf]]
+        run.work += len(tables.timers)
+        for leaf in range(len(tables.timers)):
+            timer = state.items[tables.timers[leaf]]
             if timer.status == RUNNING:
                 timer.tiny -= tiny
                 _set_due(state.dues, leaf, timer.high + timer.tiny)

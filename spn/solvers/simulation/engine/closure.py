@@ -81,7 +81,9 @@ class Foresight:
             if column not in closed.outlooks:
                 closed.outlooks[column] = self._outlook(watch, closed)
             gains, sure = closed.outlooks[column]
-            return gains[number] if sure[number] or earning or not len(self._model.plan.timers) else math.nan
+            return (
+                gains[number] if sure[number] or earning or not len(self._model.tables.timers) else math.nan
+            )
         operands = [int(watch["condition"]), int(watch["reward"])]
         if self._value(operands[0], marking) != 0 or self._may_change(self._read_by(operands), marking):
             return math.nan
@@ -172,7 +174,7 @@ class Foresight:
     @cached_property
     def _telling(self) -> Bools:
         """The places that something reads. The others only count, and may do so without end."""
-        read = np.diff(self._model.plan.first_reader) > 0
+        read = np.diff(self._model.tables.first_reader) > 0
         read[self._read_by(self._net.arcs[:, OPERAND].tolist())] = True
         return read
 

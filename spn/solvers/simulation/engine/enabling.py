@@ -11,9 +11,9 @@ from spn.solvers.simulation.engine.layout import (
     IMMEDIATES,
     READY,
     RUNNING,
-    Plan,
     Record,
     State,
+    Tables,
 )
 from spn.solvers.simulation.engine.sampling import uniform
 from spn.statespace.firing import (
@@ -47,7 +47,7 @@ def make_stale(state: State, index: int) -> None:
 
 
 @inner_kernel
-def retest(net: NetArrays, plan: Plan, state: State, run: Record, group: int) -> bool:
+def retest(net: NetArrays, tables: Tables, state: State, run: Record, group: int) -> bool:
     """Bring a group's stale transitions up to date. False on a fault."""
     for position in range(_U(state.sizes[group])):
         t = state.lists[group, position]
@@ -60,7 +60,7 @@ def retest(net: NetArrays, plan: Plan, state: State, run: Record, group: int) ->
             return False
         if item.first_part >= 0:
             if strength != DISABLED and item.status != RUNNING:
-                start_timer(plan, state, run, item)
+                start_timer(tables, state, run, item)
         elif group != IMMEDIATES:
             _set_rate(state.rates, item.leaf, max(strength, 0.0))
             item.enabled_steps += run.steps * (np.int64(item.strength > 0) - np.int64(strength > 0))
@@ -89,7 +89,7 @@ def _set_rate(rates: Floats, leaf: int, rate: float) -> None:
 
 
 @inner_kernel
-def by_rate(plan: Plan, state: State) -> int:
+def by_rate(tables: Tables, state: State) -> int:
     rates, node = state.rates, _U(1)
     leaves, share = _U(len(rates) // 2), uniform(state.bits) * rates[1]
     while node < leaves:
@@ -98,7 +98,7 @@ def by_rate(plan: Plan, state: State) -> int:
         right = (share >= left) & (rates[node + _U(1)] > 0)
         share -= left * right
         node += _U(right)
-    return plan.exponentials[node - leaves]
+    return tables.exponentials[node - leaves]
 
 
 @inner_kernel
@@ -154,16 +154,16 @@ def start_kicks(state: State, run: Record) -> None:
 
 
 @inner_kernel
-def fire(net: NetArrays, plan: Plan, state: State, run: Record, t: int) -> bool:
+def fire(net: NetArrays, tables: Tables, state: State, run: Record, t: int) -> bool:
     """False on a fault, which leaves the marking as it was."""
     marking, after, table, fired = state.marking, state.after, net.transitions, state.items[_U(t)]
     fired.fired += 1
     run.work += FIRING_WORK
     for entry in range(fired.first_reset, fired.end_reset):
-        timer = state.items[plan.resets[entry]]
+        timer = state.items[tables.resets[entry]]
         if timer.status != IDLE:
             stop_timer(state.dues, run, timer, 0)
-            make_stale(state, plan.resets[entry])
+            make_stale(state, tables.resets[entry])
     take(net, t, marking, after, state.stack)
     first, end = table[_U(t), INPUTS], table[_U(t), READS]
     for phase in range(2):
@@ -174,8 +174,8 @@ def fire(net: NetArrays, plan: Plan, state: State, run: Record, t: int) -> bool:
             first, end = table[_U(t), OUTPUTS], table[_U(t), END]
         for arc in range(_U(first), _U(end)):
             place = _U(net.arcs[arc, PLACE])
-            for entry in range(_U(plan.first_reader[place]), _U(plan.first_reader[place + _U(1)])):
-                reader = plan.readers[entry]
+            for entry in range(_U(tables.first_reader[place]), _U(tables.first_reader[place + _U(1)])):
+                reader = tables.readers[entry]
                 make_stale(state, reader)
                 item = state.items[_U(reader)]
                 if item.status == RUNNING:

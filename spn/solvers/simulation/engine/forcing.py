@@ -13,8 +13,8 @@ from spn.solvers.simulation.engine.layout import (
     HOLDING,
     WAITING,
     WILD,
-    Plan,
     State,
+    Tables,
 )
 from spn.solvers.simulation.engine.probes import count_move, is_its_turn, turn_wild
 from spn.solvers.simulation.engine.sampling import LONGEST, SHORTEST, uniform
@@ -25,10 +25,10 @@ NOT_EXPONENTIAL, HELD_BACK = -7, -9
 
 
 @lean_kernel
-def force_race(plan: Plan, state: State, raced: bool, wait: float, until_due: float) -> tuple[int, float]:
+def force_race(tables: Tables, state: State, raced: bool, wait: float, until_due: float) -> tuple[int, float]:
     """Gives the exponential transition to fire, and the wait. `raced` says that one came first by itself."""
     run, bits, rate = state.run[0], state.bits, state.rates[1]
-    chosen = by_rate(plan, state) if raced else NOT_EXPONENTIAL
+    chosen = by_rate(tables, state) if raced else NOT_EXPONENTIAL
     target = state.items[run.target]
     if run.forcing == WAITING and run.manner == HOLD and chosen == run.target and is_its_turn(run):
         run.forcing = HOLDING
@@ -53,12 +53,12 @@ def force_race(plan: Plan, state: State, raced: bool, wait: float, until_due: fl
         turn_wild(run)
         return run.target, early
     wild, total = uniform(bits) < run.boldness, 0.0
-    for t in plan.exponentials:
+    for t in tables.exponentials:
         if state.items[t].strength > 0:
             total += state.items[t].appeal
             if wild and uniform(bits) * total < state.items[t].appeal:
                 chosen, wait = t, early
-    run.work += len(plan.exponentials) // 4
+    run.work += len(tables.exponentials) // 4
     boost = 0.0
     if chosen >= 0 and wait <= span:
         boost = state.items[chosen].appeal / total / (within * state.items[chosen].strength / rate)

@@ -42,9 +42,9 @@ def _record(whole: str, real: str) -> np.dtype[Any]:
 ITEM = _record(
     # A transition, or after those a watch. `leaf` is its place in a tree or among the ready ones.
     "group stale cost leaf fired"
-    # A timer: rows of `Plan.parts`, and entries of `Plan.resets`.
+    # A timer: rows of `Tables.parts`, and entries of `Tables.resets`.
     " status age_memory first_part last_part first_reset end_reset any_age armed_at"
-    # For probes: rows of `Plan.extremes`, and whether plain runs seldom get to it.
+    # For probes: rows of `Tables.extremes`, and whether plain runs seldom get to it.
     f" first_extreme end_extreme novel {' '.join(CHANCES)}",
     # A timer is due at high + low + tiny, or has that long to go if it is paused. Kicks go by `appeal`.
     "strength priority high low tiny appeal",
@@ -63,7 +63,9 @@ RUN = _record(
 )
 
 
-class Plan(NamedTuple):
+class Tables(NamedTuple):
+    """What no run changes."""
+
     initial: Ints
     first_reader: Ints
     readers: Ints

@@ -35,7 +35,7 @@ def mixture_of(distribution: Distribution) -> Floats:
 
 @lru_cache(maxsize=256)
 def extremes_of(distribution: Distribution) -> Floats:
-    """Delays to force, as in `Plan.extremes`: quantiles in both tails, and every rare mode."""
+    """Delays to force, as in `Tables.extremes`: quantiles in both tails, and every rare mode."""
     try:
         law = law_of(distribution)
     except SpnError:  # a normal far below 0 can be drawn from, though its probabilities underflow

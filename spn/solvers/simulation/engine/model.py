@@ -13,7 +13,7 @@ from spn.net.expressions import MARKING, Expr, Query, Tokens, leaves
 from spn.net.flat import FlatNet, Transition
 from spn.solvers.distributions.families import GAMMA, LOGNORMAL, NORMAL, WEIBULL
 from spn.solvers.simulation.engine import layout, sampling
-from spn.solvers.simulation.engine.layout import Plan, Records, State
+from spn.solvers.simulation.engine.layout import Records, State, Tables
 from spn.solvers.simulation.engine.mixtures import mixture_of
 from spn.statespace import firing
 from spn.statespace.firing import NetArrays
@@ -39,7 +39,7 @@ class Model:
     """All that a task needs to know of a net. It holds arrays and numbers only, so it pickles."""
 
     net: NetArrays
-    plan: Plan
+    tables: Tables
     items: Records
     watches: Records
     times: Floats
@@ -55,7 +55,7 @@ class Model:
     def new_state(self, rows: int, key: Ints) -> State:
         run = np.zeros(1, layout.RUN)
         run["integrals"] = np.sum(self.watches["kind"] <= layout.UNTIL)
-        run["scale"] = max(self.plan.parts[:, sampling.FIXED].max(initial=0.0), self.times.max(initial=0.0))
+        run["scale"] = max(self.tables.parts[:, sampling.FIXED].max(initial=0.0), self.times.max(initial=0.0))
         run["chance_from"] = math.inf
         watches = self.watches.copy()
         watches["lowest"], watches["highest"] = math.inf, -math.inf
@@ -63,18 +63,18 @@ class Model:
             run=run,
             items=self.items.copy(),
             watches=watches,
-            marking=self.plan.initial.copy(),
-            after=self.plan.initial.copy(),
+            marking=self.tables.initial.copy(),
+            after=self.tables.initial.copy(),
             stack=np.empty(self.stack_size),
             bits=np.zeros(4, np.uint64),
             key=np.array(key, np.uint64),
             lists=np.zeros((layout.DUE + 1, len(self.items) + 1), np.int64),
             sizes=np.zeros(layout.DUE + 1, np.int64),
-            rates=_tree(len(self.plan.exponentials)),
-            dues=_tree(len(self.plan.timers)),
+            rates=_tree(len(self.tables.exponentials)),
+            dues=_tree(len(self.tables.timers)),
             times=self.times.copy(),
             rows=np.zeros((rows, self.width)),
-            odds=np.zeros((rows if len(self.plan.targets) else 0, 2)),
+            odds=np.zeros((rows if len(self.tables.targets) else 0, 2)),
         )
 
 
@@ -94,7 +94,7 @@ def build_model(program: Program, queries: Sequence[Query], times: Floats) -> Mo
         *(_arc_places(t) | _places_in(e) for t, e in zip(net.transitions, expressions, strict=False)),
         *(set() if q.kind == "mean" else _places_in((q.reward, q.condition)) for q in queries),
     ]
-    plan = Plan(
+    tables = Tables(
         np.array(net.initial, np.int64),
         *_readers(reads, len(net.initial)),
         resets,
@@ -104,10 +104,10 @@ def build_model(program: Program, queries: Sequence[Query], times: Floats) -> Mo
         extremes=np.empty((0, 3)),
         targets=np.empty((0, 3)),
     )
-    for members in (plan.exponentials, plan.timers):
+    for members in (tables.exponentials, tables.timers):
         items["leaf"][members] = np.arange(len(members))
     watches, width = _watches(program, queries, len(times))
-    return Model(program.arrays, plan, items, watches, np.array(times, float), width, program.stack_size)
+    return Model(program.arrays, tables, items, watches, np.array(times, float), width, program.stack_size)
 
 
 def _describe_transitions(program: Program, items: Records) -> tuple[Floats, Ints]:

@@ -8,7 +8,7 @@ weight is multiplied by the likelihood ratio, as in importance sampling by balan
 
 from __future__ import annotations
 
-from spn.solvers.simulation.engine.layout import DRAW, HOLD, PLAIN, WAITING, WILD, Plan, Record, State
+from spn.solvers.simulation.engine.layout import DRAW, HOLD, PLAIN, WAITING, WILD, Record, State, Tables
 from spn.solvers.simulation.engine.sampling import uniform
 from spn.support.kernels import inner_kernel, lean_kernel
 
@@ -18,13 +18,13 @@ _TASTES, _OF_TARGET, _OF_NOVEL = 30.0, 5.0, 300.0  # factors of appeal, tried on
 
 
 @lean_kernel
-def aim_probe(plan: Plan, state: State) -> None:
+def aim_probe(tables: Tables, state: State) -> None:
     run, bits = state.run[0], state.bits
-    slot = run.number % len(plan.targets)
+    slot = run.number % len(tables.targets)
     run.target, run.manner, chances = (
-        int(plan.targets[slot, 0]),
-        int(plan.targets[slot, 1]),
-        plan.targets[slot, 2],
+        int(tables.targets[slot, 0]),
+        int(tables.targets[slot, 1]),
+        tables.targets[slot, 2],
     )
     run.forcing, run.weight, run.forced_timer = WAITING, chances, -1
     run.countdown = 1 + int(uniform(bits) * chances)
@@ -58,7 +58,7 @@ def count_move(run: Record, wild: bool) -> None:
 
 
 @lean_kernel
-def force_delay(plan: Plan, state: State, t: int, fixed: float, more: float) -> tuple[float, float]:
+def force_delay(tables: Tables, state: State, t: int, fixed: float, more: float) -> tuple[float, float]:
     """The delay that was drawn, or one of the timer's extremes."""
     run, timer = state.run[0], state.items[t]
     count = timer.end_extreme - timer.first_extreme
@@ -69,6 +69,6 @@ def force_delay(plan: Plan, state: State, t: int, fixed: float, more: float) -> 
     else:
         return fixed, more
     extreme = timer.first_extreme + int(uniform(state.bits) * count)
-    run.weight *= plan.extremes[extreme, 2]
+    run.weight *= tables.extremes[extreme, 2]
     run.forced_timer, run.forced_at = t, run.steps
-    return plan.extremes[extreme, 0], plan.extremes[extreme, 1]
+    return tables.extremes[extreme, 0], tables.extremes[extreme, 1]

@@ -30,9 +30,9 @@ from spn.solvers.simulation.engine.layout import (
     SLICE_OVER,
     UNTIL,
     WATCH_FAULT,
-    Plan,
     Record,
     State,
+    Tables,
 )
 from spn.solvers.simulation.engine.probes import aim_probe
 from spn.solvers.simulation.engine.sampling import LONGEST, SHORTEST, reseed, uniform
@@ -45,10 +45,10 @@ _LISTED, _EXPONENTIAL = NOT_EXPONENTIAL, -8
 
 
 @inner_kernel
-def _begin(plan: Plan, state: State, run: Record) -> None:
+def _begin(tables: Tables, state: State, run: Record) -> None:
     reseed(state.bits, state.key, run.number)
-    for place in range(len(plan.initial)):
-        state.marking[place] = state.after[place] = plan.initial[place]
+    for place in range(len(tables.initial)):
+        state.marking[place] = state.after[place] = tables.initial[place]
     for node in range(len(state.rates)):
         state.rates[node] = 0.0
     for node in range(len(state.dues)):
@@ -68,11 +68,11 @@ def _begin(plan: Plan, state: State, run: Record) -> None:
         run.open += watch.open and watch.kind in (UNTIL, EVENTUALLY)
     run.high = run.low = run.origin_high = run.origin_low = run.late = run.batch = run.lead_time = 0.0
     run.active, run.leading, run.began, run.inspect_at = 1, run.lead > 0, run.work, run.patience
-    run.work += 8 + (len(plan.initial) + len(state.items)) // 4
+    run.work += 8 + (len(tables.initial) + len(state.items)) // 4
     if run.kick_at == 0:
         start_kicks(state, run)
-    if len(plan.targets):
-        aim_probe(plan, state)
+    if len(tables.targets):
+        aim_probe(tables, state)
 
 
 @inner_kernel
@@ -92,11 +92,11 @@ def _kick(
 
 
 @inner_kernel
-def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
+def _pass_time(net: NetArrays, tables: Tables, state: State, run: Record) -> int:
     """In a tangible marking, go to the next firing. Gives its transition or its kind, or a reason to stop."""
     chosen, wait, high, low, tiny = _LISTED, math.inf, math.inf, 0.0, 0.0
     if state.dues[1] < math.inf:
-        timer = state.items[next_due(plan, state, run)]
+        timer = state.items[next_due(tables, state, run)]
         high, low, tiny = timer.high, timer.low, timer.tiny
         wait = gap((high - run.high) + (low - run.low), tiny, 0.0, high)
         if wait <= 0:
@@ -108,7 +108,7 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
         if delay < wait:
             chosen, wait = _EXPONENTIAL, delay
         if run.forcing:
-            chosen, wait = force_race(plan, state, chosen == _EXPONENTIAL, wait, until_due)
+            chosen, wait = force_race(tables, state, chosen == _EXPONENTIAL, wait, until_due)
     if kicking:
         chosen, wait = _kick(net, state, run, chosen, wait, until_due)
     if chosen != _LISTED:
@@ -125,7 +125,7 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
         run.batch += wait
     for index in range(np.uint64(run.integrals)):
         state.watches[index].total += state.watches[index].level * wait
-    move_clock(plan, state, run, high, low, tiny)
+    move_clock(tables, state, run, high, low, tiny)
     if chosen == _LISTED:
         for position in range(state.sizes[DUE]):
             timer = state.items[state.lists[DUE, position]]
@@ -138,22 +138,22 @@ def _pass_time(net: NetArrays, plan: Plan, state: State, run: Record) -> int:
 
 
 @lean_kernel
-def advance(net: NetArrays, plan: Plan, state: State, until_work: int) -> int:
+def advance(net: NetArrays, tables: Tables, state: State, until_work: int) -> int:
     """Make runs until there is a reason to return, and give it."""
     run = state.run[0]
     while run.work < until_work:
         if not run.active:
             if run.row == run.rows:
                 return FULL
-            _begin(plan, state, run)
+            _begin(tables, state, run)
         elif run.work - run.began >= run.inspect_at:
             return INSPECT
         for group in range(2):  # timed transitions are tested only where no immediate one is enabled
-            if not retest(net, plan, state, run, group):
+            if not retest(net, tables, state, run, group):
                 return FIRING_FAULT
             if state.sizes[READY]:
                 break
-        chosen = _LISTED if state.sizes[READY] else _pass_time(net, plan, state, run)
+        chosen = _LISTED if state.sizes[READY] else _pass_time(net, tables, state, run)
         if chosen == _LISTED:
             row = READY if state.sizes[READY] else DUE
             chosen = by_priority(state, run, row)
@@ -161,12 +161,12 @@ def advance(net: NetArrays, plan: Plan, state: State, until_work: int) -> int:
                 chosen = force_choice(state, row, chosen)
             run.still += 1
         elif chosen == _EXPONENTIAL:
-            chosen = by_rate(plan, state)
+            chosen = by_rate(tables, state)
         if chosen == RUN_OVER:
             close_run(state, run)
         elif chosen < 0:
             if chosen != HELD_BACK:
                 return chosen
-        elif not fire(net, plan, state, run, chosen):
+        elif not fire(net, tables, state, run, chosen):
             return FIRING_FAULT
     return SLICE_OVER

@@ -55,7 +55,7 @@ class Probes:
             return
         self._kept_up, model = plain.count, _aimed(self._net, plain)
         wanted = min(
-            max(_LEAST_PROBES, _PROBES_PER_TURN * len(model.plan.targets), plain.count // 8), _MOST_PROBES
+            max(_LEAST_PROBES, _PROBES_PER_TURN * len(model.tables.targets), plain.count // 8), _MOST_PROBES
         )
         if plain.count < 1000:  # so few are only a trial, or a rough look
             wanted //= 8
@@ -63,7 +63,7 @@ class Probes:
         allowed = max(_LEAST_WORK, _SHARE_OF_WORK * plain.count * plain.work_per_run - self._work)
         patience = int(_PATIENCE * plain.work_per_run) + _LEAST_PATIENCE
         task = replace(plain.task, model=model, key=~plain.task.key, patience=patience)
-        if len(model.plan.targets):
+        if len(model.tables.targets):
             self._make(task, wanted, int(min(_TASK_WORK / plain.work_per_run, 256)) + 1, allowed)
 
     def _make(self, task: Task, count: int, size: int, allowed: float) -> None:
@@ -75,7 +75,7 @@ class Probes:
                 if len(rows):
                     self._rows.append(rows)
                     self._odds.append(odds)
-                self._rounds += min(size, count) / len(task.model.plan.targets)
+                self._rounds += min(size, count) / len(task.model.tables.targets)
                 self._work, self._entries = self._work + work, self._entries + rows.size
                 self.verdicts[: len(verdicts)] = np.where(verdicts, verdicts, self.verdicts[: len(verdicts)])
                 if self._work > limit:
@@ -118,13 +118,13 @@ def _aimed(net: FlatNet, plain: Sample) -> Model:
     """The model with the targets that the plain runs got to, in an order that serves the rare ones most."""
     model, chances = plain.task.model, plain.chances.copy()
     items, blocks, known = model.items.copy(), [np.empty((0, 3))], {}
-    for t in model.plan.timers:
+    for t in model.tables.timers:
         if (delay := net.delays[t]) not in known:
             first = sum(map(len, blocks))
             blocks.append(extremes_of(delay))
             known[delay] = first, first + len(blocks[-1])
         items["first_extreme"][t], items["end_extreme"][t] = known[delay]
-    exponential = np.isin(np.arange(len(items)), model.plan.exponentials)
+    exponential = np.isin(np.arange(len(items)), model.tables.exponentials)
     seldom = chances[HOLD] < _SELDOM
     items["novel"] = seldom & (chances[HASTEN] * exponential + chances[CHOOSE] + chances[DRAW] < _SELDOM)
     chances[[HASTEN, HOLD]] *= exponential
@@ -139,8 +139,10 @@ def _aimed(net: FlatNet, plain: Sample) -> Model:
     per_run = chances[manners, targets] / plain.count
     if plain.task.lead:
         per_run *= (layout.BATCHES + 2) / (layout.BATCHES + 4)
-    plan = model.plan._replace(
+    tables = model.tables._replace(
         extremes=np.vstack(blocks), targets=np.column_stack([targets, manners, per_run])[order]
     )
     shares = model.watches["kind"] == layout.EVENTUALLY
-    return replace(model, items=items, plan=plan).with_verdicts(np.where(shares, math.inf, plain.verdicts))
+    return replace(model, items=items, tables=tables).with_verdicts(
+        np.where(shares, math.inf, plain.verdicts)
+    )

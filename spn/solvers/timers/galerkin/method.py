@@ -54,18 +54,18 @@ class Galerkin:
         return self._forecast
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        survey, plan = self.explored(allowance)
-        if survey.hides_a_tie or (isinstance(plan, LongRun) and survey.keeps_a_phase):
+        survey, analysis = self.explored(allowance)
+        if survey.hides_a_tie or (isinstance(analysis, LongRun) and survey.keeps_a_phase):
             self._forecast = math.inf
             return Estimate(np.full(self._task.shape, np.nan), np.full(self._task.shape, np.inf))
-        slowness = SLOWNESS[isinstance(plan, OverTime)] * survey.kinked
+        slowness = SLOWNESS[isinstance(analysis, OverTime)] * survey.kinked
         while True:
             spent, count = allowance.spent, len(self._levels)
             resolution = Resolution.at(count, survey.dimension, kinked=survey.kinked)
             resolution = resolution._replace(depth=max(resolution.depth, self._depth + count))
             with np.errstate(all="ignore"):
                 discretization = Discretization(survey, resolution, allowance)
-                level = self._level(plan, discretization, wanted)
+                level = self._level(analysis, discretization, wanted)
             elements = {element for space in set(discretization.spaces) for element in space.elements}
             self._levels.append(level._replace(fineness=max(1, sum(element.size for element in elements))))
             unknowns = sum(space.size for space in discretization.spaces)
@@ -97,14 +97,14 @@ class Galerkin:
         most = _EXPLORING_WORK * self._task.limits.effort
         part = Allowance(min(most, allowance.left), allowance.memory_bytes)
         try:
-            return self._planned(part)
+            return self._surveyed(part)
         except OutOfReach:
             self._forecast = math.inf if part.work == most else self._forecast
             raise
         finally:
             allowance.spent, allowance.most_held = allowance.spent + part.spent, part.most_held
 
-    def _planned(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
+    def _surveyed(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
         task, queries = self._task, self._task.queries
         times = [] if task.times is None else task.times.tolist()
         branches = Branches(task.program.net, task.program.timers, times)
@@ -115,17 +115,19 @@ class Galerkin:
         while True:
             modes = Modes(self.markings, branches, cascades, exchange, horizon, self._apart)
             try:
-                plan = LongRun(modes, queries) if task.times is None else OverTime(modes, queries, task.times)
-                return Survey(modes, min(filter(None, times), default=math.inf)), plan
+                analysis = (
+                    LongRun(modes, queries) if task.times is None else OverTime(modes, queries, task.times)
+                )
+                return Survey(modes, min(filter(None, times), default=math.inf)), analysis
             except Unshareable as found:
                 self._apart |= {found.branch}
 
-    def _level(self, plan: LongRun | OverTime, discretization: Discretization, wanted: Floats) -> Level:
+    def _level(self, analysis: LongRun | OverTime, discretization: Discretization, wanted: Floats) -> Level:
         count, dimension = len(self._levels), discretization.survey.dimension
-        if isinstance(plan, LongRun):
-            return plan.level(discretization, max(10.0 ** -(5 + count if dimension > 1 else 12), 1e-13))
+        if isinstance(analysis, LongRun):
+            return analysis.level(discretization, max(10.0 ** -(5 + count if dimension > 1 else 12), 1e-13))
         sizes = np.abs(self._levels[-1].value) if self._levels else np.ones(1)
-        return plan.level(discretization, Control.at(count, dimension, sizes[sizes > 0].min(initial=1.0)))
+        return analysis.level(discretization, Control.at(count, dimension, sizes[sizes > 0].min(initial=1.0)))
 
     def _deepen(self, level: Level, resolution: Resolution, wanted: Floats) -> None:
         """The cells of degree 0 recede until they matter less than a tenth of what is wanted."""

@@ -80,17 +80,17 @@ class OverTime:
 class _March:
     """One level's flows and propagators, made as they are needed."""
 
-    def __init__(self, discretization: Discretization, plan: OverTime, control: Control) -> None:
-        self._discretization, self._plan, self._control = discretization, plan, control
-        self._allowance, self._calendar = discretization.allowance, plan._calendar
+    def __init__(self, discretization: Discretization, analysis: OverTime, control: Control) -> None:
+        self._discretization, self._analysis, self._control = discretization, analysis, control
+        self._allowance, self._calendar = discretization.allowance, analysis._calendar
         self.flow, self.jump, self._stepper = cache(self._flow), cache(self._jump), cache(self._new_stepper)
         self._exponentials: dict[tuple[int, float], Floats] = {}
         self._stepped: Counter[tuple[int, float]] = Counter()
         self._powers: list[Floats] = []
-        self._repeats = max(1.0, plan._ticks[-1] / plan._period)
+        self._repeats = max(1.0, analysis._ticks[-1] / analysis._period)
         self.rounds = 0.0
         """How many times the vector has been rounded."""
-        modes, queries = discretization.modes, plan._queries
+        modes, queries = discretization.modes, analysis._queries
         if queries[0].kind == "reached":
             rewards = np.full((1, len(queries)), float(any(mode.marking < 0 for mode in modes.all)))
         else:
@@ -100,10 +100,10 @@ class _March:
 
     def _flow(self, index: int) -> Flow:
         self._allowance.spend(600_000)
-        return Flow(self._discretization, self._calendar.epochs[index], self._plan._queries)
+        return Flow(self._discretization, self._calendar.epochs[index], self._analysis._queries)
 
     def _jump(self, index: int) -> csr_array | Floats:
-        matrix = self.flow(index).jump(self.flow(self._plan.following(index)))
+        matrix = self.flow(index).jump(self.flow(self._analysis.following(index)))
         return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
 
     def _new_stepper(self, index: int) -> Stepper:

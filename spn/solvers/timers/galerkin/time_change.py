@@ -47,29 +47,31 @@ class TimeChange:
     def __init__(self, task: Task, *, sharp: bool) -> None:
         """`sharp` says that Y may have atoms above 0, or peaks that are nearly such."""
         self._galerkin, self._sharp = Galerkin(task), sharp
-        self._systems: list[_System] = []
+        self._systems: list[_Transformed] = []
 
     def survivals(self, levels: Floats, allowance: Allowance) -> Iterator[Estimate]:
         """Ever better P(Y > level), from the finest resolution so far on. Raises `OutOfReach`."""
-        survey, plan = self._galerkin.explored(allowance)
-        assert isinstance(plan, LongRun)
+        survey, analysis = self._galerkin.explored(allowance)
+        assert isinstance(analysis, LongRun)
         clocks = (clock for mode in survey.modes.all for clock in mode.clocks)
         kinked = survey.kinked or any(clock.width < math.inf for clock in clocks)
         for count in range(max(FEWEST + 1, len(self._systems)), 0 if survey.hides_a_tie else _MOST_LEVELS):
             while len(self._systems) < count:
-                self._systems.append(_System(survey, plan, len(self._systems), kinked, allowance))
+                self._systems.append(_Transformed(survey, analysis, len(self._systems), kinked, allowance))
             found = [system.level(levels, allowance) for system in self._systems[count - 4 : count]]
             value, error = estimate(found, 0.0, SLOWNESS[1] * kinked)
             yield Estimate(value[0], error.max(axis=0) if self._sharp else error[0])
 
 
-class _System:
-    def __init__(self, survey: Survey, plan: LongRun, count: int, kinked: bool, allowance: Allowance) -> None:
+class _Transformed:
+    def __init__(
+        self, survey: Survey, analysis: LongRun, count: int, kinked: bool, allowance: Allowance
+    ) -> None:
         resolution = Resolution.at(count, survey.dimension, kinked=kinked)
         with np.errstate(all="ignore"):
             discretization, modes = Discretization(survey, resolution, allowance), survey.modes
             layout = Layout(discretization, range(len(modes.all)))
-            matrix, rows = plan.assembled(discretization, layout)
+            matrix, rows = analysis.assembled(discretization, layout)
         rewards = np.array(
             [0.0 if m is STOPPED else modes.markings.reading(m.marking)[0][0] for m in modes.all]
         )
@@ -78,7 +80,7 @@ class _System:
         self._matrix = sparse.vstack([matrix[kept][:, kept], abs(rows[[-1]][:, kept])], "csc")
         self._matrix.resize((kept.sum() + 1,) * 2)
         self._rewards = np.r_[np.repeat(rewards, np.diff(layout.bounds))[kept], 1.0]
-        self._start = np.r_[starting(discretization, layout, plan.start)[kept], 0.0]
+        self._start = np.r_[starting(discretization, layout, analysis.start)[kept], 0.0]
         self._masses = np.flatnonzero(np.isin(np.flatnonzero(kept), layout.masses))
         self._steps, self._curves = round(_FIRST_STEPS * _MORE_STEPS**count), dict[float, Floats]()
         elements = {element for space in set(discretization.spaces) for element in space.elements}

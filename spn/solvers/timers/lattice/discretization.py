@@ -15,7 +15,7 @@ from spn.solvers.timers.lattice.long_run import SOLVING_PER_ARC, LatticeChain
 from spn.solvers.timers.lattice.nodes import Tables, build
 from spn.solvers.timers.lattice.one_step import OneStepKernel, one_step_kernel
 from spn.solvers.timers.lattice.phase_type import phase_timers
-from spn.solvers.timers.lattice.scheme import Scheme, plan
+from spn.solvers.timers.lattice.scheme import Scheme, scheme_of
 from spn.solvers.timers.lattice.step_graph import Reduced
 from spn.solvers.timers.lattice.step_state import STOPPED, UNEXPLORED, Role
 from spn.solvers.timers.lattice.stepping import follow
@@ -123,7 +123,7 @@ class Discretization:
         if roles not in self._schemes:
             stop, before = None if self.stop is None else self.stop.tolist(), allowance.spent
             rules = Rules(self.net, roles, stop, anchored=self.task.times is not None)
-            self._schemes[roles] = plan(rules, counted_transitions(self.queries), allowance)
+            self._schemes[roles] = scheme_of(rules, counted_transitions(self.queries), allowance)
             allowance.planned += allowance.spent - before
         return self._schemes[roles]
 

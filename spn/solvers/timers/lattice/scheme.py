@@ -60,7 +60,7 @@ class Scheme:
     """For each state, the exit that it is; -1 for most."""
 
 
-def plan(rules: Rules, counted: list[int], allowance: Allowance) -> Scheme:
+def scheme_of(rules: Rules, counted: list[int], allowance: Allowance) -> Scheme:
     """Form 0 is the start."""
     return _Planner(rules, counted, allowance).scheme()
 

@@ -61,7 +61,7 @@ class Calendar:
         self._next = {t: np.unique(process.timers[process.fire[process.timers == t].indices]) for t in atoms}
 
     @cached_property
-    def _plans(self) -> dict[int, tuple[float, bool]]:
+    def _costs(self) -> dict[int, tuple[float, bool]]:
         """For each timer the work, and whether it is less with squaring."""
         process, last = self._horizon.process, self._latest[-1]
         waiting = [(0, t) for t in np.unique(process.timers[process.initial > 0]).tolist() if t != NO_TIMER]
@@ -74,7 +74,7 @@ class Calendar:
                 for cohort in later if reached + delay <= last else ():
                     seen.add(cohort)
                     heapq.heappush(waiting, cohort)
-        scale, plans = last / max(reached, last >> 60, 1) if waiting else 1.0, {}
+        scale, costs = last / max(reached, last >> 60, 1) if waiting else 1.0, {}
         arcs = np.diff(process.keep.indptr) + np.diff(process.leave.indptr)
         for timer, states in self._states.items():
             own = (
@@ -92,17 +92,17 @@ class Calendar:
             rungs = math.log2(2 + fastest * own.max())
             squared = (100 + rungs) * product_cost(size, 0) + steps * rungs * (size * size / 2 + 2000)
             squared += steps * 80 * (1.5 * arcs[states].sum() + 4.5 * size + 20) + 2e6
-            plans[timer] = min(plain, squared) + steps * (_PER_STEP + 20 * process.size), squared < plain
-        return plans
+            costs[timer] = min(plain, squared) + steps * (_PER_STEP + 20 * process.size), squared < plain
+        return costs
 
     def cost(self) -> float:
-        return sum(cost for cost, _ in self._plans.values())
+        return sum(cost for cost, _ in self._costs.values())
 
     def curves(self, allowance: Allowance) -> Estimate:
         allowance.foresee(self.cost() / 4)
         process = self._horizon.process
         chains = {
-            t: _Chain(process, states, self._plans[t][1], allowance) for t, states in self._states.items()
+            t: _Chain(process, states, self._costs[t][1], allowance) for t, states in self._states.items()
         }
         # Values, errors, and what is added to each from a time on.
         tables = np.zeros((4, len(self._times) + 1, len(self._horizon.integrals)))

@@ -21,7 +21,7 @@ from spn.support.arrays import Floats, Ints
 _LEAST_TAIL = 1e-50  # the Poisson weights leave out less
 
 
-class _Plan:
+class _Subordinated:
     """How to follow one subordinated chain until no more than `tail` is left."""
 
     def __init__(self, process: Process, law: Law, states: Ints, tail: float) -> None:
@@ -46,41 +46,41 @@ class _Plan:
 
 
 def step_cost(process: Process, tail: float) -> float:
-    timed = sum(_Plan(process, law, states, tail).cost() for law, states in process.blocks)
+    timed = sum(_Subordinated(process, law, states, tail).cost() for law, states in process.blocks)
     return timed + 2e5 + 30.0 * process.size + 6 * process.leave.nnz
 
 
 class _Block:
     """A timer that outlasts all the jumps that are followed fires then, so that no mass is lost."""
 
-    def __init__(self, plan: _Plan, allowance: Allowance) -> None:
-        law, rate, tail, count = plan.law, plan.rate, plan.tail, plan.jumps
-        self.states, self._chain = plan.states, Uniformized(plan.moves, plan.exits, rate, allowance)
+    def __init__(self, chain: _Subordinated, allowance: Allowance) -> None:
+        law, rate, tail, count = chain.law, chain.rate, chain.tail, chain.jumps
+        self.states, self._uniformized = chain.states, Uniformized(chain.moves, chain.exits, rate, allowance)
         self._late, self.error, self.left_out = None, 0.0, np.full(2, _LEAST_TAIL)
-        for start in plan.starts:
+        for start in chain.starts:
             allowance.spend(3e7)
             if fitted := exponentials(law, start, tail):
                 count, first = jumps_needed(rate * start, tail), poisson_jumps(rate * start, tail)
-                resolvents = Resolvents(plan.moves, plan.exits, fitted, allowance)
+                resolvents = Resolvents(chain.moves, chain.exits, fitted, allowance)
                 self._late = resolvents, first.chances, float(law.survival(start)) * first.above / rate
                 self.error = resolvents.error + first.error
                 self.left_out += fitted.left_out + tail * np.array([1.0, start + law.excess(start)])
                 law = Law(law.atoms, tuple(replace(p, high=min(p.high, start)) for p in law.pieces))
                 break
-        allowance.foresee(plan.cost(count))
+        allowance.foresee(chain.cost(count))
         allowance.hold(200 * count)
         allowance.spend(4e6 * len(law.pieces) + 1000 * count)
         self._jumps = jumps = jumps_within(law, rate, int(count) + 1).cut(tail)
-        self.error += jumps.error + (count if self._late else len(jumps.chances)) * self._chain.rounding
-        still = (1 - min(1.0, plan.leak / rate)) ** (len(jumps.chances) - 1)
-        overrun = min(jumps.excess / rate, jumps.chances[-1] / plan.leak if plan.leak else math.inf)
+        self.error += jumps.error + (count if self._late else len(jumps.chances)) * self._uniformized.rounding
+        still = (1 - min(1.0, chain.leak / rate)) ** (len(jumps.chances) - 1)
+        overrun = min(jumps.excess / rate, jumps.chances[-1] / chain.leak if chain.leak else math.inf)
         self.left_out += still * np.array([jumps.chances[-1], overrun])
         self.left_out[1] += _LEAST_TAIL * count / rate
 
     @property
     def cost(self) -> float:
-        late = self._late[0].cost + len(self._late[1]) * self._chain.cost if self._late else 0.0
-        return len(self._jumps.chances) * self._chain.cost + late
+        late = self._late[0].cost + len(self._late[1]) * self._uniformized.cost if self._late else 0.0
+        return len(self._jumps.chances) * self._uniformized.cost + late
 
     def shortened(self, tail: float) -> _Block:
         other = copy.copy(self)
@@ -89,28 +89,30 @@ class _Block:
 
     def forward(self, entering: Floats) -> Floats:
         """Where the mass is when the timer fires, and how long it stays in each state."""
-        sums = self._chain.forward(entering, self._jumps.chances, self._jumps.above / self._chain.rate)
+        sums = self._uniformized.forward(
+            entering, self._jumps.chances, self._jumps.above / self._uniformized.rate
+        )
         if self._late:
             resolvents, chances, stays = self._late
-            reached, stayed = self._chain.forward(entering, chances, stays)
+            reached, stayed = self._uniformized.forward(entering, chances, stays)
             sums += resolvents.forward(reached)
             sums[1] += stayed
         return sums
 
     def earned(self, rates: Floats, impulses: Floats) -> Floats:
-        earned = self._chain.backward(
-            impulses, self._jumps.chances, rates, self._jumps.above / self._chain.rate
+        earned = self._uniformized.backward(
+            impulses, self._jumps.chances, rates, self._jumps.above / self._uniformized.rate
         )
         if self._late:
             resolvents, chances, stays = self._late
-            earned += self._chain.backward(resolvents.backward(impulses, rates), chances, rates, stays)
+            earned += self._uniformized.backward(resolvents.backward(impulses, rates), chances, rates, stays)
         return earned
 
 
 class Step:
     def __init__(self, process: Process, tail: float, allowance: Allowance) -> None:
         self._process = process
-        self._blocks = [_Block(_Plan(process, *block, tail), allowance) for block in process.blocks]
+        self._blocks = [_Block(_Subordinated(process, *block, tail), allowance) for block in process.blocks]
         self._stays = np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0)
         self.left_out = np.zeros((2, process.size))
         """By marking, bounds on the chance that a delay is not followed to its end, and on the time lost."""
