@@ -1,6 +1,6 @@
 """The time for each arc along the ladders of `storm_comparison`, on one core. Storm is not needed.
 
-    python -m benchmarks.steady_speed [--small] [WORD]...
+    python -m benchmarks.steady_speed [--small] [--others] [WORD]...
 
 Times run from reading the model to having the value. All rungs take turns, round after round, and each gets
 its best time, so that a slow spell of the machine does not pass for a slow size.
@@ -11,7 +11,7 @@ import re
 import sys
 
 import spn
-from benchmarks.storm_comparison import MODELS, TIME, TOL, print_heading, print_row, timed
+from benchmarks.storm_comparison import MODELS, OTHERS, TIME, TOL, print_heading, print_row, timed
 
 ROUNDS = 5
 LARGE = 400_000  # arcs; a smaller chain takes under 50 ms, much of it to read and prepare the net
@@ -40,10 +40,10 @@ def spread(paces):
 
 def main():
     os.environ["SPN_THREADS"] = "1"
-    words = [word for word in sys.argv[1:] if word != "--small"] or [""]
+    words = [word for word in sys.argv[1:] if not word.startswith("--")] or [""]
     ladders = {
         f"{model.path.stem} `{measure}`": [(model, params, measure) for params in ladder(model)]
-        for model in MODELS
+        for model in (OTHERS if "--others" in sys.argv else MODELS)
         for measure in model.measures
         if any(word in f"{model.path.stem} {measure}" for word in words)
     }

@@ -1,6 +1,6 @@
 """Solve the same chains with spn and with Storm's sparse engine, and print Markdown tables.
 
-    python -m benchmarks.storm_comparison [--quick | --small] [WORD]...
+    python -m benchmarks.storm_comparison [--quick | --small] [--others] [WORD]...
 
 Each model runs over a ladder of sizes. A WORD keeps the rows whose names contain it. Storm runs on one core
 in both modes of stormpy: the sound one, which it takes if given no environment, and the ordinary one of
@@ -69,6 +69,13 @@ MODELS = [
     Model(OWN / "polling.spn", "n", [5], [11, 12, 13], [13, 14, 15, 16], ("waited", "waiting")),
     Model(OWN / "dispatch.spn", "n", [3], [4, 5], [4, 5, 6], ("job_time", "jobs"), export="drn"),
 ]  # fmt: skip
+OTHERS = [
+    Model(OWN / "cluster.spn", "n", [4], [32], [32, 64, 128], ("below_premium", "premium")),
+    Model(OWN / "crews.spn", "n", [6], [11], [11, 12, 13], ("lost", "mttf")),
+    Model(OWN / "central_server.spn", "n", [5], [30], [30, 40, 50], ("busy_time", "load")),
+    Model(OWN / "flow_line.spn", "n", [2], [7], [7, 9, 11], ("part_time", "parts")),
+]
+"""They show how far the figures of `MODELS`, on which the solver was tuned most, carry over."""
 
 
 class Run(NamedTuple):
@@ -211,6 +218,7 @@ def main():
     parser.add_argument("words", nargs="*", help="such as kanban, cards=5 or output")
     for name, purpose in [("quick", "the smaller sizes, in five minutes"), ("small", "to see that it works")]:
         parser.add_argument(f"--{name}", action="store_const", const=name, dest="sizes", help=purpose)
+    parser.add_argument("--others", action="store_true", help="four more models, in place of the five")
     parser.add_argument("--sound-seconds", type=float, metavar="S", help="the time limit of a sound solve")
     parser.add_argument("--storm", nargs=3, help=argparse.SUPPRESS)
     parser.add_argument("--spn", nargs=4, help=argparse.SUPPRESS)
@@ -224,7 +232,7 @@ def main():
         "Sound", "Ordinary over 1 core", "Over 2 cores", "spn MB", "Storm MB",
     )  # fmt: skip
     sizes, rows = options.sizes or "full", []
-    for model in MODELS:
+    for model in OTHERS if options.others else MODELS:
         for size in getattr(model, sizes):
             words = options.words or [""]
             if chosen := [m for m in model.measures if any(w in f"{label(model, size)} {m}" for w in words)]:
