@@ -312,14 +312,14 @@ def corrections(shared: Preconditioners, reserve: float) -> Iterator[Choice]:
         if not deep and shared.last is Method.SWEEPS:
             yield Choice(Method.SWEEPS, trial=_LONG_TRIAL, within=_MULTILEVEL_SWEEPS / 2)
         if shared.incomplete:
-            trial = _LONG_TRIAL / 3 if paths else _SHORT_TRIAL
-            yield Choice(Method.INCOMPLETE, trial=trial, within=_MULTILEVEL_SWEEPS / 6)
+            trial = min(_SHORT_TRIAL / 3 + shared.depth / 16, _LONG_TRIAL / 3 if paths else _SHORT_TRIAL)
+            spare = (work.left - reserve) / 2
+            yield Choice(Method.INCOMPLETE, trial=trial, within=_MULTILEVEL_SWEEPS / 6, spare=spare)
             shared.incomplete = None  # it has failed on this chain, and the next method needs its memory
         elif deep:
             yield Choice(Method.SWEEPS, trial=_SHORT_TRIAL, within=_MULTILEVEL_SWEEPS / 2)
-        if not (shared.rarest_jump < _LOST_IN_ROUNDING and shared.aggregation):
-            cycled = multilevel_fits()
-            yield Choice(Method.MULTILEVEL if cycled else Method.SWEEPS)
+        if cycled := not (shared.rarest_jump < _LOST_IN_ROUNDING and shared.aggregation):
+            yield Choice(Method.MULTILEVEL)
 
     # 2. By turns: twice a better estimate of the blocks, if there are any, and more sweeps, which tame drift.
     sweeps = 1

@@ -190,3 +190,15 @@ def test_a_queue_of_repairs_needs_no_multilevel_cycles():
     alone = ((up[0] == 24) & (link[0] == 1)) | ((up[1] == 24) & (link[1] == 1))
     premium = alone | ((sum(up) >= 24) & (sum(link) == 3))
     assert abs(result["premium"] - mass @ premium / mass.sum()) <= result.error["premium"] + 1e-13
+
+
+def test_a_trial_that_is_given_up_does_not_spoil_a_distribution():
+    """Incomplete elimination settles the one fast queue, which leaves a residual that looks nearly solved."""
+    queues = [(4, 1.6e-6, 3.9e-6), (8, 8.1, 6.4), (261, 3.1e-5, 9.4e-5), (6, 2.8e-4, 2e-3)]
+    chain, lengths = product(*(queue(*given) for given in queues))
+    weights = [(up / down) ** length for (_, up, down), length in zip(queues, lengths, strict=True)]
+    exact = np.prod(weights, axis=0)
+    with recording() as record:
+        mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits(effort=0.1))
+    assert np.abs(mass - exact / exact.sum()).sum() <= error + 1e-15 <= 1e-8
+    assert "aggregation" not in str(record)

@@ -40,6 +40,8 @@ class Choice(NamedTuple):
     trial: float = math.inf
     within: float = math.inf
     """As in `Stop`."""
+    spare: float = 0.0
+    """The work to leave for the next choice."""
 
 
 class Preconditioners:
@@ -95,14 +97,14 @@ class Corrector:
         matrix = shared.matrices.by_target if forward else shared.matrices.by_source
         self._gauss_seidel = GaussSeidel(matrix, shared.exits, shared.work, forward=forward)
         self._shared, self._choices, self._reserve, self._forward = shared, choices, reserve, forward
-        self._smallest, self._too_slow = math.inf, False
+        self._smallest = math.inf
         self._meter: Meter | None = None
         self._take(next(choices))
 
     def persists(self, size: float) -> bool:
         """Takes note of the residual's size. False once there is nothing more to try."""
         failed, self._smallest = not size < _PROGRESS * self._smallest, min(size, self._smallest)
-        if failed or self._too_slow:
+        if failed and not self._untried:
             if (choice := next(self._choices, None)) is None:
                 return False
             self._take(choice)
@@ -110,8 +112,8 @@ class Corrector:
 
     def corrections(self, residual: Floats, enough: Callable[[float], float]) -> Iterator[Floats]:
         """The caller brings `residual` up to date after each."""
-        shared, (method, sweeps, trial, within) = self._shared, self._choice
-        stop = Stop(enough, self._reserve, trial, within)
+        shared, (method, sweeps, trial, within, spare) = self._shared, self._choice
+        stop, too_slow, self._untried = Stop(enough, self._reserve + spare, trial, within), False, False
         self._meter = self._meter or shared.work.meter(method.value, states=len(residual))
         with self._meter:
             if method is Method.MULTILEVEL:
@@ -123,12 +125,15 @@ class Corrector:
                 for _ in range(2):
                     yield self._gauss_seidel.solve(residual, Stop(lambda _: aim, self._reserve), sweeps).x
             elif method is Method.INCOMPLETE and shared.incomplete:
-                change, self._too_slow = self._gauss_seidel.solve_with(shared.incomplete, residual, stop)
-                yield change
+                change, too_slow = self._gauss_seidel.solve_with(shared.incomplete, residual, stop)
+                # What it leaves of a distribution can have a tiny residual, and its slow moves all wrong.
+                yield from [] if too_slow and self._forward else [change]
             else:
-                change, self._too_slow = self._gauss_seidel.solve(residual, stop, sweeps)
+                change, too_slow = self._gauss_seidel.solve(residual, stop, sweeps)
                 yield change
+        if too_slow:  # at once, so that a solve which the caller starts meanwhile does not try it too
+            self._take(next(self._choices))
 
     def _take(self, choice: Choice) -> None:
-        self._choice, self._too_slow, self._shared.last = choice, False, choice.method
+        self._choice, self._untried, self._shared.last = choice, True, choice.method
         self._meter = None
