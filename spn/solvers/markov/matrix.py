@@ -59,9 +59,8 @@ def _coded(chain: Chain) -> Matrix:
     starts, columns = chain.starts.view(np.uint64), chain.targets.view(np.uint32)
     if len(columns) >= _WORTH_CODING:
         codes, rates = np.empty(len(columns), np.uint16), np.zeros(_CODES // 2)
-        if count := _encode(
-            chain.rates.view(np.uint64), codes, np.zeros(_CODES, np.uint16), rates.view(np.uint64)
-        ):
+        slots = np.zeros(_CODES, np.uint16)
+        if count := _encode(chain.rates.view(np.uint64), codes, slots, rates.view(np.uint64)):
             return Matrix(starts, columns, codes, rates[:count])
     return Matrix(starts, columns, _NO_CODES, chain.rates)
 

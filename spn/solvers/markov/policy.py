@@ -51,7 +51,7 @@ _COUNTLESS_STEPS = 1e18  # from here on, what squaring drops from each step may 
 # Sorted markings make the products on polling and kanban twice as fast, and cost some 100 of them.
 # In a narrower chain the first states may be all that matter, as on tandem, unless its layers are few.
 _STEPS_WORTH_SORTING, _WIDTH_WORTH_SORTING, _SORTED_BYTES_PER_ARC = 600, 5000, 40
-_SHALLOW = 64  # width over depth; polling has over 100 from ten stations on, and the cluster under 20
+_SHALLOW = 64  # width over depth; polling has over 80 from ten stations on, and the cluster under 20
 
 
 def over_time(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
@@ -138,8 +138,8 @@ def _repays_sorting(horizon: Horizon, work: Work, allowance: float) -> bool:
         and uniformization_cost(horizon) <= allowance
         and _SORTED_BYTES_PER_ARC * len(chain.targets) <= work.memory
         and 2 * int(horizon.stop.sum()) <= chain.size
-        and (shape := search_shape(chain)).width >= min(_WIDTH_WORTH_SORTING, _SHALLOW * shape.depth)
         and chain.size >= _WIDTH_WORTH_SORTING
+        and (shape := search_shape(chain)).width >= min(_WIDTH_WORTH_SORTING, _SHALLOW * shape.depth)
     )
 
 
@@ -284,8 +284,9 @@ def _arcs(chain: Chain, states: Ints) -> int:
 _LONG_TRIAL = _MULTILEVEL_SWEEPS // 4  # iterations, of two sweeps each
 _SHORT_TRIAL = 24  # in a deeper chain only a drift beats multilevel cycles, and that shows at once
 # Where most jumps take a state's fastest arc, as in a queue of repairs, a sweep carries news one layer on.
-# From this depth, incomplete elimination is quicker on the cluster; its residual is flat for depth / 20.
+# From this depth, incomplete elimination is quicker on the cluster.
 _FEW_PATHS, _LONG_PATH = 0.5, 36
+_LAYERS_PER_ITERATION = 16  # of that method; the cluster takes 18 iterations at depth 250, and 30 at 500
 _LOST_IN_ROUNDING = 1e-12  # a multilevel cycle cannot see a jump of less probability
 _MOST_SWEEPS = 256  # in half an iteration, which then costs as much as a multilevel solve
 _MULTILEVEL_BYTES_PER_ARC, _MULTILEVEL_BYTES_PER_STATE = 60, 200  # at the peak, while coarsening
@@ -312,7 +313,8 @@ def corrections(shared: Preconditioners, reserve: float) -> Iterator[Choice]:
         if not deep and shared.last is Method.SWEEPS:
             yield Choice(Method.SWEEPS, trial=_LONG_TRIAL, within=_MULTILEVEL_SWEEPS / 2)
         if shared.incomplete:
-            trial = min(_SHORT_TRIAL / 3 + shared.depth / 16, _LONG_TRIAL / 3 if paths else _SHORT_TRIAL)
+            crossing = _SHORT_TRIAL / 3 + shared.depth / _LAYERS_PER_ITERATION
+            trial = min(crossing, _LONG_TRIAL / 3 if paths else _SHORT_TRIAL)
             spare = (work.left - reserve) / 2
             yield Choice(Method.INCOMPLETE, trial=trial, within=_MULTILEVEL_SWEEPS / 6, spare=spare)
             shared.incomplete = None  # it has failed on this chain, and the next method needs its memory

@@ -234,7 +234,7 @@ def _advance(
 @inner_kernel
 def _cut(end: int, part: int, parts: int) -> int:
     """Where a part begins: at a block."""
-    return end if part == parts else end * part // _PARTS // LANES * LANES
+    return end if part == parts else end * part // parts // LANES * LANES
 
 
 @inner_kernel

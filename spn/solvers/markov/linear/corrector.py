@@ -104,7 +104,7 @@ class Corrector:
     def persists(self, size: float) -> bool:
         """Takes note of the residual's size. False once there is nothing more to try."""
         failed, self._smallest = not size < _PROGRESS * self._smallest, min(size, self._smallest)
-        if failed and not self._untried:
+        if failed and self._meter:  # a choice has none until it has been tried
             if (choice := next(self._choices, None)) is None:
                 return False
             self._take(choice)
@@ -113,7 +113,7 @@ class Corrector:
     def corrections(self, residual: Floats, enough: Callable[[float], float]) -> Iterator[Floats]:
         """The caller brings `residual` up to date after each."""
         shared, (method, sweeps, trial, within, spare) = self._shared, self._choice
-        stop, too_slow, self._untried = Stop(enough, self._reserve + spare, trial, within), False, False
+        stop, too_slow = Stop(enough, self._reserve + spare, trial, within), False
         self._meter = self._meter or shared.work.meter(method.value, states=len(residual))
         with self._meter:
             if method is Method.MULTILEVEL:
@@ -127,7 +127,8 @@ class Corrector:
             elif method is Method.INCOMPLETE and shared.incomplete:
                 change, too_slow = self._gauss_seidel.solve_with(shared.incomplete, residual, stop)
                 # What it leaves of a distribution can have a tiny residual, and its slow moves all wrong.
-                yield from [] if too_slow and self._forward else [change]
+                if not (too_slow and self._forward):
+                    yield change
             else:
                 change, too_slow = self._gauss_seidel.solve(residual, stop, sweeps)
                 yield change
@@ -135,5 +136,4 @@ class Corrector:
             self._take(next(self._choices))
 
     def _take(self, choice: Choice) -> None:
-        self._choice, self._untried, self._shared.last = choice, True, choice.method
-        self._meter = None
+        self._choice, self._meter, self._shared.last = choice, None, choice.method
