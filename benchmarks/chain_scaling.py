@@ -64,11 +64,11 @@ def bandwidth(cards):
 
     import spn
     from spn.net.model import flatten
-    from spn.solvers.ctmc import markovian_program
-    from spn.solvers.markov.diagonals import diagonals_of
-    from spn.solvers.markov.finite_time.timeline import pose
-    from spn.solvers.markov.finite_time.uniformized_steps import UniformizedSteps
-    from spn.solvers.markov.matrix import Matrices
+    from spn.solvers.ctmc.diagonals import diagonals_of
+    from spn.solvers.ctmc.matrix import Matrices
+    from spn.solvers.ctmc.solver import markovian_program
+    from spn.solvers.ctmc.transient.timeline import pose
+    from spn.solvers.ctmc.transient.uniformized_steps import UniformizedSteps
     from spn.statespace.reachability import explore
     from spn.statespace.space import state_space
     from spn.support.limits import usable_cores

@@ -15,8 +15,8 @@ from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
 from spn.net.usage import unused_parameters
 from spn.solvers.front import METHODS
-from spn.solvers.pitfalls import pitfalls
-from spn.solvers.reductions.cutting.search import QUICK, first_pump
+from spn.solvers.lints import pitfalls
+from spn.solvers.transforms.truncation.search import QUICK, first_pump
 from spn.statespace.program import Program, compile_net
 from spn.statespace.pumps import plainly_bounded
 from spn.statespace.reachability import Graph, explore

@@ -120,7 +120,7 @@ class Variable(Expr):
 class Query(Expr):
     """One number or curve asked of a solver. `prob(C)` is a `mean` of 0 or 1.
 
-    Those that are not `plain` never reach a solver: `spn.solvers.risk` answers them.
+    Those that are not `plain` never reach a solver: `spn.solvers.transforms.risk` answers them.
     """
 
     KINDS: ClassVar[dict[str, tuple[str, ...]]] = {

@@ -24,7 +24,7 @@ from spn.solvers.arithmetic import excess, within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.curves import Curves, Source
 from spn.solvers.layers import METHODS, method_for, solve_plain, solve_problem
-from spn.solvers.pitfalls import pitfalls
+from spn.solvers.lints import pitfalls
 from spn.solvers.result import Result
 from spn.solvers.tolerance import Tolerance, checked_tol
 from spn.support.arrays import Floats
@@ -210,8 +210,8 @@ class Request:
 
     def profiled(self, params: Params | None, quantity: Query, marks: list[float]) -> Curves:
         """The survival function of one of its quantities, at the last time."""
-        from spn.solvers.risk.asking import Asker
-        from spn.solvers.risk.profile import profile
+        from spn.solvers.transforms.risk.asking import Asker
+        from spn.solvers.transforms.risk.profile import profile
 
         net, options = self.flattened(params)[0], self._local()._options
         method = method_for(net, self.method)

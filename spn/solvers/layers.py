@@ -9,12 +9,12 @@ from importlib import import_module
 
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem, Solution
-from spn.solvers.reductions import solve_reduced
-from spn.solvers.rewriting import lowered, solve_lowered
+from spn.solvers.transforms.reduced import solve_reduced
+from spn.solvers.transforms.rewriting import lowered, solve_lowered
 
 # A method's module, its function there and its default tolerance. It is imported when it is chosen.
 METHODS = {
-    "ctmc": ("spn.solvers.ctmc", "solve_ctmc", 1e-8),
+    "ctmc": ("spn.solvers.ctmc.solver", "solve_ctmc", 1e-8),
     "timers": ("spn.solvers.timers", "solve_timers", 1e-5),
     "simulate": ("spn.solvers.simulation", "simulate", math.inf),
 }
@@ -23,8 +23,8 @@ METHODS = {
 def solve_problem(problem: Problem, method: str) -> Solution:
     """The layers around a solver, from the outside in: risk, `servers` and `first`, and reductions."""
     if not all(query.plain for query in problem.net.queries):
-        from spn.solvers.ctmc import markovian_program
-        from spn.solvers.risk import solve_with_risk
+        from spn.solvers.ctmc.solver import markovian_program
+        from spn.solvers.transforms.risk import solve_with_risk
 
         if method == "ctmc":
             markovian_program(lowered(problem.net, problem.limits))  # refuses a general delay

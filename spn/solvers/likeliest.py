@@ -17,10 +17,10 @@ import numpy as np
 from spn.net.expressions import Query, Tokens
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
+from spn.solvers.ctmc import long_run_distribution, transient_distribution
 from spn.solvers.layers import solve_problem
-from spn.solvers.markov import long_run_distribution, transient_distribution
 from spn.solvers.overview import time_scales
-from spn.solvers.rewriting.editor import Editor, all_of, apply
+from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply
 from spn.statespace.program import compile_net
 from spn.statespace.pumps import find_pump
 from spn.statespace.reachability import explore

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from spn.net.model import Net, Params, flatten
-from spn.solvers.ctmc import markovian_program
+from spn.solvers.ctmc import long_run_distribution, transient_distribution
+from spn.solvers.ctmc.solver import markovian_program
 from spn.solvers.front import Times, checked_times
-from spn.solvers.markov import long_run_distribution, transient_distribution
-from spn.solvers.rewriting.lowering import lowered
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.rewriting.lowering import lowered
 from spn.statespace.reachability import explore
 from spn.statespace.space import StateSpace, state_space
 from spn.support.arrays import Floats, Ints

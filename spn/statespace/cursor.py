@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel
 from spn.statespace.firing import COUNT, END, INHIBITORS, OUTPUTS, PLACE, TRANSITION, NetArrays
 from spn.statespace.packing import MASK, SHIFT, WORD, WORD_BITS, lowest_bit, unpack
 from spn.support.arrays import Index, Ints
-from spn.support.kernels import inner_kernel
 
 WIDE = 100
 """With fewer places than this, unpacking them all is as quick."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel, out_of_line
 from spn.statespace.packing import next_bit
 from spn.support.arrays import Floats, Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel, out_of_line
 
 
 class NetArrays(NamedTuple):

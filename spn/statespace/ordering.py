@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spn.jit.kernels import lean_kernel, unsigned
 from spn.statespace.packing import MASK, WORD_BITS, tokens_in
 from spn.statespace.program import Program
 from spn.support.arrays import Ints
-from spn.support.kernels import lean_kernel, unsigned
 
 
 def lexical_orders(program: Program, layout: Ints, packed: Ints) -> Iterator[Ints]:

@@ -15,9 +15,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.jit.vectors import broadcast, load_vector, prefetch
 from spn.support.arrays import Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
-from spn.support.vectors import broadcast, load_vector, prefetch
 
 WORD, SHIFT, MASK = range(3)
 WORD_BITS = 64

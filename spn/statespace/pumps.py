@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.net.evaluation import whole
 from spn.net.expressions import MARKING
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet
 from spn.statespace.firing import NetArrays, competitors, intensity, put, take
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
 
 FAR = 2**30
 """A place that can take so many tokens is past any limit on markings."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.vectors import prefetch
 from spn.statespace.cursor import Cursor, seek
 from spn.statespace.firing import (
     COUNT,
@@ -24,8 +26,6 @@ from spn.statespace.firing import (
 )
 from spn.statespace.packing import MASK, home, number, store, tag_of
 from spn.support.arrays import Bools, Floats, Index, Ints
-from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
-from spn.support.vectors import prefetch
 
 # Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned. The last marking expanded
 # had FIRINGS competitors. So many arcs were LEFT_OUT of markings at which the search halted.

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spn.jit.kernels import lean_kernel
 from spn.statespace.cursor import Cursor, new_cursor, seek
 from spn.statespace.faults import firing_fault
 from spn.statespace.firing import (
@@ -22,7 +23,6 @@ from spn.statespace.packing import tokens_in, unpack
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.kernels import lean_kernel
 from spn.support.threads import in_parallel
 
 _SLICE = 2**16  # markings; a few milliseconds

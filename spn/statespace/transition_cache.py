@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel, out_of_line, signed, unsigned
 from spn.statespace.firing import NEEDED, PRIORITY, TRANSITION, NetArrays
 from spn.statespace.packing import MASK, MIXER, SHIFT, WORD
 from spn.statespace.program import Program
 from spn.statespace.search import ARCS, BATCH, EXPANDED, FIRINGS, Findings, Scratch, expand, kept
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel, out_of_line, signed, unsigned
 
 FROM_MARKINGS = 1024
 """A search that has expanded so many has shown the sizes of its places, and may be worth a cache."""

@@ -12,14 +12,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.vectors import prefetch
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Index, Ints
 from spn.support.errors import LimitError
 from spn.support.growing import grown, resize
-from spn.support.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.support.limits import Limits
-from spn.support.vectors import prefetch
 
 _WORK_PER_SLICE = 20_000_000
 _AHEAD = 8  # nodes; fetching rows so early takes a quarter off the time on dispatch

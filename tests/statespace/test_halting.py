@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import spn
 from spn.net.model import flatten
 from spn.solvers.contract import Problem
-from spn.solvers.ctmc import solve_ctmc
+from spn.solvers.ctmc.solver import solve_ctmc
 from spn.solvers.front import checked_times
 from spn.solvers.tolerance import Tolerance
 from spn.statespace import reachability, transition_cache

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spn
-from spn.solvers import ctmc
+from spn.solvers.ctmc import solver as ctmc
 from spn.studies import batches
 from spn.studies.sweeping import SweepWarning
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
 
 TIE = 1e-12
 """Sums that agree to this relative precision are equal. They are compensated, so rounding is far smaller."""

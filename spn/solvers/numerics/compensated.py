@@ -7,7 +7,7 @@ from typing import Any
 from numba import float64
 from numba.extending import intrinsic
 
-from spn.support.kernels import inner_kernel
+from spn.jit.kernels import inner_kernel
 
 UNIT = 2.0**-53
 """The largest relative error of one operation."""

@@ -21,12 +21,12 @@ from spn.solvers.arithmetic import ARRAY_OPERATIONS, EPSILON, excess
 from spn.solvers.contract import Estimate, Problem
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import tail_index
-from spn.solvers.rewriting.lowering import with_enough_servers
 from spn.solvers.simulation.engine.model import build_model
 from spn.solvers.simulation.engine.stops import explained
 from spn.solvers.simulation.statistics.sample import Sample, Stopped, Workers
 from spn.solvers.simulation.tasks import Task
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.rewriting.lowering import with_enough_servers
 from spn.statespace.program import compile_net
 from spn.support.arrays import Floats
 

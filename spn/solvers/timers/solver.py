@@ -15,7 +15,7 @@ from spn.net.operators import COMPARISONS
 from spn.solvers.advice import advice
 from spn.solvers.arithmetic import errors_wanted, measures_from, within
 from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.ctmc import solve_ctmc
+from spn.solvers.ctmc.solver import solve_ctmc
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.contract import Method, Task

@@ -12,12 +12,12 @@ import math
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.simulation.engine.layout import DUE, IDLE, PAUSED, RUNNING, Record, State, Tables
 from spn.solvers.simulation.engine.probes import force_delay
 from spn.solvers.simulation.engine.sampling import SHORTEST, draw
 from spn.support.arrays import Floats
-from spn.support.kernels import inner_kernel, lean_kernel
 
 _TINY_FIXED = 10 * SAME_INSTANT
 _TINY_CONTINUOUS = 1000 * SAME_INSTANT

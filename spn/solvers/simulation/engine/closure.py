@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.simulation.engine.layout import UNTIL, Record
 from spn.solvers.simulation.engine.model import Model
 from spn.statespace import firing
 from spn.statespace.firing import COUNT, OPERAND, PLACE, NetArrays, competitors, put, take
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.kernels import lean_kernel
 
 _MOST_ENTRIES = 5_000_000
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel
 from spn.solvers.simulation.engine.clocks import note_chance, start_timer, stop_timer
 from spn.solvers.simulation.engine.layout import (
     FIRING_WORK,
@@ -31,7 +32,6 @@ from spn.statespace.firing import (
     take,
 )
 from spn.support.arrays import Floats
-from spn.support.kernels import inner_kernel
 
 _U = np.uint64
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.simulation.engine.clocks import elapsed
 from spn.solvers.simulation.engine.enabling import by_rate
 from spn.solvers.simulation.engine.layout import (
@@ -18,7 +19,6 @@ from spn.solvers.simulation.engine.layout import (
 )
 from spn.solvers.simulation.engine.probes import count_move, is_its_turn, turn_wild
 from spn.solvers.simulation.engine.sampling import LONGEST, SHORTEST, uniform
-from spn.support.kernels import lean_kernel
 
 NOT_EXPONENTIAL, HELD_BACK = -7, -9
 """In place of an exponential transition: none came before the next timer, or its firing was suppressed."""

@@ -8,9 +8,9 @@ weight is multiplied by the likelihood ratio, as in importance sampling by balan
 
 from __future__ import annotations
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.simulation.engine.layout import DRAW, HOLD, PLAIN, WAITING, WILD, Record, State, Tables
 from spn.solvers.simulation.engine.sampling import uniform
-from spn.support.kernels import inner_kernel, lean_kernel
 
 _MOST_WILD_MOVES, _MOST_WILD_STEPS = 64.0, 1024
 _LONGEST_HOLD = 30.0  # mean delays: e^-30 is 1e-13

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.simulation.engine.clocks import add, gap, is_tiny, move_clock, next_due, note_chance
 from spn.solvers.simulation.engine.enabling import (
     by_kick,
@@ -38,7 +39,6 @@ from spn.solvers.simulation.engine.probes import aim_probe
 from spn.solvers.simulation.engine.sampling import LONGEST, SHORTEST, reseed, uniform
 from spn.solvers.simulation.engine.watching import close_run, observe, open_batches, record
 from spn.statespace.firing import DISABLED, NetArrays
-from spn.support.kernels import inner_kernel, lean_kernel
 
 # A firing that is yet to be chosen: from the ready or due transitions, or from the exponential ones.
 _LISTED, _EXPONENTIAL = NOT_EXPONENTIAL, -8

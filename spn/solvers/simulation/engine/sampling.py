@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.distributions.families import ATOM, CUBIC, GAMMA, LOGNORMAL, NORMAL, PARETO, RISING, WEIBULL
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
 
 # A distribution is a mixture of rows: a cumulative share, a family, a fixed delay and four numbers.
 SHARE, FAMILY, FIXED, A, B, C, D = range(7)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel
 from spn.solvers.simulation.engine.clocks import elapsed, gap
 from spn.solvers.simulation.engine.layout import (
     BATCHES,
@@ -23,7 +24,6 @@ from spn.solvers.simulation.engine.layout import (
 )
 from spn.solvers.simulation.engine.sampling import uniform
 from spn.statespace.firing import NetArrays, value
-from spn.support.kernels import inner_kernel
 
 _MOST_PATIENCE = 30_000_000
 

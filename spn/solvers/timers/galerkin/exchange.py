@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from spn.solvers.reductions.families import Family
 from spn.solvers.timers.galerkin.cascades import Age
 from spn.solvers.timers.galerkin.clocks import Mode
 from spn.solvers.timers.galerkin.markings import Markings
+from spn.solvers.transforms.lumping.families import Family
 
 
 class Exchange:

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
+from spn.jit.kernels import kernel
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import kernel
 
 Vector = np.ndarray[Any, Any]
 Sweep = Callable[[Vector, Vector], Vector]

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import lean_kernel
 from spn.net.expressions import Query
 from spn.statespace import firing
 from spn.statespace.faults import firing_fault, query_fault
 from spn.statespace.firing import NetArrays
 from spn.statespace.program import Program
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
 
 
 class Choices(NamedTuple):

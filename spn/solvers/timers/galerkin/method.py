@@ -10,7 +10,6 @@ import numpy as np
 
 from spn.solvers.contract import Estimate
 from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.reductions.families import Family, families
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.assembly import Discretization
 from spn.solvers.timers.galerkin.branches import Branches
@@ -25,6 +24,7 @@ from spn.solvers.timers.galerkin.modes import Modes, Unshareable
 from spn.solvers.timers.galerkin.over_time import OverTime
 from spn.solvers.timers.galerkin.stepping import Control
 from spn.solvers.timers.galerkin.survey import Survey
+from spn.solvers.transforms.lumping.families import Family, families
 from spn.support.arrays import Floats
 from spn.support.explanation import explain
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import kernel
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.timers.galerkin.elements import Element, Factor
 from spn.solvers.timers.galerkin.meshes import Resolution
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import kernel
 
 _PER_CANDIDATE = 30
 

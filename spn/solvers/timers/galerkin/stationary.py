@@ -12,10 +12,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
+from spn.jit.kernels import kernel
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.timers.galerkin.linear import System, factored, gauss_seidel, gmres
 from spn.support.arrays import Floats
-from spn.support.kernels import kernel
 
 _SLACK = 1e-10
 _MOST_AGGREGATED = 1_500

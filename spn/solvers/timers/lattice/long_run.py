@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from spn.solvers.contract import Estimate
-from spn.solvers.markov import answer
-from spn.solvers.questions import Question
+from spn.solvers.ctmc import answer
+from spn.solvers.ctmc.questions import Question
 from spn.solvers.timers.lattice.nodes import Lattice
 from spn.solvers.timers.lattice.scheme import STAGES
 from spn.statespace.chain import Chain

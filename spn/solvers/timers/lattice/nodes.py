@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.numerics.budget import PER_ARC_BUILT, Allowance
 from spn.solvers.timers.lattice.ages import DUE, FIRES, LASTS, NOT_DUE
 from spn.solvers.timers.lattice.one_step import OneStepKernel
@@ -25,7 +26,6 @@ from spn.statespace.packing import move_slots, number, table_size, tag_of
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
 from spn.support.growing import grown, resize
-from spn.support.kernels import inner_kernel, lean_kernel
 
 _EXPANDED, _NODES, _ARCS, _WEIGHTS = range(4)
 _ARCS_PER_SLICE = 2_000_000

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.lattice.ages import FAINT, NEGLIGIBLE
 from spn.solvers.timers.lattice.scheme import CELL, Scheme
@@ -20,7 +21,6 @@ from spn.solvers.timers.lattice.step_graph import Reduced
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
 from spn.support.growing import grown, resize
-from spn.support.kernels import lean_kernel
 
 # Up to so many markings every possible outcome is kept, though they may grow as the square.
 _FEW_MARKINGS = 100

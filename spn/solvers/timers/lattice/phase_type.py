@@ -9,9 +9,9 @@ import numpy as np
 from spn.net.distributions import Distribution
 from spn.net.evaluation import whole
 from spn.solvers.contract import Estimate, Problem
-from spn.solvers.ctmc import AS_REWARD_RATE, measure_chain
+from spn.solvers.ctmc.questions import Kind, Question
+from spn.solvers.ctmc.solver import AS_REWARD_RATE, measure_chain
 from spn.solvers.numerics.budget import PER_SITUATION, Allowance, OutOfReach
-from spn.solvers.questions import Kind, Question
 from spn.solvers.timers.lattice.step_graph import StepGraph
 from spn.solvers.timers.lattice.step_state import FREE, Phases, Role
 from spn.solvers.timers.lattice.within_step import Rules

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.timers.lattice.ages import DUE, FAINT, FIRES, LASTS, NOT_DUE
 from spn.solvers.timers.lattice.nodes import Lattice, Tables
 from spn.solvers.timers.lattice.scheme import CELL, CLOCK_ATOMS, CLOCKS, STAGES, Forms
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
 
 _WORK_PER_SLICE = 100_000_000
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import inner_kernel, lean_kernel
 
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
 _RATE, _ROUNDING, _TRANSIT_ERROR, _WEIGHT_ERROR, _TAIL = range(5)

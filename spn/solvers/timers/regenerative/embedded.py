@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from spn.solvers.markov.linear.gth import occupation, shares_of
-from spn.solvers.markov.matrix import from_sparse
-from spn.solvers.markov.policy import Eliminated, stages
-from spn.solvers.markov.work import Work
+from spn.solvers.ctmc.linear.gth import occupation, shares_of
+from spn.solvers.ctmc.matrix import from_sparse
+from spn.solvers.ctmc.policy import Eliminated, stages
+from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.timers.regenerative.process import Process

@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import splu
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.timers.regenerative.process import Process
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
 
 _WIDEST = 700  # a grid of 100,000 markings in two dimensions is narrower, and one in three is wider
 _SWEEPS = 3

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law, Piece
 from spn.solvers.numerics.compensated import UNIT
 from spn.support.arrays import Floats
-from spn.support.kernels import lean_kernel
 
 NEGLIGIBLE = 1e-150  # no product of two larger numbers is subnormal
 TERMS = 16

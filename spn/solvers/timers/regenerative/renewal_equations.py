@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law, Piece
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
@@ -25,7 +26,6 @@ from spn.solvers.timers.regenerative.renewal_kernel import timed_kernel, untimed
 from spn.solvers.timers.regenerative.uniformization import jumps_needed, poisson_jumps
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
 
 _SETTLED = 1e-13
 _MOST_SWEEPS = 400

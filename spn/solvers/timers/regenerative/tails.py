@@ -16,12 +16,12 @@ import numpy as np
 from scipy.linalg import lstsq
 from scipy.sparse import csgraph, csr_array
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.timers.regenerative.quadrature import panels_of
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
 
 _SPACINGS = (0.2, 0.15, 0.11)  # of the rates' logarithms: for a pareto, a lognormal, a lighter tail
 _FIT = 1e-12

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from spn.jit.kernels import lean_kernel
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.timers.regenerative.quadrature import Jumps, add_poisson
 from spn.support.arrays import Floats, Ints
-from spn.support.kernels import lean_kernel
 
 _SLICE = 1e8  # the work after which a kernel returns to Python
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow

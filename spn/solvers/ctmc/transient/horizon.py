@@ -1,0 +1,68 @@
+"""The one problem that every method for finite times solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.solvers.ctmc.matrix import restricted
+from spn.statespace.chain import Chain
+from spn.support.arrays import Bools, Floats, Ints
+
+SHALLOW, DEEP = 1e-40, 1e-200
+"""The probabilities that a method may neglect: as a rule, and for the digits of a tinier value."""
+
+
+class Horizon(NamedTuple):
+    """Expected rewards at given times, in a chain whose mass vanishes on entering a stop state."""
+
+    chain: Chain
+    stop: Bools
+    start: Floats
+    """The mass at time 0, none of it in a stop state."""
+    exits: Floats
+    """Each state's total rate; 0 in a stop state."""
+    fastest: float
+    """The largest of `exits`, or any positive rate if that is 0."""
+    times: Floats
+    rewards: Floats | None
+    """One row for each quantity, never negative. None asks for the mass in every state.
+    If there are stop states, every quantity is a probability."""
+    integrals: int
+    """This many leading rewards are integrated over time."""
+    peaks: Floats
+    """The largest entry of each reward."""
+    floor: float = SHALLOW
+
+    def reordered(self, order: Ints) -> Horizon:
+        """The same rewards, on the states in this order."""
+        assert self.rewards is not None
+        return self._replace(
+            chain=restricted(self.chain, order),
+            stop=self.stop[order],
+            start=self.start[order],
+            exits=self.exits[order],
+            rewards=np.ascontiguousarray(self.rewards[:, order]),
+        )
+
+    def most(self) -> Floats:
+        """The largest that each quantity can be at each time, from any state."""
+        largest = np.tile(self.peaks, (len(self.times), 1))
+        with np.errstate(over="ignore"):
+            largest[:, : self.integrals] *= self.times[:, None]
+        return largest.clip(max=1.0 if self.stop.any() else 1e308)
+
+    def resolution(self) -> Floats:
+        """The error that what is neglected may leave in each quantity."""
+        steps = min(self.fastest * float(self.times[-1]), 1e12) + 1000
+        return 8 * max(self.floor, 1e-150) * steps * self.chain.size * self.most()
+
+
+Attempts = Iterator[tuple[Floats, Floats]]
+"""Ever better values and errors, with a row for each time and a column for each reward.
+For the mass in every state there is one column of errors, which bounds the sum over the states."""
+
+Schedule = Iterator[tuple[Floats, Floats] | None]
+"""The attempts of one method after another. None says that the next may be costly."""

@@ -1,0 +1,163 @@
+"""Steady-state detection with bounds: step until the chain has forgotten its start, and bound the rest.
+
+The usual test, that two iterates are close, proves nothing. Both tests here rest on P = I + Q / rate having
+no negative entry: it keeps an inequality between vectors, and never lengthens a difference of distributions.
+Those facts are textbook. Bounding ratios, so that one test also serves chains that fail rarely, is ours.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from spn.solvers.ctmc.matrix import Matrices, outflow
+from spn.solvers.ctmc.transient.following import forward_steps
+from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
+from spn.solvers.ctmc.transient.uniformization import mean_beyond, uniformize
+from spn.solvers.ctmc.transient.uniformized_steps import SLACK, UniformizedSteps, step_cost
+from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.compensated import UNIT
+from spn.support import progress
+from spn.support.arrays import Floats
+
+_FIRST_LOOK = 128  # steps, which then double, so this matters little
+_GONE = 1e-100  # states less likely than this to last are left out of the ratios
+_LEAST_UNSEEN = 1e-80  # covers those, and what the steps drop beside them
+_FINEST = 1e-13  # the error asked of the limit: about where rounding ends
+
+
+def detect_steady_state(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Attempts:
+    """Bounds from ratios that can only draw together.
+
+    Call a state live if it can be left. Let s be each state's chance to be live after k steps, and z the
+    expected value then of some function that is 0 elsewhere. If a s <= z <= b s, that holds at every later
+    step. This brackets for ever the mean reward while live, and the rate of ceasing to be: so it serves
+    both chains in equilibrium and chains that fail rarely.
+    """
+    assert horizon.rewards is not None
+    chain, width = horizon.chain, len(horizon.peaks)
+    live = horizon.exits > 0
+    kept = horizon.rewards * ~(live | horizon.stop)
+    functions = [
+        live * 1.0,
+        outflow(chain, ~live),
+        *horizon.rewards,
+        *(outflow(chain, row) for row in kept),
+    ]
+    scales = np.array([np.max(function, where=live, initial=0.0) for function in functions])
+    if 8 * chain.size * (5 * np.count_nonzero(scales) + 3 * width) > work.memory:
+        return
+    backward = horizon._replace(stop=~live)
+    steppers = {
+        k: UniformizedSteps(backward, matrices.by_source, function * live / scale, forward=False)
+        for k, (function, scale) in enumerate(zip(functions, scales, strict=True))
+        if scale > 0
+    }
+    rewards = np.vstack([horizon.rewards, kept, functions[0]])
+    forward = horizon._replace(rewards=rewards, peaks=rewards.max(axis=1))
+    cost = (len(steppers) / 2 + 1.5) * step_cost(chain.size, len(chain.targets), 0)
+    reserve, steps = work.left - allowance, _FIRST_LOOK
+    while steppers and steps * cost < work.left - reserve:
+        cutoff = mean_beyond(steps, horizon.floor) / (SLACK * horizon.fastest)
+        if cutoff >= horizon.times[-1]:
+            return
+        for stepper in steppers.values():
+            _step_to(stepper, steps, work)
+        rounding = 2 * steps * steppers[0].step_error
+        ratios = _ratios(steppers, len(functions)) * scales * [[1 - rounding], [1 + rounding]]
+        yield _extrapolated(horizon, ratios, cutoff, *_until(forward, matrices, work, cutoff))
+        if (ratios[1] - ratios[0] <= 8 * rounding * ratios[1]).all():
+            return
+        steps *= 2
+
+
+def bound_by_limit(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Attempts:
+    """The distance to the long-run distribution never grows. Serves any number of closed classes."""
+    from spn.solvers.ctmc.long_run.decomposition import LongRun  # it imports the policy, which imports this
+
+    cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
+    if horizon.stop.any() or 16 * _FIRST_LOOK * cost > allowance:
+        return
+    reserve, left = work.left - allowance, work.left
+    with work.limited(allowance / 2):
+        limit, error_bound = LongRun(matrices, None, (), work).distribution(_FINEST)
+    whole = horizon._replace(rewards=None, integrals=0, peaks=np.ones(horizon.chain.size))
+    cutoff, spent = _FIRST_LOOK / horizon.fastest, 0.0
+    while cutoff < horizon.times[-1] and 2 * spent < work.left - reserve and error_bound < 1:
+        left, later = work.left, horizon.times[horizon.times > cutoff, None] - cutoff
+        values, errors = _until(horizon, matrices, work, cutoff)
+        mass, mass_error = values, errors
+        if horizon.rewards is not None:
+            mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, work, cutoff)
+        gap = float(np.abs(mass[-1] - limit).sum())
+        distance = gap + mass_error[-1, 0] + 2 * error_bound + 64 * UNIT
+        if horizon.rewards is None:
+            ahead, bound = np.tile(limit, (len(later), 1)), np.full_like(later, distance)
+        else:
+            summed = np.arange(len(horizon.peaks)) < horizon.integrals
+            spans = np.where(summed, later, 1.0)
+            ahead = summed * values[-1] + spans * (horizon.rewards * limit).sum(axis=1)
+            bound = summed * errors[-1] + spans * horizon.peaks * distance
+        yield np.vstack([values[:-1], ahead]), np.vstack([errors[:-1], bound])
+        if gap <= distance / 2:
+            return
+        cutoff, spent = 2 * cutoff, left - work.left
+
+
+def _step_to(stepper: UniformizedSteps, steps: int, work: Work) -> None:
+    while stepper.taken < steps:
+        cost, count = stepper.cost(0), stepper.advance(np.empty((steps - stepper.taken, 0)))
+        work.spend(cost * count)
+        work.count(products=count)
+        progress.report("waiting for the steady state", stepper.taken)
+
+
+def _ratios(steppers: dict[int, UniformizedSteps], count: int) -> Floats:
+    """The least and the largest ratio of each stepper to the first."""
+    lasting = steppers[0].vector > _GONE
+    ratios = np.zeros((2, count))
+    if lasting.any():
+        for k, stepper in steppers.items():
+            ratio = stepper.vector[lasting] / steppers[0].vector[lasting]
+            ratios[:, k] = ratio.min(), ratio.max()
+    return ratios
+
+
+def _until(horizon: Horizon, matrices: Matrices, work: Work, end: float) -> tuple[Floats, Floats]:
+    """Values and errors at the times up to `end`, and then at `end`."""
+    early = horizon._replace(times=np.append(horizon.times[horizon.times <= end], end))
+    return deque(uniformize(early, forward_steps(early, matrices), work, math.inf), maxlen=1)[0]
+
+
+def _extrapolated(
+    horizon: Horizon, ratios: Floats, cutoff: float, values: Floats, errors: Floats
+) -> tuple[Floats, Floats]:
+    width = len(horizon.peaks)
+    later = horizon.times[horizon.times > cutoff, None] - cutoff
+    summed = np.arange(width) < horizon.integrals
+    ends, unseen = [], max(2 * horizon.floor, _LEAST_UNSEEN)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for side, sign in enumerate((-1, 1)):
+            known = np.maximum(values[-1] + sign * errors[-1], 0.0)
+            so_far, kept, live = known[:width], known[width:-1], known[-1]
+            earning, keeping = ratios[side, 2 : 2 + width], ratios[side, 2 + width :]
+            lasts, lasted, lasted_sum = _decay(ratios[1 - side, 1], later)
+            at_time = kept + live * (earning * lasts + keeping * lasted)
+            integral = so_far + kept * later + live * (earning * lasted + keeping * later * lasted_sum)
+            ends.append(np.where(summed, integral, at_time))
+        spans = np.where(summed, later + cutoff, 1.0) * (1 + unseen * horizon.fastest * later)
+        bound = (ends[1] - ends[0]) / 2 + 4096 * UNIT * ends[1] + unseen * spans * horizon.peaks
+        ahead = (ends[0] + ends[1]) / 2
+    return np.vstack([values[:-1, :width], ahead]), np.vstack([errors[:-1, :width], bound])
+
+
+def _decay(rate: float, times: Floats) -> tuple[Floats, Floats, Floats]:
+    """exp(-rate t), its integral up to t, and the mean of that integral up to t."""
+    x = rate * times
+    small = np.minimum(x, 0.1)
+    series = sum((-small) ** k / math.factorial(k + 2) for k in range(10))
+    large = np.maximum(x, 0.1)
+    first = np.where(x < 0.1, 1 - small * series, -np.expm1(-large) / large)
+    return np.exp(-x), times * first, times * np.where(x < 0.1, series, (1 - first) / large)

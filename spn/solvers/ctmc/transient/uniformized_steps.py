@@ -1,0 +1,245 @@
+"""Uniformized steps v <- v P, with P = I + Q / rate.
+
+A step sums terms that are never negative, so `step_error` bounds its relative rounding by the longest row.
+Mass too faint to follow is dropped, and `dropped` bounds it.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.rounds import claim, close, ends_round, new_board, open_round
+from spn.jit.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
+from spn.solvers.ctmc.diagonals import (
+    LONG_ROW,
+    NO_DIAGONALS,
+    block_sums,
+    diagonals_of,
+    first_alike,
+    has_entries,
+)
+from spn.solvers.ctmc.matrix import Matrix, rate_at
+from spn.solvers.ctmc.transient.horizon import Horizon
+from spn.solvers.ctmc.work import SLICE
+from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordered_sum
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.limits import usable_cores
+from spn.support.threads import in_parallel
+
+SLACK = 1.02
+"""Steps come this much faster than the fastest state is left, so that they have no period."""
+
+_NO_REWARDS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
+_CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
+_DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
+_WORTH_SHARING = 100_000  # arcs; a step then takes 30 microseconds or more, and handing out its parts 2
+_PARTS, _MOST_THREADS = 16, 8  # a thread waits for one part at most; products are bound by memory traffic
+_APART = 8  # spare entries, so that two parts' sums share no line of the cache
+_COUNT, _END, _COST = range(3)  # entries of `status`, which only the thread that ends a step changes
+
+
+def step_cost(states: float, arcs: float, rewards: int) -> float:
+    return 1.2 * arcs + (3 + 0.4 * rewards) * states + 20
+
+
+class UniformizedSteps:
+    """A distribution under the uniformized chain, with the matrix by target, or a reward, with it by source.
+
+    A step covers the leading states that can have been reached, which in breadth-first order may be few.
+    """
+
+    def __init__(self, horizon: Horizon, matrix: Matrix, start: Floats, *, forward: bool) -> None:
+        size = len(start)
+        self._matrix, self._horizon = matrix, horizon
+        rewarded = forward and horizon.rewards is not None
+        self._rewards = np.ascontiguousarray(horizon.rewards) if rewarded else _NO_REWARDS
+        self.step = 1 / (SLACK * horizon.fastest)
+        self.taken = 0
+        self.dropped = size * NEGLIGIBLE
+        """The most mass that one step drops."""
+        self._stay, self._reach = aligned_zeros(1, size)[0, :size], np.empty(size, np.int32)
+        self._vectors = aligned_zeros(2, size)
+        self._vectors[0, :size] = start
+        given = (matrix.starts, matrix.columns, horizon.exits, horizon.stop, self.step, start, forward)
+        self._end, longest = _prepare(*given, self._stay, self._reach)
+        self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
+        self._hubs = longest > LONG_ROW
+        self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 7 + self._parts(size))
+        self._blocks = *NO_DIAGONALS, _NONE_ALIKE
+        self._until_diagonals = _DIAGONALS_AFTER * len(matrix.columns)
+
+    @property
+    def vector(self) -> Floats:
+        return self._vectors[self.taken & 1, : len(self._stay)]
+
+    def cost(self, rewards: int) -> float:
+        """Of the next step."""
+        return step_cost(self._end, int(self._matrix.starts[self._end]), rewards)
+
+    def _parts(self, end: int) -> int:
+        """Of a step over so many states. They depend on the matrix alone, and so do the results."""
+        return _PARTS if self._matrix.starts[end] >= _WORTH_SHARING else 1
+
+    def advance(self, records: Floats, rewards: int = 0) -> int:
+        """Takes up to a step for each row of `records`, and says how many.
+
+        So many of the horizon's first rewards, as they are before the step, are added to that row.
+        """
+        if self._until_diagonals < len(records) * int(self._matrix.starts[self._end]):
+            self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
+            if len(diagonals.spans):
+                self._blocks = *diagonals, first_alike(self._stay, self._rewards)
+        given = (self._stay, self._reach, self.step, self._vectors, self.taken, self._rewards[:rewards])
+        parts, status = self._parts(self._end), np.array([0, self._end, 0])
+        sharing = np.zeros((parts, rewards + _APART)), new_board(), status
+        arrays: tuple[Any, ...] = (*self._matrix, *self._blocks, *given, records, *sharing)
+        threads = min(usable_cores(), _MOST_THREADS) if parts > 1 else 1
+        if len(records):
+            in_parallel(partial(_advance, *arrays), [parts * k // threads for k in range(threads)])
+        count, self._end = status[:_COST].tolist()
+        self.taken += count
+        self._until_diagonals -= count * int(self._matrix.starts[self._end])
+        return count
+
+
+@lean_kernel
+def _prepare(
+    starts: Ints,
+    columns: Ints,
+    exits: Floats,
+    stop: Bools,
+    step: float,
+    start: Floats,
+    forward: bool,
+    stay: Floats,
+    reach: Ints,
+) -> tuple[int, int]:
+    """Fills in the chance to stay (-1 to vanish) and how many states the mass up to each can reach."""
+    size, longest, top = len(stay), 0, 0
+    for state in range(size):
+        stay[state] = -1.0 if stop[state] else 1.0 - exits[state] * step
+        reach[state] = state + 1 if forward else size
+        length = signed(starts[state + 1] - starts[state])
+        if length > longest:
+            longest = length
+        if start[state] != 0.0:
+            top = state
+        if forward and length > 0 and columns[starts[state]] < state:
+            reach[columns[starts[state]]] = state + 1  # a row by target begins with its first source
+    for state in range(1, size):
+        if reach[state] < reach[state - 1]:
+            reach[state] = reach[state - 1]
+    return reach[top], longest
+
+
+@inner_kernel
+def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: int) -> float:
+    first, last = starts[state], starts[state + unsigned(1)]
+    # A long row is summed with TwoSum, so that one hub does not set the bound of every step.
+    total = lost = 0.0
+    if last - first <= LONG_ROW:
+        for entry in range(first, last):
+            total += rate_at(codes, rates, entry) * vector[columns[entry]]
+        return total
+    for entry in range(first, last):
+        total, error = two_sum(total, rate_at(codes, rates, entry) * vector[columns[entry]])
+        lost += error
+    return total + lost
+
+
+@inner_kernel
+def _weighed(reward: Floats, alike: Ints, mass: Floats, low: int, high: int) -> float:
+    """The reward of the mass in low:high. If there are blocks, one begins at `low`."""
+    sums, state = zeros(), low
+    while len(alike) and state + unsigned(LANES) <= high:
+        sums = sums + load(reward, alike[state // unsigned(LANES)]) * load(mass, state)
+        state += unsigned(LANES)
+    total = sum_of(sums)
+    for rest in range(state, high):
+        total = unordered_sum(total, reward[rest] * mass[rest])
+    return total
+
+
+@lean_kernel
+def _advance(
+    starts: Ints,
+    columns: Ints,
+    codes: Ints,
+    rates: Floats,
+    spans: Ints,
+    entries: Ints,
+    alike: Ints,
+    stay: Floats,
+    reach: Ints,
+    step: float,
+    vectors: Floats,
+    taken: int,
+    rewards: Floats,
+    records: Floats,
+    shares: Floats,
+    board: Ints,
+    status: Ints,
+    home: int,
+) -> None:
+    """Each step is a round, with a task for each row of `shares`. The thread at home 0 opens the first.
+
+    `status` ends with the number of steps taken, and the end of the states that the next one must cover.
+    """
+    parts, rows = len(shares), LANES if len(spans) else _CHUNK
+    patience = len(columns)  # looks at the board, which then take about as long as a step
+    part = claim(board, home, patience) if home else open_round(board, parts, home)
+    while part >= 0:
+        count, end = status[_COUNT], status[_END]
+        old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
+        first, last = _cut(end, part, parts), _cut(end, part + 1, parts)
+        for begin in range(first, last, _CHUNK):
+            low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < last else last)
+            for base in range(begin, signed(high), rows):
+                if has_entries(spans, base, last):
+                    stays = load(stay, alike[unsigned(base) // unsigned(LANES)])
+                    inflows = block_sums(spans, entries, rates, base, old, old, 0, 0)
+                    masses = stays * load(old, base) + inflows * step
+                    store(
+                        new,
+                        base,
+                        where_bits(at_least(masses, NEGLIGIBLE) & at_least(stays, 0.0), masses, zeros()),
+                    )
+                    continue
+                for state in range(unsigned(base), min(unsigned(base + rows), high)):
+                    mass = stay[state] * old[state] + step * _inflow(
+                        starts, columns, codes, rates, old, state
+                    )
+                    new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
+            for row in range(len(rewards)):  # while the chunk is in the cache
+                shares[part, row] += _weighed(rewards[row], alike, old, low, high)
+        if not ends_round(board, parts):
+            part = claim(board, home, patience)
+            continue
+        for each in range(parts):
+            for row in range(len(rewards)):
+                records[count, row], shares[each, row] = records[count, row] + shares[each, row], 0.0
+        status[_COST] += signed(starts[end]) + end * (3 + len(rewards))
+        status[_COUNT], status[_END] = count + 1, _next_end(new, reach, end)
+        outgrown = parts == 1 and starts[status[_END]] >= _WORTH_SHARING
+        if count + 1 == len(records) or status[_COST] >= SLICE or outgrown:
+            close(board)
+            return
+        part = open_round(board, parts, home)
+
+
+@inner_kernel
+def _cut(end: int, part: int, parts: int) -> int:
+    """Where a part begins: at a block."""
+    return end if part == parts else end * part // parts // LANES * LANES
+
+
+@inner_kernel
+def _next_end(mass: Floats, reach: Ints, end: int) -> int:
+    top = end - 1
+    while top > 0 and mass[top] == 0.0 and reach[top] > end:
+        top -= 1
+    return max(end, reach[top])

@@ -1,6 +1,0 @@
-"""Queries that read several independent parts, answered from each part alone."""
-
-from spn.solvers.reductions.independent.joint import Joint, joint_for
-from spn.solvers.reductions.independent.terms import Inseparable
-
-__all__ = ["Inseparable", "Joint", "joint_for"]

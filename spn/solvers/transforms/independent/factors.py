@@ -1,0 +1,203 @@
+"""The independent parts that an expression reads, and the classes of markings that it tells apart."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from spn.net.expressions import Apply, Expr, Number, Query, Tokens
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Estimate
+from spn.solvers.distributions.laws import law_of
+from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.counters import CONDITIONS, never_negative
+from spn.solvers.transforms.dependence import Nodes
+from spn.solvers.transforms.independent.clockwork import clockwork_of
+from spn.solvers.transforms.independent.diagram import Diagram, diagram_of
+from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term, is_whole
+from spn.solvers.transforms.parts import Parts, Solver
+from spn.solvers.transforms.subnets import places_in, rewritten
+from spn.statespace.reachability import Graph
+from spn.support.arrays import Floats, Ints
+
+_MOST_CLASSES = 2048
+_SECOND_LOOK = 200_000  # markings: a fraction of a second
+_LEAST_SHARE = 1 / 16  # of the effort, for one of many parts
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    nodes: Nodes
+    conditions: list[Expr]
+    """One for each class; or the one event of a part whose classes are "not yet" and "by now"."""
+    graph: Graph | None
+    """Perhaps of its first markings only."""
+    classes: Ints | None = None
+    """The class of each marking of a complete graph; -1 where it vanishes."""
+    solver: Solver | None = None
+
+    @property
+    def converges(self) -> bool:
+        """Whether its probabilities surely have limits, and not only long-run averages."""
+        if self.graph is None:
+            return False
+        delays = (self.graph.program.net.delays[t] for t in self.graph.program.timers)
+        if not any(law_of(delay).atoms for delay in delays if delay):
+            return True
+        clockwork = clockwork_of(self.graph)
+        return clockwork is not None and (clockwork.converges or clockwork.period == 0)
+
+    def moves(self) -> Ints:
+        """The pairs of classes between which it can go in one step."""
+        graph, classes = self.graph, self.classes
+        if graph is None or classes is None:
+            raise Inseparable
+        sources = np.repeat(np.arange(graph.size), np.diff(graph.starts))
+        # The last classes seen before each marking, spread through the vanishing ones.
+        seen = classes[:, None] == np.arange(len(self.conditions))
+        passing = graph.vanishing[graph.targets]
+        while (fresh := passing & (seen[sources] & ~seen[graph.targets]).any(axis=1)).any():
+            np.logical_or.at(seen, graph.targets[fresh], seen[sources[fresh]])
+        arcs, before = np.nonzero(seen[sources[~passing]])
+        pairs = np.unique(np.column_stack([before, classes[graph.targets[~passing]][arcs]]), axis=0)
+        return pairs[pairs[:, 0] != pairs[:, 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A function of independent factors. `measure` names what it serves, in messages."""
+
+    parts: Parts
+    measure: str
+    factors: list[Factor]
+    diagram: Diagram
+    events: bool = False
+    """Whether the classes say if an event has come, in place of what holds now."""
+
+    def ask(
+        self,
+        queries: Sequence[Sequence[Expr]],
+        tolerance: Tolerance,
+        times: Floats | None,
+        share: float = 1.0,
+    ) -> list[Estimate]:
+        """For each factor, a row for each of its queries."""
+        share *= max(1 / len({self.parts.kind(factor.nodes) for factor in self.factors}), _LEAST_SHARE)
+        found = []
+        for factor, own in zip(self.factors, queries, strict=True):
+            options = {"times": times, "share": share, "solver": factor.solver}
+            answers = self.parts.answers(factor.nodes, self.measure, own, tolerance, **options)
+            found.append(Estimate(*np.stack(answers, axis=1)))
+        return found
+
+    def marginals(
+        self, kind: str, tolerance: Tolerance, times: Floats | None = None, share: float = 1.0
+    ) -> list[Estimate]:
+        """`kind` is `mean`, `steady` or `accumulated`; for events the first two are by now and ever."""
+        if not self.events:
+            return self.ask(
+                [[Query(kind, c) for c in f.conditions] for f in self.factors], tolerance, times, share
+            )
+        kind = {"mean": "reached", "steady": "eventually"}[kind]
+        found = self.ask(
+            [[Query(kind, None, f.conditions[0])] for f in self.factors], tolerance, times, share
+        )
+        return [Estimate(np.r_[1 - p, p], np.r_[e + EPSILON * ((p > 0) & (p < 0.5)), e]) for p, e in found]
+
+    def shared_out(self, tolerance: Tolerance) -> Tolerance:
+        """Relative errors add over the factors that matter at once, which are seldom many."""
+        return tolerance.scaled(1 / (2 * min(len(self.factors), 16)))
+
+
+def independent_groups(parts: Parts, expressions: Sequence[Expr]) -> list[tuple[Nodes, list[int]]]:
+    """Independent cones, and the positions of the expressions that each holds.
+
+    They share constant places, and a calendar if nothing can leave the order of its firings to chance.
+    """
+    dependence = parts.dependence
+    seeds = [dependence.seeds(expression) for expression in expressions]
+    for shared in (dependence.calendar, dependence.constants):
+        groups = dependence.groups(seeds, shared)
+        cones = [dependence.cone([seed for k in group for seed in seeds[k]]) for group in groups]
+        uses = Counter(node for cone in cones for node in cone & shared if node >= dependence.places)
+        if all(_keeps_order(parts, cone, uses) for cone in cones):
+            break
+    return list(zip(cones, groups, strict=True))
+
+
+def _keeps_order(parts: Parts, cone: Nodes, uses: Counter[int]) -> bool:
+    transitions = parts.dependence.split(cone)[1]
+    shared = {k for k, t in enumerate(transitions) if uses[parts.dependence.places + t] > 1}
+    return not shared or bool((clockwork := clockwork_of(parts.graph(cone))) and clockwork.orders(shared))
+
+
+def product_of(expression: Expr, measure: str, parts: Parts) -> Product | None:
+    """None if it reads one part only."""
+    constants, initial = parts.dependence.constants, parts.net.initial
+    expression = rewritten(
+        expression, lambda p: Number(float(initial[p.place])) if p.place in constants else p
+    )
+    places = [Tokens(place, "") for place in parts.dependence.seeds(expression)]
+    groups = independent_groups(parts, places)
+    if len(groups) < 2:
+        return None
+    part_of = {places[k].place: part for part, (_, members) in enumerate(groups) for k in members}
+    separation = Separation(expression, part_of, parts.net)
+    made = [_factor(parts, cone, terms) for (cone, _), terms in zip(groups, separation.terms, strict=True)]
+    diagram = diagram_of(separation.formula, [values for _, values in made])
+    return Product(parts, measure, [factor for factor, _ in made], diagram)
+
+
+def _factor(parts: Parts, nodes: Nodes, terms: list[Term]) -> tuple[Factor, Floats]:
+    """And the values of its terms in each class."""
+    reading = [e if cap == math.inf else Apply("min", (e, Number(float(cap)))) for e, cap in terms]
+    graph, classes = parts.graph(nodes, reading), None
+    ranges = [_range(term, parts) for term in terms]
+    if not _is_complete(graph) and not 0 < math.prod(map(len, ranges)) <= _MOST_CLASSES:
+        graph = parts.graph(nodes, reading, _SECOND_LOOK)
+    if graph and _is_complete(graph):
+        values, classes = _classes(parts, nodes, graph, reading)
+    elif 0 < math.prod(map(len, ranges)) <= _MOST_CLASSES:
+        values = np.array(list(product(*ranges)), float)
+    else:
+        raise Inseparable
+    if not 0 < len(values) <= _MOST_CLASSES or np.isnan(values).any():
+        raise Inseparable
+    conditions: list[Expr] = []
+    for row in values.tolist():
+        tests = [
+            Apply(">=" if v == cap else "==", (e, Number(v))) for (e, cap), v in zip(terms, row, strict=True)
+        ]
+        conditions.append(tests[0] if len(tests) == 1 else Apply("and", tuple(tests)))
+    return Factor(nodes, conditions, graph, classes), values
+
+
+def _is_complete(graph: Graph | None) -> bool:
+    return graph is not None and graph.expanded == graph.size
+
+
+def _range(term: Term, parts: Parts) -> range:
+    """Its values, where its form shows them; otherwise none."""
+    if isinstance(term.expression, Apply) and term.expression.op in CONDITIONS:
+        return range(2 if term.cap else 1)
+    known = term.cap < math.inf and is_whole(term.expression) and never_negative(term.expression, parts.net)
+    return range(int(term.cap) + 1 if known else 0)
+
+
+def _classes(parts: Parts, nodes: Nodes, graph: Graph, terms: list[Expr]) -> tuple[Floats, Ints]:
+    """The terms are evaluated once for each distinct state of the places that they read."""
+    read = {place: column for column, place in enumerate(dict.fromkeys(places_in(*terms)))}
+    local = [rewritten(term, lambda leaf: Tokens(read[leaf.place], leaf.name)) for term in terms]
+    columns = np.searchsorted(parts.dependence.split(nodes)[0], list(read))
+    tangible = np.flatnonzero(~graph.vanishing)
+    states = list(map(tuple, graph.markings(tangible)[:, columns].tolist()))
+    rows = {state: tuple(parts.net.value(term, state) for term in local) for state in set(states)}
+    numbers = {row: number for number, row in enumerate(sorted(set(rows.values())))}
+    classes = np.full(graph.size, -1)
+    classes[tangible] = [numbers[rows[state]] for state in states]
+    return np.array(list(numbers), float).reshape(len(numbers), len(terms)), classes

@@ -1,0 +1,125 @@
+"""Cutting an expression over several parts into terms that each read one part, and a formula of those."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from spn.net.expressions import MARKING, ZERO, Apply, Expr, Number, Tokens
+from spn.net.flat import FlatNet
+from spn.net.operators import COMPARISONS
+from spn.solvers.transforms.counters import CONDITIONS, ceiling, never_negative
+from spn.solvers.transforms.subnets import places_in
+
+COMMUTATIVE = frozenset({"+", "*", "and", "or", "min", "max"})
+
+
+class Inseparable(Exception):
+    """The query must be solved on its parts together."""
+
+
+class Term(NamedTuple):
+    expression: Expr
+    cap: float = math.inf
+    """Larger values have the same effect as this one."""
+
+
+class Leaf(NamedTuple):
+    part: int
+    term: int
+
+
+class Call(NamedTuple):
+    op: str
+    args: tuple[Formula, ...]
+
+
+Formula = Leaf | Call | float
+
+
+def truth(expression: Expr) -> Expr:
+    """As 0 or 1."""
+    if not (isinstance(expression, Apply) and expression.op in CONDITIONS):
+        return Apply("!=", (expression, ZERO))
+    if expression.op == "!=" and expression.args[1] == ZERO:
+        return truth(expression.args[0])
+    return expression
+
+
+def alternatives(condition: Expr, holds: bool = True) -> list[Expr]:
+    """Conditions of which any one makes this one hold, or fail."""
+    condition = truth(condition)
+    assert isinstance(condition, Apply)
+    if condition.op == "not" or (condition.op == "==" and condition.args[1] == ZERO):
+        return alternatives(condition.args[0], not holds)
+    if condition.op == ("or" if holds else "and"):
+        return [one for argument in condition.args for one in alternatives(argument, holds)]
+    return [condition if holds else Apply("not", (condition,))]
+
+
+class Separation:
+    """The operands of a commutative operator are gathered by part, so that a part has few terms."""
+
+    def __init__(self, expression: Expr, part_of: Mapping[int, int], net: FlatNet) -> None:
+        self._part_of, self._net = part_of, net
+        self._terms: list[dict[Term, int]] = [{} for _ in range(1 + max(part_of.values()))]
+        self.formula = self._formula(expression, math.inf)
+        self.terms = [list(terms) for terms in self._terms]
+
+    def _only_part(self, expression: Expr) -> int | None:
+        parts = (self._part_of[place] for place in places_in(expression))
+        first = next(parts)
+        return first if all(part == first for part in parts) else None
+
+    def _formula(self, expression: Expr, cap: float) -> Formula:
+        if not expression.reads & MARKING:
+            return self._net.value(expression)
+        if (part := self._only_part(expression)) is not None:
+            terms = self._terms[part]
+            return Leaf(part, terms.setdefault(Term(expression, cap), len(terms)))
+        assert isinstance(expression, Apply)
+        op, args = expression.op, expression.args
+        if op in COMPARISONS and all(e.reads & MARKING for e in args) and all(map(is_whole, args)):
+            return Call(op, (self._formula(Apply("-", args), math.inf), 0.0))
+        if op == "-" or op in COMMUTATIVE:
+            op = "+" if op == "-" else op
+            keeps = op in ("+", "min", "max") and cap < math.inf and never_negative(expression, self._net)
+            operands = self._gathered(op, _operands(expression, op))
+            return Call(op, tuple(self._formula(e, cap if keeps else math.inf) for e in operands))
+        if op in ("if", "not"):
+            args = truth(args[0]), *args[1:]
+        return Call(op, tuple(self._formula(e, ceiling(expression, self._net)) for e in args))
+
+    def _gathered(self, op: str, operands: list[Expr]) -> list[Expr]:
+        buckets: dict[int, list[Expr]] = {}
+        for position, operand in enumerate(operands):
+            part = self._only_part(operand) if operand.reads & MARKING else None
+            buckets.setdefault(~position if part is None else part, []).append(operand)
+        return [bucket[0] if len(bucket) == 1 else Apply(op, tuple(bucket)) for bucket in buckets.values()]
+
+
+def _operands(expression: Expr, op: str, negated: bool = False) -> list[Expr]:
+    inner = expression.op if isinstance(expression, Apply) and expression.reads & MARKING else ""
+    if op in ("and", "or") and inner != op:
+        return [truth(expression)]
+    if inner != op and not (op == "+" and inner in ("-", "neg")):
+        return [Apply("neg", (expression,)) if negated else expression]
+    assert isinstance(expression, Apply)
+    signs = (negated != (inner == "neg" or (inner == "-" and k > 0)) for k in range(len(expression.args)))
+    return [
+        e
+        for argument, sign in zip(expression.args, signs, strict=True)
+        for e in _operands(argument, op, sign)
+    ]
+
+
+def is_whole(expression: Expr) -> bool:
+    """Whether its form shows that its values are whole numbers."""
+    if isinstance(expression, Number):
+        return expression.value % 1 == 0
+    if not isinstance(expression, Apply):
+        return isinstance(expression, Tokens)
+    if expression.op in ("+", "-", "*", "neg", "abs", "min", "max", "if"):
+        return all(map(is_whole, expression.args[expression.op == "if" :]))
+    return expression.op in CONDITIONS

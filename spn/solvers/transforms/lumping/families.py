@@ -1,0 +1,162 @@
+"""Finding the families of exchangeable members in an expanded net. Names play no part.
+
+Colour refinement (Weisfeiler and Leman) sorts the terms of the net's normal form into classes that no
+symmetry leaves. Each class of places or transitions then seeds a proposal: a term joins the member of
+a neighbour when that is its only neighbour of the class. None of this has to be right. A proposal
+is kept only if one transposition and one full cycle, which generate every permutation of the members,
+are proved to preserve the net.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.net.expressions import MARKING, Query
+from spn.net.flat import FlatNet
+from spn.solvers.transforms.normal_form import NormalForm, constants_of
+from spn.support.arrays import Ints
+
+_REFINEMENT_WORK = 20_000_000  # edges visited; about a second. Stopping early only misses symmetries.
+_ROUND_WORK = 2_000  # what numpy's overhead in a round is worth in edges
+
+
+class Family(NamedTuple):
+    """Indices for each member, aligned: `places[a][k]` and `places[b][k]` play the same part."""
+
+    places: tuple[tuple[int, ...], ...]
+    transitions: tuple[tuple[int, ...], ...]
+
+
+def families(net: FlatNet, queries: Sequence[Query]) -> tuple[Family, ...]:
+    """Disjoint families, each of two or more members that hold a transition.
+
+    Any permutation of a family's members maps the net, and each query, onto itself. The initial marking
+    need not be preserved. Of families within families, the level with the most permutations is taken.
+    """
+    if len({_outline(net, t) for t in range(len(net.transitions))}) == len(net.transitions):
+        return ()
+    form = NormalForm(net, queries)
+    classes = _Classes(form)
+    levels: list[list[list[list[int]]]] = []
+    tried: set[int] = set()
+    for seed, terms in classes.terms.items():
+        if terms[0] < form.atoms and seed not in tried:
+            owners = classes.owners(seed)
+            tried |= {classes.colours[t] for t in owners if classes.size_at(t) == len(terms)}
+            levels.append([members for members in classes.proposals(owners) if _proved(form, members)])
+    levels.sort(key=lambda level: -sum(math.lgamma(len(members) + 1) for members in level))
+    found: list[Family] = []
+    taken: set[int] = set()
+    for members in chain.from_iterable(levels):
+        if taken.isdisjoint(chain.from_iterable(members)):
+            taken.update(chain.from_iterable(members))
+            places = tuple(tuple(a for a in atoms if a < form.places) for atoms in members)
+            others = tuple(tuple(a - form.places for a in atoms if a >= form.places) for atoms in members)
+            found.append(Family(places, others))
+    return tuple(sorted(found))
+
+
+def _outline(net: FlatNet, index: int) -> Hashable:
+    """What exchangeable transitions share, and is quick to read."""
+    t = net.transitions[index]
+    intensity = None if t.intensity.reads & MARKING else net.value(t.intensity)
+    return constants_of(net, index), intensity, len(t.inputs), len(t.outputs), len(t.inhibitors)
+
+
+def _proved(form: NormalForm, members: list[list[int]]) -> bool:
+    def rotation(some: list[list[int]]) -> dict[int, int]:
+        return dict(zip(chain.from_iterable(some), chain.from_iterable(some[1:] + some[:1]), strict=True))
+
+    if len(members) < 2 or not any(atom >= form.places for atom in members[0]):
+        return False
+    return form.preserved_by(rotation(members[:2])) and form.preserved_by(rotation(members))
+
+
+class _Classes:
+    """The colour classes of two or more terms, and the edges among them."""
+
+    def __init__(self, form: NormalForm) -> None:
+        self.form = form
+        pairs = np.fromiter(chain.from_iterable(chain.from_iterable(form.operands)), np.int64).reshape(-1, 2)
+        users = np.repeat(np.arange(len(form.tags)), [len(operands) for operands in form.operands])
+        sources, targets = np.concatenate([users, pairs[:, 1]]), np.concatenate([pairs[:, 1], users])
+        labels = np.concatenate([2 * pairs[:, 0], 2 * pairs[:, 0] + 1])
+        colours = _refined(form.tags, sources, labels, targets)
+        shared = np.bincount(colours)[colours] > 1
+        self.colours: list[int] = colours.tolist()
+        self.terms: dict[int, list[int]] = defaultdict(list)
+        for term in np.flatnonzero(shared).tolist():
+            self.terms[self.colours[term]].append(term)
+        kept = shared[sources] & shared[targets]
+        sources, labels, targets = sources[kept], labels[kept], targets[kept]
+        kinds = (targets * len(colours) + colours[sources]) * (labels.max(initial=0) + 1) + labels
+        _, kind, counts = np.unique(kinds, return_inverse=True, return_counts=True)
+        self._edges: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        self._ties: dict[int, dict[tuple[int, int], dict[int, int]]] = defaultdict(dict)
+        columns = (column[counts[kind] == 1].tolist() for column in (sources, labels, targets))
+        for source, label, target in zip(*columns, strict=True):
+            ties = self._ties[self.colours[source]]
+            ties.setdefault((label, self.colours[target]), {})[target] = source
+            self._edges[target].append((label, source))
+
+    def size_at(self, term: int) -> int:
+        return len(self.terms[self.colours[term]])
+
+    def owners(self, seed: int) -> dict[int, int]:
+        """The member of each term that the seed's terms draw in, by the closest ties first."""
+        owners = {term: term for term in self.terms[seed]}
+        joined, waiting = {seed}, sorted((*tie, seed) for tie in self._ties[seed])
+        while waiting:
+            label, colour, source = heapq.heappop(waiting)
+            if colour not in joined:
+                joined.add(colour)
+                ties = self._ties[source][label, colour]
+                owners |= {term: owners[other] for term, other in ties.items() if other in owners}
+                for tie in self._ties[colour]:
+                    heapq.heappush(waiting, (*tie, colour))
+        return owners
+
+    def proposals(self, owners: dict[int, int]) -> list[list[list[int]]]:
+        """The members' atoms, aligned, in groups that are tied to the same terms outside."""
+        parts: dict[int, list[tuple[int, tuple[tuple[int, int], ...], int]]] = defaultdict(list)
+        for term, owner in owners.items():
+            outside = tuple(sorted(edge for edge in self._edges[term] if edge[1] not in owners))
+            parts[owner].append((self.colours[term], outside, term))
+        groups: dict[Hashable, list[list[int]]] = defaultdict(list)
+        for part in map(sorted, parts.values()):
+            atoms = [term for *_, term in part if term < self.form.atoms]
+            groups[tuple(entry[:2] for entry in part)].append(atoms)
+        return [_in_net_order(members) for members in groups.values()]
+
+
+def _in_net_order(members: list[list[int]]) -> list[list[int]]:
+    order = sorted(range(len(members[0])), key=members[0].__getitem__)
+    return [[atoms[k] for k in order] for atoms in members]
+
+
+def _refined(tags: Sequence[Hashable], sources: Ints, labels: Ints, targets: Ints) -> Ints:
+    """Each round hashes a term's colour with the multiset of its neighbours' labels and colours."""
+    numbers: dict[Hashable, int] = {}
+    hashes = _mixed(np.array([numbers.setdefault(tag, len(numbers) + 1) for tag in tags], np.uint64))
+    salts, count = _mixed(labels.astype(np.uint64) + np.uint64(1 << 32)), len(numbers)
+    for _ in range(max(20, _REFINEMENT_WORK // (len(sources) + _ROUND_WORK))):
+        sums = hashes.copy()
+        np.add.at(sums, targets, _mixed(hashes[sources] + salts))
+        hashes = _mixed(sums)
+        before, count = count, 1 + int(np.count_nonzero(np.diff(np.sort(hashes))))
+        if count in (before, len(tags)):
+            break
+    return np.unique(hashes, return_inverse=True)[1]
+
+
+def _mixed(words: Ints) -> Ints:
+    for _ in range(2):
+        words = (words ^ (words >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return words ^ (words >> np.uint64(29))

@@ -1,0 +1,212 @@
+"""Exploring and solving the parts of one net. Parts that differ only in their names share the work."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+
+from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens
+from spn.net.flat import Arc, Structure
+from spn.solvers.contract import Estimate, Problem, Solution
+from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.counters import capped, caps_for
+from spn.solvers.transforms.dependence import Nodes, dependence_of
+from spn.solvers.transforms.subnets import net_with, subproblem, substructure
+from spn.solvers.transforms.truncation.search import QUICK, first_pump
+from spn.statespace.program import compile_net
+from spn.statespace.pumps import plainly_bounded
+from spn.statespace.reachability import Graph, explore
+from spn.support.arrays import Floats
+from spn.support.errors import LimitError, SpnError
+from spn.support.explanation import explained
+from spn.support.limits import Limits
+
+Solver = Callable[[Problem], Solution]
+
+SMALL = 2048
+"""So many markings of a chain are solved in about the time that it takes to set up two or three parts."""
+TIMER_COST = 32
+"""A marking of a net with general delays counts as so many."""
+FIRST_LOOK = 2048
+"""The markings explored to learn whether a part is small, and to find its faults."""
+
+_STRUCTURES_KEPT = 256
+_TERMS = re.compile(r"([^\s`]+) \(term \d+\)(?:, \1 \(term \d+\))*")
+
+
+class Parts:
+    def __init__(self, problem: Problem, solver: Solver, for_large: Solver) -> None:
+        self.problem, self.net, self.solver, self.for_large = problem, problem.net, solver, for_large
+        self.dependence = dependence_of(self.net.structure)
+        self.counted: dict[Nodes, int | None] = {}
+        """The markings of the parts that were solved as they are."""
+        self._notes: dict[str, None] = {}
+        self._shapes: dict[Nodes, tuple[int, dict[int, int]]] = {}
+        self._kinds: dict[Hashable, int] = {}
+        self._graphs: dict[Hashable, Graph | None] = {}
+        self._sizes: dict[Nodes, float] = {}
+        self._open: dict[int, bool] = {}
+        self._solutions: dict[Hashable, Solution] = {}
+
+    def graph(self, nodes: Nodes, reading: Sequence[Expr] = (), most: int = FIRST_LOOK) -> Graph | None:
+        """Labelled, and complete if the part has about `most` markings or fewer. None past the memory.
+
+        Counters stop where these expressions allow. The names in it may be those of an identical part.
+        """
+        kind, numbers = self._shape(nodes)
+        caps = {numbers[place]: cap for place, cap in caps_for(self.net, self.dependence, reading).items()}
+        key = kind, most, *caps.items()
+        if key not in self._graphs:
+            program = compile_net(net_with(self.net, self._structure(nodes, {}, caps)))
+            try:
+                limits = Limits(memory_gb=self.problem.limits.memory_gb)
+                self._graphs[key] = explore(program, limits, labelled=True, most=most)
+            except LimitError:
+                self._graphs[key] = None
+        return self._graphs[key]
+
+    def size(self, nodes: Nodes) -> float:
+        """The markings of a part; infinite unless the first look shows them all."""
+        if nodes not in self._sizes:
+            graph = self.graph(nodes)
+            complete = graph and graph.expanded == graph.size
+            self._sizes[nodes] = int((~graph.vanishing).sum()) if graph and complete else math.inf
+        return self._sizes[nodes]
+
+    def is_open(self, nodes: Nodes) -> bool:
+        """Whether a part is seen to have no bound, if its timing is left aside."""
+        if (kind := self.kind(nodes)) not in self._open:
+            graph = self.graph(nodes) if self.size(nodes) == math.inf else None
+            net = None if graph is None or plainly_bounded(graph.program.net) else graph.program.net
+            self._open[kind] = net is not None and first_pump(net, QUICK)[0] is not None
+        return self._open[kind]
+
+    def home(self, cone: Nodes) -> Nodes | None:
+        """The whole components around a cone, where those are small and bring in no more timers."""
+        components, timers = self.dependence.components_of(cone), self.dependence.timers
+        cost = float(TIMER_COST if cone & timers else 1)
+        for component in components:
+            if not component & timers <= cone or (cost := cost * self.size(component)) > SMALL:
+                return None
+        return cone.union(*components)
+
+    def is_small_chain(self, nodes: Nodes) -> bool:
+        return not nodes & self.dependence.timers and self.home(nodes) is not None
+
+    def kind(self, nodes: Nodes) -> int:
+        """The same for identical parts."""
+        return self._shape(nodes)[0]
+
+    def solve(
+        self,
+        nodes: Nodes,
+        measures: Mapping[str, Expr],
+        tolerance: Tolerance,
+        *,
+        times: Floats | None = None,
+        share: float = 1.0,
+        solver: Solver | None = None,
+    ) -> Solution:
+        """`share` is its part of the effort. The measures come back in their order, under any names."""
+        problem, (kind, numbers) = self.problem, self._shape(nodes)
+        times = problem.times if times is None else times
+        key = kind, tuple(self._form(e, numbers) for e in measures.values()), tolerance, times.tobytes()
+        caps = {} if self.home(nodes) else caps_for(self.net, self.dependence, measures.values())
+        if key not in self._solutions:
+            limits = replace(problem.limits, effort=problem.limits.effort * share)
+            part = self._problem_of(nodes, measures, {numbers[p]: cap for p, cap in caps.items()})
+            part = replace(part, times=times, tolerance=tolerance, limits=limits)
+            try:
+                sizes = {"places": len(part.net.places), "transitions": len(part.net.transitions)}
+                with explained("part", **sizes, capped_counters=len(caps) or None):
+                    solution = (solver or self._solver_for(nodes))(part)
+            except SpnError as fault:
+                fault.message = _for_users(fault.message)
+                raise
+            self._solutions[key] = replace(solution, measures={n: solution.measures[n] for n in measures})
+            self._notes.update(dict.fromkeys(map(_for_users, solution.notes)))
+        if not (caps or solver):
+            self.counted[nodes] = self._solutions[key].markings
+        return self._solutions[key]
+
+    def _problem_of(self, nodes: Nodes, measures: Mapping[str, Expr], caps: Mapping[int, int]) -> Problem:
+        """A part that is the whole problem is not copied, so its compiled code serves again."""
+        if not caps and len(nodes) == self.dependence.size and measures == self.net.measures:
+            return self.problem
+        return subproblem(self.problem, self._structure(nodes, measures, caps))
+
+    def _solver_for(self, nodes: Nodes) -> Solver:
+        return self.solver if self.is_small_chain(nodes) else self.for_large
+
+    def take_notes(self) -> list[str]:
+        """Those of the solvers since the last call."""
+        notes, self._notes = list(self._notes), {}
+        return notes
+
+    def answers(
+        self, nodes: Nodes, measure: str, queries: Sequence[Expr], tolerance: Tolerance, **options: object
+    ) -> list[Estimate]:
+        """`measure` names the one that they serve, in messages."""
+        named = {term_name(measure, k): query for k, query in enumerate(queries)}
+        return list(self.solve(nodes, named, tolerance, **options).measures.values())  # type: ignore[arg-type]
+
+    def _structure(self, nodes: Nodes, measures: Mapping[str, Expr], caps: Mapping[int, int]) -> Structure:
+        """A sweep gets the same object again, and with it the compiled code and the graph."""
+        whole, memo = self.net.structure, self.problem.memo
+        if not (measures or caps) and len(nodes) == self.dependence.size:
+            return whole
+        kept = {} if memo is None else memo.setdefault("parts", {})
+        key = None if memo is None else (whole, nodes, *measures.items(), *caps.items())
+        if (found := kept.get(key)) is None:
+            if len(kept) >= _STRUCTURES_KEPT:
+                kept.clear()
+            found = kept[key] = capped(substructure(whole, *self.dependence.split(nodes), measures), caps)
+        return found
+
+    def _shape(self, nodes: Nodes) -> tuple[int, dict[int, int]]:
+        """Its kind, and the numbers of its nodes within it."""
+        if nodes not in self._shapes:
+            places, transitions = self.dependence.split(nodes)
+            numbers = {node: number for number, node in enumerate(sorted(nodes))}
+            shape: Hashable = None  # the whole net has no twin
+            if len(nodes) < self.dependence.size:
+                initial = tuple(self.net.initial[place] for place in places)
+                shape = initial, *(self._definition(t, numbers) for t in transitions)
+            self._shapes[nodes] = self._kinds.setdefault(shape, len(self._kinds)), numbers
+        return self._shapes[nodes]
+
+    def _definition(self, index: int, numbers: Mapping[int, int]) -> Hashable:
+        t, first = self.net.transitions[index], self.dependence.places
+        sides = t.inputs, t.outputs, t.reads, t.inhibitors, [Arc(*update) for update in t.updates]
+        arcs = (
+            tuple((numbers[a.place], self._form(a.multiplicity, numbers)) for a in side if a.place in numbers)
+            for side in sides
+        )
+        clauses = (self._form(e, numbers) for e in (t.guard, t.intensity, t.servers, t.priority))
+        resets = tuple(numbers[first + other] for other in t.resets if first + other in numbers)
+        return t.kind, self.net.delays[index], t.age_memory, resets, *arcs, *clauses
+
+    def _form(self, expression: Expr | None, numbers: Mapping[int, int]) -> Hashable:
+        if isinstance(expression, Tokens):
+            return (numbers[expression.place],)
+        if isinstance(expression, Query):
+            counted = expression.transition
+            parts = (self._form(e, numbers) for e in (expression.reward, expression.condition))
+            return (
+                expression.kind,
+                None if counted is None else numbers[self.dependence.places + counted],
+                *parts,
+            )
+        if isinstance(expression, Apply) and expression.reads & (MARKING | RESULTS):
+            return expression.op, *(self._form(e, numbers) for e in expression.args)
+        return expression if expression is None or expression.reads & RESULTS else self.net.value(expression)
+
+
+def term_name(measure: str, number: int) -> str:
+    return f"{measure} (term {number})"
+
+
+def _for_users(text: str) -> str:
+    return _TERMS.sub(r"\1", text)

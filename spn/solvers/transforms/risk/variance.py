@@ -1,0 +1,74 @@
+"""The variance of a reward Y = ∫ X dt, from plain queries of a net that marks a run with a tiny chance.
+
+A transition of rate εX puts a mark, once. The reward earned after it is
+
+    E ∫ X(t) (1 - exp(-εY(t))) dt = ε E[Y²] / 2 - ε² E[Y³] / 6 + ...,
+
+so 2 / ε times it tends to E[Y²]. The solvers keep the digits of small probabilities, so ε can be so small
+that the second term is below rounding. Solving with larger ε shows that it is, or else by how much a heavy
+tail spoils the result. A reward of both signs gets a mark for each. The scheme is ours.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from spn.net.expressions import ONE, Expr, Query
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Estimate
+from spn.solvers.distributions.laws import tail_index
+from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.risk.asking import Asker
+
+_CHANCES = 1e-20, 1e-15, 1e-10  # of a mark, in a run that earns the mean
+_LIGHT_TAIL = 3  # with a third moment, the larger chance is off by 1e5 times as much as the smaller
+
+
+def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
+    reward = quantity.reward or ONE
+    kind = "accumulated" if quantity.over_time else "accumulated_until"
+    size = asker.ask(None, Query(kind, apply("abs", reward), quantity.condition), Tolerance(rtol=0.01))
+    scale = float(size.value.max())
+    if not 0 < scale < math.inf:
+        return Estimate(size.value, np.where(size.error == 0, 0.0, np.inf))
+    heavy = (
+        not quantity.over_time and min(map(tail_index, asker.net.all_delays), default=math.inf) <= _LIGHT_TAIL
+    )
+    found = []
+    for chance in _CHANCES[: 2 + heavy]:
+        editor = Editor(asker.net)
+        later = _after_a_mark(editor, reward, quantity.condition, chance / scale)
+        square = apply("*", 2 * scale / chance, Query(kind, later, quantity.condition))
+        mean = Query(kind, reward, quantity.condition)
+        found.append(asker.ask(editor, apply("-", square, apply("^", mean, 2)), tolerance.scaled(0.3)))
+    value, error = found[0]
+    change = np.abs(value - found[1].value)
+    bias = (change + error + found[1].error) * 1e-4
+    if heavy:
+        with np.errstate(all="ignore"):
+            ratio = np.nan_to_num(change / np.abs(found[1].value - found[2].value))
+            rest = np.where(ratio < 0.9, 2 * change * ratio / (1 - ratio), np.inf)
+        bias = np.where(
+            change > error + found[1].error, np.maximum(rest, bias), change + error + found[1].error
+        )
+    return Estimate(
+        np.maximum(value, 0.0), error + np.where(np.isnan(bias), 0.0, bias) + EPSILON * np.abs(value)
+    )
+
+
+def _after_a_mark(editor: Editor, reward: Expr, condition: Expr | None, rate: float) -> Expr:
+    """The reward, times the sign that it had when the mark was put."""
+    gain, loss = editor.place("marked in a gain"), editor.place("marked in a loss")
+    for mark, sign in ((gain, 1), (loss, -1)):
+        editor.new(
+            f"put the {mark.name}",
+            "exp",
+            inhibitors=arcs(gain, loss),
+            outputs=arcs(mark),
+            guard=condition and all_of(apply("not", condition)),
+            intensity=apply("max", 0, apply("*", sign * rate, reward)),
+        )
+    return apply("*", reward, apply("-", gain, loss))
