@@ -15,6 +15,7 @@ from spn.support.errors import SpnError
 @click.command("network")
 @click.argument("sections")
 @click.argument("loads", required=False)
+@click.option("--supply", "supplies", multiple=True, metavar="NODE", help="A node that feeds. Repeatable.")
 @click.option("--switching-hours", type=float, metavar="H", help="Time to switch by hand.  [default: 1]")
 @click.option(
     "--momentary-minutes", type=float, metavar="M", help="Longest momentary interruption.  [default: 5]"

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from spn.language.parser import parse_number
 from spn.studies.points import LABEL
 from spn.support.errors import Location, SpnError, did_you_mean
 from spn.support.files import read_bytes
-from spn.support.reading.headers import Cell, Record, Wanted, key, shown
+from spn.support.reading.headers import Cell, Record, Wanted, is_total, key, shown
 from spn.support.reading.numerals import readings
 from spn.support.reading.sheets import MAX_BYTES, Sheet, read_sheet
 from spn.support.reading.table import Row, Table
@@ -63,15 +63,31 @@ def read_scenarios(
     label = _label_column(sheet, wanted, file)
     labelled = {} if label is None or LABEL in columns else {LABEL: label}
     table = Table(file, sheet, columns | labelled, list(labelled))
-    if not table.rows:
+    totals = [row for row in table if is_total(row.at(0)) or is_total(row.cell(LABEL))]
+    kept = [row for row in table if row not in totals and row.cell(LABEL) != "```"]  # which ends Markdown
+    if not kept:
         raise table.error("the table has no rows under its header; add some")
+    if _sums_the_rest(kept, columns, bool(labelled)):
+        totals.append(kept.pop())
     rows = [
         {name: _value(row, name) for name in columns}
         | {name: row.text(name) for name in labelled if row.has(name)}
-        for row in table
-        if row.cell(LABEL) != "```"  # ends a table pasted from Markdown
+        for row in kept
     ]
-    return rows, sheet.notes
+    notes = [
+        f"{file}: row {row.line} holds totals and is left out; if it is a scenario, give it another name"
+        for row in totals
+    ]
+    return rows, (*sheet.notes, *notes)
+
+
+def _sums_the_rest(rows: list[Row], columns: Iterable[str], labelled: bool) -> bool:
+    """Whether the last row alone has no name, and each of its numbers is the sum of those above it."""
+    *above, last = rows
+    if not labelled or len(above) < 2 or last.has(LABEL) or not all(row.has(LABEL) for row in above):
+        return False
+    sums = [(_value(last, name), sum(_value(row, name) or 0.0 for row in above)) for name in columns]
+    return all(math.isclose(given, total, rel_tol=1e-6) for given, total in sums if given is not None)
 
 
 def _label_column(sheet: Sheet, wanted: _Parameters, file: str) -> int | None:

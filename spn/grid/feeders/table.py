@@ -12,11 +12,12 @@ from spn.grid.numbering import in_section_order
 from spn.support.arrays import Floats
 from spn.support.files import PathLike
 from spn.support.reading import Row, Table, read_table
+from spn.support.reading.headers import is_total, key
 
 _REQUIRED = ("section", "customers", "load_kw", "reducible_kw", "failures_per_year")
 _REACTIVE = ("load_kvar", "reducible_kvar", "generation_kvar")
 _SHORTEST_REPAIR = 1e-6
-_SUMMARIES = ("total", "sum", "all", "average", "mean", "subtotal", "grand total", "totals")
+_SUMMARIES = ("all", "average", "mean")
 _NOT_A_CHAIN = "this study takes one chain of sections, with no laterals, fuses or ties"
 _UNREAD = {
     columns.REPAIR_TIME: "give the mean repair time in hours as `repair_hours`",
@@ -91,7 +92,7 @@ def _sections(table: Table) -> list[int] | list[str]:
     """Numbers from 1, or names. The rows give the order, and numbers must agree with it."""
     names = [row.text("section") for row in table]
     for row, name in zip(table, names, strict=True):
-        if name.casefold().strip(":") in _SUMMARIES:
+        if is_total(name) or key(name) in _SUMMARIES:
             raise row.error("section", f"`{name}` is no section; delete the row")
     if not any(name.replace(".", "").replace(",", "").isdecimal() for name in names):
         return _distinct(table.rows, names)

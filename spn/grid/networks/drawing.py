@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _MARKERS = {"breaker": "s", "recloser": "D", "fuse": "x", SWITCH: "|"}
 _ROW_INCHES, _STEP_INCHES, _MOST_INCHES = 0.27, 0.6, 24.0
+_JOINT_PASSES = 30
 _MOST_MARKED = 2000  # sections; past it, symbols and names would hide the lines
 
 
@@ -68,4 +69,13 @@ def _positions(network: Network) -> tuple[Floats, Floats]:
     for section in network.sections:
         x[section.end], y[section.end] = x[section.start] + 1, y[section.start] + used[section.start]
         used[section.start] += max(rows[section.end], 1)
-    return np.array(x, float), np.array(y, float)
+    across, down = np.array(x, float), np.array(y, float)
+    live = {*network.supplies, *(section.end for section in network.sections)}
+    ends = [(a, b) for tie in network.ties for a, b in (tie[:2], tie[1::-1]) if a not in live]
+    if ends:  # a joint lies amid its neighbours, and off their rows
+        joint, neighbour = np.transpose(ends)
+        for _ in range(_JOINT_PASSES):
+            for position in (across, down):
+                position[joint] = np.bincount(joint, position[neighbour])[joint] / np.bincount(joint)[joint]
+        down[joint] += 0.4
+    return across, down

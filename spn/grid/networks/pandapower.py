@@ -9,7 +9,16 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from spn.grid.networks.model import SWITCH, Load, Network, Section, Tie
+from spn.grid.networks.model import (
+    PROTECTIONS,
+    SWITCH,
+    DisjointSet,
+    Load,
+    Network,
+    Section,
+    Tie,
+    protection_named,
+)
 from spn.grid.networks.reliability import Reliability
 from spn.support.errors import Location, SpnError, listing
 from spn.support.files import PathLike, decode, read_bytes
@@ -23,7 +32,7 @@ _NOT_READ = (
     "xward", "load_dc",
 )  # fmt: skip
 _GENERATION = ("sgen", "asymmetric_sgen", "gen", "storage")
-_DEVICES = {"cb": "breaker", "fuse": "fuse", "recloser": "recloser"}
+_FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "switch": ("bus", "element")}
 _OPEN = "open"
 
@@ -35,6 +44,8 @@ class _Branch(NamedTuple):
     name: str
     ends: tuple[int, int]
     devices: tuple[str, str]
+    backed_up: bool = False
+    """Whether others in parallel carry its load when it fails."""
 
 
 def is_json(path: PathLike) -> bool:
@@ -90,7 +101,7 @@ class _Reader:
                 f"spn does not read {listing(unread)}, which would change the answer; replace them by lines,"
                 " two-winding transformers and loads, or take them out of service"
             )
-        slack = [row for row in self._live("gen").values() if row.get("slack")]
+        slack = [row for row in self._live("gen").values() if _flag(row, "slack", False)]
         supplies = list(
             dict.fromkeys(self._node[row["bus"]] for row in [*self._live("ext_grid").values(), *slack])
         )
@@ -98,44 +109,54 @@ class _Reader:
             raise self._fault("the network has no `ext_grid` in service, so nothing feeds it; add one")
         if count := sum(len(self._live(name)) for name in _GENERATION) - len(slack):
             self._notes.append(f"the {count:,} generators and stores are taken to restore nothing")
-        sections, ties = self._radial(supplies)
+        for kind in ("line", "trafo", "load"):
+            rows = self._rows(kind)
+            self._reliability.match(kind, rows, _names(kind, rows))
+        sections, ties = self._radial(self._opened_in_stations(list(self._branches()), supplies), supplies)
         fed = {*supplies, *(section.end for section in sections)}
         loads = list(self._loads(fed))
         if not any(load.customers for load in loads):
             raise self._fault(
                 "the network has no load with customers, and the indices are averages over them"
             )
-        ties = [tie for tie in ties if {tie.start, tie.end} <= fed]
         return Network(self._names, supplies, sections, ties, loads, self._notes + self._reliability.notes())
+
+    def _devices(self, switches: dict[int, Element]) -> dict[int, str]:
+        """What each switch is. A fuse or a relay in the table `protection` goes before its type."""
+        devices = {k: protection_named(str(row.get("type"))) or SWITCH for k, row in switches.items()}
+        for row in self._live("protection").values():
+            settings = _unwrapped(row["object"])
+            if _in_service(settings):
+                is_fuse = "fuse" in row["object"]["_class"].lower()
+                devices[int(_unwrapped(settings["switch_index"]))] = "fuse" if is_fuse else "breaker"
+        return {k: devices[k] if _flag(row, "closed", True) else _OPEN for k, row in switches.items()}
 
     def _branches(self) -> Iterator[_Branch]:
         switches = self._rows("switch")
+        device = self._devices(switches)
         at: dict[tuple[str, int, int], list[str]] = defaultdict(list)
-        for switch in switches.values():
-            device = _DEVICES.get(str(switch.get("type")).lower(), SWITCH) if switch["closed"] else _OPEN
-            at[switch["et"], switch["element"], switch["bus"]].append(device)
+        for index, switch in switches.items():
+            at[switch["et"], switch["element"], switch["bus"]].append(device[index])
+        couplers = {index: row for index, row in switches.items() if row["et"] == "b"}
         idle, doubled = [], []
         for kind, (one, other) in _ENDS.items():
-            rows = (
-                {k: row for k, row in switches.items() if row["et"] == "b"}
-                if kind == "switch"
-                else self._rows(kind)
-            )
+            rows = couplers if kind == "switch" else self._rows(kind)
             for index, name in _names(kind, rows).items():
                 row = rows[index]
                 if row[one] not in self._node or row[other] not in self._node:
                     continue
                 if kind == "switch":
-                    devices = (
-                        _DEVICES.get(str(row.get("type")).lower(), SWITCH) if row["closed"] else _OPEN,
-                        "",
-                    )
-                else:
+                    near, far = device[index], _OPEN if device[index] == _OPEN else ""
+                elif _in_service(row):
                     near, far = (_strongest(at.get((kind[0], index, row[end]), [])) for end in (one, other))
-                    devices = (near, far) if _in_service(row) else (_OPEN, _OPEN)
-                idle += [name] * (not _in_service(row))
-                doubled += [name] * ((row.get("parallel") or 1) > 1)
-                yield _Branch(kind, index, row, name, (self._node[row[one]], self._node[row[other]]), devices)
+                else:
+                    near = far = _OPEN
+                    idle.append(name)
+                if kind == "line" and _circuits(row) > 1:
+                    doubled.append(name)
+                yield _Branch(
+                    kind, index, row, name, (self._node[row[one]], self._node[row[other]]), (near, far)
+                )
         if idle:
             self._notes.append(
                 f"these are out of service, and count as ties that can be closed: {listing(idle)}"
@@ -143,26 +164,64 @@ class _Reader:
         if doubled:
             self._notes.append(f"these have parallel circuits, and fail as one: {listing(doubled)}")
 
-    def _radial(self, supplies: list[int]) -> tuple[list[Section], list[Tie]]:
+    def _opened_in_stations(self, branches: list[_Branch], supplies: list[int]) -> list[_Branch]:
+        """Open the loops that consist of couplers and parallel transformers, whose failures cut nobody off.
+
+        Buses that closed couplers join are one busbar, and so are all supplies. Transformers between the same
+        two busbars are parallel. A loop is opened at a protected coupler below them if it has one, since that
+        trips when either side fails, and else at the transformer with the most protection.
+        """
+        busbars, joined = DisjointSet(), DisjointSet()
+        closed = [(at, branch) for at, branch in enumerate(branches) if _OPEN not in branch.devices]
+        couplers = [at for at, branch in closed if branch.kind == "switch"]
+        for supply in supplies:
+            busbars.union(supplies[0], supply)
+            joined.union(supplies[0], supply)
+        for at in couplers:
+            busbars.union(*branches[at].ends)
+        banks: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for at, branch in closed:
+            if branch.kind == "trafo" and len(set(sides := tuple(map(busbars.find, branch.ends)))) == 2:
+                banks[sides].append(at)
+        banks = {
+            sides: bank
+            for sides, bank in banks.items()
+            if bank[1:] or _circuits(branches[bank[0]].element) > 1
+        }
+        parallel, below = {at for bank in banks.values() for at in bank}, {low for _, low in banks}
+
+        def lateness(at: int) -> tuple[int, int]:
+            protections = sum(device in PROTECTIONS for device in branches[at].devices)
+            if at in parallel:
+                return 1, protections
+            return 2 if protections and busbars.find(branches[at].ends[0]) in below else 0, protections
+
+        opened = [branch._replace(backed_up=at in parallel) for at, branch in enumerate(branches)]
+        for at in sorted([*couplers, *sorted(parallel)], key=lateness):
+            if not joined.union(*branches[at].ends):
+                opened[at] = branches[at]._replace(devices=(_OPEN, _OPEN), backed_up=True)
+        if parallel:
+            names = listing([branches[at].name for at in sorted(parallel)])
+            self._notes.append(
+                f"these transformers are in parallel, so one's failure interrupts nobody: {names}"
+            )
+        return opened
+
+    def _radial(self, branches: list[_Branch], supplies: list[int]) -> tuple[list[Section], list[Tie]]:
         """Depth first from the supplies, since a file's `from_bus` may be either end."""
-        leaving: dict[int, list[tuple[_Branch, int]]] = defaultdict(list)
-        sections, ties = [], []
-        for branch in self._branches():
-            if branch.devices == (_OPEN, _OPEN) or (branch.kind == "switch" and _OPEN in branch.devices):
-                ties.append(Tie(*branch.ends))
-            else:
-                for side in (side for side in (0, 1) if branch.devices[side] != _OPEN):
-                    leaving[branch.ends[side]].append((branch, side))
+        leaving: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        for at, branch in enumerate(branches):
+            for side in (0, 1):
+                if branch.devices[side] != _OPEN:
+                    leaving[branch.ends[side]].append((at, side))
+        sections, ties, dead = [], [], dict(enumerate(branches))
         feeder = dict.fromkeys(supplies, "a supply")
         waiting = [way for node in reversed(supplies) for way in reversed(leaving[node])]
         while waiting:
-            branch, side = waiting.pop()
-            start, end, near, far = (
-                branch.ends[side],
-                branch.ends[1 - side],
-                branch.devices[side],
-                branch.devices[1 - side],
-            )
+            at, side = waiting.pop()
+            branch = dead.pop(at)
+            start, end = branch.ends[side], branch.ends[1 - side]
+            near, far = branch.devices[side], branch.devices[1 - side]
             if far == _OPEN:
                 ties.append(Tie(len(self._names), end))
                 end, far = len(self._names), ""
@@ -173,21 +232,18 @@ class _Reader:
                     " open a switch in it"
                 )
             feeder[end] = f"`{branch.name}`"
-            failures, hours, (added_near, added_far) = self._reliability.of_branch(
-                branch.kind, branch.number, branch.element, branch.name
-            )
-            sections.append(
-                Section(
-                    branch.name,
-                    start,
-                    end,
-                    failures,
-                    hours,
-                    _strongest([near, added_near]),
-                    _strongest([far, added_far]),
+            failures = hours = 0.0
+            if branch.kind != "switch" and not branch.backed_up:
+                failures, hours = self._reliability.outage(
+                    branch.kind, branch.number, branch.element, branch.name
                 )
-            )
-            waiting += [way for way in reversed(leaving.get(end, [])) if way[0] is not branch]
+            added = self._reliability.devices(branch.kind, branch.number)
+            near, far = _strongest([near, added[0]]), _strongest([far, added[1]])
+            sections.append(Section(branch.name, start, end, failures, hours, near, far))
+            waiting += [way for way in reversed(leaving.get(end, [])) if way[0] != at]
+        for branch in dead.values():
+            is_closed = branch.backed_up or _OPEN not in branch.devices
+            ties.append(Tie(*branch.ends, chance=1.0 if is_closed else None))
         return sections, ties
 
     def _loads(self, fed: set[int]) -> Iterator[Load]:
@@ -202,15 +258,34 @@ class _Reader:
                 )
             if not 0 <= kw < math.inf:
                 raise self._fault(f"`{name}` draws {kw:g} kW; give it 0 or more, or make it an `sgen`")
-            yield Load(node, self._reliability.customers(index, load, name, kw), kw)
+            yield Load(node, self._reliability.customers(index, name, kw), kw)
 
 
 def _in_service(element: Element) -> bool:
-    return element.get("in_service") is not False
+    return _flag(element, "in_service", True)
+
+
+def _flag(element: Element, column: str, default: bool) -> bool:
+    """A column that once held a gap, or came from a spreadsheet, has numbers or text for its truth values."""
+    value = element.get(column)
+    if value is not None and str(value).lower() not in _FLAGS:
+        raise ValueError(f"`{column}` is {value!r}, not true or false")
+    return _FLAGS.get(str(value).lower(), default)
+
+
+def _unwrapped(value: Any) -> Any:
+    """`to_json` writes an object, or a number of numpy's, as its class and its contents."""
+    if not isinstance(value, dict):
+        return value
+    return json.loads(inner) if isinstance(inner := value["_object"], str) else inner
+
+
+def _circuits(element: Element) -> float:
+    return element.get("parallel") or 1
 
 
 def _strongest(devices: list[str]) -> str:
-    return next((device for device in (_OPEN, *_DEVICES.values(), SWITCH) if device in devices), "")
+    return next((device for device in (_OPEN, *PROTECTIONS, SWITCH) if device in devices), "")
 
 
 def _names(kind: str, rows: dict[int, Element]) -> dict[int, str]:

@@ -28,6 +28,7 @@ from spn.support.errors import SpnError, listing
 from spn.support.files import PathLike
 from spn.support.limits import Limits
 from spn.support.numeric import as_number
+from spn.support.reading.table import tidy_name
 
 _MOST_INTERRUPTIONS = 1000
 
@@ -36,6 +37,7 @@ def network(
     sections: PathLike,
     loads: PathLike | None = None,
     *,
+    supplies: Iterable[str] = (),
     switching_hours: float = 1.0,
     momentary_minutes: float = 5.0,
     cemi: int = 3,
@@ -59,6 +61,8 @@ def network(
     `sections` and `loads` are CSV or xlsx files. Or `sections` is a `.json` file of pandapower's, and what
     that lacks comes from a side table as `loads`, or from the last six arguments: a year's failures and
     the hours of repair, for a kilometre of line and for a transformer; and a load's customers, or their kW.
+
+    `supplies` names the nodes of the table that feed the network, where its breakers do not show them.
 
     Loads that can be fed around a failure are back after `switching_hours`. With `recovery` (`automation`,
     `reactive`, `storm`, `general`, a path or a net) that net does the remote switching, with `params`, and is
@@ -88,7 +92,7 @@ def network(
     if recovery is None and checked_params(params):
         raise SpnError("--set is for the parameters of a recovery net; add --recovery, or leave it out")
     phased = None if recovery is None else Phased(recovery, params, times, tol=tol, rtol=rtol, limits=limits)
-    grid = _read(sections, loads, options)
+    grid = _read(sections, loads, _node_names(supplies), options)
     feeders, feeder = feeders_of(grid)
     effects = Effects(grid, phased=bool(phased), chance=phased.chance if phased else 1.0)
 
@@ -138,9 +142,19 @@ def _levels(quantiles: Iterable[float]) -> list[float]:
     return levels
 
 
+def _node_names(given: Iterable[str]) -> list[str]:
+    """As a table's cells are read. One name needs no list."""
+    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return [tidy_name(str(name)) for name in names]
+
+
 @collector_paused()
-def _read(sections: PathLike, loads: PathLike | None, options: dict[str, float]) -> Network:
+def _read(
+    sections: PathLike, loads: PathLike | None, supplies: list[str], options: dict[str, float]
+) -> Network:
     if is_json(sections):
+        if supplies:
+            raise SpnError("--supply is for a table of sections; a pandapower file states its supplies")
         return read_pandapower(sections, Reliability(loads, options))
     if loads is None:
         raise SpnError(
@@ -150,7 +164,7 @@ def _read(sections: PathLike, loads: PathLike | None, options: dict[str, float])
         raise SpnError(
             f"--{min(options).replace('_', '-')} is for a pandapower file; tables hold their own figures"
         )
-    return read_network(sections, loads)
+    return read_network(sections, loads, supplies)
 
 
 def _caption(data: dict[str, Any]) -> str:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import shlex
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 
 from spn.grid.columns import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TIME, refuse_unread
-from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Section, Tie
-from spn.support.errors import did_you_mean, listing
+from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Section, Tie, protection_named
+from spn.support.errors import SpnError, did_you_mean, listing
 from spn.support.files import PathLike
 from spn.support.reading import Row, Table, read_table
+from spn.support.reading.headers import key
 
 _REQUIRED = ("section", "from", "to", "failures_per_year", "repair_hours")
 _WORDS = ("protection", "switch", "normally_open", "control")
 _YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0", "none", "-")
+_OPEN, _CLOSED = ("open", "normallyopen", "nop"), ("nc", "closed", "normallyclosed")
 UNREAD = {
     REPAIR_TIME: "give the repair time as `repair_hours`",
     SWITCHING_TIME: "give one time for all with --switching-hours",
@@ -28,33 +32,41 @@ class _Nodes:
     def __init__(self) -> None:
         self.names: list[str] = []
         self.numbers: dict[str, int] = {}
+        self.first: dict[int, tuple[Row, str]] = {}
 
-    def named(self, name: str) -> int:
+    def named(self, row: Row, column: str) -> int:
+        name = row.text(column)
         number = self.numbers.setdefault(name.casefold(), len(self.names))
         if number == len(self.names):
             self.names.append(name)
+            self.first[number] = row, column
         return number
+
+    def written(self) -> set[str]:
+        return set(filter(None, self.names))
 
     def unnamed(self) -> int:
         self.names.append("")
         return len(self.names) - 1
 
 
-def read_network(sections: PathLike, loads: PathLike) -> Network:
+def read_network(sections: PathLike, loads: PathLike, named: Sequence[str] = ()) -> Network:
+    """`named` are the nodes that the user says are supplies."""
     table = read_table(sections, _REQUIRED, (*_WORDS, "chance"), labels=("section", "from", "to", *_WORDS))
     refuse_unread(table, UNREAD)
-    nodes, ties = _Nodes(), []
+    nodes, ties, is_tie = _Nodes(), [], _tie_reader(table)
     feeding: dict[int, tuple[Section, Row]] = {}
-    connected: set[int] = set()
+    tied: Counter[int] = Counter()
     for row, name in distinct(table, "section"):
-        start, end = nodes.named(row.text("from")), nodes.named(row.text("to"))
+        start, end = nodes.named(row, "from"), nodes.named(row, "to")
         if start == end:
             raise row.error("to", f"`{name}` is a loop: it starts and ends at `{nodes.names[end]}`")
         near, far = devices(row)
-        tie = word(row, "normally_open", _YES, "yes or no")
+        tie = is_tie(row)
         failures = row.number("failures_per_year") if not tie or row.has("failures_per_year") else 0.0
         repair = row.number("repair_hours") if failures or row.has("repair_hours") else 0.0
         if tie:
+            tied.update((start, end))
             if word(row, "switch", ("from", "to", "both")) == "from":
                 start, end, near = end, start, ""
             point = nodes.unnamed()
@@ -63,8 +75,6 @@ def read_network(sections: PathLike, loads: PathLike) -> Network:
             end, far = point, ""
         elif row.has("chance") or word(row, "control", ("remote", "manual")):
             raise row.error("normally_open", f"`{name}` is no tie, so it takes no `control` or `chance`")
-        else:
-            connected |= {start, end}
         if end in feeding:
             raise row.error(
                 "to",
@@ -72,16 +82,113 @@ def read_network(sections: PathLike, loads: PathLike) -> Network:
                 " mark one `normally_open`, or swap its ends if `from` is not the one nearer the supply",
             )
         feeding[end] = Section(name, start, end, failures, repair, near, far), row
-    supplies = [node for node in range(len(nodes.names)) if node not in feeding]
-    ordered = _outward(feeding, supplies)
-    demand, notes = _loads(loads, nodes, connected)
-    if fed_directly := [nodes.names[load.node] for load in demand if load.node not in feeding]:
-        notes.append(f"no section feeds the load at {listing(fed_directly)}, so its node counts as a supply")
-    if len(sources := [f"`{nodes.names[node]}`" for node in supplies if node in connected]) > 1:
+    ordered = _outward(feeding, [node for node in range(len(nodes.names)) if node not in feeding])
+    closed = [section for section in ordered if nodes.names[section.end]]
+    supplies, notes = _supplies(nodes, closed, tied, named, table)
+    live = set(supplies)
+    for section in ordered:
+        if section.start in live:
+            live.add(section.end)
+        else:
+            ties.append(Tie(section.start, section.end, chance=1.0))
+    demand, load_notes = _loads(loads, nodes, live)
+    if fed_directly := [f"`{nodes.names[load.node]}`" for load in demand if load.node not in feeding]:
+        notes.append(f"the load at {listing(fed_directly)} is at a supply, so no section lies on its way")
+    ordered = [section for section in ordered if section.end in live]
+    return Network(nodes.names, supplies, ordered, ties, demand, [*table.notes, *notes, *load_notes])
+
+
+def _tie_reader(table: Table) -> Callable[[Row], bool]:
+    """In the trade `NO` is normally open, so the column's other words must say which `no` is meant."""
+    cells = {row.text("normally_open") if row.has("normally_open") else "" for row in table}
+    words = set(map(key, cells))
+    trade, answers = not words.isdisjoint(_CLOSED), not words.isdisjoint(_YES)
+    unclear = trade and answers if trade or answers else "NO" in cells and "" in cells
+
+    def is_tie(row: Row) -> bool:
+        text = row.text("normally_open") if row.has("normally_open") else ""
+        if text.casefold() == "no" and unclear:
+            raise row.error(
+                "normally_open",
+                f"`{text}` may mean normally open, or no; write `yes` for a tie, and nothing for the others",
+            )
+        if key(text) == "no":
+            return trade or text.casefold().rstrip(".") != "no"  # `N/O` and `N.O.` are no answers
+        if key(text) in (*_OPEN, *_CLOSED):
+            return key(text) in _OPEN
+        return bool(word(row, "normally_open", _YES, "yes or no"))
+
+    return is_tie
+
+
+def _supplies(
+    nodes: _Nodes, closed: list[Section], tied: Counter[int], named: Sequence[str], table: Table
+) -> tuple[list[int], list[str]]:
+    """Of the nodes that no closed section feeds, those that are supplies; and notes.
+
+    A misspelt name makes such a node too, so each must be named, or be the only one that feeds anything, or
+    have a breaker on every way to a far end. `closed` runs outward, and `tied` counts the ties at each node.
+    """
+    feeder = {section.end: section.name for section in closed}
+    stated = set()
+    for name in named:
+        node = nodes.numbers.get(name.casefold())
+        if node is None:
+            hint = did_you_mean(name, nodes.written()) or "; name a node of `from` or `to`"
+            raise table.error(f"--supply names `{name}`, which is not in the table{hint}")
+        if node in feeder:
+            raise table.error(
+                f"--supply names `{name}`, but the closed section `{feeder[node]}` feeds it; mark that"
+                " section `normally_open`, or swap its ends if `from` is not the one nearer the supply"
+            )
+        stated.add(node)
+    guarded: dict[int, bool] = {}
+    for section in reversed(closed):
+        protected = section.near == "breaker" or guarded.get(section.end, False)
+        guarded[section.start] = guarded.get(section.start, True) and protected
+    unfed = [node for node in nodes.numbers.values() if node not in feeder]
+    sources = [node for node in unfed if node in guarded]
+    # `Bus 1` beside `Bus1` is a slip, whatever stands behind it.
+    spellings = Counter(map(key, nodes.numbers)) if len(sources) > 1 else Counter()
+    inferred = [
+        n for n in sources if len(sources) == 1 or (guarded[n] and spellings[key(nodes.names[n])] == 1)
+    ]
+    supplies = sorted({*stated, *inferred})
+    others = sorted({*unfed} - {*supplies})
+    joints = [node for node in others if stated and tied[node] > 1]
+    if unexplained := sorted({*others} - {*joints}):
+        raise _unfed_error(nodes, unexplained, tied, supplies)
+    notes = []
+    if len(sources) > 1 and (unstated := [f"`{nodes.names[n]}`" for n in inferred if n not in stated]):
         notes.append(
-            f"nothing feeds {listing(sources)}, so each is a supply; if one is not, check its spelling"
+            f"nothing feeds {listing(unstated)}, so each is a supply; if one is not, check its spelling"
         )
-    return Network(nodes.names, supplies, ordered, ties, demand, [*table.notes, *notes])
+    if joints:
+        notes.append(
+            f"only ties feed {listing([f'`{nodes.names[n]}`' for n in joints])}: a joint, not a supply"
+        )
+    return supplies, notes
+
+
+def _unfed_error(nodes: _Nodes, unfed: list[int], tied: Counter[int], supplies: list[int]) -> SpnError:
+    """It points at the first node that has a near spelling."""
+    names = nodes.written()
+    hints = ((node, did_you_mean(nodes.names[node], names - {nodes.names[node]})) for node in unfed[:8])
+    node, hint = next((found for found in hints if found[1]), (unfed[0], ""))
+
+    def flags(chosen: list[int]) -> str:
+        return " ".join(f"--supply {shlex.quote(nodes.names[each])}" for each in chosen[:8])
+
+    message = f"no closed section feeds `{nodes.names[node]}`{hint or '; check its spelling.'}"
+    message += f" If it is a supply, add {flags([node])}"
+    if tied[node] > 1:
+        message += (
+            f". If it is a joint of ties, name only the real supplies: {flags(supplies) or '--supply NODE'}"
+        )
+    if rest := [f"`{nodes.names[other]}`" for other in unfed if other != node]:
+        message += f". Nothing feeds {listing(rest)} either"
+    row, column = nodes.first[node]
+    return row.error(column, message)
 
 
 def distinct(table: Table, column: str) -> Iterator[tuple[Row, str]]:
@@ -106,16 +213,18 @@ def word(row: Row, column: str, words: Sequence[str], wanted: str = "") -> str:
 def devices(row: Row) -> tuple[str, str]:
     """At the `from` end and at the `to` end."""
     switch = word(row, "switch", ("from", "to", "both"))
-    near = word(row, "protection", PROTECTIONS) or SWITCH * (switch in ("from", "both"))
-    return near, SWITCH * (switch in ("to", "both"))
+    near, far = (SWITCH if switch in (end, "both") else "" for end in ("from", "to"))
+    if row.has("protection"):
+        near = protection_named(row.text("protection")) or word(row, "protection", PROTECTIONS) or near
+    return near, far
 
 
-def _outward(feeding: dict[int, tuple[Section, Row]], supplies: list[int]) -> list[Section]:
+def _outward(feeding: dict[int, tuple[Section, Row]], roots: list[int]) -> list[Section]:
     """Depth first, and otherwise in the table's order."""
     leaving: dict[int, list[Section]] = {}
     for section, _ in reversed(feeding.values()):
         leaving.setdefault(section.start, []).append(section)
-    ordered, waiting = [], [section for node in reversed(supplies) for section in leaving.pop(node, ())]
+    ordered, waiting = [], [section for node in reversed(roots) for section in leaving.pop(node, ())]
     while waiting:
         ordered.append(waiting.pop())
         waiting += leaving.pop(ordered[-1].end, ())
@@ -134,19 +243,25 @@ def _outward(feeding: dict[int, tuple[Section, Row]], supplies: list[int]) -> li
     return ordered
 
 
-def _loads(path: PathLike, nodes: _Nodes, connected: set[int]) -> tuple[list[Load], list[str]]:
+def _loads(path: PathLike, nodes: _Nodes, live: set[int]) -> tuple[list[Load], list[str]]:
     table = read_table(path, ("node", "customers", "load_kw"), ["reducible_kw"], labels=["node"])
-    loads = []
+    loads, rows = [], dict[int, list[str]]()
     for row in table:
         name = row.text("node")
         node = nodes.numbers.get(name.casefold(), -1)
-        if node not in connected:
+        if node not in live:
             hint = did_you_mean(name, nodes.names[:2000]) if node < 0 else ""
             remedy = hint or "; add a closed section that leads to it, or delete the row"
             raise row.error("node", f"nothing feeds the load at `{name}`{remedy}")
         kw = row.number("load_kw")
         reducible = row.number("reducible_kw", maximum=kw) if "reducible_kw" in table.columns else None
         loads.append(Load(node, row.number("customers"), kw, reducible))
+        rows.setdefault(node, []).append(str(row.line))
     if not any(load.customers for load in loads):
         raise table.error("the column `customers` adds up to 0, and the indices are averages over customers")
-    return loads, list(table.notes)
+    notes = list(table.notes)
+    if repeated := [f"`{nodes.names[node]}` (rows {listing(at)})" for node, at in rows.items() if at[1:]]:
+        notes.append(
+            f"{table.file}: these nodes have a load twice or more, and all count: {listing(repeated)}"
+        )
+    return loads, notes

@@ -8,18 +8,18 @@ so the work is nearly linear however long the feeders are.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from spn.grid.networks.model import PROTECTIONS, Network
+from spn.grid.networks.model import PROTECTIONS, DisjointSet, Network
 from spn.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class Zones:
-    """Zone 0 is the root, which is empty. A zone's number is above its parent's."""
+    """Zone 0 is the root, which holds only the joints. A zone's number is above its parent's."""
 
     parent: Ints
     tripped: Ints
@@ -79,8 +79,8 @@ class Zones:
         depth = self.from_supply(np.sign(np.arange(count)).astype(float)).tolist()
         # A zone stands for the edge above it. Paths are not compressed, since they record each merger.
         leader, size, top, merged_at = list(range(count)), [1] * count, parent.copy(), [-1.0] * count
-        for chance, start, end in sorted(ties, reverse=True):
-            low, high, block = int(self.of_node[start]), int(self.of_node[end]), -1
+        for chance, low, high in self._through_joints(ties):
+            block = -1
             while low != high:
                 if depth[low] < depth[high]:
                     low, high = high, low
@@ -105,3 +105,23 @@ class Zones:
                 one, chance = leader[one], merged_at[one]
             best[zone] = chance
         return np.array(best)
+
+    def _through_joints(self, ties: Iterable[tuple[float, int, int]]) -> Iterator[tuple[float, int, int]]:
+        """The links between zones, best first. Ties that meet at joints link every two zones they reach."""
+        groups = DisjointSet()
+        reached: dict[int, list[int]] = {}
+        for chance, *ends in sorted(ties, reverse=True):
+            zones = [int(self.of_node[node]) for node in ends]
+            if all(zones):
+                yield chance, zones[0], zones[1]
+                continue
+            joints = [node for node, zone in zip(ends, zones, strict=True) if not zone]
+            if len(joints) == 2 and groups.find(joints[0]) == groups.find(joints[1]):
+                continue
+            one, other = (
+                [zone] if zone else reached.pop(groups.find(node), [])
+                for node, zone in zip(ends, zones, strict=True)
+            )
+            yield from ((chance, low, high) for low in one for high in other)
+            groups.union(joints[0], joints[-1])
+            reached[groups.find(joints[0])] = one + other

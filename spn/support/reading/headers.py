@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ Cell = str | float
 
 TITLE_ROWS = 200
 _MISSPELT = 0.85
+_TOTAL = re.compile("(grand|sub)?(total[es]?|totaal|sum(me|ma)?|gesamt)(ofall|all)?")
 
 
 class Record(NamedTuple):
@@ -25,6 +27,11 @@ class Record(NamedTuple):
 def key(cell: Cell) -> str:
     """The same for `load_kw`, `Load (kW)` and `LOAD KW`."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", str(cell)).casefold()))
+
+
+def is_total(cell: Cell) -> bool:
+    """Whether this is what a spreadsheet or its user calls a row of sums."""
+    return bool(_TOTAL.fullmatch(key(cell)))
 
 
 def shown(cell: Cell) -> str:

@@ -38,6 +38,10 @@ def read_table(
     return table
 
 
+def tidy_name(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(_CONTROLS.sub(" ", text).split()))
+
+
 class Table:
     """Iterates over its rows. `columns` has the wanted columns that the file holds."""
 
@@ -117,9 +121,7 @@ class Row:
         cell = self._filled(column)
         if isinstance(cell, float):
             return repr(cell).removesuffix(".0")
-        if cell.isascii() and cell.isalnum():
-            return cell
-        return unicodedata.normalize("NFC", " ".join(_CONTROLS.sub(" ", cell).split()))
+        return cell if cell.isascii() and cell.isalnum() else tidy_name(cell)
 
     def number(
         self,

@@ -28,7 +28,11 @@ def random_network(seed):
         start = rng.choice(nodes[-4:])
         sections.append([f"S{i}", start, f"N{i}", rng.random(), rng.choice([0.05, 0.5, 3, 9]), *devices, ""])
         nodes.append(f"N{i}")
-    sections += [[f"T{i}", *rng.sample(nodes, 2), 0, 0, "", "", "yes"] for i in range(rng.randint(0, 6))]
+    joints = [f"J{i}" for i in range(rng.randint(0, 3))]
+    ends = [rng.sample(nodes, 2) for _ in range(rng.randint(0, 6))]
+    for joint in joints * rng.randint(2, 3):
+        ends.append(rng.sample([joint, rng.choice([node for node in nodes + joints if node != joint])], 2))
+    sections += [[f"T{i}", *pair, 0, 0, "", "", "yes"] for i, pair in enumerate(ends)]
     rng.shuffle(sections)
     loads = [
         {"node": node, "customers": rng.randint(1, 50), "load_kw": rng.randint(0, 99)}
@@ -36,6 +40,10 @@ def random_network(seed):
         if node[0] == "N"
     ]
     return [dict(zip(COLUMNS, row, strict=True)) for row in sections], loads
+
+
+def supplies_in(sections):
+    return {node for section in sections for node in (section["from"], section["to"]) if node[0] == "G"}
 
 
 def reached(starts, edges, avoided=()):

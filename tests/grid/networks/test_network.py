@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import spn
 from spn.cli.main import cli
 from spn.grid import network
-from tests.grid.networks.by_search import COLUMNS, interrupted, random_network, written
+from tests.grid.networks.by_search import COLUMNS, interrupted, random_network, supplies_in, written
 
 ROOT = Path(__file__).parents[3]
 RBTS = [ROOT / "examples/data/rbts2_sections.csv", ROOT / "examples/data/rbts2_loads.csv"]
@@ -40,7 +40,12 @@ def test_the_published_indices_of_the_test_system():
 @pytest.mark.parametrize("seed", range(60))
 def test_random_networks_agree_with_a_search(seed, tmp_path):
     sections, loads = random_network(seed)
-    report = network(written(tmp_path / "s.csv", sections), written(tmp_path / "l.csv", loads), cemi=2)
+    report = network(
+        written(tmp_path / "s.csv", sections),
+        written(tmp_path / "l.csv", loads),
+        supplies=supplies_in(sections),
+        cemi=2,
+    )
     spells, costs = {load["node"]: [] for load in loads}, {}
     for failed in (s for s in sections if not s["normally_open"]):
         out, stuck = interrupted(sections, failed)
@@ -86,7 +91,7 @@ def test_a_tie_fails_on_the_side_that_keeps_it_live(study, switch, hours):
         ("a,G,A,1,1,,, b,B,C,1,1,,, c,C,B,1,1,,,", "A,1,1", "`b`, `c` form a loop"),
         ("a,A,A,1,1,,,", "A,1,1", "`a` is a loop"),
         ("a,G,A,1,1,,,", "Z,1,1", "nothing feeds the load at `Z`"),
-        ("a,G,A,1,1,,, t,A,Z,0,0,,,yes", "Z,1,1", "nothing feeds the load at `Z`"),
+        ("a,G,A,1,1,,, t,A,Z,0,0,,,yes", "Z,1,1", "no closed section feeds `Z`"),
         ("a,G,A,1,1,relay,,", "A,1,1", "`relay` is not known"),
         ("a,G,A,1,1,,,maybe", "A,1,1", "write yes or no"),
         ("a,G,A,1,1,,, a,A,B,1,1,,,", "A,1,1", "repeated from row 2"),
@@ -117,8 +122,64 @@ def test_the_benchmark_runs(capsys):
     assert capsys.readouterr().out.count("200") >= 2
 
 
-def test_a_misspelt_node_that_makes_a_supply_is_noted(study):
-    header = ["section", "from", "to", "failures_per_year", "repair_hours", "protection"]
-    assert study("a,S,Mill,1,2,breaker b,Mill,A,1,2,fuse", header=header).notes == ()
-    (note,) = study("a,S,Mill,1,2,breaker b,Mil,A,1,2,fuse", header=header).notes
-    assert "`Mil`" in note and "each is a supply" in note
+CHAIN = "a,Sub,Mill,1,10,breaker,, b,Mill,Farm,1,10,,from,"
+LOADS = "Mill,1,1 Farm,1,1"
+
+
+@pytest.mark.parametrize(
+    ("sections", "supplies", "said"),
+    [
+        (
+            "a,Sub,Mill,1,10,breaker,, b,Mil,Farm,1,10,fuse,,",
+            [],
+            r"s.csv:3:2: .*`Mil`; did you mean `Mill`\?",
+        ),
+        (
+            "a,Sub,Mil,1,10,breaker,, b,Mill,Farm,1,10,recloser,,",
+            ["Sub"],
+            "did you mean `Mil`.*--supply Mill",
+        ),
+        ("a,Sub,Mill,1,10,breaker,, b,Mill.,Farm,1,10,breaker,,", [], "did you mean `Mill`"),
+        (f"{CHAIN} c,Other,X,1,1,breaker,, d,Other,Y,1,1,,,", [], "feeds `Other`"),
+        (f"{CHAIN} t,Farm,Mil,0,0,,,yes", ["Sub"], "s.csv:4:3: .*did you mean `Mill`"),
+        (f"{CHAIN} t,Mil,Farm,0,0,breaker,,yes", [], "did you mean `Mill`"),
+        (f"{CHAIN} t,Farm,J,0,0,,,yes u,J,Sub,0,0,,,yes", [], "--supply J. If it is a joint.*--supply Sub"),
+        (CHAIN, ["Subb"], "did you mean `Sub`"),
+        (CHAIN, ["Mill"], "the closed section `a` feeds it"),
+        (f"{CHAIN} t,Farm,Sub,0,0,,,NO", [], "`NO` may mean normally open"),
+    ],
+)
+def test_no_slip_makes_a_supply(study, sections, supplies, said):
+    with pytest.raises(spn.SpnError, match=said):
+        study(sections, LOADS, supplies=supplies)
+
+
+@pytest.mark.parametrize(
+    ("more", "supplies", "saidi"),
+    [
+        ("t,Farm,Standby,0,0,,,yes", "standby", 11),
+        ("t,Farm,J,0,0,,,yes u,J,Mill,0,0,,,yes", ["Sub"], 15.5),
+        ("t,Farm,J,0,0,,,yes u,J,Sub,5,5,,,yes", ["Sub"], 11),
+        ("t,Farm,J,0,0,,,yes u,J,Mill,0,0,,,yes c,J,K,5,5,,, v,K,Sub,0,0,,,yes", ["Sub"], 11),
+        ("c,Other,X,1,1,,, d,X,Y,1,1,CB,, t,Y,Farm,0,0,,,yes", [], 11),
+    ],
+)
+def test_supplies_and_joints(study, more, supplies, saidi, tmp_path):
+    """Without a way round, Mill is out for 10 + 1 hours and Farm for 20. With one, both are out for 11."""
+    report = study(f"{CHAIN} {more}", LOADS, supplies=supplies)
+    assert report["saidi"] == pytest.approx(saidi)
+    if "K" in more:
+        report.draw(tmp_path / "joints.svg")
+
+
+@pytest.mark.parametrize(
+    ("closed", "tie"), [("NC", "NO"), ("n.c.", "no"), ("", "N/O"), ("NO", "YES"), ("no", "open")]
+)
+def test_the_words_for_a_tie(study, closed, tie):
+    sections = f"a,Sub,Mill,1,10,cb,,{closed} b,Mill,Farm,1,10,,from, t,Farm,Standby,0,0,,,{tie}"
+    assert study(sections, LOADS, supplies=["Standby"])["saidi"] == pytest.approx(11)
+
+
+def test_a_load_given_twice_is_noted(study):
+    (note,) = study(CHAIN, f"{LOADS} mill,1,1").notes
+    assert "`Mill` (rows 2, 4)" in note

@@ -60,6 +60,95 @@ def test_a_side_table_goes_before_the_options(ring, tmp_path):
     assert "side table's row 5" in done.stderr
 
 
+def hours(report):
+    return pytest.approx([load["hours_per_year"] for load in report["loads"]])
+
+
+def side_table(file, text):
+    file.with_name("side.csv").write_text(text)
+    return network(file, file.with_name("side.csv"), **GIVEN)
+
+
+NAMED = frame(
+    "name std_type from_bus to_bus length_km",
+    {2: ["Mill Road", "XLPE", 7, 3, 1], 4: [17, "Al", 5, 3, 2], 9: [None, None, 7, 5, 0]},
+)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "name\nline,2,mill  road",
+        "std_type\nline,2,xlpe",
+        "name\nline,2,\nline,5,17",
+        "index,name\nline,2,2,x",
+    ],
+)
+def test_a_row_holds_only_for_what_it_names(ring, rows):
+    assert hours(side_table(ring(line=NAMED), f"element,repair_hours,{rows}")) == [0.4, 1.1, 1.1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        ("name\nline,2,Mil Road", "did you mean `Mill Road`"),
+        ("line_id\nline,2,4", "would hold for every line"),
+        ("index,name\nline,2,4,Mill Road", "not the line with the index 4"),
+    ],
+)
+def test_a_row_that_names_nothing_is_refused(ring, rows, said):
+    with pytest.raises(spn.SpnError, match=said):
+        side_table(ring(line=NAMED), f"element,repair_hours,{rows}")
+
+
+def device(kind, switch, in_service=True):
+    index = {"_class": "int64", "_object": switch}
+    return [{"_class": kind, "_object": json.dumps({"switch_index": index})}, in_service]
+
+
+@pytest.mark.parametrize(
+    ("kind", "protection", "failures"),
+    [
+        ("CB_IDMT", {}, 0.1),
+        ("LBS", {0: device("Fuse", 1)}, 0.1),
+        (None, {0: device("OCRelay", 1, 1)}, 0.1),
+        ("LBS", {0: device("Fuse", 1, 0)}, 0.3),
+    ],
+)
+def test_relays_and_fuses_protect(ring, kind, protection, failures):
+    switches = {0: [7, 2, "l", "CB", 1], 1: [3, 4, "l", kind, 1.0], 2: [5, 9, "l", None, 0]}
+    file = ring(
+        switch=frame("bus element et type closed", switches),
+        protection=frame("object in_service", protection),
+    )
+    assert network(file, **GIVEN)["loads"][0]["failures_per_year"] == pytest.approx(failures)
+
+
+@pytest.mark.parametrize("off", [0, 0.0, False, "False"])
+def test_a_reserve_cable_in_pieces_is_one_tie(ring, off):
+    lines = {2: [7, 3, 1, 1], 4: [5, 3, 2, 1], 6: [7, 8, 9, off], 7: [8, 9, 9, 1], 8: [9, 5, 9, off]}
+    buses = frame("name", {index: [None] for index in (7, 3, 5, 8, 9)})
+    file = ring(bus=buses, line=frame("from_bus to_bus length_km in_service", lines))
+    assert hours(network(file, **GIVEN)) == [0.7, 1.1, 1.1]
+
+
+@pytest.mark.parametrize("grids", [{0: [0]}, {0: [1]}, {0: [0], 1: [1]}])
+@pytest.mark.parametrize(("coupler", "other_side"), [("CB", 0), ("DS", 0.1)])
+def test_parallel_transformers_carry_each_other(ring, grids, coupler, other_side):
+    """Buses 0 and 1 feed 2 and 3 through a transformer each. A bare line leaves bus 2."""
+    switches = [[0, 1, "b", "CB"], [3, 2, "b", coupler], [2, 0, "t", "CB"], [3, 1, "t", "CB"]]
+    file = ring(
+        bus=frame("name", {index: [None] for index in range(5)}),
+        ext_grid=frame("bus", grids),
+        trafo=frame("hv_bus lv_bus", {0: [0, 2], 1: [1, 3]}),
+        line=frame("from_bus to_bus length_km", {0: [2, 4, 1]}),
+        switch=frame("bus element et type", dict(enumerate(switches))),
+        load=frame("bus p_mw", {0: [4, 1], 1: [3, 1], 2: [1, 1]}),
+    )
+    report = network(file, **GIVEN | {"transformer_failures": 7, "transformer_repair_hours": 9})
+    assert hours(report) == [0.5, other_side, 0]
+
+
 @pytest.mark.parametrize("left_out", ["failures_per_km", "repair_hours", "customers_per_load"])
 def test_nothing_is_assumed(ring, left_out):
     with pytest.raises(spn.SpnError, match="give --" + left_out.replace("_", "-")):

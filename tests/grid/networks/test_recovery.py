@@ -22,7 +22,8 @@ def study(tmp_path):
     def run(sections, loads, **options):
         (tmp_path / "s.csv").write_text(HEADER + sections.replace(" ", "\n"))
         (tmp_path / "l.csv").write_text("node,customers,load_kw\n" + loads.replace(" ", "\n"))
-        return network(tmp_path / "s.csv", tmp_path / "l.csv", **options)
+        supplies = [node for node in "GHK" if f",{node}," in sections]
+        return network(tmp_path / "s.csv", tmp_path / "l.csv", supplies=supplies, **options)
 
     return run
 
@@ -47,7 +48,12 @@ def test_a_chain_of_reclosers_is_a_feeder(tmp_path, recovery, reducible):
     loads = [{"node": f"n{row['section']}"} | {key: row[key] for key in list(row)[1:4]} for row in rows]
     options = {"recovery": recovery, "params": {"q": 0.3}}
     ours = network(
-        tmp_path / "s.csv", written(tmp_path / "l.csv", loads), momentary_minutes=0, quantiles=(), **options
+        tmp_path / "s.csv",
+        written(tmp_path / "l.csv", loads),
+        supplies="other",
+        momentary_minutes=0,
+        quantiles=(),
+        **options,
     )
     theirs = feeder(written(tmp_path / "f.csv", rows), **options)
     for name in ("saifi", "saidi", "caidi", "ens_kwh_per_year"):
@@ -67,6 +73,8 @@ def test_a_general_delay_on_both_sides_of_the_momentary_limit(study):
     ("ties", "hours"),
     [
         ("t,H,B,0,0,,,yes,manual,", 1),
+        ("t,H,J,0,0,,,yes,manual, u,J,B,0,0,,,yes,remote,1", 1),
+        ("t,H,J,0,0,,,yes,,0.25 u,J,B,0,0,,,yes,,0.5 v,J,A,0,0,,,yes,,1", 0.25 * 0.5 + 0.75 * 3),
         ("t,H,B,0,0,,,yes,remote,0.25", 0.25 * 0.5 + 0.75 * 3),
         ("t,H,B,0,0,,,yes,remote,0.25 u,K,B,0,0,,,yes,manual,0.75", 0.25 * 0.5 + 0.5 * 1 + 0.25 * 3),
     ],
