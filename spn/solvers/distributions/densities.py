@@ -9,18 +9,365 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev, legendre
 
 from spn.net.distributions import Distribution
-from spn.solvers.distributions import cells
-from spn.solvers.distributions.cells import DEGREE, EMPTY, FAINT_MASS, ROUGH, SMOOTH, values_at
-from spn.solvers.distributions.ends import Sliver, power_at, singular_sliver
-from spn.solvers.distributions.modes import cuts_between_modes
-from spn.solvers.distributions.segments import NODES, Segment, masses_of
+from spn.net.expressions import Expr
+from spn.solvers.distributions import discs
+from spn.solvers.distributions.discs import EPSILON
+from spn.solvers.distributions.enclosures import Enclosure, enclose
+from spn.support.arrays import Floats, Ints
 from spn.support.errors import SpnError
+
+# Covering the range of a density with cells in which nothing can hide.
+#
+# A function that is analytic and at most M in size on a disc three times as wide as a cell differs from its
+# interpolant in n Chebyshev points by about M (3 + sqrt 8)^-n (Bernstein). So cells are halved until an
+# enclosure shows M to be near the density itself, or the cell's mass to underflow. What is left when floats
+# can tell no more is a jump, a kink, a zero or a singularity. Petras (2002) integrates in this way.
+
+SMOOTH, ROUGH, FAINT, EMPTY = range(4)
+"""The kinds of cell. A faint one has a mass below `FAINT_MASS`, and in an empty one the density is 0."""
+FAINT_MASS = 1e-290
+FARTHEST = 2.0**900
+DEGREE = 24
+
+_MOST_GROWTH = math.log(300)  # of M over the density: times 5.8^-24, that is rounding
+_MOST_CELLS = 60_000
+_CHUNK = 16_384  # points whose arrays stay in the cache
+
+
+class TooRough(Exception):
+    def __init__(self, near: float) -> None:
+        self.near = near
+
+
+class Cells(NamedTuple):
+    edges: Floats
+    kinds: Ints
+    bounds: Floats
+    """The most that the density may be in each."""
+
+
+def cover(density: Expr, a: float, b: float) -> Cells:
+    """An infinite range ends at `FARTHEST`."""
+    edges = np.array(
+        [a, *([1 / FARTHEST] * (a < 1 / FARTHEST < b)), b if b < math.inf else max(FARTHEST, 2 * a)]
+    )
+    low, high, done, count = edges[:-1], edges[1:], [], 0
+    with np.errstate(all="ignore"):
+        while len(low):
+            if count + len(low) > _MOST_CELLS:
+                raise TooRough(float(np.median(low)))
+            kinds, bounds, final = _judged(density, low, high)
+            done.append((low[final], kinds[final], bounds[final]))
+            low, high, count = low[~final], high[~final], count + int(final.sum())
+            octave = 2.0 ** np.round((np.log2(low) + np.log2(high)) / 2)
+            middle = np.where(high > 2.9 * low, octave, low + (high - low) / 2)
+            low, high = np.r_[low, middle], np.r_[middle, high]
+    starts, kinds, bounds = map(np.concatenate, zip(*done, strict=True))
+    order = np.argsort(starts)
+    return Cells(np.r_[starts[order], edges[-1]], kinds[order], bounds[order])
+
+
+def _judged(density: Expr, low: Floats, high: Floats) -> tuple[Ints, Floats, np.ndarray]:
+    """Each cell's kind and bound, and whether it is final.
+
+    Three specks in each, a few floats wide and with their rounding magnified, tell whether halving can help.
+    """
+    width = high - low
+    specks = (low + width * np.array([[0.21], [0.5], [0.83]])).ravel()
+    starts, ends = np.r_[low, specks * (1 - 4 * EPSILON)], np.r_[high, specks * (1 + 4 * EPSILON)]
+    rounding = np.repeat([EPSILON, 16 * EPSILON], [len(low), len(specks)])
+    half = (ends - starts) / 2
+    x = discs.disc(starts + half, 3 * half, np.abs((starts + half) - starts - half))
+    found = enclose(density, starts, ends, x, 1 / 3, rounding)
+    disc = found.disc
+    size = disc.logarithm(np.abs(disc.centre) + np.abs(disc.slope) + disc.radius).reshape(4, -1)
+    analytic = (disc.radius < math.inf).reshape(4, -1)
+    flat = analytic & (size <= found.least.reshape(4, -1) + _MOST_GROWTH)
+    # Where terms cancel, the interpolant need be no better than the rounding of the values.
+    noise = disc.logarithm(disc.radius / (16 * EPSILON)).reshape(4, -1)[1:].min(axis=0)
+    smooth = flat[0] | (analytic.all(axis=0) & (size[0] <= noise) & (width > 1e-9 * high) & (high <= 3 * low))
+    faint = found.most[: len(low)] + np.log(width) < math.log(FAINT_MASS)
+    kinds = np.select([found.zero[: len(low)], smooth, faint], [EMPTY, SMOOTH, FAINT], ROUGH)
+    kinds[faint & (kinds == SMOOTH) & (width > 1e-200)] = FAINT
+    hopeless = ~analytic[1:].any(axis=0) & ((high <= 3 * low) | np.isnan(disc.centre[: len(low)]))
+    overflows = found.least[: len(low)] + np.log(width) > 700
+    kinds[overflows] = ROUGH
+    final = (
+        (kinds != ROUGH)
+        | overflows
+        | (hopeless & _tried(found, width, high))
+        | (width <= 4 * np.spacing(low))
+        | (low == 0)
+    )
+    return kinds, np.exp(found.most[: len(low)]), final
+
+
+def _tried(found: Enclosure, width: Floats, high: Floats) -> np.ndarray:
+    """A speck is also rough where a function merely falls too fast, and then smaller cells are faint."""
+    faint = (found.most.reshape(4, -1)[1:] + np.log(width) < math.log(FAINT_MASS)).any(axis=0)
+    return ~faint | (width < 1e-9 * high)
+
+
+def values_at(density: Expr, start: Floats, offset: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """`weight` times the density at `start + offset`, a sum that need be no float, and its error."""
+    shape = np.broadcast_shapes(start.shape, offset.shape)
+    start, offset, weight = (np.broadcast_to(part, shape).ravel() for part in (start, offset, weight))
+    values, errors = np.empty((2, len(start)))
+    with np.errstate(all="ignore"):
+        for first in range(0, len(start), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            x = start[part] + offset[part]
+            point = discs.disc(x, offset[part] - (x - start[part]), np.zeros(1))
+            disc = enclose(density, x, x, point, 1.0, np.full(1, EPSILON)).disc
+            values[part] = disc.plain((disc.centre + disc.slope) * weight[part])
+            errors[part] = disc.plain(disc.radius * weight[part])
+    return values.reshape(shape), errors.reshape(shape)
+
+
+# The sliver between the end of a smooth stretch and its nearest cell, where the density is a power law.
+#
+# Distance from an infinite end is 1 / x.
+
+_LEAST_POWER = 1e-4
+_MOST_POWER = 30  # more is taken for a rise that is slower than any power, as a lognormal's is
+_FITS, _FIT_SPAN = 9, 8.0  # how many fits are tried, each that many times further from the end
+
+
+class Sliver(NamedTuple):
+    """At u times `length` from the end, the density goes as u^(power - 1) e^(bend u)."""
+
+    length: float = 0.0
+    mass: float = 0.0
+    power: float = 1.0
+    bend: float = 0.0
+
+    def within(self, distance: Floats) -> Floats:
+        u = np.minimum(distance / self.length, 1.0)
+        return self.mass * u**self.power * np.exp(self.bend * (u - 1) * self.power / (self.power + 1))
+
+    def height(self, distance: Floats) -> Floats:
+        u, rate = distance / self.length, self.bend * self.power / (self.power + 1)
+        return (
+            self.mass / self.length * u ** (self.power - 1) * np.exp(rate * (u - 1)) * (self.power + rate * u)
+        )
+
+
+def power_at(density: Expr, end: float, inwards: float) -> float:
+    """The power of d with which the mass within d of an end shrinks. `inwards` is a signed length."""
+    offsets = inwards * 0.5 ** np.arange(100 if end == 0 else 36, 2, -1)
+    offsets = (end + offsets[np.abs(offsets) > 1e-13 * end]) - end
+    values, errors = values_at(density, np.full(1, end), offsets, np.ones(1))
+    clear = np.flatnonzero((values > 1e-290) & (errors < 1e-6 * values))[:2]
+    if len(clear) < 2:
+        return 1.0
+    (near, far), (nearer, farther) = values[clear], offsets[clear]
+    power = 1 + math.log(far / near) / math.log(farther / nearer)
+    if not 0 < power < _MOST_POWER:
+        return 1.0
+    return float(round(power)) if abs(power - round(power)) < 1e-4 else power
+
+
+def singular_sliver(
+    density: Expr, end: float, edges: Floats, masses: Floats, errors: Floats
+) -> tuple[Sliver, int, float]:
+    """The sliver, how many cells it replaces, and the doubt of its mass. The cells are in order from the end.
+
+    Near the end rounding spoils the values, and far from it they are no power law. So fits are made at
+    several distances, and the one that agrees best with the next is kept, if the cells it replaces agree too.
+    """
+    distances = 1 / edges if end == math.inf else np.abs(edges - end)
+    nearest = distances[np.argmax(errors < masses)]
+    starts = np.unique(np.searchsorted(distances, nearest * _FIT_SPAN ** np.arange(_FITS)))
+    starts = starts[distances[np.minimum(starts, len(masses))] * _FIT_SPAN**2 < distances[-1]]
+    if len(starts) < 2:
+        return Sliver(distances[0]), 0, math.inf
+    slivers = [_fitted(density, end, float(edges[start])) for start in starts]
+    totals = np.array(
+        [s.mass + masses[start : starts[-1]].sum() for s, start in zip(slivers, starts, strict=True)]
+    )
+    doubts = np.abs(np.diff(totals)) + [errors[start : starts[-1]].sum() for start in starts[:-1]]
+    best = int(np.argmin(np.nan_to_num(doubts, nan=math.inf)))
+    sliver, count = slivers[best], int(starts[best])
+    expected = np.diff(sliver.within(distances[: count + 1]))
+    blur = errors[:count] + expected * 8 * (math.ulp(end) if end < math.inf else 0.0) / distances[:count]
+    return (
+        sliver,
+        count,
+        float(doubts[best] + np.maximum(np.abs(masses[:count] - expected) - blur, 0.0).sum()),
+    )
+
+
+def _fitted(density: Expr, end: float, edge: float) -> Sliver:
+    steps = _FIT_SPAN ** np.linspace(0.0, 2.0, 25)
+    x = edge / steps if end == math.inf else end + (edge - end) * steps
+    u = edge / x if end == math.inf else (x - end) / (edge - end)
+    length = 1 / edge if end == math.inf else abs(edge - end)
+    # The mass for each unit of log u, which neither overflows nor underflows.
+    values = values_at(density, x, np.zeros(1), x if end == math.inf else u * length)[0]
+    if not (np.isfinite(values) & (values > 0)).all():
+        return Sliver(length, 0.0 if np.isfinite(values).all() else math.inf)
+    basis = np.column_stack([np.ones_like(u), np.log(u), u])
+    level, power, bend = np.linalg.lstsq(basis, np.log(values / values[0]))[0].tolist()
+    if power < _LEAST_POWER:
+        return Sliver(length, math.inf)
+    return Sliver(length, values[0] * math.exp(level + bend * power / (power + 1)) / power, power, bend)
+
+
+# Where to cut a smooth stretch of a density so that each part has one mode and one scale.
+
+_FINER = 16  # how much narrower than its surroundings a feature's cells are
+_OWN_CELLS = 24  # more than the cells that merely lead down to a finer feature
+_VALLEY = 0.5
+
+
+def cuts_between_modes(edges: Floats, masses: Floats) -> list[int]:
+    """Indices of edges, the first and the last among them."""
+    heights = masses / np.diff(edges)
+    cuts = sorted({0, *_around_features(edges, masses), len(masses)})
+    valleys = [first + valley for first, end in pairwise(cuts) for valley in _valleys(heights[first:end])]
+    return sorted({*cuts, *valleys})
+
+
+def _around_features(edges: Floats, masses: Floats) -> list[int]:
+    """A narrow peak, notch or step shows as a run of narrow cells with much wider ones on both sides."""
+    widths, cuts = np.diff(edges), []
+    levels = np.round(np.log2(widths))
+    widest = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
+    sunken = np.minimum(*widest) - levels >= math.log2(_FINER)
+    claimed = np.zeros(len(widths), bool)
+    for level in np.unique(levels[sunken]):
+        runs = np.flatnonzero(np.diff(np.r_[False, levels <= level, False])).reshape(-1, 2)
+        ends = [0, *runs.ravel().tolist(), len(widths)]
+        for before, first, end, after in zip(ends[::2], ends[1::2], ends[2::2], ends[3::2], strict=False):
+            wide = max(edges[end] - edges[first], _FINER * 2.0**level)
+            left, right = np.searchsorted(edges, [edges[first] - 8 * wide, edges[end] + 8 * wide])
+            sides = widths[max(left - 1, before) : first], widths[end : min(right, after)]
+            if all(side.max(initial=0.0) >= wide for side in sides):
+                own = not claimed[first:end].any() or (~claimed[first:end]).sum() >= _OWN_CELLS
+                # Cells also crowd at a mere zero of the density, and where its tail underflows.
+                if (
+                    own
+                    and masses[first:end].sum()
+                    > 1e-15 * min(masses[:first].sum(), masses[end:].sum()) + 1e-200
+                ):
+                    cuts += [first, end]
+                claimed[first:end] = True
+    return cuts
+
+
+def _valleys(heights: Floats) -> list[int]:
+    """The lowest cell between each two peaks that both stand well above it."""
+    found, peak, lowest = [], 0.0, -1
+    for index, height in enumerate(heights.tolist()):
+        if lowest < 0:
+            peak, lowest = max(peak, height), index if height < _VALLEY * peak else -1
+        elif height < heights[lowest]:
+            lowest = index
+        elif _VALLEY * height > heights[lowest]:
+            found.append(lowest)
+            peak, lowest = height, -1
+    return found
+
+
+# A smooth part of a density, as a Chebyshev series on each of its cells.
+#
+# Masses are summed from each end, and part of a cell is its width times a mean, so both tails keep digits.
+
+NODES = chebyshev.chebpts1(DEGREE)
+
+
+@cache
+def _to_series() -> Floats:
+    """From values at the nodes to three series: theirs, and those of their means from -1 and up to 1."""
+    own = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1)).T
+    points, weights = legendre.leggauss(DEGREE // 2)
+    spans = (end + np.outer(NODES - end, points + 1) / 2 for end in (-1, 1))
+    means = (np.einsum("npk,p->kn", chebyshev.chebvander(span, DEGREE - 1), weights / 2) for span in spans)
+    return np.array([own, *(own @ mean @ own for mean in means)])
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A stretch on which the density is smooth and has one mode. Its curves are shares of its `mass`."""
+
+    low: float
+    high: float
+    powers: tuple[float, float]
+    edges: Floats
+    values: Floats
+    """For each cell, its width times the density at its nodes."""
+    slivers: tuple[Sliver, Sliver]
+
+    @cached_property
+    def mass(self) -> float:
+        return math.fsum([*masses_of(self.values), *(sliver.mass for sliver in self.slivers)])
+
+    def pdf(self, x: Floats) -> Floats:
+        x, cell, heights = self._read(x, 0)
+        heights = heights / (self.edges[cell + 1] - self.edges[cell])
+        first, last = self.slivers
+        if first.length:
+            heights = np.where(x < self.edges[0], first.height(x - self.low), heights)
+        if last.length:
+            stretch = 1.0 if self.high < math.inf else x * x
+            heights = np.where(x > self.edges[-1], last.height(self._to_high(x)) / stretch, heights)
+        return heights / self.mass
+
+    def cdf(self, x: Floats) -> Floats:
+        x, cell, mean = self._read(x, 1)
+        start, end = self.edges[cell], self.edges[cell + 1]
+        mass = self._sums[0][cell] + mean * np.clip((x - start) / (end - start), 0, 1)
+        first, last = self._in_slivers(x)
+        return (mass + first + (self.slivers[1].mass - last)) / self.mass
+
+    def sf(self, x: Floats) -> Floats:
+        x, cell, mean = self._read(x, 2)
+        start, end = self.edges[cell], self.edges[cell + 1]
+        mass = self._sums[1][cell + 1] + mean * np.clip((end - x) / (end - start), 0, 1)
+        first, last = self._in_slivers(x)
+        return (mass + last + (self.slivers[0].mass - first)) / self.mass
+
+    def _in_slivers(self, x: Floats) -> Iterator[Floats | float]:
+        for sliver, distance in zip(self.slivers, (x - self.low, self._to_high(x)), strict=True):
+            yield sliver.within(distance) if sliver.mass else 0.0
+
+    def _to_high(self, x: Floats) -> Floats:
+        return self.high - x if self.high < math.inf else 1 / x
+
+    def _read(self, x: Floats, which: int) -> tuple[Floats, np.ndarray, Floats]:
+        edges, x = self.edges, np.clip(x, self.low, self.high)
+        cell = np.clip(np.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2)
+        twice = np.clip(4 * ((x - edges[cell]) / (edges[cell + 1] - edges[cell])) - 2, -2, 2)
+        series, last, later = self._series[which], 0.0, 0.0
+        for terms in series[:0:-1]:  # Clenshaw's recurrence, which needs no array of all terms for each x
+            last, later = terms[cell] + twice * last - later, last
+        return x, cell, np.maximum(series[0][cell] + twice / 2 * last - later, 0.0)
+
+    @cached_property
+    def _series(self) -> Floats:
+        return np.ascontiguousarray((self.values @ _to_series()).transpose(0, 2, 1))
+
+    @cached_property
+    def _sums(self) -> tuple[Floats, Floats]:
+        masses = masses_of(self.values)
+        return np.r_[0.0, masses.cumsum()], np.r_[masses[::-1].cumsum()[::-1], 0.0]
+
+
+def masses_of(values: Floats) -> Floats:
+    weights = _to_series()[1].sum(axis=1)
+    return values @ (weights / math.fsum(weights))
+
+
+# From the cells to the segments.
 
 MAX_SEGMENTS = 200
 
@@ -49,8 +396,8 @@ class _Integral:
         self._density, self._location = distribution.density, distribution.location
         self._range = distribution.numbers
         try:
-            self._edges, self._kinds, self._bounds = cells.cover(self._density, *self._range)
-        except cells.TooRough as rough:
+            self._edges, self._kinds, self._bounds = cover(self._density, *self._range)
+        except TooRough as rough:
             raise self._refusal(
                 f"changes branch or shape too often near x = {rough.near:.6g}; give it a simpler form"
             ) from None
@@ -70,8 +417,8 @@ class _Integral:
         self._masses = masses_of(self._values)
         self._doubts: list[tuple[float, float]] = []
 
-    def _refusal(self, fault: str) -> SpnError:
-        return SpnError(f"this density {fault}", self._location)
+    def _refusal(self, reason: str) -> SpnError:
+        return SpnError(f"this density {reason}", self._location)
 
     def _check_values(self) -> None:
         masses, middles = masses_of(self._values), self._edges[:-1] + self._widths / 2

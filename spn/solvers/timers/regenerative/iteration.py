@@ -14,21 +14,32 @@ digits. Weighting residuals by the dual solution h is textbook; this use of it i
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy import sparse
+from scipy.linalg import lstsq
+from scipy.sparse import csgraph, csr_array
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
+from spn.jit.kernels import lean_kernel
+from spn.solvers.distributions.laws import Law
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.timers.regenerative.embedded import Means
-from spn.solvers.timers.regenerative.preconditioner import Preconditioner
+from spn.solvers.numerics.graphs import dijkstra
+from spn.solvers.timers.regenerative.long_run import Means
 from spn.solvers.timers.regenerative.process import Process
-from spn.solvers.timers.regenerative.step import Step, step_cost
+from spn.solvers.timers.regenerative.quadrature import jumps_within, panels_of
+from spn.solvers.timers.regenerative.uniformization import Uniformized, jumps_needed, poisson_jumps
+from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
+
+# Solving for the visits, and the errors of the means.
 
 _ROUGH_TAIL = 1e-6  # of the jumps in a delay, within GMRES; refinement makes up for it
 _KRYLOV = 40
@@ -186,3 +197,379 @@ class Iteration:
 
         system = LinearOperator((len(source),) * 2, product, dtype=float)
         return near(gmres(system, source, rtol=gain, restart=_KRYLOV, maxiter=2)[0])
+
+
+# One step of the embedded chain, applied to a vector by following each subordinated chain.
+
+_LEAST_TAIL = 1e-50  # the Poisson weights leave out less
+
+
+class _Subordinated:
+    """How to follow one subordinated chain until no more than `tail` is left."""
+
+    def __init__(self, process: Process, law: Law, states: Ints, tail: float) -> None:
+        self.law, self.states, self.tail = law, states, tail
+        self.moves, self.exits = process.keep[states][:, states], process.exits[states]
+        self.rate = max(float(self.exits.max()), 1e-6 / law.median)
+        self.leak = float(process.leave.sum(axis=1)[states].min())
+        longest = min(law.outlasted_by(tail), -math.log(tail) / self.leak if self.leak else math.inf)
+        self.jumps = jumps_needed(self.rate * longest, tail)
+        starts = max(2 * law.last_breakpoint, 2 * law.median, 8 / self.rate) * 4.0 ** np.arange(4)
+        self.starts = [start for start in starts.tolist() if 2 * self._with_tail(start) < self.jumps]
+        """Times from which it would pay to take the delay as a sum of exponentials."""
+        if self.starts and sweeping_order(self.moves) is None:
+            self.starts = []
+
+    def _with_tail(self, start: float) -> float:
+        return 2 * jumps_needed(self.rate * start, self.tail) + 2 * tail_jumps(self.law, start, self.tail)
+
+    def cost(self, jumps: float | None = None) -> float:
+        jumps = jumps or (self._with_tail(self.starts[0]) if self.starts else self.jumps)
+        return jumps * (1.5 * self.moves.nnz + 4.5 * len(self.states) + 20) + 3e4
+
+
+def step_cost(process: Process, tail: float) -> float:
+    timed = sum(_Subordinated(process, law, states, tail).cost() for law, states in process.blocks)
+    return timed + 2e5 + 30.0 * process.size + 6 * process.leave.nnz
+
+
+class _Block:
+    """A timer that outlasts all the jumps that are followed fires then, so that no mass is lost."""
+
+    def __init__(self, chain: _Subordinated, allowance: Allowance) -> None:
+        law, rate, tail, count = chain.law, chain.rate, chain.tail, chain.jumps
+        self.states, self._uniformized = chain.states, Uniformized(chain.moves, chain.exits, rate, allowance)
+        self._late, self.error, self.left_out = None, 0.0, np.full(2, _LEAST_TAIL)
+        for start in chain.starts:
+            allowance.spend(3e7)
+            if fitted := exponentials(law, start, tail):
+                count, first = jumps_needed(rate * start, tail), poisson_jumps(rate * start, tail)
+                resolvents = Resolvents(chain.moves, chain.exits, fitted, allowance)
+                self._late = resolvents, first.chances, float(law.survival(start)) * first.above / rate
+                self.error = resolvents.error + first.error
+                self.left_out += fitted.left_out + tail * np.array([1.0, start + law.excess(start)])
+                law = Law(law.atoms, tuple(replace(p, high=min(p.high, start)) for p in law.pieces))
+                break
+        allowance.foresee(chain.cost(count))
+        allowance.hold(200 * count)
+        allowance.spend(4e6 * len(law.pieces) + 1000 * count)
+        self._jumps = jumps = jumps_within(law, rate, int(count) + 1).cut(tail)
+        self.error += jumps.error + (count if self._late else len(jumps.chances)) * self._uniformized.rounding
+        still = (1 - min(1.0, chain.leak / rate)) ** (len(jumps.chances) - 1)
+        overrun = min(jumps.excess / rate, jumps.chances[-1] / chain.leak if chain.leak else math.inf)
+        self.left_out += still * np.array([jumps.chances[-1], overrun])
+        self.left_out[1] += _LEAST_TAIL * count / rate
+
+    @property
+    def cost(self) -> float:
+        late = self._late[0].cost + len(self._late[1]) * self._uniformized.cost if self._late else 0.0
+        return len(self._jumps.chances) * self._uniformized.cost + late
+
+    def shortened(self, tail: float) -> _Block:
+        other = copy.copy(self)
+        other._jumps = self._jumps.cut(tail)
+        return other
+
+    def forward(self, entering: Floats) -> Floats:
+        """Where the mass is when the timer fires, and how long it stays in each state."""
+        sums = self._uniformized.forward(
+            entering, self._jumps.chances, self._jumps.above / self._uniformized.rate
+        )
+        if self._late:
+            resolvents, chances, stays = self._late
+            reached, stayed = self._uniformized.forward(entering, chances, stays)
+            sums += resolvents.forward(reached)
+            sums[1] += stayed
+        return sums
+
+    def earned(self, rates: Floats, impulses: Floats) -> Floats:
+        earned = self._uniformized.backward(
+            impulses, self._jumps.chances, rates, self._jumps.above / self._uniformized.rate
+        )
+        if self._late:
+            resolvents, chances, stays = self._late
+            earned += self._uniformized.backward(resolvents.backward(impulses, rates), chances, rates, stays)
+        return earned
+
+
+class Step:
+    def __init__(self, process: Process, tail: float, allowance: Allowance) -> None:
+        self._process = process
+        self._blocks = [_Block(_Subordinated(process, *block, tail), allowance) for block in process.blocks]
+        self._stays = np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0)
+        self.left_out = np.zeros((2, process.size))
+        """By marking, bounds on the chance that a delay is not followed to its end, and on the time lost."""
+        for block in self._blocks:
+            self.left_out[:, block.states] = block.left_out[:, None]
+        degree = np.bincount(np.r_[process.leave.indices, process.fire.indices]).max()
+        self.error = max((block.error for block in self._blocks), default=0.0) + UNIT * (16 + degree)
+        """Relative, of a step of a vector with no negative entry."""
+
+    def shortened(self, tail: float) -> Step:
+        """The same, if leaving out this tail saves little."""
+        other = copy.copy(self)
+        other._blocks = [block.shortened(tail) for block in self._blocks]
+        short, long = (sum(block.cost for block in step._blocks) for step in (other, self))
+        return other if 3 * short < long else self
+
+    def forward(self, entering: Floats) -> Floats:
+        fired, stayed = np.zeros(len(entering)), self._stays * entering
+        for block in self._blocks:
+            fired[block.states], stayed[block.states] = block.forward(entering[block.states])
+        return np.asarray(fired @ self._process.fire + stayed @ self._process.leave)
+
+    def backward(self, worth: Floats) -> Floats:
+        return self.earned(self._process.leave @ worth, self._process.fire @ worth)
+
+    def earned(self, rates: Floats, impulses: Floats) -> Floats:
+        """Until the next regeneration, from each marking."""
+        earned = self._stays * rates
+        for block in self._blocks:
+            earned[block.states] = block.earned(rates[block.states], impulses[block.states])
+        return earned
+
+
+# A heavy tail as a sum of exponentials, so that a large subordinated chain need not be followed to its end.
+#
+# Against a density exp(-mt) the transition matrix integrates to the inverse of m - Q, which is one sweep
+# where the chain has no cycle, as when units only fail or customers only arrive. The sum is fitted by least
+# squares to a relative error, which every entry of the integral inherits. Such fits are well known (Feldmann
+# and Whitt, 1998); ours has weights of either sign, and so gains more digits.
+
+_SPACINGS = (0.2, 0.15, 0.11)  # of the rates' logarithms: for a pareto, a lognormal, a lighter tail
+_FIT = 1e-12
+_WIDEST = 150  # doublings of time
+_TOGETHER = 16  # rates in one sweep
+_FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
+
+
+class Exponentials(NamedTuple):
+    """The density at a time s after the tail's start is the sum of weights exp(-rates s)."""
+
+    rates: Floats
+    weights: Floats
+    error: float
+    """Relative."""
+    cancellation: float
+    """How much larger the terms are than their sum."""
+    left_out: tuple[float, float]
+    """The probability and the mean time of the delays to which it is not fitted."""
+
+
+@lru_cache(maxsize=64)
+def _end(law: Law, start: float, tail: float) -> float:
+    ends = start * 2.0 ** np.arange(2, _WIDEST)
+    return float(ends[np.argmax((ends * law.survival(ends) <= tail * law.median) | (ends == ends[-1]))])
+
+
+def tail_jumps(law: Law, start: float, tail: float) -> float:
+    """As many jumps of uniformization take about as long."""
+    return 40 + 3 * math.log(_end(law, start, tail) / start) if law.high == math.inf else math.inf
+
+
+@lru_cache(maxsize=64)
+def exponentials(law: Law, start: float, tail: float) -> Exponentials | None:
+    """None if no sum fits. The law has no atom or edge from `start` on."""
+    span = _end(law, start, tail) - start
+
+    def terms(rates: Floats, times: Floats) -> Floats:
+        density = sum(piece.pdf(start + times) for piece in law.pieces)
+        return np.asarray(np.exp(-np.outer(times, rates)) / np.maximum(density, 1e-290)[:, None])
+
+    def grid(spacing: float) -> Floats:
+        return np.r_[0.0, np.exp(np.arange(math.log(start / 1000), math.log(span), spacing)), span]
+
+    # The panels crowd wherever the density has a narrow feature.
+    marks = np.concatenate([p.low + p.unit * p.starts - start for p in map(panels_of, law.pieces)])
+    for spacing in _SPACINGS:
+        rates = np.exp(np.arange(math.log(0.5 / span), math.log(40 / start), spacing))
+        system = terms(rates, grid(spacing / 3))
+        scales, weights = system.max(axis=0), np.zeros(len(rates))
+        for _ in range(2):
+            weights += lstsq(system / scales, 1 - system @ weights, 1e-15, lapack_driver="gelsy")[0] / scales
+        checks = terms(rates, np.r_[grid(spacing / 7), marks[(marks > 0) & (marks < span)]])
+        if (misfit := float(np.abs(checks @ weights - 1).max())) <= _FIT:
+            later, end = np.abs(weights) / rates * np.exp(-rates * span), start + span
+            chance = float(law.survival(end))
+            left_out = chance + later.sum(), chance * end + 2 * law.excess(end) + later @ (end + 1 / rates)
+            return Exponentials(rates, weights, 2 * misfit, float((checks @ np.abs(weights)).max()), left_out)
+    return None
+
+
+def sweeping_order(moves: csr_array) -> Ints | None:
+    """Each state before those that it leads to. None if there is a cycle."""
+    count, labels = csgraph.connected_components(moves, connection="strong")
+    onward = labels[moves.indices] < np.repeat(labels, np.diff(moves.indptr))
+    return np.argsort(-labels) if count == len(labels) and onward.all() else None
+
+
+class Resolvents:
+    """A chain with no cycle, integrated against a sum of exponentials and against its survival function."""
+
+    def __init__(self, moves: csr_array, exits: Floats, tail: Exponentials, allowance: Allowance) -> None:
+        order = sweeping_order(moves)
+        assert order is not None
+        self._allowance, self._exits = allowance, exits
+        self._forward, self._backward = (
+            (
+                states.astype(np.uint32),
+                arcs.indptr.astype(np.uint32),
+                arcs.indices.astype(np.uint32),
+                arcs.data,
+            )
+            for states, arcs in ((order, csr_array(moves.T)), (order[::-1], moves))
+        )
+        spare = -len(tail.rates) % _TOGETHER
+        self._rates = np.pad(tail.rates, (0, spare), "edge").reshape(-1, _TOGETHER)
+        self._weights = np.pad(tail.weights, (0, spare)).reshape(-1, _TOGETHER)
+        self.cost = self._rates.size * (0.5 * moves.nnz + 3 * len(exits))
+        roundings = max(_roundings(*own[:3], np.zeros(len(exits))) for own in (self._forward, self._backward))
+        self.error = tail.error + tail.cancellation * UNIT * (roundings + self._rates.size)
+        """Relative."""
+
+    def forward(self, mass: Floats) -> Floats:
+        """Where the mass is when the timer fires, and how long it stays in each state."""
+        sums, scratch = np.zeros((len(mass), 2)), np.empty((len(mass), _TOGETHER))
+        self._allowance.spend(self.cost)
+        for rates, weights in zip(self._rates, self._weights, strict=True):
+            _substitute(*self._forward, self._exits, rates, mass, mass, 0.0, scratch)
+            sums += scratch @ np.column_stack([weights, weights / rates])
+        return sums.T
+
+    def backward(self, impulses: Floats, earning: Floats) -> Floats:
+        earned, scratch = np.zeros(len(earning)), np.empty((len(earning), _TOGETHER))
+        self._allowance.spend(self.cost)
+        for rates, weights in zip(self._rates, self._weights, strict=True):
+            _substitute(*self._backward, self._exits, rates, impulses, earning, 1.0, scratch)
+            earned += scratch @ weights
+        return earned
+
+
+@lean_kernel
+def _substitute(
+    order: Ints,
+    starts: Ints,
+    columns: Ints,
+    values: Floats,
+    exits: Floats,
+    rates: Floats,
+    first: Floats,
+    second: Floats,
+    share: float,
+    x: Floats,
+) -> None:
+    """Solves (m - Q) x = first + share second / m for each rate m."""
+    for index in range(len(order)):
+        row = order[index]
+        source, later, leaving = first[row], share * second[row], exits[row]
+        for j in range(len(rates)):
+            x[row, j] = source + later / rates[j]
+        for entry in range(starts[row], starts[row + 1]):
+            value, column = values[entry], columns[entry]
+            for j in range(len(rates)):
+                x[row, j] += value * x[column, j]
+        for j in range(len(rates)):
+            x[row, j] = x[row, j] / (rates[j] + leaving) if abs(x[row, j]) > _FADED else 0.0
+
+
+@lean_kernel
+def _roundings(order: Ints, starts: Ints, columns: Ints, counts: Floats) -> float:
+    """The most that a sweep makes along any path."""
+    most = 0.0
+    for index in range(len(order)):
+        row = order[index]
+        for entry in range(starts[row], starts[row + 1]):
+            counts[row] = max(counts[row], counts[columns[entry]])
+        counts[row] += 3 + starts[row + 1] - starts[row]
+        most = max(most, counts[row])
+    return most
+
+
+# A cheap approximate inverse for the embedded chain's equations. Nothing here is trusted.
+#
+# If each delay were exponential, with a rate m, then I - P would be (m - Q)^-1 (-G), where Q holds the
+# subordinated chains and G generates the whole net. That chain has the same slow modes as the true one.
+
+_WIDEST = 700  # a grid of 100,000 markings in two dimensions is narrower, and one in three is wider
+_SWEEPS = 3
+_LEAK = 1e-13  # keeps the factors finite, wherever the anchors are
+
+
+class Preconditioner:
+    def __init__(self, process: Process, allowance: Allowance) -> None:
+        self._allowance, rates = allowance, np.zeros(process.size)
+        for law, states in process.blocks:
+            rates[states] = 1 / min(law.excess(0.0), law.outlasted_by(1e-5))
+        self._within = csr_array(sparse.diags_array(process.exits + rates) - process.keep)
+        self._onward = csr_array(process.leave + sparse.diags_array(rates) @ process.fire)
+        self._narrow = _width(csr_array(process.keep + self._onward)) <= _WIDEST
+
+    def guess(self) -> Floats:
+        """Roughly the share of the regenerations in each marking, by inverse iteration."""
+        self.anchor(np.empty(0, np.int64))
+        mass, exits = np.ones(self._within.shape[0]), self._within.diagonal()
+        for _ in range(2 if self._narrow else 10):
+            mass = np.abs(self._solve(mass * exits, True))
+            mass /= mass.sum()
+        return np.asarray(mass @ self._onward)
+
+    def anchor(self, anchors: Ints) -> None:
+        free = np.ones(self._within.shape[0])
+        free[anchors] = 0.0
+        leak = sparse.diags_array(_LEAK * self._within.diagonal())
+        system = csr_array(self._within + leak - self._onward @ sparse.diags_array(free))
+        self._solve = self._factored(system) if self._narrow else self._swept(system)
+
+    def forward(self, source: Floats) -> Floats:
+        return np.asarray(self._solve(source, True) @ self._within)
+
+    def backward(self, source: Floats) -> Floats:
+        return self._solve(self._within @ source, False)
+
+    def _factored(self, system: csr_array) -> Callable[[Floats, bool], Floats]:
+        factors = splu(system.tocsc(), diag_pivot_thresh=0.0)
+        self._allowance.spend(100 * factors.nnz)
+
+        def solve(source: Floats, forward: bool) -> Floats:
+            self._allowance.spend(5 * factors.nnz)
+            return np.asarray(factors.solve(source, "T" if forward else "N"))
+
+        return solve
+
+    def _swept(self, system: csr_array) -> Callable[[Floats, bool], Floats]:
+        diagonal, matrices = system.diagonal(), (system, csr_array(system.T))
+
+        def solve(source: Floats, forward: bool) -> Floats:
+            matrix, solution = matrices[forward], np.zeros(len(source))
+            self._allowance.spend(4 * _SWEEPS * matrix.nnz)
+            arrays = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+            _gauss_seidel(*arrays, diagonal, source, solution)
+            return solution
+
+        return solve
+
+
+def _width(arcs: csr_array) -> int:
+    """The most markings at one distance from the first, leaving out the few that very many arcs meet in."""
+    arcs = csr_array(arcs + arcs.T)
+    plain = np.flatnonzero(np.diff(arcs.indptr) < _WIDEST)
+    arcs = arcs[plain][:, plain]
+    parts = csgraph.connected_components(arcs, directed=False)[1]
+    firsts = np.unique(parts, return_index=True)[1]
+    levels = dijkstra(arcs, indices=firsts, unweighted=True, min_only=True).astype(np.int64)
+    widest = np.unique(parts * np.int64(len(plain)) + levels, return_counts=True)[1].max(initial=0)
+    return int(widest)
+
+
+@lean_kernel
+def _gauss_seidel(
+    starts: Ints, columns: Ints, values: Floats, diagonal: Floats, source: Floats, x: Floats
+) -> None:
+    """Symmetric Gauss-Seidel."""
+    for sweep in range(2 * _SWEEPS):
+        for index in range(len(x)):
+            row = len(x) - 1 - index if sweep % 2 else index
+            total = source[row]
+            for entry in range(starts[row], starts[row + 1]):
+                total -= values[entry] * x[columns[entry]]
+            x[row] += total / diagonal[row]

@@ -16,9 +16,8 @@ from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.timers.contract import Method, Task
 from spn.solvers.timers.regenerative.calendar import Calendar, on_a_calendar
 from spn.solvers.timers.regenerative.delay_equations import DelayEquations
-from spn.solvers.timers.regenerative.embedded import Means, embedded_cost, embedded_means
 from spn.solvers.timers.regenerative.iteration import Iteration, Start, iteration_cost
-from spn.solvers.timers.regenerative.long_run import LongRun
+from spn.solvers.timers.regenerative.long_run import LongRun, Means, embedded_cost, embedded_means
 from spn.solvers.timers.regenerative.over_time import Horizon, OverTime
 from spn.solvers.timers.regenerative.process import Posed, Process, one_at_a_time, pose
 from spn.solvers.timers.regenerative.refinement import Refinement
