@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from spn.formats.syntax import LARGEST_INTEGER
 from spn.formats.terms import call, degree, joined, replaced, rounded
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Number, Tokens
 from spn.net.flat import Arc, FlatNet, Transition
 from spn.net.operators import BINARY

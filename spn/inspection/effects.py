@@ -7,7 +7,8 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from spn.net.evaluation import evaluate, whole
+from spn.net.decimals import whole
+from spn.net.evaluation import evaluate
 from spn.net.expressions import ONE, Apply, Expr, Number, Tokens
 from spn.net.flat import FlatNet, Transition
 from spn.support.arrays import Floats

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.flat import MAX_TOKENS, FlatNet
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore

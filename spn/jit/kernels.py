@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from spn.jit.cache import CheckedFiles, folder_for
 
@@ -45,6 +45,12 @@ def inner_kernel(function: Function) -> Function:
         "forceinline": True,
     }
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
+
+
+def allow_in_kernels(*functions: Callable[..., Any]) -> None:
+    """Let kernels call these plain functions, whose own module then has no need of numba."""
+    for function in functions:
+        register_jitable(error_model="numpy", _nrt=False)(function)
 
 
 def _out_of_line(_typing: Any) -> Any:

@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from spn.net.evaluation import evaluate, substituted, whole
+from spn.net.decimals import whole
+from spn.net.evaluation import evaluate, substituted
 from spn.net.expressions import NAMED, Apply, Expr
 from spn.net.text import expression_text, number_text
 from spn.support.errors import Location, SpnError

@@ -1,7 +1,7 @@
 """The value of a flat expression.
 
-Arithmetic follows IEEE 754, and an undefined operand makes comparisons and conditions undefined too,
-so that it surfaces as an error and not as a quiet `false`.
+An undefined operand makes comparisons and conditions undefined too, so that it surfaces as an error and not
+as a quiet `false`.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
-from spn.net.expressions import PARAMETERS, Apply, Expr, Number, Parameter, Tokens
+from spn.net.expressions import PARAMETERS, Apply, Expr, Number, Parameter, Tokens, once
 from spn.net.operators import BINARY, UNARY
 
 
@@ -22,6 +22,11 @@ def evaluate(expression: Expr, parameters: Mapping[str, float], marking: Sequenc
     if isinstance(expression, Tokens):
         return float(marking[expression.place])
     assert isinstance(expression, Apply)
+    return _applied(expression, parameters, marking)
+
+
+@once
+def _applied(expression: Apply, parameters: Mapping[str, float], marking: Sequence[int]) -> float:
     op, args = expression.op, expression.args
     if op == "if":
         test = evaluate(args[0], parameters, marking)
@@ -40,6 +45,7 @@ def evaluate(expression: Expr, parameters: Mapping[str, float], marking: Sequenc
     return float(UNARY[op](values[0]) if op in UNARY else reduce(BINARY[op], values))
 
 
+@once
 def substituted(expression: Expr, parameters: Mapping[str, float]) -> Expr:
     """The expression with numbers in place of its parameters."""
     if expression.reads == PARAMETERS:
@@ -47,12 +53,3 @@ def substituted(expression: Expr, parameters: Mapping[str, float]) -> Expr:
     if isinstance(expression, Apply) and expression.reads & PARAMETERS:
         return Apply(expression.op, tuple(substituted(a, parameters) for a in expression.args))
     return expression
-
-
-def whole(value: float) -> int | None:
-    """The integer that a value stands for, allowing for rounding as in 0.1 * 30."""
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    if math.isfinite(value) and abs(value - round(value)) <= 1e-14 * max(1.0, abs(value)):
-        return round(value)
-    return None

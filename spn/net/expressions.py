@@ -1,18 +1,27 @@
-"""Expression trees.
+"""Expressions, and the ways to walk them.
 
-As written, they hold `Name` and `Fold`. Flattening a net replaces those by `Tokens`, `Parameter`,
-`Variable` and `Query`.
+As written, they are trees that hold `Name` and `Fold`. Flattening a net replaces those by `Tokens`,
+`Parameter`, `Variable` and `Query`, and every use of a `let` by one and the same object. So a flat expression
+is a graph, which may be thousands deep and have 2^300 paths. A function that calls itself on the operands
+must therefore be marked `@once`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
-from typing import ClassVar
+from functools import wraps
+from typing import Any, ClassVar, TypeVar, cast
 
 from spn.support.errors import LimitError, Location
 
 MAX_NESTING = 120
+"""As written, and of lists and distributions."""
+MAX_DEPTH = 10_000
+"""With every `let` put in."""
+SMALL = 48
+"""Up to this `size`, walking an expression as a tree is quicker than remembering its parts."""
 
 # What an expression reads, as bits of `Expr.reads`.
 PARAMETERS, MARKING, ONE_NUMBER, OVER_TIME, DENSITY_VARIABLE = 1, 2, 4, 8, 16
@@ -28,6 +37,7 @@ class Expr:
     reads: int = 0
     depth: int = 1
     size: int = 1
+    """Its terms when written out in full."""
     location: Location | None = None
 
     def _summarise(self, children: Iterable[Expr]) -> None:
@@ -35,12 +45,57 @@ class Expr:
         for child in children:
             reads, size = reads | child.reads, size + child.size
             depth = child.depth if child.depth > depth else depth
-        if depth >= MAX_NESTING:
-            raise LimitError(
-                f"this expression is nested more than {MAX_NESTING} deep; simplify it, or use sum(...)",
-                self.location,
-            )
+        if depth >= (most := MAX_DEPTH if reads else MAX_NESTING):
+            raise too_deep(most, self.location)
         self.__dict__.update(reads=reads, depth=depth + 1, size=size)
+
+
+def too_deep(most: int, near: Location | None) -> LimitError:
+    return LimitError(
+        f"this expression is nested more than {most:,} deep; simplify it, or use sum(...)", near
+    )
+
+
+Walk = TypeVar("Walk", bound=Callable[..., Any])
+
+_CALLS_PER_STACK = 32
+_walk: ContextVar[tuple[dict[Any, Any], int] | None] = ContextVar("walk", default=None)
+"""The results so far of the walk in progress, and how many calls deep it is."""
+
+
+def once(function: Walk) -> Walk:
+    """Makes a recursive function visit each part of an expression once, at any depth.
+
+    Its first argument after `self` is the expression. Results are remembered until the outermost such call
+    returns, by the identity of the arguments, or their value if they are numbers or strings. Python limits
+    the depth of each thread's stack, so a deep walk goes on in a new thread while its caller waits.
+    """
+    position = 1 if function.__code__.co_varnames[0] == "self" else 0
+
+    @wraps(function)
+    def remembering(*args: Any) -> Any:
+        if args[position] is None or args[position].size <= SMALL:
+            return function(*args)
+        known, depth = _walk.get() or ({}, 0)
+        key = function, *((a,) if isinstance(a, float | int | str) else id(a) for a in args)
+        if key not in known:
+            outer = _walk.set((known, depth + 1))
+            try:
+                full = depth % _CALLS_PER_STACK == _CALLS_PER_STACK - 1
+                found = _on_new_stack(function, args) if full else function(*args)
+                known[key] = found, args  # held, so that their ids stay theirs
+            finally:
+                _walk.reset(outer)
+        return known[key][0]
+
+    return cast(Walk, remembering)
+
+
+def _on_new_stack(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(copy_context().run, function, *args).result()
 
 
 @dataclass(frozen=True)
@@ -58,7 +113,7 @@ class Name(Expr):
         self._summarise(self.indices)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Apply(Expr):
     """An operator or a function. `+ - * and or` take two or more operands, from the left; `neg` is a sign."""
 
@@ -69,8 +124,35 @@ class Apply(Expr):
     def __post_init__(self) -> None:
         self._summarise(self.args)
 
+    def __eq__(self, other: object) -> bool:
+        alike = isinstance(other, Apply) and (type(self), self.op, self.size) == (
+            type(other),
+            other.op,
+            other.size,
+        )
+        return alike and (self is other or _same_operands(self, other))
 
-@dataclass(frozen=True)
+    def __hash__(self) -> int:
+        if "_hash" not in self.__dict__:
+            self.__dict__["_hash"] = _hash_of(self)
+        return cast(int, self.__dict__["_hash"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process hashes strings differently."""
+        return {name: value for name, value in self.__dict__.items() if name != "_hash"}
+
+
+@once
+def _same_operands(first: Apply, second: Any) -> bool:
+    return bool(first.args == second.args)
+
+
+@once
+def _hash_of(call: Apply) -> int:
+    return hash((call.op, call.args))
+
+
+@dataclass(frozen=True, eq=False)
 class Selection(Apply):
     """A member that the marking picks, spelt out with `if`. `written` is what a reader should see."""
 
@@ -176,10 +258,66 @@ TIME, X = Variable("time", OVER_TIME), Variable("x", DENSITY_VARIABLE)
 
 
 def leaves(expression: Expr, reading: int) -> Iterator[Expr]:
-    """The leaves of a flat expression that read any of these bits, in order. A query is a leaf."""
-    if expression.reads & reading:
-        if isinstance(expression, Apply):
-            for argument in expression.args:
-                yield from leaves(argument, reading)
-        else:
-            yield expression
+    """The leaves of a flat expression that read any of these bits, in order and with some repeats.
+
+    A query is a leaf.
+    """
+    waiting, seen = [expression], set()
+    while waiting:
+        part = waiting.pop()
+        if not part.reads & reading:
+            continue
+        if not isinstance(part, Apply):
+            yield part
+        elif id(part) not in seen:
+            seen.add(id(part))
+            waiting += part.args[::-1]
+
+
+def nodes(expression: Expr, reading: int = -1) -> list[Apply]:
+    """Its distinct operations that read any of these bits, each after its operands."""
+    found: list[Apply] = []
+    waiting, seen = [(expression, False)], set()
+    while waiting:
+        part, ready = waiting.pop()
+        if isinstance(part, Apply) and part.reads & reading:
+            if ready:
+                found.append(part)
+            elif id(part) not in seen:
+                seen.add(id(part))
+                waiting += [(part, True), *((operand, False) for operand in reversed(part.args))]
+    return found
+
+
+def distinct_terms(expression: Expr) -> int:
+    """Its `size`, with a large shared part counted once. The work of evaluating it is about that."""
+    return (
+        expression.size if expression.size <= SMALL else 1 + sum(len(call.args) for call in nodes(expression))
+    )
+
+
+def signed_terms(expression: Expr) -> list[tuple[bool, Expr]]:
+    """The terms of nested sums, differences and signs that read the marking, and whether each is added."""
+    return _opened(expression, ("+", "-", "neg"))
+
+
+def flattened(call: Apply) -> list[Expr]:
+    """The operands of an associative operator, with those of the same operator within it."""
+    return [operand for _, operand in _opened(call, (call.op,))]
+
+
+def _opened(expression: Expr, operators: tuple[str, ...]) -> list[tuple[bool, Expr]]:
+    """A large part is opened once. When it comes again it stays closed, or goes if repeats change nothing."""
+    found: list[tuple[bool, Expr]] = []
+    waiting, seen = [(True, expression)], set()
+    while waiting:
+        plus, part = waiting.pop()
+        if not (isinstance(part, Apply) and part.op in operators and part.reads & MARKING):
+            found.append((plus, part))
+        elif part.size <= SMALL or id(part) not in seen:
+            seen.add(id(part))
+            flips = [part.op == "neg" or (part.op == "-" and k > 0) for k in range(len(part.args))]
+            waiting += [(plus != flip, operand) for flip, operand in zip(flips, part.args, strict=True)][::-1]
+        elif part.op not in ("and", "or", "min", "max"):
+            found.append((plus, part))
+    return found

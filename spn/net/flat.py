@@ -7,8 +7,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from spn.net.decimals import whole
 from spn.net.distributions import Distribution
-from spn.net.evaluation import evaluate, substituted, whole
+from spn.net.evaluation import evaluate, substituted
 from spn.net.expressions import RESULTS, Expr, Query, Tokens, leaves
 from spn.net.statements import Kind
 from spn.net.text import number_text

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import ZERO, Apply, Expr, Number, Selection
 from spn.support.errors import LimitError, Location, SpnError
 from spn.support.numeric import as_number, refuse_durations

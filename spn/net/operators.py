@@ -1,6 +1,6 @@
 """The operators and functions of the language, in one table.
 
-Arithmetic follows IEEE 754. Whatever must know what kind of thing an operator is asks here.
+Arithmetic follows `spn.net.decimals`. Whatever must know what kind of thing an operator is asks here.
 """
 
 from __future__ import annotations
@@ -10,6 +10,8 @@ import operator
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
+
+from spn.net.decimals import add, divide, remainder, same, snapped
 
 COMPARISON, SIGN, POWER, ATOM = 4, 7, 8, 9
 """How tightly these bind. A function binds as an atom."""
@@ -29,7 +31,7 @@ class Operator(NamedTuple):
     scalar: Callable[..., Any] | None = None
     """None for those that evaluate only the operands that they need."""
     ufunc: str = ""
-    """Its name in numpy."""
+    """Its name in numpy, where it is plain binary arithmetic."""
     rounds: bool = False
     whole: bool = True
     """Whether whole operands give a whole result."""
@@ -37,13 +39,9 @@ class Operator(NamedTuple):
     """Whether it is undefined below 0."""
 
 
-def _divide(a: float, b: float) -> float:
-    return a / b if b else a * math.copysign(math.inf, b)
-
-
 def _power(a: float, b: float) -> float:
     try:
-        return math.pow(a, b)
+        return snapped(math.pow(a, b))
     except OverflowError:
         return -math.inf if a < 0 and b % 2 == 1 else math.inf
     except ValueError:
@@ -51,15 +49,15 @@ def _power(a: float, b: float) -> float:
 
 
 def _exp(a: float) -> float:
-    return math.exp(a) if a < 709.782712893384 else math.inf
+    return snapped(math.exp(a)) if a < 709.782712893384 else math.inf
 
 
 def _log(a: float) -> float:
-    return math.log(a) if a > 0 else -math.inf if a == 0 else math.nan
+    return snapped(math.log(a)) if a > 0 else -math.inf if a == 0 else math.nan
 
 
 def _sqrt(a: float) -> float:
-    return math.sqrt(a) if a >= 0 else math.nan
+    return snapped(math.sqrt(a)) if a >= 0 else math.nan
 
 
 _JUMPS, _KINKS, _SMOOTH = Regularity
@@ -67,17 +65,17 @@ OPERATORS = {
     "or": Operator(None, 1, _JUMPS),
     "and": Operator(None, 2, _JUMPS),
     "not": Operator(1, 3, _JUMPS, operator.not_),
-    "<": Operator(2, COMPARISON, _JUMPS, operator.lt, "less"),
-    "<=": Operator(2, COMPARISON, _JUMPS, operator.le, "less_equal"),
-    ">": Operator(2, COMPARISON, _JUMPS, operator.gt, "greater"),
-    ">=": Operator(2, COMPARISON, _JUMPS, operator.ge, "greater_equal"),
-    "==": Operator(2, COMPARISON, _JUMPS, operator.eq, "equal"),
-    "!=": Operator(2, COMPARISON, _JUMPS, operator.ne, "not_equal"),
-    "+": Operator(None, 5, _SMOOTH, operator.add, "add", rounds=True),
-    "-": Operator(None, 5, _SMOOTH, operator.sub, "subtract", rounds=True),
-    "*": Operator(None, 6, _SMOOTH, operator.mul, "multiply", rounds=True),
-    "/": Operator(2, 6, _SMOOTH, _divide, "divide", rounds=True, whole=False),
-    "%": Operator(2, 6, _JUMPS, lambda a, b: a % b if b else math.nan, "mod", rounds=True),
+    "<": Operator(2, COMPARISON, _JUMPS, lambda a, b: a < b and not same(a, b), "less"),
+    "<=": Operator(2, COMPARISON, _JUMPS, lambda a, b: a < b or same(a, b), "less_equal"),
+    ">": Operator(2, COMPARISON, _JUMPS, lambda a, b: a > b and not same(a, b), "greater"),
+    ">=": Operator(2, COMPARISON, _JUMPS, lambda a, b: a > b or same(a, b), "greater_equal"),
+    "==": Operator(2, COMPARISON, _JUMPS, same, "equal"),
+    "!=": Operator(2, COMPARISON, _JUMPS, lambda a, b: not same(a, b), "not_equal"),
+    "+": Operator(None, 5, _SMOOTH, add, "add", rounds=True),
+    "-": Operator(None, 5, _SMOOTH, lambda a, b: add(a, -b), "subtract", rounds=True),
+    "*": Operator(None, 6, _SMOOTH, lambda a, b: snapped(a * b), "multiply", rounds=True),
+    "/": Operator(2, 6, _SMOOTH, divide, "divide", rounds=True, whole=False),
+    "%": Operator(2, 6, _JUMPS, remainder, "mod", rounds=True),
     "neg": Operator(1, SIGN, _SMOOTH, operator.neg, "negative"),
     "^": Operator(2, POWER, _SMOOTH, _power, "power", rounds=True, whole=False),
     "if": Operator(3, ATOM, _JUMPS),

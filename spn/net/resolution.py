@@ -9,16 +9,19 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from spn.net.arguments import arguments_by_role, is_named
+from spn.net.decimals import whole
 from spn.net.distributions import SIGNATURES, is_distribution
-from spn.net.evaluation import evaluate, whole
+from spn.net.evaluation import evaluate
 from spn.net.expressions import (
     DENSITY_VARIABLE,
     LIST,
     MARKING,
+    MAX_NESTING,
     NAMED,
     ONE,
     PARAMETERS,
     RESULTS,
+    SMALL,
     TIME,
     ZERO,
     Apply,
@@ -31,7 +34,9 @@ from spn.net.expressions import (
     Range,
     Tokens,
     X,
+    distinct_terms,
     leaves,
+    too_deep,
 )
 from spn.net.lists import Table, family_and_index, item_label, items_of, member_label, selection
 from spn.net.operators import ATOM, OPERATORS, operators_where
@@ -76,6 +81,7 @@ class Resolver:
         self.sizes: dict[str, float] = {}
         self._in_measure = False
         self._passes = self._terms = 0
+        self._counted: dict[int, Expr] = {}
 
     def declare(self, label: str, value: Expr) -> None:
         """For the rest of the net, whatever loop it stands in."""
@@ -227,6 +233,9 @@ class Resolver:
             return flat
         if isinstance(flat, Table) or is_distribution(flat):
             raise SpnError(f"{role} must be a number; give a distribution its name with `let`", near)
+        if flat.size > SMALL and id(flat) not in self._counted:  # each gets code of its own
+            self._counted[id(flat)] = flat
+            self._count_terms(_terms_in(flat, near), near)
         for leaf in leaves(flat, ~allowed):
             if not isinstance(leaf, Tokens):
                 word = expression_text(leaf) if not isinstance(leaf, Query) else f"{function_of(leaf)}(...)"
@@ -265,7 +274,8 @@ class Resolver:
             found = self.measures.get(label) or _BUILT_IN.get(label) or found
         if found is None:
             raise self.unknown("name", label, [*self.values, *self.measures, "time"], name.location)
-        self._count_terms(found.size - 1, name.location)
+        if isinstance(found, Table) or is_distribution(found):
+            self._count_terms(_terms_in(found, name.location), name.location)
         return found
 
     def _family(self, label: str) -> Table | None:
@@ -296,7 +306,7 @@ class Resolver:
         self.restricted(index, PARAMETERS | MARKING, "an index", near)
         if not table.members:
             raise MissingMember(f"`{label}` is empty; give it a member", near)
-        self._count_terms(len(table.members) * (index.size + 4), near)
+        self._count_terms(len(table.members) * 5, near)
         members = {
             k: self._selected(m, item_label(label, k), indices[1:], name) for k, m in table.members.items()
         }
@@ -396,6 +406,16 @@ class Resolver:
             return self.resolve(expression)
         finally:
             self._in_measure = before
+
+
+def _terms_in(flat: Expr, near: Location | None, nesting: int = 0) -> int:
+    """A shared part counts once, except in lists of lists and in distributions, which are walked as trees."""
+    if nesting + (flat.depth if is_distribution(flat) else 0) >= MAX_NESTING:
+        raise too_deep(MAX_NESTING, near)
+    if isinstance(flat, Table):
+        rows = (member for member in flat.members.values() if isinstance(member, Table))
+        return len(flat.members) + sum(_terms_in(row, near, nesting + 1) for row in rows)
+    return flat.size if is_distribution(flat) else distinct_terms(flat)
 
 
 def _single(flat: Expr, written: Expr) -> Expr:

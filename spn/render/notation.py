@@ -13,7 +13,7 @@ from typing import Literal
 from graphviz import Digraph
 
 from spn.net.distributions import SIGNATURES
-from spn.net.expressions import NAMED, ONE, PARAMETERS, Apply, Expr, Name, Number, Selection
+from spn.net.expressions import NAMED, ONE, PARAMETERS, Apply, Expr, Name, Number, Selection, once
 from spn.net.flat import Arc, FlatNet, Transition
 from spn.net.model import Looks
 from spn.net.text import expression_text
@@ -192,6 +192,7 @@ class Words:
         shown = self._shown(expression)
         return "..." if shown.size > _LONGEST_EXPRESSION else expression_text(shown)
 
+    @once
     def _shown(self, expression: Expr) -> Expr:
         if isinstance(expression, Selection):
             return Name(expression.written)

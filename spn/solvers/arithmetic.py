@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from spn.net.expressions import RESULTS, Apply, Expr, Query
+from spn.net.expressions import RESULTS, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS, FROM_ZERO, OPERATORS
 from spn.solvers.contract import Estimate, Problem
 from spn.solvers.tolerance import Tolerance
+from spn.statespace.machine import elementwise
 from spn.support.arrays import Floats
 
 EPSILON = float(np.finfo(float).eps)
@@ -53,7 +54,9 @@ def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) ->
             continue
         used = [by_query[id(query)] for query in net.structure.queries_by_measure[name]]
         with np.errstate(all="ignore"):
-            value, low, high = _span(expression, net, times, iter(used))
+            value, low, high = _span(
+                expression, net, times, dict(zip(net.structure.queries_by_measure[name], used, strict=True))
+            )
             error = np.where(low == high, 0.0, np.maximum(high - value, value - low))
         if np.count_nonzero(np.isnan(error) | np.isnan(value)):
             # An undefined value has no error, unless it is undefined only for want of an estimate.
@@ -106,12 +109,12 @@ def errors_wanted(
     return wanted
 
 
-def _span(expression: Expr, net: FlatNet, times: Floats, known: Iterator[Estimate]) -> _Span:
-    """`known` gives the estimates of the expression's queries, in the order written."""
+@once
+def _span(expression: Expr, net: FlatNet, times: Floats, known: Mapping[Query, Estimate]) -> _Span:
     if not expression.reads & RESULTS:
         return _Span.exact(net.value(expression))
     if isinstance(expression, Query):
-        value, error = next(known)
+        value, error = known[expression]
         # A step outward, or an error below the spacing of floats would be lost.
         reach = np.where(error > 0, error + EPSILON * np.abs(value), 0.0)
         return _Span(value, np.fmax(value - reach, -np.inf), np.fmin(value + reach, np.inf))
@@ -126,7 +129,18 @@ def _span(expression: Expr, net: FlatNet, times: Floats, known: Iterator[Estimat
         return reduce(lambda rest, test: _choice(test, rest, _NO), reversed(spans), _YES)
     if op == "or":
         return reduce(lambda rest, test: _choice(test, _YES, rest), reversed(spans), _NO)
-    return _unary(op, spans[0]) if len(spans) == 1 else reduce(lambda a, b: _binary(op, a, b), spans)
+    if len(spans) == 1:
+        return _on_paper(op, _unary(op, spans[0]), spans[0])
+    return reduce(lambda a, b: _on_paper(op, _binary(op, a, b), a, b), spans)
+
+
+def _on_paper(op: str, result: _Span, *operands: _Span) -> _Span:
+    """Where no operand has an error, decimals mean what they do in the rest of the language."""
+    exact = reduce(np.logical_and, (span.low == span.high for span in operands))
+    if not np.count_nonzero(exact):
+        return result
+    value = elementwise(op, *(span.value for span in operands))
+    return _Span(*(np.where(exact, value, part) for part in result))
 
 
 def _choice(test: _Span, then: _Span, otherwise: _Span) -> _Span:
@@ -147,7 +161,7 @@ def _unary(op: str, a: _Span) -> _Span:
 
 
 def _binary(op: str, a: _Span, b: _Span) -> _Span:
-    apply = ARRAY_OPERATIONS[op]
+    apply = partial(elementwise, op) if op in COMPARISONS else ARRAY_OPERATIONS[op]
     value = apply(a.value, b.value).astype(float)
     if op == "^":
         a = a._replace(low=np.where((b.value % 1 != 0) & (a.value >= 0), np.maximum(a.low, 0.0), a.low))
@@ -168,7 +182,6 @@ def _binary(op: str, a: _Span, b: _Span) -> _Span:
     elif op in COMPARISONS:
         overlap = (a.low < b.high) & (b.low < a.high)
         low, high = np.where(overlap, 0.0, low), np.where(overlap, 1.0, high)
-        value = np.where(np.isnan(a.value) | np.isnan(b.value), np.nan, value)
     return _outward(op, value, low, high)
 
 

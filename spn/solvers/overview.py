@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spn.net.expressions import OVER_TIME, Apply, Expr, Query
+from spn.net.expressions import OVER_TIME, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.solvers.front import Request
@@ -99,6 +99,7 @@ class _LongRun(Request):
         return FlatNet(net.name, replace(net.structure, measures=kept), net.parameters, kept), ()
 
 
+@once
 def _limit(measure: Expr) -> Expr:
     if isinstance(measure, Query):
         return replace(measure, kind=_LIMIT_OF.get(measure.kind, measure.kind))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import Query
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet, Transition
 from spn.net.text import number_text

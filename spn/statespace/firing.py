@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel, out_of_line
+from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.net import decimals
+from spn.statespace.machine import run
 from spn.statespace.packing import next_bit
 from spn.support.arrays import Floats, Index, Ints
 
@@ -35,110 +37,12 @@ PLACE, COUNT, OPERAND = range(3)
 # Columns of `order`. While the place NEEDED (or -1) is empty, the rows before SKIP_TO are all disabled.
 TRANSITION, NEEDED, SKIP_TO = range(3)
 
-# Instructions are rows of `code`: an operation and its argument.
-RETURN, CONSTANT, TOKENS, JUMP, BRANCH, AND, OR = range(7)
-NEGATE, NOT, TRUTH, ABS, FLOOR, CEIL, EXP, LOG, SQRT, WHOLE = range(7, 17)
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, UNEQUAL = range(17, 29)
-MORE, AT_LEAST = range(29, 31)
-
 FAULT = -1
 """A negative, fractional or non-finite value. `spn.statespace.faults` says which."""
 DISABLED = -2
 MOST_TOKENS = 2**53
 LARGEST = 1e100
 """Of rates, weights and rewards, so that their sums and products do not overflow."""
-
-
-@inner_kernel
-def _count(value: float) -> int:
-    nearest = np.floor(value + 0.5)
-    if 0 <= nearest <= MOST_TOKENS and abs(value - nearest) <= 1e-14 * max(1.0, nearest):
-        return int(nearest)
-    return FAULT
-
-
-@inner_kernel
-def _unary(op: int, a: float) -> float:
-    if a != a:
-        return a
-    if op == NEGATE:
-        return -a
-    if op == NOT:
-        return 1.0 if a == 0 else 0.0
-    if op == TRUTH:
-        return 0.0 if a == 0 else 1.0
-    if op == ABS:
-        return abs(a)
-    if op == FLOOR:
-        return np.floor(a)
-    if op == CEIL:
-        return np.ceil(a)
-    if op == EXP:
-        return math.exp(a)
-    if op == LOG:
-        return math.log(a)
-    if op == SQRT:
-        return math.sqrt(a)
-    return math.nan if _count(a) == FAULT else a
-
-
-@inner_kernel
-def _binary(op: int, a: float, b: float) -> float:
-    if op == ADD:
-        return a + b
-    if op == SUBTRACT:
-        return a - b
-    if op == MULTIPLY:
-        return a * b
-    if op == DIVIDE:
-        return a / b
-    if a != a or b != b:
-        return math.nan
-    if op == MODULO:
-        return a % b
-    if op == POWER:
-        return a**b
-    if op == MIN:
-        return min(a, b)
-    if op == MAX:
-        return max(a, b)
-    if a == b:
-        return 1.0 if op in (AT_MOST, EQUAL, AT_LEAST) else 0.0
-    if a < b:
-        return 1.0 if op in (LESS, AT_MOST, UNEQUAL) else 0.0
-    return 1.0 if op in (MORE, AT_LEAST, UNEQUAL) else 0.0
-
-
-@lean_kernel
-def run(code: Ints, constants: Floats, position: int, marking: Ints, stack: Floats) -> float:
-    """The value of the expression whose code starts at `position`. The top of the stack is `top`."""
-    out_of_line()
-    top, depth = 0.0, 0
-    while True:
-        op, argument = code[position, 0], code[position, 1]
-        position += 1
-        if op == RETURN:
-            return top
-        if op <= TOKENS:
-            stack[depth] = top
-            depth += 1
-            top = constants[argument] if op == CONSTANT else float(marking[argument])
-        elif op >= ADD:
-            depth -= 1
-            top = _binary(op, stack[depth], top)
-        elif op >= NEGATE:
-            top = _unary(op, top)
-        elif op == JUMP:
-            position = argument
-        elif top != top:
-            return top
-        elif op != BRANCH and (top != 0) == (op == OR):
-            position = argument
-        else:
-            if op == BRANCH and top == 0:
-                position = argument
-            depth -= 1
-            top = stack[depth]
 
 
 @inner_kernel
@@ -151,7 +55,7 @@ def value(net: NetArrays, operand: int, marking: Ints, stack: Floats) -> float:
 @inner_kernel
 def _multiplicity(net: NetArrays, arc: Index, marking: Ints, stack: Floats) -> int:
     count = net.arcs[arc, COUNT]
-    return count if count >= 0 else _count(value(net, net.arcs[arc, OPERAND], marking, stack))
+    return count if count >= 0 else decimals.count(value(net, net.arcs[arc, OPERAND], marking, stack))
 
 
 @inner_kernel
@@ -260,4 +164,4 @@ def copy_changes(net: NetArrays, transition: Index, source: Ints, target: Ints) 
 def count_constant_arcs(arcs: Ints, constants: Floats) -> None:
     for arc in range(len(arcs)):
         operand = arcs[arc, OPERAND]
-        arcs[arc, COUNT] = _count(constants[operand]) if operand >= 0 else FAULT
+        arcs[arc, COUNT] = decimals.count(constants[operand]) if operand >= 0 else FAULT

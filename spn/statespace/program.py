@@ -11,21 +11,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from spn.net.evaluation import evaluate
-from spn.net.expressions import MARKING, MAX_NESTING, ONE, Apply, Expr, Number, Query, Tokens
+from spn.net.expressions import MARKING, ONE, Apply, Expr, Number, Query, Tokens, nodes
 from spn.net.flat import Arc, FlatNet, Structure, Transition
-from spn.statespace import firing
+from spn.statespace import firing, machine
 from spn.statespace.firing import NetArrays
 from spn.support.arrays import Floats, Ints
 
-_UNARY = {
-    "neg": firing.NEGATE, "not": firing.NOT, "abs": firing.ABS, "floor": firing.FLOOR, "ceil": firing.CEIL,
-    "exp": firing.EXP, "log": firing.LOG, "sqrt": firing.SQRT,
-}  # fmt: skip
-_BINARY = {
-    "+": firing.ADD, "-": firing.SUBTRACT, "*": firing.MULTIPLY, "/": firing.DIVIDE, "%": firing.MODULO,
-    "^": firing.POWER, "min": firing.MIN, "max": firing.MAX, "<": firing.LESS, "<=": firing.AT_MOST,
-    "==": firing.EQUAL, "!=": firing.UNEQUAL, ">": firing.MORE, ">=": firing.AT_LEAST,
-}  # fmt: skip
+_DEEPEST = 50  # of the operations within one part of an expression's code
+_WORTH_KEEPING = 4  # terms; fewer are as quick to work out again
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +78,9 @@ def exponential_rate(transition: Transition) -> Expr | None:
 class _Code:
     def __init__(self, structure: Structure) -> None:
         self._slots: dict[Expr, int] = {}
+        self._starts: dict[tuple[Expr, ...], int] = {}
+        self._kept: dict[int, int] = {}
+        self._most_kept = 0
         self._rows: list[list[int]] = []
         self._arcs: list[tuple[int, int, int]] = []
         self.transitions = _table([self._transition(t) for t in structure.transitions], firing.PRIORITY + 1)
@@ -96,7 +92,7 @@ class _Code:
         }
         self.arcs, self.instructions = _table(self._arcs, 3), _table(self._rows, 2)
         self.arc_constants = np.array(
-            [s for *_, operand in self._arcs for s in self._reads(operand, firing.CONSTANT)], np.int64
+            [s for *_, operand in self._arcs for s in self._reads(operand, machine.CONSTANT)], np.int64
         )
         self._read: dict[tuple[int, ...], frozenset[int]] = {}
         kinds = self.transitions[:, firing.KIND]
@@ -105,7 +101,8 @@ class _Code:
         self.timers = tuple(np.flatnonzero(kinds == firing.GENERAL).tolist())
         self.literals = np.array([e.value if isinstance(e, Number) else 0.0 for e in self._slots], float)
         self.formulas = [(slot, e) for e, slot in self._slots.items() if not isinstance(e, Number)]
-        self.stack_size = MAX_NESTING + 4 + max((len(t.updates) for t in structure.transitions), default=0)
+        updates = max((len(t.updates) for t in structure.transitions), default=0)
+        self.stack_size = self._most_kept + _DEEPEST + 8 + updates
 
     def _transition(self, transition: Transition) -> list[int]:
         rate = exponential_rate(transition)
@@ -130,16 +127,16 @@ class _Code:
 
     def places_read(self, operands: Iterable[int]) -> frozenset[int]:
         if (key := tuple(operands)) not in self._read:  # a sweep asks again at every point
-            self._read[key] = frozenset(p for operand in key for p in self._reads(operand, firing.TOKENS))
+            self._read[key] = frozenset(p for operand in key for p in self._reads(operand, machine.TOKENS))
         return self._read[key]
 
     def _reads(self, operand: int, kind: int) -> Iterator[int]:
         """The constants or the places."""
         if operand >= 0:
-            yield from [operand] * (kind == firing.CONSTANT)
+            yield from [operand] * (kind == machine.CONSTANT)
             return
         position = ~operand
-        while self._rows[position][0] != firing.RETURN:
+        while self._rows[position][0] != machine.RETURN:
             if self._rows[position][0] == kind:
                 yield self._rows[position][1]
             position += 1
@@ -153,51 +150,64 @@ class _Code:
         by_place: dict[int, list[Expr]] = {}
         for arc in arcs:
             by_place.setdefault(arc.place, []).append(arc.multiplicity)
-        return [
-            (p, self._operand(e[0]) if len(e) == 1 else self._checked_sum(e)) for p, e in by_place.items()
-        ]
+        return [(place, self._operand(*counts)) for place, counts in by_place.items()]
 
-    def _checked_sum(self, terms: Sequence[Expr]) -> int:
-        start = len(self._rows)
-        for position, term in enumerate(terms):
-            self._emit(term)
-            self._rows += [[firing.WHOLE, 0], [firing.ADD, 0]][: 1 + bool(position)]
-        self._rows.append([firing.RETURN, 0])
-        return ~start
+    def _operand(self, *terms: Expr) -> int:
+        """Of one expression, or of the sum of several, which must each be a whole number."""
+        if len(terms) == 1 and not terms[0].reads & MARKING:
+            return self._slots.setdefault(terms[0], len(self._slots))
+        if terms not in self._starts:
+            self._starts[terms] = len(self._rows)
+            self._emit_parts(Apply("+", terms))
+            for position, term in enumerate(terms):
+                self._emit(term)
+                if len(terms) > 1:
+                    self._rows += [[machine.WHOLE, 0], [machine.ADD, 0]][: 2 if position else 1]
+            self._rows.append([machine.RETURN, 0])
+        return ~self._starts[terms]
 
-    def _operand(self, expression: Expr) -> int:
-        if not expression.reads & MARKING:
-            return self._slots.setdefault(expression, len(self._slots))
-        start = len(self._rows)
-        self._emit(expression)
-        self._rows.append([firing.RETURN, 0])
-        return ~start
+    def _emit_parts(self, expression: Expr) -> None:
+        """The parts that are used several times, and enough others that no part is nested deeply."""
+        self._kept, calls = {}, nodes(expression, MARKING)
+        uses = Counter(id(operand) for call in calls for operand in call.args)
+        depths: dict[int, int] = {}
+        for call in calls:
+            depth = 1 + max(depths.get(id(operand), 0) for operand in call.args)
+            if (uses[id(call)] > 1 and call.size > _WORTH_KEEPING) or depth == _DEEPEST:
+                self._emit(call)
+                self._kept[id(call)] = len(self._kept) + 1
+                self._rows.append([machine.KEEP, len(self._kept)])
+            else:
+                depths[id(call)] = depth
+        self._most_kept = max(self._most_kept, len(self._kept))
 
     def _emit(self, expression: Expr) -> None:
         if isinstance(expression, Tokens):
-            self._rows.append([firing.TOKENS, expression.place])
+            self._rows.append([machine.TOKENS, expression.place])
+        elif id(expression) in self._kept:
+            self._rows.append([machine.KEPT, self._kept[id(expression)]])
         elif not isinstance(expression, Apply) or not expression.reads & MARKING:
-            self._rows.append([firing.CONSTANT, self._operand(expression)])
+            self._rows.append([machine.CONSTANT, self._operand(expression)])
         elif expression.op == "if":
-            otherwise = self._emit_then_jump(expression.args[0], firing.BRANCH)
-            done = self._emit_then_jump(expression.args[1], firing.JUMP)
+            otherwise = self._emit_then_jump(expression.args[0], machine.BRANCH)
+            done = self._emit_then_jump(expression.args[1], machine.JUMP)
             otherwise[1] = len(self._rows)
             self._emit(expression.args[2])
             done[1] = len(self._rows)
         elif expression.op in ("and", "or"):
-            op = firing.AND if expression.op == "and" else firing.OR
+            op = machine.AND if expression.op == "and" else machine.OR
             exits = [self._emit_then_jump(argument, op) for argument in expression.args[:-1]]
             self._emit(expression.args[-1])
             for jump in exits:
                 jump[1] = len(self._rows)
-            self._rows.append([firing.TRUTH, 0])
+            self._rows.append([machine.TRUTH, 0])
         else:
             self._emit(expression.args[0])
-            if expression.op in _UNARY:
-                self._rows.append([_UNARY[expression.op], 0])
+            if expression.op in machine.UNARY:
+                self._rows.append([machine.UNARY[expression.op], 0])
             for argument in expression.args[1:]:
                 self._emit(argument)
-                self._rows.append([_BINARY[expression.op], 0])
+                self._rows.append([machine.BINARY[expression.op], 0])
 
     def _emit_then_jump(self, expression: Expr, op: int) -> list[int]:
         """The jump comes back, to be aimed once its target is known."""

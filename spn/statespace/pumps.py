@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import MARKING
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet
 from spn.statespace.firing import NetArrays, competitors, intensity, put, take

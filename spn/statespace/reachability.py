@@ -25,7 +25,6 @@ _WIDE_FRONTIER = 400  # markings that wait; fewer do not repay the calls of a se
 _BULK, _WORTH_SHARING = 100_000, 8000  # arcs of a batch: a millisecond or two, and a few times a wake-up
 _ARCS_EACH = 6  # for each of those, so that a batch leaves some markings for the next
 _REGROUP = 16  # times the markings; by then the places have grown, and larger groups repay their misses
-_COUNTED = 2_000_000  # markings, or a second: a smaller net is explored whole, so that its markings are known
 
 Halting = Callable[[Ints, Ints], Bools]
 """From a layout and packed markings, those beyond which nothing is needed."""
@@ -126,7 +125,7 @@ class _Explorer:
     def _take_stock(self) -> None:
         found, markings = self.store.found, int(self.counts[MARKINGS])
         progress.report("exploring markings", markings)
-        if self.halting and markings >= _COUNTED:
+        if self.halting:
             fresh, self.judged = slice(max(self.judged, self.counts[EXPANDED]), markings), markings
             found.halts[fresh] = self.halting(found.layout, found.packed[fresh])
 

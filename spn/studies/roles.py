@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 
-from spn.net.evaluation import whole
-from spn.net.expressions import Apply, Expr, Parameter, Query
+from spn.net.decimals import whole
+from spn.net.expressions import Apply, Expr, Parameter, Query, once
 from spn.net.flat import FlatNet, Transition
 from spn.net.operators import COMPARISONS
 
@@ -55,6 +55,7 @@ class _Uses:
         for part in (t.intensity, t.delay, t.first):
             self._visit(part, _REAL)
 
+    @once
     def _visit(self, expression: Expr | None, role: str) -> None:
         if expression is None or (id(expression), role) in self._seen:
             return

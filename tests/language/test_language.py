@@ -118,14 +118,17 @@ def test_a_message_shows_the_line_with_a_caret_and_survives_pickling():
     [
         "param x = " + "(" * 500 + "1" + ")" * 500,
         "param x = " + "-" * 5000 + "1",
-        "place a let x0 = a " + " ".join(f"let x{i + 1} = x{i} + x{i}" for i in range(60)),
+        "place a let x[0] = a for i in 1..20000 { let x[i] = x[i - 1] + a }",
+        "let x[0] = 1 for i in 1..60 { let x[i] = [x[i - 1], x[i - 1]] }",
+        "let x[0] = det(1) for i in 1..60 { let x[i] = mixture(1, x[i - 1], 1, x[i - 1]) }",
+        "place a[1..9000] let s = sum(a) for i in 1..9000 { imm t[i]: a[i] -> none when s > i }",
         "place p[1..1e15]",
         "for i in 1..1e18 { }",
         "for i in 1..1000 { for j in 1..1000 { } }",
         "param x = sum(1 for i in 1..1e9)",
         "#" * (5 * 2**20),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_limits(text):
     with pytest.raises(spn.LimitError):

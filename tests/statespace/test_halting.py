@@ -42,29 +42,24 @@ def mean_time(most):
     return sum(steps)
 
 
-@pytest.fixture
-def soon(monkeypatch):
-    monkeypatch.setattr(reachability, "_COUNTED", 2000)
-
-
-def test_a_few_failures_among_many_units_that_share_a_crew(soon):
+def test_a_few_failures_among_many_units_that_share_a_crew():
     result = spn.solve(spn.parse(CREW), limits=spn.Limits(markings=500_000))
     assert abs(result["mttf"] - mean_time(3)) <= result.error["mttf"] + 1e-15
     assert result.markings is None
     assert "exploring up to the condition" in result.explanation
 
 
-def test_a_sweep_over_the_condition_does_not_reuse_a_halted_graph(soon):
+def test_a_sweep_over_the_condition_does_not_reuse_a_halted_graph():
     swept = spn.sweep(spn.parse(CREW), {"most": [2, 3, 4]})
     assert swept["mttf"] == pytest.approx([mean_time(most) for most in (2, 3, 4)], rel=1e-8)
 
 
-def test_another_kind_of_measure_needs_the_whole_net(soon):
+def test_another_kind_of_measure_needs_the_whole_net():
     with pytest.raises(spn.LimitError, match="markings"):
         spn.solve(spn.parse(CREW + "measure m = steady(up[1])"), limits=spn.Limits(markings=100_000))
 
 
-def test_the_markings_stay_known_where_nothing_lies_beyond_the_condition(soon):
+def test_the_markings_stay_known_where_nothing_lies_beyond_the_condition():
     result = spn.solve(spn.load("philosophers"), params={"n": 10}, measures="m = time_to(deadlock)")
     assert result.markings == 6726  # the companion Pell number
 
@@ -80,7 +75,6 @@ def test_random_nets_give_the_values_of_their_whole_chains(seed, cached):
     except spn.SpnError:
         return
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reachability, "_COUNTED", 0)
         patch.setattr(reachability, "_WORK_PER_SLICE", 500)
         patch.setattr(reachability, "_WIDE_FRONTIER", 4)
         patch.setattr(transition_cache, "FROM_MARKINGS", 32 if cached else 2**40)

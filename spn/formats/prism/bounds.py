@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.optimize import linprog
 
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import MARKING
 from spn.net.flat import FlatNet
 from spn.statespace.program import Program

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from spn.net.expressions import ONE, RESULTS, Apply, Expr, Query
+from spn.net.expressions import ONE, RESULTS, Apply, Expr, Query, once
 from spn.net.flat import FlatNet, Structure
 from spn.solvers.ctmc.questions import Question
 
@@ -47,6 +47,7 @@ def _fields(query: Query) -> tuple[str, Expr | None, Expr | None, int | None]:
     return query.kind, query.reward, query.condition, query.transition
 
 
+@once
 def _without_subtraction(expression: Expr) -> Expr:
     if not (isinstance(expression, Apply) and expression.reads & RESULTS):
         return expression

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Query, Tokens
+from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Query, Tokens, once
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS
 from spn.solvers.contract import Estimate
@@ -86,6 +86,7 @@ def _triggers(net: FlatNet) -> set[int]:
     }
 
 
+@once
 def _needs(expression: Expr, places: set[int], net: FlatNet) -> bool:
     """Whether its form shows that it is 0 while all these places are empty."""
     match expression:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Number, Query, Tokens
+from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Number, Query, Tokens, once
 from spn.net.flat import FlatNet, Structure, Transition
 from spn.net.operators import COMPARISONS
 from spn.solvers.transforms.dependence import Dependence
@@ -32,6 +32,7 @@ def increments(net: FlatNet, dependence: Dependence, place: int) -> list[tuple[i
     return found
 
 
+@once
 def never_negative(expression: Expr, net: FlatNet) -> bool:
     if not expression.reads & MARKING:
         return net.value(expression) >= 0
@@ -54,6 +55,7 @@ def caps_for(net: FlatNet, dependence: Dependence, expressions: Iterable[Expr]) 
     """For each counter that these only compare with constants, a count at which it may stop."""
     needed: dict[int, float] = {}
 
+    @once
     def visit(expression: Expr | None, cap: float) -> None:
         if isinstance(expression, Tokens) and expression.place in dependence.sinks:
             needed[expression.place] = max(needed.get(expression.place, 0), cap)

@@ -5,12 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Number, Query, Tokens
+from spn.net.expressions import (
+    MARKING,
+    ONE,
+    RESULTS,
+    SMALL,
+    Apply,
+    Expr,
+    Number,
+    Query,
+    Tokens,
+    once,
+    signed_terms,
+)
 from spn.solvers.transforms.counters import increments
 from spn.solvers.transforms.dependence import by_largest_cone
 from spn.solvers.transforms.parts import Parts
 
 
+@once
 def by_terms(measure: Expr, parts: Parts) -> Expr:
     """The same measure, with a query for each part of a sum and with firings for a counter."""
     if isinstance(measure, Apply) and measure.reads & RESULTS:
@@ -58,20 +71,24 @@ def _from_the_start(terms: list[tuple[Expr, Expr]], parts: Parts) -> list[tuple[
 
 
 def _terms(reward: Expr, factor: Expr) -> Iterator[tuple[Expr, Expr]]:
-    """Constant factors, and what they multiply."""
-    if not reward.reads & MARKING:
-        yield _times(factor, reward), ONE
-        return
-    op, args = (reward.op, reward.args) if isinstance(reward, Apply) else ("", ())
-    varying = [e for e in args if e.reads & MARKING]
-    if op in ("+", "-", "neg"):
-        for position, argument in enumerate(args):
-            negative = op == "neg" or (op == "-" and position > 0)
-            yield from _terms(argument, Apply("neg", (factor,)) if negative else factor)
-    elif len(varying) == 1 and (op == "*" or (op == "/" and args[0].reads & MARKING)):
-        yield from _terms(varying[0], Apply(op, (factor, *(e for e in args if not e.reads & MARKING))))
-    else:
-        yield factor, reward
+    """Constant factors, and what they multiply. A large part that comes again stays whole."""
+    waiting, seen = [(factor, reward)], set()
+    while waiting:
+        factor, term = waiting.pop()
+        again = term.size > SMALL and id(term) in seen
+        seen.add(id(term))
+        op, args = (term.op, term.args) if isinstance(term, Apply) and not again else ("", ())
+        varying = [e for e in args if e.reads & MARKING]
+        if not term.reads & MARKING:
+            yield _times(factor, term), ONE
+        elif op in ("+", "-", "neg"):
+            waiting += [(factor if plus else Apply("neg", (factor,)), e) for plus, e in signed_terms(term)][
+                ::-1
+            ]
+        elif len(varying) == 1 and (op == "*" or (op == "/" and args[0].reads & MARKING)):
+            waiting.append((Apply(op, (factor, *(e for e in args if not e.reads & MARKING))), varying[0]))
+        else:
+            yield factor, term
 
 
 def _times(factor: Expr, term: Expr) -> Expr:

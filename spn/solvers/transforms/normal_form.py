@@ -12,7 +12,7 @@ import heapq
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 
-from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens
+from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens, flattened, once, signed_terms
 from spn.net.flat import FlatNet
 
 Operand = tuple[int, int]
@@ -109,12 +109,13 @@ class NormalForm:
             self._seen[id(expression)] = self._compound(expression), expression  # held, to keep its id
         return self._seen[id(expression)][0]
 
+    @once
     def _compound(self, expression: Expr) -> int:
         if not expression.reads & MARKING:
             return self._term(("number", float(self.net.value(expression)).hex()), ())
         assert isinstance(expression, Apply)
         op, args = expression.op, expression.args
-        if op in ("+", "-"):
+        if op in ("+", "-", "neg"):
             terms = signed_terms(expression)
             return self._term("+", [(FIRST if plus else SECOND, self._expression(e)) for plus, e in terms])
         if op in _ASSOCIATIVE:
@@ -129,26 +130,3 @@ def constants_of(net: FlatNet, index: int) -> Hashable:
     """All of a transition that reads no place."""
     t = net.transitions[index]
     return t.kind, net.delays[index], t.age_memory, net.value(t.servers), net.value(t.priority)
-
-
-def flattened(expression: Apply) -> list[Expr]:
-    """The operands of an associative operator, with those of the same operator within it."""
-    found: list[Expr] = []
-    for argument in expression.args:
-        if isinstance(argument, Apply) and argument.op == expression.op:
-            found += flattened(argument)
-        else:
-            found.append(argument)
-    return found
-
-
-def signed_terms(expression: Apply, plus: bool = True) -> list[tuple[bool, Expr]]:
-    """The terms of nested sums and differences, and whether each is added."""
-    found: list[tuple[bool, Expr]] = []
-    for position, argument in enumerate(expression.args):
-        sign = plus != (expression.op == "-" and position > 0)
-        if isinstance(argument, Apply) and argument.op in ("+", "-") and argument.reads & MARKING:
-            found += signed_terms(argument, sign)
-        else:
-            found.append((sign, argument))
-    return found

@@ -7,13 +7,13 @@ import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
-from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens
+from spn.net.expressions import RESULTS, Apply, Expr, Query, Tokens
 from spn.net.flat import Arc, Structure
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import Nodes, dependence_of
-from spn.solvers.transforms.subnets import net_with, subproblem, substructure
+from spn.solvers.transforms.subnets import net_with, rewritten, subproblem, substructure
 from spn.solvers.transforms.truncation.search import QUICK, first_pump
 from spn.statespace.program import compile_net
 from spn.statespace.pumps import plainly_bounded
@@ -189,8 +189,6 @@ class Parts:
         return t.kind, self.net.delays[index], t.age_memory, resets, *arcs, *clauses
 
     def _form(self, expression: Expr | None, numbers: Mapping[int, int]) -> Hashable:
-        if isinstance(expression, Tokens):
-            return (numbers[expression.place],)
         if isinstance(expression, Query):
             counted = expression.transition
             parts = (self._form(e, numbers) for e in (expression.reward, expression.condition))
@@ -199,9 +197,9 @@ class Parts:
                 None if counted is None else numbers[self.dependence.places + counted],
                 *parts,
             )
-        if isinstance(expression, Apply) and expression.reads & (MARKING | RESULTS):
+        if isinstance(expression, Apply) and expression.reads & RESULTS:
             return expression.op, *(self._form(e, numbers) for e in expression.args)
-        return expression if expression is None or expression.reads & RESULTS else self.net.value(expression)
+        return expression and rewritten(self.net.resolved(expression), lambda p: Tokens(numbers[p.place], ""))
 
 
 def term_name(measure: str, number: int) -> str:

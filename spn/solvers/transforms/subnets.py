@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens, leaves
+from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens, leaves, once
 from spn.net.flat import Arc, FlatNet, Structure, Transition
 from spn.solvers.contract import Problem
 
@@ -23,6 +23,7 @@ def places_in(*expressions: Expr | None) -> Iterator[int]:
                 yield from places_in(leaf.reward, leaf.condition)
 
 
+@once
 def rewritten(
     expression: Expr, tokens: Callable[[Tokens], Expr], transitions: Mapping[int, int] | None = None
 ) -> Expr:

@@ -56,7 +56,7 @@ def test_alike_members_are_one_family(change):
 @pytest.mark.parametrize(
     "change",
     [
-        {"rate": "1 + 1e-15 * (i == 2)"},
+        {"rate": "1 + 1e-14 * (i == 2)"},
         {"guard": "out < 3 + (i == 2)"},
         {"needs": "1 + (i == 2)"},
         {"priority": "1 + (i == 2)"},

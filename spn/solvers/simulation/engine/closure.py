@@ -14,7 +14,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.simulation.engine.layout import UNTIL, Record
 from spn.solvers.simulation.engine.model import Model
-from spn.statespace import firing
+from spn.statespace import firing, machine
 from spn.statespace.firing import COUNT, OPERAND, PLACE, NetArrays, competitors, put, take
 from spn.support.arrays import Bools, Floats, Ints
 
@@ -181,8 +181,8 @@ class Foresight:
     def _read_by(self, operands: list[int]) -> list[int]:
         code, places = self._net.code, []
         for position in (~operand for operand in operands if operand < 0):
-            while code[position, 0] != firing.RETURN:
-                if code[position, 0] == firing.TOKENS:
+            while code[position, 0] != machine.RETURN:
+                if code[position, 0] == machine.TOKENS:
                     places.append(int(code[position, 1]))
                 position += 1
         return places
@@ -190,4 +190,4 @@ class Foresight:
     def _value(self, operand: int, marking: Ints) -> float:
         if operand >= 0:
             return float(self._net.constants[operand])
-        return firing.run(self._net.code, self._net.constants, ~operand, marking, self._stack)
+        return machine.run(self._net.code, self._net.constants, ~operand, marking, self._stack)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spn.net.expressions import MARKING, Expr, Query, Tokens, leaves
+from spn.net.expressions import MARKING, Expr, Query, Tokens, distinct_terms, leaves
 from spn.net.flat import FlatNet, Transition
 from spn.solvers.distributions.families import GAMMA, LOGNORMAL, NORMAL, WEIBULL
 from spn.solvers.simulation.engine import layout, sampling
@@ -87,7 +87,9 @@ def build_model(program: Program, queries: Sequence[Query], times: Floats) -> Mo
     net, kinds = program.net, program.arrays.transitions[:, firing.KIND]
     expressions = [*map(_tested, net.transitions), *((q.reward, q.condition) for q in queries)]
     items = np.zeros(len(expressions), layout.ITEM)
-    items["cost"] = [1 + sum(e.size for e in parts if e and e.reads & MARKING) // 3 for parts in expressions]
+    items["cost"] = [
+        1 + sum(distinct_terms(e) for e in parts if e and e.reads & MARKING) // 3 for parts in expressions
+    ]
     items["group"], items["first_part"] = layout.WATCHES, -1
     parts, resets = _describe_transitions(program, items[: len(kinds)])
     reads = [

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens
+from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens, once
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS
 from spn.solvers.distributions.instants import SAME_INSTANT
@@ -121,6 +121,7 @@ def step_sizes(net: FlatNet) -> Callable[[Expr | None], float]:
         now = abs(net.value(expression, net.initial))
         return max(now if math.isfinite(now) else 1.0, step(expression))
 
+    @once
     def step(expression: Expr | None) -> float:
         if isinstance(expression, Tokens):
             return moved[expression.place]

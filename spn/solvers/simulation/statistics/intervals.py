@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from spn.net.expressions import RESULTS, Apply, Expr, Query, leaves
+from spn.net.expressions import RESULTS, Apply, Expr, Query, leaves, once
 from spn.net.flat import FlatNet
 from spn.net.operators import Regularity, operators_where
 from spn.solvers.arithmetic import measures_from
@@ -89,6 +89,7 @@ class Intervals:
         return {name: m.value for name, m in measures_from(self._joint, self._times, estimates).items()}
 
 
+@once
 def _is_smooth(expression: Expr) -> bool:
     if not isinstance(expression, Apply) or not _is_random(expression):
         return True

@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
+from spn.net.decimals import whole
 from spn.net.distributions import Distribution
-from spn.net.evaluation import whole
 from spn.solvers.contract import Estimate, Problem
 from spn.solvers.ctmc.questions import Kind, Question
 from spn.solvers.ctmc.solver import AS_REWARD_RATE, measure_chain

@@ -12,16 +12,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from spn.net.operators import COMPARISONS, UNARY
-from spn.solvers.arithmetic import ARRAY_OPERATIONS, EPSILON
+from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.transforms.counters import CONDITIONS
-from spn.solvers.transforms.independent.terms import COMMUTATIVE, Formula, Inseparable, Leaf
+from spn.solvers.transforms.independent.terms import COMMUTATIVE, Call, Formula, Inseparable, Leaf
 from spn.statespace.firing import LARGEST
+from spn.statespace.machine import elementwise
 from spn.support.arrays import Bools, Floats, Ints
 
 _WIDEST = 2_000_000  # edges in a level, and in all: a few seconds and some hundred megabytes
@@ -96,8 +97,8 @@ def diagram_of(formula: Formula, classes: Sequence[Floats]) -> Diagram:
 @dataclass(eq=False)
 class _Node:
     op: str
-    parent: _Node | None
-    position: int
+    users: list[tuple[_Node | None, int]] = field(default_factory=list)
+    """Each with the position of this operand in it."""
     constants: dict[int, float] = field(default_factory=dict)
     waiting: int = 0
     low: float = -math.inf
@@ -111,26 +112,31 @@ class _Builder:
         self._classes = classes
         self._leaves: list[list[tuple[_Node, int]]] = [[] for _ in classes]
         self._open: dict[tuple[_Node | None, int], Floats] = {}
-        self._add(formula, None, 0)
+        made: dict[Formula, _Node] = {}
+        waiting: list[tuple[Formula, _Node | None, int]] = [(formula, None, 0)]
+        while waiting:
+            formula, user, position = waiting.pop()
+            if formula not in made:
+                node = made[formula] = self._node(formula)
+                args = list(enumerate(formula.args)) if isinstance(formula, Call) else []
+                waiting += [(arg, node, k) for k, arg in reversed(args) if k not in node.constants]
+            node = made[formula]
+            node.users.append((user, position))
+            if user:
+                user.waiting += 1
+                user.rest += node.low, node.high
 
-    def _add(self, formula: Formula, parent: _Node | None, position: int) -> _Node:
-        assert not isinstance(formula, float)
+    def _node(self, formula: Formula) -> _Node:
         if isinstance(formula, Leaf):
             values = self._classes[formula.part][:, formula.term]
-            node = _Node("", parent, position, low=values.min(), high=values.max())
+            node = _Node("", low=values.min(), high=values.max())
             self._leaves[formula.part].append((node, formula.term))
             return node
-        node = _Node(formula.op, parent, position)
+        assert isinstance(formula, Call)
+        node = _Node(formula.op, constants={k: a for k, a in enumerate(formula.args) if isinstance(a, float)})
+        node.rest += sum(node.constants.values())
         if formula.op in CONDITIONS:
             node.low, node.high = 0.0, 1.0
-        for k, argument in enumerate(formula.args):
-            if isinstance(argument, float):
-                node.constants[k] = argument
-                node.rest += argument
-            else:
-                child = self._add(argument, node, k)
-                node.waiting += 1
-                node.rest += child.low, child.high
         return node
 
     def diagram(self) -> Diagram:
@@ -154,35 +160,41 @@ class _Builder:
             raise Inseparable  # the solver says whether such a marking is reached, and which
         return Diagram(levels, final)
 
-    def _deliver(self, child: _Node, value: Floats) -> None:
-        node = child.parent
-        key = node, 0 if node is None or node.op in COMMUTATIVE else child.position
-        self._open[key] = _apply(node.op, [self._open[key], value]) if node and key in self._open else value
-        if node is None:
-            return
-        node.waiting -= 1
-        node.rest -= child.low, child.high
-        if node.waiting:
-            self._open[key] = _settled(node, self._open[key])
-        elif node.op in COMMUTATIVE:
-            self._deliver(node, _apply(node.op, [self._open.pop(key), *node.constants.values()]))
-        else:
-            count = len(node.constants) + sum(other is node for other, _ in self._open)
-            operands = [
-                node.constants[k] if k in node.constants else self._open.pop((node, k)) for k in range(count)
-            ]
-            self._deliver(node, _apply(node.op, operands))
+    def _deliver(self, leaf: _Node, values: Floats) -> None:
+        """Hands a value to its users, and theirs to their users as they become known."""
+        known = [(leaf, values)]
+        while known:
+            child, value = known.pop()
+            for node, position in child.users:
+                key = node, 0 if node is None or node.op in COMMUTATIVE else position
+                self._open[key] = (
+                    _apply(node.op, [self._open[key], value]) if node and key in self._open else value
+                )
+                if node is None:
+                    continue
+                node.waiting -= 1
+                node.rest -= child.low, child.high
+                if node.waiting:
+                    self._open[key] = _settled(node, self._open[key])
+                else:
+                    known.append((node, _apply(node.op, self._operands(node))))
+
+    def _operands(self, node: _Node) -> list[Floats | float]:
+        if node.op in COMMUTATIVE:
+            return [self._open.pop((node, 0)), *node.constants.values()]
+        count = len(node.constants) + sum(other is node for other, _ in self._open)
+        return [node.constants[k] if k in node.constants else self._open.pop((node, k)) for k in range(count)]
 
 
-def _settled(node: _Node, partial: Floats) -> Floats:
+def _settled(node: _Node, sums: Floats) -> Floats:
     """Partial sums that already decide a comparison become one, so that a level stays narrow."""
-    test = node.parent
+    test = node.users[0][0] if len(node.users) == 1 else None
     if node.op != "+" or not (test and test.op in COMPARISONS and test.constants):
-        return partial
+        return sums
     (bound,), (low, high) = test.constants.values(), node.rest
     margin = 1e-9 * (1 + abs(bound) + abs(low) + abs(high))
     return np.where(
-        partial + low > bound + margin, np.inf, np.where(partial + high < bound - margin, -np.inf, partial)
+        sums + low > bound + margin, np.inf, np.where(sums + high < bound - margin, -np.inf, sums)
     )
 
 
@@ -190,7 +202,7 @@ def _apply(op: str, operands: Sequence[Floats | float]) -> Floats:
     """An undefined operand gives an undefined value, but for the branch that `if` does not take."""
     if op == "if":
         return np.where(np.isnan(operands[0]), np.nan, np.where(np.not_equal(operands[0], 0), *operands[1:]))
-    function = _LOGIC.get(op) or ARRAY_OPERATIONS[op]
+    function = _LOGIC.get(op) or partial(elementwise, op)
     value = function(operands[0]) if op in UNARY else reduce(function, operands)
     return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, value)
 

@@ -22,6 +22,7 @@ from spn.solvers.transforms.independent.diagram import Diagram, diagram_of
 from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term, is_whole
 from spn.solvers.transforms.parts import Parts, Solver
 from spn.solvers.transforms.subnets import places_in, rewritten
+from spn.statespace.machine import levels
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Floats, Ints
 
@@ -197,6 +198,11 @@ def _classes(parts: Parts, nodes: Nodes, graph: Graph, terms: list[Expr]) -> tup
     tangible = np.flatnonzero(~graph.vanishing)
     states = list(map(tuple, graph.markings(tangible)[:, columns].tolist()))
     rows = {state: tuple(parts.net.value(term, state) for term in local) for state in set(states)}
+    table = np.array(list(rows.values()), float).reshape(len(rows), len(terms))
+    for column in table.T:  # values that are equal on paper are one class, or each would count the other
+        distinct, positions = levels(column)
+        column[:] = distinct[positions]
+    rows = dict(zip(rows, map(tuple, table.tolist()), strict=True))
     numbers = {row: number for number, row in enumerate(sorted(set(rows.values())))}
     classes = np.full(graph.size, -1)
     classes[tangible] = [numbers[rows[state]] for state in states]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from spn.net.expressions import MARKING, ZERO, Apply, Expr, Number, Tokens
+from spn.net.expressions import MARKING, ZERO, Apply, Expr, Number, Tokens, flattened, once, signed_terms
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS
 from spn.solvers.transforms.counters import CONDITIONS, ceiling, never_negative
-from spn.solvers.transforms.subnets import places_in
 
 COMMUTATIVE = frozenset({"+", "*", "and", "or", "min", "max"})
 
@@ -30,7 +30,8 @@ class Leaf(NamedTuple):
     term: int
 
 
-class Call(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Call:
     op: str
     args: tuple[Formula, ...]
 
@@ -38,6 +39,7 @@ class Call(NamedTuple):
 Formula = Leaf | Call | float
 
 
+@once
 def truth(expression: Expr) -> Expr:
     """As 0 or 1."""
     if not (isinstance(expression, Apply) and expression.op in CONDITIONS):
@@ -47,6 +49,7 @@ def truth(expression: Expr) -> Expr:
     return expression
 
 
+@once
 def alternatives(condition: Expr, holds: bool = True) -> list[Expr]:
     """Conditions of which any one makes this one hold, or fail."""
     condition = truth(condition)
@@ -54,7 +57,9 @@ def alternatives(condition: Expr, holds: bool = True) -> list[Expr]:
     if condition.op == "not" or (condition.op == "==" and condition.args[1] == ZERO):
         return alternatives(condition.args[0], not holds)
     if condition.op == ("or" if holds else "and"):
-        return [one for argument in condition.args for one in alternatives(argument, holds)]
+        return list(
+            dict.fromkeys(one for argument in condition.args for one in alternatives(argument, holds))
+        )
     return [condition if holds else Apply("not", (condition,))]
 
 
@@ -64,15 +69,27 @@ class Separation:
     def __init__(self, expression: Expr, part_of: Mapping[int, int], net: FlatNet) -> None:
         self._part_of, self._net = part_of, net
         self._terms: list[dict[Term, int]] = [{} for _ in range(1 + max(part_of.values()))]
+        self._formulas: dict[tuple[Expr, float], Formula] = {}
         self.formula = self._formula(expression, math.inf)
         self.terms = [list(terms) for terms in self._terms]
 
+    @once
     def _only_part(self, expression: Expr) -> int | None:
-        parts = (self._part_of[place] for place in places_in(expression))
+        if isinstance(expression, Tokens):
+            return self._part_of[expression.place]
+        assert isinstance(expression, Apply)
+        parts = (self._only_part(e) for e in expression.args if e.reads & MARKING)
         first = next(parts)
-        return first if all(part == first for part in parts) else None
+        return first if first is not None and all(part == first for part in parts) else None
 
     def _formula(self, expression: Expr, cap: float) -> Formula:
+        """Equal expressions share one formula."""
+        if (expression, cap) not in self._formulas:
+            self._formulas[expression, cap] = self._new_formula(expression, cap)
+        return self._formulas[expression, cap]
+
+    @once
+    def _new_formula(self, expression: Expr, cap: float) -> Formula:
         if not expression.reads & MARKING:
             return self._net.value(expression)
         if (part := self._only_part(expression)) is not None:
@@ -85,7 +102,7 @@ class Separation:
         if op == "-" or op in COMMUTATIVE:
             op = "+" if op == "-" else op
             keeps = op in ("+", "min", "max") and cap < math.inf and never_negative(expression, self._net)
-            operands = self._gathered(op, _operands(expression, op))
+            operands = self._gathered(op, _operands(expression))
             return Call(op, tuple(self._formula(e, cap if keeps else math.inf) for e in operands))
         if op in ("if", "not"):
             args = truth(args[0]), *args[1:]
@@ -99,21 +116,13 @@ class Separation:
         return [bucket[0] if len(bucket) == 1 else Apply(op, tuple(bucket)) for bucket in buckets.values()]
 
 
-def _operands(expression: Expr, op: str, negated: bool = False) -> list[Expr]:
-    inner = expression.op if isinstance(expression, Apply) and expression.reads & MARKING else ""
-    if op in ("and", "or") and inner != op:
-        return [truth(expression)]
-    if inner != op and not (op == "+" and inner in ("-", "neg")):
-        return [Apply("neg", (expression,)) if negated else expression]
-    assert isinstance(expression, Apply)
-    signs = (negated != (inner == "neg" or (inner == "-" and k > 0)) for k in range(len(expression.args)))
-    return [
-        e
-        for argument, sign in zip(expression.args, signs, strict=True)
-        for e in _operands(argument, op, sign)
-    ]
+def _operands(call: Apply) -> list[Expr]:
+    if call.op in ("+", "-"):
+        return [term if plus else Apply("neg", (term,)) for plus, term in signed_terms(call)]
+    return list(map(truth, flattened(call))) if call.op in ("and", "or") else flattened(call)
 
 
+@once
 def is_whole(expression: Expr) -> bool:
     """Whether its form shows that its values are whole numbers."""
     if isinstance(expression, Number):

@@ -16,11 +16,9 @@ from functools import reduce
 from typing import NamedTuple
 
 from spn.net.evaluation import evaluate
-from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Number, Tokens
+from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Number, Tokens, flattened, once, signed_terms
 from spn.net.flat import FlatNet
-from spn.net.operators import Regularity, operators_where
 from spn.solvers.transforms.lumping.families import Family
-from spn.solvers.transforms.normal_form import flattened, signed_terms
 
 State = tuple[int, ...]
 """The tokens in the places of one member."""
@@ -30,7 +28,6 @@ Census = list[tuple[State, Expr]]
 """How many members are in each local state."""
 
 _NEUTRAL = {"+": 0.0, "*": 1.0, "min": math.inf, "max": -math.inf, "and": 1.0, "or": 0.0}
-_CONTINUOUS = operators_where(lambda row: row.regularity >= Regularity.KINKS)
 
 
 class Uncountable(Exception):
@@ -76,6 +73,7 @@ class Abstraction:
             raise Uncountable(named[0])
         return abstract
 
+    @once
     def _abstract(self, expression: Expr) -> tuple[Expr, Member | None]:
         if not expression.reads & MARKING:
             return Number(self.net.value(expression)), None
@@ -136,36 +134,29 @@ class View(NamedTuple):
     actor: State = ()
     in_hand: State = ()
 
-    def value(self, expression: Expr, sharp: bool = False) -> Expr:
-        """`sharp` says that the value goes into a comparison or the like, where rounding can show."""
+    @once
+    def value(self, expression: Expr) -> Expr:
         if isinstance(expression, Local):
             return Number(float((self.actor if expression.acting else self.in_hand)[expression.slot]))
         if isinstance(expression, Tokens):
             return self.shared[expression.place]
         if not isinstance(expression, Apply):
             return expression
-        sharp = sharp or expression.op not in _CONTINUOUS
         args: list[Expr] = []
         for argument in expression.args:
-            args += (
-                self._spread(argument, sharp) if isinstance(argument, Over) else [self.value(argument, sharp)]
-            )
+            args += self._spread(argument) if isinstance(argument, Over) else [self.value(argument)]
         return folded(expression.op, *args)
 
-    def _spread(self, over: Over, sharp: bool) -> list[Expr]:
+    def _spread(self, over: Over) -> list[Expr]:
         counts: dict[Expr, list[Expr]] = defaultdict(list)
         for state, count in self.others[over.family]:
-            counts[self._replace(in_hand=state).value(over.body, sharp)].append(count)
+            counts[self._replace(in_hand=state).value(over.body)].append(count)
         neutral, operands = Number(_NEUTRAL[over.op]), []
         counts.pop(neutral, None)
         for value, parts in counts.items():
             count = folded("+", *parts)
             if over.op not in ("+", "*"):
                 operands.append(folded("if", count, value, neutral))
-            elif sharp and isinstance(value, Number) and (value.value * 2**20) % 1:
-                # One at a time, as the net has it: eight times 0.1 is 0.8, but their sum is less.
-                steps = (folded(">", count, Number(float(k))) for k in range(over.members))
-                operands += [folded("if", step, value, neutral) for step in steps]
             else:
                 total = folded("*", count, value) if over.op == "+" else folded("^", value, count)
                 finite = isinstance(value, Number) and math.isfinite(value.value)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
 
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import MARKING, Expr, Number, leaves
 from spn.net.flat import Arc, Transition
 from spn.solvers.transforms.lumping.aggregates import Abstraction, Local, Member, State, Uncountable, View

@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-from spn.net.expressions import RESULTS, Apply, Expr, Number, Query, Tokens
+from spn.net.expressions import RESULTS, Apply, Expr, Number, Query, Tokens, once
 from spn.net.flat import FlatNet, Place, Transition
 from spn.solvers.transforms.lumping.aggregates import Abstraction, State, Uncountable, View, folded
 from spn.solvers.transforms.lumping.families import Family
@@ -152,6 +152,7 @@ class _Builder:
         )
         return FlatNet(self.net.name, structure, self.net.parameters, measures)
 
+    @once
     def _measure(self, expression: Expr, view: View, numbers: dict[int, int]) -> Expr:
         if isinstance(expression, Query):
             parts = expression.reward, expression.condition

@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spn.net.expressions import RESULTS, Apply, Expr, Query, Tokens
+from spn.net.expressions import RESULTS, Apply, Expr, Query, Tokens, once
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem, Solution
 from spn.solvers.transforms.lumping.families import Family, families
@@ -96,6 +96,7 @@ def _asking_of_the_first(net: FlatNet, found: Sequence[Family]) -> FlatNet:
     if all(old is new for old, new in renamed.items()):
         return net
 
+    @once
     def measure(expression: Expr) -> Expr:
         if isinstance(expression, Apply) and expression.reads & RESULTS:
             return replace(expression, args=tuple(map(measure, expression.args)))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Number, Query, Tokens
+from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Number, Query, Tokens, once
 from spn.net.flat import Arc, FlatNet, Place, Transition
 from spn.net.statements import Kind
 from spn.solvers.transforms.subnets import net_with
@@ -100,6 +100,7 @@ class Editor:
                 resets = tuple(copy for other in t.resets for copy in copies.get(other, [other]))
                 self.transitions[number] = replace(t, resets=resets)
 
+        @once
         def counted(measure: Expr) -> Expr:
             if isinstance(measure, Query) and measure.transition is not None and measure.transition in copies:
                 return apply("+", *(replace(measure, transition=copy) for copy in copies[measure.transition]))

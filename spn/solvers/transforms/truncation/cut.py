@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from spn.net.evaluation import whole
+from spn.net.decimals import whole
 from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Number, Tokens
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet, Place, Structure, Transition
 from spn.solvers.transforms.lumping.families import families

@@ -1,0 +1,66 @@
+"""A `let` is evaluated once, however often it is used."""
+
+import math
+import pickle
+
+import pytest
+
+import spn
+from spn.net.model import flatten
+
+CHAIN = """
+param n = 150
+let gate[0] = true
+for i in 1..n {
+    place a[i] = 1, b[i] = 1
+    exp fail_a[i]: a[i] -> none rate 0.1
+    exp fail_b[i]: b[i] -> none rate 0.02 + i / 1e4
+    let gate[i] = (gate[i - 1] and a[i]) or (gate[i - 1] and b[i])
+}
+measure m = prob(gate[n])
+"""
+WORKS = math.prod(1 - math.expm1(-0.1) * math.expm1(-0.02 - i / 1e4) for i in range(1, 151))
+
+
+def test_a_chain_of_shared_gates_is_solved_and_shown():
+    net = spn.parse(CHAIN)
+    assert spn.solve(net, times=[1])["m"][0] == pytest.approx(WORKS, rel=1e-8)
+    assert spn.parse(str(net)) == net
+
+
+def test_it_is_simulated():
+    result = spn.solve(spn.parse(CHAIN), times=[1], method="simulate", tol=0.05, seed=1)
+    assert result["m"][0] == pytest.approx(WORKS, abs=0.08)
+
+
+def test_shared_numbers_in_rates_parameters_and_measures():
+    net = spn.parse("""
+        param rate = 2
+        place p = 1
+        let x[0] = p
+        let c[0] = rate
+        for i in 1..500 { let x[i] = (x[i - 1] + x[i - 1]) / 2
+                          let c[i] = max(c[i - 1], c[i - 1]) }
+        exp t: p -> none rate c[500] * x[500]
+        let y[0] = mean(x[500])
+        for i in 1..100 { let y[i] = min(y[i - 1], y[i - 1]) }
+        measure m = y[100]
+    """)
+    assert spn.solve(net, times=[1])["m"][0] == pytest.approx(math.exp(-2), rel=1e-8)
+
+
+def test_a_shared_part_that_is_undefined_matters_only_where_it_is_needed():
+    text = "place p, q = 1\nlet odd = if(q / p * p > 0, 1, 2) + q\nimm t: q -> none when {}"
+    assert spn.parse(text.format("p == 0 or odd + odd > 0")).enabled() == ("t",)
+    with pytest.raises(spn.SpnError, match="undefined"):
+        spn.parse(text.format("p == 0 and odd + odd > 0")).enabled()
+
+
+def test_equal_graphs_are_equal_and_carry_no_hash_to_another_process():
+    one, other = (flatten(spn.parse(CHAIN)).measures["m"] for _ in range(2))
+    assert one == other
+    assert hash(one) == hash(other)
+    assert one != flatten(spn.parse(CHAIN.replace("let gate[0] = true", "let gate[0] = 2"))).measures["m"]
+    net = spn.parse(CHAIN)
+    hash(net)
+    assert b"_hash" not in pickle.dumps(net)
