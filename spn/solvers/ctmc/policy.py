@@ -13,11 +13,11 @@ methods is cheaper, the first gets a share of the second's forecast, so a bad gu
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import count
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,13 +29,13 @@ from spn.solvers.ctmc.linear.gauss_seidel import sweep_cost
 from spn.solvers.ctmc.linear.gth import ENTRY_COST, Factors, eliminate
 from spn.solvers.ctmc.matrix import Matrices, search_shape
 from spn.solvers.ctmc.transient.following import forward_steps
-from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
+from spn.solvers.ctmc.transient.horizon import Attempts, Horizon, Schedule
 from spn.solvers.ctmc.transient.laguerre import has_room, march, shift_count
 from spn.solvers.ctmc.transient.projection import project
 from spn.solvers.ctmc.transient.resolvents import ByElimination, BySweeps
 from spn.solvers.ctmc.transient.squaring import square, squaring_cost
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
-from spn.solvers.ctmc.transient.uniformization import uniformization_cost, uniformize
+from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
 from spn.solvers.ctmc.transient.uniformized_steps import SLACK, step_cost
 from spn.solvers.ctmc.work import Work
 from spn.statespace.chain import Chain
@@ -47,6 +47,7 @@ from spn.support.explanation import explain
 TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods would take too
 _BRIEF = 2e8  # a fifth of a second, which nobody waits for
 _FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less
+_AGAIN = 4  # where one sure method rounds too much, the other may cost so many times as much
 _COUNTLESS_STEPS = 1e18  # from here on, what squaring drops from each step may add up
 # Sorted markings make the products on polling and kanban twice as fast, and cost some 100 of them.
 # In a narrower chain the first states may be all that matter, as on tandem, unless its layers are few.
@@ -57,8 +58,7 @@ _SHALLOW = 64  # width over depth; polling has over 80 from ten stations on, and
 def over_time(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
     stepping = uniformization_cost(horizon)
     if stepping <= TRIVIAL:
-        yield from _uniformization(horizon, matrices, work, inf)
-        yield None
+        yield from _Stepping(horizon, matrices, work).run(inf)
         if squaring_cost(horizon, work) < _BRIEF:  # it rounds less often
             yield from _squaring(horizon, work)
         return
@@ -69,63 +69,83 @@ def over_time(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
 
 
 def _whole_chain(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
+    """No method ends the schedule: only the caller knows whether an error will do.
+
+    Uniformization and squaring are sure to arrive. Once either has, only its rounding can fall short, and
+    the other methods get a few times its work, since the tolerance may be beyond them all.
+    """
     stepping, squaring = uniformization_cost(horizon), squaring_cost(horizon, work)
+    series, began = _Stepping(horizon, matrices, work), work.spent
     steps = SLACK * horizon.fastest * float(horizon.times[-1])
 
     # 1. A brief uniformization. Where the mass stays in a few states, steps cost far less than forecast.
-    stepped = False
     if squaring > min(stepping, _BRIEF / 20):
         brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
-        stepped = yield from _uniformization(horizon, matrices, work, min(brief, squaring, work.left))
-        if stepped and steps < 20 * _FEW_STEPS and squaring > _BRIEF:
-            return
-        stepping = inf if stepped else stepping  # only its rounding can fall short, and would again
-    yield None
+        yield from series.run(min(brief, squaring, work.left))
+    left, arrived = work.left, series.done
+    if arrived:  # the more steps it rounded, the more there is to gain
+        stepping, left = inf, min(left, (work.spent - began) * steps / _FEW_STEPS)
 
     # 2. Two shortcuts that may fail, each with a share of what a sure method would cost.
-    direct = min(stepping, squaring, work.left)
-    sure = min(stepping, squaring) < max(work.left, _BRIEF)  # whatever the shortcuts waste
-    work.refused |= not sure
+    direct, affordable = min(stepping, squaring, left), max(left, _BRIEF)
+    sure = min(stepping, squaring) < affordable
     if direct > _BRIEF:
         yield from _steady_state(horizon, matrices, work, direct / 8)
-        yield None
-        yield from _implicit_steps(horizon, matrices, work, direct / 2 if sure else 0.9 * work.left)
-        yield None
+        share = direct / 2 if sure else 0.9 * min(left, work.left)
+        yield from _implicit_steps(horizon, matrices, work, share)
 
-    # 3. The cheaper of the two sure methods.
-    if sure and squaring < stepping:
+    # 3. The sure methods, the cheaper first, whatever the shortcuts have wasted.
+    if squaring < min(stepping, affordable):
         yield from _squaring(horizon, work)
-        if steps < _COUNTLESS_STEPS:
-            return
-        yield None
-    elif not stepped and (
-        yield from _uniformization(horizon, matrices, work, inf if sure else work.left / 2)
-    ):
-        return
+        arrived, affordable, squaring = steps < _COUNTLESS_STEPS, max(_BRIEF, _AGAIN * squaring), inf
+    if not series.done and (stepping < affordable or not arrived):
+        yield from series.run(inf if stepping < affordable else left)
+        arrived, affordable = series.done, min(affordable, max(_BRIEF, _AGAIN * stepping))
+    if squaring < affordable:
+        yield from _squaring(horizon, work)
 
-    # 4. All the work that is left, on the chance that the chain forgets its start.
-    yield from _steady_state(horizon, matrices, work, work.left * 0.7)
+    # 4. On the chance that the chain forgets its start: all the work that is left, if nothing has arrived.
+    work.refused |= not arrived
+    spare = min(work.left, work.spent - began) if arrived else work.left
+    reserve = work.left - spare
+    yield from _steady_state(horizon, matrices, work, 0.7 * spare)
     if horizon.rewards is not None:
-        yield None
-        yield from _steady_state(horizon, matrices, work, work.left, by_limit=True)
+        yield from _steady_state(horizon, matrices, work, work.left - reserve, by_limit=True)
 
 
-def _uniformization(
-    horizon: Horizon, matrices: Matrices, work: Work, allowance: float
-) -> Generator[Any, None, bool]:
-    """In the end it says whether it got to the last time."""
-    chain = horizon.chain
-    if chain.other_orders and _repays_sorting(horizon, work, allowance):
-        found = np.arange(chain.size, dtype=np.int32)
-        order = min(found, *chain.other_orders(), key=partial(entries_in_order, chain))
-        if order is not found:
-            explain("sorting the markings", states=chain.size)
-            horizon = horizon.reordered(order)
-            matrices = Matrices(horizon.chain)
-    stepper = forward_steps(horizon, matrices)
-    attempts = uniformize(horizon, stepper, work, allowance)
-    yield from work.metered("uniformization", attempts, states=chain.size)
-    return stepper.taken * stepper.step > horizon.times[-1]
+class _Stepping:
+    """Uniformization, which goes on from where it paused."""
+
+    def __init__(self, horizon: Horizon, matrices: Matrices, work: Work) -> None:
+        self._horizon, self._matrices, self._work = horizon, matrices, work
+        self._series: Uniformization | None = None
+
+    @property
+    def done(self) -> bool:
+        return self._series is not None and self._series.done
+
+    def run(self, allowance: float) -> Schedule:
+        horizon, work, chain = self._horizon, self._work, self._horizon.chain
+        # Sorting starts the series again, which pays only if little of it is behind.
+        if (
+            chain.other_orders
+            and (self._series is None or self._series.spent < uniformization_cost(horizon) / 4)
+            and _repays_sorting(horizon, work, allowance)
+        ):
+            found = np.arange(chain.size, dtype=np.int32)
+            order = min(found, *chain.other_orders(), key=partial(entries_in_order, chain))
+            if order is not found:
+                explain("sorting the markings", states=chain.size)
+                self._series, self._horizon = None, horizon.reordered(order)
+                self._matrices = Matrices(self._horizon.chain)
+        if self._series is None:
+            self._series = Uniformization(self._horizon, forward_steps(self._horizon, self._matrices))
+        return _turn("uniformization", self._series.run(work, allowance), work, chain.size)
+
+
+def _turn(method: str, attempts: Attempts, work: Work, states: int) -> Schedule:
+    yield from work.metered(method, attempts, states=states)
+    yield None
 
 
 def _repays_sorting(horizon: Horizon, work: Work, allowance: float) -> bool:
@@ -144,7 +164,7 @@ def _repays_sorting(horizon: Horizon, work: Work, allowance: float) -> bool:
 
 
 def _squaring(horizon: Horizon, work: Work) -> Schedule:
-    return work.metered("scaling and squaring", square(horizon, work), states=horizon.chain.size)
+    return _turn("scaling and squaring", square(horizon, work), work, horizon.chain.size)
 
 
 def _steady_state(
@@ -154,7 +174,7 @@ def _steady_state(
     name, method = "steady-state detection by ratios", detect_steady_state
     if by_limit or horizon.rewards is None:
         name, method = "steady-state detection by the limit", bound_by_limit
-    return work.metered(name, method(horizon, matrices, work, allowance), states=horizon.chain.size)
+    return _turn(name, method(horizon, matrices, work, allowance), work, horizon.chain.size)
 
 
 def _implicit_steps(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Schedule:
@@ -164,15 +184,14 @@ def _implicit_steps(horizon: Horizon, matrices: Matrices, work: Work, allowance:
         return
     reserve = work.left - allowance
     swept = march(horizon, BySweeps(horizon, matrices, work), work, reserve + allowance * 0.4)
-    yield from work.metered("implicit Laguerre steps by Gauss-Seidel", swept, states=len(states))
-    yield None
+    yield from _turn("implicit Laguerre steps by Gauss-Seidel", swept, work, len(states))
     each = (work.left - reserve) / shift_count(horizon)
     chain = horizon.chain
     if found := _if_narrow(chain, states[::-1].copy(), work, _NARROW) or amd_order(
         chain, states, work, 2 * each
     ):
         eliminated = march(horizon, ByElimination(horizon, found.order, work), work, reserve)
-        yield from work.metered("implicit Laguerre steps by elimination", eliminated, states=len(states))
+        yield from _turn("implicit Laguerre steps by elimination", eliminated, work, len(states))
 
 
 # The long run and first passages

@@ -21,7 +21,7 @@ from spn.solvers.ctmc.transient.resolvents import ByElimination, BySweeps
 from spn.solvers.ctmc.transient.squaring import square
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.ctmc.transient.timeline import pose
-from spn.solvers.ctmc.transient.uniformization import uniformize
+from spn.solvers.ctmc.transient.uniformization import Uniformization
 from spn.solvers.ctmc.work import Work
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
@@ -37,9 +37,9 @@ from tests.solvers.ctmc.chains import (
 )
 
 METHODS = {
-    "uniformize": lambda horizon, matrices, work: uniformize(
-        horizon, forward_steps(horizon, matrices), work, 1e7
-    ),
+    "uniformize": lambda horizon, matrices, work: Uniformization(
+        horizon, forward_steps(horizon, matrices)
+    ).run(work, 1e7),
     "square": lambda horizon, matrices, work: square(horizon, work),
     "implicit": lambda horizon, matrices, work: march(
         horizon,
@@ -143,7 +143,7 @@ def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, fl
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(following, "_Window", lambda *given: windows.append(1) or new_window(*given))
         stepper = forward_steps(horizon, Matrices(chain))
-        *_, (values, errors) = uniformize(horizon, stepper, Work(chain, Limits()), np.inf)
+        *_, (values, errors) = Uniformization(horizon, stepper).run(Work(chain, Limits()), np.inf)
     lasting = stats.poisson.cdf(19, slow[1] * times) if stopping else 1.0
     exact = (stats.poisson.sf([[9], [49], [-1]], slow[0] * times) * lasting).T
     assert windows or floor == DEEP

@@ -68,6 +68,7 @@ class _Stepper:
         self._terms = np.empty((_TERMS, len(self.order)))
         self.shift = math.ldexp(1.0, math.frexp(horizon.fastest)[1] + 1)
         self._hold_until, self._failed = 0.0, False
+        self._halfway, self._allowance = float(horizon.times[-1]) / 2, work.left - reserve
 
     def affords(self, shifts: float) -> bool:
         before = self._work.left
@@ -81,7 +82,9 @@ class _Stepper:
         ripe = now >= self._hold_until and now * self.shift >= _LOWER_AT
         if ripe and last_length == _LENGTHS[-1] and self.shift > 1e-100:
             self.shift /= _SHIFT_FACTOR
-        while (left := self._work.left - self._reserve) > 0 and self._resolvent.prepare(self.shift, left):
+        # Steps lengthen, so the second half of the time costs less than the first, and is not given up.
+        reserve = self._reserve - self._allowance if now >= self._halfway else self._reserve
+        while (left := self._work.left - reserve) > 0 and self._resolvent.prepare(self.shift, left):
             step = self._expand(mass)
             if step is not None or self._failed:
                 return step

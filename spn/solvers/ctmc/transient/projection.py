@@ -7,16 +7,13 @@ error is at most the absorbed mass times the largest value that the quantity can
 from __future__ import annotations
 
 import copy
-import math
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from spn.solvers.ctmc.matrix import Matrices
-from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
-from spn.solvers.ctmc.transient.uniformization import uniformize
+from spn.solvers.ctmc.transient.uniformization import uniformized
 from spn.solvers.ctmc.work import Work
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats
@@ -39,7 +36,7 @@ def project(
         trial = projected._replace(
             times=np.array([min(projected.times[-1], _TRIAL_STEPS / projected.fastest)])
         )
-        found = deque(uniformize(trial, forward_steps(trial, matrices), own, math.inf), maxlen=1)[0]
+        found = uniformized(trial, matrices, own)
         for attempt in [None] if _overflows(*found, horizon.floor) else solve(projected, matrices, own):
             work.spend(charged - own.left)
             charged = own.left

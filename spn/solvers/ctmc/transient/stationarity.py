@@ -8,14 +8,12 @@ Those facts are textbook. Bounding ratios, so that one test also serves chains t
 from __future__ import annotations
 
 import math
-from collections import deque
 
 import numpy as np
 
 from spn.solvers.ctmc.matrix import Matrices, outflow
-from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
-from spn.solvers.ctmc.transient.uniformization import mean_beyond, uniformize
+from spn.solvers.ctmc.transient.uniformization import mean_beyond, uniformized
 from spn.solvers.ctmc.transient.uniformized_steps import SLACK, UniformizedSteps, step_cost
 from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.compensated import UNIT
@@ -128,7 +126,7 @@ def _ratios(steppers: dict[int, UniformizedSteps], count: int) -> Floats:
 def _until(horizon: Horizon, matrices: Matrices, work: Work, end: float) -> tuple[Floats, Floats]:
     """Values and errors at the times up to `end`, and then at `end`."""
     early = horizon._replace(times=np.append(horizon.times[horizon.times <= end], end))
-    return deque(uniformize(early, forward_steps(early, matrices), work, math.inf), maxlen=1)[0]
+    return uniformized(early, matrices, work)
 
 
 def _extrapolated(

@@ -8,10 +8,13 @@ relative, add up at worst in line with the steps, and leave small probabilities 
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.solvers.ctmc.matrix import Matrices
+from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.ctmc.transient.uniformized_steps import SLACK, UniformizedSteps, step_cost
 from spn.solvers.ctmc.work import SLICE, Work
@@ -38,68 +41,101 @@ def mean_beyond(steps: int, floor: float) -> float:
 
 
 def uniformization_cost(horizon: Horizon) -> float:
-    steps = steps_to(SLACK * horizon.fastest * float(horizon.times[-1]), horizon.floor)
-    return steps * step_cost(horizon.chain.size, len(horizon.chain.targets), len(horizon.peaks))
+    """If every step covers the whole chain."""
+    chain, steps = horizon.chain, steps_to(_mean_steps(horizon, horizon.times[-1]), horizon.floor)
+    if horizon.rewards is not None:
+        return steps * step_cost(chain.size, len(chain.targets), len(horizon.peaks))
+    weighed = steps - max(0.0, _first_weighed(horizon))
+    return steps * step_cost(chain.size, len(chain.targets), 0) + weighed * _weighing_cost(horizon)
 
 
-def uniformize(horizon: Horizon, stepper: UniformizedSteps, work: Work, allowance: float) -> Attempts:
-    """Stops early, with infinite errors at the later times, once it is bound to pass `allowance`."""
-    width = len(horizon.peaks)
-    mean = float(horizon.times[-1]) / stepper.step
-    last, due = steps_to(mean, horizon.floor), mean + 4 * math.sqrt(mean)
-    first_needed = _left_edge.py_func(float(horizon.times[0]) / stepper.step, horizon.floor)  # type: ignore[attr-defined]
-    sums, running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
-    while stepper.taken < last:
-        cost, taken = stepper.cost(width), stepper.taken
-        hope = _MOST_GAINED if taken < _SETTLING else 1
-        if (mean - taken) * cost > hope * allowance or allowance < 0:
-            break
-        if horizon.rewards is None:
-            records = stepper.vector[None].copy()
-            count = stepper.advance(np.empty((1, 0)))
-            cost += 3000 + width
+def _mean_steps(horizon: Horizon, time: float) -> float:
+    return SLACK * horizon.fastest * float(time)
+
+
+def _first_weighed(horizon: Horizon) -> float:
+    mean = min(_mean_steps(horizon, horizon.times[0]), 1e300)
+    return float(_left_edge.py_func(mean, horizon.floor)) - 1  # type: ignore[attr-defined]
+
+
+def _weighing_cost(horizon: Horizon) -> float:
+    """Of adding a whole distribution into the sums."""
+    return 3000 + 2 * horizon.chain.size
+
+
+class Uniformization:
+    """The series up to the steps taken so far. It can pause, and go on later from where it was."""
+
+    def __init__(self, horizon: Horizon, stepper: UniformizedSteps) -> None:
+        self._horizon, self._stepper, width = horizon, stepper, len(horizon.peaks)
+        self._mean = float(horizon.times[-1]) / stepper.step
+        self._last, self._first = steps_to(self._mean, horizon.floor), _first_weighed(horizon)
+        self._due = self._mean + 4 * math.sqrt(self._mean)
+        self._sums, self._running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
+        self.spent = 0.0
+
+    @property
+    def done(self) -> bool:
+        """Whether the tail that is left out is below the floor at every time."""
+        return self._stepper.taken >= self._last
+
+    def run(self, work: Work, allowance: float) -> Attempts:
+        """Pauses, with infinite errors at the later times, once it is bound to pass `allowance`.
+
+        It never pauses where the rest would cost less than the steps behind it, and so never in the tail.
+        """
+        stepper, mean = self._stepper, self._mean
+        rewards = 0 if self._horizon.rewards is None else len(self._horizon.peaks)
+        while not self.done:
+            taken, cost = stepper.taken, stepper.cost(rewards)
+            settling = taken < _SETTLING and allowance < math.inf
+            if (mean - taken) * cost > max(_MOST_GAINED * allowance if settling else allowance, self.spent):
+                break
+            until = min(self._last, _SETTLING) if settling else self._last
+            batch = max(_BETWEEN_LOOKS, min((self._due - taken) * cost, SLICE))
+            spent = self._advance(min(until - taken, batch / cost))
+            spent += (stepper.taken - taken) * max(cost, stepper.cost(rewards))
+            work.spend(spent)
+            work.count(products=stepper.taken - taken)
+            allowance, self.spent = allowance - spent, self.spent + spent
+            if not self.done:
+                progress.report("stepping through time", min(stepper.taken, mean), mean)
+                if stepper.taken > self._due:
+                    self._due = stepper.taken + math.sqrt(mean) / 8
+                    yield self._estimates()
+        yield self._estimates()
+
+    def _advance(self, ahead: float) -> float:
+        """Takes up to about so many steps, and gives the work that it had beside them."""
+        horizon, stepper, taken, beside = self._horizon, self._stepper, self._stepper.taken, 0.0
+        if horizon.rewards is not None:
+            width = len(horizon.peaks)
+            records = np.zeros((int(min(ahead, _RECORDS // width)) + 1, width))
+            early = taken + len(records) < self._first
+            records = records[: stepper.advance(records, horizon.integrals if early else width)]
+        elif unweighed := int(max(0.0, min(ahead + 1, self._first - taken))):
+            stepper.advance(np.empty((unweighed, 0)))
+            return 0.0
         else:
-            ahead = max(_BETWEEN_LOOKS / cost, min(due - taken, SLICE / cost))
-            count = int(min(last - taken, _RECORDS // width, ahead)) + 1
-            records = np.zeros((count, width))
-            early = taken + count < first_needed
-            count = stepper.advance(records, horizon.integrals if early else width)
-        _weigh(
-            records[:count],
-            taken,
-            horizon.times,
-            stepper.step,
-            horizon.floor,
-            horizon.integrals,
-            running,
-            sums,
-        )
-        work.spend(count * cost)
-        work.count(products=count)
-        allowance -= count * cost
-        if stepper.taken < last:
-            progress.report("stepping through time", min(stepper.taken, mean), mean)
-            if stepper.taken > due:
-                due = stepper.taken + math.sqrt(mean) / 8
-                yield _estimates(horizon, stepper, sums)
-    yield _estimates(horizon, stepper, sums)
+            records, beside = stepper.vector[None].copy(), _weighing_cost(horizon)
+            stepper.advance(np.empty((1, 0)))
+        given = (horizon.times, stepper.step, horizon.floor, horizon.integrals)
+        _weigh(records, taken, *given, self._running, self._sums)
+        return beside
+
+    def _estimates(self) -> tuple[Floats, Floats]:
+        horizon, stepper = self._horizon, self._stepper
+        values, errors = np.empty((2, len(horizon.times), len(horizon.peaks)))
+        given = (horizon.times, stepper.step, horizon.floor, horizon.integrals, horizon.peaks)
+        inexact = (stepper.step_error, stepper.reward_error, stepper.dropped)
+        _conclude(self._sums, stepper.taken, *given, *inexact, values, errors)
+        return values, errors.sum(axis=1, keepdims=True) if horizon.rewards is None else errors
 
 
-def _estimates(horizon: Horizon, stepper: UniformizedSteps, sums: Floats) -> tuple[Floats, Floats]:
-    values, errors = np.empty((2, len(sums), len(horizon.peaks)))
-    given = (
-        sums,
-        stepper.taken,
-        horizon.times,
-        stepper.step,
-        horizon.floor,
-        horizon.integrals,
-        horizon.peaks,
-    )
-    _conclude(*given, stepper.step_error, stepper.reward_error, stepper.dropped, values, errors)
-    if horizon.rewards is None:
-        errors = errors.sum(axis=1, keepdims=True)
-    return values, errors
+def uniformized(horizon: Horizon, matrices: Matrices, work: Work) -> tuple[Floats, Floats]:
+    """Values and errors from the whole series, whatever it costs."""
+    series = Uniformization(horizon, forward_steps(horizon, matrices))
+    return deque(series.run(work, math.inf), maxlen=1)[0]
 
 
 @inner_kernel
