@@ -76,7 +76,9 @@ LAWS = [
     stats.norm(20, 2), stats.truncnorm(-1, 2, 5, 2), stats.beta(2, 3, 1, 4), stats.fisk(4, scale=2),
     stats.gompertz(0.5, scale=2), stats.invgamma(4, scale=2), stats.invgauss(0.7, scale=3),
     stats.loguniform(1, 5), stats.lomax(4, scale=2), stats.expon, stats.binom(3, 0.4, loc=0.5),
-    stats.rv_discrete(values=([1, 2.5], [0.3, 0.7])),
+    stats.rv_discrete(values=([1, 2.5], [0.3, 0.7])), stats.invgauss(0.7, 1.3, 3), stats.invgauss(40, 0.1),
+    stats.invgamma(4, 0.7, 2), stats.invgamma(500, scale=900), stats.fisk(300, 1), stats.pareto(3, -2, 2),
+    stats.gamma(400, -20, 0.1), stats.lognorm(0.05, -3, 8),
 ]  # fmt: skip
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from spn.formats.draft import Node
-from spn.formats.terms import call, joined, literal, names_in
+from spn.formats.terms import call, joined, literal, located, names_in
 from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate
 from spn.net.expressions import Expr, Parameter
@@ -113,5 +113,6 @@ def _integral(piece: Piece, values: Mapping[str, float], node: Node) -> float:
         return level and level * (high - low)
     from spn.solvers.distributions.densities import segments_of
 
-    flat = _resolver(values).distribution(call("density", *piece), node.element.location)
+    here = node.element.location
+    flat = _resolver(values).distribution(located(call("density", *piece), here), here)
     return sum(segment.mass for segment in segments_of(Distribution.of(flat, values)))

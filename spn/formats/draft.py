@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 
 from spn.formats.names import SPN_RESERVED, Names, listed, renaming_notes, spn_name
 from spn.formats.settings import Settings
-from spn.formats.terms import INFINITY, call, degree, joined, literal, names_in, unless_one
+from spn.formats.terms import INFINITY, call, degree, joined, literal, located, names_in, unless_one
 from spn.formats.xmltree import Element
 from spn.language.parser import parse_measure
 from spn.net.expressions import ONE, ZERO, Expr, Name, Number
@@ -74,7 +74,9 @@ class Node:
         clauses: dict[str, Any] = self.clauses | {"when": joined("and", self.guards)}
         for word in {"when", "weight", "priority", "servers"} & clauses.keys():
             clauses[word] = unless_one(clauses[word])
-        target = Name(self.name, (), self.element.location)
+        here = self.element.location
+        clauses |= {word: located(value, here) for word, value in clauses.items() if isinstance(value, Expr)}
+        target = Name(self.name, (), here)
         return TransitionDeclaration(self.kind, target, tuple(self.inputs), tuple(self.outputs), **clauses)
 
 
@@ -122,11 +124,14 @@ class Draft:
         return first
 
     def add_place(self, name: str, tokens: Expr, element: Element) -> None:
-        self.places[name] = PlaceDeclaration(name, (), None if tokens == ZERO else tokens, element.location)
+        here = element.location
+        self.places[name] = PlaceDeclaration(
+            name, (), None if tokens == ZERO else located(tokens, here), here
+        )
         self._drawn[f"place {name}"] = element
 
     def define(self, name: str, value: Expr, location: Location | None) -> None:
-        self.definitions[name] = Definition("param", Name(name, (), location), value)
+        self.definitions[name] = Definition("param", Name(name, (), location), located(value, location))
 
     def note_on(self, nodes: Iterable[Node], message: str) -> None:
         """`{}` in the message stands for the transitions. There is no note if there are none."""
@@ -145,6 +150,13 @@ class Draft:
             raise self.root.fault("this net has no places or transitions")
         self._time_the_rest()
         params, lets = self.ordered_definitions()
+        varying = {*self.places, *(let.target.name for let in lets)}
+        for place in self.places.values():
+            if read := sorted(names_in(place.tokens) & varying):
+                message = (
+                    f"the initial marking of `{place.name}` depends on {listed(read)}; give it a constant"
+                )
+                raise SpnError(message, place.location)
         statements: list[Statement] = [*params, *self.places.values(), *lets]
         statements += (node.declaration() for node in self.nodes)
         net = Net(self.name, [*statements, *self.measures.values()], self._looks())

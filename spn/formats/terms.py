@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number
+from spn.support.errors import Location
 
 _ASSOCIATING = {"+": ZERO, "*": ONE, "and": ONE, "or": ZERO, "-": ZERO}
 INFINITY = Name("inf")
@@ -47,6 +49,16 @@ def with_leaves(expression: Expr, replacement: Callable[[Expr], Expr]) -> Expr:
         arguments = tuple(with_leaves(argument, replacement) for argument in expression.args)
         return Apply(expression.op, arguments, expression.location)
     return replacement(expression)
+
+
+def located(expression: Expr, location: Location | None) -> Expr:
+    """With the line of the element that it came from, for the messages of whatever evaluates it."""
+    if isinstance(expression, Apply):
+        arguments = tuple(located(argument, location) for argument in expression.args)
+        return Apply(expression.op, arguments, expression.location or location)
+    if isinstance(expression, Name | Fold):
+        return replace(expression, location=expression.location or location)
+    return expression
 
 
 def replaced(expression: Expr, leaves: Mapping[Expr, Expr]) -> Expr:

@@ -37,14 +37,23 @@ _SCALED: dict[str, Callable[..., str]] = {
     "halfnorm": lambda scale: _call("normal", 0, scale),
     "truncexpon": lambda scale, b: _call("truncated", _call("exponential", 1 / scale), 0, b * scale),
 }
-# The density of z, but for its constant factor; {0} and {1} are the shapes.
+# The density of z, but for a constant factor that keeps it near 1 where the mass lies, however large the
+# shapes {0} and {1} are. It serves the families above where `loc` is negative.
+_GAMMA = "exp(({0} - 1) * log({z} / {0}) + {0} - {z})"
 _DENSITIES = {
-    "fisk": "{z}^({0} - 1) / (1 + {z}^{0})^2",
+    "beta": "exp(({0} - 1) * log({z} * ({0} + {1}) / {0}) + ({1} - 1) * log((1 - {z}) * ({0} + {1}) / {1}))",
+    "chi2": "exp(({0} / 2 - 1) * log({z} / {0}) + ({0} - {z}) / 2)",
+    "erlang": _GAMMA,
+    "fisk": "1 / ({z} * ({z}^({0} / 2) + {z}^(-{0} / 2))^2)",
+    "gamma": _GAMMA,
     "gompertz": "exp({z} - {0} * (exp({z}) - 1))",
-    "invgamma": "exp(-({0} + 1) * log({z}) - 1 / {z})",
+    "invgamma": "exp({0} - 1 / {z} - ({0} + 1) * log({0} * {z}))",
     "invgauss": "exp(-1.5 * log({z}) - ({z} / {0} - 1)^2 / (2 * {z}))",
+    "lognorm": "exp(-(log({z}) / {0})^2 / 2) / {z}",
     "loguniform": "1 / {z}",
     "lomax": "(1 + {z})^(-{0} - 1)",
+    "pareto": "{z}^(-{0} - 1)",
+    "weibull_min": "exp(({0} - 1) * log({z}) - {z}^{0})",
 }
 
 
@@ -86,15 +95,24 @@ def _frozen(law: Any) -> str:
         normal = _call("normal", loc, scale)
         return normal if name == "norm" else _call("truncated", normal, max(low, 0), high)
     if name in _SCALED and loc >= 0:
-        scaled = _SCALED[name](scale, *shapes)
-        return _call("shifted", loc, scaled) if loc else scaled
-    if name in _DENSITIES and low >= 0:
-        z = "x" if (loc, scale) == (0, 1) else f"((x - {number_text(loc)}) / {number_text(scale)})"
-        return _call("density", _DENSITIES[name].format(*map(number_text, shapes), z=z), low, high)
-    if name in _SCALED or name in _DENSITIES:
+        return _shifted(loc, _SCALED[name](scale, *shapes))
+    if name in _DENSITIES:
+        # A `loc` inside the formula would round x - loc where the density starts, and is at its steepest.
+        shift = max(loc, 0.0)
+        x = f"(x + {number_text(-loc)})" if loc < 0 else "x"
+        z = x if scale == 1 else f"({x} / {number_text(scale)})"
+        ends = (max(0.0, loc - shift + scale * end) for end in law.dist.support(*shapes))
+        return _shifted(
+            shift, _call("density", _DENSITIES[name].format(*map(number_text, shapes), z=z), *ends)
+        )
+    if name in _SCALED:
         raise SpnError(f"scipy's `{name}` needs a `loc` of 0 or more here; or write it as 'density(...)'")
-    known = ", ".join(sorted([*_SCALED, *_DENSITIES, "norm", "truncnorm"]))
+    known = ", ".join(sorted({*_SCALED, *_DENSITIES, "norm", "truncnorm"}))
     raise SpnError(f"scipy's `{name}` has no translation; write it as 'density(...)', or use one of {known}")
+
+
+def _shifted(loc: float, delay: str) -> str:
+    return _call("shifted", loc, delay) if loc else delay
 
 
 def _atoms(family: Any, shapes: list[float], loc: float) -> str:

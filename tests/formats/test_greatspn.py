@@ -252,3 +252,28 @@ def test_storm_reads_the_defaults_as_we_do(tmp_path):
     markings, means = gspn_in_storm(tmp_path / "net.pnpro", "", "acd")
     result = spn.solve(spn.load(tmp_path / "net.pnpro"), measures={p.upper(): f"steady({p})" for p in "acd"})
     assert (result.markings, list(result.values())) == (markings, pytest.approx(means, rel=1e-4))
+
+
+@pytest.mark.parametrize("kind", ["INPUT", "OUTPUT"])
+def test_the_ends_of_an_arc_decide_its_kind(imported, kind):
+    nodes = [
+        tag("place", name="a", marking=1),
+        tag("place", name="b"),
+        tag("transition", name="t", type="EXP", delay=4),
+    ]
+    text = project(page(nodes, "a>t t>b")).replace("INPUT", kind).replace("OUTPUT", kind)
+    assert mean_delay(imported(text)[0]) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    ("marking", "delay", "line"),
+    [("1", "Uniform[3,1]", 3), ("1", "I[-1]", 3), ("1", "x", 3), ("#b", "I[1]", 1)],
+)
+def test_a_bad_value_names_its_line(imported, marking, delay, line):
+    nodes = [
+        tag("place", name="a", marking=marking),
+        tag("place", name="b"),
+        tag("transition", name="t", type="GEN", delay=delay),
+    ]
+    with pytest.raises(spn.SpnError, match=f"model.dat:{line}: "):
+        mean_delay(imported(project(page(nodes, "a>t t>b")))[0])

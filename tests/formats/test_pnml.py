@@ -303,3 +303,11 @@ def test_resampling_restarts_timers_at_any_firing(imported):
 def test_refusals(text, options, message, imported):
     with pytest.raises(spn.SpnError, match=message):
         imported(text, **options)
+
+
+@pytest.mark.parametrize(("first", "source"), [("a", "a"), ("", "a"), ("", "")])
+def test_empty_ids_and_exported_flags(imported, first, source):
+    places = labelled("place", first, name="a", initialMarking=1), labelled("place", "b", exported="true")
+    arcs = tag("arc", tag("exported", "true"), id="", source=source, target="t"), arc("t", "b")
+    net, _ = imported(pnml(*places, labelled("transition", "t", rate=2, timed="true"), *arcs, type="P/T net"))
+    assert mean_delay(net) == pytest.approx(0.5)

@@ -129,8 +129,14 @@ class _Reader:
 
     def _connect(self, arc: Element) -> None:
         kind = arc.get("kind") or arc.need("type")
-        if kind not in ("INPUT", "OUTPUT", "INHIBITOR"):
+        if kind not in ("INPUT", "OUTPUT", "INPUT_OR_OUTPUT", "INHIBITOR"):
             raise arc.fault(f"arcs of kind `{kind[:40]}` are not supported; use INPUT, OUTPUT or INHIBITOR")
+        if kind != "INHIBITOR":  # GreatSPN goes by the ends; the kind only settles a doubt
+            tail, head, places = arc.need("tail"), arc.need("head"), self.formulas.places
+            inward = (tail in places) + (head in self._nodes_by_label)
+            outward = (head in places) + (tail in self._nodes_by_label)
+            if inward != outward or kind == "INPUT_OR_OUTPUT":
+                kind = "INPUT" if inward >= outward else "OUTPUT"
         ends = ("head", "tail") if kind == "OUTPUT" else ("tail", "head")
         place = look_up(arc.need(ends[0]), self.formulas.places, "place", arc)
         node = look_up(arc.need(ends[1]), self._nodes_by_label, "transition", arc)

@@ -9,7 +9,7 @@ from spn.formats.draft import by_key, look_up
 from spn.formats.xmltree import Element
 
 _REFERENCES = ("referencePlace", "referenceTransition")
-_LOOKS = {"name", "graphics", "toolspecific", "description"}
+_LOOKS = {"name", "graphics", "toolspecific", "description", "exported"}
 _ON_PAGES = {
     "page", "place", "transition", "arc", *_REFERENCES, "token", "tokenclass", "definition", "labels", "note",
     "stateGroup", "stategroup", "finalmarkings",
@@ -43,6 +43,10 @@ class Graph:
     nodes: dict[str, Element]
     """By id. The id of a reference gives the node that it stands for."""
 
+    def end(self, arc: Element, side: str) -> Element:
+        key = arc.get(side) if side in arc.attributes and "" in self.nodes else arc.need(side)
+        return look_up(key, self.nodes, "node", arc)
+
     def all(self, tag: str) -> list[Element]:
         return [item for item in self.items if item.tag == tag]
 
@@ -56,7 +60,14 @@ def graph_of(net: Element) -> Graph:
         if label(item, "tagged").lower() == "true":
             raise item.fault(f"tagged {item.tag}s are not supported; untag this one")
     found = [item for item in items if item.tag in ("place", "transition", *_REFERENCES)]
-    nodes = by_key(found, (node.need("id") for node in found))
+    identified = [node for node in found if node.get("id")]
+    nodes = by_key(identified, (node.get("id") for node in identified))
+    # PIPE lets a node's name stand for an empty id, and may leave the ends of its arcs empty too.
+    unidentified = [node for node in found if not node.get("id")]
+    named = [node for node in unidentified if name_of(node)]
+    nodes = by_key(named, map(name_of, named)) | nodes
+    if len(unidentified) == 1:
+        nodes[""] = unidentified[0]
     for key in nodes:
         trail = {key}
         while nodes[key].tag in _REFERENCES:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spn.formats.draft import Draft, Node, chosen_page, look_up
+from spn.formats.draft import Draft, Node, chosen_page
 from spn.formats.names import listed
 from spn.formats.pnml import own, pipe, stochastic
 from spn.formats.pnml.graph import Graph, graph_of, label, name_of
@@ -78,7 +78,7 @@ def _read_timing(graph: Graph, draft: Draft, values: pipe.Values) -> None:
 def _connect(graph: Graph, draft: Draft, places: dict[Element, str], values: pipe.Values) -> None:
     nodes, resets = {node.element: node for node in draft.nodes}, []
     for arc in graph.all("arc"):
-        source, target = (look_up(arc.need(end), graph.nodes, "node", arc) for end in ("source", "target"))
+        source, target = graph.end(arc, "source"), graph.end(arc, "target")
         kind, count = _kind_of(arc), values.count(arc, "inscription", "weight", ONE)
         if source in nodes and target in places and kind == "normal":
             nodes[source].add_output(places[target], count)

@@ -183,7 +183,11 @@ def _choose_by_weight(draft: Draft) -> bool:
     for node in timed:
         node.clauses.pop("weight", None)
         draft.split(node, f"choose_{node.name}", f"doing_{node.name}").timed("imm", weight=rivals[node])
-    draft.note_on(timed, "pm4py chooses by weight and then waits, so {} start with an immediate choose_NAME")
+    draft.note_on(
+        timed,
+        "pm4py chooses by weight and then waits, so {} start with an immediate choose_NAME,"
+        " and wait in a new place doing_NAME",
+    )
     return True
 
 
