@@ -6,7 +6,7 @@ import os
 import warnings
 
 from spn.formats.exporting import writer_for
-from spn.formats.importing import MAX_FILE_BYTES, imported, is_xml
+from spn.formats.importing import MAX_FILE_BYTES, imported
 from spn.formats.settings import Settings
 from spn.formats.spn_text import with_defaults
 from spn.formats.unread import refuse_text
@@ -88,10 +88,9 @@ def read(path: PathLike, settings: Settings) -> tuple[Net, list[str]]:
     if (not os.path.exists(file) or os.path.isdir(file)) and (text := _shipped_text(file)):
         file = file.removesuffix(".spn") + ".spn"
     else:
-        data = read_bytes(file, MAX_FILE_BYTES)
-        if is_xml(data):
-            return imported(data, file, settings)
-        text = decode(data, file)
+        text, _ = decode(read_bytes(file, MAX_FILE_BYTES), file)
+        if text.lstrip().startswith("<"):
+            return imported(text, file, settings)
     try:
         net = parse(text, file=file)
     except SpnError:

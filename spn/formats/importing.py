@@ -12,18 +12,13 @@ MAX_FILE_BYTES = 16 * 2**20
 
 # By root element, the modules whose function `read` imports the file.
 _READERS = {"tpn-editor": "oris.reader", "project": "greatspn.reader", "pnml": "pnml.reader"}
-_BLANKS = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # with the byte-order marks and the padding of UTF-16
 
 
-def is_xml(data: bytes) -> bool:
-    return data.lstrip(_BLANKS).startswith(b"<")
-
-
-def imported(data: bytes, file: str, settings: Settings) -> tuple[Net, list[str]]:
+def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
     """The net, and notes on what had to change."""
     from spn.formats.xmltree import parse_xml
 
-    root = parse_xml(data, file)
+    root = parse_xml(text, file)
     if root.tag not in _READERS:
         raise xml_refusal(root.tag, " ".join(root.attributes.values()), file) or root.fault(
             f"XML that starts with <{root.tag[:40]}> is no known format; use ORIS, GreatSPN or PNML"

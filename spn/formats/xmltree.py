@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 from xml.sax import ContentHandler, SAXParseException
@@ -13,13 +12,11 @@ from defusedxml import DefusedXmlException
 from defusedxml.expatreader import create_parser
 
 from spn.support.errors import LimitError, Location, SpnError, did_you_mean
-from spn.support.files import decode
 
 MAX_DEPTH = 100
 MAX_ELEMENTS = 500_000
 
 _LOOKS = re.compile(r"xmlns(:.*)?|xsi:.*|xml:.*|(.*[-_])?[xy]|width|height|.*-color|.*(position|Offset)[XY]")
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]*\?>")
 
 
@@ -68,9 +65,9 @@ class Element:
         return SpnError(message, self.location)
 
 
-def parse_xml(data: bytes, file: str) -> Element:
+def parse_xml(text: str, file: str) -> Element:
     # The text is decoded already, so its declaration would only mislead the parser.
-    text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), _text_of(data, file))
+    text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text)
     parser = create_parser()
     builder = _Builder(parser, file)
     parser.setContentHandler(builder)
@@ -84,16 +81,6 @@ def parse_xml(data: bytes, file: str) -> Element:
         message = "XML entities and external references are refused; remove the <!DOCTYPE>"
         raise SpnError(message, Location(file, parser.getLineNumber())) from None
     return builder.open[0].children[0]
-
-
-def _text_of(data: bytes, file: str) -> str:
-    """Valid UTF-8 overrules the declaration, which editors leave as it was when they convert a file."""
-    declared = _DECLARED.match(data)
-    for encoding in ("utf-8", declared[1].decode()) if declared else ():
-        with suppress(LookupError, ValueError):
-            if "<".encode(encoding) == b"<":
-                return data.decode(encoding)
-    return decode(data, file)
 
 
 class _Builder(ContentHandler):

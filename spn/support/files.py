@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import secrets
@@ -13,13 +12,7 @@ from spn.support.errors import LimitError, Location, SpnError
 
 PathLike = str | os.PathLike[str]
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_GUESSES = ("windows-1252", "latin-1")  # the second also takes the five bytes that the first lacks
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]|\x1a\\Z")
 _LINE_ENDS = re.compile("\r+\n|[\r\u2028\u2029]")
@@ -43,29 +36,34 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes, file: str) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with plain spaces and line ends."""
-    for encoding in _likely_encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return plain_text(text)
-    raise SpnError("this is not a text file in a known encoding; save it as UTF-8", Location(file))
+def decode(data: bytes, file: str) -> tuple[str, list[str]]:
+    """The text, with plain spaces and line ends, and a note if its encoding was a guess.
+
+    A byte-order mark decides. Otherwise it is the first that fits of UTF-8, the encoding that an XML file
+    declares (which editors leave as it was when they convert a file), and Windows-1252.
+    """
+    notes = []
+    if data.isascii():  # the same in all of them, and the library takes a tenth of a small solve to import
+        text = data.decode()
+    else:
+        from bs4.dammit import EncodingDetector, UnicodeDammit
+
+        declared = EncodingDetector.find_declared_encoding(data) or "utf-8"
+        found = UnicodeDammit(data, user_encodings=["utf-8", declared, *_GUESSES])
+        text = found.unicode_markup or ""
+        if found.original_encoding != declared and found.original_encoding in _GUESSES:
+            notes.append(
+                f"{file} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"
+            )
+    if "\0" in text:
+        raise SpnError(
+            "this is not text, or is UTF-16 without a byte-order mark; save it as UTF-8", Location(file)
+        )
+    return plain_text(text), notes
 
 
 def plain_text(text: str) -> str:
     return _LINE_ENDS.sub("\n", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)))
-
-
-def _likely_encodings(data: bytes) -> tuple[str, ...]:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return (encoding,)
-    if b"\0" in data:
-        return ("utf-16-le",) if data[1::2].count(0) > data[::2].count(0) else ("utf-16-be",)
-    return ("utf-8", "cp1252")
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:

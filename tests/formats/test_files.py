@@ -23,13 +23,14 @@ OPTIONS = {"page": "first", "params": {"N": 2}}
     [
         ("UTF-8", "utf-8-sig"),
         ("UTF-8", "utf-16"),
-        ("UTF-16", "utf-16-be"),
+        ("UTF-16", "utf-16"),
         ("ISO-8859-1", "latin-1"),
         ("ISO-8859-1", "utf-8"),
         ("UTF-8", "cp1252"),
         ("UTF-16", "utf-8"),
         ("macintosh", "mac-roman"),
         ("hex", "utf-8"),
+        ("hex", "cp1252"),
     ],
 )
 def test_encodings(declared, actual, imported):

@@ -190,7 +190,7 @@ def test_shipped_models_are_written_back(name):
     assert spn.parse(str(spn.load(name))) == spn.load(name)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_files_read_the_same_however_they_were_saved(tmp_path, encoding, line_end):
     text = "# Coût\nplace réparé = 1\nexp t: réparé -> none rate 1\n"

@@ -34,3 +34,9 @@ def test_unreadable_input_is_refused(tmp_path):
         read_bytes(tmp_path, 1000)
     with pytest.raises(spn.SpnError, match="not a text file"):
         decode(b"\x89PNG\0\0\0\0", "picture")
+
+
+def test_utf_16_needs_its_byte_order_mark():
+    assert decode("\ufeffλ = 1".encode("utf-16-be"), "f") == ("λ = 1", [])
+    with pytest.raises(spn.SpnError, match="save it as UTF-8"):
+        decode("λ = 1".encode("utf-16-be"), "f")

@@ -65,8 +65,9 @@ def read_pandapower(path: PathLike, reliability: Reliability) -> Network:
 
 class _Reader:
     def __init__(self, file: str, reliability: Reliability) -> None:
-        self._file, self._reliability, self._notes = file, reliability, list[str]()
-        whole = json.loads(decode(read_bytes(file, MAX_BYTES), file))
+        self._file, self._reliability = file, reliability
+        text, self._notes = decode(read_bytes(file, MAX_BYTES), file)
+        whole = json.loads(text)
         inner = whole.get("_object", whole)
         self._tables = json.loads(inner) if isinstance(inner, str) else inner
         self._buses = {

@@ -37,14 +37,8 @@ def read_sheet(data: bytes, file: str, wanted: Wanted) -> Sheet:
         raise SpnError("this is an old or encrypted Excel file; save it as xlsx or CSV", Location(file))
     if data.startswith(b"PK\x03\x04"):
         return _workbook_sheet(data, file, wanted)
-    return _text_sheet(decode(data, file), file, wanted)._replace(notes=_encoding_notes(data, file))
-
-
-def _encoding_notes(data: bytes, file: str) -> tuple[str, ...]:
-    """Nothing in a file says which code page it has. Numbers read the same in all of them."""
-    if b"\0" in data or data.decode(errors="ignore").encode() == data:
-        return ()
-    return (f"{file} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8",)
+    text, notes = decode(data, file)
+    return _text_sheet(text, file, wanted)._replace(notes=tuple(notes))
 
 
 def _filled(records: Iterable[Record], file: str) -> list[Record]:
