@@ -74,7 +74,7 @@ def refined(method, rtol, allowance=None):
     while True:
         value, error = method.refine(wanted, allowance)
         wanted = rtol * np.abs(value)
-        if (error <= rtol * np.abs(value)).all() or method.forecast() == math.inf:
+        if (error <= rtol * np.abs(value)).all() or method.forecast(wanted) == math.inf:
             return value[:, 0], error[:, 0]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, Context
 
@@ -18,7 +17,6 @@ _MOST_RUNS = 1e7  # the simulator's billion firings, at a hundred for each run
 _RARE = 1e-4  # an event that so many runs see fewer than a thousand times
 _ROUGH = 0.01
 _TWO_DIGITS = 0.01
-_LOOSER = re.compile(r"(ask for|add) --r?tol [^,;]*")
 
 
 def advice(
@@ -29,7 +27,7 @@ def advice(
     simulation: bool = True,
     also: Sequence[str] = (),
 ) -> str:
-    """A `Solution`'s advice; empty if the tolerance is met.
+    """What to try next; empty if the tolerance is met.
 
     `out_of_work` says that the limit on work stopped the solver, and not rounding or memory.
     `simulation` is false where it is no alternative: for the simulator, or if it was tried.
@@ -46,15 +44,6 @@ def advice(
     elif simulation and not remedies:
         remedies.append(f"try --method simulate --tol {_ROUGH:g} for a rough value")
     return ", or ".join(remedies) or "check whether the measure is defined, as where it divides by 0"
-
-
-def restated(given: str, measures: Mapping[str, Estimate], tolerance: Tolerance) -> str:
-    """A solver's advice for all the measures. It may have seen only a part of the net, or have none."""
-    found, missed = _joined(measures, tolerance)
-    looser = _looser(found, missed, tolerance)
-    if looser and _LOOSER.search(given):
-        return _LOOSER.sub(looser[0], given)
-    return given if given and not _LOOSER.search(given) else advice(measures, tolerance, out_of_work=False)
 
 
 def digits_notes(measures: Mapping[str, Estimate], tolerance: Tolerance) -> tuple[str, ...]:

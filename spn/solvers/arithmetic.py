@@ -11,7 +11,7 @@ import numpy as np
 from spn.net.expressions import RESULTS, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS, FROM_ZERO, OPERATORS
-from spn.solvers.contract import Estimate, Problem
+from spn.solvers.contract import Estimate
 from spn.solvers.tolerance import Tolerance
 from spn.statespace.machine import elementwise
 from spn.support.arrays import Floats
@@ -85,28 +85,6 @@ def within(measures: Mapping[str, Estimate], tolerance: Tolerance, *, aiming: bo
 def joined(measures: Mapping[str, Estimate]) -> Estimate:
     """All values and errors, end to end."""
     return Estimate(*map(np.concatenate, zip(*measures.values() or [_NOTHING], strict=True)))
-
-
-def errors_wanted(
-    problem: Problem, estimates: Sequence[Estimate], measures: Mapping[str, Estimate], *, aiming: bool = True
-) -> list[Floats] | None:
-    """The `Budget` of a problem: each query's error must shrink as much as its measures' must."""
-    net = problem.net
-    if within(measures, problem.tolerance, aiming=aiming):
-        return None
-    position = {id(query): index for index, query in enumerate(net.queries)}
-    wanted = [np.full(estimate.value.shape, np.inf) for estimate in estimates]
-    for name, measure in measures.items():
-        over = excess(measure, problem.tolerance, aiming=aiming)
-        shrink = np.where(np.isfinite(over), 2 * over, 1e4)
-        for query in net.structure.queries_by_measure[name]:
-            index = position[id(query)]
-            error = estimates[index].error
-            with np.errstate(all="ignore"):
-                aim = np.where(np.isfinite(error), error / shrink, problem.tolerance.figure)
-            aim = np.where((over > 1) & (error > 0), aim, np.inf)
-            wanted[index] = np.minimum(wanted[index], aim if query.over_time else aim.min())
-    return wanted
 
 
 @once

@@ -1,17 +1,20 @@
-"""What every solver is given and what it gives back.
+"""What every method is given, and what it gives back.
 
-A solver is a function from a `Problem` to a `Solution`. It estimates the net's queries, and
-`spn.solvers.arithmetic` turns those into measures. It raises `SpnError` where it does not apply,
-naming the transitions at fault and a method that would work. It never raises for a missed
-tolerance: it returns its best estimates with their real errors, and the front door judges them.
+A method never raises for a missed tolerance: it returns its best estimates with their real errors, and
+the front door judges them. It raises `SpnError` for a fault in the net, and `Declined` or `LimitError`
+where another method may still do.
 """
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Floats
 from spn.support.limits import Limits
@@ -19,12 +22,23 @@ from spn.support.limits import Limits
 if TYPE_CHECKING:
     from spn.net.flat import FlatNet
 
+_MOST_BYTES = 3 * 2**29  # the methods count their large arrays only
+
 
 class Estimate(NamedTuple):
     """Arrays of one shape: an entry for each time, or a single entry for a one-number quantity."""
 
     value: Floats
     error: Floats
+
+
+class Contest(NamedTuple):
+    """The terms on which a simulation runs beside the numerical methods."""
+
+    work: float
+    """It spends about so much, however far the tolerance is."""
+    thorough: bool
+    """Whether it also searches for rare events. If not, its intervals can only raise a suspicion."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,19 +49,63 @@ class Problem:
     tolerance: Tolerance
     """Wanted of each measure. Its `tol` is infinite where a simulation is to make `runs` runs and no more."""
     limits: Limits = field(default_factory=Limits)
+    method: str = "auto"
+    """As the user named it."""
     runs: int | None = None
     seed: int | None = None
     executor: Executor | None = None
     timer_step: float | None = None
+    contest: Contest | None = None
     memo: dict[str, Any] | None = None
     """Where a solver may keep work that serves the same net with other parameters."""
+    budget: Allowance = field(default_factory=lambda: Allowance(math.inf, 0))
+    """Shared with all the problems that are derived from this one."""
+
+    def __post_init__(self) -> None:
+        memory = self.limits.memory_bytes
+        self.budget.memory_bytes = min(memory, max(_MOST_BYTES, memory - 3 * 2**30))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
     measures: dict[str, Estimate]
-    markings: int | None
-    """Tangible reachable markings, where the solver counts them."""
-    advice: str = ""
-    """What to try if the tolerance is missed."""
+    markings: int | None = None
+    """Tangible reachable markings, if the whole net was built."""
     notes: tuple[str, ...] = ()
+    out_of_work: bool = False
+    """Whether the limit on work stopped it, and not rounding or memory."""
+    remedies: tuple[str, ...] = ()
+    """What else to try if the tolerance is missed, such as "allow more --runs"."""
+
+
+Solver = Callable[[Problem], Solution]
+
+
+class Declined(Exception):
+    """A method does not apply, or can do no more. Its argument says why, for `--explain`."""
+
+
+class Method(ABC):
+    """Ever better estimates of some numbers. Each has a true error, which is infinite where none is known.
+
+    `wanted` has the shape of the estimate. It holds the absolute errors that would do, as far as is known,
+    and is infinite where any will.
+    """
+
+    proven = False
+    """Whether its errors are bounds, as far as those of the solves that it makes are."""
+    pending = False
+    """Whether it has a turn due, although its errors would do."""
+    out_of_work = False
+    """Whether it has stopped short for want of work."""
+    markings: int | None = None
+    notes: Sequence[str] = ()
+    remedies: Sequence[str] = ()
+
+    @abstractmethod
+    def forecast(self, wanted: Floats) -> float:
+        """The work of the next `refine`, roughly. Infinite if it would gain nothing."""
+
+    @abstractmethod
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        """Raises `OutOfReach` if the allowance runs out, and may then be called again with a larger one."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
+import secrets
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,20 +19,25 @@ from spn.net.expressions import OVER_TIME, Query
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, checked_params, flatten
 from spn.net.statements import Definition
-from spn.solvers.advice import digits_notes, restated
+from spn.solvers.advice import advice, digits_notes
 from spn.solvers.arithmetic import excess, within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.curves import Curves, Source
-from spn.solvers.layers import METHODS, method_for, solve_plain, solve_problem
 from spn.solvers.lints import pitfalls
+from spn.solvers.plan import is_markovian, solve_plain
 from spn.solvers.result import Result
+from spn.solvers.second_opinion import solve_checked
 from spn.solvers.tolerance import Tolerance, checked_tol
+from spn.solvers.transforms.rewriting.lowering import lowered
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean, listing
-from spn.support.explanation import explained, recording
+from spn.support.explanation import recording
 from spn.support.limits import Limits
 from spn.support.numeric import as_number, refuse_durations
 
+METHODS = {"ctmc": 1e-8, "timers": 1e-5, "simulate": math.inf}
+"""With their default tolerances."""
+TIMER_METHODS = ("regenerative", "lattice", "galerkin")
 MAX_TIMES, MAX_MARKINGS = 100_000, 1000
 DEFAULT_RUNS = 10_000
 _SKETCH_ERROR, _SKETCH_EFFORT = 2e-3, 0.25  # a pixel of a plot; a plot takes up to four sketches
@@ -112,12 +117,12 @@ class Request:
         remarks: bool = True,
         explaining: bool = True,
     ) -> None:
-        if method != "auto" and method not in METHODS:
-            hint = did_you_mean(str(method), METHODS) or f"; choose from auto, {', '.join(METHODS)}"
+        if method not in (known := ("auto", *METHODS, *TIMER_METHODS)):
+            hint = did_you_mean(str(method), known) or f"; choose from {', '.join(known)}"
             raise SpnError(f"unknown method `{method}`{hint}")
         if method != "simulate" and runs is not None:
             raise SpnError("a number of runs is for a simulation; add --method simulate")
-        if method not in ("auto", "timers") and timer_step is not None:
+        if method not in ("auto", "timers", "lattice") and timer_step is not None:
             raise SpnError("a timer step is for the timer solver; use --method timers")
         _check_whole("runs", runs, 2)
         _check_whole("seed", seed, 0)
@@ -153,16 +158,27 @@ class Request:
         kept = net.keeping([name for name in names if not net.measures[name].reads & OVER_TIME])
         return kept, (f"{_GIVE_TIMES} to get {listing(left_out)}",) * bool(left_out)
 
-    def solve(self, params: Params | None = None, markings: int | None = None) -> Result:
+    def solve(
+        self, params: Params | None = None, markings: int | None = None, checking: float = 1.0
+    ) -> Result:
+        """`checking` is its share of a solve's second opinion."""
         if not (markings is None or (isinstance(markings, Integral) and 1 <= markings <= MAX_MARKINGS)):
             raise SpnError(f"--markings takes a whole number from 1 to {MAX_MARKINGS:,}, not {markings!r}")
         net, notes = self.flattened(params)
         method = method_for(net, self.method)
-        tol = Tolerance.asked(self.tol, self.rtol, METHODS[method][2])
+        tol = Tolerance.asked(self.tol, self.rtol, METHODS[method])
         tol = tol if self._aim is None else replace(tol, aim=self._aim)
-        problem = Problem(net=net, times=self._distinct, tolerance=tol, **self._options)
-        with recording() as record, explained(f"method {method}"):
-            solution = solve_problem(problem, method)
+        problem = Problem(net=net, times=self._distinct, tolerance=tol, method=self.method, **self._options)
+        if self.method == "ctmc" and not is_markovian(net):
+            from spn.solvers.ctmc.solver import markovian_program
+
+            markovian_program(lowered(net, problem.limits))  # refuses it
+        if method == "simulate" and problem.seed is None:
+            problem = replace(problem, seed=secrets.randbelow(10**9))
+            notes += (f"the seed was {problem.seed}; give it with --seed to repeat this result",)
+        with recording() as record:
+            solution, simulated = solve_checked(problem, checking)
+        method = "simulate" if simulated and len(simulated) == len(net.measures) else method
         if self._remarks:
             notes += pitfalls(net, solution.measures) + digits_notes(solution.measures, tol)
         result = self._result(net, method, solution, notes, str(record) if self._explaining else "")
@@ -171,14 +187,16 @@ class Request:
         if markings:
             from spn.solvers.likeliest import likeliest
 
-            rows, remarks = likeliest(problem, method, int(markings))
+            rows, remarks = likeliest(problem, int(markings))
             result = replace(result, likeliest=tuple(rows), notes=result.notes + remarks)
             chances = Estimate(
                 *(np.array([row[key] for row in rows] or [0.0]) for key in ("probability", "error"))
             )
             solution = replace(solution, measures=solution.measures | {"a marking's probability": chances})
         if not within(solution.measures, tol):
-            raise ToleranceError(_shortfall(solution, tol), result)
+            raise ToleranceError(
+                _shortfall(solution, tol, simulated=bool(simulated) or method == "simulate"), result
+            )
         return result
 
     def _local(self) -> Request:
@@ -201,7 +219,7 @@ class Request:
             sketch.tol, sketch.rtol = max(_SKETCH_ERROR * scale, 1e-12), None
             options["limits"] = replace(options["limits"], effort=_SKETCH_EFFORT * options["limits"].effort)
         try:
-            found = sketch.solve(params)
+            found = sketch.solve(params, checking=0.0)
         except ToleranceError as missed:
             found = missed.result
         except SpnError:
@@ -214,12 +232,9 @@ class Request:
         from spn.solvers.transforms.risk.profile import profile
 
         net, options = self.flattened(params)[0], self._local()._options
-        method = method_for(net, self.method)
         options["limits"] = replace(options["limits"], effort=_SKETCH_EFFORT * options["limits"].effort)
-        problem = Problem(net=net, times=self._distinct[-1:], tolerance=Tolerance(_SKETCH_ERROR), **options)
-        return profile(
-            Asker(problem, partial(solve_plain, method=method, adapt=True), method), quantity, marks
-        )
+        options.update(times=self._distinct[-1:], tolerance=Tolerance(_SKETCH_ERROR), method=self.method)
+        return profile(Asker(Problem(net=net, **options), solve_plain), quantity, marks)
 
     def _result(
         self, net: FlatNet, method: str, solution: Solution, notes: tuple[str, ...], explanation: str
@@ -241,6 +256,13 @@ class Request:
             notes=solution.notes + notes,
             explanation=explanation,
         )
+
+
+def method_for(net: FlatNet, method: str) -> str:
+    """One of `METHODS`."""
+    if method == "auto":
+        return "ctmc" if is_markovian(net) else "timers"
+    return "timers" if method in TIMER_METHODS else method
 
 
 def checked_times(times: Times) -> Floats:
@@ -295,11 +317,17 @@ def _named(net: FlatNet, chosen: list[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _shortfall(solution: Solution, tol: Tolerance) -> str:
+def _shortfall(solution: Solution, tol: Tolerance, *, simulated: bool) -> str:
     name = max(solution.measures, key=lambda name: excess(solution.measures[name], tol).max())
     measure = solution.measures[name]
     worst = excess(measure, tol).argmax()
     error = float(Context(2, ROUND_CEILING).create_decimal(measure.error[worst]))
     beside = f" for a value of {measure.value[worst]:.2g}" * bool(tol.rtol)
-    remedy = restated(solution.advice, solution.measures, tol)
+    remedy = advice(
+        solution.measures,
+        tol,
+        out_of_work=solution.out_of_work,
+        simulation=not simulated,
+        also=solution.remedies,
+    )
     return f"the {tol} was not met: the error of `{name}` is {error:.2g}{beside}; {remedy}"

@@ -7,6 +7,7 @@ visit most. Whatever probability they leave over tells whether a likelier markin
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -18,8 +19,10 @@ from spn.net.expressions import Query, Tokens
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
 from spn.solvers.ctmc import long_run_distribution, transient_distribution
-from spn.solvers.layers import solve_problem
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.overview import time_scales
+from spn.solvers.plan import is_markovian
+from spn.solvers.second_opinion import solve_checked
 from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply
 from spn.statespace.program import compile_net
 from spn.statespace.pumps import find_pump
@@ -31,14 +34,14 @@ from spn.support.errors import LimitError, SpnError
 _NEAREST, _RUNS, _LATE_TIMES = 100, 400, 16
 
 
-def likeliest(problem: Problem, method: str, count: int) -> tuple[list[dict[str, Any]], tuple[str, ...]]:
+def likeliest(problem: Problem, count: int) -> tuple[list[dict[str, Any]], tuple[str, ...]]:
     """With notes."""
     net, notes = problem.net.keeping(()), set()
     found = None
-    if method == "ctmc" and not any(t.first for t in net.transitions):
+    if problem.method != "simulate" and is_markovian(net) and not any(t.first for t in net.transitions):
         with suppress(LimitError):
             found = _of_chain(problem, net)
-    markings, chances, errors = found or _of_candidates(problem, net, method, count)
+    markings, chances, errors = found or _of_candidates(problem, net, count)
     rows = []
     for time, chance, error in zip(problem.times.tolist() or [None], chances, errors, strict=True):
         best = [k for k in np.argsort(-chance, kind="stable")[:count] if chance[k] > 0]
@@ -70,7 +73,7 @@ def _of_chain(problem: Problem, net: FlatNet) -> tuple[Ints, Floats, Floats] | N
     return space.markings(), chances, np.broadcast_to(error, chances.shape)
 
 
-def _of_candidates(problem: Problem, net: FlatNet, method: str, count: int) -> tuple[Ints, Floats, Floats]:
+def _of_candidates(problem: Problem, net: FlatNet, count: int) -> tuple[Ints, Floats, Floats]:
     graph = explore(compile_net(net), problem.limits, most=4 * (_NEAREST + count))
     tangible = np.flatnonzero(~graph.vanishing[: graph.expanded])
     candidates = dict.fromkeys(map(tuple, graph.markings(tangible[: _NEAREST + count]).tolist()))
@@ -85,7 +88,9 @@ def _of_candidates(problem: Problem, net: FlatNet, method: str, count: int) -> t
         for k, marking in enumerate(candidates)
     }
     tolerance = replace(problem.tolerance, aim=0.0)
-    found = solve_problem(replace(problem, net=editor.built(measures), tolerance=tolerance), method).measures
+    found = solve_checked(
+        replace(problem, net=editor.built(measures), tolerance=tolerance, budget=Allowance(math.inf, 0))
+    )[0].measures
     value, error = (np.array([found[name][part] for name in measures]).T for part in (0, 1))
     return np.array(list(candidates)), value, error
 

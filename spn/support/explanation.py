@@ -9,45 +9,69 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, Token
 from itertools import groupby
 
-_MOST_STEPS = 300  # a few screens; a net of a thousand parts would say the same again and again
+# A net of a thousand parts would say the same again and again.
+_MOST_INSIDE, _MOST_LINES = 100, 400
 
 Fact = float | str | None
 
 
-class Explanation:
-    """The steps so far. Its text has a line for each, and equal lines in a row are counted."""
+class Step:
+    """A line, and those indented under it. While it is entered, new steps go there."""
 
-    def __init__(self) -> None:
-        self.steps: list[tuple[int, str, dict[str, Fact]]] = []
-        self.depth = self.left_out = 0
+    def __init__(self, name: str, facts: dict[str, Fact]) -> None:
+        self.name, self.facts = name, facts
+        self._inside: list[Step] = []
+        self._left_out = 0
+        self._tokens: list[Token[Step | None]] = []
 
-    def add(self, step: str, facts: dict[str, Fact]) -> None:
-        if len(self.steps) < _MOST_STEPS:
-            self.steps.append((self.depth, step, facts))
-        else:
-            self.left_out += 1
+    @classmethod
+    def begun(cls, name: str, facts: dict[str, Fact]) -> Step:
+        """A new step under the one that is entered."""
+        step, outer = cls(name, facts), _current.get()
+        if outer and len(outer._inside) < _MOST_INSIDE:
+            outer._inside.append(step)
+        elif outer:
+            outer._left_out += 1
+        return step
+
+    def __enter__(self) -> dict[str, Fact]:
+        self._tokens.append(_current.set(self))
+        return self.facts
+
+    def __exit__(self, *_: object) -> None:
+        _current.reset(self._tokens.pop())
 
     def __str__(self) -> str:
+        """What is inside it."""
+        lines = self._lines_inside()
+        rest = [f"and {len(lines) - _MOST_LINES:,} more lines"] if len(lines) > _MOST_LINES else []
+        return "\n".join(lines[:_MOST_LINES] + rest)
+
+    def _lines(self) -> list[str]:
+        facts = (_fact(key.replace("_", " "), x) for key, x in self.facts.items() if x is not None)
+        told = ", ".join(facts)
+        return [f"{self.name}: {told}" if told else self.name, *("  " + x for x in self._lines_inside())]
+
+    def _lines_inside(self) -> list[str]:
+        """Equal steps in a row are counted."""
         lines = []
-        for line, equal in groupby(_line(*step) for step in self.steps):
+        for (first, *rest), equal in groupby(step._lines() for step in self._inside):
             count = len(list(equal))
-            lines.append(line + f" ({count} times)" * (count > 1))
-        return "\n".join(lines + [f"and {self.left_out:,} more steps"] * bool(self.left_out))
+            lines += [f"{first} ({count} times)" if count > 1 else first, *rest]
+        return [*lines, f"and {self._left_out:,} more steps"] if self._left_out else lines
 
 
-_current: ContextVar[Explanation | None] = ContextVar("explanation", default=None)
+_current: ContextVar[Step | None] = ContextVar("explanation", default=None)
 
 
 @contextmanager
-def recording() -> Iterator[Explanation]:
-    token = _current.set(record := Explanation())
-    try:
+def recording() -> Iterator[Step]:
+    record = Step("", {})
+    with record:
         yield record
-    finally:
-        _current.reset(token)
 
 
 def explain(step: str, /, **facts: Fact) -> dict[str, Fact]:
@@ -55,33 +79,19 @@ def explain(step: str, /, **facts: Fact) -> dict[str, Fact]:
 
     Facts that are known only later go in the dict that it returns.
     """
-    if (record := _current.get()) is not None:
-        record.add(step, facts)
-    return facts
+    return Step.begun(step, facts).facts
 
 
-@contextmanager
-def explained(step: str, /, **facts: Fact) -> Iterator[dict[str, Fact]]:
-    """Records a step, and under it those inside. Facts that are known only later go in the dict given."""
-    record = _current.get() or Explanation()
-    record.add(step, facts)
-    record.depth += 1
-    try:
-        yield facts
-    finally:
-        record.depth -= 1
-
-
-def _line(depth: int, step: str, facts: dict[str, Fact]) -> str:
-    told = ", ".join(_fact(key.replace("_", " "), value) for key, value in facts.items() if value is not None)
-    return "  " * depth + (f"{step}: {told}" if told else step)
+def explained(step: str, /, **facts: Fact) -> Step:
+    """Records a step. Enter it to record others under it, and to get the dict for later facts."""
+    return Step.begun(step, facts)
 
 
 def _fact(key: str, value: float | str) -> str:
     if isinstance(value, float):
         return f"{key} {value:.3g}"
     if isinstance(value, str):
-        return f"{key} {value}"
+        return value if key == "outcome" else f"{key} {value}"
     if value == 1:
         key = key[:-2] if key.endswith(("sses", "shes")) else key.removesuffix("s")
     return f"{value:,} {key}"

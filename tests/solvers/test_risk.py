@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import spn
-from spn.solvers.timers import solver
 
 BOTH = pytest.mark.parametrize("method", ["auto", "simulate"])
 UNIT = "place up = 1, down\nexp fail: up -> down rate 0.1\n"
@@ -315,14 +314,12 @@ def test_an_end_that_is_not_independent_is_not_taken_for_one(tie):
     assert "one change of level" not in found.explanation
 
 
-@pytest.mark.parametrize("name", ["regenerative", "lattice", "Galerkin"])
-def test_each_timer_method_counts_firings_until(name, monkeypatch):
-    offers = solver._methods
-    monkeypatch.setattr(solver, "_methods", lambda task: {name: offers(task)[name]})
+@pytest.mark.parametrize("method", ["regenerative", "lattice", "galerkin"])
+def test_each_timer_method_counts_firings_until(method):
     text = "place a = 1, b, c\ngen t: a -> b delay uniform(1, 2)\nimm u: b -> a weight 3\nimm v: b -> c\n"
     text += "exp w: ?a -> none rate 2"
     for transition, want in (("t", 4), ("u", 3), ("v", 1), ("w", 12)):
-        holds(text, f"firings_until({transition}, c)", want)
+        holds(text, f"firings_until({transition}, c)", want, method=method)
 
 
 @BOTH

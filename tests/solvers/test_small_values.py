@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import spn
-from spn.solvers import layers
-from spn.solvers.advice import advice, restated
+from spn.solvers import plan, second_opinion
+from spn.solvers.advice import advice
 from spn.solvers.arithmetic import within
 from spn.solvers.contract import Estimate
 from spn.solvers.tolerance import Tolerance
@@ -17,7 +17,7 @@ BOTH_WAYS = pytest.mark.parametrize(("options", "share"), [({}, 1e-3), ({"rtol":
 
 @pytest.fixture(autouse=True)
 def whole_chains(monkeypatch):
-    monkeypatch.setattr(layers, "solve_reduced", lambda problem, solver: solver(problem))
+    monkeypatch.setattr(second_opinion, "plan", plan.states)
 
 
 def assert_digits(text, times, exact, options, share):
@@ -138,9 +138,3 @@ def test_simulation_is_advised_only_where_it_can_work(value, error, tolerance, s
     assert ("simulate" in text) == simulate and "--effort" not in text
     name, figure = re.search(r"--(r?tol) ([^ ,]+)", text).groups()
     assert within(found((value, error)), Tolerance(**{name: float(figure)}))
-
-
-def test_the_advice_of_one_part_is_restated_for_all():
-    part = advice(found((1, 2e-5)), Tolerance(1e-8), out_of_work=True)
-    whole = restated(part, found((1, 2e-5), (1, 4e-3)), Tolerance(1e-8))
-    assert whole == "ask for --tol 0.005, or allow more work with --effort"

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 import spn
 from spn.net.model import flatten
 from spn.solvers.contract import Problem
-from spn.solvers.ctmc.solver import solve_ctmc
 from spn.solvers.front import checked_times
+from spn.solvers.plan import states
+from spn.solvers.refinement import solver_of
 from spn.solvers.tolerance import Tolerance
 from spn.statespace import reachability, transition_cache
 from tests.statespace.test_transition_cache import random_net
@@ -71,14 +72,14 @@ def test_random_nets_give_the_values_of_their_whole_chains(seed, cached):
     limits = spn.Limits(markings=20_000, effort=0.01)
     problem = Problem(net=net, times=checked_times([0.5]), tolerance=Tolerance(1e-9), limits=limits)
     try:
-        whole = solve_ctmc(problem)
+        whole = solver_of(states)(problem)
     except spn.SpnError:
         return
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(reachability, "_WORK_PER_SLICE", 500)
         patch.setattr(reachability, "_WIDE_FRONTIER", 4)
         patch.setattr(transition_cache, "FROM_MARKINGS", 32 if cached else 2**40)
-        halted = solve_ctmc(problem)
+        halted = solver_of(states)(problem)
     assert halted.markings in (None, whole.markings)
     for name, (value, error) in whole.measures.items():
         allowed = (error + halted.measures[name].error)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,20 +11,21 @@ from typing import cast
 import numpy as np
 
 from spn.net.flat import FlatNet
-from spn.solvers.advice import advice
-from spn.solvers.arithmetic import EPSILON, errors_wanted, measures_from, within
-from spn.solvers.contract import Estimate, Problem, Solution
+from spn.solvers.arithmetic import EPSILON, joined
+from spn.solvers.contract import Estimate, Method, Problem
 from spn.solvers.ctmc import Inquiry
 from spn.solvers.ctmc.complements import with_complements
 from spn.solvers.ctmc.questions import Kind, Question
+from spn.solvers.numerics.budget import PER_MARKING, WORK, Allowance
+from spn.solvers.refinement import Node, Split, Task, size_of, slices
 from spn.statespace.chain import Chain
 from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import Graph, explore
 from spn.statespace.space import counted_transitions, past_all_conditions, readings, state_space
 from spn.statespace.survey import rerated
 from spn.support.arrays import Floats
-from spn.support.errors import SpnError, listing
-from spn.support.explanation import explain, explained
+from spn.support.errors import LimitError, SpnError, listing
+from spn.support.explanation import explain
 
 AS_REWARD_RATE = {"firings": "accumulated", "throughput": "steady"}
 
@@ -31,13 +33,18 @@ _GRAPHS_KEPT = 4
 _ARCS_KEPT = 5_000_000
 
 
-def solve_ctmc(problem: Problem) -> Solution:
-    net = problem.net
-    program = markovian_program(net)
-    graph = _graph(problem, program)
+def markov_chain(problem: Problem) -> Method:
+    net, limits = problem.net, problem.limits
+    program = compile_net(net)
+    try:
+        graph = _graph(problem, program)
+    except LimitError:
+        problem.budget.spent += PER_MARKING * limits.markings
+        raise
+    problem.budget.spent += PER_MARKING * graph.size
     if halted := graph.halted:
         explain("exploring up to the condition", markings=graph.size)
-    space = state_space(graph, counted_transitions(net.queries), problem.limits)
+    space = state_space(graph, counted_transitions(net.queries), limits)
     del graph  # with vanishing markings, it is larger than the chain
     questions, offsets = [], []
     for query, (reward, stop) in zip(net.queries, readings(program, space.layout, space.packed), strict=True):
@@ -45,8 +52,9 @@ def solve_ctmc(problem: Problem) -> Solution:
             reward = space.firing_rates[query.transition]
         questions.append(Question(cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind)), reward, stop))
         offsets.append(space.initial_firings[query.transition or 0] if query.kind == "firings" else 0.0)
-    solution = solve_chain(problem, space.chain, questions, offsets)
-    return replace(solution, markings=None) if halted else solution
+    method = measures_of_chain(problem, space.chain, questions, offsets)
+    method.markings = None if halted else space.chain.size
+    return method
 
 
 def markovian_program(net: FlatNet) -> Program:
@@ -62,44 +70,61 @@ def markovian_program(net: FlatNet) -> Program:
     return program
 
 
-def measure_chain(
+def measures_of_chain(
     problem: Problem, chain: Chain, questions: Sequence[Question], offsets: Sequence[float]
-) -> dict[str, Estimate]:
-    return solve_chain(problem, chain, questions, offsets).measures
-
-
-def solve_chain(
-    problem: Problem, chain: Chain, questions: Sequence[Question], offsets: Sequence[float]
-) -> Solution:
+) -> Method:
     """`questions` follow the net's queries, and `offsets` are added to their answers."""
     net, questions, offsets = with_complements(problem.net, questions, offsets)
-    problem, tolerance = problem if net is problem.net else replace(problem, net=net), problem.tolerance
-    last: Sequence[Estimate] | None = None
-    estimates: list[Estimate] = []
-    measures: dict[str, Estimate] = {}
-    aim_met = False
+    problem = problem if net is problem.net else replace(problem, net=net)
+    start = partial(_Answers, problem, chain, questions, offsets)
+    node = Node("generator", size_of(problem, net.queries), start, states=chain.size, arcs=len(chain.targets))
+    return Split(problem, [Task(node, net.queries)])
 
-    def judge(answers: Sequence[Estimate], *, aiming: bool = False) -> list[Floats] | None:
-        nonlocal last, estimates, measures, aim_met
-        if answers is not last:
-            estimates = [
-                Estimate(e.value + offset, e.error + 4 * EPSILON * np.abs(e.value + offset)) if offset else e
-                for e, offset in zip(answers, offsets, strict=True)
-            ]
-            last, measures = answers, measures_from(problem.net, problem.times, estimates)
-            aim_met = within(measures, tolerance, aiming=True)
-        return None if aim_met else errors_wanted(problem, estimates, measures, aiming=aiming)
 
-    inquiry = Inquiry(chain, questions, problem.times, tolerance.figure, problem.limits)
-    with explained("Markov chain", states=chain.size, arcs=len(chain.targets)):
-        answers = inquiry.pursue(judge)
-    if judge(answers) is not None:
-        remedy = advice(measures, tolerance, out_of_work=inquiry.work.ran_out)
-        return Solution(measures=measures, markings=chain.size, advice=remedy)
-    if not aim_met:
-        with explained("aiming at three digits of small values"):
-            judge(inquiry.aim(partial(judge, aiming=True), answers))
-    return Solution(measures=measures, markings=chain.size)
+class _Answers(Method):
+    proven = True
+
+    def __init__(
+        self, problem: Problem, chain: Chain, questions: Sequence[Question], offsets: Sequence[float]
+    ) -> None:
+        self._inquiry = Inquiry(chain, questions, problem.times, problem.tolerance.figure, problem.limits)
+        self._slices, self._offsets = slices(problem, problem.net.queries), offsets
+        self._answers: list[Estimate] | None = None
+        self._budget, self._gaining, self._price = (
+            problem.budget,
+            True,
+            WORK * problem.limits.effort / self._inquiry.work.left,
+        )
+
+    def _needs(self, wanted: Floats) -> list[Floats]:
+        inquiry, needs = self._inquiry, [wanted[at] for at in self._slices]
+        if not self._budget.aiming:
+            return needs
+        given = zip(inquiry._questions, self._answers or (), needs, strict=True)
+        return [inquiry._within_reach(*each, inquiry.work.spent) for each in given]
+
+    def forecast(self, wanted: Floats) -> float:
+        if self._answers is None:
+            return 0.0
+        hopeful = self._gaining and any(np.isfinite(need).any() for need in self._needs(wanted))
+        return 0.0 if hopeful else math.inf
+
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        inquiry, spent, before = self._inquiry, self._inquiry.work.spent, self._answers
+        if before is not None:
+            inquiry._tighten(self._needs(wanted))
+        for group in inquiry._groups if allowance.aiming else ():
+            group.forget()
+        with inquiry.work.limited(allowance.left / self._price if allowance.aiming else math.inf):
+            self._answers = inquiry.pursue(lambda _: None)
+        self._gaining = before is None or any(a is not b for a, b in zip(before, self._answers, strict=True))
+        allowance.spent += self._price * (inquiry.work.spent - spent)
+        self.out_of_work = inquiry.work.ran_out
+        shifted = (
+            Estimate(e.value + offset, e.error + 4 * EPSILON * np.abs(e.value + offset)) if offset else e
+            for e, offset in zip(self._answers, self._offsets, strict=True)
+        )
+        return joined(dict(enumerate(shifted)))  # type: ignore[arg-type]
 
 
 def _graph(problem: Problem, program: Program) -> Graph:

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+WORK = 4e10
+"""What one solve may spend at an effort of 1."""
 
 # A unit is one arc of the lattice followed once, about a nanosecond or two.
 PER_ARC_BUILT = 30
+PER_MARKING = 300  # explored
+PER_SIMULATED = 4  # a unit of the simulator's, which takes about ten for a firing
 PER_SITUATION = 25_000
 
 
@@ -15,12 +23,42 @@ class OutOfReach(Exception):
 
 @dataclass
 class Allowance:
+    """The budget of a solve. `work`, `spent`, `planned` and `most_held` are those of the turn now running."""
+
     work: float
     memory_bytes: int
     spent: float = 0.0
     planned: float = 0.0
     """The part of `spent` that finer levels need not spend again."""
     most_held: float = 0.0
+    earlier: float = 0.0
+    """What was spent before this turn."""
+    ceiling: float = math.inf
+    """What the innermost solve may let `used` come to."""
+    aiming: bool = False
+    """Whether that solve has met its tolerance, so that work only buys the digits of small values."""
+    unproven: float = 0.0
+    """The part of `used` that went to methods whose errors are estimates."""
+
+    @property
+    def used(self) -> float:
+        return self.earlier + self.spent
+
+    @property
+    def unspent(self) -> float:
+        return max(self.ceiling - self.used, 0.0)
+
+    @contextmanager
+    def turn(self, work: float) -> Iterator[None]:
+        """Turns nest, and what an inner one spends counts in the outer."""
+        outer = self.work, self.earlier, self.planned, self.most_held
+        self.work, self.earlier, self.spent, self.planned, self.most_held = work, self.used, 0.0, 0.0, 0.0
+        try:
+            yield
+        finally:
+            used = self.used
+            self.work, self.earlier, self.planned, self.most_held = outer
+            self.spent = used - self.earlier
 
     @property
     def left(self) -> float:

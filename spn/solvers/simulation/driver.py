@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 import math
-import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 
-from spn.solvers.advice import advice
 from spn.solvers.arithmetic import within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.distributions.laws import tail_index
+from spn.solvers.numerics.budget import PER_SIMULATED
 from spn.solvers.simulation.engine.layout import BATCHES
-from spn.solvers.simulation.statistics.experiments import TRIAL_RUNS, Experiment, FromTheStart
+from spn.solvers.simulation.statistics.experiments import TRIAL_RUNS, Experiment, FromTheStart, allowed_work
 from spn.solvers.simulation.statistics.intervals import Intervals
 from spn.solvers.simulation.statistics.long_runs import LONG_RUN_KINDS, LongRuns
 from spn.solvers.simulation.statistics.sample import Sample, Workers
 from spn.statespace.program import compile_net
 from spn.support.errors import LimitError
+from spn.support.explanation import explain
 
-_WORK = 10_000_000_000
-"""What a tolerance may cost at an effort of 1."""
-_WORK_FOR_BEST = 0.02
-"""The share of it that goes to a best result, where the tolerance is out of reach."""
 _LEAST_RUNS = 1000
 _TOO_MANY_RUNS = 1e9  # a hundred times what an effort of 1 allows to runs of a hundred firings
 _GROWTHS = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 8.0)
@@ -33,22 +28,27 @@ Projection = Callable[[float], dict[str, Estimate]]
 
 def simulate(problem: Problem) -> Solution:
     """Estimate every measure, with half the width of its 95% interval as the error."""
-    notes = []
-    if problem.seed is None:
-        problem = replace(problem, seed=secrets.randbelow(10**9))
-        notes.append(f"the seed was {problem.seed}; give it with --seed to repeat this result")
-    intervals, remedy = Intervals(problem.net, problem.times), ""
+    notes, intervals = [], Intervals(problem.net, problem.times)
+    remedies: tuple[str, ...] = ()
     with closing(Workers(problem.executor, _outcomes_in_memory(problem, intervals.groups))) as workers:
         experiments = list(_experiments(problem, intervals.groups, workers))
         if problem.tolerance.tol == math.inf:
             for experiment in experiments:
                 _make_runs(experiment, problem.runs or _LEAST_RUNS, workers)
+        elif problem.contest and not problem.contest.thorough:
+            for experiment in experiments:
+                experiment.glance(problem.contest.work / PER_SIMULATED / len(experiments))
         else:
-            remedy = _pursue_tolerance(problem, experiments, intervals, workers)
+            needed = _pursue_tolerance(problem, experiments, intervals, workers)
+            remedies = _remedies(needed, problem.runs or math.inf)
     for experiment in experiments:
         notes += experiment.notes(problem.runs if problem.tolerance.tol == math.inf else None)
     notes += _heavy_tails(problem)
-    return Solution(measures=intervals.of(experiments)(1), markings=None, advice=remedy, notes=tuple(notes))
+    explain(
+        "sample", runs=sum(experiment.sample.count for experiment in experiments), work=float(workers.work)
+    )
+    measures = intervals.of(experiments)(1)
+    return Solution(measures=measures, notes=tuple(notes), remedies=remedies)
 
 
 def _experiments(problem: Problem, groups: int, workers: Workers) -> Iterator[Experiment]:
@@ -80,9 +80,9 @@ def _make_runs(experiment: Experiment, runs: int, workers: Workers) -> None:
 
 def _pursue_tolerance(
     problem: Problem, experiments: Sequence[Experiment], intervals: Intervals, workers: Workers
-) -> str:
-    """Add runs until the tolerance is met or plainly out of reach. Gives the advice for that case."""
-    budget, cap = _WORK * problem.limits.effort, problem.runs or 2**62
+) -> float:
+    """Add runs until the tolerance is met or plainly out of reach. Gives the runs that it needs."""
+    (budget, for_best), cap = allowed_work(problem), problem.runs or 2**62
     while True:
         for experiment in experiments:
             _make_runs(experiment, min(cap, TRIAL_RUNS), workers)
@@ -90,17 +90,17 @@ def _pursue_tolerance(
         needed = {e: e.sample.count * _growth_needed(problem, e, projection) for e in experiments}
         spare = (budget - workers.work) / max(len(experiments), 1)
         targets = {
-            e: min(_next_count(e.sample, min(runs, cap), budget, spare), cap) for e, runs in needed.items()
+            e: min(_next_count(e.sample, min(runs, cap), for_best, spare), cap) for e, runs in needed.items()
         }
         targets = {e: runs for e, runs in targets.items() if runs > 1.01 * e.sample.count}
         if not targets:
-            return _advice(problem, projection(1), max(needed.values(), default=0), cap)
+            return max(needed.values(), default=0)
         for experiment, runs in targets.items():
             experiment.extend_to(runs)
 
 
-def _next_count(sample: Sample, needed: float, budget: float, spare: float) -> int:
-    modest = int(budget * _WORK_FOR_BEST / sample.work_per_run)
+def _next_count(sample: Sample, needed: float, for_best: float, spare: float) -> int:
+    modest = int(for_best / sample.work_per_run)
     affordable = sample.count + spare / sample.work_per_run
     if sample.count < 0.99 * min(_LEAST_RUNS, modest):  # an interval from fewer runs is too unsure to stop on
         return min(_LEAST_RUNS, modest)
@@ -123,13 +123,13 @@ def _growth_needed(problem: Problem, experiment: Experiment, projection: Project
     return math.inf
 
 
-def _advice(problem: Problem, measures: dict[str, Estimate], needed: float, cap: int) -> str:
+def _remedies(needed: float, cap: float) -> tuple[str, ...]:
+    """What to try if the tolerance is missed."""
     if needed == math.inf:
-        also = ["use --method auto, since no number of runs may be enough"]
-        return advice(measures, problem.tolerance, out_of_work=False, simulation=False, also=also)
-    also = ["allow more --runs"] * (needed > cap) + ["use --method auto"] * (needed > _TOO_MANY_RUNS)
-    remedies = advice(measures, problem.tolerance, out_of_work=needed <= cap, simulation=False, also=also)
-    return remedies and f"it would take some {needed:,.2g} runs; {remedies}"
+        return ("use --method auto, since no number of runs may be enough",)
+    more = "allow more --runs" if needed > cap else "allow more work with --effort"
+    more += f", since it would take some {needed:,.2g} runs"
+    return ("use --method auto", more) if needed > _TOO_MANY_RUNS else (more,)
 
 
 def _heavy_tails(problem: Problem) -> list[str]:

@@ -23,6 +23,7 @@ from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import tail_index
 from spn.solvers.simulation.engine.model import build_model
 from spn.solvers.simulation.engine.stops import explained
+from spn.solvers.simulation.statistics.experiments import FEWEST_RUNS, allowed_work, longest_run
 from spn.solvers.simulation.statistics.sample import Sample, Stopped, Workers
 from spn.solvers.simulation.tasks import Task
 from spn.solvers.tolerance import Tolerance
@@ -30,7 +31,6 @@ from spn.solvers.transforms.rewriting.lowering import with_enough_servers
 from spn.statespace.program import compile_net
 from spn.support.arrays import Floats
 
-_WORK = 1e10
 _LEAST_RUNS, _MOST_VALUES = 2000, 50_000_000
 _TAIL = 0.025
 
@@ -45,7 +45,15 @@ def _runs(problem: Problem) -> Iterator[tuple[Sample, Callable[[int], Floats]]]:
     model = build_model(compile_net(net), list(net.queries), times)
     with closing(Workers(problem.executor, 64)) as workers:
         sample = Sample(
-            workers, Task(model=model, key=key, groups=0, effort=problem.limits.effort, keeping=True)
+            workers,
+            Task(
+                model=model,
+                key=key,
+                groups=0,
+                effort=problem.limits.effort,
+                keeping=True,
+                longest=longest_run(problem),
+            ),
         )
 
         def rows(count: int) -> Floats:
@@ -76,18 +84,20 @@ def sampled(problem: Problem, statistic: Statistic) -> Estimate:
     columns = len(problem.times) if net.queries[0].over_time else 1
     most = min(problem.runs or 2**62, min(_MOST_VALUES, limits.memory_bytes // 40) // (columns + 1))
     runs = most if fixed and problem.runs else min(most, _LEAST_RUNS)
+    work, for_best = allowed_work(problem)
+    runs = min(runs, FEWEST_RUNS) if problem.contest else runs
     with _runs(problem) as (sample, rows):
         while True:
             found = Estimate(*np.array([statistic(column) for column in rows(runs).T]).T)
             if statistic is _variance and _may_have_no_variance(net):
                 return Estimate(found.value, np.where(found.error > 0, np.inf, 0.0))
             over = 0.0 if fixed else float(excess(found, problem.tolerance).max())
-            affordable = min(most, int(_WORK * limits.effort / sample.work_per_run))
+            affordable = min(most, int(work / sample.work_per_run))
             if over > 1 and runs * over**2 > 4 * affordable:  # out of reach, so a modest sample will do
-                affordable //= 20
-            if over <= 1 or affordable <= 1.05 * runs:
+                affordable = int(affordable * for_best / work)
+            if (over <= 1 and (fixed or runs >= min(most, _LEAST_RUNS))) or affordable <= 1.05 * runs:
                 return found
-            runs = int(min(runs * min(max(1.1 * over**2, 1.5), 16), affordable))
+            runs = int(min(max(runs * min(max(1.1 * over**2, 1.5), 16), _LEAST_RUNS), affordable))
 
 
 def _may_have_no_variance(net: FlatNet) -> bool:

@@ -31,6 +31,8 @@ class Task:
     key: Ints
     groups: int
     effort: float
+    longest: int = 2**62
+    """The work at which a run is given up, and the simulation with it."""
     first: int = 0
     count: int = 0
     patience: int = 8192
@@ -74,7 +76,9 @@ def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None
     run, inspector, end = state.run[0], Inspector(model, state, task.effort), task.first + task.count
     tally, kept = None, []
     while not (cancelled and cancelled.is_set()):
-        reason = advance(model.net, model.tables, state, int(run["work"]) + _SLICE)
+        reason = advance(model.net, model.tables, state, int(run["work"]) + min(_SLICE, task.longest))
+        if reason != layout.FULL and run["work"] - run["began"] > task.longest:
+            return stop_of(state, "costly", [])
         if reason in (layout.FIRING_FAULT, layout.WATCH_FAULT):
             return stop_of(
                 state, "firing" if reason == layout.FIRING_FAULT else "watch", [int(run["culprit"])]

@@ -19,7 +19,7 @@ from spn.statespace.program import compile_net
 from spn.statespace.pumps import plainly_bounded
 from spn.statespace.reachability import Graph, explore
 from spn.support.arrays import Floats
-from spn.support.errors import LimitError, SpnError
+from spn.support.errors import LimitError
 from spn.support.explanation import explained
 from spn.support.limits import Limits
 
@@ -40,8 +40,6 @@ class Parts:
     def __init__(self, problem: Problem, solver: Solver, for_large: Solver) -> None:
         self.problem, self.net, self.solver, self.for_large = problem, problem.net, solver, for_large
         self.dependence = dependence_of(self.net.structure)
-        self.counted: dict[Nodes, int | None] = {}
-        """The markings of the parts that were solved as they are."""
         self._notes: dict[str, None] = {}
         self._shapes: dict[Nodes, tuple[int, dict[int, int]]] = {}
         self._kinds: dict[Hashable, int] = {}
@@ -99,6 +97,37 @@ class Parts:
         """The same for identical parts."""
         return self._shape(nodes)[0]
 
+    def stays_whole(self) -> bool:
+        """Whether the net is small and connected, and each query needs all its timers."""
+        dependence = self.dependence
+        if len(dependence.components) > 1:
+            return False
+        cones = (dependence.cone(dependence.seeds(query)) for query in self.net.queries if dependence.timers)
+        return all(dependence.timers <= cone for cone in cones) and bool(
+            self.home(frozenset(range(dependence.size)))
+        )
+
+    def asking(self, nodes: Nodes, measures: Mapping[str, Expr]) -> Hashable:
+        """The same where the same is asked of identical parts."""
+        kind, numbers = self._shape(nodes)
+        return kind, *(self._form(e, numbers) for e in measures.values())
+
+    def caps(self, nodes: Nodes, measures: Mapping[str, Expr]) -> dict[int, int]:
+        """The counters that need not count on, each with the last count that the measures can tell."""
+        return {} if self.home(nodes) else caps_for(self.net, self.dependence, measures.values())
+
+    def problem_of(self, nodes: Nodes, measures: Mapping[str, Expr]) -> Problem:
+        """With its counters capped. The whole problem is not copied, so its compiled code serves again."""
+        numbers, caps = self._shape(nodes)[1], self.caps(nodes, measures)
+        if (
+            not caps
+            and len(nodes) == self.dependence.size
+            and [*measures.items()] == [*self.net.measures.items()]
+        ):
+            return self.problem
+        caps = {numbers[place]: cap for place, cap in caps.items()}
+        return subproblem(self.problem, self._structure(nodes, measures, caps))
+
     def solve(
         self,
         nodes: Nodes,
@@ -110,32 +139,15 @@ class Parts:
         solver: Solver | None = None,
     ) -> Solution:
         """`share` is its part of the effort. The measures come back in their order, under any names."""
-        problem, (kind, numbers) = self.problem, self._shape(nodes)
-        times = problem.times if times is None else times
-        key = kind, tuple(self._form(e, numbers) for e in measures.values()), tolerance, times.tobytes()
-        caps = {} if self.home(nodes) else caps_for(self.net, self.dependence, measures.values())
+        times = self.problem.times if times is None else times
+        key = self.asking(nodes, measures), tolerance, times.tobytes()
         if key not in self._solutions:
-            limits = replace(problem.limits, effort=problem.limits.effort * share)
-            part = self._problem_of(nodes, measures, {numbers[p]: cap for p, cap in caps.items()})
-            part = replace(part, times=times, tolerance=tolerance, limits=limits)
-            try:
-                sizes = {"places": len(part.net.places), "transitions": len(part.net.transitions)}
-                with explained("part", **sizes, capped_counters=len(caps) or None):
-                    solution = (solver or self._solver_for(nodes))(part)
-            except SpnError as fault:
-                fault.message = _for_users(fault.message)
-                raise
-            self._solutions[key] = replace(solution, measures={n: solution.measures[n] for n in measures})
-            self._notes.update(dict.fromkeys(map(_for_users, solution.notes)))
-        if not (caps or solver):
-            self.counted[nodes] = self._solutions[key].markings
+            limits = replace(self.problem.limits, effort=self.problem.limits.effort * share)
+            part = replace(self.problem_of(nodes, measures), times=times, tolerance=tolerance, limits=limits)
+            with explained("part", places=len(part.net.places), transitions=len(part.net.transitions)):
+                self._solutions[key] = (solver or self._solver_for(nodes))(part)
+            self._notes.update(dict.fromkeys(self._solutions[key].notes))
         return self._solutions[key]
-
-    def _problem_of(self, nodes: Nodes, measures: Mapping[str, Expr], caps: Mapping[int, int]) -> Problem:
-        """A part that is the whole problem is not copied, so its compiled code serves again."""
-        if not caps and len(nodes) == self.dependence.size and measures == self.net.measures:
-            return self.problem
-        return subproblem(self.problem, self._structure(nodes, measures, caps))
 
     def _solver_for(self, nodes: Nodes) -> Solver:
         return self.solver if self.is_small_chain(nodes) else self.for_large
@@ -206,5 +218,5 @@ def term_name(measure: str, number: int) -> str:
     return f"{measure} (term {number})"
 
 
-def _for_users(text: str) -> str:
+def for_users(text: str) -> str:
     return _TERMS.sub(r"\1", text)

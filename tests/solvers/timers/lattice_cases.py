@@ -32,7 +32,7 @@ def task_for(text, measure, times=()):
 def estimates(method, shape, rtol, work):
     """Every estimate on the way to `rtol`, as long as each costs less than `work`."""
     wanted = np.full(shape, np.inf)
-    while method is not None and method.forecast() < work:
+    while method is not None and method.forecast(wanted) < work:
         try:
             value, error = method.refine(wanted, Allowance(3 * work, 2**30))
         except OutOfReach:

@@ -23,7 +23,7 @@ def estimates(text, measure, times=None, work=1e9, digits=7):
     times = None if times is None else np.array(times, float)
     task = Task(program=program, members=(0,), times=times, limits=spn.Limits(), graph=lambda: None)
     solver, allowance, wanted = Galerkin(task), Allowance(work, 2**30), np.full(task.shape, inf)
-    while not allowance.spent or solver.forecast() < allowance.left:
+    while not allowance.spent or solver.forecast(wanted) < allowance.left:
         try:
             value, error = solver.refine(wanted, allowance)
         except OutOfReach:

@@ -215,7 +215,7 @@ def test_a_timer_between_two_free_clocks_is_given_up():
     method = lattice_method(task)
     with pytest.raises(OutOfReach):
         method.refine(np.full(task.shape, inf), Allowance(1e10, 2**30))
-    assert method.forecast() == inf
+    assert method.forecast(np.zeros(task.shape)) == inf
 
 
 def test_a_net_bounded_only_by_its_timing():
@@ -236,7 +236,7 @@ def test_a_refinement_that_ran_out_of_work_goes_on_with_more():
     task = task_for(LATER + "gen u: a -> b delay uniform(0, 1)", "time_to(b)")
     method, wanted = lattice_method(task), np.full(task.shape, inf)
     with pytest.raises(OutOfReach):
-        method.refine(wanted, Allowance(method.forecast() / 2, 2**30))
+        method.refine(wanted, Allowance(method.forecast(np.zeros(task.shape)) / 2, 2**30))
     value, error = method.refine(wanted, Allowance(1e9, 2**30))
     assert abs(value - 0.5 - 1 / 1.3) <= error < 0.1
 
@@ -245,7 +245,7 @@ def test_exact_results_are_not_refined():
     task = task_for(NOW + "gen u: a -> b delay det(1)", "time_to(b)")
     method = lattice_method(task)
     assert len(list(estimates(method, task.shape, 0.0, 1e9))) == 1
-    assert method.forecast() == inf
+    assert method.forecast(np.zeros(task.shape)) == inf
 
 
 def test_a_forced_step_shrinks_until_it_divides():

@@ -51,10 +51,12 @@ def estimates_by_method(text, work):
     net = TimedNet(explore(program, limits, labelled=True))
     times = np.array([1.5, 4.0]) if program.net.queries[0].over_time else None
     task = Task(program=program, members=(0,), times=times, limits=limits, graph=lambda: net)
-    for name, method in solver._methods(task).items():
+    for name, make in solver.METHODS.items():
+        if (method := make(task)) is None:
+            continue
         allowance, wanted = Allowance(work, 2**29), np.full(task.shape, 1e-9)
         try:
-            while method.forecast() < allowance.left:
+            while method.forecast(wanted) < allowance.left:
                 yield name, (found := method.refine(wanted, allowance))
                 if (found.error <= wanted).all():
                     break

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 import spn
 from spn.net.model import flatten
 from spn.solvers.contract import Problem
-from spn.solvers.ctmc.solver import solve_ctmc
+from spn.solvers.plan import solve_plain, states
+from spn.solvers.refinement import solver_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms import parts
-from spn.solvers.transforms.pipeline import solve_apart
 
 
 def random_part(rng, k):
@@ -97,8 +97,8 @@ def random_net(rng):
 def compare(seed):
     net = flatten(spn.parse(random_net(random.Random(seed))))
     problem = Problem(net=net, times=np.array([0.0, 0.7, 5.0]), tolerance=Tolerance(1e-8))
-    whole, apart = solve_ctmc(problem), solve_apart(problem, solve_ctmc)
-    assert apart.markings == whole.markings
+    whole, apart = solver_of(states)(problem), solve_plain(problem)
+    assert apart.markings in (None, whole.markings)
     assert list(apart.measures) == list(whole.measures)
     for name, (value, error) in apart.measures.items():
         truth, doubt = whole.measures[name]

@@ -10,11 +10,12 @@ from scipy import integrate, stats
 import spn
 from spn.net.model import flatten
 from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.ctmc.solver import solve_ctmc
+from spn.solvers.plan import states
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.independent import joint_for
 from spn.solvers.transforms.independent.clockwork import clockwork_of
 from spn.solvers.transforms.independent.quadrature import Panels
-from spn.solvers.transforms.pipeline import solve_apart
+from spn.solvers.transforms.parts import Parts
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
 
@@ -65,7 +66,7 @@ def test_sums_products_and_extremes_of_forty_units_keep_the_digits_of_tiny_value
         worst=sum((i + 1) * q[i] * (1 - q[i + 1 :]).prod() for i in range(40)),
         lost=integrate.quad(lambda t: at_least(5, down_at(t, 40)), 0, 2, epsabs=0, epsrel=1e-13)[0],
     )
-    assert result.markings == 2**40
+    assert result.markings is None
 
 
 def test_a_difference_of_large_means_does_not_cancel():
@@ -82,15 +83,9 @@ def test_a_fault_tree_may_read_a_unit_twice():
 
 
 def test_identical_parts_are_solved_once():
-    net, sizes = flatten(spn.parse(units(50, "rate 0.1") + " measure m = steady(out >= 9)")), []
-
-    def solver(problem):
-        sizes.append(len(problem.net.places))
-        return solve_ctmc(problem)
-
-    found = solve_apart(Problem(net=net, times=np.empty(0), tolerance=Tolerance(1e-8)), solver)
-    assert sizes == [2]
-    assert found.measures["m"].value[0] == pytest.approx(stats.binom.sf(8, 50, 1 / 11), rel=1e-10)
+    result = solved(units(50, "rate 0.1"), m="steady(out >= 9)")
+    assert result.explanation.count("Markov chain") == 1 and "times)" not in result.explanation
+    assert result["m"] == pytest.approx(stats.binom.sf(8, 50, 1 / 11), rel=1e-10)
 
 
 def test_the_first_failure_of_repairable_units_and_of_redundant_pairs():
@@ -129,7 +124,7 @@ def test_two_out_of_many_unlike_units_stop_at_the_condition():
 def test_the_bounds_on_a_rare_coincidence_hold_the_chain_of_its_phases(k, monkeypatch):
     text = units(4, "delay erlang(2, 1e-4 * i)", "delay erlang(2, 1)") + f" measure m = reached(out >= {k})"
     bounded = spn.solve(spn.parse(text), [0, 300, 3000], rtol=0.05)
-    monkeypatch.setattr("spn.solvers.layers.solve_reduced", lambda problem, solver: solver(problem))
+    monkeypatch.setattr("spn.solvers.second_opinion.plan", states)
     exact = spn.solve(spn.parse(text), [0, 300, 3000], rtol=1e-8)["m"]
     check(bounded, m=exact)
     assert np.all(bounded.error["m"][1:] > 1e-5 * exact[1:])
@@ -214,6 +209,7 @@ def test_an_episode_between_the_nodes_is_not_lost():
         return Solution(measures=found, markings=3)
 
     problem = Problem(net=flatten(spn.parse(text)), times=np.array([2000.0]), tolerance=Tolerance(1e-6))
-    value, error = solve_apart(problem, closed_form).measures["m"]
+    joint = joint_for(problem.net.queries[0], "m", Parts(problem, closed_form, closed_form), closed_form)
+    value, error = joint.estimate(problem.tolerance)
     exact = integrate.quad(lambda t: stats.exponnorm.pdf(t, 1) ** 2, -10, 40)[0]
     assert abs(value[0] - exact) <= error[0] <= 1e-6

@@ -1,5 +1,6 @@
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from scipy.stats import binom
 import spn
 from spn.net.model import flatten
 from spn.solvers.contract import Problem
-from spn.solvers.timers import solve_timers
+from spn.solvers.plan import states
+from spn.solvers.refinement import solver_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.lumping import solver as symmetry
 
@@ -20,22 +22,19 @@ TIMES = np.array([0.7, 3.0])
 def both(text):
     """The solutions with counting and without, and the markings that the solver saw with it."""
     problem = Problem(net=flatten(spn.parse(text), None, ()), times=TIMES, tolerance=Tolerance(1e-9))
-    seen = []
-
-    def solver(given):
-        seen.append(solve_timers(given))
-        return seen[-1]
-
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(symmetry, "SMALL_CHAIN", 1)
-        reduced = symmetry.solve_counted(problem, solver)
-    return reduced, solve_timers(problem), seen[0].markings
+        reduced = solve_lumped(problem)
+    return reduced, solver_of(states)(problem), reduced.markings
+
+
+def solve_lumped(problem):
+    return solver_of(states)(replace(problem, net=symmetry.lumped(problem)[0]))
 
 
 def agree(text):
     """How many times smaller the counting net is."""
     reduced, whole, seen = both(text)
-    assert reduced.markings == whole.markings
     for name, (value, error) in whole.measures.items():
         got, doubt = reduced.measures[name]
         assert np.allclose(got, value, rtol=1e-12, atol=1e-13 + (error + doubt).max()), name
@@ -157,17 +156,16 @@ def test_a_large_family_with_a_measure_on_each_member():
     problem = Problem(
         net=flatten(spn.parse(text), None, ()), times=np.ones(1), tolerance=Tolerance(rtol=1e-6)
     )
-    solution = symmetry.solve_counted(problem, solve_timers)
-    assert solution.markings is None
+    solution = solve_lumped(problem)
     assert solution.measures["many"].value[0] == pytest.approx(binom.sf(30, 60, 0.25), rel=1e-6)
     for i in range(1, 61):
         exact = 0.25 + ((i <= 2) - 0.25) * math.exp(-4)
         assert solution.measures[f"own[{i}]"].value[0] == pytest.approx(exact, rel=1e-6)
 
 
-def test_markings_are_those_of_the_whole_net():
+def test_the_markings_of_a_lumped_net_are_not_counted():
     result = spn.solve(spn.parse(f"place crew = 1 {MACHINES} measure m = steady(out)"), params={"n": 22})
-    assert result.markings == 2**22 and result["m"] == pytest.approx(5.5)
+    assert result.markings is None and result["m"] == pytest.approx(5.5)
 
 
 def test_a_fault_in_a_counted_member_names_its_transition():

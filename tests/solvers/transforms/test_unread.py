@@ -41,7 +41,7 @@ def test_a_value_does_not_move_with_an_unconnected_part_or_with_other_measures()
         spn.parse(f"{UNIT} {other}"), [1], measures={"m": "prob(up)", "n": "mean(b)"}, tol=1e-4
     )
     assert (beside["m"], beside.error["m"]) == (alone["m"], alone.error["m"])
-    assert (alone.markings, beside.markings, beside.method) == (2, 8, "timers")
+    assert (alone.markings, beside.markings, beside.method) == (2, None, "timers")
 
 
 @pytest.mark.parametrize("how", ["+ 2 * failures", "then failures = failures + 2"])
@@ -71,19 +71,10 @@ def test_the_mean_of_a_sum_needs_no_independence():
     assert each["m2"] == pytest.approx(spn.solve(spn.parse(text.replace("N", "2")))["down[2]"], abs=1e-8)
 
 
-def test_markings_count_the_unread_part_of_a_large_net():
-    text = f"{UNIT} place stock exp add: ?up + !3000 * stock -> stock rate 1 exp use: stock -> none rate 1"
-    assert spn.solve(spn.parse(text), measures="m=steady(up)").markings == 2 * 3001
-
-
-@pytest.mark.parametrize(
-    ("ends", "markings", "counted"), [("", 3001, False), ("exp lose: jobs -> none rate 1", 5151, True)]
-)
-def test_a_large_chain_is_explored_once_unless_its_unread_places_add_markings(ends, markings, counted):
-    text = f"place jobs = {100 if ends else 3000}, done exp work: jobs -> done rate 1 {ends}"
+def test_a_large_chain_is_explored_once():
+    text = "place jobs = 3000, done exp work: jobs -> done rate 1"
     result = spn.solve(spn.parse(text), measures="m=time_to(jobs == 0)")
-    assert result["m"] == pytest.approx(50 if ends else 3000)
-    assert (result.markings, "counting" in result.explanation) == (markings, counted)
+    assert result["m"] == pytest.approx(3000) and result.explanation.count("Markov chain") == 1
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from spn.solvers.simulation.engine.layout import (
 from spn.solvers.simulation.engine.model import Model
 from spn.support.arrays import Floats
 
-Reason = Literal["firing", "watch", "trap", "timeless", "crowded", "unreached"]
+Reason = Literal["firing", "watch", "trap", "timeless", "crowded", "unreached", "costly"]
 
 # Limits on the work of one run, at an effort of 1.
 _TRUSTED = 100_000_000

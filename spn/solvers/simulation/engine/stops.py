@@ -14,6 +14,8 @@ _MOST_NAMES = 8
 
 
 def explained(net: FlatNet, queries: Sequence[Query], stop: Stop) -> SpnError:
+    if stop.reason == "costly":
+        return LimitError(f"a run of over {stop.firings:,} firings is too long for its share of the work")
     first, marking = stop.culprits[0], net.marking_text(stop.marking)
     if stop.reason == "firing":
         return firing_fault(net, first, stop.marking)

@@ -14,6 +14,7 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.solvers.contract import Problem
 from spn.solvers.distributions.laws import tail_index
+from spn.solvers.numerics.budget import PER_SIMULATED, WORK
 from spn.solvers.simulation.engine.model import build_model, watch_order
 from spn.solvers.simulation.engine.stops import explained
 from spn.solvers.simulation.statistics import half_widths
@@ -24,10 +25,24 @@ from spn.solvers.simulation.tasks import EARLY_KICKS, NO_KICKS, Task
 from spn.statespace.program import Program
 from spn.support.arrays import Floats
 
-TRIAL_RUNS = 32
+FEWEST_RUNS, TRIAL_RUNS = 8, 32
 MOST_KICKS = 256
 
 _SCOUTING_EFFORT = 0.002
+_WORK_FOR_BEST = 0.02
+
+
+def allowed_work(problem: Problem) -> tuple[float, float]:
+    """In the simulator's units: what the tolerance may cost, and a best result if that is out of reach."""
+    if problem.contest:
+        return problem.contest.work / PER_SIMULATED, problem.contest.work / PER_SIMULATED
+    work = WORK * problem.limits.effort / PER_SIMULATED
+    return work, _WORK_FOR_BEST * work
+
+
+def longest_run(problem: Problem) -> int:
+    """A contestant gives up on runs so long that it could make too few of them."""
+    return int(allowed_work(problem)[0] / FEWEST_RUNS) if problem.contest else 2**62
 
 
 class Experiment(ABC):
@@ -42,7 +57,14 @@ class Experiment(ABC):
         step = half_widths.step_sizes(self.net)
         self._steps = [step(query.reward) if query.reward else 1.0 for query in self.queries]
         model = build_model(program, self.queries, times)
-        self._task = Task(model=model, key=np.empty(0), groups=groups, effort=problem.limits.effort)
+        self._task = Task(
+            model=model,
+            key=np.empty(0),
+            groups=groups,
+            effort=problem.limits.effort,
+            longest=longest_run(problem),
+        )
+        self._forcing = not problem.contest or problem.contest.thorough
         self._seed, self._tail = (
             problem.seed,
             min(map(tail_index, self.net.delays), default=math.inf),
@@ -59,6 +81,11 @@ class Experiment(ABC):
             self._extend_to(count)
         except Stopped as stopped:
             raise explained(self.net, self.queries, stopped.stop) from None
+
+    def glance(self, work: float) -> None:
+        """Plain runs alone, of about so much work."""
+        self.extend_to(FEWEST_RUNS)
+        self.extend_to(int(work / self.sample.work_per_run))
 
     def runs_for(self, asked: int) -> int:
         return asked
@@ -97,12 +124,12 @@ class FromTheStart(Experiment):
             workers, kicks=EARLY_KICKS, model=model, effort=_SCOUTING_EFFORT, kick_range=(1, MOST_KICKS)
         )
         with suppress(Stopped):
-            scouts.extend_to(4 * TRIAL_RUNS * bool(asked.any()))
+            scouts.extend_to(4 * TRIAL_RUNS * bool(asked.any() and self._forcing))
         return np.where(asked, scouts.verdicts, 0.0)
 
     def _extend_to(self, count: int) -> None:
         self.sample.extend_to(count)
-        if self._probes:
+        if self._probes and self._forcing:
             self._probes.keep_up_with(self.sample)
 
     def margins(self) -> list[Margin]:

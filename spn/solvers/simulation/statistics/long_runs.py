@@ -10,10 +10,11 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.solvers.contract import Problem
+from spn.solvers.numerics.budget import WORK
 from spn.solvers.simulation.engine.layout import BATCHES
 from spn.solvers.simulation.engine.stops import measures_reading
 from spn.solvers.simulation.statistics import half_widths
-from spn.solvers.simulation.statistics.experiments import MOST_KICKS, TRIAL_RUNS, Experiment
+from spn.solvers.simulation.statistics.experiments import FEWEST_RUNS, MOST_KICKS, TRIAL_RUNS, Experiment
 from spn.solvers.simulation.statistics.half_widths import Margin, margin_of_mean
 from spn.solvers.simulation.statistics.moments import Tally
 from spn.solvers.simulation.statistics.rare_events import Probes
@@ -47,6 +48,8 @@ class LongRuns(Experiment):
         super().__init__(problem, program, queries, np.zeros(BATCHES + 2), groups)
         self.columns = [slice(index, index + 1) for index in range(len(queries))]
         self._workers, self._stayed_away = workers, False
+        share = problem.contest.work / WORK if problem.contest else problem.limits.effort
+        self._longest_lead = _LONGEST_LEAD * share
         self._start(_FIRST_LEAD)
         self._start_far(_FAR_LEADS[0])
 
@@ -62,6 +65,14 @@ class LongRuns(Experiment):
         self._far_lead = lead
         self._far = self._new_sample(self._workers, lead, FAR_KICKS, kick_range=_FAR_RANGE)
 
+    def glance(self, work: float) -> None:
+        """Few runs and long ones, since a start that is not forgotten would raise a false alarm."""
+        self.extend_to(FEWEST_RUNS)
+        self._start(int(self._lead * min(max(work / self._plain.work_per_run / (2 * FEWEST_RUNS), 1), 1000)))
+        self.extend_to(2 * FEWEST_RUNS)
+        self._early = self._plain
+        self._check_batches()
+
     def runs_for(self, asked: int) -> int:
         """Where runs must be long, fewer of them stand for those asked, with at least as many steps."""
         if not self._plain.count:
@@ -72,7 +83,9 @@ class LongRuns(Experiment):
         return min(asked, max(TRIAL_RUNS, affordable, asked * _FIRST_LEAD // self._lead))
 
     def _extend_to(self, count: int) -> None:
-        trial, last = not self._plain.count, self._lead >= _LONGEST_LEAD * self._task.effort
+        if not self._forcing:
+            return self._plain.extend_to(count)
+        trial, last = not self._plain.count, self._lead >= self._longest_lead
         runs = TRIAL_RUNS if trial else min(count, 16 * self._plain.count)
         try:
             self._check(runs, thorough=last)
@@ -88,15 +101,23 @@ class LongRuns(Experiment):
             self.sample.extend_to(count)
 
     @np.errstate(all="ignore")
-    def _check(self, runs: int, *, thorough: bool) -> None:
-        self._plain.extend_to(runs)
-        tally, alarm = self._plain.tally, half_widths.student(runs, _FALSE_ALARM / len(self.queries))
+    def _check_batches(self) -> float:
+        """Gives the standard errors that raise an alarm."""
+        tally = self._plain.tally
+        alarm = half_widths.student(tally.count, _FALSE_ALARM / len(self.queries))
         value, drift, correlation = tally.value[:-1].reshape(3, -1)
         errors, noise = tally.standard_error[:-1].reshape(3, -1), 1e-9 * np.abs(value)
         self._unsettled = (np.abs(drift) > alarm * errors[DRIFT] + noise) | (
             correlation > 2 * errors[CORRELATION] + noise**2
         )
         self._unsettled |= self._plain.late_deaths > 0  # so the others may die yet
+        return alarm
+
+    @np.errstate(all="ignore")
+    def _check(self, runs: int, *, thorough: bool) -> None:
+        self._plain.extend_to(runs)
+        tally, alarm = self._plain.tally, self._check_batches()
+        value = tally.value[: len(self.queries)]
         if not self._unsettled.any() or thorough:
             self._early.extend_to(max(TRIAL_RUNS // 2, runs // 32))
             self._late.extend_to(max(TRIAL_RUNS // 2, runs // 8))
@@ -128,7 +149,7 @@ class LongRuns(Experiment):
             differ &= np.abs(far.value[:count] - value) > covered
             if not (self._far.late_deaths or ((astray | differ) & ~self._unsettled).any()):
                 return False
-            if self._far_lead >= max(_FAR_LEADS[1], _LONGEST_LEAD * self._task.effort):
+            if self._far_lead >= max(_FAR_LEADS[1], self._longest_lead):
                 self._stayed_away = True
                 return True
             self._start_far(4 * self._far_lead)

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Estimate, Method
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.assembly import Discretization
@@ -36,7 +36,7 @@ _MOST_LEVELS = 18
 _DEEPEST = 270.0
 
 
-class Galerkin:
+class Galerkin(Method):
     def __init__(self, task: Task) -> None:
         self._task = task
         self.markings = Markings(task.program, task.queries)
@@ -50,7 +50,7 @@ class Galerkin:
     def _families(self) -> tuple[Family, ...]:
         return families(self._task.program.net, self._task.queries)
 
-    def forecast(self) -> float:
+    def forecast(self, wanted: Floats) -> float:
         return self._forecast
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:

@@ -20,6 +20,6 @@ allows, at every h. And it shares no approximation between steps, but for roundi
 """
 
 from spn.solvers.timers.lattice.method import lattice_method
-from spn.solvers.timers.lattice.phase_type import solve_by_phases
+from spn.solvers.timers.lattice.phase_type import phase_chain
 
-__all__ = ["lattice_method", "solve_by_phases"]
+__all__ = ["lattice_method", "phase_chain"]

@@ -8,10 +8,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Estimate, Method
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.richardson import FEWEST_RESULTS, error_powers, extrapolate
-from spn.solvers.timers.contract import Method, Task
+from spn.solvers.timers.contract import Task
 from spn.solvers.timers.lattice.discretization import Discretization, Results, Unexplored
 from spn.solvers.timers.lattice.forecast import planning_work, solving_work
 from spn.solvers.timers.lattice.offsets import Drifting
@@ -78,7 +78,7 @@ def _first_work(lattice: Discretization, step: float) -> tuple[float, float]:
     return likely + planning_work(lattice), low
 
 
-class LatticeMethod:
+class LatticeMethod(Method):
     def __init__(
         self, first: tuple[Discretization, float], later: Iterator[tuple[Discretization, float]], most: int
     ) -> None:
@@ -96,7 +96,7 @@ class LatticeMethod:
         graph = self._lattice.net.graph
         return {tuple(graph.marking(marking)) for last in self._results[-1:] for marking in last.markings}
 
-    def forecast(self) -> float:
+    def forecast(self, wanted: Floats) -> float:
         count, limits = len(self._costs), self._lattice.task.limits
         if count >= self._most or self._refused == math.inf:
             return math.inf

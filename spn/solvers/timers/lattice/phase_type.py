@@ -8,9 +8,9 @@ import numpy as np
 
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
-from spn.solvers.contract import Estimate, Problem
+from spn.solvers.contract import Method, Problem
 from spn.solvers.ctmc.questions import Kind, Question
-from spn.solvers.ctmc.solver import AS_REWARD_RATE, measure_chain
+from spn.solvers.ctmc.solver import AS_REWARD_RATE, measures_of_chain
 from spn.solvers.numerics.budget import PER_SITUATION, Allowance, OutOfReach
 from spn.solvers.timers.lattice.step_graph import StepGraph
 from spn.solvers.timers.lattice.step_state import FREE, Phases, Role
@@ -38,7 +38,7 @@ def phase_timers(net: TimedNet) -> dict[int, Phases]:
     return {timer: p for timer, p in found if p and p.length <= _MOST_PHASES_ON_A_LATTICE}
 
 
-def solve_by_phases(problem: Problem, net: TimedNet) -> dict[str, Estimate] | None:
+def phase_chain(problem: Problem, net: TimedNet) -> Method | None:
     """None if some delay is not Erlang, or the phases are too many."""
     phases = _all_phases(net)
     if not (net.complete and all(phases)):
@@ -65,4 +65,4 @@ def solve_by_phases(problem: Problem, net: TimedNet) -> dict[str, Estimate] | No
         kind = cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind))
         questions.append(Question(kind, reward, None if stop is None else stop[reduced.markings]))
         offsets.append(offset)
-    return measure_chain(problem, reduced.chain, questions, offsets)
+    return measures_of_chain(problem, reduced.chain, questions, offsets)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Estimate, Method
 from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.timers.contract import Method, Task
+from spn.solvers.timers.contract import Task
 from spn.solvers.timers.regenerative.calendar import Calendar, on_a_calendar
 from spn.solvers.timers.regenerative.delay_equations import DelayEquations
 from spn.solvers.timers.regenerative.iteration import Iteration, Start, iteration_cost
@@ -34,18 +34,18 @@ class _Attempt(NamedTuple):
     """Whether the others cannot do better, if this one succeeds."""
 
 
-class _Attempts:
+class _Attempts(Method):
     """Runs the cheapest attempt that is left, and keeps the best of each number."""
 
     def __init__(self, task: Task, attempts: list[_Attempt]) -> None:
         self._waiting = sorted(attempts, key=attrgetter("cost"))
         self._best = Estimate(np.zeros(task.shape), np.full(task.shape, math.inf))
 
-    def forecast(self) -> float:
+    def forecast(self, wanted: Floats) -> float:
         return self._waiting[0].cost if self._waiting and self._best.error.any() else math.inf
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        if self.forecast() == math.inf:
+        if self.forecast(wanted) == math.inf:
             return self._best
         attempt, work = self._waiting.pop(0), allowance.left
         try:

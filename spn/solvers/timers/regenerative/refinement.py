@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Estimate, Method
 from spn.solvers.distributions.instants import exact
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.regenerative.over_time import Horizon, OverTime, common_divisor
@@ -87,7 +87,7 @@ class _Run:
         return estimate
 
 
-class Refinement:
+class Refinement(Method):
     def __init__(self, problem: OverTime) -> None:
         times, horizons = problem.whole.times, list(problem.projections())
         shape = len(times), problem.queries
@@ -114,7 +114,7 @@ class Refinement:
         unknown = [run for run in able if np.isinf(self._best.error[run.rows]).all()]
         return min(unknown or needy or able, key=lambda run: run.cost, default=None)
 
-    def forecast(self) -> float:
+    def forecast(self, wanted: Floats) -> float:
         return run.cost if (run := self._next()) else math.inf
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:

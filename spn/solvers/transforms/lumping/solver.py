@@ -9,53 +9,41 @@ exact and adds no error, and any solver takes it. Members that hold general time
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from spn.net.expressions import RESULTS, Apply, Expr, Query, Tokens, once
 from spn.net.flat import FlatNet
-from spn.solvers.contract import Problem, Solution
+from spn.solvers.contract import Problem
 from spn.solvers.transforms.lumping.families import Family, families
-from spn.solvers.transforms.lumping.net import Counted, counted, local_starts
+from spn.solvers.transforms.lumping.net import counted, local_starts
 from spn.solvers.transforms.normal_form import NormalForm
 from spn.solvers.transforms.subnets import net_with, places_in, rewritten
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
 from spn.support.errors import LimitError
-from spn.support.explanation import explained
-from spn.support.limits import Limits
 
 SMALL_CHAIN = 1000
 """Markings that are solved in less time than it takes to make the counting net."""
-_ROWS = 20_000  # markings unpacked at a time
 
 
-def solve_counted(problem: Problem, solver: Callable[[Problem], Solution]) -> Solution:
+def lumped(problem: Problem) -> tuple[FlatNet, dict[str, int]]:
+    """A net with the same measures, and its sizes for `--explain`. The problem's own if nothing is gained."""
     net, memo = problem.net, {} if problem.memo is None else problem.memo
     if memo.get("not worth counting") == (net.structure, net.initial) and _is_small_chain(problem):
-        return solver(problem)
-    found = families(net, ())
-    if not found:
-        return solver(problem)
+        return net, {}
+    if not (found := families(net, ())):
+        return net, {}
     if _is_small_chain(problem, found):
         memo["not worth counting"] = net.structure, net.initial
-        return solver(problem)
+        return net, {}
     net = _asking_of_the_first(net, [part for family in found for part in _by_start(net, family)])
     chosen = [family for family in families(net, net.queries) if _is_markovian(net, family)]
-    if reduced := counted(net, chosen, problem.limits):
-        members = sum(reduced.net.initial[place] for places in reduced.counts for place in places)
-        with explained("counting", members=members, local_states=sum(map(len, reduced.counts))):
-            solution = solver(replace(problem, net=reduced.net, memo=None))
-        parts = [part for family in chosen for part in _by_start(net, family)]
-        if parts != chosen:
-            # The reachable markings are whole orbits only under permutations that keep the first one.
-            reduced = counted(net, parts, problem.limits) or Counted(net, [])
-        return replace(solution, markings=_unreduced_markings(reduced, problem.limits))
-    return solver(problem if net is problem.net else replace(problem, net=net, memo=None))
+    if not (reduced := counted(net, chosen, problem.limits)):
+        return net, {}
+    members = sum(reduced.net.initial[place] for places in reduced.counts for place in places)
+    return reduced.net, {"members": members, "local_states": sum(map(len, reduced.counts))}
 
 
 def _is_small_chain(problem: Problem, found: Sequence[Family] = ()) -> bool:
@@ -128,24 +116,3 @@ def _renamed(net: FlatNet, query: Query, family: Family) -> Query:
     moved = rewritten(query, tokens)
     assert isinstance(moved, Query)
     return replace(moved, transition=transitions.get(moved.transition, moved.transition))  # type: ignore[arg-type]
-
-
-def _unreduced_markings(reduced: Counted, limits: Limits) -> int | None:
-    """The sizes of the tangible orbits, summed; None if the whole net would pass the limit on markings."""
-    program, most = compile_net(reduced.net), 64
-    members = [sum(reduced.net.initial[place] for place in places) for places in reduced.counts]
-    log_factorials = np.array([math.lgamma(k + 1) for k in range(max(members, default=0) + 1)])
-    columns = [place for places in reduced.counts for place in places]
-    while True:
-        try:
-            graph = explore(program, limits, most=most)
-        except LimitError:
-            return None
-        slices = (graph.markings(slice(k, k + _ROWS))[:, columns] for k in range(0, graph.size, _ROWS))
-        logs = log_factorials[members].sum() - np.concatenate([log_factorials[c].sum(axis=1) for c in slices])
-        sizes = np.rint(np.exp(np.minimum(logs, math.log(2 * limits.markings))))
-        if sizes.sum() > limits.markings:
-            return None
-        if graph.expanded == graph.size:
-            return int(sizes[~graph.vanishing].sum())
-        most *= 16

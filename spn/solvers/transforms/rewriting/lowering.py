@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 from spn.net.expressions import MARKING, Number
 from spn.net.flat import FlatNet, Transition
-from spn.solvers.contract import Problem, Solution
 from spn.solvers.transforms.rewriting.editor import Editor, apply
 from spn.solvers.transforms.rewriting.first import without_first
 from spn.solvers.transforms.rewriting.servers import without_servers
 from spn.statespace.program import compile_net, exponential_rate
 from spn.statespace.reachability import Graph, explore
 from spn.support.errors import LimitError, SpnError
-from spn.support.explanation import explained
 from spn.support.limits import Limits
 
 MAX_SERVERS = 4096
 _MOST_MARKINGS = 200_000  # looked at for a bound on the degree
 _FIRST_GUESS = 16
 
-Solver = Callable[[Problem], Solution]
 Found = TypeVar("Found")
 
 
@@ -39,27 +35,6 @@ def _has_servers(net: FlatNet, t: Transition) -> bool:
     return bool(t.delay) and net.value(t.servers) != 1 and not exponential_rate(t)
 
 
-def solve_lowered(problem: Problem, solver: Solver, *, simulating: bool) -> Solution:
-    net = problem.net
-    if not needs_lowering(net):
-        return solver(problem)
-    graph = _whole_graph(net, problem.limits)
-    if simulating:
-        return with_enough_servers(net, lambda plain: solver(replace(problem, net=plain, memo=None)), graph)
-    with explained("servers and first delays written out"):
-        solution = solver(replace(problem, net=lowered(net, problem.limits, graph), memo=None))
-    return replace(solution, markings=_tangible(graph))
-
-
-def markings_of(net: FlatNet, limits: Limits) -> int | None:
-    """The tangible ones, if they are few."""
-    return _tangible(_whole_graph(net, limits))
-
-
-def _tangible(graph: Graph | None) -> int | None:
-    return None if graph is None else int((~graph.vanishing).sum())
-
-
 def lowered(net: FlatNet, limits: Limits, graph: Graph | None = None) -> FlatNet:
     if not needs_lowering(net):
         return net
@@ -70,11 +45,11 @@ def lowered(net: FlatNet, limits: Limits, graph: Graph | None = None) -> FlatNet
     return _plain(net, {number: int(count) for number, count in counts.items()})
 
 
-def with_enough_servers(net: FlatNet, run: Callable[[FlatNet], Found], graph: Graph | None = None) -> Found:
+def with_enough_servers(net: FlatNet, run: Callable[[FlatNet], Found]) -> Found:
     """For a simulation, which starts again with more copies whenever a run would need them."""
     if not needs_lowering(net):
         return run(net)
-    degrees = _degrees(net, graph)
+    degrees = _degrees(net, _whole_graph(net, Limits()))
     counts = {number: int(min(degree, _FIRST_GUESS)) for number, degree in degrees.items()}
     while True:
         editor, alarms = Editor(net), {}

@@ -15,18 +15,17 @@ from spn.solvers.transforms.rewriting.editor import Editor
 from spn.support.arrays import Floats
 
 
-class OutOfNumericalReach(Exception):
-    """Its argument says why."""
-
-
 @dataclass
 class Asker:
     problem: Problem
     solver: Callable[[Problem], Solution]
-    method: str
     name: str = "m"
     """Of the user's measure, for messages."""
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def method(self) -> str:
+        return self.problem.method
 
     @property
     def net(self) -> FlatNet:

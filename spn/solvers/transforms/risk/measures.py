@@ -3,118 +3,59 @@
 from __future__ import annotations
 
 import math
-import secrets
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from spn.net.expressions import ONE, Query
 from spn.net.text import number_text
-from spn.solvers.advice import advice
-from spn.solvers.arithmetic import errors_wanted, measures_from, within
-from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.timers.fallback import ROUGH, WIDENING
-from spn.solvers.tolerance import SMALLEST_TOL, Tolerance
+from spn.solvers.contract import Estimate, Method, Problem
+from spn.solvers.refinement import Node, Planner, Repeated, Split, Task, size_of, solver_of
+from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.rewriting.editor import Editor
-from spn.solvers.transforms.rewriting.lowering import markings_of, with_enough_servers
-from spn.solvers.transforms.risk.asking import Asker, OutOfNumericalReach
+from spn.solvers.transforms.rewriting.lowering import with_enough_servers
+from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution
 from spn.solvers.transforms.risk.paths import firings_until, has_atoms, until
 from spn.solvers.transforms.risk.quantiles import quantile
 from spn.solvers.transforms.risk.rewards import distribution_of
 from spn.solvers.transforms.risk.variance import variance
-from spn.support.errors import LimitError, SpnError
-from spn.support.explanation import explained
-
-_ROUNDS = 3
+from spn.support.errors import SpnError
 
 
-def solve_with_risk(problem: Problem, solver: Callable[[Problem], Solution], method: str) -> Solution:
-    """`solver` answers plain queries."""
-    notes = []
-    if method == "simulate" and problem.seed is None:
-        problem = replace(problem, seed=secrets.randbelow(10**9))
-        notes.append(f"the seed was {problem.seed}; give it with --seed to repeat this result")
-    whole, by_measure = problem.net, problem.net.structure.queries_by_measure
-    plain = [name for name in whole.measures if all(query.plain for query in by_measure[name])]
-    problem = replace(problem, net=whole.keeping([name for name in whole.measures if name not in plain]))
-    net, answers = problem.net, _Answers(Asker(problem, solver, method, notes=notes))
-    estimates = [answers.of(query, problem.tolerance) for query in net.queries]
-    for _ in range(_ROUNDS):
-        measures = measures_from(net, problem.times, estimates)
-        wanted = errors_wanted(problem, estimates, measures, aiming=False)
-        for k, query in enumerate(net.queries if wanted else ()):
-            (value, error), aim = estimates[k], (wanted or [])[k]
-            # One that missed its own tolerance would miss a tighter one.
-            if (error > aim).any() and within({"": estimates[k]}, answers.asked[query]):
-                tol = float(np.nanmin(aim / np.maximum(1.0, np.nan_to_num(np.abs(value), posinf=1.0))))
-                estimates[k] = answers.of(query, Tolerance(max(tol, SMALLEST_TOL)))
-    measures = measures_from(net, problem.times, estimates)
-    remedy = advice(measures, problem.tolerance, out_of_work=True, simulation=method != "simulate")
-    if plain:
-        own = solver(replace(problem, net=whole.keeping(plain)))
-    else:
-        own = Solution(
-            measures={}, markings=None if method == "simulate" else markings_of(net, problem.limits)
-        )
-    notes = [*own.notes, *notes]
-    return replace(
-        own, measures=own.measures | measures, advice=own.advice or remedy, notes=tuple(dict.fromkeys(notes))
-    )
+def risk(problem: Problem, planner: Planner) -> Method:
+    """`planner` serves the measures that are plain, and the nets that are edited for the others."""
+    net, by_measure = problem.net, problem.net.structure.queries_by_measure
+    plain = [name for name in net.measures if all(query.plain for query in by_measure[name])]
+    whole = planner(replace(problem, net=net.keeping(plain))) if plain else None
+    tasks = [Task(whole, plain)] if whole else []
+    laws: dict[tuple[Query, bool], Distribution] = {}
+    for query in net.keeping([name for name in net.measures if name not in plain]).queries:
+        name = next(name for name in net.measures if query in by_measure[name])
+        start = partial(_Answer, Asker(problem, solver_of(planner), name), query, laws)
+        tasks.append(Task(Node(f"measure {name}", size_of(problem, [query]), start), [query]))
+    return Split(problem, tasks, whole)
 
 
-class _Answers:
-    def __init__(self, asker: Asker) -> None:
-        self._asker = asker
-        self._laws: dict[tuple[Query, bool], Distribution] = {}
-        self.asked: dict[Query, Tolerance] = {}
+class _Answer(Repeated):
+    def __init__(self, asker: Asker, query: Query, laws: dict[tuple[Query, bool], Distribution]) -> None:
+        """Queries of one quantity share its distribution, in `laws`."""
+        problem = asker.problem
+        proven = all(delay.kind == "exponential" for delay in problem.net.all_delays)
+        super().__init__(problem.tolerance, proven=proven, repeats=0 if problem.contest else 3)
+        self._asker, self._query, self._laws, self.notes = asker, query, laws, asker.notes
 
-    def of(self, query: Query, tolerance: Tolerance) -> Estimate:
-        net, self.asked[query] = self._asker.net, tolerance
-        name = next(name for name in net.measures if query in net.structure.queries_by_measure[name])
-        asker = replace(self._asker, name=name)
-        with explained(f"measure {name}"):
-            if query.plain:
-                return asker.ask(None, query, tolerance)
-            if query.quantity is None:
-                return (until if query.holding else firings_until)(asker, query, tolerance)
-            level = _level(asker, query)
-            if asker.method == "simulate" and (query.kind in Query.KINDS or query.quantity.reward):
-                return _simulated(asker.problem, name, query, level, tolerance)
-            return self._numerical_or_simulated(asker, query, level, tolerance)
-
-    def _numerical_or_simulated(
-        self, asker: Asker, query: Query, level: float, tolerance: Tolerance
-    ) -> Estimate:
-        rough, found = Tolerance(max(tolerance.figure, WIDENING * ROUGH)), None
-        try:
-            found = self._numerical(asker, query, level, tolerance)
-            if asker.method == "simulate" or within({"": found}, rough):
-                return found
-            reason = "no resolution within reach is fine enough"
-        except OutOfNumericalReach as fault:
-            reason = str(fault)
-        except LimitError:
-            if asker.method == "simulate":
-                raise
-            reason = "the net is too large"
-        brief = replace(
-            asker.problem,
-            seed=0,
-            limits=replace(asker.problem.limits, effort=asker.problem.limits.effort / 6),
-        )
-        try:
-            value, error = _simulated(brief, asker.name, query, level, rough.scaled(1 / WIDENING))
-        except SpnError:
-            if found is None:
-                raise
-            return found
-        better = np.ones(len(value), np.bool_) if found is None else ~(found.error <= WIDENING * error)
-        if better.any():
-            asker.notes.append(f"`{asker.name}` was simulated, with five standard errors, since {reason}")
-        own = found or Estimate(value, error)
-        return Estimate(np.where(better, value, own.value), np.where(better, WIDENING * error, own.error))
+    def solve(self, tolerance: Tolerance) -> Estimate:
+        asker, query = self._asker, self._query
+        if query.plain:
+            return asker.ask(None, query, tolerance)
+        if query.quantity is None:
+            return (until if query.holding else firings_until)(asker, query, tolerance)
+        level = _level(asker, query)
+        if asker.method == "simulate" and (query.kind in Query.KINDS or query.quantity.reward):
+            return _simulated(asker.problem, asker.name, query, level, tolerance)
+        return self._numerical(asker, query, level, tolerance)
 
     def _numerical(self, asker: Asker, query: Query, level: float, tolerance: Tolerance) -> Estimate:
         assert query.quantity is not None

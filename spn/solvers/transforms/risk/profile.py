@@ -8,11 +8,12 @@ from contextlib import suppress
 import numpy as np
 
 from spn.net.expressions import Query
+from spn.solvers.contract import Declined
 from spn.solvers.curves import Curves
 from spn.solvers.simulation.samples import runs_of, share
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.rewriting.editor import Editor
-from spn.solvers.transforms.risk.asking import Asker, OutOfNumericalReach
+from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.measures import typical_size
 from spn.solvers.transforms.risk.quantiles import even_grid, quantile
 from spn.solvers.transforms.risk.rewards import distribution_of
@@ -25,7 +26,7 @@ _POINTS, _RUNS, _PIXEL, _TAIL = 200, 40_000, 2e-3, 0.005
 def profile(asker: Asker, quantity: Query, marks: list[float]) -> Curves:
     """P(Y > y) over y, at the problem's one time. The range holds the `marks`."""
     if asker.method != "simulate":
-        with suppress(OutOfNumericalReach, LimitError):
+        with suppress(Declined, LimitError):
             law, size = distribution_of(asker, quantity, one_level=False), typical_size(asker, quantity)
             ends = [law.low[0], law.high[0]]
             for side, p in enumerate((_TAIL, 1 - _TAIL)):

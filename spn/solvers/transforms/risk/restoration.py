@@ -21,12 +21,12 @@ from scipy.sparse import csgraph, csr_array
 from spn.net.expressions import ZERO, Expr
 from spn.net.flat import FlatNet
 from spn.solvers.arithmetic import EPSILON, within
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Declined, Estimate
 from spn.solvers.timers.galerkin.levels import Level, estimate
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.rewriting.editor import Editor, apply
-from spn.solvers.transforms.risk.asking import Asker, OutOfNumericalReach
+from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution, complement
 from spn.solvers.transforms.risk.passage import Passage
 from spn.solvers.transforms.subnets import places_in
@@ -144,7 +144,7 @@ class _Restoration(Distribution):
 
     def within(self, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
         if (levels == np.inf).any():
-            raise OutOfNumericalReach("it is compared with infinity")
+            raise Declined("it is compared with infinity")
         ys = np.nan_to_num(levels[0])
         top, accuracy = ys.max() or 1.0, tolerance.figure / 8
         horizons = top / self._a, top / min(self._a, self._b)

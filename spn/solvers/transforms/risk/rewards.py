@@ -19,9 +19,10 @@ from dataclasses import replace
 import numpy as np
 
 from spn.net.expressions import MARKING, ONE, Expr, Number, Query
+from spn.solvers.contract import Declined
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply, arcs
-from spn.solvers.transforms.risk.asking import Asker, OutOfNumericalReach
+from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution, Fixed, Scaled
 from spn.solvers.transforms.risk.passage import Passage
 from spn.solvers.transforms.risk.paths import stop_when
@@ -50,13 +51,13 @@ def distribution_of(asker: Asker, quantity: Query, *, one_level: bool) -> Distri
         return _of_constant(asker, quantity, levels[0] if len(levels) else 0.0)
     if quantity.condition is not None:
         if levels.min(initial=0) < 0 < levels.max(initial=0):
-            raise OutOfNumericalReach("its reward has both signs")
+            raise Declined("its reward has both signs")
         sign = -1.0 if levels.min(initial=0) < 0 else 1.0
         reward = apply("*", sign, quantity.reward)
         if chain:
             return Scaled(_time_changed(asker, reward, quantity.condition), sign)
     if not whole:
-        raise OutOfNumericalReach("the net has no bound, or too many markings")
+        raise Declined("the net has no bound, or too many markings")
     from spn.solvers.transforms.risk.restoration import restoration
     from spn.solvers.transforms.risk.sericola import Sericola
     from spn.solvers.transforms.risk.timed_rewards import TimeChanged, TimeSpent

@@ -9,16 +9,15 @@ import numpy as np
 
 from spn.net.expressions import ONE, Expr, Query
 from spn.solvers.arithmetic import within
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Declined, Estimate
 from spn.solvers.distributions.laws import Law, Piece, law_of
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.time_change import TimeChange
-from spn.solvers.timers.solver import WORK
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply
 from spn.solvers.transforms.rewriting.lowering import lowered
-from spn.solvers.transforms.risk.asking import Asker, OutOfNumericalReach
+from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution, complement
 from spn.solvers.transforms.risk.passage import deadline
 from spn.solvers.transforms.risk.paths import has_atoms, stop_when
@@ -44,7 +43,7 @@ class TimeSpent(Distribution):
         value, error = np.full((2, *levels.shape), np.nan)
         for level in np.unique(levels[~np.isnan(levels)]):
             if level == np.inf:
-                raise OutOfNumericalReach("it is compared with infinity")
+                raise Declined("it is compared with infinity")
             where, editor = levels == level, Editor(self._asker.net)
             test = (
                 self._test if self._condition is None else all_of(apply("not", self._condition), self._test)
@@ -90,7 +89,7 @@ class TimeChanged(Distribution):
 
     def within(self, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
         if (levels == np.inf).any():
-            raise OutOfNumericalReach("it is compared with infinity")
+            raise Declined("it is compared with infinity")
         value, error = np.full((2, *levels.shape), np.nan)
         for row, wanted in enumerate(~np.isnan(levels)):
             if wanted.any():

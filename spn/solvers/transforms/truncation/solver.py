@@ -16,19 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.advice import advice
 from spn.solvers.arithmetic import excess, measures_from, within
 from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.subnets import net_with
 from spn.solvers.transforms.truncation.cut import Cut, volume
 from spn.solvers.transforms.truncation.far_field import FarField
-from spn.solvers.transforms.truncation.search import QUICK, first_pump, stop_pumps, thorough
+from spn.solvers.transforms.truncation.search import QUICK, stop_pumps, thorough
 from spn.solvers.transforms.truncation.share import Trial, power_of, share
 from spn.solvers.transforms.truncation.stability import NoCut, Stability
 from spn.solvers.transforms.truncation.weights import Weights, rim_weights
 from spn.statespace.program import compile_net
-from spn.statespace.pumps import plainly_bounded
+from spn.statespace.pumps import Pump
 from spn.support.errors import LimitError
 from spn.support.explanation import explained
 
@@ -54,20 +52,8 @@ class _Round(NamedTuple):
     unsettled: list[dict[int, float]]
 
 
-def solve_truncated(problem: Problem, solver: Solver) -> Solution:
-    net, memo = problem.net, {} if problem.memo is None else problem.memo
-    pump = None
-    if memo.get("bounded") is not net.structure and not plainly_bounded(net):
-        pump, _ = first_pump(net, QUICK)
-    if pump is None:
-        memo["bounded"] = net.structure
-        try:
-            return solver(problem)
-        except LimitError:
-            if plainly_bounded(net) or (pump := first_pump(net, thorough(problem.limits))[0]) is None:
-                raise
-    memo.pop("bounded", None)
-    cut = Cut(net)
+def solve_truncated(problem: Problem, pump: Pump, solver: Solver) -> Solution:
+    cut = Cut(problem.net)
     cut.stop(pump)
     return _Truncation(problem, solver, cut).run()
 
@@ -183,25 +169,12 @@ class _Truncation:
             unsettled = any(last.unsettled[self.net.queries.index(query)] for query in queries)
             if unsettled or (np.isinf(measure.error) & np.isfinite(last.own.measures[name].error)).any():
                 raise self.stability.refusal(name, any(not query.over_time for query in queries))
-        tolerance = self.problem.tolerance
         return replace(
             last.own,
             measures=last.measures,
-            markings=None if any(trial.most.any() for trial in last.trials) else self._markings_visited(),
-            advice=advice(last.measures, tolerance, out_of_work=out_of_work),
+            markings=None,
+            out_of_work=out_of_work,
         )
-
-    def _markings_visited(self) -> int | None:
-        """Of a net that only its timing bounds, where the solver can count them with little work."""
-        if not self.timed:
-            return None
-        limits = replace(self.problem.limits, markings=_FEW_MARKINGS, effort=self.problem.limits.effort / 100)
-        try:
-            return self.solver(
-                replace(self.problem, tolerance=Tolerance(0.1), limits=limits, memo=None)
-            ).markings
-        except LimitError:
-            return None
 
 
 def _improvable(old: Trial | None, new: Trial) -> bool:

@@ -2,22 +2,22 @@ from math import inf
 
 import numpy as np
 
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Estimate, Method
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.timers.race import Race, reconciled
+from spn.solvers.refinement import Node, Race, reconciled
 
 
 def estimate(value, error):
     return Estimate(np.array([[value]], float), np.array([[error]], float))
 
 
-class Halving:
+class Halving(Method):
     """Its error falls by `gain` each time that its work doubles."""
 
     def __init__(self, gain, forecast=1e8, truly=1e8):
         self.gain, self.error, self.guess, self.cost, self.spent = gain, 1.0, forecast, truly, 0.0
 
-    def forecast(self):
+    def forecast(self, wanted):
         return self.guess
 
     def refine(self, wanted, allowance):
@@ -28,11 +28,11 @@ class Halving:
 
 
 def raced(methods, wanted):
-    purse = Allowance(1e12, 2**30)
-    race = Race(dict(enumerate(methods)), (1, 1), purse)
+    budget, wanted = Allowance(1e12, 2**30), np.array([[wanted]])
+    race = Race(*(Node("method", (1, 1), lambda method=method: method) for method in methods))
     while race.estimate.error > wanted:
-        race.refine(np.array([[wanted]]), purse.left)
-    return purse.spent
+        race.refine(wanted, budget)
+    return budget.spent
 
 
 def test_the_method_that_gains_most_gets_most_of_the_work():

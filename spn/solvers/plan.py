@@ -1,0 +1,131 @@
+"""Choosing the methods for a problem. Each function below is one step, and hands on to the next.
+
+    measures of risk -> servers and first delays -> independent parts -> truncation -> lumping -> states
+
+The result is a tree of nodes, which `refinement.solved` refines and `--explain` prints. A method that needs
+other nets solved, as a quantile or a truncation does, is given the steps after its own for that. Modules
+are imported where they are chosen, since each costs start-up time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from spn.net.flat import FlatNet
+from spn.solvers.contract import Declined, Method, Problem, Solution
+from spn.solvers.refinement import Choice, Instead, Node, Whole, solver_of
+from spn.solvers.transforms.dependence import dependence_of
+from spn.solvers.transforms.lumping.solver import lumped
+from spn.solvers.transforms.parts import Parts
+from spn.solvers.transforms.rewriting.lowering import lowered, needs_lowering, with_enough_servers
+from spn.solvers.transforms.truncation.search import QUICK, first_pump, thorough
+from spn.statespace.pumps import Pump, plainly_bounded
+
+_SHAPES_KEPT = 1000
+
+
+def plan(problem: Problem) -> Node:
+    if all(query.plain for query in problem.net.queries):
+        return _plain(problem)
+    from spn.solvers.transforms.risk.measures import risk
+
+    return Node.of("measures of risk", problem, partial(risk, problem, _plain))
+
+
+def _plain(problem: Problem) -> Node:
+    if problem.method == "simulate":
+        return Node.of("simulation", problem, partial(Whole, problem, _simulated, repeats=0))
+    if not needs_lowering(problem.net):
+        return _parts(problem)
+    written_out = replace(problem, net=lowered(problem.net, problem.limits), memo=None)
+    return Node.of("servers and first delays written out", problem, lambda: Instead(_parts(written_out)))
+
+
+def _simulated(problem: Problem) -> Solution:
+    from spn.solvers.simulation.driver import simulate
+
+    def run(net: FlatNet) -> Solution:
+        return simulate(problem if net is problem.net else replace(problem, net=net))
+
+    return with_enough_servers(problem.net, run)
+
+
+def _parts(problem: Problem) -> Node:
+    net, dependence = problem.net, dependence_of(problem.net.structure)
+    if not net.queries or (dependence.irreducible and dependence.timers):
+        return _truncation(problem)
+    # Values of the parameters that agree in these give one reachability graph, so a sweep looks once.
+    small = set() if problem.memo is None else problem.memo.setdefault("small", set())
+    switches = (net.value(intensity) > 0 for intensity in dependence.switches)
+    shape = net.structure, net.initial, *switches, *(net.parameters[name] for name in dependence.shaping)
+    if shape in small:
+        return states(problem)
+    parts = Parts(problem, solver_of(states), solver_of(_truncation))
+    if parts.stays_whole():
+        if dependence.timers:
+            return _truncation(problem)
+        if len(small) < _SHAPES_KEPT:
+            small.add(shape)
+        return states(problem)
+    if dependence.irreducible:
+        return _truncation(problem)
+    from spn.solvers.transforms.apart import apart
+
+    return Node.of("parts", problem, partial(apart, parts, states, _truncation, solver_of(_parts)))
+
+
+def _truncation(problem: Problem) -> Node:
+    net, memo = problem.net, {} if problem.memo is None else problem.memo
+    if plainly_bounded(net):
+        return _lumping(problem)
+    if memo.get("bounded") is not net.structure and (pump := first_pump(net, QUICK)[0]):
+        return Node.of("truncation", problem, partial(_truncated, problem, pump))
+    memo["bounded"] = net.structure
+
+    def start() -> Method:
+        whole = _lumping(problem)
+
+        def if_too_large() -> Method:
+            if not whole.empty or not (pump := first_pump(net, thorough(problem.limits))[0]):
+                raise Declined("no place is seen to grow without bound")
+            memo.pop("bounded", None)
+            return _truncated(problem, pump)
+
+        return Choice(whole, Node.of("truncation", problem, if_too_large))
+
+    return Node.of("the first that applies", problem, start)
+
+
+def _truncated(problem: Problem, pump: Pump) -> Method:
+    from spn.solvers.transforms.truncation.solver import solve_truncated
+
+    return Whole(problem, partial(solve_truncated, pump=pump, solver=solver_of(_lumping)), proven=True)
+
+
+def _lumping(problem: Problem) -> Node:
+    net, facts = lumped(problem)
+    if net is problem.net:
+        return states(problem)
+    smaller = replace(problem, net=net, memo=None)
+    return (
+        Node.of("lumping", problem, lambda: Instead(states(smaller)), **facts) if facts else states(smaller)
+    )
+
+
+def states(problem: Problem) -> Node:
+    """The methods that build the state space of the net as it is."""
+    if is_markovian(problem.net):
+        from spn.solvers.ctmc.solver import markov_chain
+
+        return Node.of("Markov chain", problem, partial(markov_chain, problem))
+    from spn.solvers.timers.solver import timers
+
+    return Node.of("general delays", problem, partial(timers, problem))
+
+
+def is_markovian(net: FlatNet) -> bool:
+    return all(delay.kind == "exponential" for delay in net.all_delays)
+
+
+solve_plain = solver_of(_plain)
