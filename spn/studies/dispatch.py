@@ -5,16 +5,14 @@ from __future__ import annotations
 import pickle
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import ExitStack
-from queue import SimpleQueue
-from typing import Any
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
 
 from spn.studies.batches import UNSOLVED, Batch, Job, load_kernels, solve_chunk, solve_rows
 from spn.support.arrays import Floats
-from spn.support.errors import SpnError
-from spn.support.executors import local_processes, lost_worker
+from spn.support.executors import checked_executor, error_of, finished_tasks, local_processes, lost_worker
 
 _CHUNK_SECONDS = 0.15
 _LARGEST_CHUNK = 2000
@@ -30,11 +28,7 @@ class Workers(ExitStack):
 
     def __init__(self, job: Job, executor: Executor | None) -> None:
         super().__init__()
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise SpnError(f"the executor must be a concurrent.futures.Executor, not {executor!r}")
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
-        self._job, self._pickled_job, self._executor = job, pickle.dumps(job), executor
+        self._job, self._pickled_job, self._executor = job, pickle.dumps(job), checked_executor(executor)
 
     def solve(self, rows: Floats, indices: Sequence[int], keep: Keep) -> None:
         """Each of these rows reaches `keep` exactly once, in no fixed order."""
@@ -54,73 +48,65 @@ class Workers(ExitStack):
             return self.submit(indices, rows, count)
 
 
+class _Chunk(NamedTuple):
+    indices: list[int]
+    sent: float
+
+
 class _Round:
     def __init__(self, workers: Workers, rows: Floats, indices: Sequence[int], keep: Keep) -> None:
         self._workers, self._rows, self._keep, self._count = workers, rows, keep, len(indices)
         self._waiting = deque(indices)
         self._halves: list[list[int]] = []
         self._suspects: list[int] = []
-        self._running: dict[Future[Any], tuple[list[int], float]] = {}
-        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._size, self._window = 1, _FIRST_WINDOW
         self._alone = False
         self._stopped = ""
 
     def run(self) -> None:
-        try:
-            while self._fill():
-                self._collect(self._finished.get())
-        finally:
-            for future in self._running:
-                future.cancel()
+        with closing(finished_tasks(self._take, self._submit)) as tasks:
+            for chunk, future in tasks:
+                self._collect(chunk, future)
         if self._stopped:
             left = [*self._waiting, *self._suspects, *(index for half in self._halves for index in half)]
             self._keep([Batch(left, UNSOLVED, self._stopped)])
 
-    def _fill(self) -> bool:
+    def _take(self, running: int) -> _Chunk | None:
         """Points that were lost with a worker go last and alone, so that none is blamed for another."""
-        while not self._stopped and len(self._running) < self._window and (self._halves or self._waiting):
-            size = min(self._size, len(self._waiting))
-            self._start(
-                self._halves.pop() if self._halves else [self._waiting.popleft() for _ in range(size)]
-            )
-        if self._suspects and not (self._running or self._stopped):
-            self._alone = True
-            self._start([self._suspects.pop()])
-        return bool(self._running)
-
-    def _start(self, chunk: list[int]) -> None:
-        try:
-            future = self._workers.submit(chunk, self._rows[chunk], self._count)
-        except Exception as fault:
-            self._stop(chunk, fault)
+        if self._stopped or running >= self._window:
+            return None
+        if self._halves:
+            indices = self._halves.pop()
+        elif self._waiting:
+            indices = [self._waiting.popleft() for _ in range(min(self._size, len(self._waiting)))]
+        elif self._suspects and not running:
+            indices, self._alone = [self._suspects.pop()], True
         else:
-            self._running[future] = chunk, time.monotonic()
-            future.add_done_callback(self._finished.put)
+            return None
+        return _Chunk(indices, time.monotonic())
 
-    def _collect(self, future: Future[Any]) -> None:
-        chunk, sent = self._running.pop(future)
-        fault = CancelledError("its tasks were cancelled") if future.cancelled() else future.exception()
-        if fault is None:
+    def _submit(self, chunk: _Chunk) -> Future[Any]:
+        return self._workers.submit(chunk.indices, self._rows[chunk.indices], self._count)
+
+    def _collect(self, chunk: _Chunk, future: Future[Any]) -> None:
+        indices, error = chunk.indices, error_of(future)
+        if error is None:
             batches, rest, seconds = future.result()
             self._keep(batches)
             self._waiting.extendleft(reversed(rest))
-            self._adapt(len(chunk) - len(rest), seconds, time.monotonic() - sent)
-        elif not lost_worker(fault):
-            self._stop(chunk, fault)
-        elif len(chunk) > 1:
-            self._halves += chunk[len(chunk) // 2 :], chunk[: len(chunk) // 2]
+            self._adapt(len(indices) - len(rest), seconds, time.monotonic() - chunk.sent)
+        elif not lost_worker(error):
+            self._waiting.extend(indices)
+            reason = str(error).partition("\n")[0] or type(error).__name__
+            self._stopped = self._stopped or f"the executor stopped working: {reason}"
+        elif len(indices) > 1:
+            self._halves += indices[len(indices) // 2 :], indices[: len(indices) // 2]
         elif self._alone:
-            self._keep([Batch(chunk, UNSOLVED, _DIED)])
+            self._keep([Batch(indices, UNSOLVED, _DIED)])
         else:
-            self._suspects += chunk
+            self._suspects += indices
 
     def _adapt(self, solved: int, seconds: float, round_trip: float) -> None:
         self._size = max(1, int(min(_LARGEST_CHUNK, _CHUNK_SECONDS * solved / max(seconds, 1e-6))))
         if round_trip < 2 * seconds:  # it hardly queued, so the executor may have idle workers
             self._window += 1
-
-    def _stop(self, chunk: Iterable[int], fault: BaseException) -> None:
-        self._waiting.extend(chunk)
-        reason = str(fault).partition("\n")[0] or type(fault).__name__
-        self._stopped = self._stopped or f"the executor stopped working: {reason}"

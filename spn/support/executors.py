@@ -1,4 +1,4 @@
-"""Where independent tasks run: on local cores, or on a Dask cluster."""
+"""Independent tasks: the one loop that hands them to an executor, and local and Dask executors."""
 
 from __future__ import annotations
 
@@ -9,13 +9,20 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, InvalidStateError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    InvalidStateError,
+    ThreadPoolExecutor,
+)
+from contextlib import closing, contextmanager, suppress
 from functools import cache, partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from spn.support import progress
 from spn.support.errors import SpnError
@@ -34,6 +41,9 @@ _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 _starting = threading.Lock()
 
+Task = TypeVar("Task")
+Value = TypeVar("Value")
+
 
 class WorkerLost(SpnError):
     """The process that ran a task ended before the task did."""
@@ -42,6 +52,93 @@ class WorkerLost(SpnError):
 def lost_worker(fault: BaseException) -> bool:
     """Whether a task failed because its process died, on any executor."""
     return isinstance(fault, WorkerLost | BrokenExecutor) or type(fault).__name__ == "KilledWorker"
+
+
+def checked_executor(executor: Any) -> Executor | None:
+    """What a user passed as `executor`, which may also be a Dask client."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise SpnError(f"the executor must be a concurrent.futures.Executor, not {executor!r}")
+    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+
+
+def finished_tasks(
+    take: Callable[[int], Task | None],
+    submit: Callable[[Task], Future[Any]],
+    report: Callable[[], None] = lambda: None,
+) -> Generator[tuple[Task, Future[Any]]]:
+    """Start tasks, and give each with its future as it ends. Closing the generator cancels the rest.
+
+    `take` is told how many are running, and gives the next one, or None for now. All is done when it gives
+    None while none runs. `report` is called some times a second during a wait.
+    """
+    running: dict[Future[Any], Task] = {}
+    finished: SimpleQueue[Future[Any]] = SimpleQueue()
+    try:
+        while True:
+            while (task := take(len(running))) is not None:
+                try:
+                    future = submit(task)
+                except Exception as error:
+                    future = Future()
+                    future.set_exception(error)
+                running[future] = task
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            report()
+            try:
+                future = finished.get(timeout=_WATCH_SECONDS)
+            except Empty:
+                continue
+            yield running.pop(future), future
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def results_in_order(
+    executor: Executor | None,
+    function: Callable[..., Value],
+    arguments: Iterable[tuple[Any, ...]],
+    report: Callable[[], None],
+    window: int = 256,
+) -> Generator[Value]:
+    """Like `starmap`, so that a sum of the results does not depend on who makes them.
+
+    At most `window` results are running or kept at once. Without an executor, the calls are made here.
+    """
+    if executor is None:
+        for each in arguments:
+            report()
+            with progress.listening(None):
+                value = function(*each)
+            yield value
+        return
+    numbered, ended, due = enumerate(arguments), dict[int, Future[Value]](), 0
+    tasks = finished_tasks(
+        lambda running: next(numbered, None) if running + len(ended) < window else None,
+        lambda task: executor.submit(function, *task[1]),
+        report,
+    )
+    with closing(tasks):
+        for (number, _), future in tasks:
+            ended[number] = future
+            while due in ended:
+                yield _result_of(ended.pop(due))
+                due += 1
+
+
+def error_of(future: Future[Any]) -> BaseException | None:
+    return CancelledError("its tasks were cancelled") if future.cancelled() else future.exception()
+
+
+def _result_of(future: Future[Value]) -> Value:
+    error = error_of(future)
+    if isinstance(error, CancelledError):
+        raise SpnError("the executor cancelled the runs; check that it is still running")
+    if error and lost_worker(error):
+        raise SpnError("a worker process died, perhaps for want of memory; use fewer workers")
+    return future.result()
 
 
 @cache

@@ -57,7 +57,8 @@ def decode(data: bytes, file: str) -> tuple[str, list[str]]:
             )
     if "\0" in text:
         raise SpnError(
-            "this is not text, or is UTF-16 without a byte-order mark; save it as UTF-8", Location(file)
+            "this is not a text file, or is UTF-16 without a byte-order mark; save it as UTF-8",
+            Location(file),
         )
     return plain_text(text), notes
 

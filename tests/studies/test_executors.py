@@ -3,10 +3,12 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import pytest
 
-from spn.support.executors import WorkerLost, local_processes
+from spn.support.executors import WorkerLost, local_processes, results_in_order
 from spn.support.limits import usable_cores
 
 
@@ -22,6 +24,21 @@ def test_faults_come_back_and_a_dead_worker_costs_only_its_task():
         assert isinstance(futures[0].exception(), WorkerLost)
         assert isinstance(futures[1].exception(), ValueError)
         assert futures[2].result() == 32
+
+
+def test_results_come_in_order_and_no_more_are_started_than_fit():
+    started, third = [], Event()
+
+    def work(number):
+        started.append(number)
+        if number == 2:
+            third.set()
+        return number if third.wait(60) else None
+
+    with ThreadPoolExecutor(3) as pool:
+        results = results_in_order(pool, work, zip(range(9)), lambda: None, window=3)
+        assert next(results) == 0 and sorted(started) == [0, 1, 2]
+        assert list(results) == list(range(1, 9))
 
 
 def test_an_interrupt_stops_running_tasks():

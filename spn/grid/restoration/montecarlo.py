@@ -18,6 +18,7 @@ from spn.grid.restoration.strategies import STRATEGIES
 from spn.grid.restoration.summaries import RepairStudy, summarize
 from spn.grid.restoration.tariffs import costs_per_kw
 from spn.support.errors import LimitError, SpnError
+from spn.support.executors import checked_executor
 from spn.support.files import PathLike
 
 MAX_RUNS, MAX_NODES, MAX_LINKS, MAX_STORED = 1_000_000, 100_000, 500_000, 50_000_000
@@ -59,8 +60,7 @@ def repair_study(
     runs, seed = whole("the number of runs", runs, 2, MAX_RUNS), whole("the seed", seed, 0)
     measures, asked = choose("measure", measures, MEASURES), choose("strategy", strategies, STRATEGIES)
     keep = choose("part to keep", keep, list(_COLUMNS)) if keep else ()
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise SpnError(f"the executor must be a concurrent.futures.Executor, not {executor!r}")
+    executor = checked_executor(executor)
     prices = costs_per_kw(outage_hours)
     if random_grid is None:
         given, notes = _given_grid(nodes, links, keep, prices)

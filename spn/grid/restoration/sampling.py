@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import CancelledError, Executor
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,7 @@ from spn.grid.restoration.synthetic import random_graph
 from spn.grid.restoration.tariffs import TARIFFS
 from spn.support import progress
 from spn.support.arrays import Floats
-from spn.support.errors import SpnError
-from spn.support.executors import local_processes, lost_worker
+from spn.support.executors import local_processes, results_in_order
 from spn.support.limits import usable_cores
 
 CAPACITY_PER_LOAD = 1.1
@@ -80,24 +79,16 @@ def sample(design: Design, runs: int, executor: Executor | None) -> Floats:
         _load_kernels(design)
         with local_processes(runs) as pool:
             return sample(design, runs, pool)
-    samples, batches, futures = np.empty((runs, *design.shape)), _batches(design, runs), []
-    try:
-        if executor is not None:
-            futures = [executor.submit(_batch, design, numbers) for numbers in batches]
-        for k, numbers in enumerate(batches):
-            progress.report("Monte Carlo runs", numbers.start, runs)
-            with progress.listening(None):
-                batch = futures[k].result() if futures else _batch(design, numbers)
-            samples[numbers.start : numbers.stop] = batch
-    except CancelledError:
-        raise SpnError("the executor cancelled the runs; check that it is still running") from None
-    except Exception as fault:
-        if lost_worker(fault):
-            raise SpnError("a worker process died, perhaps for want of memory; use fewer workers") from None
-        raise
-    finally:
-        for future in futures:
-            future.cancel()
+    samples, done = np.empty((runs, *design.shape)), 0
+
+    def report() -> None:
+        progress.report("Monte Carlo runs", done, runs)
+
+    for batch in results_in_order(
+        executor, _batch, ((design, each) for each in _batches(design, runs)), report
+    ):
+        samples[done : done + len(batch)] = batch
+        done += len(batch)
     return samples
 
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +18,13 @@ from spn.solvers.simulation.statistics.moments import Tally
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError
-from spn.support.executors import lost_worker
+from spn.support.executors import checked_executor, results_in_order
 
 MAX_RUNS, MAX_TIMES, MAX_COUNTS = 100_000_000, 2000, 100
 
 _DEFAULT_RUNS = 10_000
 _FEWEST_RUNS = 30  # below this, the spread of a skewed loss is too poorly known for an interval
 _BATCH_RUNS, _BATCH_CELLS = 2000, 500_000  # they keep a batch's arrays to some tens of MB
-_BATCHES_AHEAD = 256
 _RARE = 5  # failures due in all runs together; so few may well not show
 _CURVE_STEPS = 40
 _RATES = ("alpha", "beta", "gamma", "delta")
@@ -46,10 +44,10 @@ class Simulation(NamedTuple):
         counts = list(dict.fromkeys(whole("a number of crews", count, 1, 10**9) for count in listed))
         if not 0 < len(counts) <= MAX_COUNTS:
             raise SpnError(f"give 1 to {MAX_COUNTS} numbers of crews, not {len(counts):,}")
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise SpnError(f"the executor must be a concurrent.futures.Executor, not {executor!r}")
         runs = whole("the number of runs", _DEFAULT_RUNS if runs is None else runs, _FEWEST_RUNS, MAX_RUNS)
-        return cls(counts, runs, whole("the seed", 0 if seed is None else seed, 0), executor)
+        return cls(
+            counts, runs, whole("the seed", 0 if seed is None else seed, 0), checked_executor(executor)
+        )
 
     def hours(self, damaged_legs: float, params: dict[str, float]) -> Floats:
         """Round times, until the fewest crews are likely to be done with so many legs."""
@@ -82,7 +80,13 @@ class Simulation(NamedTuple):
             seed=self.seed,
         )
         tallies: Sequence[Tally | None] = [None] * len(self.crews)
-        for batch in self._batches(design):
+        size = max(1, min(_BATCH_RUNS, _BATCH_CELLS // len(failure)))
+        batches = ((design, first, min(size, self.runs - first)) for first in range(0, self.runs, size))
+
+        def report() -> None:
+            progress.report("simulating storms", tallies[0].count if tallies[0] else 0, self.runs)
+
+        for batch in results_in_order(self.executor, simulated, batches, report):
             tallies = [new.after(old) for new, old in zip(batch, tallies, strict=True)]
         found = [
             _means(design, crews, tally) for crews, tally in zip(self.crews, tallies, strict=True) if tally
@@ -90,34 +94,6 @@ class Simulation(NamedTuple):
         return [
             means | {name: means[name][position] for name in ("ens_kw", "accumulated_kwh")} for means in found
         ]
-
-    def _batches(self, design: Design) -> Iterator[list[Tally]]:
-        """In their order, so that the result does not depend on who makes them."""
-        size = max(1, min(_BATCH_RUNS, _BATCH_CELLS // len(design.failure)))
-        pending: deque[Future[list[Tally]]] = deque()
-        try:
-            for first in range(0, self.runs, size):
-                progress.report("simulating storms", first - size * len(pending), self.runs)
-                task = (design, first, min(size, self.runs - first))
-                if self.executor is None:
-                    yield simulated(*task)
-                    continue
-                pending.append(self.executor.submit(simulated, *task))
-                if len(pending) == _BATCHES_AHEAD:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        except CancelledError:
-            raise SpnError("the executor cancelled the runs; check that it is still running") from None
-        except Exception as fault:
-            if lost_worker(fault):
-                raise SpnError(
-                    "a worker process died, perhaps for want of memory; use fewer workers"
-                ) from None
-            raise
-        finally:
-            for future in pending:
-                future.cancel()
 
 
 def checked_rates(solver: PhaseSolver, params: dict[str, float]) -> None:

@@ -6,9 +6,9 @@ of their runs. So the result is the same on any number of threads and on any exe
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from threading import Event
 from typing import Any
@@ -21,8 +21,7 @@ from spn.solvers.simulation.statistics.moments import Tally
 from spn.solvers.simulation.tasks import Outcome, Task, perform
 from spn.support import progress
 from spn.support.arrays import Floats
-from spn.support.errors import SpnError
-from spn.support.executors import lost_worker
+from spn.support.executors import checked_executor, results_in_order
 from spn.support.limits import usable_cores
 
 _FIRST_RUNS = 4
@@ -30,7 +29,6 @@ _GROWTH = 64
 _LEAST_TASK, _MOST_TASK = 1_000_000, 20_000_000
 _TASKS_WANTED = 32
 _REMOTE_TASKS = 256
-_REPORT_SECONDS = 0.2
 
 
 class Stopped(Exception):
@@ -44,7 +42,7 @@ class Workers:
     def __init__(self, executor: Executor | None, room: int) -> None:
         """`room` is how many outcomes fit in memory."""
         self._own = None if executor else ThreadPoolExecutor(usable_cores(), "spn-simulation")
-        self._executor: Any = executor or self._own
+        self._executor = checked_executor(executor) or self._own
         self._window = min(room, _REMOTE_TASKS if executor else 4 * usable_cores())
         self.work = self.done = 0
         self.total: int | None = None
@@ -54,42 +52,21 @@ class Workers:
             self._own.shutdown(cancel_futures=True)
 
     def outcomes(self, tasks: Iterable[Task], job: Callable[..., Any] = perform) -> Generator[Any]:
-        pending: deque[Future[Any]] = deque()
         cancelled = Event() if self._own else None
+        calls = ((task, cancelled) for task in tasks)
         try:
-            for task in tasks:
-                pending.append(self._executor.submit(job, task, cancelled))
-                if len(pending) >= self._window:
-                    yield self._outcome(pending.popleft())
-            while pending:
-                yield self._outcome(pending.popleft())
+            with closing(results_in_order(self._executor, job, calls, self._report, self._window)) as results:
+                for outcome in results:
+                    if isinstance(outcome, Stop):
+                        raise Stopped(outcome)
+                    self.work += outcome.work
+                    yield outcome
         finally:
-            for future in pending:
-                future.cancel()
             if cancelled:
                 cancelled.set()
 
-    def _outcome(self, future: Future[Any]) -> Any:
-        while True:
-            progress.report("simulating", self.done, self.total)
-            try:
-                fault = future.exception(_REPORT_SECONDS)
-                break
-            except TimeoutError:
-                continue
-            except CancelledError:
-                raise SpnError(
-                    "the executor cancelled the simulation; check that it is still running"
-                ) from None
-        if fault and lost_worker(fault):
-            raise SpnError(
-                "a worker died during the simulation, perhaps for want of memory; use fewer workers"
-            )
-        outcome = future.result()
-        if isinstance(outcome, Stop):
-            raise Stopped(outcome)
-        self.work += outcome.work
-        return outcome
+    def _report(self) -> None:
+        progress.report("simulating", self.done, self.total)
 
 
 class Sample:
