@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 from spn.render.figures import figure
 from spn.render.tables import Block, Cell, blocks_html, blocks_text, csv_text, data_frame, json_text
-from spn.support.errors import SpnError
 from spn.support.files import PathLike
 
 if TYPE_CHECKING:
@@ -66,18 +65,13 @@ class Report(ABC):
         """The tables and the notes, as a fragment of a page."""
         return blocks_html([*self._blocks(None), *self._note_lines()])
 
-    def plot(
-        self, path: PathLike | None = None, *, ax: GivenAxes | None = None, output: PathLike | None = None
-    ) -> Figure:
+    def plot(self, path: PathLike | None = None, *, ax: GivenAxes | None = None) -> Figure:
         """Draw the result, and return the matplotlib figure.
 
-        `path` is a .svg, .png or .pdf file to save it in; `output` is another name for it. Without a path,
-        `plt.show()` shows the figure. `ax` is where to draw: one axes, whose room the panels then share,
-        or one for each panel.
+        `path` is a .svg, .png or .pdf file to save it in. Without a path, `plt.show()` shows the figure. `ax`
+        is where to draw: one axes, whose room the panels then share, or one for each panel.
         """
-        if path is not None and output is not None:
-            raise SpnError("`path` and `output` are two names for one file; give just one")
-        with figure(output if path is None else path, ax) as canvas:
+        with figure(path, ax) as canvas:
             self._draw(canvas)
         return canvas.figure
 

@@ -69,7 +69,7 @@ def test_the_frame_holds_the_csv(result):
 
 def test_a_plot_goes_to_a_file_or_to_axes(result, tmp_path):
     own = result.plot(path=tmp_path / "a.svg")
-    result.plot(output=tmp_path / "b.svg")
+    result.plot(path=tmp_path / "b.svg")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.svg", "b.svg"] and not plt.get_fignums()
     figure, (mine, other) = plt.subplots(1, 2, figsize=(9, 4))
     assert result.plot(ax=mine) is figure and mine.has_data() and not other.has_data()
