@@ -5,11 +5,9 @@ from __future__ import annotations
 import os
 import warnings
 
-from spn.formats.exporting import writer_for
-from spn.formats.importing import MAX_FILE_BYTES, imported
+from spn.formats.detection import MAX_FILE_BYTES, imported, refuse_text, writer_for
 from spn.formats.settings import Settings
 from spn.formats.spn_text import with_defaults
-from spn.formats.unread import refuse_text
 from spn.language.parser import parse
 from spn.net.model import Net, Params, checked_params
 from spn.support.errors import ConversionWarning, SpnError, did_you_mean

@@ -9,8 +9,7 @@ import re
 from collections.abc import Container, Mapping, Sequence
 from itertools import pairwise
 
-from spn.support.reading import Row, Table
-from spn.support.reading.headers import Cell, key, shown
+from spn.support.reading import Cell, Row, Table, key, shown
 
 _UNIT = "(in)?(h|hrs?|hours?|min|mins|minutes?|d|days?)?"
 _MEAN = "(mean|average|avg|expected)?"

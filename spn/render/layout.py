@@ -1,22 +1,21 @@
-"""Laying a net out: Graphviz proposes several layouts, each is finished here, and the clearest wins."""
+"""Laying a net out: the geometry of arcs, room for labels, repeated members, and the choice of a layout."""
 
 from __future__ import annotations
 
 import cmath
 import json
 import math
+from bisect import bisect
 from collections import defaultdict, deque
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spn.render import engine
-from spn.render.curves import Curve, crossings, point_text, read_points, sampled, started_at, trimmed
-from spn.render.families import Family
-from spn.render.labels import along_curve, around_node, place_labels
 from spn.render.notation import (
     ARROW_SIZE,
     HURRIED,
@@ -28,6 +27,293 @@ from spn.render.notation import (
     Sketch,
     new_graph,
 )
+from spn.support.arrays import Floats
+
+# Geometry of arcs. A point is a complex number, and a curve is a chain of cubic Bézier pieces.
+
+Curve = list[complex]
+Points = NDArray[np.complex128]
+
+_MOST_SEGMENTS = 1500  # crossings are sought among all pairs
+_STEEPEST = math.radians(40)
+
+
+def read_points(text: str) -> list[complex]:
+    return [complex(*map(float, pair.split(","))) for pair in text.split()]
+
+
+def point_text(point: complex) -> str:
+    return f"{point.real:.2f},{point.imag:.2f}"
+
+
+def sampled(curve: Curve, spacing: float, most: int = 100_000) -> Points:
+    """Points along the curve, equally far apart: about `spacing`, unless that makes too many."""
+    t = np.linspace(0, 1, 12)[:, None]
+    weights = np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)
+    rough = np.concatenate([weights @ np.array(curve[k : k + 4]) for k in range(0, len(curve) - 1, 3)])
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(rough)))])
+    return np.interp(np.linspace(0, along[-1], min(most, 2 + int(along[-1] / spacing))), along, rough)
+
+
+def started_at(curve: Curve, start: complex, normal: complex) -> Curve:
+    """Bent to leave from `start`, steeply enough that an arrowhead there stands clear of a bar."""
+    curve = _without_short_start(curve)
+    shift = start - curve[0]
+    lead = (curve[1] + curve[2] + shift) / 2 - start
+    angle = max(-_STEEPEST, min(_STEEPEST, cmath.phase(lead / normal)))
+    reach = abs(curve[3] - start) / 3
+    if angle != cmath.phase(lead / normal):
+        reach = min(reach, 22)
+    second = curve[2] + shift / 3 if len(curve) == 4 else curve[2]
+    return [start, start + normal * cmath.rect(reach, angle), second, *curve[3:]]
+
+
+def trimmed(curve: Curve, length: float) -> Curve:
+    """Without the part within `length` of its start, where an arrowhead goes."""
+    curve = _without_short_start(curve)
+    for t in np.linspace(0, 0.9, 181).tolist():
+        rest = _tail_of(curve[:4], t)
+        if abs(rest[0] - curve[0]) >= length:
+            break
+    return rest + curve[4:]
+
+
+def _tail_of(piece: Curve, t: float) -> Curve:
+    """De Casteljau's subdivision."""
+    tail = []
+    while piece:
+        tail.append(piece[-1])
+        piece = [a + t * (b - a) for a, b in pairwise(piece)]
+    return tail[::-1]
+
+
+def _without_short_start(curve: Curve) -> Curve:
+    while len(curve) > 4 and abs(curve[3] - curve[0]) < 25:
+        curve = [curve[0], curve[3], *curve[5:]]
+    return curve
+
+
+def crossings(curves: Sequence[Curve]) -> int:
+    lines = [sampled(curve, 12, max(4, _MOST_SEGMENTS // len(curves))) for curve in curves]
+    if not lines:
+        return 0
+    a, b = np.concatenate([line[:-1] for line in lines]), np.concatenate([line[1:] for line in lines])
+    count = 0
+    for line in lines:
+        a, b = a[len(line) - 1 :], b[len(line) - 1 :]
+        c, d = line[:-1, None], line[1:, None]
+        count += int(
+            np.sum((_left_of(a, b, c) != _left_of(a, b, d)) & (_left_of(c, d, a) != _left_of(c, d, b)))
+        )
+    return count
+
+
+def _left_of(a: Points, b: Points, point: Points) -> NDArray[np.bool_]:
+    return ((point - a) * np.conj(b - a)).imag > 0
+
+
+# Finding room for a diagram's labels, clear of its arcs, its nodes and each other.
+
+_LABEL_GAP, _CLEARANCE, _SPACING = 4.0, 2.0, 2.0
+_ARC_COST, _OVERLAP_COST, _STRANGER_COST = 4.0, 0.5, 0.4
+_STRANGER_DISTANCE = 14.0
+_ROUNDS = 3
+
+
+class Spots(NamedTuple):
+    """Where one label could have its centre, and how much each spot is disliked."""
+
+    size: complex
+    centres: Points
+    costs: Floats
+    owner: int = -1
+
+
+def around_node(
+    node: int, centre: complex, size: complex, label: complex, across: complex, round: bool
+) -> Spots:
+    """Spots touching a node's outline. Those beside the flow, in the direction `across`, are best."""
+    turns = np.exp(2j * np.pi * np.arange(48) / 48)
+    centres, costs = [], []
+    for extra in (0, 5, 10):
+        radius = _LABEL_GAP + extra + size.real / 2 * round
+        reach = (label + size * (not round)) / 2
+        steps = np.arange(0, abs(reach) + radius + 1, 0.5)[:, None] * turns
+        first = np.argmax(_gaps(steps, reach) >= radius, axis=0)
+        centres.append(centre + steps[first, np.arange(len(turns))])
+        offset = centres[-1] - centre
+        askew = np.minimum(np.abs(offset.real) / reach.real, np.abs(offset.imag) / reach.imag)
+        along = (turns / across).real
+        costs.append(0.4 * extra + 2.5 * askew + 1.5 * (1 - np.abs(along)) + 0.4 * (along < 0))
+    return Spots(label, np.concatenate(centres), np.concatenate(costs), node)
+
+
+def along_curve(curve: Curve, label: complex) -> Spots:
+    points = sampled(curve, 4)
+    normals = 1j * np.exp(1j * np.angle(np.gradient(points)))
+    reach = (np.abs(normals.real) * label.real + np.abs(normals.imag) * label.imag) / 2 + _CLEARANCE + 1
+    off_centre = 4 * np.abs(np.linspace(-1, 1, len(points)))
+    chosen = np.argsort(off_centre)[:60]
+    centres = [(points + side * normals * reach)[chosen] for side in (1, -1)]
+    return Spots(label, np.concatenate(centres), np.tile(off_centre[chosen], 2))
+
+
+def place_labels(
+    labels: Sequence[Spots], curves: Sequence[Curve], centres: Points, sizes: Points
+) -> tuple[list[complex], float]:
+    """A centre for each label, and the total cost. Each label in turn takes its best spot, given the rest."""
+    ink = np.concatenate([np.empty(0, complex), *(sampled(curve, _SPACING) for curve in curves)])
+    ink = ink[np.argsort(ink.real)]
+    fixed = [spots.costs + _obstruction(spots, ink, centres, sizes) for spots in labels]
+    chosen = np.array([spots.centres[costs.argmin()] for spots, costs in zip(labels, fixed, strict=True)])
+    extents, paid = np.array([spots.size for spots in labels]), np.zeros(len(labels))
+    for _ in range(_ROUNDS):
+        for k, spots in enumerate(labels):
+            others = _near(spots, chosen, extents)
+            others[k] = False
+            costs = fixed[k] + _OVERLAP_COST * _overlaps(spots, chosen[others], extents[others] + 12 + 4j)
+            chosen[k], paid[k] = spots.centres[costs.argmin()], costs.min()
+    return chosen.tolist(), float(paid.sum())
+
+
+def _obstruction(spots: Spots, ink: Points, centres: Points, sizes: Points) -> Floats:
+    """`ink` is sorted from left to right."""
+    reach = spots.size.real / 2 + _CLEARANCE
+    ink = ink[
+        bisect(ink.real, spots.centres.real.min() - reach) : bisect(
+            ink.real, spots.centres.real.max() + reach
+        )
+    ]
+    ink = ink[_near(spots, ink, np.zeros(1, complex))]
+    on_arcs = np.sum(_gaps(spots.centres[:, None] - ink, spots.size / 2) < _CLEARANCE, axis=1)
+    strangers = _near(spots, centres, sizes) & (np.arange(len(centres)) != spots.owner)
+    centres, sizes = centres[strangers], sizes[strangers]
+    # A label close to another node would seem to be that one's.
+    closeness = _STRANGER_DISTANCE - _gaps(spots.centres[:, None] - centres, (spots.size + sizes) / 2)
+    return (
+        _ARC_COST * (on_arcs + 3 * (on_arcs > 0))
+        + _OVERLAP_COST * _overlaps(spots, centres, sizes + 4 + 4j)
+        + _STRANGER_COST * np.maximum(closeness, 0).sum(axis=1)
+    )
+
+
+def _near(spots: Spots, centres: Points, sizes: Points) -> np.ndarray:
+    middle = spots.centres.mean()
+    reach = np.abs(spots.centres - middle).max() + abs(spots.size) / 2 + _STRANGER_DISTANCE
+    return np.abs(centres - middle) < reach + np.abs(sizes) / 2
+
+
+def _gaps(offsets: Points, reach: complex | Points) -> Floats:
+    """The distance of each point from a box around 0 that has a corner at `reach`."""
+    across, up = np.abs(offsets.real) - np.real(reach), np.abs(offsets.imag) - np.imag(reach)
+    return np.hypot(np.maximum(across, 0), np.maximum(up, 0))
+
+
+def _overlaps(spots: Spots, centres: Points, sizes: Points) -> Floats:
+    """For each spot, the area that the label would share with these boxes."""
+    offsets, reach = spots.centres[:, None] - centres, (spots.size + sizes) / 2
+    across, up = reach.real - np.abs(offsets.real), reach.imag - np.abs(offsets.imag)
+    return np.sum(np.maximum(across, 0) * np.maximum(up, 0), axis=1)
+
+
+# Laying out one member of a family, and repeating it, so that all members look alike.
+
+_MEMBER_GAP = 30
+
+
+class Family(NamedTuple):
+    members: list[list[int]]
+    """The nodes of each, in one order."""
+    shared: list[int]
+
+    @classmethod
+    def of(cls, sketch: Sketch) -> Family | None:
+        """The largest set of names that have the same indices, if arcs join a member's nodes."""
+        by_name: dict[str, dict[str, int]] = defaultdict(dict)
+        for number, node in enumerate(sketch.nodes):
+            name, _, index = node.key.partition("[")
+            if index:
+                by_name[name][index] = number
+        alike = defaultdict(list)
+        for nodes in by_name.values():
+            alike[tuple(nodes)].append(list(nodes.values()))
+        columns = max((names for indices, names in alike.items() if len(indices) > 1), key=len, default=[])
+        members = [list(member) for member in zip(*columns, strict=True)]
+        first = set(members[0]) if members else set()
+        if not any({link.tail, link.head} <= first for link in sketch.links):
+            return None
+        inside = {node for member in members for node in member}
+        family = cls(members, [node for node in range(len(sketch.nodes)) if node not in inside])
+        return family if family._share_alike(sketch) else None
+
+    def _share_alike(self, sketch: Sketch) -> bool:
+        """The stages of a line have indices too, but each meets other shared nodes."""
+        number, shared = self._folded(), set(self.shared)
+        arcs = {
+            (link.tail, link.head) for link in sketch.links if (link.tail in shared) != (link.head in shared)
+        }
+        return len(arcs) == len(self.members) * len({(number[tail], number[head]) for tail, head in arcs})
+
+    def sample(self, sketch: Sketch) -> Sketch:
+        """All members folded onto one, and then the shared nodes."""
+        number = self._folded()
+        links = {(number[link.tail], number[link.head], link.role): link for link in sketch.links}
+        nodes = [sketch.nodes[node] for node in (*self.members[0], *self.shared)]
+        return Sketch(
+            sketch.name, nodes, [replace(link, tail=a, head=b) for (a, b, _), link in links.items()]
+        )
+
+    def _folded(self) -> dict[int, int]:
+        number = {node: k for member in self.members for k, node in enumerate(member)}
+        return number | {node: k for k, node in enumerate(self.shared, len(self.members[0]))}
+
+    def repeated(
+        self,
+        sketch: Sketch,
+        centres: list[complex],
+        routes: list[Curve],
+        sizes: list[complex],
+        across: complex,
+    ) -> tuple[list[complex], list[Curve]]:
+        """From the sample's layout: the members side by side, and the shared nodes among them in the middle.
+
+        `sizes` are those of the labels. Arcs that leave a member get no route.
+        """
+        number, count = self._folded(), len(self.members[0])
+        known = {
+            (link.tail, link.head, link.role): route
+            for link, route in zip(self.sample(sketch).links, routes, strict=True)
+        }
+        blocks = [
+            *self.members[: len(self.members) // 2],
+            self.shared,
+            *self.members[len(self.members) // 2 :],
+        ]
+        placed, shifts, edge = [0j] * len(sketch.nodes), {}, 0.0
+        for block in filter(None, blocks[:: -1 if across.imag else 1]):  # the first on the left, or on top
+            folded = {number[node] for node in block}
+            alike = self.members if min(folded) < count else [block]
+            points = [point for (a, b, _), route in known.items() if {a, b} <= folded for point in route]
+            points += [centres[k] + side * 15 * across for k in folded for side in (-1, 1)]
+            for node in (node for member in alike for node in member):
+                points.append(centres[number[node]] + across * (25 + abs((sizes[node] / across).real)))
+            offsets = [(point / across).real for point in points]
+            for node in block:
+                shifts[node] = (edge - min(offsets)) * across
+                placed[node] = centres[number[node]] + shifts[node]
+            edge += max(offsets) - min(offsets) + _MEMBER_GAP
+        curves = []
+        for link in sketch.links:
+            route = known.get((number[link.tail], number[link.head], link.role), [])
+            curves.append(
+                [point + shifts[link.tail] for point in route]
+                if shifts[link.tail] == shifts[link.head]
+                else []
+            )
+        return placed, curves
+
+
+# Laying a net out: Graphviz proposes several layouts, each is finished here, and the clearest wins.
 
 _HEAD_LENGTH = {"flow": 11.4 * ARROW_SIZE, "loop": 11.4 * ARROW_SIZE, "inhibitor": 9.2 * ARROW_SIZE}
 _FLOW: dict[Direction, complex] = {"down": -1j, "right": 1}

@@ -12,10 +12,20 @@ from spn.language.parser import parse_number
 from spn.studies.points import LABEL
 from spn.support.errors import Location, SpnError, did_you_mean
 from spn.support.files import read_bytes
-from spn.support.reading.headers import Cell, Record, Wanted, is_total, key, shown
-from spn.support.reading.numerals import readings
-from spn.support.reading.sheets import MAX_BYTES, Sheet, read_sheet
-from spn.support.reading.table import Row, Table
+from spn.support.reading import (
+    MAX_BYTES,
+    Cell,
+    Record,
+    Row,
+    Sheet,
+    Table,
+    Wanted,
+    is_total,
+    key,
+    read_sheet,
+    readings,
+    shown,
+)
 
 _LABEL_TITLES = (LABEL, "name", "label", "case", "id")
 _AS_IN_A_MODEL = re.compile(r"-?(inf|\d+ */ *\d+)")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spn
-from spn.formats.prism.bounds import structural_bounds
+from spn.formats.prism import structural_bounds
 from spn.net.model import flatten
 
 NETS = Path(__file__).parent.parent / "reference" / "nets"

@@ -10,8 +10,7 @@ from pygraphviz import AGraph
 import spn
 from spn.net.model import flatten
 from spn.render import engine
-from spn.render.curves import read_points, sampled
-from spn.render.layout import laid_out, pinned_dot
+from spn.render.layout import laid_out, pinned_dot, read_points, sampled
 from spn.render.notation import sketch
 
 EVERYTHING = spn.parse("""

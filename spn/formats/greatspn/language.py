@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from spn.formats.language import COMPARING, NOT, PRODUCTS, SIGN, SUMS, Function, Language
+from spn.formats.formulas import COMPARING, NOT, PRODUCTS, SIGN, SUMS, Function, Language
 from spn.formats.names import SPN_RESERVED
 
 DENSITIES = {"I": 1, "R": 2, "Uniform": 2, "Triangular": 2, "Erlang": 2, "Pareto": 2, "TruncatedExp": 2}

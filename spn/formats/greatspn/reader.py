@@ -1,24 +1,399 @@
-"""Reading one net of a GreatSPN project."""
+"""Reading a GreatSPN project: its formulas, its general delays, its measures, and then the net."""
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
-from spn.formats.densities import value_of
+from spn.formats.densities import Piece, distribution_of, mixed, value_of, weighed_pieces
 from spn.formats.draft import Draft, Node, by_key, chosen_page, look_up
-from spn.formats.formulas import finite_number
-from spn.formats.greatspn.delays import delay_of
-from spn.formats.greatspn.formulas import Formulas
-from spn.formats.greatspn.language import GREATSPN, IN_STORM
-from spn.formats.greatspn.measures import read_measures
-from spn.formats.names import listed
+from spn.formats.formulas import Bracketed, Language, Real, finite_number, parse_formula
+from spn.formats.greatspn.language import DENSITIES, GREATSPN, IN_STORM
+from spn.formats.interruptions import spare_timers
+from spn.formats.names import SPN_RESERVED, Names, listed, spn_name
 from spn.formats.settings import Settings
-from spn.formats.sparing import spare_timers
-from spn.formats.terms import INFINITY, at_least_zero, literal, names_in
+from spn.formats.terms import (
+    INFINITY,
+    at_least_zero,
+    call,
+    joined,
+    literal,
+    names_in,
+    nodes,
+    remainder,
+    rounded,
+    truncated,
+)
 from spn.formats.xmltree import Element
-from spn.net.expressions import ONE
+from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number, Range
 from spn.net.model import Net
+from spn.net.operators import COMPARISONS
+from spn.net.statements import Definition
+from spn.support.errors import SpnError
+
+# GreatSPN's formulas, in which division depends on whether an integer is expected.
+
+_ROUNDING = ("floor", "ceil", "round")
+_ON_REALS = (*_ROUNDING, "exp", "log", "sqrt", *DENSITIES)
+_TESTS = (*COMPARISONS, "and", "or", "not", "implies", "iff")
+_DIVISIONS = ("/", "fract")
+_TRUTHS = {"True": ONE, "False": ZERO, "true": ONE, "false": ZERO}
+_MOST_FACTORS = 170
+
+_REAL_DIVISION = "dividing integers gives a real number and is not truncated"
+_LOOSE_SIGN = "a minus sign covers all that follows it, as in GreatSPN: -a + b is -(a + b)"
+_LOST_BRACKETS = (
+    "Fract[a, b] is (a) / (b), as in GreatSPN's editor, but its solvers get a / b with no brackets"
+)
+
+
+@dataclass
+class Formulas:
+    language: Language
+    places: dict[str, str]
+    """From the file's names to ours, as is `constants`."""
+    constants: dict[str, str]
+    reals: set[str]
+    _remarks: dict[str, dict[str, None]] = field(default_factory=dict)
+
+    def integer(self, text: str, element: Element) -> Expr:
+        return self._converted(parse_formula(text, self.language, element), True, element, False)
+
+    def real(self, text: str, element: Element, *, density: bool = False) -> Expr:
+        """In a density, the calls in DENSITIES stay as they are."""
+        return self._converted(parse_formula(text, self.language, element), False, element, density)
+
+    def is_test(self, text: str, element: Element) -> bool:
+        tree = parse_formula(text, self.language, element)
+        return tree.op in _TESTS if isinstance(tree, Apply) else getattr(tree, "name", "") in _TRUTHS
+
+    def notes(self) -> list[str]:
+        """On what a reader of the formulas so far might not expect."""
+        return [f"in {listed(where)}, {remark}" for remark, where in self._remarks.items()]
+
+    def _remark(self, remark: str, element: Element) -> None:
+        where = element.get("name") or f"the {element.tag} on line {element.location.line}"
+        self._remarks.setdefault(remark, {})[where] = None
+
+    def _converted(self, tree: Expr, whole: bool, element: Element, density: bool) -> Expr:
+        if isinstance(tree, Number):
+            return Number(tree.value)
+        if isinstance(tree, Name):
+            return tree if density and tree.name == "x" else self._name(tree.name, element)
+        assert isinstance(tree, Apply)
+        op = tree.op
+        if op in DENSITIES and not density:
+            raise element.fault(f"`{op}` can only stand in the delay of a general transition; replace it")
+        integers = (op in _DIVISIONS or op in COMPARISONS) and all(map(self._is_integer, tree.args))
+        whole = integers if op in COMPARISONS else whole and op not in _ON_REALS
+        args = [self._converted(argument, whole, element, density) for argument in tree.args]
+        if surprise := _surprise(tree):
+            self._remark(surprise, element)
+        if op in _DIVISIONS and integers and whole:
+            return truncated(call("/", *args))
+        if op == "/" and integers:
+            self._remark(_REAL_DIVISION, element)
+        if op in ("factorial", "binomial"):
+            return self._counting(op.title(), args, element)
+        return _SPELT_OUT[op](*args) if op in _SPELT_OUT else Apply(op, tuple(args), element.location)
+
+    def _name(self, label: str, element: Element) -> Expr:
+        if label.startswith("#"):
+            return Name(look_up(label[1:].strip("() "), self.places, "place", element), (), element.location)
+        if label in _TRUTHS and label not in self.constants:
+            return _TRUTHS[label]
+        if label in self.places and label not in self.constants:
+            raise element.fault(f"`{label}` is a place; write `#{label}` for its tokens")
+        return Name(look_up(label, self.constants, "constant", element), (), element.location)
+
+    def _is_integer(self, tree: Expr) -> bool:
+        if isinstance(tree, Name):
+            return tree.name.startswith("#") or (tree.name in self.constants and tree.name not in self.reals)
+        if not isinstance(tree, Apply):
+            return not isinstance(tree, Real)
+        if tree.op in _ON_REALS:
+            return tree.op in _ROUNDING
+        return all(map(self._is_integer, tree.args[tree.op == "if" :]))
+
+    def _counting(self, word: str, args: list[Expr], element: Element) -> Expr:
+        """A factorial or a binomial coefficient, which our language has to spell out."""
+        n, k = args[0], args[-1]
+        if isinstance(k, Number) and k.value.is_integer() and k.value <= _MOST_FACTORS:
+            factorial = float(math.factorial(int(k.value)))
+            if word == "Factorial":
+                return Number(factorial)
+            factors = [call("-", n, i) if i else n for i in range(int(k.value))]
+            return call("/", joined("*", factors), factorial)
+        if names_in(k) & set(self.places.values()):
+            raise element.fault(
+                f"`{word}` is not supported where its last argument reads the marking; use If"
+            )
+        i = Name("_".join(["i", *sorted(names_in(n, k))]))
+        factor = i if word == "Factorial" else call("/", call("max", 0, call("+", call("-", n, i), 1)), i)
+        return rounded(call("exp", Fold("sum", call("log", factor), i.name, Range(ONE, k))))
+
+
+def _is_bare(tree: Expr, *ops: str) -> bool:
+    return isinstance(tree, Apply) and not isinstance(tree, Bracketed) and tree.op in ops
+
+
+def _surprise(tree: Apply) -> str | None:
+    """Where GreatSPN groups a formula otherwise than it looks."""
+    first, last = tree.args[0], tree.args[-1]
+    if tree.op == "neg" and _is_bare(last, "+", "-"):
+        return _LOOSE_SIGN
+    if tree.op not in _DIVISIONS:
+        return None
+    if isinstance(last, Apply) and _is_bare(last, "neg") and _is_bare(last.args[0], "*", "/"):
+        return _LOOSE_SIGN
+    lost = _is_bare(first, "+", "-") or _is_bare(last, "+", "-", "*", *_DIVISIONS)
+    return _LOST_BRACKETS if lost else None
+
+
+_SPELT_OUT: dict[str, Callable[..., Expr]] = {
+    "round": rounded,
+    "%": remainder,
+    "fract": lambda a, b: call("/", a, b),
+    "implies": lambda a, b: call("or", call("not", a), b),
+    "iff": lambda a, b: call("==", call("not", a), call("not", b)),
+}
+
+
+# The delay of a general transition, which GreatSPN writes as a density in `x`.
+
+_MASS_SLACK = 1e-3
+_MOST_TERMS = 1000
+
+
+def _capped_exponential(rate: Expr, cap: Expr) -> Expr:
+    """The earlier of an exponential delay and the cap, so with an atom there."""
+    late = call("exp", call("neg", call("*", rate, cap)))
+    early = call("truncated", call("exponential", rate), 0, cap)
+    return call("mixture", call("-", 1, late), early, late, call("det", cap))
+
+
+_NAMED: dict[str, Callable[..., Expr]] = {
+    "I": lambda delay: call("det", delay),
+    "Uniform": lambda a, b: call("uniform", a, b),
+    "Triangular": lambda a, b: call("triangular", a, call("/", call("+", a, b), 2), b),
+    "Erlang": lambda rate, phases: call("erlang", phases, rate),
+    "Pareto": lambda scale, shape: call("pareto", shape, scale),
+    "TruncatedExp": _capped_exponential,
+}
+
+
+class _Term(NamedTuple):
+    factor: Expr
+    shapes: tuple[Apply, ...]
+    """The calls in DENSITIES that it is multiplied by."""
+
+
+def delay_of(density: Expr, values: Mapping[str, float], node: Node, notes: list[str]) -> Expr:
+    """`values` are those of the parameters, at which the density has to integrate to 1."""
+    if places := names_in(density) - values.keys() - {"x"}:
+        raise node.element.fault(f"the delay of `{node.name}` must be constant, but it reads `{min(places)}`")
+    named, pieces = [], []
+    for factor, shapes in _terms(density, node):
+        if len(shapes) == 1 and shapes[0].op != "R" and "x" not in names_in(factor):
+            named.append((factor, _NAMED[shapes[0].op](*shapes[0].args)))
+        else:
+            pieces.append(_piece(factor, shapes, node))
+    parts = weighed_pieces(pieces, values, node, notes)
+    total = sum(value_of(weight, values) for weight, _ in named) + sum(mass for mass, _ in parts)
+    if not abs(total - 1) <= _MASS_SLACK:
+        raise node.element.fault(
+            f"the delay of `{node.name}` is a density that integrates to {total:.6g}, not 1; scale it,"
+            " or write I[d] for a fixed delay and Uniform[a,b] for a uniform one"
+        )
+    if abs(total - 1) > 1e-9:
+        notes.append(f"the density of `{node.name}` integrates to {total:.10g}, and is scaled to 1")
+    if names_in(*(part for piece in pieces for part in piece)) - {"x", "inf"}:
+        rest = call("max", 0, call("-", 1, joined("+", [weight for weight, _ in named])))
+        return mixed([*named, (rest, distribution_of(_as_one(pieces)))])
+    return mixed([*named, *((literal(mass), part) for mass, part in parts)])
+
+
+def _as_one(pieces: Sequence[Piece]) -> Piece:
+    """Parameters may move the pieces and change their integrals, so these cannot be worked out now."""
+    if len({piece[1:] for piece in pieces}) == 1:
+        return Piece(joined("+", [piece.height for piece in pieces]), *pieces[0][1:])
+    x = Name("x")
+    heights = [
+        call("if", call("and", call(">=", x, a), call("<", x, b)), height, 0) for height, a, b in pieces
+    ]
+    _, lows, highs = zip(*pieces, strict=True)
+    return Piece(call("+", *heights), call("min", *lows), call("max", *highs))
+
+
+def _piece(factor: Expr, shapes: Sequence[Apply], node: Node) -> Piece:
+    for shape in shapes:
+        if shape.op not in ("R", "Uniform"):
+            raise node.element.fault(f"in `{node.name}`, `{shape.op}` can only be multiplied by a constant")
+        if shape.op == "Uniform":
+            factor = call("/", factor, call("-", shape.args[1], shape.args[0]))
+    if not shapes:
+        return Piece(factor, ZERO, INFINITY)
+    lows, highs = zip(*(shape.args for shape in shapes), strict=True)
+    low, high = joined("max", lows), joined("min", highs)
+    return Piece(factor, low, call("max", low, high) if shapes[1:] else high)
+
+
+def _has_shape(expression: Expr) -> bool:
+    return any(isinstance(part, Apply) and part.op in DENSITIES for part in nodes(expression))
+
+
+def _terms(density: Expr, node: Node) -> list[_Term]:
+    """The density multiplied out."""
+    if not isinstance(density, Apply) or not _has_shape(density):
+        return [_Term(density, ())]
+    op, args = density.op, density.args
+    if op in DENSITIES and not any(_has_shape(a) or "x" in names_in(a) for a in args):
+        return [_Term(ONE, (density,))]
+    parts = [_terms(argument, node) for argument in args]
+    if op in ("+", "-", "neg"):
+        signs = [op == "neg" or (op == "-" and position > 0) for position in range(len(parts))]
+        return [
+            _Term(call("neg", factor) if negative else factor, shapes)
+            for negative, terms in zip(signs, parts, strict=True)
+            for factor, shapes in terms
+        ]
+    if op == "/" and not _has_shape(args[1]):
+        return [_Term(call("/", factor, args[1]), shapes) for factor, shapes in parts[0]]
+    if op != "*":
+        raise node.element.fault(f"the delay of `{node.name}` must be a sum of products; rewrite its `{op}`")
+    terms = parts[0]
+    for others in parts[1:]:
+        if len(terms) * len(others) > _MOST_TERMS:
+            raise node.element.fault(f"the delay of `{node.name}` has over {_MOST_TERMS} terms; simplify it")
+        terms = [
+            _Term(joined("*", [a.factor, b.factor]), a.shapes + b.shapes) for a, b in product(terms, others)
+        ]
+    return terms
+
+
+# The formulas on a project's measures pages, which are sums of `E{}`, `P{}` and `X{}`.
+
+_TERM = re.compile(r"\s*([+-]?)\s*([\w.]+?(?:(?<=[0-9][eE])[+-][0-9]+)?)??\s*([EPX])\{([^{}]*)\}\s*")
+_MOST_SLASHES = 50
+
+
+def read_measures(draft: Draft, formulas: Formulas, studies: Sequence[Element]) -> None:
+    """A measure is named after its comment if that is a name, and else `measure_1`, `measure_2` and so on."""
+    names, others, told = Names(SPN_RESERVED, spn_name), list[str](), list[str]()
+    for study in studies:
+        time, before = _time_of(study), len(told)
+        for formula in (f for f in study.below("formulas", "formula") if f.get("expr")):
+            text, comment = formula.get("expr"), formula.get("comment")
+            if formula.get("language", "PERFORMANCE_INDEX") != "PERFORMANCE_INDEX":
+                others.append(text)
+                continue
+            try:
+                value = _Measure(draft, formulas, formula, time is None).value()
+            except SpnError as fault:
+                draft.notes.append(f"the formula {listed([text])} is left out: {fault.message}")
+                continue
+            name = names.new(comment if comment.isidentifier() else f"measure_{len(told) + 1}")
+            draft.measures[name] = Definition("measure", Name(name, (), formula.location), value)
+            told.append(f"{name} = {text}")
+        if time is not None and told[before:]:
+            draft.notes.append(
+                f"the page `{study.get('name')}` asks for its measures at a time: use --at {time}"
+            )
+    if told:
+        draft.notes.append(f"the project's formulas are the measures {listed(told)}")
+        _add_mean_tokens(draft, studies)
+    if others:
+        draft.notes.append(f"formulas other than E{{}}, P{{}} and X{{}} are left out: {listed(others, 3)}")
+
+
+def _time_of(study: Element) -> str | None:
+    """None for the long run."""
+    for solver in study.children:
+        if "TRANSIENT" in (solver.get("sol-time"), solver.get("index-time")):
+            return solver.get("time-T", "1.0")
+    return None
+
+
+def _add_mean_tokens(draft: Draft, studies: Sequence[Element]) -> None:
+    """Where a page also asks for all basic measures. A net without measures reports these anyway."""
+    for study in studies:
+        if any(formula.get("language") == "ALL" for formula in study.below("formulas", "formula")):
+            kind = "steady" if _time_of(study) is None else "mean"
+            for place in draft.places:
+                draft.measures.setdefault(place, Definition("measure", Name(place), call(kind, Name(place))))
+
+
+class _Measure:
+    def __init__(self, draft: Draft, formulas: Formulas, element: Element, long_run: bool) -> None:
+        self.draft, self.formulas, self.element, self.long_run = draft, formulas, element, long_run
+
+    def value(self) -> Expr:
+        text, position, total = self.element.get("expr"), 0, None
+        while position < len(text):
+            found = _TERM.match(text, position)
+            if found is None or bool(found[1]) != (total is not None):
+                raise SpnError(f"`{text[position:][:20]}` is not a term such as 2 E{{#a}}")
+            factor = self.formulas.real(found[2], self.element) if found[2] else ONE
+            term = joined("*", [factor, self._query(found[3], found[4])])
+            total, position = term if total is None else call(found[1], total, term), found.end()
+        assert total is not None
+        constants = set(self.formulas.constants.values()) - self.draft.definitions.keys()
+        if unset := sorted(names_in(total) & constants):
+            raise SpnError(f"the template `{unset[0]}` has no value; give one with --set")
+        return total
+
+    def _query(self, letter: str, text: str) -> Expr:
+        mean = "steady" if self.long_run else "mean"
+        if letter == "P":
+            if not self.formulas.is_test(text, self.element):
+                raise SpnError("P{} takes a condition")
+            return call("steady" if self.long_run else "prob", self.formulas.integer(text, self.element))
+        if letter == "E":
+            text, test = self._divided(text)
+            return call(mean, _where([test], self.formulas.integer(text, self.element)))
+        label, slash, rest = text.partition("/")
+        nodes = {node.element.get("name"): node for node in self.draft.nodes}
+        node = look_up(label.strip(), nodes, "transition", self.element)
+        if self.long_run and not slash:
+            return call("throughput", Name(node.name))
+        if node.kind != "exp":
+            raise SpnError("with a condition or at a time, X{} is read for exponential transitions only")
+        test = self.formulas.integer(rest, self.element) if slash else ONE
+        return call(mean, _where([test, *_enabling(node)], node.served_rate()))
+
+    def _divided(self, text: str) -> tuple[str, Expr]:
+        """In `E{value / condition}` the value takes as much as it can, and only where the condition holds."""
+        for slash in [k for k, letter in enumerate(text) if letter == "/"][::-1][:_MOST_SLASHES]:
+            value, test = text[:slash], text[slash + 1 :]
+            try:
+                if not self.formulas.is_test(value, self.element) and self.formulas.is_test(
+                    test, self.element
+                ):
+                    break
+            except SpnError:
+                continue
+        else:
+            return text, ONE
+        return value, self.formulas.integer(test, self.element)
+
+
+def _where(tests: Sequence[Expr], value: Expr) -> Expr:
+    test = joined("and", tests)
+    return value if test == ONE else call("if", test, value, 0)
+
+
+def _enabling(node: Node) -> list[Expr]:
+    tests = [call(">=", Name(place), count) for place, count in node.taken().items()]
+    tests += [call("<" if a.mark == "!" else ">=", a.place, a.multiplicity) for a in node.inputs if a.mark]
+    return [*tests, *node.guards]
+
+
+# Reading one net of a GreatSPN project.
 
 MEASURES_BOX = "spn_measures"
 

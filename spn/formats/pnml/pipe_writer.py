@@ -6,14 +6,13 @@ import math
 from collections.abc import Iterator, Mapping
 from xml.etree.ElementTree import Element
 
-from spn.formats.drawing import Drawing, child, xml_text
-from spn.formats.firing import Firing, blaming
+from spn.formats.formulas import LARGEST_INTEGER, Syntax
 from spn.formats.names import Names, listed, plain_name
-from spn.formats.pnml.language import JOINT, PIPE, formula_name
 from spn.formats.pnml.own import MEASURES_TITLE
+from spn.formats.pnml.pipe import JOINT, PIPE, formula_name
 from spn.formats.pnml.writer import add_node
 from spn.formats.spans import span
-from spn.formats.syntax import LARGEST_INTEGER, Syntax
+from spn.formats.writing import Drawing, Firing, blaming, child, xml_text
 from spn.net.expressions import ONE, Expr, Number
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten

@@ -9,10 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from spn.formats.drawing import Drawing, child, xml_text
-from spn.formats.firing import Firing
 from spn.formats.names import SPN_RESERVED, Names, listed, plain_name
 from spn.formats.pnml.own import TOOL, VERSION
+from spn.formats.writing import Drawing, Firing, child, xml_text
 from spn.net.expressions import ONE, ZERO, Expr, Number
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten

@@ -11,8 +11,7 @@ from spn.grid import columns
 from spn.grid.numbering import in_section_order
 from spn.support.arrays import Floats
 from spn.support.files import PathLike
-from spn.support.reading import Row, Table, read_table
-from spn.support.reading.headers import is_total, key
+from spn.support.reading import Row, Table, is_total, key, read_table
 
 _REQUIRED = ("section", "customers", "load_kw", "reducible_kw", "failures_per_year")
 _REACTIVE = ("load_kvar", "reducible_kvar", "generation_kvar")

@@ -12,9 +12,7 @@ from spn.grid.columns import refuse_unread
 from spn.grid.networks.tables import UNREAD, devices, word
 from spn.support.errors import SpnError, did_you_mean, listing
 from spn.support.files import PathLike
-from spn.support.reading import Row, read_table
-from spn.support.reading.headers import key, shown
-from spn.support.reading.table import tidy_name
+from spn.support.reading import Row, key, read_table, shown, tidy_name
 
 OPTIONS = (
     "failures_per_km", "repair_hours", "transformer_failures", "transformer_repair_hours",

@@ -28,7 +28,7 @@ from spn.support.errors import SpnError, listing
 from spn.support.files import PathLike
 from spn.support.limits import Limits
 from spn.support.numeric import as_number
-from spn.support.reading.table import tidy_name
+from spn.support.reading import tidy_name
 
 _MOST_INTERRUPTIONS = 1000
 

@@ -10,8 +10,7 @@ from spn.grid.columns import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TI
 from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Section, Tie, protection_named
 from spn.support.errors import SpnError, did_you_mean, listing
 from spn.support.files import PathLike
-from spn.support.reading import Row, Table, read_table
-from spn.support.reading.headers import key
+from spn.support.reading import Row, Table, key, read_table
 
 _REQUIRED = ("section", "from", "to", "failures_per_year", "repair_hours")
 _WORDS = ("protection", "switch", "normally_open", "control")

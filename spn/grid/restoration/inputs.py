@@ -11,8 +11,7 @@ from spn.grid import columns
 from spn.grid.restoration.network import Graph, Network
 from spn.support.errors import SpnError, did_you_mean
 from spn.support.files import PathLike
-from spn.support.reading import Row, Table, read_table
-from spn.support.reading.headers import shown
+from spn.support.reading import Row, Table, read_table, shown
 
 Names = str | Iterable[str] | None
 

@@ -1,21 +1,128 @@
-"""Reading the `.xpn` files of ORIS, whose firing rule is our own."""
+"""Reading the `.xpn` files of ORIS: their formulas, their arcs, and then the net."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable, Iterator
 
 from spn.formats.densities import Piece, mixed, weighed_pieces
-from spn.formats.draft import Draft, Node, look_up
-from spn.formats.formulas import finite_number
+from spn.formats.draft import Draft, Node, by_key, look_up
+from spn.formats.formulas import (
+    COMPARING,
+    NOT,
+    PRODUCTS,
+    SIGN,
+    SUMS,
+    Function,
+    Language,
+    Real,
+    finite_number,
+    parse_formula,
+)
 from spn.formats.names import listed
-from spn.formats.oris.arcs import whole_arcs
-from spn.formats.oris.formulas import formula
 from spn.formats.settings import Settings
-from spn.formats.terms import at_least_zero, call, literal, names_in
+from spn.formats.terms import at_least_zero, call, literal, names_in, remainder, rounded, truncated
 from spn.formats.xmltree import Element
-from spn.net.expressions import ONE, ZERO, Expr, Name, Number
+from spn.net.expressions import ONE, ZERO, Apply, Expr, Name, Number
 from spn.net.model import Net
+
+# The formulas of ORIS, after Sirio's LelloParser and ValueOperations. `%` depends on its operands' types.
+
+ORIS = Language(
+    title="ORIS",
+    levels=({"||": "or"}, {"&&": "and"}, NOT, COMPARING, SUMS, {**PRODUCTS, "%": "%"}, SIGN, {"^": "^"}),
+    functions={
+        "If": Function("if", 3),
+        "pow": Function("^", 2),
+        "ToReal": Function("real"),
+        "ToInteger": Function("integer"),
+        **{word: Function(word, 0) for word in ("min", "max", "avg")},
+        **{word: Function(word) for word in ("abs", "floor", "ceil", "round", "exp", "log", "log10", "sqrt")},
+    },
+)
+
+_SPELT_OUT: dict[str, Callable[..., Expr]] = {
+    "real": lambda a: a,
+    "integer": truncated,
+    "round": rounded,
+    "avg": lambda *terms: call("/", call("+", *terms), len(terms)) if terms[1:] else terms[0],
+    "log10": lambda a: call("/", call("log", a), call("log", 10)),
+}
+
+
+def formula(text: str, name: Callable[[str], Expr], element: Element) -> Expr:
+    """`name` gives what a name stands for."""
+
+    def converted(tree: Expr) -> Expr:
+        if isinstance(tree, Name):
+            return name(tree.name)
+        if isinstance(tree, Number):
+            return Number(tree.value)
+        assert isinstance(tree, Apply)
+        args = tuple(map(converted, tree.args))
+        if tree.op != "%":
+            return (
+                _SPELT_OUT[tree.op](*args)
+                if tree.op in _SPELT_OUT
+                else Apply(tree.op, args, element.location)
+            )
+        if len(types := _types(tree)) > 1:
+            raise element.fault(
+                f"in `{text[:60]}`, `%` is given now an integer and now a real, and ORIS rounds the two"
+                " differently; use ToInteger or ToReal"
+            )
+        return remainder(*args) if types == {int} else _nearest_remainder(*args)
+
+    return converted(parse_formula(text, ORIS, element))
+
+
+def _types(tree: Expr) -> set[type]:
+    """Those that the value may have. A choice keeps the type of the operand that it picks."""
+    if not isinstance(tree, Apply):
+        return {float if isinstance(tree, Real) else int}
+    if tree.op not in ("if", "min", "max", "+", "-", "*", "%", "neg", "abs"):
+        return {int if tree.op in ("round", "integer") else float}
+    types = [_types(argument) for argument in tree.args[tree.op == "if" :]]
+    return {float} if {float} in types and tree.op not in ("if", "min", "max") else set().union(*types)
+
+
+def _nearest_remainder(a: Expr, b: Expr) -> Expr:
+    """IEEE 754's: the quotient goes to the nearest integer, and a tie to the even one."""
+    quotient = call("/", a, b)
+    tie_goes_down = call("==", call("%", quotient, 2), 0.5)
+    return call("-", a, call("*", b, call("-", rounded(quotient), tie_goes_down)))
+
+
+# Joining the segments in which ORIS stores an arc.
+
+
+def whole_arcs(entities: Element) -> Iterator[tuple[Element, Element, Element, bool]]:
+    """The first segment, the two ends and whether it inhibits. An arc that bends is a chain of segments."""
+    ends = entities.all("place", "transition", "joint")
+    known, segments = by_key(ends, (end.need("uuid") for end in ends)), entities.all("arc", "inhibitor-arc")
+    onward: dict[Element, list[Element]] = {}
+    for segment in segments:
+        onward.setdefault(look_up(segment.need("from"), known, "node", segment), []).append(segment)
+    unused = set(segments)
+    for first in (s for s in segments if known[s.get("from")].tag != "joint"):
+        segment, inhibits = first, False
+        while True:
+            unused.remove(segment)
+            inhibits |= segment.tag == "inhibitor-arc"
+            end = look_up(segment.need("to"), known, "node", segment)
+            if end.tag != "joint":
+                break
+            following = onward.pop(end, [])
+            if len(following) != 1:
+                raise end.fault("an arc ends, forks or merges at this joint; redraw it")
+            segment = following[0]
+        yield first, known[first.get("from")], end, inhibits
+    for segment in filter(unused.__contains__, segments):
+        raise segment.fault("this arc starts at a joint that no arc reaches; redraw it")
+
+
+# Reading the `.xpn` files of ORIS, whose firing rule is our own.
 
 _ENTITIES = ("place", "transition", "arc", "inhibitor-arc", "joint", "note", "note-connector", "resource")
 _PROPERTIES = {

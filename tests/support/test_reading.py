@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spn import SpnError
-from spn.support.reading import read_table
-from spn.support.reading.numerals import readings
+from spn.support.reading import read_table, readings
 
 CLEAN = "name,load_kw\nÅs,1234.5\nB,7\n"
 EXPECTED = [("Ås", 1234.5), ("B", 7.0)]

@@ -1,11 +1,18 @@
-"""Naming the files of other tools that we do not read, with what to do about each."""
+"""Telling the format of a file to read by its content, and of one to write by its ending."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from importlib import import_module
 from typing import NamedTuple
 
+from spn.formats.settings import Settings
+from spn.net.model import Net, Params
 from spn.support.errors import Location, SpnError
+from spn.support.limits import Limits
+
+# Naming the files of other tools that we do not read, with what to do about each.
 
 
 class _Format(NamedTuple):
@@ -72,3 +79,48 @@ def xml_refusal(tag: str, attributes: str, file: str) -> SpnError | None:
 
 def _refusal(known: _Format, file: str) -> SpnError:
     return SpnError(f"this is {known.title}, which spn does not read; {known.advice}", Location(file))
+
+
+# Recognising another tool's file by its content.
+
+MAX_FILE_BYTES = 16 * 2**20
+
+# By root element, the modules whose function `read` imports the file.
+_READERS = {"tpn-editor": "oris", "project": "greatspn.reader", "pnml": "pnml.reader"}
+
+
+def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
+    """The net, and notes on what had to change."""
+    from spn.formats.xmltree import parse_xml
+
+    root = parse_xml(text, file)
+    if root.tag not in _READERS:
+        raise xml_refusal(root.tag, " ".join(root.attributes.values()), file) or root.fault(
+            f"XML that starts with <{root.tag[:40]}> is no known format; use ORIS, GreatSPN or PNML"
+        )
+    return import_module(f"spn.formats.{_READERS[root.tag]}").read(root, settings)
+
+
+# Choosing the writer for an output file.
+
+Writer = Callable[[Net, Params | None, Limits, list[str]], str]
+"""Gives the text of the file, and appends to the notes."""
+
+# By ending, the module and name of a Writer. It is imported when it is chosen.
+_WRITERS = {
+    "spn": ("spn_text", "write"),
+    "pnml": ("pnml.writer", "write"),
+    "xml": ("pnml.pipe_writer", "write"),
+    "pnpro": ("greatspn.writer", "write"),
+    "prism": ("prism", "write_prism"),
+    "sm": ("prism", "write_prism"),
+    "drn": ("prism", "write_drn"),
+}
+
+
+def writer_for(output: str) -> Writer:
+    found = _WRITERS.get(output.rpartition(".")[2].lower())
+    if found is None:
+        endings = ", ".join(f".{ending}" for ending in _WRITERS)
+        raise SpnError(f"cannot tell a format from `{output}`; end it in one of {endings}")
+    return getattr(import_module(f"spn.formats.{found[0]}"), found[1])

@@ -1,1 +1,0 @@
-"""The `.xpn` files of ORIS."""

@@ -1,0 +1,441 @@
+"""Writing a Markovian net for PRISM and Storm: in the PRISM language, or in Storm's DRN format."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linprog
+
+from spn.formats.formulas import LARGEST_INTEGER, NOT, PRODUCTS, SIGN, SUMS, Function, Language, Syntax
+from spn.formats.names import Names, listed, renaming_notes
+from spn.formats.spans import span
+from spn.formats.terms import call, replaced, with_leaves
+from spn.formats.writing import Firing, blaming
+from spn.net.decimals import whole
+from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Name, Query, leaves
+from spn.net.flat import FlatNet, Transition
+from spn.net.model import Net, Params, flatten
+from spn.net.text import expression_text, number_text
+from spn.statespace.chain import Chain
+from spn.statespace.program import Program, compile_net
+from spn.statespace.reachability import explore
+from spn.statespace.space import counted_transitions, readings, state_space
+from spn.support.arrays import Bools, Floats
+from spn.support.errors import LimitError, SpnError
+from spn.support.limits import Limits
+
+# The words and operations of the PRISM language, after its grammar PrismParser.jj.
+
+# The keywords of PRISM and of Storm.
+_KEYWORDS = """A C E F G I P R S T U W X LRA bool ceil clock const ctmc ctmdp deadlock double dtmc endinit
+    endinvariant endmodule endobservables endplayer endrewards endsystem false filter floor formula func
+    global init int invariant label log ma mdp mod module multi nondeterministic observable observables of
+    player pomdp popta pow prob probabilistic pta quantile rate rewards round smg stochastic system true
+    atLeastOneOf atMostOneOf exactlyOneOf"""
+_EXTREMES = {
+    operator + first + second
+    for operator in ("", "P", "R")
+    for first in ("min", "max")
+    for second in ("", "min", "max")
+}
+
+PRISM = Language(
+    title="the PRISM language",
+    levels=(
+        {"|": "or"},
+        {"&": "and"},
+        NOT,
+        {"=": "==", "!=": "!="},
+        {op: op for op in ("<", "<=", ">", ">=")},
+        SUMS,
+        PRODUCTS,
+        SIGN,
+    ),
+    functions={
+        "min": Function("min", 0),
+        "max": Function("max", 0),
+        "floor": Function("floor"),
+        "ceil": Function("ceil"),
+        "pow": Function("^", 2),
+    },
+    reserved=frozenset({*_KEYWORDS.split(), *_EXTREMES}),
+    spelt_out={
+        "real": "{} + 0.0",
+        "if": "{} ? {} : {}",
+        "abs": "max({0}, -{0})",
+        "sqrt": "pow({}, 0.5)",
+        "exp": f"pow({math.e}, {{}})",
+        "log": f"log({{}}, {math.e})",
+    },
+)
+
+
+# Bounds on token counts: from the structure of the net where it proves them, else by exploring.
+
+_QUICK_MARKINGS = 100_000
+_LARGEST_PROGRAM = 1_000_000  # places times transitions
+
+
+def token_bounds(program: Program, limits: Limits) -> list[int]:
+    """Exploring is exact and finds a faulty net out, so it comes first where it is quick."""
+    quick = Limits(markings=min(limits.markings, _QUICK_MARKINGS), memory_gb=limits.memory_gb)
+    try:
+        return explore(program, quick).bounds.tolist()
+    except LimitError:
+        return structural_bounds(program.net) or explore(program, limits).bounds.tolist()
+
+
+def structural_bounds(net: FlatNet) -> list[int] | None:
+    """The most that the state equation allows, which covers every place invariant."""
+    if len(net.places) * len(net.transitions) > _LARGEST_PROGRAM or (change := _incidence(net)) is None:
+        return None
+    initial, caps = np.array(net.initial, float), _inhibitor_caps(net, change)
+    capped = np.isfinite(caps)
+    rows, room = np.vstack([-change, change[capped]]), np.concatenate([initial, (caps - initial)[capped]])
+    bounds = []
+    for place, tokens in enumerate(initial):
+        most = linprog(-change[place], A_ub=rows, b_ub=room)
+        if most.status != 0:
+            return None
+        bounds.append(math.floor(tokens - most.fun + 1e-3))
+    return bounds
+
+
+def _incidence(net: FlatNet) -> Floats | None:
+    """None unless every firing has one fixed effect."""
+    change = np.zeros((len(net.places), len(net.transitions)))
+    for column, transition in enumerate(net.transitions):
+        for sign, arcs in ((-1, transition.inputs), (1, transition.outputs)):
+            for arc in arcs:
+                count = None if arc.multiplicity.reads & MARKING else whole(net.value(arc.multiplicity))
+                if count is None or count < 0:
+                    return None
+                change[arc.place, column] += sign * count
+    return None if any(transition.updates for transition in net.transitions) else change
+
+
+def _inhibitor_caps(net: FlatNet, change: Floats) -> Floats:
+    """A place is capped if it inhibits every transition that adds to it."""
+    caps = np.array(net.initial, float)
+    for place, column in zip(*np.nonzero(change > 0), strict=True):
+        arcs = [arc for arc in net.transitions[column].inhibitors if arc.place == place]
+        counts = [net.value(arc.multiplicity) for arc in arcs if not arc.multiplicity.reads & MARKING]
+        stop = min((count for count in counts if count > 0), default=math.inf)
+        caps[place] = max(caps[place], stop - 1 + change[place, column])
+    return caps
+
+
+# Measures as reward structures, labels and the properties that read them.
+
+_PROPERTIES = {
+    "mean": 'R{{"{0}"}}=? [ I=T ]',
+    "accumulated": 'R{{"{0}"}}=? [ C<=T ]',
+    "firings": 'R{{"{0}"}}=? [ C<=T ]',
+    "reached": 'P=? [ F<=T "{0}" ]',
+    "eventually": 'P=? [ F "{0}" ]',
+    "time_to": 'R{{"{0}"}}=? [ F "{0}" ]',
+    "accumulated_until": 'R{{"{0}"}}=? [ F "{0}" ]',
+    "steady": 'R{{"{0}"}}=? [ S ]',
+    "throughput": 'R{{"{0}"}}=? [ S ]',
+}
+_UNCERTAIN = "the property gives infinity unless its label is certain to be reached"
+
+
+@dataclass(frozen=True)
+class Properties:
+    queries: Mapping[str, Query]
+    """By the name of the reward structure, and of the label if the query has a condition."""
+    comments: list[str]
+
+
+def properties_of(
+    net: FlatNet,
+    names: Names,
+    notes: list[str],
+    bounds: Sequence[int] | None,
+    initial_firings: Mapping[int, float] | None = None,
+) -> Properties:
+    """A measure that is arithmetic on queries has a structure for each: NAME_1, NAME_2 and so on.
+
+    PRISM rejects a negative reward. Given `bounds` on the tokens, none can be.
+    """
+    queries: dict[str, Query] = {}
+    comments = ["Properties, where T stands for a time:"]
+    kept = [name for name, measure in net.measures.items() if all(q.plain for q in _queries(measure))]
+    if lost := [name for name in net.measures if name not in kept]:
+        notes.append(f"the measures {listed(lost)} ask about risk or about a path, and are left out")
+    spelt = dict(zip(kept, names.all(kept), strict=True))
+    notes += renaming_notes((old, new) for old, new in spelt.items() if "[" not in old)
+    for measure, name in spelt.items():
+        expression = _merged(net.measures[measure])
+        if bounds is not None and _signed_queries(expression, net, bounds):
+            signed = _signed_queries(net.measures[measure], net, bounds)
+            expression = replaced(
+                net.measures[measure], {query: _gains_less_losses(query) for query in signed}
+            )
+        parts = dict.fromkeys(_queries(expression))
+        if isinstance(expression, Query):
+            own = {expression: name}
+        else:
+            own = {query: names.new(f"{name}_{k}") for k, query in enumerate(parts, 1)}
+            labels: dict[Expr, Expr] = {query: Name(label) for query, label in own.items()}
+            formula = replaced(expression, labels)
+            comments.append(f"{name} = {expression_text(formula)}")
+        for query, label in own.items():
+            queries[label] = query
+            comments.append(f"{label}: {_PROPERTIES[query.kind].format(label)}")
+            start = (initial_firings or {}).get(query.transition or 0) if query.kind == "firings" else 0
+            if start:
+                comments.append(f"  (add {number_text(start)}, the expected firings at time 0)")
+            if query.kind == "accumulated_until":
+                comments.append(f"  ({_UNCERTAIN})")
+    return Properties(queries, comments)
+
+
+def _queries(measure: Expr) -> list[Query]:
+    return [leaf for leaf in leaves(measure, RESULTS) if isinstance(leaf, Query)]
+
+
+def _signed_queries(measure: Expr, net: FlatNet, bounds: Sequence[int]) -> list[Query]:
+    return [q for q in _queries(measure) if q.reward and span(net.resolved(q.reward), bounds)[0] < 0]
+
+
+def _gains_less_losses(query: Query) -> Expr:
+    assert query.reward is not None
+    parts = (query.reward, call("neg", query.reward))
+    return Apply("-", tuple(replace(query, reward=call("max", 0, part)) for part in parts))
+
+
+def _merged(measure: Expr) -> Expr:
+    """A linear function of means is one mean, and likewise for long-run averages."""
+    for kind in ("mean", "steady"):
+        if isinstance(measure, Apply) and measure.reads & RESULTS and _linear(measure, kind):
+            return Query(kind, with_leaves(measure, lambda leaf: getattr(leaf, "reward", leaf)))
+    return measure
+
+
+def _linear(expression: Expr, kind: str) -> bool:
+    if not expression.reads & RESULTS:
+        return True
+    if not isinstance(expression, Apply):
+        return isinstance(expression, Query) and expression.kind == kind
+    op, varying = expression.op, [bool(argument.reads & RESULTS) for argument in expression.args]
+    keeps = op in ("+", "-", "neg") or (op == "*" and sum(varying) == 1) or (op == "/" and not varying[1])
+    return keeps and all(_linear(argument, kind) for argument in expression.args)
+
+
+def heading(net: FlatNet, comments: list[str]) -> list[str]:
+    """The comment that opens a file."""
+    values = ", ".join(f"{name} = {number_text(value)}" for name, value in net.parameters.items())
+    title = f"The net {net.name or '(unnamed)'}, written by spn" + (f" with {values}" if values else "")
+    return [f"// {line}".encode("ascii", "backslashreplace").decode() for line in (title, *comments)]
+
+
+# The chain of tangible markings, listed state by state with its rewards and labels.
+
+
+@dataclass(frozen=True, eq=False)
+class ExplicitChain:
+    heading: list[str]
+    chain: Chain
+    rewards: dict[str, Floats]
+    labels: dict[str, Bools]
+
+    def rows(self) -> Iterator[list[tuple[int, float]]]:
+        """The targets of each state, in order and each once, with their rates."""
+        chain = self.chain
+        for start, end in zip(chain.starts[:-1].tolist(), chain.starts[1:].tolist(), strict=True):
+            row: dict[int, float] = {}
+            for target, rate in zip(
+                chain.targets[start:end].tolist(), chain.rates[start:end].tolist(), strict=True
+            ):
+                row[target] = row.get(target, 0.0) + rate
+            yield sorted(row.items())
+
+
+def exportable_program(net: FlatNet) -> Program:
+    program = compile_net(net)
+    if program.timers:
+        general = [net.transitions[t] for t in program.timers]
+        raise SpnError(
+            f"a Markov chain cannot hold the general delays of {listed(t.name for t in general)};"
+            " make them `exp`, or export to .pnpro",
+            general[0].location,
+        )
+    return program
+
+
+def explicit_chain(program: Program, limits: Limits, notes: list[str], *, signed: bool) -> ExplicitChain:
+    """`signed` says whether a reward may be negative."""
+    net, names = program.net, Names(PRISM.reserved)
+    graph = explore(program, limits)
+    bounds = None if signed else graph.bounds.tolist()
+    space = state_space(graph, counted_transitions(net.queries), limits)
+    properties = properties_of(net, names, notes, bounds, space.initial_firings)
+    asked = replace(net.structure, measures=properties.queries)
+    reader = compile_net(FlatNet(net.name, asked, net.parameters, asked.measures))
+    found = dict(zip(reader.net.queries, readings(reader, space.layout, space.packed), strict=True))
+    rewards, labels = {}, {}
+    for name, query in properties.queries.items():
+        reward, condition = found[query]
+        if condition is not None:
+            labels[name] = condition
+            if reward is None:
+                reward = np.ones(len(condition)) if query.kind == "time_to" else condition.astype(float)
+        rewards[name] = space.firing_rates[query.transition or 0] if reward is None else reward
+    comments = properties.comments
+    if np.count_nonzero(space.chain.initial) > 1:
+        name = names.new("initial")
+        rewards[name] = space.chain.initial
+        notes.append(f"the chain has several initial states: weight their results by the reward `{name}`")
+        comments = [
+            *comments,
+            f"There are several initial states. Weight their results by the reward {name}.",
+        ]
+    return ExplicitChain(heading(net, comments), space.chain, rewards, labels)
+
+
+# A CTMC in the PRISM language: a variable for each place and a command for each transition.
+
+MAX_LISTED_STATES = 20_000  # a checker tries every command in every state
+
+
+def write_prism(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
+    flat = flatten(net, params)
+    program = exportable_program(flat)
+    if program.arrays.immediates or not flat.places:
+        lines = _listed(explicit_chain(program, limits, notes, signed=False))
+    else:
+        lines = _Model(flat, token_bounds(program, limits), notes).lines()
+    return "\n".join(lines) + "\n"
+
+
+class _Model:
+    def __init__(self, net: FlatNet, bounds: Sequence[int], notes: list[str]) -> None:
+        self.net, self.bounds = net, bounds
+        names = Names(PRISM.reserved)
+        self.variables = names.all(net.places)
+        self.module = names.new("net")
+        self.terms = Syntax(PRISM, self.variables, bounds)
+        notes += renaming_notes(
+            pair for pair in zip(net.places, self.variables, strict=True) if "[" not in pair[0]
+        )
+        self.properties = properties_of(net, Names(PRISM.reserved), notes, bounds)
+
+    def lines(self) -> Iterator[str]:
+        yield from heading(self.net, self.properties.comments)
+        yield from ("", "ctmc", "", f"module {self.module}")
+        for variable, bound, tokens in zip(self.variables, self.bounds, self.net.initial, strict=True):
+            if bound > LARGEST_INTEGER:
+                raise SpnError(
+                    f"place `{variable}` reaches {bound:,} tokens, but PRISM counts to {LARGEST_INTEGER:,}"
+                )
+            yield f"  {variable} : [0..{max(1, bound)}] init {tokens};"
+        yield ""
+        # Commands have no action names, which would send Storm through its slower code for synchronising.
+        guards = []
+        for transition in self.net.transitions:
+            with blaming(transition, "export to .drn"):
+                guard, rate = self._guard_and_rate(transition)
+                updates = self._updates(transition)
+            guards.append(f"({guard})")
+            name = transition.name.encode("ascii", "backslashreplace").decode()
+            yield f"  [] {guard} -> {rate} : {updates};  // {name}"
+        yield f"  [] !({_any(guards)}) -> 1 : true;  // Storm gives no reward in a state without a command"
+        yield "endmodule"
+        for name, query in self.properties.queries.items():
+            yield ""
+            yield from self._structure(name, query)
+
+    def _structure(self, name: str, query: Query) -> Iterator[str]:
+        guard, reward = "true", self.terms.number(self.net.resolved(query.reward or ONE)).operand
+        if query.transition is not None:
+            guard, reward = self._guard_and_rate(self.net.transitions[query.transition])
+        if query.condition is not None:
+            condition = self.terms.truth(self.net.resolved(query.condition))
+            yield f'label "{name}" = {condition.text};'
+            guard = condition.operand if query.kind in ("reached", "eventually") else f"!{condition.operand}"
+        yield from (f'rewards "{name}"', f"  {guard} : {reward};", "endrewards")
+
+    def _guard_and_rate(self, transition: Transition) -> tuple[str, str]:
+        firing = Firing(self.net, transition)
+        tests: list[Expr] = [
+            call(">=", firing.tokens(place), count) for place, count in firing.needed.items()
+        ]
+        tests += [call("<", firing.tokens(place), count) for place, count in firing.inhibiting.items()]
+        texts = [self.terms.truth(test) for test in (*tests, firing.guard, firing.intensity)]
+        guard = " & ".join(term.operand for term in texts if term.text != "true") or "true"
+        return guard, self.terms.number(firing.served_rate()).operand
+
+    def _updates(self, transition: Transition) -> str:
+        after = Firing(self.net, transition).after()
+        changes = (f"({self.variables[place]}' = {self.terms.integer(n).text})" for place, n in after.items())
+        return " & ".join(changes) or "true"
+
+
+def _listed(explicit: ExplicitChain) -> Iterator[str]:
+    """The chain without its vanishing markings, over one variable that numbers the states."""
+    chain = explicit.chain
+    if chain.size > MAX_LISTED_STATES:
+        raise LimitError(
+            f"a net with immediate transitions is listed state by state, and its {chain.size:,} states pass"
+            f" the limit of {MAX_LISTED_STATES:,} for the PRISM language; export to .drn or .pnpro for Storm"
+        )
+    yield from explicit.heading
+    yield from ("", "ctmc", "", "module chain", f"  s : [0..{max(1, chain.size - 1)}];", "")
+    for state, row in enumerate(explicit.rows()):
+        arcs = " + ".join(f"{PRISM.real_text(rate)} : (s' = {target})" for target, rate in row)
+        yield f"  [] s = {state} -> {arcs or '1 : true'};"
+    yield from ("endmodule", "", f"init {_states(chain.initial > 0)} endinit")
+    for name, reward in explicit.rewards.items():
+        yield ""
+        if name in explicit.labels:
+            yield f'label "{name}" = {_states(explicit.labels[name])};'
+        yield f'rewards "{name}"'
+        for value in np.unique(reward[reward != 0]).tolist() or [0.0]:
+            yield f"  {_states(reward == value)} : {PRISM.real_text(value)};"
+        yield "endrewards"
+
+
+def _states(holds: Bools) -> str:
+    edges = np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return _any([f"s = {a}" if b == a + 1 else f"(s >= {a} & s < {b})" for a, b in edges])
+
+
+def _any(tests: Sequence[str]) -> str:
+    """Halved again and again, since parsers recurse on a long chain."""
+    if len(tests) <= 8:
+        return " | ".join(tests) or "false"
+    return f"({_any(tests[: len(tests) // 2])}) | ({_any(tests[len(tests) // 2 :])})"
+
+
+# Storm's direct encoding of a chain, which it loads in time linear in the size.
+
+
+def write_drn(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
+    explicit = explicit_chain(exportable_program(flatten(net, params)), limits, notes, signed=True)
+    size, labels = explicit.chain.size, {"init": explicit.chain.initial > 0, **explicit.labels}
+    for name in [name for name, holds in labels.items() if not holds.any()]:
+        notes.append(
+            f"no state has the label `{name}`, so Storm will not know it; write `false` in its place"
+        )
+    parts = [
+        *explicit.heading,
+        "@type: CTMC",
+        "@parameters",
+        "",
+        "@reward_models",
+        " ".join(explicit.rewards),
+    ]
+    parts += ["@nr_states", str(size), "@nr_choices", str(size), "@model"]
+    for state, row in enumerate(explicit.rows()):
+        row = row or [(state, 1.0)]  # Storm wants an arc out of every state
+        rewards = ", ".join(repr(float(reward[state])) for reward in explicit.rewards.values())
+        words = [f"state {state} !{sum(rate for _, rate in row)!r}", *[f"[{rewards}]"] * bool(rewards)]
+        words += [name for name, holds in labels.items() if holds[state]]
+        arcs = "".join(f"\n\t\t{target} : {rate!r}" for target, rate in row)
+        parts.append(f"{' '.join(words)}\n\taction 0{arcs}")
+    return "\n".join(parts) + "\n"

@@ -1,1 +1,0 @@
-"""Markov chains for the model checkers PRISM and Storm."""
