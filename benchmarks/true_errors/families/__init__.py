@@ -1,9 +1,18 @@
 """A family is a function that draws a net and gives the formulas of its measures."""
 
-from benchmarks.true_errors.families import calendars, horizons, large, queues, renewals, sequences, unsolved
+from benchmarks.true_errors.families import (
+    calendars,
+    fronts,
+    horizons,
+    large,
+    queues,
+    renewals,
+    sequences,
+    unsolved,
+)
 
 FAMILIES = {
     family.__name__: family
-    for module in (sequences, renewals, calendars, queues, large, horizons, unsolved)
+    for module in (sequences, renewals, calendars, queues, large, horizons, unsolved, fronts)
     for family in module.FAMILIES
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
@@ -49,13 +50,30 @@ class Discretization:
                 survey.lifetimes(tuple(sorted(survey.guides[stage]))),
             )
             self.allowance.spend(_PER_ELEMENT * (1 + 2 * len(lifetimes)))
-            length = self.modes.branches.time(min(clock.width, self.modes.reach(clock)))
+            # The polynomials smear a front to both sides, so they get room ahead of the oldest age.
+            length = self.modes.branches.time(min(clock.width, 1.125 * self.modes.reach(clock)))
+            widest = min(self.widest(stage, self.resolution.degree), self._for_a_front(stage))
+            scales = survey.quickest[stage], widest
             mesh = mesh_for(
-                [*lifetimes.values()], [*guides.values()], length, survey.quickest[stage], self.resolution
+                [*lifetimes.values()], [*guides.values()], length, *scales, self.resolution, self.allowance
             )
-            self.allowance.spend(len(mesh.cuts) * 30_000)
             self._elements[stage] = Element(lifetimes, mesh, self.resolution)
         return self._elements[stage]
+
+    def widest(self, stage: Stage, degree: int) -> float:
+        """The widest cell, or step, of this degree that keeps the rhythms that pass through a stage."""
+        rhythms = self.survey.rhythms.get(stage, ())
+        return min((rhythm.widest(self.resolution.harmonics, degree) for rhythm in rhythms), default=math.inf)
+
+    def _for_a_front(self, stage: Stage) -> float:
+        """Over time, cells close in on the width of a front that crosses the stage before a timer is due."""
+        if self.modes.horizon == math.inf or self.survey.dimension > 1:
+            return math.inf
+        branches, level = self.modes.branches.all, self.resolution.level
+        width, way = min(
+            (max(branches[b].narrowest, self.survey.tightest[b]), branches[b].law.median) for b, _ in stage[0]
+        )
+        return max(width * (self.resolution.degree + 1) / (3 * 1.2**level), way / 1.8**level)
 
     def _factor(self, element: Element, name: str, *arguments: Any, **options: Any) -> Factor:
         key = element, name, arguments, *options.values()
@@ -72,7 +90,8 @@ class Discretization:
             key = space, axis, (axis, END) in events
             if clock.running:
                 if key not in self._blocks:
-                    step = Step(self._factor(space.elements[axis], "transport", ending=key[2]), axis, (axis,))
+                    options = {"ending": key[2], "over_time": self.modes.horizon < math.inf}
+                    step = Step(self._factor(space.elements[axis], "transport", **options), axis, (axis,))
                     self._blocks[key] = space.mapped(
                         space, [step], {a: a for a in axes if a != axis}, self.allowance
                     )

@@ -75,11 +75,15 @@ class Element:
         """About the least difference in x that it can tell, on the way to where most timers expire."""
         self.mean = float(self._areas.sum())
 
-    def transport(self, *, ending: bool) -> Factor:
-        """Where the stage cannot end, what the polynomials leak through its end stays in the last cell."""
+    def transport(self, *, ending: bool, over_time: bool) -> Factor:
+        """Where the stage cannot end, what the polynomials leak through its end stays in the last cell.
+
+        At the very end it is nearest to the truth, but it undoes the damping that keeps the scheme stable.
+        So over time it is spread over the cell.
+        """
         within, index = self._within.copy(), self._index
         if not ending:
-            within[-1] += np.outer(self._right[-1], self._outflow[-1])
+            within[-1] += np.outer(np.eye(self.order)[0] if over_time else self._right[-1], self._outflow[-1])
         blocks = np.concatenate([within, self._left[1:, :, None] * self._outflow[:-1, None, :]])
         sources, targets = np.r_[index, index[:-1]], np.r_[index, index[1:]]
         return Factor.of(self.size, sources[:, None, :], [targets[:, :, None]], blocks)

@@ -34,6 +34,11 @@ class Coefficient(NamedTuple):
     surviving: tuple[Lifetime, ...] = ()
     parking: tuple[Element, int] | None = None
 
+    @property
+    def end(self) -> float:
+        lives = filter(None, (self.expiring, *self.surviving))
+        return min((life.end for life in lives), default=math.inf)
+
 
 CONSTANT = Coefficient()
 
@@ -71,6 +76,8 @@ class Flow:
         parked = [key.parking[0].cuts for key in self.varying if key.parking]
         self.kinks: Floats = np.unique(np.concatenate([[], *parked]))
         """Times at which a coefficient jumps."""
+        self.quiet = max((key.end for key in self.varying), default=0.0)
+        """From this time on the coefficients have faded, and only A is left."""
 
     def _lifetimes(self, ages: tuple[tuple[int, ...], ...]) -> tuple[Lifetime, ...]:
         return tuple(self._discretization.survey.lifetimes(ages).values())

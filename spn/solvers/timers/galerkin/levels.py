@@ -44,6 +44,8 @@ class Level(NamedTuple):
     witness: Witness | None = None
     fineness: float = 1.0
     """The unknowns of all meshes together."""
+    possible: tuple[Floats | float, Floats | float] = (-np.inf, np.inf)
+    """The range of the true values. Levels are compared as they are: clipped to it, they might agree."""
 
 
 def estimate(levels: Sequence[Level], sharpness: float, slowness: float) -> Estimate:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
@@ -12,6 +15,7 @@ from spn.support.arrays import Floats
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 _ROUNDED = 4.5e-16
+FADED = 1e-40
 
 
 class Lifetime:
@@ -25,6 +29,11 @@ class Lifetime:
         self._alive = branch.survival(age)
         self.landmarks = landmarks(piece) - self._age
         self.peaked = piece.high - piece.low > 4 * piece.width
+
+    @cached_property
+    def end(self) -> float:
+        """From here on its survival is FADED."""
+        return float(self.landmarks[self.survival(self.landmarks) < FADED].min(initial=math.inf))
 
     def _ages(self, x: ArrayLike) -> Floats:
         """An edge is hit exactly, whatever the rounding: a density may be unbounded there."""

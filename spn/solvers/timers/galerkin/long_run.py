@@ -145,7 +145,7 @@ class LongRun:
         seen = [rate for rate, _ in witnesses]
         stops = any(mode is STOPPED for mode in self._modes.all)
         sure = (largest == 0) | (chances & (not stops or ends == 1))
-        value = np.where(chances, np.where(sure, float(stops), np.clip(value, 0.0, 1.0)), value)
+        value = np.where(chances & sure, float(stops), value)
         if not stops:
             stakes = [np.where(chances, 0.0, stake) for stake in stakes]
         closed = [n for part in self._classes if part.closed for n in part.numbers]
@@ -161,9 +161,9 @@ class LongRun:
             if discretization.survey.exact
             else Witness(np.array(seen), np.array(stakes).reshape(-1, len(value)))
         )
-        return Level(
-            value[None], np.where(sure, 0.0, noise)[None], np.where(sure, 0.0, tail)[None], totals, witness
-        )
+        noise, tail = np.where(sure, 0.0, noise), np.where(sure, 0.0, tail)
+        possible = np.where(chances, 0.0, -math.inf), np.where(chances, 1.0, math.inf)
+        return Level(value[None], noise[None], tail[None], totals, witness, possible=possible)
 
     def _reward(self, number: int, column: int) -> float:
         mode = self._modes.all[number]

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.galerkin.lifetimes import Lifetime
 from spn.support.arrays import Floats
 
@@ -26,6 +27,7 @@ _FARTHEST = 1e100
 
 
 class Resolution(NamedTuple):
+    level: int
     degree: int
     density: float
     """Cells for each feature."""
@@ -37,6 +39,8 @@ class Resolution(NamedTuple):
     """A peak's rise is followed from this many standard deviations before it."""
     depth: float
     """Where the survival is below 10^-depth, one last cell of degree 0 stands for the rest."""
+    harmonics: float
+    """How many are kept of each rhythm."""
 
     @classmethod
     def at(cls, level: int, dimension: int, *, kinked: bool) -> Resolution:
@@ -47,13 +51,36 @@ class Resolution(NamedTuple):
         if kinked and dimension <= 2:
             extra = max(extra, (level + 1) // 2)
         if dimension <= 1:
-            return cls(degree, 0.6 * 1.35**level, extra, 1e30, 4.0 + level / 2, 12.0 + 3 * level)
+            return cls(
+                level,
+                degree,
+                0.6 * 1.35**level,
+                extra,
+                1e30,
+                4.0 + level / 2,
+                12.0 + 3 * level,
+                1.5 * 1.5**level,
+            )
         if dimension == 2:
             return cls(
-                degree, 0.5 * 1.2**level * 1.1**extra, extra, 3.0**level, 2.0 + level / 3, 6.0 + 2 * level
+                level,
+                degree,
+                0.5 * 1.2**level * 1.1**extra,
+                extra,
+                3.0**level,
+                2.0 + level / 3,
+                6.0 + 2 * level,
+                1.3**level,
             )
         return cls(
-            degree, 0.4 * 1.12 ** (level - extra), extra, 1.5**level, 1.5 + level / 3, 5.0 + 1.5 * level
+            level,
+            degree,
+            0.4 * 1.12 ** (level - extra),
+            extra,
+            1.5**level,
+            1.5 + level / 3,
+            5.0 + 1.5 * level,
+            1.2**level,
         )
 
 
@@ -68,7 +95,9 @@ def mesh_for(
     guides: Sequence[Lifetime],
     length: float,
     quickest: float,
+    widest: float,
     resolution: Resolution,
+    allowance: Allowance,
 ) -> Mesh:
     """`guides` are the timers whose expiries shape the density; `lifetimes` those that weight it."""
     if length == math.inf:
@@ -102,4 +131,12 @@ def mesh_for(
     features = np.r_[0.0, np.diff(counts, axis=1).max(axis=0).cumsum()]
     cells = max(1, round(features[-1] * resolution.density)) + resolution.extra
     cuts = np.unique(np.r_[np.interp(np.arange(cells) / cells * features[-1], features, grid), extent])
+    # A rhythm needs even cells for as far as it is carried, which a long tail does not do.
+    bulk = min(extent, outlived_by(0.5) + 2 * max((life.piece.width for life in lifetimes), default=0.0))
+    parts = np.ceil(np.maximum(np.minimum(cuts[1:], bulk) - cuts[:-1], 0.0) / widest).clip(1)
+    allowance.spend(30_000 * (parts.sum() + 2))
+    allowance.hold(1_000 * resolution.degree**2 * parts.sum())
+    ends = np.where(cuts[1:] > bulk + widest, np.maximum(cuts[:-1], bulk), cuts[1:])
+    inner = [np.linspace(*cell, int(n) + 1) for *cell, n in zip(cuts, ends, parts, strict=False) if n > 1]
+    cuts = np.unique(np.concatenate([cuts, *inner]))
     return Mesh(np.r_[cuts, length] if deep else cuts, deep)

@@ -55,10 +55,9 @@ class Galerkin(Method):
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
         survey, analysis = self.explored(allowance)
-        if survey.hides_a_tie or (isinstance(analysis, LongRun) and survey.keeps_a_phase):
+        if survey.hides_a_tie or survey.keeps_a_phase:
             self._forecast = math.inf
             return Estimate(np.full(self._task.shape, np.nan), np.full(self._task.shape, np.inf))
-        slowness = SLOWNESS[isinstance(analysis, OverTime)] * survey.kinked
         while True:
             spent, count = allowance.spent, len(self._levels)
             resolution = Resolution.at(count, survey.dimension, kinked=survey.kinked)
@@ -71,6 +70,8 @@ class Galerkin(Method):
             unknowns = sum(space.size for space in discretization.spaces)
             explain(f"degree {resolution.degree}", modes=len(discretization.spaces), unknowns=unknowns)
             self._forecast = (allowance.spent - spent) * (1.5 + 0.5 * survey.dimension)
+            kinked = survey.kinked or _smears_a_peak(discretization)
+            slowness = SLOWNESS[isinstance(analysis, OverTime)] if kinked else 0.0
             found = estimate(self._levels, _sharpness(discretization), slowness)
             self._deepen(level, resolution, wanted)
             if len(self._levels) >= FEWEST + (slowness > 0):
@@ -78,7 +79,7 @@ class Galerkin(Method):
         rounded = (found.error <= np.minimum(3 * level.noise, 1e-11 * np.abs(found.value))).all()
         if len(self._levels) == _MOST_LEVELS or rounded:
             self._forecast = math.inf
-        return found
+        return Estimate(np.clip(found.value, *level.possible), found.error)
 
     def explored(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
         self._explored = self._explored or self._explore(allowance)
@@ -118,7 +119,7 @@ class Galerkin(Method):
                 analysis = (
                     LongRun(modes, queries) if task.times is None else OverTime(modes, queries, task.times)
                 )
-                return Survey(modes, min(filter(None, times), default=math.inf)), analysis
+                return Survey(modes, times), analysis
             except Unshareable as found:
                 self._apart |= {found.branch}
 
@@ -145,6 +146,22 @@ def _first_guess(task: Task) -> float:
     markings = 100 if net is None else min(net.graph.size, 2_000)
     work = 2e7 * timers + 1e6 * markings * math.sqrt(timers)
     return work if task.times is None else 3 * work + 3e6 * min(len(task.times), 1_000)
+
+
+def _smears_a_peak(discretization: Discretization) -> bool:
+    """To cells that are much wider than it, a peak is an atom, which kinks what it races."""
+    modes = discretization.modes
+    for mode, space in zip(modes.all, discretization.spaces, strict=True):
+        peaks = sum(
+            any(
+                branch.narrowest < min(element.order * element.blur, branch.law.median / 2)
+                for branch in (modes.branches.all[age.branch] for age in clock.ages)
+            )
+            for clock, element in zip(mode.clocks, space.elements, strict=True)
+        )
+        if peaks + (modes.horizon < math.inf) > 1:
+            return True
+    return False
 
 
 def _sharpness(discretization: Discretization) -> float:

@@ -64,7 +64,7 @@ class Modes:
         self._zones: list[zones.Zone | None] = []
         self._widened: Counter[int] = Counter()
         self._shared: dict[int, Counter[int]] = defaultdict(Counter)
-        self._jumps: dict[tuple[int, int], Event] = {}
+        self.jumps: dict[tuple[int, int], Event] = {}
         self._moves = 0
 
     @property
@@ -82,7 +82,7 @@ class Modes:
     def jump(self, number: int, span: int) -> Event:
         """What happens to a mode when its epoch ends after this span. It explores from there."""
         mode = self.all[number]
-        if (number, span) not in self._jumps:
+        if (number, span) not in self.jumps:
             reached, outcomes = self._reached(mode.anchored, span), Outcomes()
             if mode is STOPPED:
                 return Event(SPONTANEOUS, {Move(number, (), ()): 1.0}, {})
@@ -90,8 +90,8 @@ class Modes:
                 carried = _timers(mode.clocks)
                 outcomes = self._cascades.after_reaching(mode.marking, reached, mode.held, carried)
             source = mode._replace(anchored=())
-            self._jumps[number, span] = self._event(source, SPONTANEOUS, outcomes, 1.0, anchoring=True)
-        event, zone = self._jumps[number, span], self._zones[number] or [[0]]
+            self.jumps[number, span] = self._event(source, SPONTANEOUS, outcomes, 1.0, anchoring=True)
+        event, zone = self.jumps[number, span], self._zones[number] or [[0]]
         self._spread([t for move in event.moves for t in self._widen(zone, mode.clocks, SPONTANEOUS, move)])
         return event
 

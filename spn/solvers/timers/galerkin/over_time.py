@@ -17,6 +17,7 @@ from spn.solvers.timers.galerkin.epochs import calendar_of
 from spn.solvers.timers.galerkin.exponential import exponential, squared, squarings, work_of
 from spn.solvers.timers.galerkin.flows import Flow
 from spn.solvers.timers.galerkin.levels import ROUNDING, Level
+from spn.solvers.timers.galerkin.lifetimes import FADED
 from spn.solvers.timers.galerkin.long_run import starting
 from spn.solvers.timers.galerkin.modes import Modes
 from spn.solvers.timers.galerkin.stepping import Control, Stepper
@@ -68,10 +69,16 @@ class OverTime:
         largest = np.where(kinds == "accumulated", self._times[:, None], 1.0) * march.largest
         largest = np.where(kinds == "firings", np.maximum(values, 1.0) * (sizes > 0), largest)
         sizes = np.where(march.mixed & (kinds == "accumulated"), largest, sizes)
-        values = np.where(march.mixed | (values * march.sign >= 0), values, 0.0)
-        values = np.where(kinds == "firings", values, np.clip(values, -largest, largest))
+        least = np.where(march.mixed | (march.sign < 0), -largest, 0.0)
+        most = np.where(kinds == "firings", math.inf, np.where(march.mixed | (march.sign > 0), largest, 0.0))
         noise = ROUNDING * (1 + rounds / 8) * sizes
-        return Level(values, noise, entries * largest, np.zeros(len(kinds), np.bool_))
+        return Level(
+            values,
+            noise,
+            (entries + march.faded) * largest,
+            np.zeros(len(kinds), np.bool_),
+            possible=(least, most),
+        )
 
     def following(self, index: int) -> int:
         return index + 1 if index + 1 < len(self._calendar.epochs) else self._calendar.again or 0
@@ -90,6 +97,8 @@ class _March:
         self._repeats = max(1.0, analysis._ticks[-1] / analysis._period)
         self.rounds = 0.0
         """How many times the vector has been rounded."""
+        self.faded = 0.0
+        """The most probability that was left in the tails of anchored timers."""
         modes, queries = discretization.modes, analysis._queries
         if queries[0].kind == "reached":
             rewards = np.full((1, len(queries)), float(any(mode.marking < 0 for mode in modes.all)))
@@ -107,17 +116,28 @@ class _March:
         return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
 
     def _new_stepper(self, index: int) -> Stepper:
-        return Stepper(self.flow(index), self._control, self._allowance)
+        return Stepper(self.flow(index), self._control, self._longest_step(index), self._allowance)
+
+    def _longest_step(self, index: int) -> float:
+        discretization, control = self._discretization, self._control
+        modes = (discretization.modes.all[number] for number in self._calendar.epochs[index].numbers)
+        stages = {clock.stage for mode in modes for clock in mode.clocks}
+        return min((discretization.widest(stage, control.nodes - 1) for stage in stages), default=math.inf)
 
     def advanced(self, index: int, vector: Floats, start: int, end: int) -> Floats:
         if start == end:
             return vector
         self._allowance.spend(_PER_EPOCH)
         time = self._discretization.modes.branches.time
+        branches, flow = self._discretization.modes.branches, self.flow(index)
+        quiet = branches.ticks(flow.quiet) if flow.quiet < math.inf else math.inf
+        if start < quiet < end / 8 and flow.size <= _MOST_DENSE:
+            return self.advanced(index, self.advanced(index, vector, start, int(quiet)), int(quiet), end)
         key = index, time(end - start)
-        if key in self._exponentials or self._worth_exponentiating(key, start, end):
+        if start >= quiet and (key in self._exponentials or self._worth_exponentiating(key, start, end)):
             self._allowance.spend(len(vector) ** 2)
             self.rounds += 4
+            self.faded += FADED * len(flow.varying)
             return self._exponential(*key) @ vector
         stepper, spent = self._stepper(index), self._allowance.spent
         steps, vector = stepper.steps, stepper.advanced(vector, time(start), time(end))
@@ -129,10 +149,11 @@ class _March:
         """Either steps are expected to cost more, or on this span they already have."""
         index = key[0]
         flow = self.flow(index)
-        if flow.varying or flow.size > _MOST_DENSE:
+        if flow.size > _MOST_DENSE:
             return False
         whole = end - start == self._calendar.epochs[index].width and index >= (self._calendar.again or 0)
-        steps = (self._repeats if whole else 1) * (2 if start else _STEPS_EXPECTED)
+        steps = max(2 if start else _STEPS_EXPECTED, key[1] / self._longest_step(index))
+        steps *= self._repeats if whole else 1
         expected = steps * (200_000 + 30 * self._control.nodes * flow.matrix.nnz) + 2e6
         return work_of(flow.size, 20) < max(expected, self._stepped[key])
 

@@ -64,7 +64,8 @@ def _scheme(count: int) -> _Scheme:
 
 
 class Stepper:
-    def __init__(self, flow: Flow, control: Control, allowance: Allowance) -> None:
+    def __init__(self, flow: Flow, control: Control, longest: float, allowance: Allowance) -> None:
+        """Longer steps than `longest` would damp a rhythm, and one that is faint would not show in the jump."""
         self._flow, self._control, self._allowance = flow, control, allowance
         self._layers, self._scheme = flow.layers(), _scheme(control.nodes)
         self._direct = [layer.system.dimension <= 1 or layer.system.size <= _SMALL for layer in self._layers]
@@ -73,9 +74,11 @@ class Stepper:
             2, int(_KEPT_BYTES / (100 * control.nodes * (flow.matrix.nnz + 1)))
         )
         self._first = self._next = math.inf
+        self._longest = self._rounded(longest) if longest < math.inf else longest
         self.steps = 0
 
     def advanced(self, vector: Floats, start: float, end: float) -> Floats:
+        self._allowance.foresee(_PER_STEP * len(self._layers) * (end - start) / self._longest)
         for stop in (*self._flow.kinks[(self._flow.kinks > start) & (self._flow.kinks < end)], end):
             vector, start = self._between(vector, start, stop), stop
         return vector
@@ -85,6 +88,7 @@ class Stepper:
         proposal, refusals = self._next if now else min(4 * self._first, self._control.opening * end), 0
         closing = False
         while now < end:
+            proposal = min(proposal, self._longest)
             length = min(proposal, end - now) if end - now > 1.1 * proposal else end - now
             following, excess = self._step(vector, now, length)
             factor = 0.9 * max(excess, 1e-9) ** (-1 / self._control.nodes)

@@ -13,11 +13,13 @@ from spn.solvers.timers.galerkin.cascades import Age
 from spn.solvers.timers.galerkin.clocks import END, STOPPED, Clock, Event, Mode, Move, Stage
 from spn.solvers.timers.galerkin.lifetimes import Lifetime
 from spn.solvers.timers.galerkin.modes import Modes
+from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of
 
 
 class Survey:
-    def __init__(self, modes: Modes, earliest: float) -> None:
-        """`earliest` is the first time above 0 that is asked for."""
+    def __init__(self, modes: Modes, times: list[float]) -> None:
+        earliest = min(filter(None, times), default=math.inf)
+        self.rhythms = rhythms_of(modes, times)
         self.modes, self._branches = modes, modes.branches
         self._lifetimes: dict[tuple[int, int], Lifetime] = {}
         self.dimension = max(len(mode.clocks) for mode in modes.all)
@@ -127,40 +129,8 @@ class Survey:
 
     @cached_property
     def keeps_a_phase(self) -> bool:
-        """Whether two clocks run for ever, so that their difference never changes.
-
-        Polynomials would let it diffuse, at every resolution, and the long run would be that of all phases.
-        """
-        if self.dimension < 2:
-            return False
-        fates: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
-        mortal, lasting = set(), set()
-        for number, mode, event, move, target in self._moves():
-            for axis, route in enumerate(move.routes):
-                heirs = move.started[:1] if event.cause == (axis, END) else route
-                running = [heir for heir in heirs if target.clocks[heir].running]
-                if running:
-                    fates[move.target, running[0]].append((number, axis))
-                    lasting.add((number, axis))
-                elif target is not STOPPED or not self._fixed(mode.clocks[axis]):
-                    mortal.add((number, axis))
-        waiting = list(mortal)
-        while waiting:
-            earlier = set(fates[waiting.pop()]) - mortal
-            mortal |= earlier
-            waiting += earlier
-        # What is left may also just lead to the stop, so keep those that can come round again.
-        ending = {key for key in fates if key not in lasting}
-        onward: dict[tuple[int, int], set[tuple[int, int]]] = defaultdict(set)
-        for later, earlier_ones in fates.items():
-            for one in earlier_ones:
-                if later not in mortal and later not in ending:
-                    onward[one].add(later)
-        endless = {key for key in lasting - mortal if onward[key]}
-        while gone := {key for key in endless if endless.isdisjoint(onward[key])}:
-            endless -= gone
-        numbers = [number for number, _ in endless]
-        return len(numbers) > len(set(numbers))
+        """Whether two clocks keep their difference for longer than any resolution could."""
+        return any(r.life > LONGEST * r.period for own in self.rhythms.values() for r in own)
 
     def _fixed(self, clock: Clock) -> bool:
         return any(self._branches.all[age.branch].atomic for age in clock.ages)

@@ -1,0 +1,135 @@
+"""Fronts and phases: detail in time that a coarse resolution smears, and the next ones smear alike."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from benchmarks.true_errors import laws
+from benchmarks.true_errors.case import Case
+from benchmarks.true_errors.draw import Draw, rounded
+from benchmarks.true_errors.laws import Law
+from benchmarks.true_errors.quadrature import Quadrature
+
+
+def _narrow(draw: Draw, middle: float, spread: float) -> Law:
+    """A delay of about `middle`, whose deviation is about `spread` of that."""
+    deviation = draw.near(middle * spread)
+    low, high = rounded(middle - 1.7 * deviation), rounded(middle + 1.7 * deviation)
+    shape = round(spread**-2, 1) + 0.05
+    return draw.choice(
+        [
+            laws.lognormal(middle, spread),
+            laws.normal(middle, deviation),
+            laws.uniform(low, high),
+            laws.triangular(low, middle, high),
+            laws.gamma(shape, rounded(shape / middle, 6)),
+            laws.weibull(rounded(1.3 / spread, 3), middle),
+        ]
+    )
+
+
+def steep_front(draw: Draw) -> Case:
+    """A nearly fixed delay after others, seen before, on and after the time at which it can first end."""
+    middle, spread = draw.number(1, 1e4), draw.number(0.05 if draw.mild else 0.003, 0.15)
+    lead, scale = draw.near(middle * draw.choice([1e-4, 0.1, 1])), draw.number(middle / 100, middle)
+    first = draw.law(scale, ("exponential", "exponential", "weibull", "uniform", "lognormal", "gamma"))
+    x, y = draw.sample([first, _narrow(draw, middle, spread)], 2) if draw.random() < 0.2 else (first, None)
+    y = y or _narrow(draw, middle, spread)
+    text = f"""place s = 1, a, b, c
+        gen lead: s -> a delay det({lead})
+        {x.transition("x", "a -> b") if draw.random() < 0.5 else f"gen x: a -> b delay {x.text}"}
+        {y.transition("y", "b -> c")}
+        measure m = {draw.choice(["prob(c == 0)", "1 - prob(c)", "1 - reached(c)"])}"""
+    offset = draw.choice([middle * spread, middle * spread, scale]) * draw.uniform(-4, 4)
+    time = rounded(lead + max(middle + offset, middle / 3), 6)
+
+    def formulas(q: Quadrature, t: float) -> dict:
+        return {"m": q.expect(x, lambda s: y.sf(t - lead - s), t - lead - y.marks)}
+
+    return Case(text, formulas, [time])
+
+
+def _cycle(draw: Draw, most: float) -> tuple[str, float, object]:
+    """Two nearly fixed delays in turn; a time at which they still have a phase; and the chance of `up`."""
+    period, count = (
+        draw.choice([1, 24, 168, draw.number(1, 1e4)]),
+        int(draw.number(10, 30 if draw.mild else most)),
+    )
+    up = draw.near(period * draw.choice([0.05, 0.3, 0.6]))
+    down, blur = rounded(period - up), period * draw.number(0.03, 0.6)
+    shape = 1 + int(count * period**2 / blur**2)
+    k = np.arange(2 * count + 30)
+    match draw.choice(["normal", "normal", "gamma", "late start"]):
+        case "normal":
+            one = min(draw.near(blur / math.sqrt(count)), rounded(up / 9, 2))
+            other = min(draw.choice([0, draw.near(one / 2)]), rounded(down / 9, 2))
+            delays = laws.normal(up, one), laws.normal(down, other) if other else laws.det(down)
+            start = laws.det(0)
+
+            def begun(t: float, ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
+                return special.ndtr((t - ups * up - downs * down) / np.sqrt(ups * one**2 + downs * other**2))
+
+        case "gamma":
+            rate = rounded(shape / period, 6)
+            shapes = rounded(up * rate + 0.5, 8), rounded(down * rate + 0.5, 8)
+            delays, start = (laws.gamma(shapes[0], rate), laws.gamma(shapes[1], rate)), laws.det(0)
+
+            def begun(t: float, ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
+                return special.gammainc(ups * shapes[0] + downs * shapes[1], rate * t)
+
+        case _:
+            delays, start = (laws.det(up), laws.det(down)), _narrow(draw, draw.near(4 * blur), 0.25)
+
+            def begun(t: float, ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
+                return start.cdf(t - ups * up - downs * down)
+
+    def chance(t: float) -> float:
+        return 1 - start.sf(t) - (begun(t, k + 1, k) - begun(t, k + 1, k + 1)).sum()
+
+    text = f"""place wait = 1, up, down
+        gen start: wait -> up delay {start.text}
+        gen run: up -> down delay {delays[0].text}
+        gen rest: down -> up delay {delays[1].text}"""
+    return text, rounded(period * (count + draw.random()), 8), chance
+
+
+def lasting_phase(draw: Draw) -> Case:
+    """A nearly fixed cycle after 10 to 10,000 periods, which a failure may stop for good."""
+    text, time, chance = _cycle(draw, 1e4)
+    rate = draw.choice([0, draw.number(0.1 / time, 3 / time)])
+    text += f"""\nplace dead  exp die: up -> dead rate {rate}  exp lie: down -> dead rate {rate}
+        exp balk: wait -> dead rate {rate}
+        measure m = prob(up)"""
+    return Case(text, lambda q, t: {"m": math.exp(-rate * t) * chance(t)}, [time])
+
+
+def phase_at_a_deadline(draw: Draw) -> Case:
+    """The same, as one number: a deadline that starts with the cycle, at a random time, finds it up."""
+    text, time, chance = _cycle(draw, 30)
+    text = text.replace("wait = 1", "idle = 1, wait, open, hit")
+    text += f"""\nexp go: idle -> wait + open rate 1
+        gen deadline: open -> none delay det({time}) then hit = up
+        measure m = eventually(hit)"""
+    return Case(text, lambda q, t: {"m": chance(time)}, timers=4)
+
+
+def delayed_rhythm(draw: Draw) -> Case:
+    """A machine fails only by day, and its spare takes a fixed time of many days."""
+    day, lead = rounded(draw.uniform(6, 18), 2), rounded(24 * draw.number(3, 10 if draw.mild else 40), 4)
+    rate = draw.number(0.2 / lead, 3 / lead)
+    text = f"""place day = 1, night, up = 1, waiting, mended
+        gen dusk: day -> night delay det({day})
+        gen dawn: night -> day delay det({rounded(24 - day)})
+        exp fail: up + ?day -> waiting rate {rate}
+        gen deliver: waiting -> mended delay det({lead})
+        measure m = prob(mended)"""
+
+    def formulas(q: Quadrature, t: float) -> dict:
+        days, hours = divmod(t - lead, 24)
+        return {"m": -math.expm1(-rate * (days * day + min(hours, day)))}
+
+    return Case(text, formulas, [rounded(lead * draw.uniform(1.1, 3), 6)], timers=4)
+
+
+FAMILIES = (steep_front, lasting_phase, phase_at_a_deadline, delayed_rhythm)
