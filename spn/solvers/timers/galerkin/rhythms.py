@@ -308,7 +308,7 @@ class _Threads:
     def carriers(
         self, period: float, beats: Floats, lives: Floats, seen: float | None
     ) -> Iterator[tuple[Stage, float]]:
-        """The stages that must keep the wave, and for how long. `seen` is the last output time that has it."""
+        """The stages that must keep the wave, and for how long. `seen` is the last output time with it."""
         keeping = self.keeping_time(period) > 0
         for index, (number, axis, _) in enumerate(self._tags):
             if axis < 0 or not keeping[index]:

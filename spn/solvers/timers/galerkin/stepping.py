@@ -65,7 +65,7 @@ def _scheme(count: int) -> _Scheme:
 
 class Stepper:
     def __init__(self, flow: Flow, control: Control, longest: float, allowance: Allowance) -> None:
-        """Longer steps than `longest` would damp a rhythm, and one that is faint would not show in the jump."""
+        """Longer steps than `longest` would damp a rhythm, and a faint one would not show in the jump."""
         self._flow, self._control, self._allowance = flow, control, allowance
         self._layers, self._scheme = flow.layers(), _scheme(control.nodes)
         self._direct = [layer.system.dimension <= 1 or layer.system.size <= _SMALL for layer in self._layers]
