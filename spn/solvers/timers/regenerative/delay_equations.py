@@ -175,7 +175,7 @@ class DelayEquations:
 # The delay equations, cell by cell. A vector has two columns: the mass, and a bound on its rounding.
 
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
-_RATE, _ROUNDING, _TRANSIT_ERROR, _WEIGHT_ERROR, _TAIL = range(5)
+_RATE, _ROUNDING, _TRANSIT_ERROR, _WEIGHT_ERROR, _TRANSIT_LOSS = range(5)
 
 
 class Rows(NamedTuple):
@@ -278,7 +278,7 @@ def advance(given: Equations, state: State, first: int, last: int) -> None:
                 if given.slots[i] >= 0:
                     slot = given.slots[i] + cell % given.lags[i] * (terms + 1) + term + 1
                     power[i, 0], power[i, 1] = history[slot, 0], history[slot, 1]
-                    state.defect[0] += given.numbers[_TAIL] * share * abs(power[i, 0])
+                    state.defect[0] += given.numbers[_TRANSIT_LOSS] * share * abs(power[i, 0])
             for count in range(len(given.transit_weights)):
                 _clear(spare)
                 for i in range(size):
