@@ -16,8 +16,8 @@ _HOMES = {
     "load": "spn.loading",
     "models": "spn.loading",
     "convert": "spn.loading",
-    "solve": "spn.solvers.front",
-    "Result": "spn.solvers.result",
+    "solve": "spn.solving.front",
+    "Result": "spn.solving.result",
     "markov_chain": "spn.solvers.markov_chain",
     "sweep": "spn.studies.sweeping",
     "sensitivity": "spn.studies.sensitivities",
@@ -55,9 +55,9 @@ if TYPE_CHECKING:
     from spn.net.model import Net
     from spn.render.drawing import Diagram, draw
     from spn.render.report import Report
-    from spn.solvers.front import solve
     from spn.solvers.markov_chain import MarkovChain, markov_chain
-    from spn.solvers.result import Result
+    from spn.solving.front import solve
+    from spn.solving.result import Result
     from spn.studies.sensitivities import sensitivity
     from spn.studies.sensitivity_result import Sensitivity
     from spn.studies.sweep_result import Sweep

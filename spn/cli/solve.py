@@ -12,7 +12,7 @@ from spn.cli.watching import showing_progress
 from spn.support.errors import ToleranceError
 
 if TYPE_CHECKING:
-    from spn.solvers.result import Result
+    from spn.solving.result import Result
 
 
 @click.command("solve")
@@ -55,8 +55,8 @@ def command(
     options.check_outputs(output, plot)
     net = load_net(model, request["params"], page=page, dialect=dialect, default_rate=default_rate)
 
-    from spn.solvers.front import solve
-    from spn.solvers.overview import overview, wants_times
+    from spn.solving.front import solve
+    from spn.solving.overview import overview, wants_times
     from spn.support.executors import cluster
 
     finest = min(filter(None, (request["tol"], request["rtol"])), default=None)

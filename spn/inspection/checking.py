@@ -14,9 +14,9 @@ from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
 from spn.net.usage import unused_parameters
-from spn.solvers.front import METHODS
-from spn.solvers.lints import pitfalls
+from spn.solvers.lints import lints
 from spn.solvers.transforms.truncation.search import QUICK, first_pump
+from spn.solving.front import METHODS
 from spn.statespace.program import Program, compile_net
 from spn.statespace.pumps import plainly_bounded
 from spn.statespace.reachability import Graph, explore
@@ -90,7 +90,7 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
         unused_parameters=tuple(unused_parameters(flat)),
         solvers={method: method not in why_not for method in METHODS},
         why_not=why_not,
-        notes=(*notes, *pitfalls(flat, whole=graph)),
+        notes=(*notes, *lints(flat, whole=graph)),
         **behaviour,
     )
 

@@ -27,9 +27,11 @@ from spn.render.drawing import check_size
 from spn.render.layout import laid_out
 from spn.render.notation import sketch
 from spn.render.playable import playable_svg
+from spn.solvers.curves import sketched
 from spn.solvers.distributions.laws import law_of
-from spn.solvers.front import Request, Times, checked_times
-from spn.solvers.overview import telling_times
+from spn.solvers.times import Times, checked_times
+from spn.solving.front import Request
+from spn.solving.overview import telling_times
 from spn.statespace import reachability
 from spn.statespace.program import compile_net
 from spn.support.errors import LimitError, SpnError
@@ -170,7 +172,7 @@ def _solved(net: Net, params: Params | None, times: np.ndarray, notes: list[str]
                 for time in np.linspace(0, telling_times(net, params, _BRIEF)[-1], _STEPS + 1)
             ]
         )
-    if not names or (found := request.sketched(params, names, times, 0.1)) is None:
+    if not names or (found := sketched(request.problem(params)[0], names, times, 0.1)) is None:
         notes.append("the net could not be solved quickly, so there is no slider; `spn solve` tells why")
         return None
 

@@ -15,12 +15,12 @@ from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.render.report import Records, Report
 from spn.render.tables import Block, Table
-from spn.solvers.front import checked_times
 from spn.solvers.simulation.engine import layout
 from spn.solvers.simulation.engine.inspection import stop_of
 from spn.solvers.simulation.engine.model import build_model
 from spn.solvers.simulation.engine.runs import advance
 from spn.solvers.simulation.engine.stops import explained
+from spn.solvers.times import checked_times
 from spn.solvers.transforms.rewriting.lowering import with_enough_servers
 from spn.statespace.program import compile_net
 from spn.support.arrays import Floats, Ints

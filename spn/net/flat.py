@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
@@ -16,6 +17,8 @@ from spn.net.text import number_text
 from spn.support.errors import Location, SpnError, listing
 
 MAX_TOKENS = 2**53  # past this, expressions could not count tokens exactly
+
+Derived = TypeVar("Derived")
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,16 @@ class Structure:
     """The parameters that are lists. Their members are in `defaults`."""
     declares_measures: bool = True
     """If not, its measures are the mean tokens of each place."""
+
+    def derived(self, make: Callable[[Structure], Derived]) -> Derived:
+        """What `make` gives for it. That is worked out once, and kept as long as the structure is."""
+        kept = self.__dict__.setdefault("_derived", {})
+        if make not in kept:
+            kept[make] = make(self)
+        return kept[make]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_derived"}
 
     @cached_property
     def with_long_run_tokens(self) -> Structure:

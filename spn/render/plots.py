@@ -10,7 +10,7 @@ import numpy as np
 from spn.render.digits import with_error
 from spn.render.results import curves, numbers
 from spn.render.ticks import scale_time, time_spans_decades
-from spn.solvers.curves import Curves, Spread, spreads
+from spn.solvers.curves import Curves, Spread, filled_in, spreads
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from spn.render.canvas import Canvas
-    from spn.solvers.result import Result
+    from spn.solving.result import Result
 
 MAX_PANELS, MAX_PLOTTED = 48, 200
 
@@ -38,7 +38,10 @@ def draw_result(canvas: Canvas, result: Result) -> None:
         raise LimitError(
             f"a plot holds {MAX_PANELS} panels and {MAX_PLOTTED} measures at most; choose some with --measure"
         )
-    laws = spreads(result._source, result) if result._source and not (canvas.given and curves(result)) else []
+    problem, laws = result._problem, []
+    if problem and not (canvas.given and curves(result)):
+        last = {name: x[result.times.argmax()] if np.ndim(x) else x for name, x in result.items()}
+        laws = spreads(problem, last)
     if not (curves(result) or laws):
         return _draw_numbers(canvas, result, panels)
     if not curves(result):
@@ -52,9 +55,9 @@ def draw_result(canvas: Canvas, result: Result) -> None:
         _draw_law(axes, law, result)
     if not panels:
         return None
-    asked = fine = Curves.of(result, names)
-    if result._source is not None:
-        fine = result._source.traced(names, asked, log=time_spans_decades(asked.times))
+    times, at = np.unique(result.times, return_index=True)
+    asked = Curves(times, *(np.array([part[n][at] for n in names]) for part in (result.value, result.error)))
+    fine = filled_in(problem, names, asked, log=time_spans_decades(times)) if problem else asked
     for axes, (title, members) in zip(grid, panels.items(), strict=False):
         axes.set(title=title if len(members) > 1 else members[0], xlabel="time")
         _draw_curves(axes, {name: names.index(name) for name in members}, asked, fine)

@@ -10,7 +10,7 @@ from spn.render.digits import MOST_DIGITS, with_error
 from spn.render.tables import Block, Table, blocks_text, text_width
 
 if TYPE_CHECKING:
-    from spn.solvers.result import Result
+    from spn.solving.result import Result
 
 Item = TypeVar("Item")
 

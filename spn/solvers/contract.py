@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from spn.solvers.numerics.budget import Allowance
@@ -21,6 +21,7 @@ from spn.support.limits import Limits
 
 if TYPE_CHECKING:
     from spn.net.flat import FlatNet
+    from spn.statespace.reachability import Graph
 
 _MOST_BYTES = 3 * 2**29  # the methods count their large arrays only
 
@@ -56,14 +57,18 @@ class Problem:
     executor: Executor | None = None
     timer_step: float | None = None
     contest: Contest | None = None
-    memo: dict[str, Any] | None = None
-    """Where a solver may keep work that serves the same net with other parameters."""
+    graphs: list[Graph] | None = None
+    """Where a study keeps reachability graphs, for the same net with other rates."""
     budget: Allowance = field(default_factory=lambda: Allowance(math.inf, 0))
     """Shared with all the problems that are derived from this one."""
 
     def __post_init__(self) -> None:
         memory = self.limits.memory_bytes
         self.budget.memory_bytes = min(memory, max(_MOST_BYTES, memory - 3 * 2**30))
+
+    def afresh(self, **changes: Any) -> Problem:
+        """One with a budget of its own."""
+        return replace(self, budget=Allowance(math.inf, 0), **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +103,8 @@ class Method(ABC):
     """Whether it has a turn due, although its errors would do."""
     out_of_work = False
     """Whether it has stopped short for want of work."""
+    misleads_simulation = False
+    """Whether it has found that runs may miss what decides the answer, as a second mode far away."""
     markings: int | None = None
     notes: Sequence[str] = ()
     remedies: Sequence[str] = ()

@@ -9,20 +9,23 @@ search and no proof: each point has its error, but the line between two points h
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from spn.net.expressions import Query
 from spn.net.flat import FlatNet
+from spn.solvers.contract import Problem
+from spn.solvers.plan import is_markovian, solve_plain
+from spn.solvers.second_opinion import solve_checked
+from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Bools, Floats
+from spn.support.errors import SpnError
 
-if TYPE_CHECKING:
-    from spn.solvers.front import Request
-    from spn.solvers.result import Result
-
+_SKETCH_ERROR, _SKETCH_EFFORT = 2e-3, 0.25  # a pixel of a plot; a plot takes up to four sketches
 _EVEN, _GEOMETRIC = 100, 12
 _MOST_POINTS = 6000  # several for each pixel across a page
 _MOST_EDGES = 60  # ends of ranges only bend a curve, so the first few will do
@@ -42,27 +45,32 @@ class Curves(NamedTuple):
     joined: bool = True
     """False where lines between the points might mislead."""
 
-    @classmethod
-    def of(cls, result: Result, names: list[str]) -> Curves:
-        times, at = np.unique(result.times, return_index=True)
-        value, error = (np.array([part[name][at] for name in names]) for part in (result.value, result.error))
-        return cls(times, value, error)
+
+def sketched(problem: Problem, names: list[str], times: Floats, scale: float = 0.01) -> Curves | None:
+    """These measures at other times, in order, well enough to draw a curve whose range is `scale`."""
+    sketch = problem.afresh(net=problem.net.keeping(names), times=times)
+    if problem.method == "simulate":
+        sketch = replace(sketch, tolerance=Tolerance(math.inf), runs=min(problem.runs or 10**5, 10**5))
+    elif problem.method == "timers" or not is_markovian(problem.net):  # a chain's digits cost little
+        sketch = _rough_problem(sketch, max(_SKETCH_ERROR * scale, 1e-12))
+    try:
+        found = solve_checked(sketch, checking=0.0)[0].measures
+    except SpnError:
+        return None
+    return Curves(times, *(np.array([found[name][part] for name in names]) for part in (0, 1)))
 
 
-class Source(NamedTuple):
-    """What a result came of, and so where more points come from."""
+def _rough_problem(problem: Problem, tol: float) -> Problem:
+    limits = replace(problem.limits, effort=_SKETCH_EFFORT * problem.limits.effort)
+    return problem.afresh(tolerance=Tolerance(tol), limits=limits)
 
-    request: Request
-    params: dict[str, float]
 
-    def traced(self, names: list[str], asked: Curves, *, log: bool) -> Curves:
-        net, _ = self.request.flattened(self.params)
-        costly = net.all_delays and any(
-            q.quantity and q.over_time for q in net.queries
-        )  # a solve for each time
-        if costly or len(asked.times) < 2:
-            return asked._replace(joined=False)
-        return traced(net, asked, partial(self.request.sketched, self.params, names), log=log)
+def filled_in(problem: Problem, names: list[str], asked: Curves, *, log: bool) -> Curves:
+    net = problem.net
+    costly = net.all_delays and any(q.quantity and q.over_time for q in net.queries)  # a solve for each time
+    if costly or len(asked.times) < 2:
+        return asked._replace(joined=False)
+    return traced(net, asked, partial(sketched, problem, names), log=log)
 
 
 class Spread(NamedTuple):
@@ -75,23 +83,26 @@ class Spread(NamedTuple):
     """The value of the quantity that each measure is about; NaN if there is none."""
 
 
-def spreads(source: Source, result: Result) -> list[Spread]:
-    net, _ = source.request.flattened(source.params)
+def spreads(problem: Problem, values: Mapping[str, float]) -> list[Spread]:
+    """`values` are those of the problem's measures, at its last time."""
+    net = problem.net
     readers: dict[Query, dict[str, float]] = {}
     for name, measure in net.measures.items():
         for query in net.structure.queries_by_measure[name]:
             if query.quantity:
                 mark = math.nan if query.level is None else net.value(query.level)
                 if query.kind == "quantile":
-                    last = np.ravel(result[name])[result.times.argmax() if query.over_time else 0]
-                    mark = float(last) if isinstance(measure, Query) else math.nan
+                    mark = values[name] if isinstance(measure, Query) else math.nan
                 readers.setdefault(query.quantity, {})[name] = mark
-    return [
-        Spread(
-            source.request.profiled(source.params, y, [*filter(math.isfinite, marks.values())]), y.kind, marks
-        )
-        for y, marks in readers.items()
-    ]
+    found = []
+    for quantity, marks in readers.items():
+        from spn.solvers.transforms.risk.asking import Asker
+        from spn.solvers.transforms.risk.profile import profile
+
+        asker = Asker(_rough_problem(replace(problem, times=problem.times[-1:]), _SKETCH_ERROR), solve_plain)
+        levels, survival = profile(asker, quantity, [*filter(math.isfinite, marks.values())])
+        found.append(Spread(Curves(levels, *survival), quantity.kind, marks))
+    return found
 
 
 def traced(

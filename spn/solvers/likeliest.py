@@ -7,7 +7,6 @@ visit most. Whatever probability they leave over tells whether a likelier markin
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -19,10 +18,9 @@ from spn.net.expressions import Query, Tokens
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
 from spn.solvers.ctmc import long_run_distribution, transient_distribution
-from spn.solvers.numerics.budget import Allowance
-from spn.solvers.overview import time_scales
 from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
+from spn.solvers.times import time_scales
 from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply
 from spn.statespace.program import compile_net
 from spn.statespace.pumps import find_pump
@@ -88,9 +86,7 @@ def _of_candidates(problem: Problem, net: FlatNet, count: int) -> tuple[Ints, Fl
         for k, marking in enumerate(candidates)
     }
     tolerance = replace(problem.tolerance, aim=0.0)
-    found = solve_checked(
-        replace(problem, net=editor.built(measures), tolerance=tolerance, budget=Allowance(math.inf, 0))
-    )[0].measures
+    found = solve_checked(problem.afresh(net=editor.built(measures), tolerance=tolerance))[0].measures
     value, error = (np.array([found[name][part] for name in measures]).T for part in (0, 1))
     return np.array(list(candidates)), value, error
 

@@ -10,7 +10,7 @@ import numpy as np
 from spn.net.model import Net, Params, flatten
 from spn.solvers.ctmc import long_run_distribution, transient_distribution
 from spn.solvers.ctmc.solver import markovian_program
-from spn.solvers.front import Times, checked_times
+from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.rewriting.lowering import lowered
 from spn.statespace.reachability import explore

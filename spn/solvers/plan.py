@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 
 from spn.net.flat import FlatNet
+from spn.solvers.analysis import facts_of
 from spn.solvers.contract import Declined, Method, Problem, Solution
 from spn.solvers.refinement import Choice, Instead, Node, Whole, solver_of
 from spn.solvers.transforms.dependence import dependence_of
@@ -21,8 +22,6 @@ from spn.solvers.transforms.parts import Parts
 from spn.solvers.transforms.rewriting.lowering import lowered, needs_lowering, with_enough_servers
 from spn.solvers.transforms.truncation.search import QUICK, first_pump, thorough
 from spn.statespace.pumps import Pump, plainly_bounded
-
-_SHAPES_KEPT = 1000
 
 
 def plan(problem: Problem) -> Node:
@@ -38,7 +37,7 @@ def _plain(problem: Problem) -> Node:
         return Node.of("simulation", problem, partial(Whole, problem, _simulated, repeats=0))
     if not needs_lowering(problem.net):
         return _parts(problem)
-    written_out = replace(problem, net=lowered(problem.net, problem.limits), memo=None)
+    written_out = replace(problem, net=lowered(problem.net, problem.limits))
     return Node.of("servers and first delays written out", problem, lambda: Instead(_parts(written_out)))
 
 
@@ -55,19 +54,13 @@ def _parts(problem: Problem) -> Node:
     net, dependence = problem.net, dependence_of(problem.net.structure)
     if not net.queries or (dependence.irreducible and dependence.timers):
         return _truncation(problem)
-    # Values of the parameters that agree in these give one reachability graph, so a sweep looks once.
-    small = set() if problem.memo is None else problem.memo.setdefault("small", set())
-    switches = (net.value(intensity) > 0 for intensity in dependence.switches)
-    shape = net.structure, net.initial, *switches, *(net.parameters[name] for name in dependence.shaping)
-    if shape in small:
+    facts, parts = facts_of(net), Parts(problem, solver_of(states), solver_of(_truncation))
+    if facts.small is None:
+        facts.small = len(dependence.components) < 2 and bool(parts.home(frozenset(range(dependence.size))))
+    if facts.small and not dependence.timers:
         return states(problem)
-    parts = Parts(problem, solver_of(states), solver_of(_truncation))
-    if parts.stays_whole():
-        if dependence.timers:
-            return _truncation(problem)
-        if len(small) < _SHAPES_KEPT:
-            small.add(shape)
-        return states(problem)
+    if facts.small and all(dependence.timers <= dependence.cone(dependence.seeds(q)) for q in net.queries):
+        return _truncation(problem)
     if dependence.irreducible:
         return _truncation(problem)
     from spn.solvers.transforms.apart import apart
@@ -76,12 +69,12 @@ def _parts(problem: Problem) -> Node:
 
 
 def _truncation(problem: Problem) -> Node:
-    net, memo = problem.net, {} if problem.memo is None else problem.memo
+    net, facts = problem.net, facts_of(problem.net)
     if plainly_bounded(net):
         return _lumping(problem)
-    if memo.get("bounded") is not net.structure and (pump := first_pump(net, QUICK)[0]):
+    if not facts.bounded and (pump := first_pump(net, QUICK)[0]):
         return Node.of("truncation", problem, partial(_truncated, problem, pump))
-    memo["bounded"] = net.structure
+    facts.bounded = True
 
     def start() -> Method:
         whole = _lumping(problem)
@@ -89,7 +82,6 @@ def _truncation(problem: Problem) -> Node:
         def if_too_large() -> Method:
             if not whole.empty or not (pump := first_pump(net, thorough(problem.limits))[0]):
                 raise Declined("no place is seen to grow without bound")
-            memo.pop("bounded", None)
             return _truncated(problem, pump)
 
         return Choice(whole, Node.of("truncation", problem, if_too_large))
@@ -107,7 +99,7 @@ def _lumping(problem: Problem) -> Node:
     net, facts = lumped(problem)
     if net is problem.net:
         return states(problem)
-    smaller = replace(problem, net=net, memo=None)
+    smaller = replace(problem, net=net)
     return (
         Node.of("lumping", problem, lambda: Instead(states(smaller)), **facts) if facts else states(smaller)
     )

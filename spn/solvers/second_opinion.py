@@ -113,18 +113,20 @@ class SecondOpinion(Race):
         budget, own = self._problem.budget, self._numerical.estimate
         if not budget.unproven and is_markovian(self._problem.net):
             return budget.unspent
-        behind = self._rough()
+        behind = self._rough() & (self._problem.method == "auto")
         if self._quick is not None:
             behind &= self._quick.error < np.abs(self._quick.value) / 2
         if behind.any() or (self._thorough is not None and contradict(own, self._thorough).any()):
             return min(budget.unspent, _PATIENCE * WORK * self._problem.limits.effort - budget.used)
         return budget.unspent
 
-    def _may_replace(self) -> bool:
-        """Not a method that the user named, and not past a limit that the user lowered."""
-        limits = self._problem.limits
+    def _may_answer(self) -> bool:
+        """Not for a method that the user named, and not past a limit that the user lowered."""
+        limits, methods = self._problem.limits, (node.method for node in self._numerical.below())
         lowered = limits.markings < Limits.markings or limits.memory_gb < Limits.memory_gb
-        return self._problem.method == "auto" and not lowered
+        if self._problem.method != "auto" or (lowered and self._numerical.refusal()):
+            return False
+        return not any(method.misleads_simulation for method in methods if method)
 
     def _rough(self) -> Bools:
         value, error = self._numerical.estimate
@@ -136,17 +138,18 @@ class SecondOpinion(Race):
         budget, effort = problem.budget, problem.limits.effort
         if not stalled or (budget.aiming and not (budget.unproven and self._checking)):
             return None
-        if self._numerical.refusal() and not self._may_replace():
+        if self._numerical.refusal() and not self._may_answer():
             return None
         if self._quick is None:
-            asked = self._numerical.estimated() | (self._rough() & (problem.method == "auto"))
+            asked = self._numerical.estimated() | (self._rough() & self._may_answer())
             work = max(_LEAST_QUICK, min(budget.unproven, _USUAL_QUICK + _QUICK_SHARE * budget.unproven))
             share = self._checking if budget.aiming else 1.0
             return (Contest(share * work, thorough=False), asked) if asked.any() else None
         asked, work = contradict(own, self._thorough or self._quick), _LEAST_THOROUGH
-        if problem.method == "auto":
+        if self._may_answer():
             answer = max(_LEAST_ANSWER * effort, _ANSWER_FACTOR * budget.used)
-            better = self._rough() | (own.error > self._quick.error * math.sqrt(self._quick_work / answer))
+            reach = self._quick.error * math.sqrt(self._quick_work / answer)
+            better = np.where(np.isinf(reach), self._rough(), own.error > reach)
             if (better := better & (own.error > problem.tolerance.allowed(own.value))).any():
                 asked, work = asked | better, answer
         return (
@@ -167,7 +170,6 @@ class SecondOpinion(Race):
             problem,
             method="simulate",
             seed=0,
-            memo=None,
             tolerance=replace(problem.tolerance, aim=0.0).scaled(1 / WIDENING),
             contest=contest._replace(work=contest.work / len(groups)),
         )
@@ -175,7 +177,7 @@ class SecondOpinion(Race):
             f"{'thorough' if contest.thorough else 'quick'} simulation", work=contest.work
         ) as facts:
             for names in groups.values():
-                own = replace(terms, net=problem.net.keeping(names), budget=Allowance(math.inf, 0))
+                own = terms.afresh(net=problem.net.keeping(names))
                 try:
                     measures = solved(own, plan(own)).measures
                 except SpnError as refusal:
@@ -195,7 +197,7 @@ class SecondOpinion(Race):
         clash = contradict(own, simulated)
         # A value of unknown worth is no answer, and a method that the user named is never replaced.
         simulated = simulated._replace(value=np.where(np.isinf(simulated.error), np.nan, simulated.value))
-        self.estimate = reconciled([own, simulated], keep_first=self._problem.method != "auto")
+        self.estimate = reconciled([own, simulated], keep_first=not self._may_answer())
         taken = (self.estimate.value == simulated.value) & (simulated.error < own.error)
         self.simulated = [name for name, at in slices.items() if taken[at].any()]
         disputed = [f"`{name}`" for name, at in slices.items() if clash[at].any()]

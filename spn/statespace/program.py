@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -57,9 +56,7 @@ class Program:
 
 def compile_net(net: FlatNet) -> Program:
     """Only the constants are worked out again when a structure returns with other parameters."""
-    code = _compiled.get(net.structure)
-    if code is None:
-        code = _compiled[net.structure] = _Code(net.structure)
+    code = net.structure.derived(_Code)
     constants = code.literals.copy()
     for slot, expression in code.formulas:
         constants[slot] = evaluate(expression, net.parameters)
@@ -236,6 +233,3 @@ def _needed_place(transition: Transition) -> int:
 
 def _table(rows: Sequence[Sequence[int]], width: int) -> np.ndarray:
     return np.array(rows, np.int64).reshape(len(rows), width)
-
-
-_compiled: WeakKeyDictionary[Structure, _Code] = WeakKeyDictionary()

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spn.net.model import Net, Params, checked_params, flatten
-from spn.solvers.front import Request, Times
-from spn.solvers.result import Result
+from spn.solvers.times import Times
+from spn.solving.front import Request
+from spn.solving.result import Result
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, ToleranceError
@@ -38,6 +39,8 @@ class Job:
     params: Mapping[str, float]
     options: Mapping[str, Any]
     """The arguments of `Request`."""
+    checked: frozenset[int] = frozenset()
+    """The points that share the work of one second opinion."""
 
     def request(self, **changes: Any) -> Request:
         return Request(self.net, reuse=True, explaining=False, **{**self.options, **changes})
@@ -97,7 +100,8 @@ def solve_rows(
     began, done = time.perf_counter(), 0
     groups: dict[tuple[Any, ...], list[tuple[int, Result | None]]] = {}
     for index, row in zip(indices, rows.tolist(), strict=True):
-        status, message, result = _attempt(request, job.params_at(row))
+        checking = 1 / len(job.checked) if index in job.checked else 0.0
+        status, message, result = _attempt(request, job.params_at(row), checking)
         kind = () if result is None else (result.method, result.notes, *result.value)
         groups.setdefault((status, message, kind), []).append((index, result))
         done += 1
@@ -107,9 +111,11 @@ def solve_rows(
     return batches, indices[done:], time.perf_counter() - began
 
 
-def _attempt(request: Request, params: Mapping[str, float]) -> tuple[str, str, Result | None]:
+def _attempt(
+    request: Request, params: Mapping[str, float], checking: float
+) -> tuple[str, str, Result | None]:
     try:
-        return OK, "", request.solve(params)
+        return OK, "", request.solve(params, checking=checking)
     except ToleranceError as fault:
         return TOLERANCE, fault.message, fault.result
     except SpnError as fault:

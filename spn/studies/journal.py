@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from spn import __version__
-from spn.solvers.front import Request
+from spn.solving.front import Request
 from spn.studies.batches import UNSOLVED, Batch, Job
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError

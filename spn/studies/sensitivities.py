@@ -14,9 +14,10 @@ from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.solvers.advice import advice
 from spn.solvers.contract import Estimate
-from spn.solvers.front import DEFAULT_RUNS, Measures, Times, method_for
-from spn.solvers.result import Result
+from spn.solvers.times import Times
 from spn.solvers.tolerance import Tolerance
+from spn.solving.front import DEFAULT_RUNS, Measures, method_for
+from spn.solving.result import Result
 from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
 from spn.studies.differences import Derivative, unknown
 from spn.studies.dispatch import Workers

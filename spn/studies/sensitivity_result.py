@@ -15,7 +15,7 @@ from spn.render.results import aligned, caption
 from spn.render.tables import Block, Table
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
-from spn.solvers.result import Result
+from spn.solving.result import Result
 from spn.studies.differences import Derivative
 
 if TYPE_CHECKING:

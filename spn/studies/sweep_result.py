@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from spn.render.report import Records, Report
-from spn.solvers.result import UnknownMeasure
+from spn.solving.result import UnknownMeasure
 from spn.studies import sweep_text
 from spn.support.arrays import Floats
 from spn.support.errors import did_you_mean

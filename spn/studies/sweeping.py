@@ -13,7 +13,8 @@ import numpy as np
 from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
-from spn.solvers.front import Measures, Request, Times
+from spn.solvers.times import Times
+from spn.solving.front import Measures, Request
 from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
 from spn.studies.dispatch import Workers
 from spn.studies.journal import Journal, identity
@@ -27,6 +28,7 @@ from spn.support.errors import SpnError
 from spn.support.files import PathLike
 from spn.support.limits import Limits
 
+_CHECKED = 4  # points that get a second opinion; with more, each would get too little work to tell anything
 _PROBES = 16
 
 
@@ -80,7 +82,8 @@ def sweep(
     if isinstance(scenarios, str | os.PathLike):
         scenarios, notes = read_scenarios(os.fspath(scenarios), list(net.params), net.places)
     points = points_from(vary, scenarios, net.params)
-    job = replace(job, names=points.names)
+    checked = np.linspace(0, len(points.rows) - 1, _CHECKED).round().astype(int)
+    job = replace(job, names=points.names, checked=frozenset(checked.tolist()))
     _check_points(job, points)
     drawn = method == "simulate" and seed is None
     seed = new_seed() if drawn else job.options["seed"]

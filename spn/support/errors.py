@@ -72,10 +72,10 @@ class LimitError(SpnError):
 class ToleranceError(SpnError):
     """The tolerance could not be met. `result` is the best result, with its real errors."""
 
-    def __init__(self, message: str, result: Any = None) -> None:
+    def __init__(self, message: str, result: Any = None, out_of_work: bool = False) -> None:
         super().__init__(message)
         self.args = (message, result)
-        self.result = result
+        self.result, self.out_of_work = result, out_of_work
 
 
 class ConversionWarning(UserWarning):

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import spn
 from spn.net.model import flatten
 from spn.solvers.contract import Problem
-from spn.solvers.front import checked_times
 from spn.solvers.plan import states
 from spn.solvers.refinement import solver_of
+from spn.solvers.times import checked_times
 from spn.solvers.tolerance import Tolerance
 from spn.statespace import reachability, transition_cache
 from tests.statespace.test_transition_cache import random_net

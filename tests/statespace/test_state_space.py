@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spn
-from spn.solvers.front import Request
+from spn.solving.front import Request
 
 
 def rates_from_start(text):

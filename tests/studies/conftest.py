@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 import spn
 from spn.cli.main import cli
-from spn.solvers.front import Request
+from spn.solving.front import Request
 
 UNIT = """
 param fail = 0.5
@@ -39,10 +39,10 @@ def before_solving(monkeypatch):
     parent, solve = os.getpid(), Request.solve
 
     def install(hook):
-        def hooked(request, params=None):
+        def hooked(request, params=None, **options):
             if os.getpid() != parent:
                 hook(params)
-            return solve(request, params)
+            return solve(request, params, **options)
 
         monkeypatch.setattr(Request, "solve", hooked)
 

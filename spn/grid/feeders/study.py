@@ -15,7 +15,7 @@ from spn.grid.phases.recovery import Recovery, RecoveryChoice
 from spn.grid.phases.solving import PhaseSolver
 from spn.grid.report import Report
 from spn.net.model import Params
-from spn.solvers.front import Times
+from spn.solvers.times import Times
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import SpnError, listing
 from spn.support.files import PathLike

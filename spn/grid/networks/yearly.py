@@ -20,8 +20,8 @@ from spn.grid.networks.effects import Effects
 from spn.grid.networks.outages import BACKUP, REPAIR, SHORT, SWITCHING, UNRELIEVED, WAYS, Thresholds
 from spn.grid.networks.phased import Phased
 from spn.grid.uncertain import Uncertain
-from spn.solvers.front import Request
 from spn.solvers.simulation.samples import quantile_of, runs_of
+from spn.solving.front import Request
 from spn.support.arrays import Floats, Ints
 
 _CELLS = 2**19

@@ -13,9 +13,10 @@ from spn.grid.phases.recovery import Recovery
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
 from spn.solvers.advice import advice, digits_notes
-from spn.solvers.front import Request, Times, checked_times
-from spn.solvers.result import Result
+from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import SMALLEST_TOL, Tolerance
+from spn.solving.front import Request
+from spn.solving.result import Result
 from spn.support import progress
 from spn.support.errors import LimitError, SpnError, ToleranceError
 from spn.support.limits import Limits
@@ -64,6 +65,7 @@ class PhaseSolver:
         self.tolerance = Tolerance.asked(tol, rtol, MARKOVIAN_TOL if self.markovian else GENERAL_TOL)
         self.solver_tolerance = self.tolerance
         self.solves, self._fell_short, self._out_of_work = 0, False, False
+        self._checking = 1.0
         self._phases = len(conditions)
         self._curves = ("accumulated", "prob")[: 1 + probabilities] if len(self.times) else ()
         self._measures = {}
@@ -118,7 +120,8 @@ class PhaseSolver:
             remarks=False,
         )
         try:
-            return request.solve(params)
+            checking, self._checking = self._checking, 0.0  # one second opinion serves the study
+            return request.solve(params, checking=checking)
         except ToleranceError as fault:
             # Later solves ask only for what this one reached, or each would spend its whole allowance.
             result: Result = fault.result
@@ -128,7 +131,7 @@ class PhaseSolver:
             short = [Figure(name, Uncertain(*entries)) for name, entries in missed(figures, asked).items()]
             reached = worst_excess(short, Tolerance(1.0)) if short else asked.tol
             self.solver_tolerance = Tolerance(min(2 * reached, 1.0), asked.rtol)
-            self._fell_short, self._out_of_work = True, "--effort" in fault.message
+            self._fell_short, self._out_of_work = True, fault.out_of_work
             return result
 
     def check_lasts(self, condition: str, params: Params) -> None:

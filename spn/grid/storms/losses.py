@@ -22,7 +22,7 @@ from spn.grid.storms.damage import Damage, Hardening, damage
 from spn.grid.storms.table import Leg, other_legs
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
-from spn.solvers.front import Times
+from spn.solvers.times import Times
 from spn.support.errors import SpnError
 from spn.support.limits import Limits
 

@@ -21,7 +21,7 @@ from spn.grid.storms.table import Leg, read_network, tie_notes
 from spn.grid.storms.wind import WindChoice, WindClasses
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
-from spn.solvers.front import Times
+from spn.solvers.times import Times
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, did_you_mean
 from spn.support.files import PathLike

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,8 +12,6 @@ from spn.net.flat import FlatNet, Structure
 from spn.solvers.ctmc.questions import Question
 
 _KINDS = frozenset({"mean", "steady", "reached", "eventually"})
-
-_rewritten: WeakKeyDictionary[Structure, Structure | None] = WeakKeyDictionary()
 
 
 class _Complement(Query):
@@ -25,11 +22,7 @@ def with_complements(
     net: FlatNet, questions: Sequence[Question], offsets: Sequence[float]
 ) -> tuple[FlatNet, Sequence[Question], Sequence[float]]:
     """The same measures over other queries, with the question and the offset of each."""
-    if net.structure not in _rewritten:
-        measures = {name: _without_subtraction(measure) for name, measure in net.structure.measures.items()}
-        changed = any(measures[name] is not old for name, old in net.structure.measures.items())
-        _rewritten[net.structure] = replace(net.structure, measures=measures) if changed else None
-    if (structure := _rewritten[net.structure]) is None:
+    if (structure := net.structure.derived(_rewritten)) is None:
         return net, questions, offsets
     known = dict(zip(map(_fields, net.queries), zip(questions, offsets, strict=True), strict=True))
     net = replace(
@@ -41,6 +34,12 @@ def with_complements(
         for query, (question, _) in zip(net.queries, pairs, strict=True)
     ]
     return net, questions, [offset for _, offset in pairs]
+
+
+def _rewritten(structure: Structure) -> Structure | None:
+    measures = {name: _without_subtraction(measure) for name, measure in structure.measures.items()}
+    changed = any(measures[name] is not old for name, old in structure.measures.items())
+    return replace(structure, measures=measures) if changed else None
 
 
 def _fields(query: Query) -> tuple[str, Expr | None, Expr | None, int | None]:

@@ -29,7 +29,7 @@ from spn.support.explanation import explain
 
 AS_REWARD_RATE = {"firings": "accumulated", "throughput": "steady"}
 
-_GRAPHS_KEPT = 4
+_GRAPHS_KEPT = 256
 _ARCS_KEPT = 5_000_000
 
 
@@ -129,14 +129,13 @@ class _Answers(Method):
 
 def _graph(problem: Problem, program: Program) -> Graph:
     """Reuses an earlier graph where only rates and weights differ. Several are kept: a 0 changes it."""
-    halting = past_all_conditions(program)
-    if problem.memo is None:
+    halting, kept = past_all_conditions(program), problem.graphs
+    if kept is None:
         return explore(program, problem.limits, halting=halting)
-    earlier: list[Graph] = problem.memo.get("graphs", [])
-    for known in earlier:
+    for known in kept:
         if graph := rerated(known, program):
             return graph
     graph = explore(program, problem.limits, labelled=True, halting=halting)
-    small = [known for known in earlier if len(known.targets) <= _ARCS_KEPT]
-    problem.memo["graphs"] = [graph, *small[: _GRAPHS_KEPT - 1]]
+    small = [known for known in kept[:_GRAPHS_KEPT] if len(known.targets) <= _ARCS_KEPT]
+    kept[:] = [graph, *small[: sum(np.cumsum([len(known.targets) for known in small]) <= 3 * _ARCS_KEPT)]]
     return graph

@@ -13,7 +13,6 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import TypeVar
-from weakref import WeakKeyDictionary
 
 from spn.net.expressions import MARKING, PARAMETERS, Apply, Expr, Parameter, Query, leaves
 from spn.net.flat import Structure, Transition
@@ -25,9 +24,7 @@ Item = TypeVar("Item")
 
 
 def dependence_of(structure: Structure) -> Dependence:
-    if structure not in _known:
-        _known[structure] = Dependence(structure)
-    return _known[structure]
+    return structure.derived(Dependence)
 
 
 class Dependence:
@@ -219,6 +216,3 @@ def _family(transition: Transition) -> str | None:
 
 def _is_general(transition: Transition) -> bool:
     return _family(transition) not in (None, "exponential") or bool(transition.first)
-
-
-_known: WeakKeyDictionary[Structure, Dependence] = WeakKeyDictionary()

@@ -97,16 +97,6 @@ class Parts:
         """The same for identical parts."""
         return self._shape(nodes)[0]
 
-    def stays_whole(self) -> bool:
-        """Whether the net is small and connected, and each query needs all its timers."""
-        dependence = self.dependence
-        if len(dependence.components) > 1:
-            return False
-        cones = (dependence.cone(dependence.seeds(query)) for query in self.net.queries if dependence.timers)
-        return all(dependence.timers <= cone for cone in cones) and bool(
-            self.home(frozenset(range(dependence.size)))
-        )
-
     def asking(self, nodes: Nodes, measures: Mapping[str, Expr]) -> Hashable:
         """The same where the same is asked of identical parts."""
         kind, numbers = self._shape(nodes)
@@ -166,11 +156,10 @@ class Parts:
 
     def _structure(self, nodes: Nodes, measures: Mapping[str, Expr], caps: Mapping[int, int]) -> Structure:
         """A sweep gets the same object again, and with it the compiled code and the graph."""
-        whole, memo = self.net.structure, self.problem.memo
+        whole = self.net.structure
         if not (measures or caps) and len(nodes) == self.dependence.size:
             return whole
-        kept = {} if memo is None else memo.setdefault("parts", {})
-        key = None if memo is None else (whole, nodes, *measures.items(), *caps.items())
+        kept, key = whole.derived(_substructures), (nodes, *measures.items(), *caps.items())
         if (found := kept.get(key)) is None:
             if len(kept) >= _STRUCTURES_KEPT:
                 kept.clear()
@@ -212,6 +201,10 @@ class Parts:
         if isinstance(expression, Apply) and expression.reads & RESULTS:
             return expression.op, *(self._form(e, numbers) for e in expression.args)
         return expression and rewritten(self.net.resolved(expression), lambda p: Tokens(numbers[p.place], ""))
+
+
+def _substructures(_: Structure) -> dict[Hashable, Structure]:
+    return {}
 
 
 def term_name(measure: str, number: int) -> str:

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens, leaves, once
 from spn.net.flat import Arc, FlatNet, Structure, Transition
 from spn.solvers.contract import Problem
-
-_MEMOS_KEPT = 256  # a sweep over sizes makes new structures without end
 
 
 def places_in(*expressions: Expr | None) -> Iterator[int]:
@@ -94,15 +91,4 @@ def subnet(
 
 
 def subproblem(problem: Problem, structure: Structure) -> Problem:
-    """The problem for another structure, with a memo of its own."""
-    memo = None if problem.memo is None else _memo_of(problem.memo, structure)
-    return replace(problem, net=net_with(problem.net, structure), memo=memo)
-
-
-def _memo_of(memo: dict[str, Any], structure: Structure) -> dict[str, Any]:
-    """Only those of the latest structures are kept."""
-    kept: dict[Structure, dict[str, Any]] = memo.setdefault("subnets", {})
-    own = kept[structure] = kept.pop(structure, {})
-    if len(kept) > _MEMOS_KEPT:
-        del kept[next(iter(kept))]
-    return own
+    return replace(problem, net=net_with(problem.net, structure))

@@ -53,7 +53,7 @@ class Stopped:
         cone = parts.dependence.cone(parts.dependence.seeds(self.query))
 
         def solver(problem: Problem) -> Solution:
-            return parts.for_large(subproblem(replace(problem, memo=None), _stopped(problem.net)))
+            return parts.for_large(subproblem(problem, _stopped(problem.net)))
 
         return parts.answers(cone, self.product.measure, [self.query], tolerance, solver=solver)[0]
 

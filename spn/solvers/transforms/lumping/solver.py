@@ -30,13 +30,8 @@ SMALL_CHAIN = 1000
 
 def lumped(problem: Problem) -> tuple[FlatNet, dict[str, int]]:
     """A net with the same measures, and its sizes for `--explain`. The problem's own if nothing is gained."""
-    net, memo = problem.net, {} if problem.memo is None else problem.memo
-    if memo.get("not worth counting") == (net.structure, net.initial) and _is_small_chain(problem):
-        return net, {}
-    if not (found := families(net, ())):
-        return net, {}
-    if _is_small_chain(problem, found):
-        memo["not worth counting"] = net.structure, net.initial
+    net = problem.net
+    if not (found := families(net, ())) or _is_small_chain(problem, found):
         return net, {}
     net = _asking_of_the_first(net, [part for family in found for part in _by_start(net, family)])
     chosen = [family for family in families(net, net.queries) if _is_markovian(net, family)]
@@ -46,7 +41,7 @@ def lumped(problem: Problem) -> tuple[FlatNet, dict[str, int]]:
     return reduced.net, {"members": members, "local_states": sum(map(len, reduced.counts))}
 
 
-def _is_small_chain(problem: Problem, found: Sequence[Family] = ()) -> bool:
+def _is_small_chain(problem: Problem, found: Sequence[Family]) -> bool:
     if any(2 ** len(family.places) > SMALL_CHAIN for family in found):
         return False
     program = compile_net(problem.net)

@@ -37,7 +37,7 @@ class Asker:
         """`times` may come in any order; by default they are the problem's."""
         distinct, positions = np.unique(self.problem.times if times is None else times, return_inverse=True)
         net = (editor or Editor(self.net)).built({self.name: measure})
-        solution = self.solver(replace(self.problem, net=net, times=distinct, tolerance=tolerance, memo=None))
+        solution = self.solver(replace(self.problem, net=net, times=distinct, tolerance=tolerance))
         self.notes += solution.notes
         value, error = solution.measures[self.name]
         return Estimate(value, error) if times is None else Estimate(value[positions], error[positions])

@@ -8,8 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from spn.net.expressions import Query
-from spn.solvers.contract import Declined
-from spn.solvers.curves import Curves
+from spn.solvers.contract import Declined, Estimate
 from spn.solvers.simulation.samples import runs_of, share
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.rewriting.editor import Editor
@@ -23,7 +22,7 @@ from spn.support.errors import LimitError
 _POINTS, _RUNS, _PIXEL, _TAIL = 200, 40_000, 2e-3, 0.005
 
 
-def profile(asker: Asker, quantity: Query, marks: list[float]) -> Curves:
+def profile(asker: Asker, quantity: Query, marks: list[float]) -> tuple[Floats, Estimate]:
     """P(Y > y) over y, at the problem's one time. The range holds the `marks`."""
     if asker.method != "simulate":
         with suppress(Declined, LimitError):
@@ -38,13 +37,13 @@ def profile(asker: Asker, quantity: Query, marks: list[float]) -> Curves:
                 levels = _levels([*ends, *marks])
                 found = law.chance(">", levels[None], Tolerance(_PIXEL))
                 if np.median(found.error) < 5 * _PIXEL:
-                    return Curves(levels, *found)
+                    return levels, found
     net = Editor(asker.net).built({"": quantity})
     drawn = runs_of(net, _RUNS, asker.problem.seed or 0, asker.problem.times)[:, 0]
     finite = drawn[np.isfinite(drawn)]
     levels = _levels([*(np.quantile(finite, [0, 1 - _TAIL]) if len(finite) else [0.0]), *marks])
     value, error = np.array([share(drawn, ">", level) for level in levels]).T
-    return Curves(levels, value[None], error[None])
+    return levels, Estimate(value[None], error[None])
 
 
 def _levels(within: list[float]) -> Floats:

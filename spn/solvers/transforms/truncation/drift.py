@@ -69,9 +69,7 @@ def drift(problem: Problem, solver: Callable[[Problem], Solution], cut: Cut, pla
     )
     limits = problem.limits
     limits = replace(limits, markings=min(limits.markings, _MOST_MARKINGS), effort=limits.effort * _EFFORT)
-    pinned = replace(
-        problem, net=net_with(net, structure), tolerance=Tolerance(rtol=_RTOL), limits=limits, memo=None
-    )
+    pinned = replace(problem, net=net_with(net, structure), tolerance=Tolerance(rtol=_RTOL), limits=limits)
     try:
         with explained(f"drift of {tokens.name}", tokens=level):
             inflow, outflow = map(solver(pinned).measures.__getitem__, flows)

@@ -107,7 +107,7 @@ class _Truncation:
         asked = {f"query {k}": query for k, query in enumerate(net.queries)}
         cut_net = net_with(net, self.cut.structure({**net.measures, **asked}))
         tolerance = self.problem.tolerance.scaled(0.5)
-        own = self.solver(replace(self.problem, net=cut_net, tolerance=tolerance, memo=None))
+        own = self.solver(replace(self.problem, net=cut_net, tolerance=tolerance))
         trials, estimates = [], []
         for k, (name, query) in enumerate(asked.items()):
             trials.append(Trial(own.measures[name], weights[k].total, max(sizes.values()), self.growth))

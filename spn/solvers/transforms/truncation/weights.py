@@ -54,7 +54,7 @@ def rim_weights(
         names = {(span, p): f"rim {k} {p}" for k, span in enumerate(spans) for p in cut.sizes}
         net = net_with(cut.net, cut.structure({n: span.weight(cut.rim(p)) for (span, p), n in names.items()}))
         limits = replace(problem.limits, effort=problem.limits.effort * _EFFORT)
-        asked = replace(problem, net=net, tolerance=Tolerance(accuracy, _RTOL), limits=limits, memo=None)
+        asked = replace(problem, net=net, tolerance=Tolerance(accuracy, _RTOL), limits=limits)
         with explained("weight near the cut"):
             measures = solver(asked).measures
         return {span: Weights(span, {p: measures[names[span, p]] for p in cut.sizes}) for span in spans}

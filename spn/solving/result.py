@@ -14,7 +14,7 @@ from spn.support.errors import SpnError, did_you_mean
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
     from spn.render.tables import Block
-    from spn.solvers.curves import Source
+    from spn.solvers.contract import Problem
 
 
 class UnknownMeasure(SpnError, KeyError):
@@ -40,7 +40,8 @@ class Result(Report, Mapping[str, Any]):
     """The text of `--explain`: which reductions and methods ran, on how many states, with what work."""
     likeliest: tuple[dict[str, Any], ...] = ()
     """If asked for: `time` (None in the long run), `marking`, `probability` and `error`, likeliest first."""
-    _source: Source | None = None
+    _problem: Problem | None = None
+    """What was solved, for a plot that needs more points."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.value:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import secrets
 from collections.abc import Iterable, Mapping
@@ -15,37 +14,33 @@ from typing import Any
 import numpy as np
 
 from spn.language.parser import parse_measure
-from spn.net.expressions import OVER_TIME, Query
+from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
-from spn.net.model import Net, Params, checked_params, flatten
+from spn.net.model import Net, Params, flatten
 from spn.net.statements import Definition
 from spn.solvers.advice import advice, digits_notes
 from spn.solvers.arithmetic import excess, within
 from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.curves import Curves, Source
-from spn.solvers.lints import pitfalls
-from spn.solvers.plan import is_markovian, solve_plain
-from spn.solvers.result import Result
+from spn.solvers.lints import lints
+from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
+from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import Tolerance, checked_tol
 from spn.solvers.transforms.rewriting.lowering import lowered
-from spn.support.arrays import Floats
-from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean, listing
+from spn.solving.result import Result
+from spn.support.errors import SpnError, ToleranceError, did_you_mean, listing
 from spn.support.explanation import recording
 from spn.support.limits import Limits
-from spn.support.numeric import as_number, refuse_durations
 
 METHODS = {"ctmc": 1e-8, "timers": 1e-5, "simulate": math.inf}
 """With their default tolerances."""
 TIMER_METHODS = ("regenerative", "lattice", "galerkin")
-MAX_TIMES, MAX_MARKINGS = 100_000, 1000
+MAX_MARKINGS = 1000
 DEFAULT_RUNS = 10_000
-_SKETCH_ERROR, _SKETCH_EFFORT = 2e-3, 0.25  # a pixel of a plot; a plot takes up to four sketches
 
 _GIVE_TIMES = "give times with --at or --until (in Python, times=)"
 _LONG_RUN_NOTE = f"these are the mean tokens in the long run; {_GIVE_TIMES} to follow them over time"
 
-Times = float | Iterable[float] | None
 Measures = str | Iterable[str] | Mapping[str, str] | None
 
 
@@ -142,7 +137,7 @@ class Request:
             "timer_step": timer_step,
             "limits": limits or Limits(),
             "executor": executor,
-            "memo": {} if reuse else None,
+            "graphs": [] if reuse else None,
         }
 
     def flattened(self, params: Params | None = None) -> tuple[FlatNet, tuple[str, ...]]:
@@ -158,17 +153,23 @@ class Request:
         kept = net.keeping([name for name in names if not net.measures[name].reads & OVER_TIME])
         return kept, (f"{_GIVE_TIMES} to get {listing(left_out)}",) * bool(left_out)
 
+    def problem(self, params: Params | None = None) -> tuple[Problem, tuple[str, ...]]:
+        """With the notes of `flattened`."""
+        net, notes = self.flattened(params)
+        tol = Tolerance.asked(self.tol, self.rtol, METHODS[method_for(net, self.method)])
+        tol = tol if self._aim is None else replace(tol, aim=self._aim)
+        return Problem(
+            net=net, times=self._distinct, tolerance=tol, method=self.method, **self._options
+        ), notes
+
     def solve(
         self, params: Params | None = None, markings: int | None = None, checking: float = 1.0
     ) -> Result:
         """`checking` is its share of a solve's second opinion."""
         if not (markings is None or (isinstance(markings, Integral) and 1 <= markings <= MAX_MARKINGS)):
             raise SpnError(f"--markings takes a whole number from 1 to {MAX_MARKINGS:,}, not {markings!r}")
-        net, notes = self.flattened(params)
-        method = method_for(net, self.method)
-        tol = Tolerance.asked(self.tol, self.rtol, METHODS[method])
-        tol = tol if self._aim is None else replace(tol, aim=self._aim)
-        problem = Problem(net=net, times=self._distinct, tolerance=tol, method=self.method, **self._options)
+        problem, notes = self.problem(params)
+        net, tol, method = problem.net, problem.tolerance, method_for(problem.net, self.method)
         if self.method == "ctmc" and not is_markovian(net):
             from spn.solvers.ctmc.solver import markovian_program
 
@@ -180,10 +181,10 @@ class Request:
             solution, simulated = solve_checked(problem, checking)
         method = "simulate" if simulated and len(simulated) == len(net.measures) else method
         if self._remarks:
-            notes += pitfalls(net, solution.measures) + digits_notes(solution.measures, tol)
+            notes += lints(net, solution.measures) + digits_notes(solution.measures, tol)
         result = self._result(net, method, solution, notes, str(record) if self._explaining else "")
         if self._remarks and (len(self._distinct) > 1 or any(query.quantity for query in net.queries)):
-            result = replace(result, _source=Source(self._local(), checked_params(params)))
+            result = replace(result, _problem=problem.afresh(executor=None, graphs=None))
         if markings:
             from spn.solvers.likeliest import likeliest
 
@@ -194,47 +195,9 @@ class Request:
             )
             solution = replace(solution, measures=solution.measures | {"a marking's probability": chances})
         if not within(solution.measures, tol):
-            raise ToleranceError(
-                _shortfall(solution, tol, simulated=bool(simulated) or method == "simulate"), result
-            )
+            message = _shortfall(solution, tol, simulated=bool(simulated) or method == "simulate")
+            raise ToleranceError(message, result, solution.out_of_work)
         return result
-
-    def _local(self) -> Request:
-        """A copy that pickles, and outlives its executor."""
-        local = copy.copy(self)
-        local._options = self._options | {"executor": None, "memo": None}
-        return local
-
-    def sketched(
-        self, params: Params | None, names: list[str], times: Floats, scale: float = 0.01
-    ) -> Curves | None:
-        """These measures at other times, in order, well enough to draw a curve whose range is `scale`."""
-        sketch = self._local()
-        sketch.times, sketch._distinct, sketch._positions = times, times, np.arange(len(times))
-        sketch._chosen, sketch._remarks, options = names, False, sketch._options
-        method = method_for(self.flattened(params)[0], self.method)
-        if method == "simulate":
-            sketch.tol, sketch.rtol, options["runs"] = None, None, min(options["runs"] or 10**5, 10**5)
-        elif method != "ctmc":  # whose digits cost little
-            sketch.tol, sketch.rtol = max(_SKETCH_ERROR * scale, 1e-12), None
-            options["limits"] = replace(options["limits"], effort=_SKETCH_EFFORT * options["limits"].effort)
-        try:
-            found = sketch.solve(params, checking=0.0)
-        except ToleranceError as missed:
-            found = missed.result
-        except SpnError:
-            return None
-        return Curves.of(found, names)
-
-    def profiled(self, params: Params | None, quantity: Query, marks: list[float]) -> Curves:
-        """The survival function of one of its quantities, at the last time."""
-        from spn.solvers.transforms.risk.asking import Asker
-        from spn.solvers.transforms.risk.profile import profile
-
-        net, options = self.flattened(params)[0], self._local()._options
-        options["limits"] = replace(options["limits"], effort=_SKETCH_EFFORT * options["limits"].effort)
-        options.update(times=self._distinct[-1:], tolerance=Tolerance(_SKETCH_ERROR), method=self.method)
-        return profile(Asker(Problem(net=net, **options), solve_plain), quantity, marks)
 
     def _result(
         self, net: FlatNet, method: str, solution: Solution, notes: tuple[str, ...], explanation: str
@@ -263,28 +226,6 @@ def method_for(net: FlatNet, method: str) -> str:
     if method == "auto":
         return "ctmc" if is_markovian(net) else "timers"
     return "timers" if method in TIMER_METHODS else method
-
-
-def checked_times(times: Times) -> Floats:
-    refuse_durations(times, "a time")
-    try:
-        listed: Any = () if times is None else times
-        plain = isinstance(listed, str) or (isinstance(listed, np.ndarray) and listed.dtype != object)
-        if isinstance(listed, Iterable) and not plain:
-            listed = [time if isinstance(time, str) else as_number(time, "a time") for time in listed]
-        array = np.array(listed, float, ndmin=1)
-    except (TypeError, ValueError, OverflowError):
-        array = np.empty((0, 0))
-    if array.ndim != 1:
-        raise SpnError("times must be a list of numbers, as in [1, 10]")
-    if len(array) > MAX_TIMES:
-        raise LimitError(f"there are over {MAX_TIMES:,} times; ask for fewer")
-    bad = array[~(np.isfinite(array) & (array >= 0))]
-    if len(bad):
-        raise SpnError(
-            f"a time must be finite and 0 or more, not {bad[0]:g}; for the long run use steady(...)"
-        )
-    return array
 
 
 def _check_whole(name: str, value: int | None, least: int) -> None:

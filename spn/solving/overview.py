@@ -17,13 +17,15 @@ import numpy as np
 from spn.net.expressions import OVER_TIME, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
-from spn.solvers.front import Request
+from spn.solvers.curves import sketched
+from spn.solvers.times import time_scales
+from spn.solving.front import Request
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, ToleranceError
 from spn.support.limits import Limits
 
 if TYPE_CHECKING:
-    from spn.solvers.result import Result
+    from spn.solving.result import Result
 
 _LIMIT_OF = {"mean": "steady", "reached": "eventually"}
 _ROWS = 10
@@ -107,7 +109,8 @@ def _limit(measure: Expr) -> Expr:
 
 
 def _times(request: Request, params: Params | None, limits: Result | None) -> Floats:
-    net, _ = request.flattened(params)
+    problem, _ = request.problem(params)
+    net = problem.net
     scales = time_scales(net) or [1.0]
     ends = {name: x for name, x in (limits or {}).items() if math.isfinite(x)}
     names = list(ends or net.measures)
@@ -115,7 +118,7 @@ def _times(request: Request, params: Params | None, limits: Result | None) -> Fl
     times, values = _ladder(min(scales) / 20, 5 * max(scales)), None
     for _ in range(1 + _MOST_DECADES[limits.method if limits else "ctmc"]):
         longer = times if values is None else _ladder(times[1], 10 * times[-1])
-        if (found := request.sketched(params, names, longer)) is None:
+        if (found := sketched(problem, names, longer)) is None:
             break
         times, values = longer, found.value
         distance = np.abs(values - final) - found.error
@@ -138,20 +141,6 @@ def _changing(times: Floats, values: Floats, final: Floats) -> Floats:
     if not (len(moved) and len(unsettled)):
         return times
     return np.r_[0, times[max(1, moved[0] - 1) : max(moved[0], unsettled[-1]) + 2]]
-
-
-def time_scales(net: FlatNet) -> list[float]:
-    """Typical delays. Rates are taken at the start, and with a token in every place."""
-    from spn.solvers.distributions.laws import law_of
-
-    rates = [
-        net.value(transition.intensity, marking)
-        for marking in (net.initial, [max(1, tokens) for tokens in net.initial])
-        for transition in net.transitions
-        if transition.kind == "exp"
-    ]
-    scales = [1 / rate for rate in rates if rate] + [law_of(d).median for d in set(net.all_delays)]
-    return [scale for scale in scales if 1e-100 < scale < 1e100]
 
 
 def _ladder(low: float, high: float) -> Floats:
