@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spn.inspection.effects import constant_changes, incidence, starved
 from spn.inspection.report import Deadlock, Invariant, Report
-from spn.inspection.semiflows import minimal_semiflows
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
@@ -17,6 +15,7 @@ from spn.net.usage import unused_parameters
 from spn.solvers.lints import lints
 from spn.solvers.transforms.truncation.search import QUICK, first_pump
 from spn.solving.front import METHODS
+from spn.statespace.invariants import constant_changes, incidence, minimal_semiflows, starved
 from spn.statespace.program import Program, compile_net
 from spn.statespace.pumps import plainly_bounded
 from spn.statespace.reachability import Graph, explore

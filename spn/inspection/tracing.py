@@ -21,7 +21,7 @@ from spn.solvers.simulation.engine.model import build_model
 from spn.solvers.simulation.engine.runs import advance
 from spn.solvers.simulation.engine.stops import explained
 from spn.solvers.times import checked_times
-from spn.solvers.transforms.rewriting.lowering import with_enough_servers
+from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.statespace.program import compile_net
 from spn.support.arrays import Floats, Ints
 from spn.support.errors import LimitError, SpnError, listing

@@ -41,7 +41,7 @@ def expand(
         means = {p.name: Query("mean", Tokens(i, p.name)) for i, p in enumerate(expansion.places)}
     for measure in added:
         names.measures[names.label(measure.target)] = names.measure(measure.value, measure.target.location)
-    return Structure(
+    written = Structure(
         defaults=tuple(expansion.defaults),
         sizes=names.sizes,
         places=tuple(expansion.places),
@@ -50,6 +50,7 @@ def expand(
         lists=frozenset(expansion.lists),
         declares_measures=bool(names.measures),
     )
+    return replace(written, origin=written)
 
 
 def parameter_value(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress, islice
 from typing import Any, TypeVar
 
 from spn.net.decimals import whole
@@ -26,6 +27,10 @@ class Place:
     name: str
     tokens: Expr
     location: Location | None
+    family: tuple[tuple[str, ...], ...] = ()
+    """If a transformation made it to count alike members: the places of each of them."""
+    state: tuple[int, ...] = ()
+    """The tokens in the places of a member that it counts."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class Structure:
     """The parameters that are lists. Their members are in `defaults`."""
     declares_measures: bool = True
     """If not, its measures are the mean tokens of each place."""
+    origin: Structure | None = None
+    """What the user wrote, however often it has been transformed since. Messages speak only of that."""
 
     def derived(self, make: Callable[[Structure], Derived]) -> Derived:
         """What `make` gives for it. That is worked out once, and kept as long as the structure is."""
@@ -167,6 +174,40 @@ class FlatNet:
         """The same net with only these measures."""
         return replace(self, measures={name: self.structure.measures[name] for name in names})
 
+    @cached_property
+    def as_written(self) -> FlatNet:
+        origin = self.structure.origin or self.structure
+        return FlatNet(self.name, origin, self.parameters, origin.measures)
+
+    def written_places(self, places: Iterable[int]) -> list[Place]:
+        """The user's places for which these stand. One that a transformation added stands for none."""
+        own, found = {place.name: place for place in self.as_written.structure.places}, []
+        for place in map(self.structure.places.__getitem__, places):
+            found += compress(place.family[0], place.state) if place.family else [place.name]
+        return [own[name] for name in dict.fromkeys(found) if name in own]
+
+    def written_transitions(self, transitions: Iterable[int]) -> list[Transition]:
+        """Likewise. The copies of a transition keep its name."""
+        own = {t.name: t for t in self.as_written.transitions}
+        names = dict.fromkeys(self.transitions[t].name for t in transitions)
+        return [own[name] for name in names if name in own]
+
+    def written_marking(self, marking: Sequence[int]) -> dict[str, int]:
+        """The tokens in those of the user's places that this net has. Counted members take states in turn."""
+        tokens: dict[str, int] = {}
+        left: dict[int, Iterator[tuple[str, ...]]] = {}
+        for place, count in zip(self.structure.places, marking, strict=True):
+            if not place.family:
+                tokens[place.name] = count
+                continue
+            for member in islice(left.setdefault(id(place.family), iter(place.family)), count):
+                tokens.update(zip(member, place.state, strict=False))
+        return {name: tokens[name] for name in self.as_written.places if name in tokens}
+
     def marking_text(self, marking: Sequence[int], most: int = 12) -> str:
-        held = [f"{name}={count}" for name, count in zip(self.places, marking, strict=True) if count]
+        held = [f"{name}={count}" for name, count in self.written_marking(marking).items() if count]
         return "{" + listing(held, most) + "}"
+
+
+def quoted(nodes: Iterable[Place | Transition], most: int = 8) -> str:
+    return listing([f"`{node.name}`" for node in nodes], most)

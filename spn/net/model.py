@@ -90,7 +90,7 @@ class Net:
 
     def incidence(self, *, params: Params | None = None) -> Floats:
         """What each transition (a column) adds to each place (a row); NaN where the marking decides."""
-        from spn.inspection.effects import incidence_matrix
+        from spn.statespace.invariants import incidence_matrix
 
         return incidence_matrix(flatten(self, params))
 

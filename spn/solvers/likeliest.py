@@ -21,7 +21,7 @@ from spn.solvers.ctmc import long_run_distribution, transient_distribution
 from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.times import time_scales
-from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply
+from spn.solvers.transforms.editor import Editor, all_of, apply
 from spn.statespace.program import compile_net
 from spn.statespace.pumps import find_pump
 from spn.statespace.reachability import explore

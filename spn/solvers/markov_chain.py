@@ -12,7 +12,7 @@ from spn.solvers.ctmc import long_run_distribution, transient_distribution
 from spn.solvers.ctmc.solver import markovian_program
 from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.lowering import lowered
+from spn.solvers.transforms.rewriting import lowered
 from spn.statespace.reachability import explore
 from spn.statespace.space import StateSpace, state_space
 from spn.support.arrays import Floats, Ints

@@ -19,7 +19,7 @@ from spn.solvers.refinement import Choice, Instead, Node, Whole, solver_of
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.lumping.solver import lumped
 from spn.solvers.transforms.parts import Parts
-from spn.solvers.transforms.rewriting.lowering import lowered, needs_lowering, with_enough_servers
+from spn.solvers.transforms.rewriting import lowered, needs_lowering, with_enough_servers
 from spn.solvers.transforms.truncation.search import QUICK, first_pump, thorough
 from spn.statespace.pumps import Pump, plainly_bounded
 

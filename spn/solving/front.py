@@ -26,7 +26,7 @@ from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import Tolerance, checked_tol
-from spn.solvers.transforms.rewriting.lowering import lowered
+from spn.solvers.transforms.rewriting import lowered
 from spn.solving.result import Result
 from spn.support.errors import SpnError, ToleranceError, did_you_mean, listing
 from spn.support.explanation import recording

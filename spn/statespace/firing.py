@@ -38,7 +38,7 @@ PLACE, COUNT, OPERAND = range(3)
 TRANSITION, NEEDED, SKIP_TO = range(3)
 
 FAULT = -1
-"""A negative, fractional or non-finite value. `spn.statespace.faults` says which."""
+"""A negative, fractional or non-finite value. `spn.statespace.errors` says which."""
 DISABLED = -2
 MOST_TOKENS = 2**53
 LARGEST = 1e100

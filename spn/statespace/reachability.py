@@ -10,7 +10,7 @@ from operator import call
 import numpy as np
 
 from spn.statespace import search, transition_cache
-from spn.statespace.faults import firing_fault
+from spn.statespace.errors import firing_error
 from spn.statespace.packing import number_all, unpacked
 from spn.statespace.program import Program
 from spn.statespace.search import ARCS, CULPRIT, DETAIL, EXPANDED, LEFT_OUT, MARKINGS
@@ -99,7 +99,7 @@ class _Explorer:
                 return self._graph()
             if status == search.FAULTY:
                 marking = unpacked(self.store.found.layout, self.store.found.packed[counts[DETAIL]][None])[0]
-                raise firing_fault(self.program.net, int(counts[CULPRIT]), marking.tolist())
+                raise firing_error(self.program.net, int(counts[CULPRIT]), marking.tolist())
             if status == search.TOO_NARROW:
                 self.store.widen(int(counts[CULPRIT]), int(counts[DETAIL]))
                 self.cache = None  # it holds markings in the old layout

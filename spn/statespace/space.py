@@ -10,7 +10,7 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.statespace.chain import Chain
-from spn.statespace.faults import query_fault, timeless_trap
+from spn.statespace.errors import query_error, timeless_trap
 from spn.statespace.firing import LARGEST
 from spn.statespace.ordering import lexical_orders
 from spn.statespace.packing import unpacked
@@ -99,6 +99,6 @@ def readings(program: Program, layout: Ints, packed: Ints) -> list[tuple[Floats 
                 bad = (bad & (condition == 0)) | np.isnan(condition)
                 reward = None if reward is None else np.where(condition == 0, reward, 0.0)
             if bad.any():
-                raise query_fault(program.net, query, unpacked(layout, packed[bad][:1])[0].tolist())
+                raise query_error(program.net, query, unpacked(layout, packed[bad][:1])[0].tolist())
         found.append((reward, None if condition is None else condition != 0))
     return found

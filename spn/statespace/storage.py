@@ -98,13 +98,20 @@ class Storage:
     def refusal(self, limit: str, option: str) -> LimitError:
         markings, bounds = int(self.found.counts[MARKINGS]), self.found.bounds
         earlier = [then for count, then in self.history if count <= max(1, markings // 8)][-1]
-        growing = np.flatnonzero(bounds > earlier).tolist()
-        shown = sorted(growing or range(len(bounds)), key=lambda place: -bounds[place])
-        places = ", ".join(f"`{self.program.net.places[p]}` (up to {bounds[p]:,})" for p in shown[:6])
+        net, order = self.program.net, np.argsort(-bounds, kind="stable").tolist()
+        growing = net.written_places(p for p in order if bounds[p] > earlier[p])
+        shown, most = (
+            growing or net.written_places(order),
+            dict(zip(net.places, bounds.tolist(), strict=True)),
+        )
+        places = ", ".join(
+            f"`{p.name}`" + (f" (up to {most[p.name]:,})" if p.name in most else "") for p in shown[:6]
+        )
         cause = "places that still grow" if growing else "no place still grows; the fullest"
         return LimitError(
             f"the state space passes the limit of {limit}; {cause}: {places}. Bound them with an inhibitor"
-            f" arc, raise the limit with {option}, or use --method simulate"
+            f" arc, raise the limit with {option}, or use --method simulate",
+            next((place.location for place in shown), None),
         )
 
     def _lay_out(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel
 from spn.statespace.cursor import Cursor, new_cursor, seek
-from spn.statespace.faults import firing_fault
+from spn.statespace.errors import firing_error
 from spn.statespace.firing import (
     DISABLED,
     FAULT,
@@ -170,7 +170,7 @@ def timer_masks(graph: Graph) -> tuple[Bools, Bools]:
     scratch = marking, np.empty_like(marking), program.new_stack()
     faulty = _test_timers(program.arrays, *arrays, timers, *scratch, enabled, midway)
     if faulty >= 0:
-        raise firing_fault(program.net, faulty, scratch[1].tolist())
+        raise firing_error(program.net, faulty, scratch[1].tolist())
     return enabled, midway
 
 

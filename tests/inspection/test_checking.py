@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import null_space
 
 import spn
-from spn.inspection.semiflows import minimal_semiflows
+from spn.statespace.invariants import minimal_semiflows
 
 
 def checked(text, **options):

@@ -134,3 +134,20 @@ def test_the_timer_solver_follows_them_too(tokens, transitions, opening):
     found = spn.solve(spn.parse(text_of(tokens, transitions, opening)), [0.8, 2.7])
     want = list(by_the_rules(tokens, transitions, opening, [0.8, 2.7]))
     assert (np.abs(found["m"] - want) <= found.error["m"] + 1e-9).all()
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "place idle = 2\nexp come: idle -> q rate 2\ngen serve: q -> idle + done",
+        "exp come: !2 * q -> q rate 2\ngen serve: q -> done",
+    ],
+)
+def test_servers_are_bounded_by_the_structure_where_the_markings_have_no_end(source):
+    text = f"place q, done\n{source} delay det(1) servers inf\nmeasure m = steady(q == 2)"
+    holds(text, 2 / 5, tol=1e-4, method="timers")
+
+
+def test_tokens_that_only_get_fewer_bound_the_servers_too():
+    text = "place q = 3, n\nexp count: none -> n rate 1\ngen t: q -> none delay uniform(0, 1) servers inf"
+    holds(text + "\nmeasure m = time_to(q == 0)", 0.75, method="timers")

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from spn.net.flat import FlatNet
+from spn.net.flat import FlatNet, quoted
 from spn.solvers.arithmetic import EPSILON, joined
 from spn.solvers.contract import Estimate, Method, Problem
 from spn.solvers.ctmc import Inquiry
@@ -24,7 +24,7 @@ from spn.statespace.reachability import Graph, explore
 from spn.statespace.space import counted_transitions, past_all_conditions, readings, state_space
 from spn.statespace.survey import rerated
 from spn.support.arrays import Floats
-from spn.support.errors import LimitError, SpnError, listing
+from spn.support.errors import LimitError, SpnError
 from spn.support.explanation import explain
 
 AS_REWARD_RATE = {"firings": "accumulated", "throughput": "steady"}
@@ -60,12 +60,11 @@ def markov_chain(problem: Problem) -> Method:
 def markovian_program(net: FlatNet) -> Program:
     program = compile_net(net)
     if program.timers:
-        general = [net.transitions[t] for t in program.timers]
-        names = listing([f"`{t.name}`" for t in general])
+        general = net.written_transitions(program.timers)
         raise SpnError(
-            f"the net is no Markov chain, since it has general delays: {names};"
+            f"the net is no Markov chain, since it has general delays: {quoted(general)};"
             " use --method timers or --method simulate",
-            general[0].location,
+            next((t.location for t in general), None),
         )
     return program
 

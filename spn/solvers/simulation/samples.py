@@ -27,7 +27,7 @@ from spn.solvers.simulation.statistics.experiments import FEWEST_RUNS, allowed_w
 from spn.solvers.simulation.statistics.sample import Sample, Stopped, Workers
 from spn.solvers.simulation.tasks import Task
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.lowering import with_enough_servers
+from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.statespace.program import compile_net
 from spn.support.arrays import Floats
 

@@ -73,6 +73,7 @@ def substructure(
     return Structure(
         defaults=whole.defaults,
         sizes=whole.sizes,
+        origin=whole.origin,
         places=tuple(whole.places[place] for place in places),
         transitions=tuple(restricted(whole.transitions[t]) for t in transitions),
         measures={name: moved(expression) for name, expression in measures.items()},

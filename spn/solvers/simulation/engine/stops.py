@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from spn.net.expressions import Query
-from spn.net.flat import FlatNet
+from spn.net.flat import FlatNet, quoted
 from spn.solvers.simulation.engine.inspection import Stop
-from spn.statespace.faults import firing_fault, query_fault, timeless_trap
+from spn.statespace.errors import firing_error, query_error, timeless_trap
 from spn.support.errors import LimitError, SpnError, listing
 
 _MOST_NAMES = 8
@@ -18,9 +18,9 @@ def explained(net: FlatNet, queries: Sequence[Query], stop: Stop) -> SpnError:
         return LimitError(f"a run of over {stop.firings:,} firings is too long for its share of the work")
     first, marking = stop.culprits[0], net.marking_text(stop.marking)
     if stop.reason == "firing":
-        return firing_fault(net, first, stop.marking)
+        return firing_error(net, first, stop.marking)
     if stop.reason == "watch":
-        return query_fault(net, queries[first], stop.marking)
+        return query_error(net, queries[first], stop.marking)
     if stop.reason == "trap":
         return timeless_trap(net, stop.culprits, stop.marking)
     if stop.reason == "unreached":
@@ -30,7 +30,8 @@ def explained(net: FlatNet, queries: Sequence[Query], stop: Stop) -> SpnError:
             " up to a time, use --method auto, or allow longer runs with --effort",
             queries[first].location,
         )
-    names, location = _listed(net.transitions[t].name for t in stop.culprits), net.transitions[first].location
+    culprits = net.written_transitions(stop.culprits)
+    names, location = quoted(culprits), next((t.location for t in culprits), None)
     if stop.reason == "timeless":
         return LimitError(
             f"time stops at {stop.time:g}, in the marking {marking}: {names} fired again and again with no"

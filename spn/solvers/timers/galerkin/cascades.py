@@ -9,7 +9,7 @@ from typing import NamedTuple
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.galerkin.branches import Branches
 from spn.solvers.timers.galerkin.markings import Markings
-from spn.statespace.faults import timeless_trap
+from spn.statespace.errors import timeless_trap
 
 DUE = -1
 """The age of a timer that has expired and not yet fired."""

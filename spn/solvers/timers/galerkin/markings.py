@@ -10,7 +10,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.net.expressions import Query
 from spn.statespace import firing
-from spn.statespace.faults import firing_fault, query_fault
+from spn.statespace.errors import firing_error, query_error
 from spn.statespace.firing import NetArrays
 from spn.statespace.program import Program
 from spn.support.arrays import Floats, Ints
@@ -59,7 +59,7 @@ class Markings:
                 self._weights,
             )
             if count < 0:
-                raise firing_fault(self.net, ~count, self.tokens[marking])
+                raise firing_error(self.net, ~count, self.tokens[marking])
             listed = list(zip(found[:count].tolist(), self._intensities[:count].tolist(), strict=True))
             self._choices[marking] = Choices(
                 [pair for pair in listed if self._kinds[pair[0]] == firing.IMMEDIATE],
@@ -80,7 +80,7 @@ class Markings:
             if not _fire(
                 self.program.arrays, transition, before, after, self._stack, self._timers, self._weights
             ):
-                raise firing_fault(self.net, transition, self.tokens[marking])
+                raise firing_error(self.net, transition, self.tokens[marking])
             midway, target = self._enabled(), self.number(tuple(after.tolist()))
             later = self.choices(target).timers
             interrupted = [
@@ -100,7 +100,7 @@ class Markings:
             _evaluate(self.program.arrays, self._operands, tokens, self._stack, values)
             for position in np.flatnonzero(~(np.abs(values) <= firing.LARGEST)).tolist():
                 if position % 2 == 0 or np.isnan(values[position]):
-                    raise query_fault(self.net, self._queries[position // 2], self.tokens[marking])
+                    raise query_error(self.net, self._queries[position // 2], self.tokens[marking])
             stops = self._queries[0].condition is not None and bool(values[1])
             self._readings[marking] = values[::2].tolist(), stops
         return self._readings[marking]

@@ -11,7 +11,7 @@ from spn.solvers.numerics.budget import PER_SITUATION, Allowance
 from spn.solvers.timers.lattice.step_state import EARLY, FREE, LATE, PLAIN, Move, State
 from spn.solvers.timers.lattice.within_step import Rules
 from spn.statespace.chain import Chain
-from spn.statespace.faults import timeless_trap
+from spn.statespace.errors import timeless_trap
 from spn.statespace.vanishing import Trapped, tangible_chain
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints

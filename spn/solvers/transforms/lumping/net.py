@@ -107,8 +107,10 @@ class _Builder:
     def _places(self, known: list[list[State]], cap: int) -> tuple[list[Place], Counters]:
         places: list[Place] = []
 
-        def add(name: str, tokens: int) -> Tokens:
-            places.append(Place(name, Number(float(tokens)), None))
+        def add(
+            name: str, tokens: int, family: tuple[tuple[str, ...], ...] = (), state: State = ()
+        ) -> Tokens:
+            places.append(Place(name, Number(float(tokens)), None, family, state))
             return Tokens(len(places) - 1, name)
 
         net, owners = self.net, self.shared.owners
@@ -118,7 +120,10 @@ class _Builder:
             entered = [after for state in states for after in self._following(f, state, cap)]
             entered += [BEYOND] * any(move.open_settings for move in self.moves[f])
             every = dict.fromkeys(states + entered)
-            members.append({s: add(f"members like {self._text(f, s)}", self.starts[f][s]) for s in every})
+            names = tuple(tuple(net.places[p] for p in member) for member in self.families[f].places)
+            members.append(
+                {s: add(f"members like {self._text(f, s)}", self.starts[f][s], names, s) for s in every}
+            )
             steps = [move.step(state) for move in self.moves[f] for state in states if self.watched]
             midway = dict.fromkeys(step.midway for step in steps if step)
             flags.append({s: add(f"none passing {self._text(f, s)}", 1) for s in midway})

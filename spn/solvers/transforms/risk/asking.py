@@ -11,7 +11,7 @@ from spn.net.expressions import Expr
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor
+from spn.solvers.transforms.editor import Editor
 from spn.support.arrays import Floats
 
 

@@ -13,8 +13,8 @@ from spn.net.text import number_text
 from spn.solvers.contract import Estimate, Method, Problem
 from spn.solvers.refinement import Node, Planner, Repeated, Split, Task, size_of, solver_of
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor
-from spn.solvers.transforms.rewriting.lowering import with_enough_servers
+from spn.solvers.transforms.editor import Editor
+from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution
 from spn.solvers.transforms.risk.paths import firings_until, has_atoms, until

@@ -10,7 +10,7 @@ from spn.net.expressions import Expr, Query
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Estimate
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution
 from spn.solvers.transforms.risk.paths import has_atoms, stop_when

@@ -9,8 +9,8 @@ from spn.net.flat import FlatNet
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply, arcs
-from spn.solvers.transforms.rewriting.lowering import lowered
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.rewriting import lowered
 from spn.solvers.transforms.risk.asking import Asker
 
 

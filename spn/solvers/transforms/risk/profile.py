@@ -11,7 +11,7 @@ from spn.net.expressions import Query
 from spn.solvers.contract import Declined, Estimate
 from spn.solvers.simulation.samples import runs_of, share
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor
+from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.measures import typical_size
 from spn.solvers.transforms.risk.quantiles import even_grid, quantile

@@ -25,7 +25,7 @@ from spn.solvers.contract import Declined, Estimate
 from spn.solvers.timers.galerkin.levels import Level, estimate
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import dependence_of
-from spn.solvers.transforms.rewriting.editor import Editor, apply
+from spn.solvers.transforms.editor import Editor, apply
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution, complement
 from spn.solvers.transforms.risk.passage import Passage

@@ -21,7 +21,7 @@ import numpy as np
 from spn.net.expressions import MARKING, ONE, Expr, Number, Query
 from spn.solvers.contract import Declined
 from spn.solvers.transforms.dependence import dependence_of
-from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution, Fixed, Scaled
 from spn.solvers.transforms.risk.passage import Passage

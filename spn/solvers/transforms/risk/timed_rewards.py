@@ -15,8 +15,8 @@ from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.time_change import TimeChange
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply
-from spn.solvers.transforms.rewriting.lowering import lowered
+from spn.solvers.transforms.editor import Editor, all_of, apply
+from spn.solvers.transforms.rewriting import lowered
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution, complement
 from spn.solvers.transforms.risk.passage import deadline

@@ -20,7 +20,7 @@ from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import tail_index
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.rewriting.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.risk.asking import Asker
 
 _CHANCES = 1e-20, 1e-15, 1e-10  # of a mark, in a run that earns the mean

@@ -1,0 +1,248 @@
+"""`servers` and `first` on a `gen`, written out as plain transitions, so that no solver need know them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TypeVar
+
+from spn.net.expressions import MARKING, ONE, ZERO, Expr, Number, Tokens
+from spn.net.flat import Arc, FlatNet, Transition
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.subnets import places_in, rewritten
+from spn.statespace.errors import FiringError
+from spn.statespace.invariants import place_bound
+from spn.statespace.program import compile_net, exponential_rate
+from spn.statespace.reachability import explore
+from spn.support.errors import LimitError, SpnError
+from spn.support.limits import Limits
+
+MAX_SERVERS = 4096
+_MOST_MARKINGS = 200_000  # looked at for a bound on the degree
+_FIRST_GUESS = 16
+
+Found = TypeVar("Found")
+
+
+def needs_lowering(net: FlatNet) -> bool:
+    return any(t.first or _has_servers(net, t) for t in net.transitions if t.delay)
+
+
+def lowered(net: FlatNet, limits: Limits) -> FlatNet:
+    """A net with the same measures, in which each transition has one timer and one delay."""
+    if not needs_lowering(net):
+        return net
+    counts = _degrees(net, limits)
+    for number, count in counts.items():
+        if count > MAX_SERVERS:
+            raise _too_many(net.transitions[number], ", or use --method simulate")
+    return _plain(net, {number: int(count) for number, count in counts.items()})
+
+
+def with_enough_servers(net: FlatNet, run: Callable[[FlatNet], Found]) -> Found:
+    """For a simulation, which starts again with more copies whenever a run would need them."""
+    if not needs_lowering(net):
+        return run(net)
+    degrees = _degrees(net, Limits())
+    counts = {number: int(min(degree, _FIRST_GUESS)) for number, degree in degrees.items()}
+    while True:
+        editor, alarms = Editor(net), {}
+        for number, count in counts.items():
+            if count < degrees[number]:
+                t = net.transitions[number]
+                crowded = apply(">", editor.degree(t, Number(count + 1.0)), count)
+                alarms[name := f"{t.name} is crowded"] = number
+                top = editor.outermost_priorities()[1]
+                editor.new(name, "imm", guard=crowded, intensity=Number(-1.0), priority=top)
+        try:
+            return run(_plain(editor.built(net.measures), counts))
+        except FiringError as error:  # an alarm's negative weight stops the run
+            if error.transition.name not in alarms or error.as_written:
+                raise
+            number = alarms[error.transition.name]
+        if counts[number] >= MAX_SERVERS:
+            raise _too_many(net.transitions[number], "")
+        counts[number] = int(min(degrees[number], 2 * counts[number]))
+
+
+def _has_servers(net: FlatNet, t: Transition) -> bool:
+    """Exponential timers need no copies: their rates add up."""
+    return bool(t.delay) and net.value(t.servers) != 1 and not exponential_rate(t)
+
+
+def _too_many(t: Transition, advice: str) -> LimitError:
+    return LimitError(
+        f"`{t.name}` may have over {MAX_SERVERS:,} timers at once; give it fewer servers, or bound its input"
+        f" with an inhibitor arc{advice}",
+        t.location,
+    )
+
+
+def _plain(net: FlatNet, counts: dict[int, int]) -> FlatNet:
+    net = _without_servers(net, counts) if counts else net
+    return _without_first(net) if any(t.first for t in net.transitions) else net
+
+
+def _degrees(net: FlatNet, limits: Limits) -> dict[int, float]:
+    """The most timers that each may have, by the markings where they are few, or else by the structure."""
+    served = {number: t for number, t in enumerate(net.transitions) if _has_servers(net, t)}
+    try:
+        graph = explore(compile_net(net), limits, most=_MOST_MARKINGS) if served else None
+    except SpnError:  # it is the solver's to report, if the timing lets it happen
+        graph = None
+    editor, degrees = Editor(net), {}
+    for number, t in served.items():
+        most = net.value(t.servers)
+        for place, count in editor.taken(t).items():
+            each = 0 if count.reads & MARKING else round(net.value(count))
+            if each > 0 and not (graph and graph.bounds[place] // each >= most):
+                bound = (
+                    graph.bounds[place] if graph and graph.expanded == graph.size else place_bound(net, place)
+                )
+                most = most if bound is None else min(most, float(bound // each))
+        degrees[number] = max(1.0, round(most, 0))
+    return degrees
+
+
+# A `gen` with K servers as K copies with a timer each. The copies are alike, so the solvers count them.
+#
+# If no other transition takes from its input places, timers end one by one as they expire, or all at once. A
+# copy then only needs to be idle or busy, and an immediate transition makes one busy while work is waiting.
+#
+# Otherwise the youngest timers must go first, so the copies hold the ranks 1 to K by age, and one runs while
+# its rank is at most the degree. The copy that fires must close the gap in the ranks already while its inputs
+# are taken, or the youngest would be lost then. So it takes K + 1 - rank tokens from a place `gap` of K + 1,
+# which leaves its rank there. All read their ranks through that place, until an immediate transition stores
+# them.
+
+
+def _without_servers(net: FlatNet, counts: Mapping[int, int]) -> FlatNet:
+    """`counts` has the number of copies for each such transition."""
+    editor, copies = Editor(net), {}
+    urgent = editor.outermost_priorities()[1]
+    for number, count in counts.items():
+        t = replace(net.transitions[number], servers=ONE)
+        made = (
+            [t]
+            if count == 1
+            else (_ranked if _preempted(editor, number) else _slots)(editor, t, count, urgent)
+        )
+        editor.transitions[number] = made[0]
+        copies[number] = [number, *map(editor.add, made[1:])]
+    return editor.built_with_copies(copies)
+
+
+def _preempted(editor: Editor, number: int) -> bool:
+    """Whether its degree may fall other than by its own firing."""
+    own = editor.taken(editor.net.transitions[number])
+    if any(count.reads & MARKING for count in own.values()):
+        return True
+    for other, t in enumerate(editor.net.transitions):
+        if any(place in own for place, _ in t.updates) or (other != number and own.keys() & editor.taken(t)):
+            return True
+    return False
+
+
+def _slots(editor: Editor, t: Transition, count: int, urgent: Expr) -> list[Transition]:
+    degree = editor.degree(t, Number(float(count)))
+    at_first = round(editor.net.value(degree, editor.net.initial))
+    running, made = editor.place(f"{t.name} running", at_first), []
+    for k in range(count):
+        busy = editor.place(f"{t.name} server {k + 1}", int(k < at_first))
+        editor.new(
+            f"{t.name} starts {k + 1}",
+            "imm",
+            inhibitors=arcs(busy),
+            outputs=arcs(busy, running),
+            guard=apply("<", running, degree),
+            priority=urgent,
+        )
+        made.append(replace(t, inputs=(*t.inputs, *arcs(busy, running))))
+    return made
+
+
+def _ranked(editor: Editor, t: Transition, count: int, urgent: Expr) -> list[Transition]:
+    degree, gap = editor.degree(t, Number(float(count))), editor.place(f"{t.name} gap", count + 1)
+    ranks = [editor.place(f"{t.name} rank {k}", k) for k in range(1, count + 1)]
+
+    def now(rank: Tokens) -> Expr:
+        return apply("if", apply("==", rank, gap), count, apply("-", rank, apply(">", rank, gap)))
+
+    stored = (*((rank.place, now(rank)) for rank in ranks), (gap.place, Number(count + 1.0)))
+    editor.new(
+        f"{t.name} closes ranks", "imm", guard=apply("<=", gap, count), updates=stored, priority=urgent
+    )
+    return [
+        replace(
+            t,
+            inputs=(*t.inputs, Arc(gap.place, apply("max", 0, apply("-", gap, rank)))),
+            guard=all_of(apply("<=", now(rank), degree), t.guard),
+        )
+        for rank in ranks
+    ]
+
+
+# A `gen` with `first` as two copies: one with the first delay while a flag is set, and one for afterwards.
+#
+# The flag is set if the timer runs once the immediate transitions of time 0 are over. It goes when the early
+# copy fires, and when its timer is lost. A transition that resets it, or that disables it only while its own
+# inputs are taken, tells so by a token in a place `lost`. It never reads the flag, and so does not come to
+# depend on it.
+
+
+def _without_first(net: FlatNet) -> FlatNet:
+    editor = Editor(net)
+    last, urgent = editor.outermost_priorities()
+    tangible = not any(
+        t.kind == "imm" and net.value(editor.enabled(t), net.initial) != 0 for t in net.transitions
+    )
+    flags = {}
+    for number, t in enumerate(net.transitions):
+        if t.first:
+            runs = editor.enabled(t)
+            known = tangible or runs == ONE
+            flags[number] = editor.place(f"{t.name} is new", not known or net.value(runs, net.initial) != 0)
+            over = ONE if known else _opening(editor, t, flags[number], last)
+            _forget_when_lost(editor, number, flags[number], over, urgent)
+    copies = {}
+    for number, flag in flags.items():
+        t = replace(editor.transitions[number], first=None)
+        early = replace(t, delay=net.transitions[number].first, inputs=(*t.inputs, *arcs(flag)))
+        editor.transitions[number] = replace(t, inhibitors=(*t.inhibitors, *arcs(flag)))
+        copies[number] = [number, editor.add(early)]
+    return editor.built_with_copies(copies)
+
+
+def _opening(editor: Editor, t: Transition, flag: Tokens, last: Expr) -> Expr:
+    """Sets the flag after all other immediate transitions, and gives the test that it has."""
+    opening = editor.place(f"{t.name} at time 0", 1)
+    updates = ((flag.place, editor.enabled(t)),)
+    editor.new(f"{t.name} begins", "imm", inputs=arcs(opening), updates=updates, priority=last)
+    return apply("not", opening)
+
+
+def _forget_when_lost(editor: Editor, number: int, flag: Tokens, over: Expr, urgent: Expr) -> None:
+    t = editor.net.transitions[number]
+    runs = ONE if t.age_memory else editor.enabled(t)
+    if runs != ONE:
+        stopped = all_of(over, apply("not", runs))
+        editor.new(f"{t.name} is disabled", "imm", inputs=arcs(flag), guard=stopped, priority=urgent)
+    read = set(places_in(runs))
+    losses = {}
+    for other, u in enumerate(editor.net.transitions):
+        taken, given = editor.taken(u), {arc.place for arc in u.outputs} | {place for place, _ in u.updates}
+        if other != number and number in u.resets:
+            losses[other] = over
+        elif other != number and read & taken.keys() and read & given:
+            losses[other] = all_of(over, runs, apply("not", _with_taken(runs, taken)))
+    if losses:
+        lost = editor.place(f"{t.name} lost")
+        editor.new(
+            f"{t.name} is lost", "imm", inputs=arcs(lost), updates=((flag.place, ZERO),), priority=urgent
+        )
+        for other, count in losses.items():
+            editor.extend(other, outputs=[Arc(lost.place, count)])
+
+
+def _with_taken(test: Expr, taken: dict[int, Expr]) -> Expr:
+    return rewritten(test, lambda leaf: apply("-", leaf, taken[leaf.place]) if leaf.place in taken else leaf)
