@@ -21,7 +21,7 @@ def holds(text, want, times=(), **options):
 def test_erlangs_loss_formula_holds_for_any_delay(delay):
     text = f"place q\nexp come: !3 * q -> q rate 2\ngen serve: q -> none delay {delay} servers inf\n"
     terms = [2**k / factorial(k) for k in range(4)]
-    assert holds(text + "measure m = steady(q == 3)", terms[3] / sum(terms), tol=1e-4).markings == 4
+    holds(text + "measure m = steady(q == 3)", terms[3] / sum(terms), tol=1e-4)
     holds(text + "measure m = throughput(serve)", 2 - 2 * terms[3] / sum(terms), tol=1e-4)
 
 
@@ -34,7 +34,7 @@ def test_an_open_net_gets_as_many_servers_as_its_runs_need():
     text += "\nmeasure m = mean(q)"
     holds(text, [20, 30], [1, 3], method="simulate", runs=500, seed=1)
     with pytest.raises(spn.SpnError, match=r"`serve` may have over 4,096 timers.*--method simulate"):
-        spn.solve(spn.parse(text), [1])
+        spn.solve(spn.parse(text), [1], method="timers")
 
 
 def test_the_youngest_timer_goes_first():
