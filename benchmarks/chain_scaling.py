@@ -64,11 +64,11 @@ def bandwidth(cards):
 
     import spn
     from spn.net.model import flatten
-    from spn.solvers.ctmc.diagonals import diagonals_of
-    from spn.solvers.ctmc.matrix import Matrices
     from spn.solvers.ctmc.solver import markovian_program
     from spn.solvers.ctmc.transient.timeline import pose
-    from spn.solvers.ctmc.transient.uniformized_steps import UniformizedSteps
+    from spn.solvers.numerics.diagonals import diagonals_of
+    from spn.solvers.numerics.matrix import Matrices
+    from spn.solvers.numerics.uniformization import UniformizedSteps
     from spn.statespace.reachability import explore
     from spn.statespace.space import state_space
     from spn.support.limits import usable_cores
@@ -77,9 +77,9 @@ def bandwidth(cards):
     program = markovian_program(flatten(spn.load(CLASSICS / "kanban.spn"), {"cards": cards}))
     chain = state_space(explore(program, spn.Limits()), (), spn.Limits()).chain
     matrix = Matrices(chain).by_target
-    stepper = UniformizedSteps(
-        pose(chain, None, np.ones(1), None, 0), matrix, np.ones(chain.size), forward=True
-    )
+    horizon = pose(chain, None, np.ones(1), None, 0)
+    given = (matrix, horizon.exits, horizon.stop, horizon.rate, np.ones(chain.size))
+    stepper = UniformizedSteps(*given, forward=True)
     while stepper.taken < 5:  # by then it has found the diagonals
         stepper.advance(np.empty((1, 0)))
     step = best_seconds(lambda: stepper.advance(np.empty((1, 0))))

@@ -9,11 +9,11 @@ import numpy as np
 
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.long_run.decomposition import LongRun
-from spn.solvers.ctmc.matrix import Matrices
 from spn.solvers.ctmc.policy import over_time
 from spn.solvers.ctmc.questions import Budget, Question
 from spn.solvers.ctmc.transient.timeline import Timeline, pose
 from spn.solvers.ctmc.work import Goal, Work
+from spn.solvers.numerics.matrix import Matrices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats
 from spn.support.limits import Limits

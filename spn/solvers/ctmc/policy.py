@@ -22,12 +22,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.jit.vectors import has_wide_vectors
-from spn.solvers.ctmc.diagonals import entries_in_order
 from spn.solvers.ctmc.linear.amd import COST_PER_ARC, amd_order
 from spn.solvers.ctmc.linear.corrector import Choice, Method, Preconditioners
 from spn.solvers.ctmc.linear.gauss_seidel import sweep_cost
 from spn.solvers.ctmc.linear.gth import ENTRY_COST, Factors, eliminate
-from spn.solvers.ctmc.matrix import Matrices, search_shape
 from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon, Schedule
 from spn.solvers.ctmc.transient.laguerre import has_room, march, shift_count
@@ -36,8 +34,10 @@ from spn.solvers.ctmc.transient.resolvents import ByElimination, BySweeps
 from spn.solvers.ctmc.transient.squaring import square, squaring_cost
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
-from spn.solvers.ctmc.transient.uniformized_steps import SLACK, step_cost
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.diagonals import entries_in_order
+from spn.solvers.numerics.matrix import Matrices, search_shape
+from spn.solvers.numerics.uniformization import step_cost
 from spn.statespace.chain import Chain
 from spn.support.arrays import Ints
 from spn.support.explanation import explain
@@ -76,7 +76,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, work: Work) -> Schedule:
     """
     stepping, squaring = uniformization_cost(horizon), squaring_cost(horizon, work)
     series, began = _Stepping(horizon, matrices, work), work.spent
-    steps = SLACK * horizon.fastest * float(horizon.times[-1])
+    steps = horizon.rate * float(horizon.times[-1])
 
     # 1. A brief uniformization. Where the mass stays in a few states, steps cost far less than forecast.
     if squaring > min(stepping, _BRIEF / 20):

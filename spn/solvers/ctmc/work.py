@@ -4,26 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from spn.jit.vectors import LANES
 from spn.statespace.chain import Chain
-from spn.support.arrays import Ints
 from spn.support.explanation import Fact, explain
 from spn.support.limits import Limits
 
 Item = TypeVar("Item")
-
-SLICE = 2e8
-"""The work after which a kernel returns to Python, so that Ctrl-C acts within a fifth of a second."""
-
-WORTH_SHARING = 1_200_000
-"""From so many arcs on, rows are shared among threads: a product then takes four wake-ups' time."""
-
-_MOST_PAIRS = 4  # of threads; products are bound by memory traffic
 
 
 class Work:
@@ -117,20 +107,3 @@ class Goal(NamedTuple):
 
     def _allowed(self, value: Any, unit: float) -> Any:
         return np.minimum(self.cap, 0.25 * self.tol * np.maximum(unit, np.abs(value)))
-
-
-def row_slices(starts: Ints) -> Iterator[tuple[int, int]]:
-    """Ranges of rows that a kernel gets through between two looks at Ctrl-C."""
-    return pairwise(_cuts(starts, 1 + int(starts[-1]) // 10_000_000))
-
-
-def row_ranges(starts: Ints, most_pairs: int = _MOST_PAIRS) -> list[tuple[int, int]]:
-    """Ranges of rows to share among threads. They depend on the matrix alone, and so do the results."""
-    pairs = min(int(starts[-1]) // WORTH_SHARING, most_pairs)
-    return list(pairwise(_cuts(starts, max(1, 2 * pairs))))
-
-
-def _cuts(starts: Ints, count: int) -> list[int]:
-    shares = [starts.dtype.type(int(starts[-1]) * k // count) for k in range(1, count)]
-    blocks = (int(starts.searchsorted(share)) // LANES for share in shares)
-    return sorted({0, *(LANES * block for block in blocks), len(starts) - 1})

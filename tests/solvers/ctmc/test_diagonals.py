@@ -10,18 +10,19 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 import spn
-from spn.solvers.ctmc import matrix, work
-from spn.solvers.ctmc.diagonals import diagonals_of, entries_in_order, first_alike
+from spn.solvers.ctmc import work
 from spn.solvers.ctmc.linear.gauss_seidel import Equations
 from spn.solvers.ctmc.questions import Question
+from spn.solvers.numerics import matrix
+from spn.solvers.numerics.diagonals import diagonals_of, entries_in_order, first_alike
 from tests.solvers.ctmc.chains import ask, assert_true, chain_of, cycle, product, queue
 
 
 @pytest.fixture(scope="module", autouse=True)
 def on_any_machine():
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("diagonals", "policy"):
-            patch.setattr(f"spn.solvers.ctmc.{module}.has_wide_vectors", lambda: True)
+        for module in ("numerics.diagonals", "ctmc.policy"):
+            patch.setattr(f"spn.solvers.{module}.has_wide_vectors", lambda: True)
         yield
 
 
@@ -44,7 +45,7 @@ def test_a_sweep_and_a_residual(seed, size, rising, sharing):
     exits, out = matrix.outflow(chain) + 1, np.full(size, np.nan)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(matrix, "_WORTH_CODING", 0)
-        patch.setattr(work, "WORTH_SHARING", sharing)
+        patch.setattr(matrix, "WORTH_SHARING", sharing)
         equations = Equations(matrix.Matrices(chain).by_source, exits, work.Work(chain, spn.Limits()))
     rates = sparse.csr_array((chain.rates, chain.targets, chain.starts), (size, size))
     assert equations.residual(x, out.copy(), source) == pytest.approx(

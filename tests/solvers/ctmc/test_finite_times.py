@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from spn.solvers.ctmc import transient_distribution
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.questions import Question
 from spn.solvers.ctmc.transient import following
 from spn.solvers.ctmc.transient.following import forward_steps
@@ -23,6 +22,7 @@ from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_stead
 from spn.solvers.ctmc.transient.timeline import pose
 from spn.solvers.ctmc.transient.uniformization import Uniformization
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
     ask,

@@ -9,12 +9,12 @@ from scipy import stats
 
 import spn
 from spn.solvers.ctmc import transient_distribution
-from spn.solvers.ctmc.matrix import Matrices
 from spn.solvers.ctmc.questions import Question
 from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.timeline import pose
 from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import Matrices
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import ask, chain_of, cycle, product
 from tests.solvers.ctmc.test_policy import POLLING

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import spn
 from spn.cli.main import cli
-from spn.solvers.ctmc.matrix import search_shape
+from spn.solvers.numerics.matrix import search_shape
 from spn.support.threads import in_parallel
 from tests.solvers.ctmc.chains import product, queue
 

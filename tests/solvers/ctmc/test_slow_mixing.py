@@ -17,10 +17,10 @@ from spn.solvers.ctmc.linear.bicgstab import Stop
 from spn.solvers.ctmc.linear.incomplete import factorize
 from spn.solvers.ctmc.linear.multilevel import Hierarchy
 from spn.solvers.ctmc.long_run import state_sets
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.policy import Iterate
 from spn.solvers.ctmc.questions import Question
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.explanation import recording
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
@@ -117,7 +117,7 @@ def test_fewer_digits_than_elimination_would_give_are_not_settled_for(monkeypatc
 
 
 def test_threads_do_not_change_a_digit(iterating, monkeypatch):
-    monkeypatch.setattr("spn.solvers.ctmc.work.WORTH_SHARING", 500_000)
+    monkeypatch.setattr("spn.solvers.numerics.matrix.WORTH_SHARING", 500_000)
     chain, lengths = product(*[queue(46, 1, 1)] * 3)
     results = []
     for threads in "13":

@@ -15,9 +15,9 @@ from scipy import sparse
 from spn.solvers.ctmc.linear.gauss_seidel import GaussSeidel
 from spn.solvers.ctmc.linear.small_chain import SmallChain
 from spn.solvers.ctmc.long_run.scc import STOPPED, classify
-from spn.solvers.ctmc.matrix import Matrices, from_sparse
 from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.graphs import dijkstra
+from spn.solvers.numerics.matrix import Matrices, from_sparse
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed
 from spn.solvers.ctmc.linear.gth import ENTRY_COST
-from spn.solvers.ctmc.work import SLICE, Work
+from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import SLICE
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Ints

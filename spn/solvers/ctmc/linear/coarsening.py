@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from spn.jit.kernels import lean_kernel, signed
-from spn.solvers.ctmc.matrix import Matrices, from_sparse, rate_at
-from spn.solvers.ctmc.work import Work, row_slices
+from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import Matrices, from_sparse, rate_at, row_slices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
 

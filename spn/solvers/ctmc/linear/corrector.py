@@ -13,8 +13,8 @@ import numpy as np
 from spn.solvers.ctmc.linear.bicgstab import Stop
 from spn.solvers.ctmc.linear.gauss_seidel import GaussSeidel
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors, factorize
-from spn.solvers.ctmc.matrix import Matrices, arcs_from, search_shape
 from spn.solvers.ctmc.work import Meter, Work
+from spn.solvers.numerics.matrix import Matrices, arcs_from, search_shape
 from spn.support.arrays import Floats
 
 if TYPE_CHECKING:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
-from spn.solvers.ctmc.work import SLICE, Work
+from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.compensated import SCALE_BITS, UNIT, wide_sum, widened
+from spn.solvers.numerics.matrix import SLICE
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Floats, Ints

@@ -14,8 +14,9 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.solvers.ctmc.linear.gth import pop, push
-from spn.solvers.ctmc.work import Work, row_slices
+from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.compensated import NEGLIGIBLE
+from spn.solvers.numerics.matrix import row_slices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
 

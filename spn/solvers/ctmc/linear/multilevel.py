@@ -17,8 +17,8 @@ from spn.solvers.ctmc.linear.bicgstab import Applied, Stop, bicgstab, dot
 from spn.solvers.ctmc.linear.coarsening import coarsen
 from spn.solvers.ctmc.linear.gauss_seidel import NO_SOURCE, Equations, sweep_cost
 from spn.solvers.ctmc.linear.small_chain import SmallChain
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.arrays import Floats
 
 _COARSEST = 96  # LAPACK factors so few states on one thread

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 
 from spn.solvers.ctmc.linear.gth import eliminate, occupation, shares_of
 from spn.solvers.ctmc.long_run.scc import classify
-from spn.solvers.ctmc.matrix import from_sparse
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import from_sparse
 from spn.support.arrays import Floats, Ints
 
 

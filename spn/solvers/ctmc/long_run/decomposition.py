@@ -17,11 +17,11 @@ import numpy as np
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.long_run.scc import STOPPED, UNREACHED, classify
 from spn.solvers.ctmc.long_run.state_sets import Bounded, ClosedClasses, TransientStates
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.policy import SMALL
 from spn.solvers.ctmc.questions import Question
 from spn.solvers.ctmc.work import Goal, Work
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.arrays import Bools, Floats
 from spn.support.explanation import explain
 

@@ -16,10 +16,10 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.ctmc.linear.bicgstab import VECTORS
 from spn.solvers.ctmc.linear.corrector import Corrector, Preconditioners
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.policy import MANY_REWARDS, corrections
-from spn.solvers.ctmc.work import Goal, Work, row_ranges, row_slices
+from spn.solvers.ctmc.work import Goal, Work
 from spn.solvers.numerics.compensated import UNIT, two_product, two_sum
+from spn.solvers.numerics.matrix import Matrices, outflow, row_ranges, row_slices
 from spn.support.arrays import Floats, Ints
 from spn.support.threads import in_parallel
 

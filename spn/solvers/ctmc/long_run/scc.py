@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.jit.kernels import lean_kernel, unsigned
-from spn.solvers.ctmc.work import row_slices
+from spn.solvers.numerics.matrix import row_slices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 

@@ -17,10 +17,10 @@ import numpy as np
 
 from spn.solvers.ctmc.linear.gth import occupation, scaled, shares_of
 from spn.solvers.ctmc.long_run.poisson_equation import PoissonEquation
-from spn.solvers.ctmc.matrix import Matrices, restricted
 from spn.solvers.ctmc.policy import SMALL, Eliminated, polishing, stages
 from spn.solvers.ctmc.work import Goal, Work
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.matrix import Matrices, restricted
 from spn.support.arrays import Floats, Ints
 
 Bounded = tuple[Any, Any]

@@ -11,11 +11,10 @@ from __future__ import annotations
 import numpy as np
 
 from spn.jit.kernels import lean_kernel, signed, unsigned
-from spn.solvers.ctmc.matrix import Matrices, arcs_from
 from spn.solvers.ctmc.transient.horizon import Horizon
-from spn.solvers.ctmc.transient.uniformized_steps import UniformizedSteps, step_cost
-from spn.solvers.ctmc.work import SLICE
 from spn.solvers.numerics.compensated import two_sum
+from spn.solvers.numerics.matrix import SLICE, Matrices, arcs_from
+from spn.solvers.numerics.uniformization import UniformizedSteps, step_cost
 from spn.statespace.chain import Chain
 from spn.statespace.ordering import sorted_rows
 from spn.support.arrays import Bools, Floats, Ints
@@ -30,11 +29,19 @@ _MARGIN = 1.25  # a window has so many times the states of the list; on tandem, 
 
 
 def forward_steps(horizon: Horizon, matrices: Matrices) -> UniformizedSteps:
-    kind = _Following if horizon.chain.size > _WORTH_LISTING else UniformizedSteps
-    return kind(horizon, matrices.by_target, horizon.start, forward=True)
+    return (
+        _Following(horizon, matrices) if horizon.chain.size > _WORTH_LISTING else _Forward(horizon, matrices)
+    )
 
 
-class _Following(UniformizedSteps):
+class _Forward(UniformizedSteps):
+    def __init__(self, horizon: Horizon, matrices: Matrices) -> None:
+        given = (matrices.by_target, horizon.exits, horizon.stop, horizon.rate, horizon.start)
+        super().__init__(*given, forward=True, rewards=horizon.rewards)
+        self._horizon = horizon
+
+
+class _Following(_Forward):
     """`vector` is out of date while there is a window, so a horizon that asks for it gets none."""
 
     _listed = -1
@@ -140,10 +147,10 @@ class _Window:
         rewards = np.zeros((len(horizon.rewards), chain.size))
         rewards[:, 1:] = horizon.rewards[:, states]
         part = horizon._replace(
-            chain=chain, stop=np.zeros(chain.size, np.bool_), exits=exits, rewards=rewards
+            chain=chain, stop=np.zeros(chain.size, np.bool_), start=start, exits=exits, rewards=rewards
         )
         self.states = states
-        self.steps = UniformizedSteps(part, Matrices(chain).by_target, start, forward=True)
+        self.steps = _Forward(part, Matrices(chain))
         self.kept, self._leak, self.next_leak = 0, 0.0, 0.0
 
     def keep(self, count: int) -> None:

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.ctmc.matrix import restricted
+from spn.solvers.numerics.matrix import restricted
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
+
+_SLACK = 1.02
+"""Uniformized steps come this much faster than the fastest state is left, so that they have no period."""
 
 SHALLOW, DEEP = 1e-40, 1e-200
 """The probabilities that a method may neglect: as a rule, and for the digits of a tinier value."""
@@ -47,6 +50,11 @@ class Horizon(NamedTuple):
             rewards=np.ascontiguousarray(self.rewards[:, order]),
         )
 
+    @property
+    def rate(self) -> float:
+        """Of uniformized steps."""
+        return _SLACK * self.fastest
+
     def most(self) -> Floats:
         """The largest that each quantity can be at each time, from any state."""
         largest = np.tile(self.peaks, (len(self.times), 1))
@@ -57,7 +65,7 @@ class Horizon(NamedTuple):
     def resolution(self) -> Floats:
         """The error that what is neglected may leave in each quantity."""
         steps = min(self.fastest * float(self.times[-1]), 1e12) + 1000
-        return 8 * max(self.floor, 1e-150) * steps * self.chain.size * self.most()
+        return 32 * max(self.floor, 1e-150) * steps * self.chain.size * self.most()
 
 
 Attempts = Iterator[tuple[Floats, Floats]]

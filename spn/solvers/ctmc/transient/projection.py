@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spn.solvers.ctmc.matrix import Matrices
 from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
 from spn.solvers.ctmc.transient.uniformization import uniformized
 from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.matrix import Matrices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel, unsigned
 from spn.solvers.ctmc.linear.gth import Factors, eliminate
-from spn.solvers.ctmc.matrix import Matrices, outflow, rate_at
 from spn.solvers.ctmc.transient.horizon import Horizon
 from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
+from spn.solvers.numerics.matrix import Matrices, outflow, rate_at
 from spn.support.arrays import Bools, Floats, Ints
 
 _MOST_SWEEPS = 300  # a solve that takes more has a fast cycle, and is left to elimination

@@ -11,12 +11,13 @@ import math
 
 import numpy as np
 
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
-from spn.solvers.ctmc.transient.uniformization import mean_beyond, uniformized
-from spn.solvers.ctmc.transient.uniformized_steps import SLACK, UniformizedSteps, step_cost
+from spn.solvers.ctmc.transient.uniformization import uniformized
 from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.matrix import Matrices, outflow
+from spn.solvers.numerics.poisson import mean_beyond
+from spn.solvers.numerics.uniformization import UniformizedSteps, step_cost
 from spn.support import progress
 from spn.support.arrays import Floats
 
@@ -47,9 +48,9 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, work: Work, allowa
     scales = np.array([np.max(function, where=live, initial=0.0) for function in functions])
     if 8 * chain.size * (5 * np.count_nonzero(scales) + 3 * width) > work.memory:
         return
-    backward = horizon._replace(stop=~live)
+    backward = (matrices.by_source, horizon.exits, ~live, horizon.rate)
     steppers = {
-        k: UniformizedSteps(backward, matrices.by_source, function * live / scale, forward=False)
+        k: UniformizedSteps(*backward, function * live / scale, forward=False)
         for k, (function, scale) in enumerate(zip(functions, scales, strict=True))
         if scale > 0
     }
@@ -58,7 +59,7 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, work: Work, allowa
     cost = (len(steppers) / 2 + 1.5) * step_cost(chain.size, len(chain.targets), 0)
     reserve, steps = work.left - allowance, _FIRST_LOOK
     while steppers and steps * cost < work.left - reserve:
-        cutoff = mean_beyond(steps, horizon.floor) / (SLACK * horizon.fastest)
+        cutoff = mean_beyond(steps, horizon.floor) / horizon.rate
         if cutoff >= horizon.times[-1]:
             return
         for stepper in steppers.values():

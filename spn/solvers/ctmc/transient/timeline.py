@@ -9,13 +9,13 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel
 from spn.solvers.contract import Estimate
-from spn.solvers.ctmc.matrix import Matrices, outflow
 from spn.solvers.ctmc.policy import TRIVIAL, over_time
 from spn.solvers.ctmc.questions import Question
 from spn.solvers.ctmc.transient.horizon import DEEP, Horizon
 from spn.solvers.ctmc.transient.uniformization import uniformization_cost
 from spn.solvers.ctmc.work import Goal, Work
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 

@@ -13,12 +13,13 @@ from collections import deque
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel
-from spn.solvers.ctmc.matrix import Matrices
 from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
-from spn.solvers.ctmc.transient.uniformized_steps import SLACK, UniformizedSteps, step_cost
-from spn.solvers.ctmc.work import SLICE, Work
+from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.matrix import SLICE, Matrices
+from spn.solvers.numerics.poisson import left_edge, right_edge
+from spn.solvers.numerics.uniformization import UniformizedSteps, step_cost
 from spn.support import progress
 from spn.support.arrays import Floats
 
@@ -28,34 +29,21 @@ _BETWEEN_LOOKS = 1e7  # work between two looks at the error, which take far less
 _SETTLING, _MOST_GAINED = 512, 16
 
 
-def steps_to(mean: float, floor: float) -> float:
-    """Where a Poisson distribution's right tail is below `floor`, by Bernstein's inequality."""
-    exponent = -math.log(floor)
-    return mean + math.sqrt(2 * exponent * mean) + exponent * 2 / 3 + 1
-
-
-def mean_beyond(steps: int, floor: float) -> float:
-    """The Poisson mean from which fewer than so many steps have a chance below `floor`."""
-    half = -math.log(floor) / 2
-    return (math.sqrt(half) + math.sqrt(half + steps)) ** 2
-
-
 def uniformization_cost(horizon: Horizon) -> float:
     """If every step covers the whole chain."""
-    chain, steps = horizon.chain, steps_to(_mean_steps(horizon, horizon.times[-1]), horizon.floor)
+    chain, steps = horizon.chain, _last_weighed(horizon)
     if horizon.rewards is not None:
         return steps * step_cost(chain.size, len(chain.targets), len(horizon.peaks))
     weighed = steps - max(0.0, _first_weighed(horizon))
     return steps * step_cost(chain.size, len(chain.targets), 0) + weighed * _weighing_cost(horizon)
 
 
-def _mean_steps(horizon: Horizon, time: float) -> float:
-    return SLACK * horizon.fastest * float(time)
-
-
 def _first_weighed(horizon: Horizon) -> float:
-    mean = min(_mean_steps(horizon, horizon.times[0]), 1e300)
-    return float(_left_edge.py_func(mean, horizon.floor)) - 1  # type: ignore[attr-defined]
+    return left_edge(min(horizon.rate * float(horizon.times[0]), 1e300), horizon.floor) - 1
+
+
+def _last_weighed(horizon: Horizon) -> float:
+    return right_edge(horizon.rate * float(horizon.times[-1]), horizon.floor) + 1
 
 
 def _weighing_cost(horizon: Horizon) -> float:
@@ -69,7 +57,7 @@ class Uniformization:
     def __init__(self, horizon: Horizon, stepper: UniformizedSteps) -> None:
         self._horizon, self._stepper, width = horizon, stepper, len(horizon.peaks)
         self._mean = float(horizon.times[-1]) / stepper.step
-        self._last, self._first = steps_to(self._mean, horizon.floor), _first_weighed(horizon)
+        self._last, self._first = _last_weighed(horizon), _first_weighed(horizon)
         self._due = self._mean + 4 * math.sqrt(self._mean)
         self._sums, self._running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
         self.spent = 0.0
@@ -138,10 +126,7 @@ def uniformized(horizon: Horizon, matrices: Matrices, work: Work) -> tuple[Float
     return deque(series.run(work, math.inf), maxlen=1)[0]
 
 
-@inner_kernel
-def _left_edge(mean: float, floor: float) -> float:
-    """Before this step a Poisson distribution's left tail is below `floor`, by Chernoff's inequality."""
-    return mean - math.sqrt(-2 * math.log(floor) * mean)
+_left_edge = inner_kernel(left_edge)
 
 
 @lean_kernel
@@ -207,7 +192,7 @@ def _conclude(
         tail = (
             sums[time, width + 1] / total * (taken + 1) / (taken + 1 - mean) + 2.001 * floor + steps * dropped
         )
-        relative = steps * step_error + summing + 4 * UNIT * (3 * window if 3 * window < steps else steps)
+        relative = steps * step_error + summing + UNIT * (4 * min(3 * window, steps) + 3)
         for row in range(width):
             value, largest = sums[time, row] / total, peaks[row]
             if row < integrals:

@@ -8,7 +8,7 @@ that rare ones keep their digits.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -16,13 +16,12 @@ from scipy.sparse.linalg import splu
 
 from spn.jit.kernels import kernel
 from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.krylov import Vector
 from spn.support.arrays import Floats, Ints
 
-Vector = np.ndarray[Any, Any]
 Sweep = Callable[[Vector, Vector], Vector]
 """From a right-hand side and a guess to a better guess. It is linear in the two together."""
 
-_BASIS = 60
 _SMALL, _FACTORABLE = 1_200, 60_000
 _DENSE = 40
 _PER_CALL = 25_000
@@ -109,41 +108,6 @@ def gauss_seidel(system: System, shift: complex, allowance: Allowance) -> Sweep:
         return better
 
     return sweep
-
-
-def gmres(
-    apply: Callable[[Vector], Vector], residual: Vector, reduction: float, allowance: Allowance
-) -> tuple[Vector, bool]:
-    """One cycle from a guess of 0, and whether the residual fell by that factor.
-
-    SciPy's costs ten times as much on the thousands of small systems that time steps bring.
-    """
-    norm, most = float(np.linalg.norm(residual)), min(_BASIS, len(residual))
-    if not 0 < norm < np.inf:
-        return np.zeros_like(residual), norm == 0
-    basis = np.empty((most + 1, len(residual)), residual.dtype)
-    hessenberg = np.zeros((most + 1, most), residual.dtype)
-    basis[0], null = residual / norm, np.ones(most + 1, residual.dtype)
-    for j in range(most):
-        allowance.spend(_PER_CALL + (j + 4) * residual.nbytes / 4)
-        new = apply(basis[j])
-        for _ in range(2):
-            overlaps = (basis[: j + 1] @ new.conj()).conj()
-            new -= overlaps @ basis[: j + 1]
-            hessenberg[: j + 1, j] += overlaps
-        hessenberg[j + 1, j] = length = np.linalg.norm(new)
-        if not np.isfinite(length):
-            raise OutOfReach
-        if done := bool(length < 1e-15):
-            break
-        basis[j + 1] = new / length
-        # The least residual is the reciprocal length of the Hessenberg matrix's left null vector.
-        null[j + 1] = -(null[: j + 1] @ hessenberg[: j + 1, j]) / length
-        if done := bool(np.linalg.norm(null[: j + 2]) * reduction >= 1):
-            break
-    first = np.zeros(j + 2, residual.dtype)
-    first[0] = norm
-    return np.linalg.lstsq(hessenberg[: j + 2, : j + 1], first, rcond=1e-15)[0] @ basis[: j + 1], done
 
 
 @kernel

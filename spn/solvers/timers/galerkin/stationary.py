@@ -14,7 +14,8 @@ from scipy.sparse import csr_array
 
 from spn.jit.kernels import kernel
 from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.timers.galerkin.linear import System, factored, gauss_seidel, gmres
+from spn.solvers.numerics.krylov import gmres
+from spn.solvers.timers.galerkin.linear import System, factored, gauss_seidel
 from spn.support.arrays import Floats
 
 _SLACK = 1e-10

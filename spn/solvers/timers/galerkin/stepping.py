@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.krylov import Vector, gmres
 from spn.solvers.timers.galerkin.flows import Coefficient, Flow
-from spn.solvers.timers.galerkin.linear import Sweep, System, Vector, factored, gauss_seidel, gmres
+from spn.solvers.timers.galerkin.linear import Sweep, System, factored, gauss_seidel
 from spn.support.arrays import Floats
 
 _PER_STEP, _PER_DRIVE, _PER_LIFETIME = 60_000, 20_000, 80_000

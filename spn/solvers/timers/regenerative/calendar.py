@@ -20,10 +20,11 @@ from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import exact
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.poisson import poisson_jumps, right_edge
+from spn.solvers.numerics.uniformization import Uniformized
 from spn.solvers.timers.regenerative.over_time import Horizon, instants_of
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.squaring import Squaring, product_cost
-from spn.solvers.timers.regenerative.uniformization import Uniformized, jumps_needed, poisson_jumps
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 
@@ -87,7 +88,7 @@ class Calendar:
                 len(states),
                 process.exits[states].max(),
             )
-            jumps = steps * jumps_needed(scale * own.sum() * fastest / steps, _TAIL)
+            jumps = steps * right_edge(scale * own.sum() * fastest / steps, _TAIL)
             plain = jumps * (1.5 * arcs[states].sum() + 4.5 * size + 20)
             rungs = math.log2(2 + fastest * own.max())
             squared = (100 + rungs) * product_cost(size, 0) + steps * rungs * (size * size / 2 + 2000)

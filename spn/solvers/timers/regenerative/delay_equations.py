@@ -26,10 +26,9 @@ from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import exact
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.poisson import add_poisson, poisson_jumps, right_edge
 from spn.solvers.timers.regenerative.over_time import Horizon, common_divisor, instants_of
-from spn.solvers.timers.regenerative.quadrature import add_poisson
 from spn.solvers.timers.regenerative.squaring import Squaring, product_cost
-from spn.solvers.timers.regenerative.uniformization import jumps_needed, poisson_jumps
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 
@@ -75,7 +74,7 @@ class DelayEquations:
         self._per_term = sum(arcs[lane.states].sum() for lane in self._lanes) + 100.0
         self._per_term += (30 + 3 * len(horizon.integrals)) * self._size
         timed = [len(lane.states) for lane in self._lanes if lane.delay]
-        nested = self._per_term / 3 * jumps_needed(self._rate * max(delays), _TAIL) if timed else 0.0
+        nested = self._per_term / 3 * right_edge(self._rate * max(delays), _TAIL) if timed else 0.0
         self._per_cell = [self._terms * (self._per_term + own) for own in (nested, sum(n * n for n in timed))]
         self._squaring = sum(2e6 + 130 * product_cost(n, 1) for n in timed)
 

@@ -25,17 +25,19 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lstsq
 from scipy.sparse import csgraph, csr_array
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import splu
 
 from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
+from spn.solvers.numerics.krylov import gmres
+from spn.solvers.numerics.poisson import poisson_jumps, right_edge
+from spn.solvers.numerics.uniformization import Uniformized
 from spn.solvers.timers.regenerative.long_run import Means
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.quadrature import jumps_within, panels_of
-from spn.solvers.timers.regenerative.uniformization import Uniformized, jumps_needed, poisson_jumps
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 
@@ -192,11 +194,15 @@ class Iteration:
         near = self._near.forward if forward else self._near.backward
 
         def product(vector: Floats) -> Floats:
-            self._allowance.spend(_KRYLOV * len(vector) + 1e5)
+            self._allowance.spend(1e5)
             return self._system(step, near(vector), forward)
 
-        system = LinearOperator((len(source),) * 2, product, dtype=float)
-        return near(gmres(system, source, rtol=gain, restart=_KRYLOV, maxiter=2)[0])
+        found, done = gmres(product, source, gain, self._allowance, _KRYLOV)
+        if not done and (size := float(np.linalg.norm(rest := source - product(found)))) > 0:
+            found += gmres(
+                product, rest, gain * float(np.linalg.norm(source)) / size, self._allowance, _KRYLOV
+            )[0]
+        return near(found)
 
 
 # One step of the embedded chain, applied to a vector by following each subordinated chain.
@@ -213,7 +219,7 @@ class _Subordinated:
         self.rate = max(float(self.exits.max()), 1e-6 / law.median)
         self.leak = float(process.leave.sum(axis=1)[states].min())
         longest = min(law.outlasted_by(tail), -math.log(tail) / self.leak if self.leak else math.inf)
-        self.jumps = jumps_needed(self.rate * longest, tail)
+        self.jumps = right_edge(self.rate * longest, tail)
         starts = max(2 * law.last_breakpoint, 2 * law.median, 8 / self.rate) * 4.0 ** np.arange(4)
         self.starts = [start for start in starts.tolist() if 2 * self._with_tail(start) < self.jumps]
         """Times from which it would pay to take the delay as a sum of exponentials."""
@@ -221,7 +227,7 @@ class _Subordinated:
             self.starts = []
 
     def _with_tail(self, start: float) -> float:
-        return 2 * jumps_needed(self.rate * start, self.tail) + 2 * tail_jumps(self.law, start, self.tail)
+        return 2 * right_edge(self.rate * start, self.tail) + 2 * tail_jumps(self.law, start, self.tail)
 
     def cost(self, jumps: float | None = None) -> float:
         jumps = jumps or (self._with_tail(self.starts[0]) if self.starts else self.jumps)
@@ -243,7 +249,7 @@ class _Block:
         for start in chain.starts:
             allowance.spend(3e7)
             if fitted := exponentials(law, start, tail):
-                count, first = jumps_needed(rate * start, tail), poisson_jumps(rate * start, tail)
+                count, first = right_edge(rate * start, tail), poisson_jumps(rate * start, tail)
                 resolvents = Resolvents(chain.moves, chain.exits, fitted, allowance)
                 self._late = resolvents, first.chances, float(law.survival(start)) * first.above / rate
                 self.error = resolvents.error + first.error

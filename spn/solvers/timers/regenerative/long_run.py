@@ -19,12 +19,12 @@ from scipy.sparse import csgraph, csr_array
 from spn.net.expressions import Query
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.linear.gth import occupation, shares_of
-from spn.solvers.ctmc.matrix import from_sparse
 from spn.solvers.ctmc.policy import Eliminated, stages
 from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
+from spn.solvers.numerics.matrix import from_sparse
 from spn.solvers.timers.regenerative.process import Posed, Process
 from spn.solvers.timers.regenerative.squaring import Squaring, squaring_cost
 from spn.solvers.timers.timed_net import NO_TIMER

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law, Piece
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.poisson import Jumps, add_poisson
 from spn.support.arrays import Floats
 
 NEGLIGIBLE = 1e-150  # no product of two larger numbers is subnormal
@@ -131,29 +131,6 @@ def _fitted(piece: Piece, unit: float, edges: Floats) -> tuple[Floats, Floats, F
     return starts, widths, series, fit
 
 
-class Jumps(NamedTuple):
-    """How many events of a Poisson process fall within a delay."""
-
-    chances: Floats
-    """Of each number. The last stands for all from there on."""
-    excess: float
-    """The mean number beyond the last."""
-    error: float
-    """Relative."""
-
-    def cut(self, share: float) -> Jumps:
-        """With the last number as small as leaves it no more than this chance."""
-        count = min(len(self.chances) - 1, 1 + int(np.argmax(self.above <= share)))
-        tail = self.chances[count:]
-        excess = self.excess + float(tail @ np.arange(len(tail)))
-        return Jumps(np.r_[self.chances[:count], tail.sum()], excess, self.error)
-
-    @property
-    def above(self) -> Floats:
-        """The chance of more than each number."""
-        return np.r_[np.cumsum(self.chances[:0:-1])[::-1], 0.0]
-
-
 def jumps_within(law: Law, rate: float, count: int) -> Jumps:
     """The mixed Poisson probabilities of uniformization (Grassmann; German's alpha factors)."""
     chances, excess, error = np.zeros(count + 1), 0.0, 0.0
@@ -182,31 +159,3 @@ def _nodes(panels: Panels, rate: float, far: float) -> tuple[Floats, Floats]:
     heights = legendre.legval(2 * within - 1, panels.series[panel].T[:, :, None], tensor=False)
     means = lefts[panel, None] + spans[panel, None] * within
     return means.ravel(), (heights * WEIGHTS / (2 * parts[panel, None])).ravel()
-
-
-@lean_kernel
-def add_poisson(means: Floats, masses: Floats, floor: float, chances: Floats) -> float:
-    """Adds Poisson distributions down to `floor`, and gives their excess over the last entry.
-
-    Each is run outwards from its mode twice: for its sum, and then to add it (Fox and Glynn, 1988).
-    """
-    last, excess = len(chances) - 1, 0.0
-    for index in range(len(means)):
-        mean, mass = means[index], masses[index]
-        if mean > last + 40 * math.sqrt(last) + 200:
-            chances[last] += mass
-            excess += mass * (mean - last)
-            continue
-        scale, total = 0.0, 0.0
-        for _ in range(2 if abs(mass) > floor else 0):
-            for direction in (1, -1):
-                count, weight = int(mean), 1.0
-                while weight > floor * min(mean, 1.0) and count >= 0:
-                    if direction == 1 or count < int(mean):
-                        total += weight
-                        chances[min(count, last)] += scale * weight
-                        excess += scale * weight * max(count - last, 0)
-                    weight *= mean / (count + 1) if direction == 1 else count / mean
-                    count += direction
-            scale = mass / total
-    return excess

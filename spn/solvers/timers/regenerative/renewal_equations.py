@@ -20,10 +20,10 @@ from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law, Piece
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.poisson import poisson_jumps, right_edge
 from spn.solvers.timers.regenerative.over_time import Horizon, instants_of
 from spn.solvers.timers.regenerative.quadrature import panels_of
 from spn.solvers.timers.regenerative.renewal_kernel import timed_kernel, untimed_kernel
-from spn.solvers.timers.regenerative.uniformization import jumps_needed, poisson_jumps
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 
@@ -181,7 +181,7 @@ def _pieces(part: _Part) -> tuple[Piece, ...]:
 
 def _powers(mean: float, tail: float) -> int:
     if not 0 < mean < 50:
-        return int(min(jumps_needed(mean, tail), 1e30)) + 1 if mean else 1
+        return int(min(right_edge(mean, tail), 1e30)) + 1 if mean else 1
     return len(poisson_jumps(mean, tail).chances)
 
 

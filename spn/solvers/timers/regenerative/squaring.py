@@ -1,9 +1,8 @@
 """A small subordinated chain over its timer's delay, by scaling and squaring, however stiff it is.
 
-Write X(t) = [E(t) | G(t)], where E = exp(Qt) and G integrates E times some columns: first the rates that
-leave the chain, then rewards. As X(s + t) = E(s) X(t) + [0 | G(s)], the Legendre moments of X over a span
-follow from those over half of it, and the integrals over dyadic panels join in a binary tree. The work grows
-with the logarithm of the stiffness, and every entry keeps its relative accuracy. The scheme is ours.
+With X(t) as in `numerics.squaring`, the Legendre moments of X over a span follow from those over half of it,
+and the integrals over dyadic panels join in a binary tree. The work grows with the logarithm of the
+stiffness, and every entry keeps its relative accuracy. The scheme is ours.
 """
 
 from __future__ import annotations
@@ -15,11 +14,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from spn.solvers.distributions.laws import Law
+from spn.solvers.numerics import poisson
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.squaring import Doubling
 from spn.solvers.timers.regenerative.quadrature import (
     AT_NODES,
-    NEGLIGIBLE,
     NODES,
     TERMS,
     WEIGHTS,
@@ -66,16 +66,16 @@ def squaring_cost(law: Law, size: int, columns: int, fastest: float) -> float:
 
 class Squaring:
     def __init__(self, moves: Floats, leaks: Floats, rewards: Floats, allowance: Allowance) -> None:
-        self._moves, self._columns, self._allowance = moves, np.hstack([leaks, rewards]), allowance
-        self._size, self._stochastic = len(moves), len(moves) + leaks.shape[1]
-        self._exits = moves.sum(axis=1) + leaks.sum(axis=1)
-        self._fastest = float(self._exits.max())
+        exits, arcs = moves.sum(axis=1) + leaks.sum(axis=1), moves.nonzero()
+        self._chain = chain = Doubling((arcs[0], arcs[1], moves[arcs]), exits, leaks, rewards)
+        self._size, self._stochastic, self._columns = chain.size, chain.stochastic, chain.columns
+        self._fastest, self._allowance = float(exits.max()), allowance
         self._doublings = 0
 
     @property
     def rounding(self) -> float:
-        """Each doubling rounds relatively, as if the rates had changed by this much."""
-        return UNIT * (32 + (self._doublings + 1) * (2 * math.sqrt(self._size) + 8))
+        """As if the rates had changed by this much. The moments take six roundings more a doubling."""
+        return self._chain.rounding(32, self._doublings) + 6 * UNIT * (self._doublings + 1)
 
     def over(self, law: Law) -> Outcome:
         mean, endless, error = np.zeros((self._size, self._size + self._columns.shape[1])), None, 0.0
@@ -116,7 +116,7 @@ class Squaring:
     def _settling(self, end: float) -> tuple[float, Floats] | None:
         """A time from which no entry of E changes, and E then. None if that is after `end`."""
         time = 2.0 ** -math.frexp(self._fastest)[1]
-        flow = self._series(time, _poisson(np.ones(1)))[0]
+        flow = self._series(time, poisson.table(np.ones(1), _POWERS))[0]
         for _ in range(_MOST_DOUBLINGS):
             if time > end and self._fastest:
                 break
@@ -139,7 +139,7 @@ class Squaring:
         moments = _short_weights(np.zeros(TERMS), np.ones(TERMS), np.eye(TERMS))[
             : 0 if short.all() else TERMS
         ]
-        stack = self._series(unit * span, np.vstack([_poisson(np.ones(1)), moments, weights]))
+        stack = self._series(unit * span, np.vstack([poisson.table(np.ones(1), _POWERS), moments, weights]))
         flow, moments, sums = stack[0], stack[1 : 1 + len(moments)], stack[1 + len(moments) :]
         while span < reach:
             if (widths > span).any():
@@ -158,35 +158,18 @@ class Squaring:
         return np.maximum(sums.sum(axis=0), 0.0)
 
     def _series(self, step: float, weights: Floats) -> Floats:
-        """For each row of weights, that sum of the powers of the chain uniformized at 1 / step."""
         self._hold(len(weights))
-        size, columns = self._size, self._columns.shape[1]
-        jump = np.hstack([step * self._moves + np.diag(1 - step * self._exits), step * self._columns])
-        power, sums = np.eye(size, size + columns), np.zeros((len(weights), size, size + columns))
-        for chunk in np.array_split(weights, 7, axis=1):
-            powers = np.empty((chunk.shape[1], *power.shape))
-            for index in range(len(powers)):
-                powers[index], power = power, self._then(jump, power, np.ones(()))
-            sums += np.tensordot(chunk, powers, 1)
-        self._allowance.spend(weights.size * power.size / 10)
-        return self._flushed(sums)
+        entries, product = self._size * self._chain.width, product_cost(self._size, self._columns.shape[1])
+        self._allowance.spend(_POWERS * product + weights.size * entries / 10)
+        return self._chain.series(step, weights)
 
     def _then(self, flow: Floats, later: Floats, masses: Floats) -> Floats:
         self._allowance.spend(masses.size * product_cost(self._size, self._columns.shape[1]))
-        joined = flow[:, : self._size] @ later
-        joined[..., self._size :] += masses[..., None, None] * flow[:, self._size :]
-        return self._flushed(joined)
+        return self._chain.then(flow, later, masses)
 
     def _doubled(self, flow: Floats) -> Floats:
-        flow = self._then(flow, flow, np.ones(()))
-        chances = flow[:, : self._stochastic]
-        chances /= chances.sum(axis=1, keepdims=True)  # else the error in the row sums would double too
-        return flow
-
-    def _flushed(self, flows: Floats) -> Floats:
-        chances = flows[..., : self._stochastic]
-        chances[np.abs(chances) < NEGLIGIBLE] = 0.0
-        return flows
+        self._allowance.spend(product_cost(self._size, self._columns.shape[1]))
+        return self._chain.doubled(flow)
 
     def _hold(self, matrices: float) -> None:
         self._allowance.hold(24 * (matrices + TERMS) * self._size * (self._size + self._columns.shape[1]))
@@ -205,19 +188,7 @@ def _gathered(sums: Floats, cells: Ints, count: int) -> Floats:
     return into
 
 
-def _poisson(means: Floats) -> Floats:
-    """Along a new last axis."""
-    ratios = means[..., None] / np.arange(_POWERS).clip(1)
-    ratios[..., 0] = np.exp(-means)
-    return np.cumprod(ratios, axis=-1)
-
-
 def _short_weights(starts: Floats, widths: Floats, series: Floats) -> Floats:
     """The chance of each number of jumps, integrated over panels within one short step."""
     means, masses = starts[:, None] + widths[:, None] * (NODES + 1) / 2, series @ AT_NODES * WEIGHTS / 2
-    term, weights = masses * np.exp(-means), np.empty((len(starts), _POWERS))
-    for count in range(_POWERS):
-        weights[:, count] = term.sum(axis=1)
-        term *= means / (count + 1)
-        term[np.abs(term) < 1e-200] = 0.0
-    return weights
+    return np.asarray(np.einsum("pn,pnk->pk", masses, poisson.table(means, _POWERS)))

@@ -1,7 +1,7 @@
-"""Uniformized steps v <- v P, with P = I + Q / rate.
+"""Uniformized steps v <- v P, with P = I + Q / rate (Jensen, 1953), for chains and for timers alike.
 
-A step sums terms that are never negative, so `step_error` bounds its relative rounding by the longest row.
-Mass too faint to follow is dropped, and `dropped` bounds it.
+`UniformizedSteps` takes the steps, and records the rewards before each. `Uniformized` sums the vectors
+themselves, with given weights. Entries too faint to follow are dropped, since subnormal numbers are slow.
 """
 
 from __future__ import annotations
@@ -14,7 +14,9 @@ import numpy as np
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.jit.rounds import claim, close, ends_round, new_board, open_round
 from spn.jit.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
-from spn.solvers.ctmc.diagonals import (
+from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordered_sum
+from spn.solvers.numerics.diagonals import (
     LONG_ROW,
     NO_DIAGONALS,
     block_sums,
@@ -22,18 +24,13 @@ from spn.solvers.ctmc.diagonals import (
     first_alike,
     has_entries,
 )
-from spn.solvers.ctmc.matrix import Matrix, rate_at
-from spn.solvers.ctmc.transient.horizon import Horizon
-from spn.solvers.ctmc.work import SLICE
-from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordered_sum
+from spn.solvers.numerics.matrix import SLICE, Matrices, Matrix, from_sparse, rate_at
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.limits import usable_cores
 from spn.support.threads import in_parallel
 
-SLACK = 1.02
-"""Steps come this much faster than the fastest state is left, so that they have no period."""
-
 _NO_REWARDS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
+_NO_SUMS = np.empty(0), np.empty(0), np.empty((0, 0)), False
 _CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
 _DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
 _WORTH_SHARING = 100_000  # arcs; a step then takes 30 microseconds or more, and handing out its parts 2
@@ -52,23 +49,43 @@ class UniformizedSteps:
     A step covers the leading states that can have been reached, which in breadth-first order may be few.
     """
 
-    def __init__(self, horizon: Horizon, matrix: Matrix, start: Floats, *, forward: bool) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        exits: Floats,
+        stop: Bools,
+        rate: float,
+        start: Floats,
+        *,
+        forward: bool,
+        rewards: Floats | None = None,
+    ) -> None:
+        """Mass vanishes on entering a state of `stop`. No state's total rate in `exits` is above `rate`."""
         size = len(start)
-        self._matrix, self._horizon = matrix, horizon
-        rewarded = forward and horizon.rewards is not None
-        self._rewards = np.ascontiguousarray(horizon.rewards) if rewarded else _NO_REWARDS
-        self.step = 1 / (SLACK * horizon.fastest)
+        self._matrix = matrix
+        self._rewards = _NO_REWARDS if rewards is None else np.ascontiguousarray(rewards)
+        self.step = 1 / rate
         self.taken = 0
         self.dropped = size * NEGLIGIBLE
         """The most mass that one step drops."""
         self._stay, self._reach = aligned_zeros(1, size)[0, :size], np.empty(size, np.int32)
         self._vectors = aligned_zeros(2, size)
         self._vectors[0, :size] = start
-        given = (matrix.starts, matrix.columns, horizon.exits, horizon.stop, self.step, start, forward)
+        given = (matrix.starts, matrix.columns, exits, stop, self.step, start, forward)
         self._end, longest = _prepare(*given, self._stay, self._reach)
+        # new[j] = stay[j] old[j] + step Σ q[i, j] old[i], and no term is negative, so roundings are relative:
+        #   n + 2  for a sum of n products, times the step, plus the first term (a longer row uses TwoSum)
+        #   3      for stay = 1 - exits step, which is off by 3 units at most. That is as if mass were lost or
+        #          made at 3 units times the rate, a factor of at most exp(3 units) for each expected step.
+        #   1      for the Poisson mean, time / step, which rounds once
+        #   1      for the products of all these errors
         self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
+        """Relative, of a sum over the steps with Poisson weights, for each step."""
         self._hubs = longest > LONG_ROW
-        self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + 7 + self._parts(size))
+        # A record adds the states of a chunk, the chunks of a part, and the parts. One unit more is for the
+        # product, one for a last chunk that is not full, and two for a reward that is itself a sum of rates.
+        self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + self._parts(size) + 4)
+        """Relative, of one record."""
         self._blocks = *NO_DIAGONALS, _NONE_ALIKE
         self._until_diagonals = _DIAGONALS_AFTER * len(matrix.columns)
 
@@ -87,8 +104,23 @@ class UniformizedSteps:
     def advance(self, records: Floats, rewards: int = 0) -> int:
         """Takes up to a step for each row of `records`, and says how many.
 
-        So many of the horizon's first rewards, as they are before the step, are added to that row.
+        So many of the first rewards, as they are before the step, are added to that row.
         """
+        return self._steps(records, rewards, NEGLIGIBLE, _NO_SUMS)
+
+    def summed(self, start: Floats, first: Floats, second: Floats, pair: Floats, *, feeding: bool) -> None:
+        """Starts again, from a vector of either sign, and takes a step for each pair of weights.
+
+        Before step k the vector is added to the rows of `pair`, times first[k] and second[k]. With `feeding`,
+        the rows of `pair` times those weights are added to the vector after the step instead.
+        """
+        self.taken, self._end = 0, len(start)
+        self.vector[:] = start
+        while (taken := self.taken) < len(first):
+            sums = first[taken:], second[taken:], pair, feeding
+            self._steps(np.empty((len(first) - taken, 0)), 0, -np.inf, sums)
+
+    def _steps(self, records: Floats, rewards: int, faint: float, sums: tuple[Any, ...]) -> int:
         if self._until_diagonals < len(records) * int(self._matrix.starts[self._end]):
             self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
             if len(diagonals.spans):
@@ -96,7 +128,7 @@ class UniformizedSteps:
         given = (self._stay, self._reach, self.step, self._vectors, self.taken, self._rewards[:rewards])
         parts, status = self._parts(self._end), np.array([0, self._end, 0])
         sharing = np.zeros((parts, rewards + _APART)), new_board(), status
-        arrays: tuple[Any, ...] = (*self._matrix, *self._blocks, *given, records, *sharing)
+        arrays: tuple[Any, ...] = (*self._matrix, *self._blocks, *given, records, faint, *sums, *sharing)
         threads = min(usable_cores(), _MOST_THREADS) if parts > 1 else 1
         if len(records):
             in_parallel(partial(_advance, *arrays), [parts * k // threads for k in range(threads)])
@@ -104,6 +136,34 @@ class UniformizedSteps:
         self.taken += count
         self._until_diagonals -= count * int(self._matrix.starts[self._end])
         return count
+
+
+class Uniformized:
+    """Weighted sums of the powers of P, for vectors of either sign. `moves` is a CSR array of rates."""
+
+    def __init__(self, moves: Any, exits: Floats, rate: float, allowance: Allowance) -> None:
+        self.rate, self._allowance = rate, allowance
+        matrices, size = Matrices(from_sparse(moves)), len(exits)
+        given = np.ascontiguousarray(exits), np.zeros(size, np.bool_), rate, np.ones(size)
+        self._backward = UniformizedSteps(matrices.by_source, *given, forward=False)
+        self._forward = UniformizedSteps(matrices.by_target, *given, forward=True)
+        self.cost = 1.5 * moves.nnz + 4.5 * size + 20
+        self.rounding = max(self._forward.step_error, self._backward.step_error + UNIT)
+        """Relative, of one product. A step backward has one addition more."""
+
+    def forward(self, mass: Floats, first: Floats, second: Floats) -> Floats:
+        """Two weighted sums of the mass after each number of jumps."""
+        self._allowance.spend(len(first) * self.cost + 3e4)
+        sums = np.zeros((2, len(mass)))
+        self._forward.summed(mass, first, second, sums, feeding=False)
+        return sums
+
+    def backward(self, first_worth: Floats, first: Floats, second_worth: Floats, second: Floats) -> Floats:
+        """The sum over k of P^k (first[k] first_worth + second[k] second_worth), by Horner's rule."""
+        self._allowance.spend(len(first) * self.cost + 3e4)
+        worth, weights = np.array([first_worth, second_worth]), (first[::-1].copy(), second[::-1].copy())
+        self._backward.summed(np.zeros(len(first_worth)), *weights, worth, feeding=True)
+        return self._backward.vector.copy()
 
 
 @lean_kernel
@@ -121,7 +181,7 @@ def _prepare(
     """Fills in the chance to stay (-1 to vanish) and how many states the mass up to each can reach."""
     size, longest, top = len(stay), 0, 0
     for state in range(size):
-        stay[state] = -1.0 if stop[state] else 1.0 - exits[state] * step
+        stay[state] = -1.0 if stop[state] else max(0.0, 1.0 - exits[state] * step)
         reach[state] = state + 1 if forward else size
         length = signed(starts[state + 1] - starts[state])
         if length > longest:
@@ -164,6 +224,20 @@ def _weighed(reward: Floats, alike: Ints, mass: Floats, low: int, high: int) -> 
     return total
 
 
+@inner_kernel
+def _mix(
+    one: float, other: float, pair: Floats, feeding: bool, old: Floats, new: Floats, low: int, high: int
+) -> None:
+    for state in range(low, high):
+        value = new[state]
+        if feeding:
+            value += one * pair[0, state] + other * pair[1, state]
+        else:
+            pair[0, state] += one * old[state]
+            pair[1, state] += other * old[state]
+        new[state] = value if abs(value) >= NEGLIGIBLE else 0.0
+
+
 @lean_kernel
 def _advance(
     starts: Ints,
@@ -180,6 +254,11 @@ def _advance(
     taken: int,
     rewards: Floats,
     records: Floats,
+    faint: float,
+    first_weights: Floats,
+    second_weights: Floats,
+    pair: Floats,
+    feeding: bool,
     shares: Floats,
     board: Ints,
     status: Ints,
@@ -206,16 +285,18 @@ def _advance(
                     store(
                         new,
                         base,
-                        where_bits(at_least(masses, NEGLIGIBLE) & at_least(stays, 0.0), masses, zeros()),
+                        where_bits(at_least(masses, faint) & at_least(stays, 0.0), masses, zeros()),
                     )
                     continue
                 for state in range(unsigned(base), min(unsigned(base + rows), high)):
                     mass = stay[state] * old[state] + step * _inflow(
                         starts, columns, codes, rates, old, state
                     )
-                    new[state] = mass if (mass >= NEGLIGIBLE) & (stay[state] >= 0.0) else 0.0
+                    new[state] = mass if (mass >= faint) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
                 shares[part, row] += _weighed(rewards[row], alike, old, low, high)
+            if len(pair):
+                _mix(first_weights[count], second_weights[count], pair, feeding, old, new, low, high)
         if not ends_round(board, parts):
             part = claim(board, home, patience)
             continue

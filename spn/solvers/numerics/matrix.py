@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel
-from spn.jit.vectors import prefetch
-from spn.solvers.ctmc.work import WORTH_SHARING, row_ranges, row_slices
+from spn.jit.vectors import LANES, prefetch
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
 from spn.statespace.packing import MIXER
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.threads import in_parallel
 
+SLICE = 2e8
+"""The work after which a kernel returns to Python, so that Ctrl-C acts within a fifth of a second."""
+
+WORTH_SHARING = 1_200_000
+"""From so many arcs on, rows are shared among threads: a product then takes four wake-ups' time."""
+
+_MOST_PAIRS = 4  # of threads; products are bound by memory traffic
 _CODES = 2**16  # a net has few different rates, so an arc needs 2 bytes for its rate in place of 8
 _WORTH_CODING = 1500  # arcs; a product over fewer takes microseconds either way
 _MOST_LAYERS = 1000  # no choice of method turns on a greater depth
@@ -53,6 +61,23 @@ class Matrices:
     @cached_property
     def by_target(self) -> Matrix:
         return _transposed(self.__dict__.get("by_source") or _coded(self.chain))
+
+
+def row_slices(starts: Ints) -> Iterator[tuple[int, int]]:
+    """Ranges of rows that a kernel gets through between two looks at Ctrl-C."""
+    return pairwise(_cuts(starts, 1 + int(starts[-1]) // 10_000_000))
+
+
+def row_ranges(starts: Ints, most_pairs: int = _MOST_PAIRS) -> list[tuple[int, int]]:
+    """Ranges of rows to share among threads. They depend on the matrix alone, and so do the results."""
+    pairs = min(int(starts[-1]) // WORTH_SHARING, most_pairs)
+    return list(pairwise(_cuts(starts, max(1, 2 * pairs))))
+
+
+def _cuts(starts: Ints, count: int) -> list[int]:
+    shares = [starts.dtype.type(int(starts[-1]) * k // count) for k in range(1, count)]
+    blocks = (int(starts.searchsorted(share)) // LANES for share in shares)
+    return sorted({0, *(LANES * block for block in blocks), len(starts) - 1})
 
 
 def _coded(chain: Chain) -> Matrix:

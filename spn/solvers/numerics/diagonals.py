@@ -21,8 +21,7 @@ import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.jit.vectors import LANES, has_wide_vectors, load, prefetch, where_bits, zeros
-from spn.solvers.ctmc.matrix import Matrix, arcs_from
-from spn.solvers.ctmc.work import row_ranges
+from spn.solvers.numerics.matrix import Matrix, arcs_from, row_ranges
 from spn.statespace.chain import Chain
 from spn.statespace.packing import MIXER
 from spn.support.arrays import Floats, Ints
