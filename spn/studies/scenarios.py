@@ -74,7 +74,7 @@ def read_scenarios(
     labelled = {} if label is None or LABEL in columns else {LABEL: label}
     table = Table(file, sheet, columns | labelled, list(labelled))
     totals = [row for row in table if is_total(row.at(0)) or is_total(row.cell(LABEL))]
-    kept = [row for row in table if row not in totals and row.cell(LABEL) != "```"]  # which ends Markdown
+    kept = [row for row in table if row not in totals]
     if not kept:
         raise table.error("the table has no rows under its header; add some")
     if _sums_the_rest(kept, columns, bool(labelled)):

@@ -134,6 +134,7 @@ _MAX_UNPACKED_BYTES = 4 * MAX_BYTES
 _MAX_CELLS = 20_000_000
 _SHEET_ROWS = 2**20
 _DELIMITERS = ",;\t|"
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around a table that was pasted from Markdown
 _EXCEL_TEXT = re.compile(r'="(.*)"|\'([-+.,\d]+)')
 
 
@@ -168,7 +169,7 @@ def _trimmed(text: str) -> str:
 
 
 def _text_sheet(text: str, file: str, wanted: Wanted) -> Sheet:
-    lines = io.StringIO(text).readlines()
+    lines = io.StringIO(_FENCE.sub("", text)).readlines()
     headers = {mark: wanted.likeliest_header(_leniently(lines, mark)) for mark in _DELIMITERS}
     delimiter = max(headers, key=lambda mark: wanted.score(headers[mark]))
     header = headers[delimiter]

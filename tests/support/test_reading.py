@@ -48,6 +48,7 @@ def contents(table):
 SAVED = {
     **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")},
     "windows lines": CLEAN.replace("\n", "\r\n"),
+    "pasted from Markdown": f"```csv\n{CLEAN}\n```\n",
     "semicolons": "sep=;\nname;load_kw\nÅs;1.234,5\nB;7\n",
     "tabs": "name\tload_kw\nÅs\t1\u00a0234,5\nB\t7,0E+00\n",
     "quoted": '"name" , "load_kw"\n"Ås" , "1,234.5"\n"B",="7"\n',

@@ -67,7 +67,11 @@ class _Reader:
     def __init__(self, file: str, reliability: Reliability) -> None:
         self._file, self._reliability = file, reliability
         text, self._notes = decode(read_bytes(file, MAX_BYTES), file)
-        whole = json.loads(text)
+        try:
+            whole = json.loads(text)
+        except json.JSONDecodeError as error:
+            here = Location(file, error.lineno, error.colno, text)
+            raise SpnError(f"malformed JSON: {error.msg.lower()}; write it with `to_json`", here) from None
         inner = whole.get("_object", whole)
         self._tables = json.loads(inner) if isinstance(inner, str) else inner
         self._buses = {

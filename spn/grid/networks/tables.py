@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
@@ -203,7 +204,7 @@ def distinct(table: Table, column: str) -> Iterator[tuple[Row, str]]:
 
 def word(row: Row, column: str, words: Sequence[str], wanted: str = "") -> str:
     """One of `words`, or empty for an empty cell or a no."""
-    text = row.text(column).casefold() if row.has(column) else ""
+    text = unicodedata.normalize("NFKC", row.text(column)).casefold().rstrip(".") if row.has(column) else ""
     if text and text not in words and text not in _NO:
         raise row.error(column, f"`{text[:40]}` is not known; write {wanted or ', '.join(words)}, or nothing")
     return text if text in words else ""
