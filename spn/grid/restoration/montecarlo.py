@@ -27,7 +27,6 @@ _COLUMNS = {"sources": "capacity_kw", "groups": "group", "failures": "failed"}
 _PAPER_SOURCE_SHARES = (10 / 104, 40 / 104)
 _FAILED_SHARE = 0.1
 _QUICKLY_OPTIMAL = 14
-_AMPLE_RUNS = 1000
 
 
 def repair_study(
@@ -86,7 +85,7 @@ def repair_study(
     if runs > (most := MAX_STORED // math.prod(design.shape)):
         raise LimitError(f"this study has room for {most:,} runs; make fewer, or choose fewer strategies")
     summaries = summarize(design, sample(design, runs, executor))
-    notes = (*notes, *left_out, *_caution(runs))
+    notes = (*notes, *left_out)
     return RepairStudy(summaries, runs=runs, seed=seed, failures=failures, notes=notes)
 
 
@@ -144,12 +143,3 @@ def _affordable(
         note = f"optimal is left out, being slow with over {_QUICKLY_OPTIMAL} failures; name it to include it"
         return tuple(name for name in strategies if name != "optimal"), (note,)
     return within_reach(strategies, failures)
-
-
-def _caution(runs: int) -> list[str]:
-    if runs >= _AMPLE_RUNS:
-        return []
-    return [
-        f"small differences come from rare outages, and {runs} runs can understate them and their standard"
-        f" errors; make {_AMPLE_RUNS:,} runs to compare close costs"
-    ]

@@ -93,7 +93,11 @@ def _mean(samples: Floats) -> Mean:
 
 
 def _change(runs: Floats | None, base_runs: Floats | None, sign: int) -> Mean | None:
-    """The relative change of the mean cost. Its error is the delta method's, for runs that are paired."""
+    """The relative change of the mean cost. Its error is the delta method's, for runs that are paired.
+
+    Close strategies differ only in rare outages. One that n runs have not shown may have a chance of 3 / n
+    (the rule of three), so two standard errors also cover that share of the spread of the costs.
+    """
     if runs is None or base_runs is None:
         return None
     base = base_runs[:, 1]
@@ -102,7 +106,9 @@ def _change(runs: Floats | None, base_runs: Floats | None, sign: int) -> Mean | 
     change = sign * (runs[:, 1] - base)
     change[abs(change) <= TIE * base] = 0
     ratio = float(change.mean() / base.mean())
-    return Mean(ratio, float(_mean(change - ratio * base).standard_error / base.mean()))
+    seen = _mean(change - ratio * base).standard_error
+    unseen = 0.0 if runs is base_runs else 1.5 * _mean(base).standard_error / math.sqrt(len(base))
+    return Mean(ratio, float(math.hypot(seen, unseen) / base.mean()))
 
 
 class RepairStudy(Printable[int, Summaries]):

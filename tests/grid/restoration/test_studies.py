@@ -80,6 +80,16 @@ def test_the_error_of_a_comparison_is_its_spread_over_seeds():
     assert reported == pytest.approx(np.std([mean.value for mean in means], ddof=1), rel=0.25)
 
 
+def test_a_difference_that_few_runs_show_is_within_its_error():
+    """The greedy order is the best in nearly every outage, so most short studies see no difference at all."""
+    options = {"sources": 2, "failures": 3, "measures": "balancing", "strategies": ["min-cens", "optimal"]}
+    studies = (repair_study(random_grid=(12, 14), runs=20, seed=seed, **options) for seed in range(20))
+    means = [study[2]["balancing"]["min-cens"].above_optimal for study in studies]
+    pooled = np.mean([mean.value for mean in means])
+    assert pooled > 0 and sum(mean.value == 0 for mean in means) > 5
+    assert all(abs(mean.value - pooled) <= 3 * mean.standard_error for mean in means)
+
+
 def test_keeping_everything_repeats_the_one_outage():
     study = repair_study(*TABLES, keep=["sources", "groups", "failures"], runs=3)
     summary, plan = study[3]["balancing"]["min-cens"], repair(*TABLES)["balancing"]["min-cens"]
