@@ -1,6 +1,5 @@
 """Large nets with one general timer at a time, by its own method: python -m benchmarks.one_timer"""
 
-import math
 import resource
 import sys
 import time
@@ -10,8 +9,9 @@ import numpy as np
 import spn
 from spn.net.model import flatten
 from spn.solvers.numerics.budget import Allowance
+from spn.solvers.refinement import Node, Race
 from spn.solvers.timers.contract import Task
-from spn.solvers.timers.regenerative import regenerative_method
+from spn.solvers.timers.regenerative import regenerative_methods
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
@@ -57,25 +57,25 @@ def tandem(room, delay):
     """
 
 
-def method_for(text, query, times=None):
-    """The method for one query, and the number of tangible markings."""
+def method_for(text, query, times=None, way=""):
+    """A race of the methods with `way` in their names, and the number of tangible markings."""
     limits = spn.Limits()
     program = compile_net(flatten(spn.parse(f"{text}\nmeasure asked = {query}")))
     net = TimedNet(explore(program, limits, labelled=True))
     times = None if times is None else np.array(times, float)
     task = Task(program=program, members=(0,), times=times, limits=limits, graph=lambda: net)
-    return regenerative_method(task), int((~net.graph.vanishing).sum())
+    nodes = [Node(name, task.shape, make) for name, make in regenerative_methods(task).items() if way in name]
+    return Race(*nodes), int((~net.graph.vanishing).sum())
 
 
 def refined(method, rtol, allowance=None):
     """The values and errors, by time, once they meet `rtol` or can gain no more."""
     allowance = allowance or Allowance(1e11, 2**31)
-    wanted = 0.0
-    while True:
+    (value, error), wanted = method.estimate, np.zeros(method.estimate.value.shape)
+    while not (error <= wanted).all() and method.forecast(wanted) <= allowance.left:
         value, error = method.refine(wanted, allowance)
-        wanted = rtol * np.abs(value)
-        if (error <= rtol * np.abs(value)).all() or method.forecast(wanted) == math.inf:
-            return value[:, 0], error[:, 0]
+        wanted = rtol * np.nan_to_num(np.abs(value))
+    return value[:, 0], error[:, 0]
 
 
 CASES = {

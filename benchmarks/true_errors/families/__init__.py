@@ -5,6 +5,7 @@ from benchmarks.true_errors.families import (
     fronts,
     horizons,
     large,
+    one_timer,
     queues,
     renewals,
     sequences,
@@ -13,6 +14,6 @@ from benchmarks.true_errors.families import (
 
 FAMILIES = {
     family.__name__: family
-    for module in (sequences, renewals, calendars, queues, large, horizons, unsolved, fronts)
+    for module in (sequences, renewals, calendars, queues, large, horizons, unsolved, fronts, one_timer)
     for family in module.FAMILIES
 }

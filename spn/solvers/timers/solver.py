@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from spn.net.distributions import Distribution
@@ -17,7 +17,7 @@ from spn.solvers.refinement import Node, Race, Split
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin import Galerkin
 from spn.solvers.timers.lattice import lattice_method, phase_chain
-from spn.solvers.timers.regenerative import regenerative_method
+from spn.solvers.timers.regenerative import regenerative_methods
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import explore
@@ -28,8 +28,12 @@ MOST_MARKINGS = 400_000
 _WIDEST_SCALE = 1e50
 _NO_LATTICE = "no lattice within --timer-step divides the delays and times, so the step was not used"
 
-METHODS = {"regenerative": regenerative_method, "lattice": lattice_method, "galerkin": Galerkin}
-"""Each makes a `Method` for a task, or raises `Declined`."""
+METHODS: dict[str, Callable[[Task], dict[str, Callable[[], Method]]]] = {
+    "regenerative": regenerative_methods,
+    "lattice": lambda task: {"lattice": partial(_lattice, task)},
+    "galerkin": lambda task: {"galerkin": partial(Galerkin, task)},
+}
+"""Each gives its contestants for a task: by name, what makes a `Method` or raises `Declined`."""
 
 
 def timers(problem: Problem) -> Method:
@@ -47,17 +51,19 @@ def timers(problem: Problem) -> Method:
     return method
 
 
-def _raced(problem: Problem, task: Task) -> refinement.Task:
-    def offered(name: str) -> Method:
-        if method := METHODS[name](task):
-            return method
-        raise Declined("it does not apply")
+def _lattice(task: Task) -> Method:
+    if method := lattice_method(task):
+        return method
+    raise Declined("it does not apply")
 
+
+def _raced(problem: Problem, task: Task) -> refinement.Task:
     def start() -> Method:
         if problem.timer_step is not None and (forced := lattice_method(task, problem.timer_step)):
             return Race(Node("lattice", task.shape, lambda: forced))
         names = [problem.method] if problem.method in METHODS else METHODS
-        race = Race(*(Node(name, task.shape, partial(offered, name)) for name in names))
+        contestants = [pair for name in names for pair in METHODS[name](task).items()]
+        race = Race(*(Node(name, task.shape, make) for name, make in contestants))
         race.notes = () if problem.timer_step is None else (_NO_LATTICE,)
         return race
 

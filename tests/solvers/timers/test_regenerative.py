@@ -8,29 +8,21 @@ from scipy import special
 import spn
 from benchmarks.one_timer import crew, inspected, method_for, queue, refined
 from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.timers.regenerative import method as choice
 
 
-def solved(text, query, times=None, rtol=1e-9):
-    return refined(method_for(text, query, times)[0], rtol)
+def solved(text, query, times=None, rtol=1e-9, way=""):
+    return refined(method_for(text, query, times, way)[0], rtol)
 
 
-def check(text, query, expected, times=None, rtol=1e-9, doubt=1e-14):
+def check(text, query, expected, times=None, rtol=1e-9, doubt=1e-14, way=""):
     """The error is true, and small. `doubt` is the relative error of what is expected."""
-    value, error = solved(text, query, times, rtol)
+    value, error = solved(text, query, times, rtol, way)
     assert np.all(abs(value - expected) <= error + doubt * np.abs(expected))
     assert np.all(error <= rtol * np.abs(expected))
 
 
-@pytest.fixture
-def iterating(monkeypatch):
-    monkeypatch.setattr(choice, "embedded_cost", lambda _: math.inf)
-
-
-@pytest.fixture(params=["eliminating", "iterating"])
-def either_way(request):
-    if request.param == "iterating":
-        request.getfixturevalue("iterating")
+either_way = pytest.mark.parametrize("way", ["elimination", "iteration"])
+any_form = pytest.mark.parametrize("way", ["calendar", "delay equations", "renewal"])
 
 
 # A delay, and its first two moments.
@@ -47,10 +39,10 @@ MOMENTS = [
 
 
 @pytest.mark.parametrize(("delay", "mean", "square"), MOMENTS)
-@pytest.mark.usefixtures("either_way")
-def test_queues_follow_pollaczek_and_khinchine(delay, mean, square):
+@either_way
+def test_queues_follow_pollaczek_and_khinchine(delay, mean, square, way):
     load = 0.4 * mean
-    check(queue(60, delay, 0.4), "steady(n)", load + 0.16 * square / (2 - 2 * load), rtol=1e-8)
+    check(queue(60, delay, 0.4), "steady(n)", load + 0.16 * square / (2 - 2 * load), rtol=1e-8, way=way)
 
 
 def test_a_long_queue_is_solved_without_its_embedded_matrix():
@@ -60,11 +52,12 @@ def test_a_long_queue_is_solved_without_its_embedded_matrix():
 @pytest.mark.parametrize(
     "delay", ["pareto(1.5, 0.2)", "lognormal(-3, 2)", "mixture(9, det(0.5), 1, weibull(0.3, 0.5))"]
 )
-def test_heavy_tails_as_exponentials_agree_with_squaring(delay, request):
+def test_heavy_tails_as_exponentials_agree_with_squaring(delay):
     query = "steady(n)"
-    exact, error = solved(queue(30, delay), query)
-    request.getfixturevalue("iterating")
-    value, doubt = refined(method_for(queue(30, delay), query)[0], 1e-8, Allowance(2e9, 2**30))
+    exact, error = solved(queue(30, delay), query, way="elimination")
+    value, doubt = refined(
+        method_for(queue(30, delay), query, way="iteration")[0], 1e-8, Allowance(2e9, 2**30)
+    )
     assert abs(value - exact) <= error + doubt <= 2e-8 * exact
 
 
@@ -116,10 +109,10 @@ def test_a_rare_far_mode_and_a_narrow_peak_count():
     check(f"place a = 1, b gen t: a -> b delay {peak}", "time_to(b)", 4375, doubt=1e-12)
 
 
-@pytest.mark.usefixtures("either_way")
-def test_a_timer_that_rarely_wins_keeps_its_digits():
+@either_way
+def test_a_timer_that_rarely_wins_keeps_its_digits(way):
     race = "place a = 1, b, c exp e: a -> c rate 2 gen t: a -> b delay uniform(14, 15)"
-    check(race, "eventually(b)", (math.exp(-28) - math.exp(-30)) / 2, rtol=1e-8)
+    check(race, "eventually(b)", (math.exp(-28) - math.exp(-30)) / 2, rtol=1e-8, way=way)
 
 
 STIFF = """place ok = 1, hidden, closing, booting, up = 1
@@ -146,17 +139,17 @@ gen work: busy -> left delay det(3)
 """
 
 
-@pytest.mark.usefixtures("either_way")
-def test_several_closed_classes():
+@either_way
+def test_several_closed_classes(way):
     left = -math.expm1(-4) / 4
-    check(FORK, "steady(busy - 2 * right)", 0.75 * left - (1 - left))
-    check(FORK, "throughput(work)", left / 4)
-    check(FORK, "eventually(dead)", (1 - left) / 2)
-    check(FORK, "accumulated_until(start, dead)", (1 - left) / 2)
-    assert solved(FORK, "time_to(dead)") == (math.inf, 0)
-    assert solved(FORK, "accumulated_until(left - busy, dead)") == (-math.inf, 0)
+    check(FORK, "steady(busy - 2 * right)", 0.75 * left - (1 - left), way=way)
+    check(FORK, "throughput(work)", left / 4, way=way)
+    check(FORK, "eventually(dead)", (1 - left) / 2, way=way)
+    check(FORK, "accumulated_until(start, dead)", (1 - left) / 2, way=way)
+    assert solved(FORK, "time_to(dead)", way=way) == (math.inf, 0)
+    assert solved(FORK, "accumulated_until(left - busy, dead)", way=way) == (-math.inf, 0)
     for query in ("steady(start)", "throughput(choose)", "eventually(dead and left)", "time_to(start)"):
-        assert solved(FORK, query) == (0, 0)
+        assert solved(FORK, query, way=way) == (0, 0)
 
 
 def test_a_passage_too_rare_for_floats_admits_it():
@@ -194,88 +187,77 @@ ONE_NUMBER = [
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.usefixtures("either_way")
-def test_erlang_delays_agree_with_their_phases(seed):
+@either_way
+def test_erlang_delays_agree_with_their_phases(seed, way):
     text = random_net(random.Random(seed), erlang)
     phases = spn.solve(
         spn.parse(text), measures={f"m{k}": query for k, query in enumerate(ONE_NUMBER)}, tol=1e-9
     )
     for k, query in enumerate(ONE_NUMBER):
-        (value,), (error,) = solved(text, query)
+        (value,), (error,) = solved(text, query, way=way)
         assert value == phases[f"m{k}"] or abs(value - phases[f"m{k}"]) <= error + phases.error[f"m{k}"]
         assert error <= 1e-7 * max(abs(value), 1e-3)
 
 
 @pytest.mark.parametrize("text", [crew(5, "weibull(1.5, 2)"), inspected(4, 100)], ids=["crew", "inspection"])
 @pytest.mark.parametrize("query", ["steady(down >= 4)", "time_to(down >= 4)"])
-def test_iteration_keeps_the_digits_of_rare_events(text, query, request):
-    exact, error = solved(text, query)
-    request.getfixturevalue("iterating")
-    check(text, query, exact, rtol=1e-7, doubt=error / exact)
+def test_iteration_keeps_the_digits_of_rare_events(text, query):
+    exact, error = solved(text, query, way="elimination")
+    check(text, query, exact, rtol=1e-7, doubt=error / exact, way="iteration")
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("text", "reason"),
     [
-        "place a = 1, b = 1 gen s: a -> none delay det(1) gen t: b -> none delay det(2)",
-        "place a = 1, up = 1 exp flip: none -> none rate 1 then up = 1 - up\n"
-        "gen t: a + ?up -> none delay det(1) memory age",
-        "place a = 1 gen t: a -> none delay empirical(0, 1)",
+        ("place a = 1, b = 1 gen s: a -> none delay det(1) gen t: b -> none delay det(2)", "at once"),
+        (
+            "place a = 1, up = 1 exp flip: none -> none rate 1 then up = 1 - up\n"
+            "gen t: a + ?up -> none delay det(1) memory age",
+            "pauses",
+        ),
+        ("place a = 1 gen t: a -> none delay empirical(0, 1)", "may be 0"),
     ],
 )
-def test_other_nets_are_declined(text):
-    assert method_for(text, "time_to(a == 0)")[0] is None
+def test_other_nets_are_declined(text, reason):
+    race, _ = method_for(text, "time_to(a == 0)")
+    assert race.forecast(np.zeros((1, 1))) == math.inf
+    assert all(reason in str(node.declined) for node in race.children)
 
 
 def test_work_that_ran_out_can_be_tried_again():
-    method, _ = method_for(queue(3000, "det(1)", 0.5), "steady(n)")
+    race, _ = method_for(queue(3000, "det(1)", 0.5), "steady(n)", way="iteration")
+    race.forecast(wanted := np.zeros((1, 1)))
     with pytest.raises(OutOfReach):
-        refined(method, 1e-6, Allowance(1e6, 2**30))
-    value, error = refined(method, 1e-6)
+        race.children[0].method.refine(wanted, Allowance(1e6, 2**30))
+    value, error = refined(race, 1e-6)
     assert abs(value - 0.75) <= error < 1e-6
 
 
-@pytest.fixture
-def off_the_calendar(monkeypatch):
-    monkeypatch.setattr(choice, "on_a_calendar", lambda _: False)
-
-
-@pytest.fixture
-def by_the_calendar(monkeypatch):
-    monkeypatch.setattr(choice.DelayEquations, "cost", lambda _: math.inf)
-
-
-@pytest.fixture(params=["by_the_calendar", "off_the_calendar"])
-def either_form(request):
-    request.getfixturevalue(request.param)
-
-
-@pytest.mark.usefixtures("either_form")
-def test_a_short_episode_after_a_long_delay():
+@any_form
+def test_a_short_episode_after_a_long_delay(way):
     text = """place running = 1, stopping, service, done
     gen due: running -> stopping delay det(8760)
     exp stop: stopping -> service rate 0.5
     exp work: service -> done rate 0.25"""
     after = np.array([2.0**-20, 4, 100])
     expected = 2 * np.exp(-after / 4) * -np.expm1(-after / 4)
-    check(text, "prob(service)", [0, 0, *expected], [0, 8759.99, *(8760 + after)])
+    check(text, "prob(service)", [0, 0, *expected], [0, 8759.99, *(8760 + after)], way=way)
 
 
-@pytest.mark.usefixtures("by_the_calendar")
 def test_minutes_after_the_tenth_yearly_test():
-    check(STIFF, "prob(booting)", 1.25 * (math.exp(-0.6) - math.exp(-3)), [8760.05, 87600.05])
+    check(STIFF, "prob(booting)", 1.25 * (math.exp(-0.6) - math.exp(-3)), [8760.05, 87600.05], way="calendar")
     check(STIFF, "prob(hidden)", -np.expm1([-8759e-7, -1e-7]), [8759, 87601])
     check(STIFF, "firings(boot)", [1, 9], [9000, 87600])
 
 
-@pytest.mark.usefixtures("either_form")
-def test_the_state_at_a_deadline_includes_its_firing():
+@any_form
+def test_the_state_at_a_deadline_includes_its_firing(way):
     text = "place a = 1, b gen s: a -> b delay det(0.1) gen t: b -> a delay det(0.2)"
     times = [0, 0.1, 0.3 - 1e-9, 0.1 + 0.2, 0.7, 3 - 1e-15, 30.1]
-    value, error = solved(text, "prob(b)", times)
+    value, error = solved(text, "prob(b)", times, way=way)
     assert np.all(abs(value - [0, 1, 1, 0, 1, 0, 1]) <= error) and error.max() < 1e-9
-    check(text, "firings(t)", [0, 0, 0, 1, 2, 10, 100], times)
-    check(text, "accumulated(a - 2 * b)", [0.1, -3, -29.9], [0.1, 3, 30.1])
+    check(text, "firings(t)", [0, 0, 0, 1, 2, 10, 100], times, way=way)
+    check(text, "accumulated(a - 2 * b)", [0.1, -3, -29.9], [0.1, 3, 30.1], way=way)
 
 
 @pytest.mark.parametrize("rate", [1e-9, 0.7, 40])
@@ -331,13 +313,10 @@ def test_curves_agree_with_the_simulator(seed):
 
 
 @pytest.mark.parametrize("query", ["mean(down)", "reached(down == 4)", "firings(mend[2])"])
-def test_the_calendar_agrees_with_the_delay_equations(query, monkeypatch):
+def test_the_calendar_agrees_with_the_delay_equations(query):
     text, times = inspected(4, 100), [50, 100, 333.3, 1000]
-    with monkeypatch.context() as patch:
-        patch.setattr(choice, "on_a_calendar", lambda _: False)
-        expected, error = solved(text, query, times)
-    monkeypatch.setattr(choice.DelayEquations, "cost", lambda _: math.inf)
-    check(text, query, expected, times, doubt=error / expected.clip(1e-300))
+    expected, error = solved(text, query, times, way="delay equations")
+    check(text, query, expected, times, doubt=error / expected.clip(1e-300), way="calendar")
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Declined, Estimate
 from spn.solvers.distributions.instants import exact
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
@@ -27,15 +27,12 @@ from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.squaring import Squaring, product_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
+from spn.support.progress import report
 
 _TAIL = 1e-40
 _PER_STEP = 1e5  # the work of Python for one step of a cohort
 _SHORTEST_RUNG = 8  # jumps; fewer are followed one by one
 _SAMPLE = 500  # cohorts that a forecast follows
-
-
-def on_a_calendar(process: Process) -> bool:
-    return bool((process.timers[process.leave.indices] == NO_TIMER).all())
 
 
 class _Cohort(NamedTuple):
@@ -48,6 +45,8 @@ class Calendar:
 
     def __init__(self, horizon: Horizon) -> None:
         self._horizon, process = horizon, horizon.process
+        if (process.timers[process.leave.indices] != NO_TIMER).any():
+            raise Declined("a timer starts at a random instant")
         timers = np.unique(process.timers).tolist()
         atoms = {t: [(exact(d), p) for d, p in process.laws[t].atoms] for t in timers if t != NO_TIMER}
         instants = instants_of(horizon.times)
@@ -125,6 +124,7 @@ class Calendar:
         rounding = UNIT * (16 + np.diff(onward.indptr).max())
         while waiting:
             start, timer = heapq.heappop(waiting)
+            report("deadlines", start / self._ticks, never / self._ticks)
             cohort, chain, followers = cohorts.pop((start, timer)), chains[timer], [timer]
             if timer != NO_TIMER:
                 ends = [(start + delay, chance) for delay, chance in self._atoms[timer]]

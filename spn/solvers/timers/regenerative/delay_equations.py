@@ -31,6 +31,7 @@ from spn.solvers.timers.regenerative.over_time import Horizon, common_divisor, i
 from spn.solvers.timers.regenerative.squaring import Squaring, product_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
+from spn.support.progress import report
 
 # Setting up the equations, and reading the curves.
 
@@ -102,6 +103,7 @@ class DelayEquations:
                 allowance.spend(count * per_cell)
                 advance(equations, state, done, done + count)
                 done += count
+                report("cells of time", done, self._cells)
             chances, above = self._weights(max(time - cell * self._cell, Fraction(0)))
             earned = state.before + np.tensordot(above, state.readings, 1) / self._rate
             found = np.where(integrals[:, None], earned, np.tensordot(chances, state.readings, 1))

@@ -15,6 +15,7 @@ digits. Weighting residuals by the dual solution h is textbook; this use of it i
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -40,6 +41,7 @@ from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.quadrature import jumps_within, panels_of
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
+from spn.support.progress import report
 
 # Solving for the visits, and the errors of the means.
 
@@ -84,7 +86,7 @@ class Iteration:
         self._step = Step(process, tail, allowance)
         self._rough = self._step.shortened(_ROUGH_TAIL)
         self._near = Preconditioner(process, allowance)
-        self._source = np.zeros(process.size)
+        self._source, self._products = np.zeros(process.size), itertools.count(1)
 
     def means(self, aim: float) -> Means:
         """Tries for this relative error. The rewards are not negative."""
@@ -195,6 +197,7 @@ class Iteration:
 
         def product(vector: Floats) -> Floats:
             self._allowance.spend(1e5)
+            report("steps of the embedded chain", next(self._products))
             return self._system(step, near(vector), forward)
 
         found, done = gmres(product, source, gain, self._allowance, _KRYLOV)
@@ -344,7 +347,7 @@ class Step:
 
 _SPACINGS = (0.2, 0.15, 0.11)  # of the rates' logarithms: for a pareto, a lognormal, a lighter tail
 _FIT = 1e-12
-_WIDEST = 150  # doublings of time
+_MOST_DOUBLINGS = 150  # of time
 _TOGETHER = 16  # rates in one sweep
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
 
@@ -364,7 +367,7 @@ class Exponentials(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _end(law: Law, start: float, tail: float) -> float:
-    ends = start * 2.0 ** np.arange(2, _WIDEST)
+    ends = start * 2.0 ** np.arange(2, _MOST_DOUBLINGS)
     return float(ends[np.argmax((ends * law.survival(ends) <= tail * law.median) | (ends == ends[-1]))])
 
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, csr_array
 
 from spn.net.expressions import Query
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Declined, Estimate
 from spn.solvers.ctmc.linear.gth import occupation, shares_of
 from spn.solvers.ctmc.policy import Eliminated, stages
 from spn.solvers.ctmc.work import Work
@@ -49,10 +49,12 @@ class LongRun:
     def __init__(self, posed: Posed, queries: list[Query]) -> None:
         process, self._kinds = posed.process, np.array([query.kind for query in queries])
         self._stops = posed.stop is not None
+        if not self._stops and sum(law.excess(0.0) == math.inf for law in process.laws) > 1:
+            raise Declined("two delays have infinite means, whose shares depend on their tails")
         if posed.stop is not None:
             process = process.merging(~posed.stop)
             process.rates[:-1, self._kinds == "time_to"] = 1.0
-        self._process = process
+        self.process = process
         arcs = csr_array(process.keep + process.leave + process.fire)
         starts = np.flatnonzero(process.initial)
         reached = np.isfinite(dijkstra(arcs, indices=starts, unweighted=True, min_only=True))
@@ -73,11 +75,11 @@ class LongRun:
 
     @cached_property
     def _recurrent(self) -> Process:
-        return self._process.within(self._closed)
+        return self.process.within(self._closed)
 
     @cached_property
     def _restarting(self) -> Process:
-        return self._process.merging(self._transient, self._process.initial[self._transient])
+        return self.process.merging(self._transient, self.process.initial[self._transient])
 
     def solve(self, means_of: MeansOf) -> Estimate:
         with np.errstate(all="ignore"):
@@ -117,7 +119,7 @@ class LongRun:
         return np.minimum.reduceat(table[order], firsts), np.maximum.reduceat(table[order], firsts)
 
     def _passages(self, means_of: MeansOf) -> Estimate:
-        process, kinds = self._process, self._kinds
+        process, kinds = self.process, self._kinds
         stopped = np.zeros(self._count, np.bool_)
         stopped[self._classes[self._closed == process.size - 1]] = True
         chance = kinds == "eventually"
@@ -146,7 +148,7 @@ class LongRun:
 
     def _totals(self, means_of: MeansOf, columns: Bools, worth: Floats) -> Estimate:
         """What these rewards earn over the passage, then the mean `worth` of the class that it ends in."""
-        process, inside, rates = self._process, self._transient, self._process.rates[:, columns]
+        process, inside, rates = self.process, self._transient, self.process.rates[:, columns]
         ends = np.zeros((process.size, worth.shape[1]))
         ends[self._closed] = worth[self._classes]
         at_once = np.r_[np.zeros(rates.shape[1]), process.initial @ ends]

@@ -1,115 +1,102 @@
-"""Where the regenerative formulas apply, and which of their forms to try next."""
+"""The ways to solve a net with one timer at a time. Each is a contestant of its own."""
 
 from __future__ import annotations
 
 import math
-from bisect import insort
-from collections.abc import Callable
-from functools import partial
-from operator import attrgetter
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.contract import Estimate, Method
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.contract import Declined, Estimate, Method
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.contract import Task
-from spn.solvers.timers.regenerative.calendar import Calendar, on_a_calendar
+from spn.solvers.timers.regenerative.calendar import Calendar
 from spn.solvers.timers.regenerative.delay_equations import DelayEquations
 from spn.solvers.timers.regenerative.iteration import Iteration, Start, iteration_cost
 from spn.solvers.timers.regenerative.long_run import LongRun, Means, embedded_cost, embedded_means
 from spn.solvers.timers.regenerative.over_time import Horizon, OverTime
-from spn.solvers.timers.regenerative.process import Posed, Process, one_at_a_time, pose
-from spn.solvers.timers.regenerative.refinement import Refinement
+from spn.solvers.timers.regenerative.process import Process, pose
+from spn.solvers.timers.regenerative.renewal import RenewalMethod
 from spn.support.arrays import Floats, Ints
 
 # For iteration: the share of the jumps to leave out, and the relative error to try for.
 _LEVELS = ((1e-12, 1e-7), (1e-20, 1e-9), (1e-40, 1e-14))
 
 
-class _Attempt(NamedTuple):
+def regenerative_methods(task: Task) -> dict[str, Callable[[], Method]]:
+    """By name, what makes each method or raises `Declined`."""
+    if (times := task.times) is None:
+        long_run = cache(lambda: LongRun(pose(task), task.queries))
+        return {
+            "embedded chain by elimination": lambda: _eliminating(task, long_run()),
+            "embedded chain by iteration": lambda: _iterating(long_run()),
+        }
+    curves = cache(lambda: OverTime(pose(task), task.queries, times))
+    return {
+        "calendar": lambda: _fixed_delays(Calendar, curves()),
+        "delay equations": lambda: _fixed_delays(DelayEquations, curves()),
+        "renewal equations": lambda: RenewalMethod(curves()),
+    }
+
+
+class _Stage(NamedTuple):
     cost: float
-    run: Callable[[Allowance], Estimate]
-    last: bool = False
-    """Whether the others cannot do better, if this one succeeds."""
+    solve: Callable[[Allowance], Estimate]
 
 
-class _Attempts(Method):
-    """Runs the cheapest attempt that is left, and keeps the best of each number."""
+class _Stages(Method):
+    """A method with a fixed list of ever more thorough solves."""
 
-    def __init__(self, task: Task, attempts: list[_Attempt]) -> None:
-        self._waiting = sorted(attempts, key=attrgetter("cost"))
-        self._best = Estimate(np.zeros(task.shape), np.full(task.shape, math.inf))
+    def __init__(self, stages: Iterable[_Stage], process: Process) -> None:
+        self._waiting, self._best = list(stages), Estimate(np.zeros(()), np.full((), math.inf))
+        self.proven = not any(law.pieces for law in process.laws)  # the fit of a density is only sampled
 
     def forecast(self, wanted: Floats) -> float:
         return self._waiting[0].cost if self._waiting and self._best.error.any() else math.inf
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        if self.forecast(wanted) == math.inf:
-            return self._best
-        attempt, work = self._waiting.pop(0), allowance.left
-        try:
-            with np.errstate(all="ignore"):
-                found = attempt.run(allowance)
-        except OutOfReach:
-            if allowance.most_held > allowance.memory_bytes:
-                return self._best  # another attempt may need less memory
-            insort(self._waiting, attempt._replace(cost=max(attempt.cost, work)), key=attrgetter("cost"))
-            raise
-        if attempt.last and np.isfinite(found.error).all():
-            self._waiting.clear()
-        self._best = Estimate(*np.where(found.error < self._best.error, found, self._best))
+        with np.errstate(all="ignore"):
+            found = self._waiting[0].solve(allowance)
+        del self._waiting[0]
+        better = found.error < self._best.error
+        self._best = Estimate(*(np.where(better, *pair) for pair in zip(found, self._best, strict=True)))
         return self._best
 
 
-def regenerative_method(task: Task) -> Method | None:
-    """None unless at most one timer runs at a time, and never pauses."""
-    net = task.graph()
-    if net is None or not one_at_a_time(net) or (posed := pose(task, net)) is None:
-        return None
-    if task.times is not None and any(law.pieces for law in posed.process.laws):
-        return Refinement(OverTime(posed, task.queries, task.times))
-    attempts = _long_run(task, posed) if task.times is None else _over_time(task, posed, task.times)
-    return _Attempts(task, attempts) if attempts else None
-
-
-def _long_run(task: Task, posed: Posed) -> list[_Attempt]:
-    endless = sum(law.excess(0.0) == math.inf for law in posed.process.laws)
-    if endless > 1 and posed.stop is None:
-        return []  # the shares of two infinite means depend on their tails
-    problem = LongRun(posed, task.queries)
-    parts = problem.parts()
-    starts: dict[int, Start] = {}
-
-    def direct(allowance: Allowance) -> Estimate:
+def _eliminating(task: Task, problem: LongRun) -> Method:
+    def solve(allowance: Allowance) -> Estimate:
         return problem.solve(partial(embedded_means, allowance=allowance, limits=task.limits))
 
-    def iterated(tail: float, aim: float, allowance: Allowance) -> Estimate:
+    if (cost := 1e6 + sum(map(embedded_cost, problem.parts()))) == math.inf:
+        raise Declined("a timer runs in too many markings")
+    return _Stages([_Stage(cost, solve)], problem.process)
+
+
+def _iterating(problem: LongRun) -> Method:
+    starts: dict[int, Start] = {}
+
+    def solve(tail: float, aim: float, allowance: Allowance) -> Estimate:
         def means(process: Process, classes: Ints) -> Means:
             start = starts.setdefault(id(process.keep), Start())
             return Iteration(process, classes, tail, start, allowance).means(aim)
 
         return problem.solve(means)
 
-    attempts = [_Attempt(1e6 + sum(map(embedded_cost, parts)), direct, last=True)]
-    if attempts[0].cost > 1e8:
-        for tail, aim in _LEVELS:
-            cost = sum(iteration_cost(part, tail) for part in parts)
-            attempts.append(_Attempt(cost, partial(iterated, tail, aim)))
-    return attempts
+    def cost(tail: float) -> float:
+        return 1e7 + sum(iteration_cost(part, tail) for part in problem.parts())
+
+    return _Stages((_Stage(cost(tail), partial(solve, tail, aim)) for tail, aim in _LEVELS), problem.process)
 
 
-def _over_time(task: Task, posed: Posed, times: Floats) -> list[_Attempt]:
-    problem, attempts = OverTime(posed, task.queries, times), []
+def _fixed_delays(form: type[Calendar | DelayEquations], problem: OverTime) -> Method:
+    def solve(horizon: Horizon, equations: Calendar | DelayEquations, allowance: Allowance) -> Estimate:
+        return problem.solve(horizon, equations.curves(allowance))
 
-    def solved(horizon: Horizon, form: Calendar | DelayEquations, allowance: Allowance) -> Estimate:
-        return problem.solve(horizon, form.curves(allowance))
-
-    for horizon in problem.projections():
-        forms: list[Calendar | DelayEquations] = [DelayEquations(horizon)]
-        if on_a_calendar(horizon.process):
-            forms.append(Calendar(horizon))
-        for form in forms:
-            last = horizon is problem.whole and form is forms[-1]
-            attempts.append(_Attempt(form.cost(), partial(solved, horizon, form), last))
-    return attempts
+    if any(law.pieces for law, _ in problem.whole.process.blocks):
+        raise Declined("a delay has a density")
+    forms = ((horizon, form(horizon)) for horizon in problem.projections())
+    return _Stages(
+        (_Stage(own.cost(), partial(solve, horizon, own)) for horizon, own in forms), problem.whole.process
+    )

@@ -23,7 +23,7 @@ from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.timers.regenerative.process import Posed, Process
 from spn.solvers.timers.timed_net import NO_TIMER
-from spn.support.arrays import Bools, Floats
+from spn.support.arrays import Bools, Floats, Ints
 
 _FEWEST = 64
 _GROWTH = 3
@@ -86,7 +86,7 @@ class OverTime:
             size *= _GROWTH
         yield self.whole
 
-    def solve(self, horizon: Horizon, curves: Estimate, rows: slice = slice(None)) -> Estimate:
+    def solve(self, horizon: Horizon, curves: Estimate, rows: Ints | slice = slice(None)) -> Estimate:
         """From the curves of a projection at these times."""
         value, error = curves
         if horizon.process is not self.whole.process:

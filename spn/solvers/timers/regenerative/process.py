@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from spn.net.expressions import Query
+from spn.solvers.contract import Declined
 from spn.solvers.distributions.laws import Law
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.timed_net import NO_TIMER, TimedNet
@@ -109,26 +110,30 @@ class _Network(NamedTuple):
     vanishing: Bools
 
 
-def one_at_a_time(net: TimedNet) -> bool:
-    """Also, no timer pauses, and none can run out in no time."""
-    if not net.complete or (net.enabled[~net.graph.vanishing].sum(axis=1) > 1).any():
-        return False
+def _one_at_a_time(net: TimedNet | None) -> TimedNet:
+    if net is None or not net.complete:
+        raise Declined("the net has too many markings")
+    if (net.enabled[~net.graph.vanishing].sum(axis=1) > 1).any():
+        raise Declined("two timers run at once")
     if any(timer.law.atoms and timer.law.atoms[0][0] == 0 for timer in net.timers):
-        return False
+        raise Declined("a delay may be 0")
     remembers = [number for number, timer in enumerate(net.timers) if timer.age_memory]
     held = net.enabled[:, remembers]
-    return not (held[net.sources] & ~held[net.graph.targets] & ~net.lost[:, remembers]).any()
+    if (held[net.sources] & ~held[net.graph.targets] & ~net.lost[:, remembers]).any():
+        raise Declined("a timer pauses")
+    return net
 
 
-def pose(task: Task, net: TimedNet) -> Posed | None:
-    """None if time can stop, which the other methods report."""
+def pose(task: Task) -> Posed:
+    """Raises `Declined` unless the net regenerates whenever a timer starts."""
+    net = _one_at_a_time(task.graph())
     tangible = np.flatnonzero(~net.graph.vanishing)
     size, queries = len(tangible), task.queries
     network, counted = _network(net, tangible, queries)
     try:
         chain = tangible_chain(network, counted, task.limits)
     except Trapped:
-        return None
+        raise Declined("time can stop") from None
     arcs = csr_array((chain.rates, chain.targets, chain.starts), (3 * size, 3 * size))
     fresh, aged, due = (slice(part * size, (part + 1) * size) for part in range(3))
     keep, leave, fire = arcs[aged, aged], arcs[aged, fresh], arcs[due, fresh]

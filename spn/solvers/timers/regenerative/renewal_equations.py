@@ -1,14 +1,25 @@
-"""Curves for any delay: the Markov renewal equations, by Galerkin's method in time (Brunner, 2004).
+"""The Markov renewal equations on one grid, by Galerkin's method in time (Brunner, 2004).
 
-The flow y into each marking with a fresh timer obeys y(t) = integral of y(t - a) K(da), where K takes
-mass through its subordinated chain to the next regeneration. Only y is approximated: by a polynomial in each
-cell of time. Cells divide every atom and edge of the delays, so that no kink lies within one.
+The flow y into each marking with a fresh timer obeys
+
+    y(t) = integral of y(t - a) K(da),
+
+where K takes mass through its subordinated chain to the next regeneration. A reward at the time t is the
+integral of y(t - a) R(a), where R(a) is what one entry earns by the age a. Only y is approximated, by a
+polynomial in each cell. That projection keeps the mass and the first moments, so it errs only where both y
+and the worth of an entry have a kink in the same cell.
+
+The paths on which every delay so far was an atom give y impulses, and the rewards jumps, which no polynomial
+shows. If the cells divide the atoms, those impulses stay on the grid. Otherwise they are followed apart, at
+exact instants, and feed the cells through the densities.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,189 +27,598 @@ from numpy.polynomial import legendre
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from spn.jit.kernels import lean_kernel
-from spn.solvers.distributions.laws import Law, Piece
+from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.numerics.poisson import poisson_jumps, right_edge
-from spn.solvers.timers.regenerative.over_time import Horizon, instants_of
-from spn.solvers.timers.regenerative.quadrature import panels_of
-from spn.solvers.timers.regenerative.renewal_kernel import timed_kernel, untimed_kernel
+from spn.solvers.timers.regenerative.over_time import Horizon, common_divisor, instants_of
+from spn.solvers.timers.regenerative.process import Process
+from spn.solvers.timers.regenerative.renewal_kernel import (
+    FIRES,
+    STARTED,
+    Grid,
+    Kernel,
+    Part,
+    Piecewise,
+    exact_delays,
+    mirrored,
+    ranges,
+)
 from spn.solvers.timers.timed_net import NO_TIMER
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.progress import report
 
+MOST_EXPLICIT = 100
+"""Markings for which the kernel is multiplied out."""
+PER_CHILD = 40
+"""The work of following one impulse through one atom."""
+
+_MOST_CHILDREN = 8_000_000  # of one generation of impulses
 _SETTLED = 1e-13
 _MOST_SWEEPS = 400
 _USUAL_SWEEPS = 12
-_INVERTED = 800  # unknowns in a cell, at most
+_BATCH = 2_000_000  # numbers of the flow that are read at once
+_SLICE = 1e8  # the work after which a kernel returns to Python
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
+_STAGE = "cells of time"
+
+Batch = tuple[Ints, Floats]
+"""Cells in increasing order, and the flow by cell, marking and term. A cell that is left out has none."""
 
 
-class Curves(NamedTuple):
-    value: Floats
-    local: Floats
-    """What the last terms say of the polynomial's error in the cell that was read."""
-    rounding: Floats
-    cut: Floats
-    """From the ages and jumps that were not followed."""
+def _onward(process: Process) -> tuple[csr_array, csr_array]:
+    """Where the mass that FIRES enters, and at what rates the mass that STAYS does."""
+    return csr_array(
+        process.fire + sparse.diags_array((process.timers == NO_TIMER).astype(float))
+    ), process.leave
 
 
-class _Part(NamedTuple):
-    """The markings whose timers have one law, or none."""
+def _steps(process: Process, part: Part) -> tuple[Ints, Ints, Floats]:
+    """The markings between which a regeneration leads, and the `combination` that gives its kernel."""
+    ways = np.array([part.powers_times(arcs[part.states].toarray()) for arcs in _onward(process)])
+    sources, targets = np.nonzero(ways.any(axis=(0, 1)))
+    return part.states[sources], targets, ways[:, :, sources, targets]
 
-    law: Law | None
+
+# Reading the rewards.
+
+
+class Earnings:
+    """R, for the markings of one part."""
+
+    def __init__(self, part: Part, integrals: Bools) -> None:
+        self.part, self._integrals = part, integrals
+        table, matrix = part.earnings(integrals)
+        few = matrix.shape[1] <= max(len(matrix), 2 * MOST_EXPLICIT)
+        self._table = Piecewise.trimmed(table.edges, table.series @ matrix if few else table.series)
+        self._matrix = None if few else matrix
+        self._jumps = np.r_[0.0, part.delays]
+
+    def _combined(self, values: Floats) -> Floats:
+        values = values if self._matrix is None else values @ self._matrix
+        return values.reshape(*values.shape[:-1], len(self.part.states), len(self._integrals))
+
+    def at(self, ages: Floats, time: float) -> Floats:
+        """By age, marking and reward. An atom that falls at the same instant as `time` has fired."""
+        latest = np.searchsorted(self._jumps, ages + SAME_INSTANT * time, "right") - 1
+        return self._combined(
+            self._table.at(np.where(latest < 0, ages, np.maximum(ages, self._jumps[latest])))
+        )
+
+    def weights(self, grid: Grid, lags: Ints, position: Fraction, time: float) -> Floats:
+        """What each term of a flow so many cells ago gives at this share of a cell, by marking and reward."""
+        cell, terms = float(grid.cell), grid.terms
+        lows, highs = (lags - 1 + float(position)) * cell, (lags + float(position)) * cell
+        moments = (
+            self._table.moments(lows, highs, terms) * (mirrored(terms) / (highs - lows)[:, None])[..., None]
+        )
+        impulses = [self.at(ages, time) for ages in (highs, (lags + float(position - grid.origin)) * cell)]
+        return np.concatenate([self._combined(moments), np.stack(impulses, axis=1)], axis=1)
+
+    def past(self, grid: Grid) -> tuple[int, Floats]:
+        """A lag beyond which the weights stay the same, and those weights."""
+        if self.part.law is None:
+            return 0, self.weights(grid, np.zeros(1, np.int64), Fraction(1), 0.0)[0] * self._integrals
+        lag = int(self.part.reach / grid.cell) + 2
+        return lag, self.weights(grid, np.full(1, lag + 1), Fraction(0), 0.0)[0]
+
+
+class Readings:
+    """The rewards at some times, summed over the flow as it is found."""
+
+    def __init__(self, earnings: list[Earnings], grid: Grid, times: list[Fraction], rewards: int) -> None:
+        self._parts, self._grid, self._times = [(own, *own.past(grid)) for own in earnings], grid, times
+        late = 1 + Fraction(SAME_INSTANT)
+        self.cells = np.array([int(time * late / grid.cell + grid.origin) for time in times], np.int64)
+        self.by_term = np.zeros((len(times), grid.width, rewards))
+        self.size = np.zeros((len(times), rewards))
+        """Of the numbers that were summed."""
+        self.nearby = np.zeros(len(times))
+        """The mass that regenerates within a cell of each time."""
+        self.entries, self.count = 0.0, 0
+        """The mean number of regenerations, and the number of cells with any."""
+
+    def add(self, cells: Ints, flows: Floats, allowance: Allowance) -> None:
+        grid, terms = self._grid, self._grid.terms
+        masses = np.r_[0.0, np.abs(flows[:, :, [0, STARTED]]).sum(axis=(1, 2)).cumsum()]
+        self.nearby += (
+            masses[np.searchsorted(cells, self.cells + 2)] - masses[np.searchsorted(cells, self.cells - 1)]
+        )
+        self.entries, self.count = self.entries + masses[-1], self.count + len(cells)
+        for earnings, lag, past in self._parts:
+            own = flows[:, earnings.part.states]
+            some = own.any(axis=(1, 2))
+            own, entered = own[some], cells[some]
+            sizes = np.abs(own)
+            sizes[:, :, :terms] = sizes[:, :, :terms].max(axis=2, keepdims=True)
+            firsts, ends = (
+                np.searchsorted(entered, self.cells - lag),
+                np.searchsorted(entered, self.cells, "right"),
+            )
+            for sums, flow, weights in ((self.by_term, own, past), (self.size[:, None], sizes, np.abs(past))):
+                if past.any():
+                    totals = np.einsum(
+                        "csj,jsr->cjr" if sums is self.by_term else "csj,jsr->cr", flow, weights
+                    )
+                    totals = totals.reshape(-1, *sums.shape[1:]).cumsum(axis=0)
+                    sums[firsts > 0] += totals[firsts[firsts > 0] - 1]
+            for index in np.flatnonzero(ends > firsts).tolist():
+                time, now, recent = self._times[index], self.cells[index], slice(firsts[index], ends[index])
+                allowance.spend(reading_cost(earnings.part, grid, ends[index] - firsts[index], past.shape[2]))
+                position = max(time / grid.cell + grid.origin - int(now), Fraction(0))
+                weights = earnings.weights(grid, now - entered[recent], position, float(time))
+                self.by_term[index] += np.einsum("csj,cjsr->jr", own[recent], weights)
+                self.size[index] += np.einsum("csj,cjsr->r", sizes[recent], np.abs(weights))
+
+
+def reading_cost(part: Part, grid: Grid, cells: float, rewards: int) -> float:
+    pieces = cells + part.segments * min(1.0, cells * float(grid.cell) / part.reach)
+    columns = len(part.states) * rewards
+    per_piece = 5000 if part.rate or (part.law and part.law.pieces) else 800
+    return (
+        3e5
+        + pieces * (per_piece + 100 * min(columns, 200))
+        + cells * grid.width * columns * (3 + part.powers / 8)
+    )
+
+
+# The impulses, where the cells do not divide the atoms.
+
+
+class _Generation(NamedTuple):
+    ticks: Ints
     states: Ints
-    rate: float
-    cells: int
-    powers: int
-    near: int
-    """The powers that count within one cell."""
+    masses: Floats
+
+    def where(self, chosen: Bools) -> _Generation:
+        return _Generation(*(column[chosen] for column in self))
 
 
-class RenewalEquations:
-    def __init__(self, horizon: Horizon, cell: Fraction, terms: int, tail: float) -> None:
-        self._horizon, self._cell, self._terms, self._tail = horizon, cell, terms, tail
-        process, self._parts = horizon.process, []
-        self._cells = int(instants_of(horizon.times[-1:])[0][1] / cell) + 1
-        laws = {id(law): law for law, _ in process.blocks}
-        for law in (None, *laws.values()):
-            timers = [t for t, own in enumerate(process.laws) if own is law] or [NO_TIMER]
-            if len(states := np.flatnonzero(np.isin(process.timers, timers))):
-                rate = float(process.exits[states].max())
-                cells = min(self._cells, int(law.outlasted_by(tail) / cell) + 1) if law else 1
-                powers, near = (_powers(rate * cell * count, tail) for count in (cells, 1))
-                self._parts.append(_Part(law, states, rate or 1e-300, cells, powers, near))
-        self._inverting = process.size * terms <= min(_INVERTED, 8 * self._cells)
+class Impulses:
+    """The regenerations on the paths whose delays were all atoms, at instants that are whole ticks.
 
-    def _costs(self) -> tuple[float, float, float]:
+    Each generation has as many children as there are atoms, less those that coincide. When that is more than
+    `budget` allows, the children are left to the cells.
+    """
+
+    def __init__(
+        self, horizon: Horizon, parts: list[Part], budget: float, tail: float, allowance: Allowance
+    ) -> None:
+        process, size, last = horizon.process, horizon.process.size, instants_of(horizon.times[-1:])[0][1]
+        self._horizon, atomic = horizon, [part for part in parts if len(part.delays)]
+        delays = [exact_delays(part.law)[: len(part.delays)] for part in atomic]
+        self.tick = max(common_divisor([delay for own in delays for delay in own]), last * size / 2**60)
+        self.lost, self.out_of_work = 0.0, False
+        self.draws = dict.fromkeys(atomic, 0)
+        """How often every path that is left to the cells has drawn from each part, at least."""
+        starts, lags, targets, chances = self._table(atomic, delays)
+        counts, states = np.diff(starts), np.flatnonzero(process.initial)
+        now, found, spilled = _Generation(0 * states, states, process.initial[states]), [], []
+        while len(now.ticks):
+            found.append(now)
+            for part in atomic if not spilled else ():
+                self.draws[part] += bool(np.isin(now.states, part.states).all())
+            if (children := counts[now.states].sum()) > max(min(budget, _MOST_CHILDREN), 16 * counts.max()):
+                self.out_of_work |= children <= _MOST_CHILDREN
+                # A few impulses that stand far above the rest are jumps that the cells would blur.
+                heavy = now.masses > 10 * np.sort(now.masses)[-17:][0]
+                spilled.append(now.where(~heavy & (counts[now.states] > 0)))
+                now = now.where(heavy)
+            parents, arcs = ranges(starts[now.states], starts[now.states + 1])
+            budget -= len(arcs)
+            allowance.spend(1e5 + PER_CHILD * len(arcs))
+            keys, masses = _merged(
+                (now.ticks[parents] + lags[arcs]) * size + targets[arcs], now.masses[parents] * chances[arcs]
+            )
+            now = _Generation(keys // size, keys % size, masses).where(keys // size <= int(last / self.tick))
+            self.lost += now.masses[now.masses < 1e-6 * tail].sum()
+            now = now.where(now.masses >= 1e-6 * tail)
+            report("instants", float(now.ticks.min(initial=int(last / self.tick)) * self.tick), float(last))
+        self.generations = len(found)
+        self.exact = _Generation(*map(np.concatenate, zip(*found, strict=True)))
+        self.spilled = _Generation(*map(np.concatenate, zip(now, *spilled, strict=True)))
+        """Those of `exact` whose children are not among them."""
+        allowance.hold(100 * len(self.exact.ticks))
+
+    def _table(self, parts: list[Part], delays: list[list[Fraction]]) -> tuple[Ints, Ints, Ints, Floats]:
+        """By source, as in a sparse matrix: the lag, the target and the chance of each child."""
+        process, columns = self._horizon.process, []
+        for part, own in zip(parts, delays, strict=True):
+            sources, targets, combination = _steps(process, part)
+            chances = part.atoms @ combination[FIRES]
+            atom, pair = np.nonzero(chances)
+            lags = np.array([round(delay / self.tick) for delay in own], np.int64)
+            columns.append((sources[pair], lags[atom], targets[pair], chances[atom, pair]))
+        sources, lags, targets, chances = map(np.concatenate, zip(*columns, strict=True))
+        order = np.argsort(sources, kind="stable")
+        return (
+            np.searchsorted(sources[order], np.arange(process.size + 1)),
+            lags[order],
+            targets[order],
+            chances[order],
+        )
+
+    def rewards(self, earnings: list[Earnings], times: Floats, allowance: Allowance) -> Floats:
+        process, _, integrals = self._horizon
+        values = np.zeros((len(times), len(integrals)))
+        for own in earnings:
+            ticks, states, masses = self.exact.where(np.isin(self.exact.states, own.part.states))
+            for index, (time, latest) in enumerate(instants_of(times)):
+                due, whole = ticks <= int(latest / self.tick), int(time / self.tick)
+                ages = ((whole - ticks[due]) + float(time / self.tick - whole)) * float(self.tick)
+                if own.part.law:
+                    # All that entered longer ago than the delay lasts has earned the same.
+                    recent, size = ages <= own.part.reach, len(own.part.states)
+                    rows, weights = np.searchsorted(own.part.states, states[due]), masses[due]
+                    allowance.spend(3e5 + 20 * len(ages) + recent.sum() * (100 + 30 * size * len(integrals)))
+                    earned = own.at(np.r_[ages[recent], 2 * own.part.reach], float(time))
+                    values[index] += weights[recent] @ earned[np.arange(len(earned) - 1), rows[recent]]
+                    values[index] += np.bincount(rows[~recent], weights[~recent], size) @ earned[-1]
+                else:
+                    allowance.spend(1e5 + 60 * len(ages))
+                    ages, exits, rates = ages.clip(0), process.exits[states[due]], process.rates[states[due]]
+                    stayed = np.where(exits > 0, -np.expm1(-exits * ages) / exits, ages)
+                    both = masses[due] * np.array([stayed, np.exp(-exits * ages)]) @ rates
+                    values[index] += np.where(integrals, *both)
+        return values
+
+
+def _merged(keys: Ints, masses: Floats) -> tuple[Ints, Floats]:
+    if len(keys) and np.ptp(keys) < 8 * len(keys):
+        sums = np.bincount(keys - keys.min(), masses)
+        return keys.min() + np.flatnonzero(sums), sums[sums != 0]
+    distinct, index = np.unique(keys, return_inverse=True)
+    return distinct, np.bincount(index, masses, len(distinct))
+
+
+# Few markings: the kernel is multiplied out, and only the cells with a flow are visited.
+
+
+class _Blocks(NamedTuple):
+    """Matrices from the terms of one marking's flow to those of another's, in groups of one lag."""
+
+    lags: Ints
+    starts: Ints
+    sources: Ints
+    targets: Ints
+    matrices: Floats
+
+
+class _Cells(NamedTuple):
+    numbers: Ints
+    flows: Floats
+    live: Bools
+    """By cell and marking, whether there is a flow."""
+
+    @classmethod
+    def empty(cls, count: int, size: int, width: int) -> _Cells:
+        return cls(
+            np.zeros(count, np.int64), np.zeros((count, size, width)), np.zeros((count, size), np.bool_)
+        )
+
+
+class ExplicitEquations:
+    """Impulses that are followed apart enter copies of their markings, which are never read.
+
+    The first copy has the kernel without its atoms. The second, for the spilled ones, has only the atoms.
+    """
+
+    def __init__(self, process: Process, parts: list[Part], grid: Grid, tail: float) -> None:
+        self._process, self._parts, self._grid, self._tail = process, parts, grid, tail
+        self.lost = self.doubt = 0.0
+        """The mass that was dropped as negligible, and the relative error from iteration."""
+
+    def costs(self, cells: float) -> tuple[float, float]:
+        """Of the kernel, and of the equations in so many cells."""
+        process, cell, area = self._process, float(self._grid.cell), self._grid.width**2
+        fixed, blocks = 3e6 + 4 * (process.size * self._grid.width) ** 3 / 5, process.size**2 / 2
+        for part in self._parts:
+            size, lags = len(part.states), (np.diff(part.spans).sum() / cell + 2) if part.law else 1.0
+            ends = len(
+                np.unique(np.r_[process.fire[part.states].indices, process.leave[part.states].indices])
+            )
+            pairs = (
+                size * min(max(ends, 1), part.powers) if part.law else size + process.leave[part.states].nnz
+            )
+            atoms = min(2 * len(part.delays), np.ptp(part.delays) / cell + 2) if len(part.delays) else 0
+            fixed += 3e6 + (lags + part.segments) * (12_000 + 2000 * pairs) + atoms * 2000 * pairs
+            blocks += (lags + atoms) * pairs
+        return fixed, cells * (blocks * (area / 3 + 10) + 30 * process.size * self._grid.width)
+
+    def flows(self, last: int, impulses: Impulses | None, allowance: Allowance) -> Iterator[Batch]:
+        """Up to the cell `last`."""
+        allowance.spend(self.costs(0)[0])
+        size, width = self._process.size, self._grid.width
+        copies = 1 if impulses is None else 3 if len(impulses.spilled.ticks) else 2
+        far, near, used = self._blocks(copies, allowance)
+        given, found = self._sources(impulses, used), _Cells.empty(1024, copies * size, width)
+        # For each lag the next cell to pass on; then the cells found, the sources used, and the cell reached.
+        pointers, counts, totals = np.zeros(len(far.lags), np.int64), np.zeros(3, np.int64), np.zeros(2)
+        entering, read = np.zeros((copies * size, width)), 0
+        while counts[2] <= last:
+            _march(far, near, given, found, pointers, counts, last, 1e-4 * self._tail, entering, totals)
+            allowance.spend(float(totals[0]))
+            report(_STAGE, min(int(counts[2]), last), last)
+            count, self.lost = int(counts[0]), float(totals[1])
+            if counts[2] > last or count == len(found.numbers):
+                yield found.numbers[read:count], found.flows[read:count, :size]
+                first = int(pointers.min(initial=count))
+                length = max(2 * (count - first), min(4 * count, _BATCH // entering.size), 64)
+                allowance.hold(8 * (length + 3 * count) * entering.size + far.matrices.nbytes)
+                old, found = (
+                    found,
+                    _Cells.empty(length * (counts[2] <= last) + count - first, *entering.shape),
+                )
+                for new, column in zip(found, old, strict=True):
+                    new[: count - first] = column[first:count]
+                pointers, counts[0], read = pointers - first, count - first, count - first
+
+    def _blocks(self, copies: int, allowance: Allowance) -> tuple[_Blocks, _Blocks, Bools]:
+        """The kernel between cells, the solution within one, and the markings from which either leads."""
+        process, grid, size, columns = self._process, self._grid, self._process.size, []
+        for part in self._parts:
+            sources, targets, combination = _steps(process, part)
+            cells = np.diff(part.spans).sum() / float(grid.cell) + 2 * len(part.delays) if part.law else 0
+            allowance.hold(40 * copies * cells * len(sources) * grid.width**2)
+            # Each kernel serves these copies, as sources and as targets.
+            uses = [(0, 0), (1, 0)], [(0, 0), (2, 0) if part.law else (1, 1)]
+            for kernel, own in zip((part.continuous_kernel, part.atomic_kernel), uses, strict=True):
+                lags, blocks = kernel(grid, combination)
+                lag, pair = np.nonzero(np.abs(blocks).max(axis=(2, 3), initial=0.0) > 1e-10 * self._tail)
+                matrices = blocks[lag, pair]
+                columns += [
+                    (lags[lag], sources[pair] + size * source, targets[pair] + size * target, matrices)
+                    for source, target in own
+                    if source < copies
+                ]
+        lags, sources, targets, matrices = map(np.concatenate, zip(*columns, strict=True))
+        within, near = np.zeros((copies * size, size, grid.width, grid.width)), lags == 0
+        np.add.at(within, (sources[near], targets[near]), matrices[near])
+        within = within.transpose(0, 2, 1, 3).reshape(copies * size * grid.width, -1)
+        # M + M^2 + ... = M (I + M)(I + M^2)(I + M^4)..., which keeps the digits of small blocks.
+        power = within[: within.shape[1]]
+        for _ in range(64):
+            within, power = within + within @ power, power @ power
+            power[np.abs(power) < 1e-10 * self._tail] = 0.0
+            if not power.any():
+                break
+        else:
+            self.doubt = math.inf
+        within = within.reshape(copies * size, grid.width, size, grid.width).transpose(0, 2, 1, 3)
+        pairs = np.nonzero(within.any(axis=(2, 3)))
+        return (
+            _grouped(lags[~near], sources[~near], targets[~near], matrices[~near]),
+            _grouped(0 * pairs[0], pairs[0], pairs[1], within[pairs]),
+            np.bincount(sources, minlength=copies * size) > 0,
+        )
+
+    def _sources(self, impulses: Impulses | None, used: Bools) -> _Cells:
+        process, grid = self._process, self._grid
+        if impulses is None:
+            given = _Cells.empty(1, process.size, grid.width)
+            given.flows[0, :, STARTED] = process.initial
+            return given
+        ticks, states, masses = map(np.concatenate, zip(impulses.exact, impulses.spilled, strict=True))
+        states = states + process.size * np.repeat(
+            [1, 2], [len(impulses.exact.ticks), len(impulses.spilled.ticks)]
+        )
+        ticks, states, masses = _Generation(ticks, states, masses).where(used[states])
+        ratio = impulses.tick / grid.cell
+        on_grid = (ticks % min(ratio.denominator, 2**62) == 0) & (states < 2 * process.size)
+        positions = ticks * float(ratio) + float(grid.origin)
+        cells = np.where(on_grid, np.round(ticks * float(ratio)), np.floor(positions))
+        numbers, index = np.unique(cells.astype(np.int64), return_inverse=True)
+        given = _Cells.empty(len(numbers), len(used), grid.width)._replace(numbers=numbers)
+        terms = legendre.legvander(2 * (positions - cells) - 1, grid.terms - 1).T
+        for term, shares in ((STARTED, on_grid), *enumerate(terms * ~on_grid)):
+            sums = np.bincount(index * len(used) + states, masses * shares, len(numbers) * len(used))
+            given.flows[:, :, term] = sums.reshape(-1, len(used))
+        return given
+
+
+def _grouped(lags: Ints, sources: Ints, targets: Ints, matrices: Floats) -> _Blocks:
+    order = np.argsort(lags, kind="stable")
+    distinct, starts = np.unique(lags[order], return_index=True)
+    numbers = (
+        column.astype(np.int64)
+        for column in (distinct, np.r_[starts, len(lags)], sources[order], targets[order])
+    )
+    return _Blocks(*numbers, np.ascontiguousarray(matrices[order]))  # type: ignore[call-arg]
+
+
+@inner_kernel
+def _pass_on(blocks: _Blocks, group: int, cells: _Cells, row: int, into: Floats) -> int:
+    """Gives the number of blocks that had a flow."""
+    width, count, flows, matrices = into.shape[1], 0, cells.flows, blocks.matrices
+    for block in range(blocks.starts[group], blocks.starts[group + 1]):
+        source, target = blocks.sources[block], blocks.targets[block]
+        if cells.live[row, source]:
+            count += 1
+            for i in range(0, width, 2):
+                one = other = 0.0
+                for j in range(width):
+                    one += flows[row, source, j] * matrices[block, j, i]
+                    other += flows[row, source, j] * matrices[block, j, i + 1]
+                into[target, i] += one
+                into[target, i + 1] += other
+    return count
+
+
+@inner_kernel
+def _store(entering: Floats, floor: float, found: _Cells, row: int) -> float:
+    """Gives the size of what is dropped."""
+    lost = 0.0
+    for state in range(len(entering)):
+        size = 0.0
+        for term in range(entering.shape[1]):
+            size += abs(entering[state, term])
+        found.live[row, state] = live = size > floor
+        lost += 0.0 if live else size
+        for term in range(entering.shape[1]):
+            found.flows[row, state, term] = entering[state, term] if live else 0.0
+    return lost
+
+
+@lean_kernel
+def _march(
+    far: _Blocks,
+    near: _Blocks,
+    given: _Cells,
+    found: _Cells,
+    pointers: Ints,
+    counts: Ints,
+    last: int,
+    floor: float,
+    entering: Floats,
+    totals: Floats,
+) -> None:
+    """Goes to each cell that anything reaches. `totals` gets the work, and adds what is dropped."""
+    (size, width), row, source, work = entering.shape, counts[0], counts[1], 0.0
+    while row < len(found.numbers) and work < _SLICE:
+        now = given.numbers[source] if source < len(given.numbers) else last + 1
+        for group in range(len(pointers)):
+            if pointers[group] < row:
+                now = min(now, found.numbers[pointers[group]] + far.lags[group])
+        counts[2] = now
+        if now > last:
+            break
+        fed, blocks = source < len(given.numbers) and given.numbers[source] == now, 0
+        for state in range(size):
+            for term in range(width):
+                entering[state, term] = given.flows[source, state, term] if fed else 0.0
+        source += 1 if fed else 0
+        for group in range(len(pointers)):
+            if pointers[group] < row and found.numbers[pointers[group]] + far.lags[group] == now:
+                blocks += _pass_on(far, group, found, pointers[group], entering)
+                pointers[group] += 1
+        _store(entering, 0.0, found, row)
+        for group in range(len(near.lags)):
+            blocks += _pass_on(near, group, found, row, entering)
+        totals[1] += _store(entering, floor, found, row)
+        found.numbers[row], live = now, False
+        for state in range(size):
+            live = live or found.live[row, state]
+        row += 1 if live else 0
+        work += blocks * (width * width / 3 + 10) + 3 * len(pointers) + 10 * size * width
+    counts[0], counts[1], totals[0] = row, source, work
+
+
+# Many markings: the kernel stays a polynomial in P, and each cell is solved by iteration.
+
+
+class ImplicitEquations:
+    def __init__(self, process: Process, parts: list[Part], grid: Grid, tail: float) -> None:
+        self._process, self._parts, self._grid, self._tail = process, parts, grid, tail
+        self.lost = self.doubt = 0.0
+
+    @cached_property
+    def _work(self) -> tuple[float, float, float]:
         """Of the kernels, of the history in one cell, and of one sweep within it."""
-        process, width = self._horizon.process, self._terms + 1
+        process, width = self._process, self._grid.width
         arcs, kernels, history = np.diff(process.keep.indptr), 0.0, 1e5
         sweep = 6e4 + width * (process.leave.nnz + process.fire.nnz + 15.0 * process.size)
-        for law, states, _, cells, powers, near in self._parts:
-            power = width * (0.6 * arcs[states].sum() + 3 * len(states))
-            kernels += 2e6 + (cells + 500 * len(law.pieces if law else ())) * (2e3 * powers + 2e4)
-            history += 3e4 + powers * (power + cells * width * width * (2 + len(states) / 6))
-            sweep += 3e4 + near * (power + width * width * len(states) / 6)
+        for part in self._parts:
+            size, cells, near = (
+                len(part.states),
+                _lags(part, self._grid),
+                part.powers_within(float(self._grid.cell)),
+            )
+            power = width * (0.6 * arcs[part.states].sum() + 3 * size)
+            kernels += 3e6 + (cells + part.segments) * (3e3 * part.powers + 2e4)
+            history += 3e4 + part.powers * (power + cells * width * width * (2 + size / 6))
+            sweep += 3e4 + near * (power + width * width * size / 6)
         return kernels, history, sweep
 
-    def cost(self) -> float:
-        kernels, history, sweep = self._costs()
-        unknowns, cells = self._horizon.process.size * self._terms, min(float(self._cells), 1e30)
-        if self._inverting:
-            return (
-                kernels + unknowns * (sweep + unknowns**2 / 5) + cells * (history + 3 * sweep + unknowns**2)
-            )
-        return kernels + cells * (history + _USUAL_SWEEPS * sweep)
+    def costs(self, cells: float) -> tuple[float, float]:
+        kernels, history, sweep = self._work
+        return kernels, cells * (history + _USUAL_SWEEPS * sweep)
 
-    def curves(self, allowance: Allowance) -> Curves:
-        allowance.foresee(self.cost() / 2)
-        process, times, integrals = self._horizon
-        terms, cell, (kernels, history, self._sweep_cost) = self._terms, float(self._cell), self._costs()
-        held = sum((p.cells + 1) * (2 * len(p.states) + 6 * (terms + 1) * p.powers) for p in self._parts)
-        allowance.hold(8 * (terms + 1) * (held + 4 * sum(len(p.states) * p.powers for p in self._parts)))
+    def flows(self, last: int, impulses: Impulses | None, allowance: Allowance) -> Iterator[Batch]:
+        assert impulses is None
+        process, grid, (kernels, history, _) = self._process, self._grid, self._work
+        held = sum(
+            (_lags(part, grid) + 1) * (2 * len(part.states) + 8 * grid.width * part.powers)
+            + 4 * len(part.states) * part.powers
+            for part in self._parts
+        )
+        allowance.hold(8 * grid.width * held)
         allowance.spend(kernels)
-        self._allowance = allowance
-        self._memories = [_Memory(self._horizon, part, cell, terms) for part in self._parts]
-        carried = sparse.diags_array((process.timers == NO_TIMER).astype(float))
-        self._onward = csr_array(sparse.vstack([process.fire + carried, process.leave]).T)
-        self._inverse = self._inverted() if self._inverting else None
-
-        found = Curves(*np.zeros((4, len(times), len(integrals))))
-        earned, entering = np.zeros(len(integrals)), np.zeros((process.size, terms + 1))
-        fit = max((panels_of(p).error(part.rate) for part in self._parts for p in _pieces(part)), default=0.0)
-        index, instants, entries, relative = 0, instants_of(times), 0.0, 0.0
-        for now in range(self._cells):
+        self._memories = [_Memory(part, grid) for part in self._parts]
+        self._onward = csr_array(sparse.vstack(_onward(process)).T)
+        entering, batch = np.zeros((process.size, grid.width)), []
+        for now in range(last + 1):
             allowance.spend(history)
-            earlier = np.zeros((2, process.size, terms + 1))
+            earlier = np.zeros((2, *entering.shape))
             for memory in self._memories:
                 earlier[:, memory.states] = memory.recall()
-            source = self._onward @ earlier.reshape(-1, terms + 1)
-            source[:, terms] += process.initial * (now == 0)
-            entering, current, doubt = self._settled(source, entering)
+            source = self._onward @ earlier.reshape(-1, grid.width)
+            if now == 0:
+                source[:, STARTED] += process.initial
+            entering = self._settled(source, entering, allowance)
             for memory in self._memories:
                 memory.store(entering)
-            fired, stayed = earlier + current
-            started = float(np.abs(entering[:, [0, terms]]).sum())
-            entries, relative = entries + started, relative + doubt + (1 + started) * (fit + 200 * UNIT)
-            flows = process.rates.T @ stayed + process.impulses.T @ fired
-            earned = earned + flows[:, terms]
-            while index < len(times) and instants[index][1] < (now + 1) * self._cell:
-                at = max(float(instants[index][0] / self._cell - now), 0.0)
-                value, found.local[index], size = self._read(flows[:, :terms], at)
-                found.value[index] = value + integrals * earned
-                found.rounding[index] = relative * (size + integrals * np.abs(earned))
-                found.cut[index], index = 3 * self._tail * entries, index + 1
-            earned = earned + flows[:, 0]
-        return found._replace(cut=found.cut * self._horizon.most())
+            batch.append(entering)
+            report(_STAGE, now, last)
+            if now == last or len(batch) * entering.size > _BATCH:
+                yield np.arange(now + 1 - len(batch), now + 1), np.array(batch)
+                batch = []
 
-    def _read(self, moments: Floats, at: float) -> tuple[Floats, Floats, Floats]:
-        """Each reward's rate at a share of the cell, or its integral so far; an error; and a size."""
-        integrals, series = self._horizon.integrals, moments * (2 * np.arange(self._terms) + 1)
-        summed = legendre.legval(2 * at - 1, legendre.legint(series.T, lbnd=-1)) / 2
-        value = np.where(integrals, summed, legendre.legval(2 * at - 1, series.T) / float(self._cell))
-        sizes = np.abs(series) * np.where(integrals, at and 1.0, 1 / float(self._cell))[:, None]
-        last, before = sizes[:, -2:].sum(axis=1), sizes[:, -4:-2].sum(axis=1)
-        # Beside a power t^a the terms fall only as their number to the power -2a - 1.
-        power = min([1.0, *(a for part in self._parts for piece in _pieces(part) for a in piece.powers)])
-        return value, last * np.where(last < before / 10, 1, self._terms / power), sizes.sum(axis=1)
-
-    def _within(self, entering: Floats) -> Floats:
-        """What fires and stays in a cell, of what enters in it."""
-        self._allowance.spend(self._sweep_cost)
-        current = np.empty((2, *entering.shape))
-        for memory in self._memories:
-            current[:, memory.states] = memory.at_once(entering)
-        return current
-
-    def _inverted(self) -> Floats:
-        size, terms = self._horizon.process.size, self._terms
-        units = np.pad(np.eye(size * terms).reshape(-1, size, terms), ((0, 0), (0, 0), (0, 1)))
-        images = [
-            (self._onward @ self._within(unit).reshape(-1, terms + 1))[:, :terms].ravel() for unit in units
-        ]
-        return np.linalg.inv(np.eye(len(units)) - np.array(images).T)
-
-    def _settled(self, source: Floats, guess: Floats) -> tuple[Floats, Floats, float]:
-        """The flow that enters in a cell, what comes of it there, and its relative error."""
-        terms, entering = self._terms, guess.copy()
-        entering[:, terms] = source[:, terms]
-        floor = self._tail / len(source)
+    def _settled(self, source: Floats, guess: Floats, allowance: Allowance) -> Floats:
+        """The flow that enters in a cell."""
+        entering = np.hstack([guess[:, : self._grid.terms], source[:, self._grid.terms :]])
+        floor, current = self._tail / len(source), np.empty((2, *entering.shape))
         for sweep in range(1, _MOST_SWEEPS):
-            current = self._within(entering)
-            change = source + self._onward @ current.reshape(-1, terms + 1) - entering
+            allowance.spend(self._work[2])
+            for memory in self._memories:
+                current[:, memory.states] = memory.at_once(entering)
+            change = source + self._onward @ current.reshape(-1, self._grid.width) - entering
             if (np.abs(change).max(axis=1) <= _SETTLED * np.abs(entering).max(axis=1) + floor / sweep).all():
-                return entering, current, _SETTLED * (1 + abs(float(entering[:, 0].sum())))
-            if self._inverse is not None:
-                change[:, :terms] = (self._inverse @ change[:, :terms].ravel()).reshape(-1, terms)
+                self.doubt += _SETTLED * (1 + abs(float(entering[:, 0].sum())))
+                self.lost += self._tail
+                return entering
             entering += change
-        return 0 * entering, 0 * current, math.inf
+        self.doubt = math.inf
+        return 0 * entering
 
 
-def _pieces(part: _Part) -> tuple[Piece, ...]:
-    return part.law.pieces if part.law else ()
-
-
-def _powers(mean: float, tail: float) -> int:
-    if not 0 < mean < 50:
-        return int(min(right_edge(mean, tail), 1e30)) + 1 if mean else 1
-    return len(poisson_jumps(mean, tail).chances)
+def _lags(part: Part, grid: Grid) -> int:
+    return int(part.reach / float(grid.cell) * (1 + 8 * UNIT)) + 1 if part.law else 1
 
 
 class _Memory:
     """What entered a part in the last cells, kept twice over so that the latest are always side by side."""
 
-    def __init__(self, horizon: Horizon, part: _Part, cell: float, terms: int) -> None:
-        law, self.states, rate, self._cells, powers, near = part
-        process, width = horizon.process, terms + 1
-        if law is None:
-            kernel = untimed_kernel(cell, rate, powers, terms)
-        else:
-            kernel = timed_kernel(law, cell, self._cells, rate, powers, terms)
-        self._near = kernel[0, :, :near].reshape(width, -1).copy()
-        self._far = kernel[:0:-1].reshape(self._cells * width, -1).copy()
-        stays = sparse.diags_array(1 - process.exits[self.states] / rate)
-        jump = csr_array((process.keep[self.states][:, self.states] / rate + stays).T)
+    def __init__(self, part: Part, grid: Grid) -> None:
+        self.states, self._cells, width, powers = part.states, _lags(part, grid) + 1, grid.width, part.powers
+        each = np.eye(2 * powers).reshape(powers, 2, -1).transpose(1, 0, 2)
+        whole = np.zeros((self._cells + 1, 2 * powers, width, width))
+        kernels: list[Kernel] = [part.continuous_kernel(grid, each), part.atomic_kernel(grid, each)]
+        for lags, blocks in kernels:
+            np.add.at(whole, lags, blocks)
+        whole = whole.transpose(0, 2, 1, 3)
+        self._near = whole[0, :, : 2 * part.powers_within(float(grid.cell))].reshape(width, -1).copy()
+        self._far = whole[:0:-1].reshape(self._cells * width, -1).copy()
+        jump = csr_array(part.jump.T)
         self._jump = jump.indptr.astype(np.uint32), jump.indices.astype(np.uint32), jump.data
         self._history, self._stored = np.zeros((2 * self._cells, width, len(self.states))), 0
 
@@ -207,6 +627,7 @@ class _Memory:
         self._stored += 1
 
     def recall(self) -> Floats:
+        """What FIRES and STAYS in this cell, of what entered before it."""
         end, count = self._stored % self._cells + self._cells, min(self._stored, self._cells)
         latest = self._history[end - count : end].reshape(-1, len(self.states))
         return self._summed(latest.T @ self._far[len(self._far) - len(latest) :])

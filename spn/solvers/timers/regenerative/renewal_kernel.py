@@ -1,95 +1,330 @@
-"""The kernel of the Markov renewal equations between polynomials on equal cells of time.
+"""The kernel of the Markov renewal equations, between polynomials on equal cells of time.
 
-A flow is given in each cell by its Legendre moments and, last, by its impulse at the cell's start. A kernel
-has the axes: cells since the entry, the term of the entering flow, the power of the uniformized chain,
-whether the timer fires or the mass stays, and the term of what comes out. Ages are integrated exactly, on the
-panels of the density.
+Let Q generate a subordinated chain, and P = I + Q / rate. Then exp(Qa) is the sum over k of p_k(a) P^k, where
+p_k is the Poisson probability of k jumps by the age a. What enters with a fresh timer therefore
+
+    fires with the density  f(a) exp(Qa),   and stays with the probability  S(a) exp(Qa),
+
+where f and S are the delay's density and survival. The scalar functions f p_k and S p_k are tabulated once,
+on segments of age that end at every atom and edge. Cells of time need not respect those: each integral over a
+cell is summed over the segments that it meets.
+
+A flow is given in each cell by its Legendre moments, and then by two impulses. One is at the cell's start,
+and one is as far into the cell as time 0 is into the first.
 """
 
 from __future__ import annotations
 
 import math
-from functools import cache
+from fractions import Fraction
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import sparse
+from scipy.sparse import csr_array
 from scipy.special import gammaln, xlogy
 
+from spn.solvers.distributions.instants import exact
 from spn.solvers.distributions.laws import Law
-from spn.solvers.timers.regenerative.quadrature import NODES, WEIGHTS, panels_of
-from spn.support.arrays import Floats, Ints
+from spn.solvers.numerics.poisson import poisson_jumps, right_edge
+from spn.solvers.timers.regenerative.process import Process
+from spn.solvers.timers.regenerative.quadrature import panels_of
+from spn.support.arrays import Bools, Floats, Ints
 
 FIRES, STAYS = range(2)
-_AT_ONCE = 2_000_000  # Poisson probabilities
+CARRIED, STARTED = -2, -1
+"""Where the two impulses stand among the terms of a flow."""
+
+_DEGREE = 24  # of the tables: a panel's 16 terms, and 8 for the Poisson probability beside them
+_AT_ONCE = 1_000_000  # numbers in one temporary array
+
+_gauss = cache(legendre.leggauss)
 
 
-def timed_kernel(law: Law, cell: float, cells: int, rate: float, powers: int, terms: int) -> Floats:
-    """For ages of up to so many cells. Every atom is a whole number of them."""
-    moments = np.zeros((cells, 2 * terms, powers, 2))
-    marks = [np.arange(cells + 1.0)]
-    for piece in law.pieces:
+class Grid(NamedTuple):
+    cell: Fraction
+    origin: Fraction
+    """Where time 0 lies in the first cell, as a share of it."""
+    terms: int
+
+    @property
+    def width(self) -> int:
+        return self.terms + 2
+
+
+class Piecewise(NamedTuple):
+    """Functions of the age that are 0 before the first edge, and continuous from the right."""
+
+    edges: Floats
+    series: Floats
+    """By segment, Legendre term and function."""
+
+    @classmethod
+    def trimmed(cls, edges: Floats, series: Floats) -> Piecewise:
+        """Without the last terms, where they hold only rounding."""
+        sizes = np.abs(series)
+        needed = np.flatnonzero((sizes > 2e-14 * sizes.max(axis=1, keepdims=True)).any(axis=(0, 2)))
+        return cls(edges, series[:, : needed.max(initial=0) + 1])
+
+    def at(self, ages: Floats) -> Floats:
+        _, degrees, columns = self.series.shape
+        values = np.zeros((len(ages), columns))
+        for part in _slices(len(ages), degrees * columns):
+            segment = (np.searchsorted(self.edges, ages[part], "right") - 1).clip(0)
+            low, high = self.edges[segment], self.edges[segment + 1]
+            basis = legendre.legvander(2 * (ages[part].clip(0) - low) / (high - low) - 1, degrees - 1)
+            values[part] = np.einsum("ad,adc->ac", basis, self.series[segment])
+        return values * (ages >= 0)[:, None]
+
+    def moments(self, lows: Floats, highs: Floats, terms: int) -> Floats:
+        """By interval, the integral of each Legendre polynomial on it times each function."""
+        edges, (_, degrees, columns) = self.edges, self.series.shape
+        firsts = (np.searchsorted(edges, lows, "right") - 1).clip(0)
+        intervals, segments = ranges(firsts, np.searchsorted(edges, highs))
+        nodes, weights = _gauss((terms + degrees) // 2 + 1)
+        moments = np.zeros((len(lows), terms, columns))
+        for part in _slices(len(segments), (terms + degrees) * (columns + len(nodes))):
+            interval, segment = intervals[part], segments[part]
+            start = np.maximum(lows[interval], edges[segment])[:, None]
+            span = np.minimum(highs[interval], edges[segment + 1])[:, None] - start
+            outer, inner = (
+                legendre.legvander(2 * ((start - low) + span * (nodes + 1) / 2) / (high - low) - 1, count - 1)
+                for low, high, count in (
+                    (lows[interval, None], highs[interval, None], terms),
+                    (edges[segment, None], edges[segment + 1, None], degrees),
+                )
+            )
+            products = (outer * (span * weights / 2)[..., None]).transpose(0, 2, 1) @ inner
+            own, starts = np.unique(interval, return_index=True)
+            moments[own] += np.add.reduceat(products @ self.series[segment], starts)
+        return moments
+
+    def integrated(self, steps: Floats) -> Floats:
+        """The series of the integrals from 0, which also rise by `steps` at the start of each segment."""
+        spans = np.diff(self.edges)[:, None]
+        series = legendre.legint(self.series, lbnd=-1, axis=1) * spans[:, None] / 2
+        totals = self.series[:-1, 0] * spans[:-1]
+        series[:, 0] += np.cumsum(steps + np.pad(totals, ((1, 0), (0, 0))), axis=0)
+        return np.asarray(series)
+
+
+class Kernel(NamedTuple):
+    lags: Ints
+    """In cells, from the entry to what comes of it."""
+    blocks: Floats
+    """By lag, function, term of the entering flow and term of the flow that comes out."""
+
+
+class Part:
+    """The markings whose timers have one law, followed up to the age `reach`.
+
+    Markings with no timer have no memory. So what is in them at a cell's end "fires" and enters anew, as the
+    impulse at the next cell's start, and `reach` need be only a cell.
+    """
+
+    def __init__(self, process: Process, law: Law | None, states: Ints, reach: float, tail: float) -> None:
+        self.law, self.states, self._process, self._tail = law, states, process, tail
+        self.rate = float(process.exits[states].max())
+        self.reach = min(reach, law.outlasted_by(tail)) if law else reach
+        self.powers = self.powers_within(self.reach)
+        self.leaves = bool(np.diff(process.leave.indptr)[states].any())
+        atoms = np.array(law.atoms if law else (), float).reshape(-1, 2)
+        self.delays, self._chances = atoms[atoms[:, 0] <= self.reach].T
+
+    def powers_within(self, age: float) -> int:
+        if not 0 < (mean := self.rate * age) < 50:
+            return int(min(right_edge(mean, self._tail), 1e30)) + 1 if mean else 1
+        return len(poisson_jumps(mean, self._tail).chances)
+
+    @cached_property
+    def jump(self) -> csr_array:
+        """P."""
+        rate, process, states = self.rate or 1.0, self._process, self.states
+        return csr_array(
+            process.keep[states][:, states] / rate + sparse.diags_array(1 - process.exits[states] / rate)
+        )
+
+    def powers_times(self, table: Floats) -> Floats:
+        """P^k times a table with a row for each marking, for each k."""
+        found = np.empty((self.powers, *table.shape))
+        for power in range(self.powers):
+            found[power], table = table, self.jump @ table
+        return found
+
+    @property
+    def fit(self) -> float:
+        """The relative error of the tables. That of p_k is the rounding of the terms of its logarithm."""
+        fits = [panels_of(piece).error(self.rate) for piece in self.law.pieces] if self.law else []
+        return max(fits, default=0.0) + 1e-13 + 1e-15 * self.rate * self.reach
+
+    @cached_property
+    def spans(self) -> Floats:
+        """The first and last ages of each stretch on which mass regenerates with a density."""
+        pieces = self.law.pieces if self.law and not self.leaves else ()
+        marks = [self._marks(index) for index in range(len(pieces))] + [
+            np.array([0.0, self.reach])
+        ] * self.leaves
+        ends = np.array([(own.min(), own.max()) for own in marks if len(own)]).reshape(-1, 2)
+        return np.minimum(ends[ends[:, 0] <= self.reach], self.reach)
+
+    def _marks(self, index: int) -> Floats:
+        """The ends of a piece's panels, as far as its mass counts."""
+        assert self.law is not None
+        piece = self.law.pieces[index]
         panels = panels_of(piece)
-        lefts, spans = (panels.low + panels.unit * panels.starts) / cell, panels.unit * panels.widths / cell
-        panel, index, begins, ends = _cut(lefts, spans, cells)
-        within = begins[:, None] + (ends - begins)[:, None] * (NODES + 1) / 2
-        heights = legendre.legval(2 * within - 1, panels.series[panel].T[:, :, None], tensor=False)
-        ages = (lefts[panel] - index)[:, None] + spans[panel, None] * within
-        _add(moments[..., FIRES], index, ages, heights * (ends - begins)[:, None] * WEIGHTS / 2, rate * cell)
-        marks.append(lefts[(lefts < cells) & (spans > 1e-16)])
-    edges = np.unique(np.concatenate(marks))
-    index = edges[:-1].astype(np.int64)
-    ages = (edges[:-1] - index)[:, None] + np.diff(edges)[:, None] * (NODES + 1) / 2
-    masses = law.continuous_mass((index[:, None] + ages) * cell, math.inf)
-    for delay, chance in law.atoms:
-        masses += chance * (index < round(delay / cell))[:, None]
-    _add(moments[..., STAYS], index, ages, masses * cell * np.diff(edges)[:, None] * WEIGHTS / 2, rate * cell)
-    kernel = np.zeros((cells + 1, terms + 1, powers, 2, terms + 1))
-    for lag, overlap in enumerate(_overlaps(terms)):
-        kernel[lag : cells + lag] += np.einsum("clkw,lji->cjkwi", moments, overlap, optimize=True)
-    for delay, chance in law.atoms:
-        if (lag := round(delay / cell)) <= cells:
-            chances = chance * _poisson(np.array(rate * delay), powers)
-            kernel[lag, :, :, FIRES] += np.eye(terms + 1)[:, None] * chances[:, None]
-    return kernel
+        ends = np.unique(panels.low + panels.unit * np.r_[panels.starts, panels.starts + panels.widths])
+        counts = np.flatnonzero(piece.between(ends[:-1], ends[1:]) > 1e-3 * self._tail)
+        return ends[counts[0] : counts[-1] + 2] if len(counts) else ends[:0]
+
+    @cached_property
+    def _edges(self) -> Floats:
+        marks = [np.array([0.0, self.reach]), self.delays]
+        marks += [self._marks(index) for index in range(len(self.law.pieces if self.law else ()))]
+        if self.rate:
+            # p_k is a power of the age at first, and later changes within a standard deviation.
+            marks.append(min(self.reach, 1 / self.rate) / 8.0 ** np.arange(8))
+            marks.append(np.arange(0, math.sqrt(self.rate * self.reach), 0.75) ** 2 / self.rate)
+        edges = np.unique(np.concatenate(marks))
+        return edges[edges <= self.reach]
+
+    @property
+    def segments(self) -> float:
+        """About how many the tables have."""
+        pieces = len(self.law.pieces) if self.law else 0
+        return (
+            len(self.delays)
+            + 80 * pieces
+            + 2
+            + (8 + 1.5 * math.sqrt(self.rate * self.reach)) * (self.rate > 0)
+        )
+
+    @cached_property
+    def _tables(self) -> tuple[Piecewise, Piecewise]:
+        """f p_k and S p_k."""
+        edges, (nodes, weights) = self._edges, _gauss(_DEGREE)
+        spans = np.diff(edges)[:, None]
+        ages = edges[:-1, None] + spans * (nodes + 1) / 2
+        density, survival = np.zeros_like(ages), np.ones_like(ages)
+        if self.law:
+            survival = self.law.survival(ages)
+            density = sum((piece.pdf(ages) for piece in self.law.pieces), density)
+            # Where a density is unbounded, some segments are a few floats wide, and only their mass counts.
+            mass = self.law.continuous_mass(edges[:-1], edges[1:])[:, None]
+            summed = (density @ weights)[:, None] * spans / 2
+            scaled = np.where((summed > 0) & (summed < math.inf), density * mass / summed, mass / spans)
+            density = np.where(np.abs(summed - mass) <= 1e-14, density, scaled) * (mass > 1e-3 * self._tail)
+        to_series = legendre.legvander(nodes, _DEGREE - 1).T * weights * (np.arange(_DEGREE) + 0.5)[:, None]
+        chances, edges = _poisson(self.rate * ages, self.powers), np.r_[edges, 1e300]
+        fires, stays = (
+            Piecewise(edges, np.pad(to_series @ (own[..., None] * chances), ((0, 1), (0, 0), (0, 0))))
+            for own in (density, survival)
+        )
+        return fires, stays
+
+    @cached_property
+    def atoms(self) -> Floats:
+        """By atom, its chance times p_k."""
+        return self._chances[:, None] * _poisson(self.rate * self.delays, self.powers)
+
+    def earnings(self, integrals: Bools) -> tuple[Piecewise, Floats]:
+        """Functions of the age, and a matrix that combines them into each reward of each entering marking."""
+        fires, stays = self._tables
+        steps = np.zeros((len(fires.series), self.powers))
+        steps[np.searchsorted(fires.edges, self.delays)] = self.atoms
+        rates, impulses = self._process.rates[self.states], self._process.impulses[self.states]
+        kinds = (
+            (np.pad(stays.series, ((0, 0), (0, 1), (0, 0))), rates * ~integrals),
+            (stays.integrated(0 * steps), rates * integrals),
+            (fires.integrated(steps), impulses * integrals),
+        )
+        used = [kind for kind in kinds if kind[1].any()] or kinds[:1]
+        series = np.concatenate([series for series, _ in used], axis=2)
+        matrix = np.concatenate([self.powers_times(table).reshape(self.powers, -1) for _, table in used])
+        return Piecewise(fires.edges, series), matrix
+
+    def continuous_kernel(self, grid: Grid, combination: Floats) -> Kernel:
+        """Of the densities. `combination` makes its functions of those for FIRES and STAYS, by power."""
+        fires, stays = self._tables
+        table = Piecewise.trimmed(
+            fires.edges, fires.series @ combination[FIRES] + self.leaves * stays.series @ combination[STAYS]
+        )
+        cell, terms = float(grid.cell), grid.terms
+        if self.law:
+            # A little more, since an edge's cell is found by a division and its ends by products.
+            firsts, lasts = np.floor(self.spans / cell * [1 - 1e-15, 1 + 1e-15]).astype(np.int64).T
+            cells = np.unique(ranges(firsts, lasts + 1)[1])
+        else:
+            cells = np.zeros(1, np.int64)
+        lags, blocks = _between_cells(cells, table.moments(cells * cell, (cells + 1) * cell, 2 * terms), grid)
+        for term, position in ((CARRIED, 0.0), (STARTED, float(grid.origin)))[bool(self.law) :]:
+            moments = table.moments((lags - position) * cell, (lags + 1 - position) * cell, terms)
+            blocks[:, :, term, :terms] = moments.transpose(0, 2, 1)
+        return Kernel(lags, blocks) if self.law else Kernel(lags[:1], blocks[:1])
+
+    def atomic_kernel(self, grid: Grid, combination: Floats) -> Kernel:
+        """Of the atoms, or of the cell's end if there is no timer. Impulses pass only atoms on the grid."""
+        cell, terms, width = float(grid.cell), grid.terms, grid.width
+        if self.law is None:
+            survival = self._tables[STAYS]
+            moments = (
+                survival.moments(np.zeros(1), np.full(1, cell), terms)[0] * mirrored(terms)[:, None] / cell
+            )
+            ends = np.vstack([moments, survival.at(cell * np.array([1.0, float(1 - grid.origin)]))])
+            blocks = np.zeros((1, combination.shape[2], width, width))
+            blocks[0, :, :, CARRIED] = (ends @ combination[FIRES]).T
+            return Kernel(np.ones(1, np.int64), blocks)
+        counts = [delay / grid.cell for delay in exact_delays(self.law)[: len(self.delays)]]
+        whole = np.array([math.floor(count) for count in counts], np.int64)
+        shares, weights = np.array([float(count % 1) for count in counts]), self.atoms @ combination[FIRES]
+        between = shares > 0
+        cells, index = np.unique(whole[between], return_inverse=True)
+        moments = np.zeros((len(cells), 2 * terms, weights.shape[1]))
+        polynomials = legendre.legvander(2 * shares[between] - 1, 2 * terms - 1)
+        np.add.at(moments, index, polynomials[:, :, None] * weights[between, None])
+        lags, blocks = _between_cells(cells, moments, grid)
+        shifts = weights[~between, :, None, None] * np.eye(width)
+        return Kernel(np.r_[lags, whole[~between]], np.concatenate([blocks, shifts]))
 
 
-def untimed_kernel(cell: float, rate: float, powers: int, terms: int) -> Floats:
-    """Markings with no timer have no memory, so what is in them at a cell's end "fires" and enters anew."""
-    moments, ages = np.zeros((1, 2 * terms, powers)), (NODES[None] + 1) / 2
-    _add(moments, np.zeros(1, np.int64), ages, WEIGHTS[None] / 2, rate * cell)
-    kernel = np.zeros((2, terms + 1, powers, 2, terms + 1))
-    kernel[0, :, :, STAYS] = cell * np.einsum("lk,lji->jki", moments[0], _overlaps(terms)[0])
-    odd = np.arange(terms)
-    kernel[1, :terms, :, FIRES, terms] = ((2 * odd + 1) * (-1.0) ** odd)[:, None] * moments[0, :terms]
-    kernel[1, terms, :, FIRES, terms] = _poisson(np.array(rate * cell), powers)
-    return kernel
+@lru_cache(maxsize=64)
+def exact_delays(law: Law) -> list[Fraction]:
+    return [exact(delay) for delay, _ in law.atoms]
 
 
-def _cut(lefts: Floats, spans: Floats, cells: int) -> tuple[Ints, Ints, Floats, Floats]:
-    """Each part of a panel in one cell: the panel, the cell, and its ends as shares of the panel."""
-    firsts = np.minimum(np.floor(lefts), cells)
-    counts = (np.minimum(np.maximum(np.ceil(lefts + spans), firsts + 1), cells) - firsts).astype(np.int64)
-    panel = np.repeat(np.arange(len(lefts)), counts)
-    position = np.arange(len(panel)) - (np.cumsum(counts) - counts)[panel]
-    index = firsts[panel].astype(np.int64) + position
-    begins, ends = (((index + side - lefts[panel]) / spans[panel]).clip(0, 1) for side in (0, 1))
-    return panel, index, begins, np.where(lefts[panel] + spans[panel] <= index + 1, 1.0, ends)
+def mirrored(terms: int) -> Floats:
+    """Turns moments in time into a series in the age, which runs the other way."""
+    return np.asarray((2 * np.arange(terms) + 1) * (-1.0) ** np.arange(terms))
 
 
-def _add(moments: Floats, cells: Ints, ages: Floats, masses: Floats, jumps: float) -> None:
-    """Each row of ages lies in one cell, and is counted from its start."""
-    _, degrees, powers = moments.shape
-    rows = 1 + _AT_ONCE // (len(NODES) * powers)
-    for part in (slice(first, first + rows) for first in range(0, len(cells), rows)):
-        weighted = legendre.legvander(2 * ages[part] - 1, degrees - 1) * masses[part, :, None]
-        chances = _poisson(jumps * (cells[part, None] + ages[part]), powers)
-        np.add.at(moments, cells[part], weighted.transpose(0, 2, 1) @ chances)
+def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
+    """The members of these ranges in a row: which range each is of, and the member."""
+    counts = (stops - starts).clip(0)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) + (starts + counts - np.cumsum(counts))[owners]
+
+
+def _slices(count: int, size: int) -> list[slice]:
+    step = 1 + _AT_ONCE // max(size, 1)
+    return [slice(first, first + step) for first in range(0, count, step)]
 
 
 def _poisson(means: Floats, powers: int) -> Floats:
-    counts, means = np.arange(powers), means.clip(0)[..., None]
+    counts, means = np.arange(powers), means[..., None]
     exponents = xlogy(counts, means) - means - gammaln(counts + 1)
     return np.asarray(np.exp(exponents.clip(-300)) * (exponents > -300))  # subnormal numbers are slow
+
+
+def _between_cells(cells: Ints, moments: Floats, grid: Grid) -> Kernel:
+    """From the moments of the ages in these cells, twice as many as a flow has. Impulses are left at 0."""
+    lags, terms = np.union1d(cells, cells + 1), grid.terms
+    blocks = np.zeros((len(lags), moments.shape[2], grid.width, grid.width))
+    for more, overlap in enumerate(_overlaps(terms)):
+        blocks[np.searchsorted(lags, cells + more), :, :terms, :terms] += np.tensordot(
+            moments, overlap, (1, 0)
+        )
+    return Kernel(lags, blocks)
 
 
 @cache
@@ -98,8 +333,8 @@ def _overlaps(terms: int) -> Floats:
 
     It lands that many cells on or one more. Both parts are Legendre series in x.
     """
-    nodes, weights = legendre.leggauss(2 * terms)
-    x, values = (nodes[:, None] + 1) / 2, np.zeros((2, 2 * terms, terms + 1, terms + 1))
+    nodes, weights = _gauss(2 * terms)
+    x, values = (nodes[:, None] + 1) / 2, np.zeros((2, 2 * terms, terms, terms))
 
     def basis(at: Floats) -> Floats:
         return np.asarray(legendre.legvander(2 * at - 1, terms - 1))
@@ -107,7 +342,6 @@ def _overlaps(terms: int) -> Floats:
     for lag, (first, span) in enumerate([(0 * x, 1 - x), (1 - x, x)]):
         entries = first + span * (nodes + 1) / 2
         entering = basis(entries) * (2 * np.arange(terms) + 1) * (span * weights / 2)[..., None]
-        values[lag, :, :terms, :terms] = entering.transpose(0, 2, 1) @ basis(entries + x - lag)
-    values[0, :, terms, :terms] = basis(x[:, 0])
+        values[lag] = entering.transpose(0, 2, 1) @ basis(entries + x - lag)
     to_series = legendre.legvander(nodes, 2 * terms - 1) * weights[:, None] * (np.arange(2 * terms) + 0.5)
     return np.asarray(np.einsum("xl,sxji->slji", to_series, values))
