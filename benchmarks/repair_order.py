@@ -15,12 +15,9 @@ from pathlib import Path
 import numpy as np
 
 from spn.grid import repair, repair_study
-from spn.grid.restoration.inputs import read_grid
-from spn.grid.restoration.optimal import cheapest_order
-from spn.grid.restoration.outage import Outage
-from spn.grid.restoration.strategies import STRATEGIES
-from spn.grid.restoration.synthetic import random_graph
-from spn.grid.restoration.tariffs import TARIFFS, costs_per_kw
+from spn.grid.restoration.montecarlo import random_graph
+from spn.grid.restoration.network import TARIFFS, costs_per_kw, read_grid
+from spn.grid.restoration.strategies import STRATEGIES, Outage, cheapest_order
 from spn.support.limits import usable_cores
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import click
 
-from spn.cli.importing import import_options
-from spn.cli.options import emit, limit_options, limits_from, set_option
+from spn.cli.options import emit, import_options, limit_options, limits_from, set_option
 
 
 @click.command("convert")

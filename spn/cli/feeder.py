@@ -1,35 +1,19 @@
-"""`spn feeder`: reliability indices of a feeder. It also has what `spn storm` shares with it."""
+"""`spn feeder`: reliability indices of a feeder."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from spn.cli.options import (
-    check_outputs,
-    emit,
-    format_from,
     limit_options,
-    limits_from,
     output_options,
     rtol_option,
+    run_study,
     set_option,
     time_options,
-    times_from,
-)
-from spn.cli.watching import showing_progress
-from spn.support.errors import SpnError, ToleranceError
-
-if TYPE_CHECKING:
-    pass
-
-tol_option = click.option(
-    "--tol",
-    type=float,
-    metavar="E",
-    help="Ask for |error| <= E * max(1, |value|).  [default: 1e-8; with general delays 1e-5]",
+    tol_option,
 )
 
 
@@ -55,32 +39,6 @@ def command(**given: Any) -> None:
     reducible_kvar and generation_kvar. The times, in hours, are those of ESAIDI(tau).
     Momentary interruptions count like any other.
     """
-    from spn.grid.feeders.study import feeder
+    from spn.grid.feeders import feeder
 
     run_study(feeder, given)
-
-
-def run_study(study: Callable[..., Any], given: dict[str, Any], draw: str | None = None) -> None:
-    """Shows the report even if its tolerance was missed."""
-    output, plot, part = given.pop("output"), given.pop("plot"), given.pop("part")
-    form = format_from(given.pop("form"), output)
-    if part is not None and form == "json":
-        raise SpnError("JSON holds every part; leave out --part, or use --format csv")
-    check_outputs(output, plot)
-    if "at" in given:
-        given["times"] = times_from(given.pop("at"), given.pop("until"), given.pop("step"))
-    given["limits"] = limits_from(given.pop("max_markings"), given.pop("max_memory"), given.pop("effort"))
-    missed = None
-    try:
-        with showing_progress():
-            report = study(**{name: value for name, value in given.items() if value is not None})
-    except ToleranceError as fault:
-        report, missed = fault.result, fault
-    tabulated = report.to_csv if form == "csv" else report.to_text
-    emit(report.to_json() if form == "json" else tabulated(part=part), output, report.notes)
-    if plot is not None:
-        report.plot(plot)
-    if draw is not None:
-        report.draw(draw)
-    if missed:
-        raise missed

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from spn import __version__
-from spn.cli.files import guarded
+from spn.cli.options import guarded
 from spn.support.errors import SpnError, ToleranceError, did_you_mean
 
 # Each is the attribute `command` of the module spn.cli.NAME, which imports the library lazily.

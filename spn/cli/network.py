@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import click
 
-from spn.cli.feeder import run_study, tol_option
-from spn.cli.options import check_outputs, limit_options, number, output_options, rtol_option, set_option
-from spn.support.errors import SpnError
+from spn.cli.options import (
+    limit_options,
+    number,
+    output_options,
+    rtol_option,
+    run_study,
+    set_option,
+    tol_option,
+)
 
 
 @click.command("network")
@@ -51,13 +56,8 @@ def command(**given: Any) -> None:
     """
     from spn.grid.networks.study import network
 
-    draw = given.pop("draw")
-    check_outputs(None, draw)
-    others = [os.path.realpath(path) for path in (given["output"], given["plot"]) if path]
-    if draw and os.path.realpath(draw) in others:
-        raise SpnError(f"--draw and another option both name {draw}; give each its own file")
     if given["quantiles"] is not None:
         given["quantiles"] = [
             number(text, "--quantiles") for text in given["quantiles"].split(",") if text.strip()
         ]
-    run_study(network, given, draw=draw)
+    run_study(network, given)

@@ -1,18 +1,29 @@
-"""Options that several commands share, and how their values are read."""
+"""What the commands share: options, checks of their files, loading a net, and showing progress."""
 
 from __future__ import annotations
 
+import copy
 import os
 import sys
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from spn.support.errors import LimitError, SpnError
-from spn.support.files import write_atomically
+from spn.formats.settings import DIALECTS, Settings
+from spn.support import progress
+from spn.support.errors import LimitError, SpnError, ToleranceError
+from spn.support.files import refuse_overwriting, write_atomically
 from spn.support.limits import Limits
+
+if TYPE_CHECKING:
+    from spn.net.model import Net
+
+
+# Options that several commands share, and how their values are read.
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -163,15 +174,16 @@ def format_from(form: str | None, output: str | None) -> str:
     return form or (suffix if suffix in ("csv", "json") else "table")
 
 
-def check_outputs(output: str | None, plot: str | None = None) -> None:
+def check_outputs(output: str | None, plot: str | None = None, draw: str | None = None) -> None:
     """Call it before long work, so that a result is not lost to a mistyped path."""
-    if plot is not None:
-        from spn.render.figures import plot_format
+    taken: dict[str, str] = {}
+    for flag, path in {"--output": output, "--plot": plot, "--draw": draw}.items():
+        if path is not None and flag != "--output":
+            from spn.render.figures import plot_format
 
-        plot_format(plot)
-        if output is not None and os.path.realpath(output) == os.path.realpath(plot):
-            raise SpnError(f"--output and --plot both name {plot}; give each its own file")
-    for path in (output, plot):
+            plot_format(path)
+        if path is not None and (first := taken.setdefault(os.path.realpath(path), flag)) != flag:
+            raise SpnError(f"{first} and {flag} both name {path}; give each its own file")
         if path is not None and (reason := _why_unwritable(path)):
             raise SpnError(f"cannot write {path}: {reason}; check the path")
 
@@ -205,3 +217,164 @@ def _print(text: str) -> None:
     except OSError as fault:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
         raise SpnError(f"cannot write to standard output: {(fault.strerror or '').lower()}") from None
+
+
+# What holds for the files of every command: no output replaces an input, or belies its ending.
+
+_OUTPUTS = ("output", "plot", "draw")  # a journal takes no file but a journal
+_PATHS = ("FILE", "TABLE", "NET")  # the metavars of options that name a file
+_TEXT_FORMS = ("csv", "json")
+_OTHER_ENDINGS = (
+    "spn pnml pnpro xml xpn prism drn svg png pdf eps jpg jpeg gif dot gv tex html htm"
+    " xls xlsx ods docx tsv parquet npy npz mat pkl h5 yaml yml toml py ipynb zip gz"
+)
+
+
+def guarded(command: click.Command) -> click.Command:
+    """The same command, which checks its files before it starts."""
+
+    def checked_first(**given: Any) -> Any:
+        _check(command, given)
+        return command.callback and command.callback(**given)
+
+    checking = copy.copy(command)
+    checking.callback = checked_first
+    return checking
+
+
+def _check(command: click.Command, given: dict[str, Any]) -> None:
+    paths = [
+        (taken.name in _OUTPUTS, path)
+        for taken in command.params
+        if isinstance(taken, click.Argument) or taken.metavar in _PATHS
+        for value in [given.get(taken.name or "")]
+        for path in (value if isinstance(value, tuple) else [value])
+        if isinstance(path, str)
+    ]
+    for source in (path for written, path in paths if not written):
+        for output in (path for written, path in paths if written):
+            refuse_overwriting(source, output)
+    if "form" in given and given.get("output") not in (None, given.get("plot")):  # that has its own message
+        _check_ending(given["output"], given["form"])
+
+
+def _check_ending(output: str, form: str | None) -> None:
+    _, dot, ending = output.lower().rpartition(".")
+    if dot and ending in _TEXT_FORMS and form not in (None, ending):
+        raise SpnError(f"the ending of {output} promises another format than --format {form}; change one")
+    if dot and ending in _OTHER_ENDINGS.split():
+        remedy = "for a picture use --plot" if ending in ("svg", "png", "pdf") else "name another file"
+        raise SpnError(f"--output writes .txt, .csv or .json, but {output} promises another format; {remedy}")
+
+
+# The options that settle what another tool's file leaves open, for every command that reads a net.
+
+_OPTIONS = (
+    click.option("--page", metavar="NAME", help="Which net of a file that holds several."),
+    click.option(
+        "--dialect",
+        type=click.Choice(DIALECTS, case_sensitive=False),
+        help="The tool whose reading of the file is meant.",
+    ),
+    click.option(
+        "--default-rate", type=float, metavar="R", help="The rate of transitions that have no timing."
+    ),
+)
+
+
+def import_options(command: Command) -> Command:
+    """Adds the arguments `page`, `dialect` and `default_rate`, to pass on to `load_net`."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def load_net(
+    model: str,
+    params: Mapping[str, float] | None = None,
+    *,
+    page: str | None = None,
+    dialect: str | None = None,
+    default_rate: float | None = None,
+    structure_only: bool = False,
+) -> Net:
+    """Notes go to standard error. `params` only fill templates here, so pass them to the solver too."""
+    from spn.loading import read
+    from spn.net.model import checked_params
+
+    net, notes = read(model, Settings(checked_params(params), page, dialect, default_rate, structure_only))
+    emit("", None, notes)
+    return net
+
+
+# Showing the progress of long work on standard error.
+
+_QUIET_SECONDS = 1.5
+_TERMINAL_SECONDS = 0.2
+_LOG_SECONDS = 10.0
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """One line that rewrites itself on a terminal, and a line now and then elsewhere."""
+    terminal = sys.stderr.isatty()
+    began = time.monotonic()
+    due, shown = began + (_QUIET_SECONDS if terminal else _LOG_SECONDS / 2), False
+
+    def show(stage: str, done: float, total: float | None) -> None:
+        nonlocal due, shown
+        now = time.monotonic()
+        if now >= due and done != total:
+            due, shown = now + (_TERMINAL_SECONDS if terminal else _LOG_SECONDS), True
+            line = f"spn: {stage}: {f'{done / total:.0%}' if total else f'{done:,.0f}'} ({now - began:.0f} s)"
+            print(f"\r{line}\x1b[K" if terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
+
+    try:
+        with progress.listening(show):
+            yield
+    finally:
+        if terminal and shown:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+# The commands of the grid studies.
+
+tol_option = click.option(
+    "--tol",
+    type=float,
+    metavar="E",
+    help="Ask for |error| <= E * max(1, |value|).  [default: 1e-8; with general delays 1e-5]",
+)
+
+
+def whole_numbers(_context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise SpnError(f"{option.opts[0]} takes whole numbers as {option.metavar}, not `{text}`") from None
+
+
+def run_study(study: Callable[..., Any], given: dict[str, Any]) -> None:
+    """Shows the report even if its tolerance was missed."""
+    output, plot, draw, part = (given.pop(name, None) for name in ("output", "plot", "draw", "part"))
+    form = format_from(given.pop("form"), output)
+    if part is not None and form == "json":
+        raise SpnError("JSON holds every part; leave out --part, or use --format csv")
+    check_outputs(output, plot, draw)
+    if "at" in given:
+        given["times"] = times_from(given.pop("at"), given.pop("until"), given.pop("step"))
+    given["limits"] = limits_from(given.pop("max_markings"), given.pop("max_memory"), given.pop("effort"))
+    missed = None
+    try:
+        with showing_progress():
+            report = study(**{name: value for name, value in given.items() if value is not None})
+    except ToleranceError as fault:
+        report, missed = fault.result, fault
+    tabulated = report.to_csv if form == "csv" else report.to_text
+    emit(report.to_json() if form == "json" else tabulated(part=part), output, report.notes)
+    if plot is not None:
+        report.plot(plot)
+    if draw is not None:
+        report.draw(draw)
+    if missed:
+        raise missed

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import click
 
-from spn.cli.options import check_outputs, emit, format_from, output_options, scheduler_option
-from spn.cli.watching import showing_progress
+from spn.cli.options import (
+    check_outputs,
+    emit,
+    format_from,
+    output_options,
+    scheduler_option,
+    showing_progress,
+    whole_numbers,
+)
 from spn.support.errors import SpnError
 from spn.support.executors import cluster
 
 _STUDY_ONLY = ("sources", "failures", "keep", "scheduler")
-
-
-def whole_numbers(_context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(part) for part in text.split(",")]
-    except ValueError:
-        raise SpnError(f"{option.opts[0]} takes whole numbers as {option.metavar}, not `{text}`") from None
 
 
 def _names(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> list[str] | None:
@@ -71,10 +70,7 @@ def command(form: str | None, output: str | None, plot: str | None, draw: str | 
     --runs or --random-grid makes a Monte Carlo study of random sources, failures and customer groups.
     """
     given = {name: value for name, value in given.items() if value is not None}
-    check_outputs(output, plot)
-    check_outputs(None, draw)
-    if draw is not None and os.path.realpath(draw) in map(os.path.realpath, filter(None, (output, plot))):
-        raise SpnError(f"--draw and another option both name {draw}; give each its own file")
+    check_outputs(output, plot, draw)
     with showing_progress():
         result = _study(given, draw) if given.keys() & {"runs", "random_grid"} else _one_outage(given)
     writers = {"table": result.to_text, "csv": result.to_csv, "json": result.to_json}

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from spn.cli import options
-from spn.cli.importing import import_options, load_net
-from spn.cli.watching import showing_progress
+from spn.cli.options import import_options, load_net, showing_progress
 from spn.support.errors import ToleranceError
 
 if TYPE_CHECKING:

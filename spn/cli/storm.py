@@ -6,16 +6,17 @@ from typing import Any
 
 import click
 
-from spn.cli.feeder import run_study, tol_option
 from spn.cli.options import (
     limit_options,
     output_options,
     rtol_option,
+    run_study,
     scheduler_option,
     set_option,
     time_options,
+    tol_option,
+    whole_numbers,
 )
-from spn.cli.repair import whole_numbers
 from spn.support.errors import SpnError
 from spn.support.executors import cluster
 

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from spn.cli import options
-from spn.cli.importing import import_options, load_net
-from spn.cli.watching import showing_progress
+from spn.cli.options import import_options, load_net, showing_progress
 from spn.support.errors import SpnError, ToleranceError
 from spn.support.files import is_stream
 
@@ -70,7 +69,7 @@ def command(model: str, form: str | None, output: str | None, plot: str | None, 
     MODEL is a file, or a name from `spn models`. A point that fails costs no other. With --output, the same
     command resumes an interrupted sweep.
     """
-    from spn.studies.batches import UNSOLVED
+    from spn.studies.dispatch import UNSOLVED
     from spn.studies.journal import discard
 
     options.check_outputs(output, plot)
@@ -133,7 +132,7 @@ def _write(result: Sweep, form: str | None, output: str | None) -> None:
 
 
 def _keep_finished(result: Sweep, form: str | None, output: str | None, journal: str | None) -> None:
-    from spn.studies.batches import UNSOLVED
+    from spn.studies.dispatch import UNSOLVED
     from spn.studies.sweep_result import only_points
 
     finished = [at for at, status in enumerate(result.status) if status != UNSOLVED]
@@ -146,8 +145,8 @@ def _keep_finished(result: Sweep, form: str | None, output: str | None, journal:
 
 
 def _judge(result: Sweep) -> None:
-    from spn.studies.batches import OK, TOLERANCE
-    from spn.studies.sweep_text import problem_lines, shortfall
+    from spn.studies.dispatch import OK, TOLERANCE
+    from spn.studies.sweep_result import problem_lines, shortfall
 
     if result.problems:
         fault = ToleranceError if set(result.status) <= {OK, TOLERANCE} else SpnError

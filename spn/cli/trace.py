@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from spn.cli import options
-from spn.cli.importing import import_options, load_net
+from spn.cli.options import import_options, load_net
 
 
 @click.command("trace")

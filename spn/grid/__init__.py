@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 # Loaded on first use. No submodule bears a function's name, since importing it would hide the function.
 _HOMES = {
-    "feeder": "spn.grid.feeders.study",
+    "feeder": "spn.grid.feeders",
     "network": "spn.grid.networks.study",
     "storm": "spn.grid.storms.study",
     "budget": "spn.grid.storms.spending",
     "repair": "spn.grid.restoration",
     "repair_study": "spn.grid.restoration",
     "Report": "spn.grid.report",
-    "RepairResult": "spn.grid.restoration.plans",
-    "RepairStudy": "spn.grid.restoration.summaries",
+    "RepairResult": "spn.grid.restoration.planning",
+    "RepairStudy": "spn.grid.restoration.montecarlo",
 }
 
 __all__ = [
@@ -29,12 +29,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from spn.grid.feeders.study import feeder
+    from spn.grid.feeders import feeder
     from spn.grid.networks.study import network
     from spn.grid.report import Report
     from spn.grid.restoration import repair, repair_study
-    from spn.grid.restoration.plans import RepairResult
-    from spn.grid.restoration.summaries import RepairStudy
+    from spn.grid.restoration.montecarlo import RepairStudy
+    from spn.grid.restoration.planning import RepairResult
     from spn.grid.storms.spending import budget
     from spn.grid.storms.study import storm
 else:

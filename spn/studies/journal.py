@@ -25,7 +25,7 @@ import numpy as np
 
 from spn import __version__
 from spn.solving.front import Request
-from spn.studies.batches import UNSOLVED, Batch, Job
+from spn.studies.dispatch import UNSOLVED, Batch, Job
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError
 from spn.support.files import PathLike, write_atomically

@@ -18,12 +18,11 @@ from spn.solvers.times import Times
 from spn.solvers.tolerance import Tolerance
 from spn.solving.front import DEFAULT_RUNS, Measures, method_for
 from spn.solving.result import Result
-from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
 from spn.studies.differences import Derivative, unknown
-from spn.studies.dispatch import Workers
+from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
 from spn.studies.roles import why_not_real
 from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
-from spn.studies.tally import check_size
+from spn.studies.sweep_result import check_size
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean

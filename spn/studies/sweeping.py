@@ -15,14 +15,10 @@ from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.solvers.times import Times
 from spn.solving.front import Measures, Request
-from spn.studies.batches import Batch, Job, job_for, new_seed, seed_note
-from spn.studies.dispatch import Workers
+from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
 from spn.studies.journal import Journal, identity
-from spn.studies.points import Points, Scenarios, Vary, points_from
-from spn.studies.scenarios import read_scenarios
-from spn.studies.sweep_result import Sweep
-from spn.studies.sweep_text import shortfall
-from spn.studies.tally import Tally, check_size
+from spn.studies.points import Points, Scenarios, Vary, points_from, read_scenarios
+from spn.studies.sweep_result import Sweep, Tally, check_size, shortfall
 from spn.support import progress
 from spn.support.errors import SpnError
 from spn.support.files import PathLike

@@ -24,7 +24,7 @@ def test_help_loads_no_numerical_library():
 def test_ctrl_c_ends_long_work_with_one_line(tmp_path):
     output = tmp_path / "result.json"
     arguments = ["solve", "kanban", "--set", "cards=4", "--at", "1e4", "--output", output]
-    at_once = "import spn.cli.watching as w, spn.cli.main as m; w._LOG_SECONDS = 0; m.main()"
+    at_once = "import spn.cli.options as w, spn.cli.main as m; w._LOG_SECONDS = 0; m.main()"
     with subprocess.Popen(
         [sys.executable, "-c", at_once, *arguments], stderr=subprocess.PIPE, text=True
     ) as child:

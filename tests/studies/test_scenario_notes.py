@@ -1,7 +1,7 @@
 import pytest
 
 import spn
-from spn.studies.scenarios import read_scenarios
+from spn.studies.points import read_scenarios
 
 
 def test_a_guessed_code_page_is_noted(tmp_path):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import spn
 from spn.solvers.ctmc import solver as ctmc
-from spn.studies import batches
+from spn.studies import dispatch
 from spn.studies.sweeping import SweepWarning
 
 RECOVERY = spn.load("recovery_automation")
@@ -75,7 +75,7 @@ def test_the_state_space_is_explored_once_for_each_pattern_of_zeros(monkeypatch)
 
 
 def test_a_chunk_that_runs_long_hands_back_its_other_points(unit, monkeypatch):
-    monkeypatch.setattr(batches, "_LONGEST_SECONDS", 0.0)
+    monkeypatch.setattr(dispatch, "_LONGEST_SECONDS", 0.0)
     result = spn.sweep(unit, {"fail": range(150)})
     assert result["long_run"] == pytest.approx(2 / (2 + np.arange(150)), abs=1e-8)
 

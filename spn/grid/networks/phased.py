@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from spn.grid.networks.effects import Effects
-from spn.grid.networks.outages import (
+from spn.grid.networks.indices import (
     AMOUNTS,
     BACKUP,
     REPAIR,
@@ -20,12 +19,11 @@ from spn.grid.networks.outages import (
     SWITCHING,
     UNRELIEVED,
     WAYS,
+    Effects,
     Thresholds,
     fixed_outages,
 )
-from spn.grid.phases.markers import AUTOMATION, REACTIVE, STORM
-from spn.grid.phases.recovery import Recovery, RecoveryChoice
-from spn.grid.phases.solving import Phases, PhaseSolver
+from spn.grid.recovery import AUTOMATION, REACTIVE, STORM, Phases, PhaseSolver, Recovery, RecoveryChoice
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params, flatten
 from spn.support.errors import LimitError, SpnError

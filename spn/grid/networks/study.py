@@ -7,20 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from spn.grid.amounts import checked_amount, whole
+from spn.grid.checks import checked_amount, whole
 from spn.grid.networks.display import NetworkReport
-from spn.grid.networks.effects import Effects
-from spn.grid.networks.indices import HOURS_PER_YEAR, Figures, Findings, feeders_of, findings
+from spn.grid.networks.indices import (
+    HOURS,
+    HOURS_PER_YEAR,
+    Effects,
+    Figures,
+    Findings,
+    Thresholds,
+    feeders_of,
+    findings,
+    fixed_outages,
+)
 from spn.grid.networks.model import Network
-from spn.grid.networks.outages import HOURS, Thresholds, fixed_outages
-from spn.grid.networks.pandapower import is_json, read_pandapower
+from spn.grid.networks.pandapower import OPTIONS, Reliability, is_json, read_pandapower
 from spn.grid.networks.phased import Phased
-from spn.grid.networks.reliability import OPTIONS, Reliability
 from spn.grid.networks.tables import read_network
 from spn.grid.networks.yearly import exact_quantiles, simulated_quantiles
-from spn.grid.phases.accuracy import Figure
-from spn.grid.phases.assumptions import stated
-from spn.grid.phases.recovery import RecoveryChoice
+from spn.grid.recovery import Figure, RecoveryChoice, stated
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params, checked_params
 from spn.support.collector import collector_paused

@@ -7,7 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
-from spn.grid.columns import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TIME, refuse_unread
+from spn.grid.checks import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TIME, refuse_unread
 from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Section, Tie, protection_named
 from spn.support.errors import SpnError, did_you_mean, listing
 from spn.support.files import PathLike

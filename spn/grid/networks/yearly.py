@@ -16,8 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spn.grid.networks.effects import Effects
-from spn.grid.networks.outages import BACKUP, REPAIR, SHORT, SWITCHING, UNRELIEVED, WAYS, Thresholds
+from spn.grid.networks.indices import BACKUP, REPAIR, SHORT, SWITCHING, UNRELIEVED, WAYS, Effects, Thresholds
 from spn.grid.networks.phased import Phased
 from spn.grid.uncertain import Uncertain
 from spn.solvers.simulation.samples import quantile_of, runs_of

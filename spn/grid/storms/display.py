@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spn.grid.phases.assumptions import stated
+from spn.grid.recovery import stated
 from spn.grid.report import Part
-from spn.grid.storms.damage import PLANS
+from spn.grid.storms.legs import PLANS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,11 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.grid.amounts import checked_amount
-from spn.grid.phases.recovery import Recovery, RecoveryChoice
-from spn.grid.phases.solving import Phases, PhaseSolver
-from spn.grid.storms.damage import Damage, Hardening, damage
-from spn.grid.storms.table import Leg, other_legs
+from spn.grid.checks import checked_amount
+from spn.grid.recovery import Phases, PhaseSolver, Recovery, RecoveryChoice
+from spn.grid.storms.legs import Damage, Hardening, Leg, damage, other_legs
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
 from spn.solvers.times import Times

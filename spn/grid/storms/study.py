@@ -8,17 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from spn.grid.phases.accuracy import Figure
-from spn.grid.phases.recovery import RecoveryChoice
-from spn.grid.phases.solving import PhaseSolver
+from spn.grid.recovery import Figure, PhaseSolver, RecoveryChoice
 from spn.grid.report import Report
 from spn.grid.storms import display
-from spn.grid.storms.crews import Simulation, checked_rates
-from spn.grid.storms.damage import PLANS
-from spn.grid.storms.dispatch import Sections
+from spn.grid.storms.crews import Sections, Simulation, checked_rates
+from spn.grid.storms.legs import PLANS, Leg, WindChoice, WindClasses, read_network, tie_notes
 from spn.grid.storms.losses import Cases, Losses, checked_hardening, storm_solver
-from spn.grid.storms.table import Leg, read_network, tie_notes
-from spn.grid.storms.wind import WindChoice, WindClasses
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
 from spn.solvers.times import Times

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from spn import LimitError, SpnError
 from spn.grid import repair
 from spn.grid.restoration.network import Graph, Network
-from spn.grid.restoration.outage import Outage
+from spn.grid.restoration.strategies import Outage
 from spn.support import progress
 from tests.grid.restoration.brute_force import PRICES, REFERENCE, TABLES, BruteForce, PlainGrid
 

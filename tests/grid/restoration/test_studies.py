@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from spn import SpnError
 from spn.grid import repair, repair_study
-from spn.grid.restoration.synthetic import random_graph
+from spn.grid.restoration.montecarlo import random_graph
 from tests.grid.restoration.brute_force import PRICES, TABLES, BruteForce, PlainGrid
 
 SHARES = {"agriculture": 0.04, "residential": 0.75, "industry": 0.01, "commercial": 0.1, "public": 0.1}

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import spn
 from spn.grid import budget, storm
-from spn.grid.storms.knapsack import best_choice
+from spn.grid.storms.spending import best_choice
 from tests.grid.studies.theory import REFERENCE, STORM_HEADER, agrees
 
 TABLE = REFERENCE / "sections.csv"

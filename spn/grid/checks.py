@@ -1,15 +1,35 @@
-"""Refusing the columns that a study does not read, although they would change its answer.
-
-The patterns match whole titles, in lower case and without spaces or punctuation.
-"""
+"""What all grid studies check in their options and tables."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Container, Mapping, Sequence
 from itertools import pairwise
+from numbers import Integral, Real
 
+from spn.support.errors import SpnError
 from spn.support.reading import Cell, Row, Table, key, shown
+
+# Checking the numbers that a study is given as options.
+
+
+def checked_amount(what: str, value: object, most: float = float("inf")) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= most or value == float("inf"):
+        span = "of 0 or more" if most == float("inf") else f"from 0 to {most:g}"
+        raise SpnError(f"{what} must be a number {span}, not {value!r}")
+    return float(value)
+
+
+def whole(what: str, value: object, least: int, most: int | None = None) -> int:
+    if isinstance(value, Integral) and least <= int(value) and (most is None or int(value) <= most):
+        return int(value)
+    span = f"from {least:,} on" if most is None else f"from {least:,} to {most:,}"
+    raise SpnError(f"{what} must be a whole number {span}, not {value!r}")
+
+
+# Refusing the columns that a study does not read, although they would change its answer.
+#
+# The patterns match whole titles, in lower case and without spaces or punctuation.
 
 _UNIT = "(in)?(h|hrs?|hours?|min|mins|minutes?|d|days?)?"
 _MEAN = "(mean|average|avg|expected)?"
@@ -74,3 +94,23 @@ def _chained(rows: Sequence[Row], start: int, end: int) -> int:
 
 def _name(cell: Cell) -> str:
     return str(cell).casefold().removesuffix(".0")
+
+
+# Checking that a table holds each section of a line exactly once.
+
+
+def in_section_order(rows: Sequence[Row], of: str = "") -> list[Row]:
+    """Refuses numbers other than 1, 2, ... `of` names the line in messages."""
+    by_number: dict[int, Row] = {}
+    for row in rows:
+        number = row.whole("section", minimum=1)
+        if number in by_number:
+            message = f"section {number}{of} is repeated from row {by_number[number].line}; keep one of them"
+            raise row.error("section", message)
+        by_number[number] = row
+    numbers = sorted(by_number)
+    for expected, number in enumerate(numbers, 1):
+        if number != expected:
+            message = f"section {expected}{of} is missing before section {number}; number them 1, 2, 3, ..."
+            raise by_number[number].error("section", message)
+    return [by_number[number] for number in numbers]

@@ -1,25 +1,166 @@
-"""Solving a recovery net for its phases, as closely as a study's own figures need."""
+"""Recovery nets: choosing one, and solving it for the time that an outage spends in each phase."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from spn.grid.phases.accuracy import Figure, missed, worst_excess
-from spn.grid.phases.assumptions import parameters_used
-from spn.grid.phases.recovery import Recovery
 from spn.grid.uncertain import Uncertain
-from spn.net.model import Params
+from spn.language.parser import parse
+from spn.loading import load, models
+from spn.net.flat import FlatNet
+from spn.net.model import Net, Params, checked_params, flatten
+from spn.net.usage import parameters_in, parameters_read
 from spn.solvers.advice import advice, digits_notes
+from spn.solvers.contract import Estimate
 from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import SMALLEST_TOL, Tolerance
 from spn.solving.front import Request
 from spn.solving.result import Result
 from spn.support import progress
-from spn.support.errors import LimitError, SpnError, ToleranceError
+from spn.support.arrays import Floats
+from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean
+from spn.support.files import PathLike
 from spn.support.limits import Limits
+
+# How each kind of recovery net shows its phases.
+
+
+class Markers(NamedTuple):
+    """The places or `let`s that a net must have, and conditions on them."""
+
+    markers: tuple[str, ...]
+    reduced: str
+    restored: str
+    restored_reduced: str
+
+
+AUTOMATION = Markers(("load_reduced", "upstream_fed"), "load_reduced", "upstream_fed", "upstream_fed")
+REACTIVE = Markers(("relieved", "fed", "fed_relieved"), "relieved", "fed or fed_relieved", "fed_relieved")
+STORM = Markers(("upstream_section_restored",), "false", "upstream_section_restored", "false")
+
+
+# A recovery net, shipped or the user's own, checked for the names that a study reads.
+
+RecoveryChoice = Net | PathLike
+
+
+@dataclass(frozen=True)
+class Recovery:
+    net: Net
+    label: str
+    shipped: bool
+
+    @classmethod
+    def chosen(cls, choice: RecoveryChoice, shipped: Mapping[str, str]) -> Recovery:
+        """`shipped` maps the short names of a study's own nets to models; no file can stand in for those."""
+        if isinstance(choice, Net):
+            return cls(choice, choice.name or "the recovery net", shipped=False)
+        if not isinstance(choice, str | os.PathLike):
+            raise SpnError(f"recovery must be {', '.join(shipped)}, a path or a net, not {choice!r}")
+        if isinstance(choice, str) and choice in shipped:
+            name = shipped[choice]
+            return cls(parse(models()[name], file=f"{name}.spn"), name, shipped=True)
+        path = os.fspath(choice)
+        if not os.path.exists(path) and path.removesuffix(".spn") not in models():
+            hint = did_you_mean(path, shipped) or f"; give {', '.join(shipped)} or the path of a .spn file"
+            raise SpnError(f"there is no recovery net `{path}`{hint}")
+        return cls(load(path), path, shipped=False)
+
+    def lacking(self, markers: Iterable[str]) -> list[str]:
+        """Those that are neither a place nor a `let`."""
+        known = {*self.net.places, *re.findall(r"^let (\w+) =", str(self.net), re.MULTILINE)}
+        return [name for name in markers if name not in known]
+
+    def require(self, markers: Iterable[str], parameters: Iterable[str]) -> None:
+        missing = [f"a place or `let` named `{name}`" for name in self.lacking(markers)]
+        missing += [f"a parameter `{name}`" for name in parameters if name not in self.net.params]
+        if missing:
+            raise SpnError(f"{self.label} cannot serve as the recovery net; add {', '.join(missing)}")
+
+    def checked(self, params: Params | None) -> dict[str, float]:
+        """The overrides, if the net has such parameters and p, q and r are probabilities."""
+        values = flatten(self.net, params).parameters
+        for name in ("p", "q", "r"):
+            if not 0 <= values.get(name, 0) <= 1:
+                raise SpnError(f"`{name}` is a probability, from 0 to 1, and cannot be {values[name]:g}")
+        if not 0 < values.get("delta", 1) < float("inf"):
+            raise SpnError(f"the repair rate `delta` must be above 0, not {values['delta']:g}")
+        return checked_params(params)
+
+    def is_markovian(self, params: Params) -> bool:
+        return not flatten(self.net, params).all_delays
+
+
+# Which parameters of a recovery net a result rests on.
+
+
+def parameters_used(net: FlatNet, derived: Collection[str], overrides: Params) -> dict[str, float]:
+    """Without those that only the net's own measures read, and those that follow from the `derived` ones."""
+    defaults = {
+        name: parameters_in(default) for name, default, _ in net.structure.defaults if name not in overrides
+    }
+    used = parameters_read(net)
+    for name in reversed(defaults):
+        if name in used and name not in derived:
+            used |= defaults[name]
+    varying = set(derived)
+    for name, read in defaults.items():
+        if read & varying:
+            varying.add(name)
+    tokens = {name: value for name, value in overrides.items() if name not in net.parameters}
+    return {name: value for name, value in net.parameters.items() if name in used - varying} | tokens
+
+
+def stated(assumptions: Mapping[str, Any]) -> str:
+    values = "".join(f", {name} = {value:.10g}" for name, value in assumptions["params"].items())
+    return f"Recovery net {assumptions['recovery']}{values}"
+
+
+# Judging a study's own figures against its tolerance.
+
+
+class Figure(NamedTuple):
+    name: str
+    found: Uncertain
+    scale: Any = 0.0
+    """For a curve, the whole that it is a part of. All but `rtol` take a smaller value to be so large."""
+
+    @property
+    def size(self) -> Floats:
+        return np.maximum(np.abs(self.found.value), self.scale)
+
+    def excess(self, tolerance: Tolerance, *, aiming: bool = False) -> Floats:
+        """How many times each error exceeds what is allowed. No digits are aimed at of what may be 0."""
+        value, error, size = self.found.value, self.found.error, self.size
+        allowed = np.maximum(tolerance.tol * np.maximum(1.0, size), tolerance.rtol * np.abs(value))
+        if aiming and tolerance.aim:
+            allowed = np.where(size > error / 100, np.minimum(allowed, tolerance.aim * size), allowed)
+        with np.errstate(all="ignore"):
+            return np.fmax(error / allowed, 0.0)
+
+
+def worst_excess(figures: Iterable[Figure], tolerance: Tolerance, *, aiming: bool = False) -> float:
+    return max(float(np.max(figure.excess(tolerance, aiming=aiming), initial=0.0)) for figure in figures)
+
+
+def missed(figures: Sequence[Figure], tolerance: Tolerance) -> dict[str, Estimate]:
+    """By name, the entries that miss the tolerance."""
+    entries: dict[str, list[Floats]] = {}
+    for figure in figures:
+        if (over := figure.excess(tolerance) > 1).any():
+            entries.setdefault(figure.name, []).append(
+                np.array([figure.found.value, figure.found.error])[:, over]
+            )
+    return {name: Estimate(*np.hstack(parts)) for name, parts in entries.items()}
+
+
+# Solving a recovery net for its phases, as closely as a study's own figures need.
 
 DEFAULT_HOURS = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24)
 MARKOVIAN_TOL, GENERAL_TOL = 1e-8, 1e-5

@@ -1,1 +1,0 @@
-"""The study of one feeder, on which one section fails at a time."""

@@ -1,1 +1,0 @@
-"""The time that a recovery net spends in each phase, for many values of its parameters."""

@@ -1,0 +1,243 @@
+"""The legs of a network in a storm: the wind, the table, and the damage."""
+
+from __future__ import annotations
+
+import math
+import re
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from spn.grid import checks
+from spn.grid.checks import checked_amount, in_section_order
+from spn.grid.uncertain import EPSILON
+from spn.support.arrays import Ints
+from spn.support.errors import SpnError, listing
+from spn.support.files import PathLike
+from spn.support.reading import Row, Table, read_table
+
+# From the gust at a section to its probability of failing.
+
+WindChoice = Mapping[float, float] | PathLike | None
+
+# Table 4 of Avritzer et al., QEST 2014: the gust in knots at which a class begins, and its probability.
+_PUBLISHED = {0.0: 0.1, 34.0: 0.3, 64.0: 0.7, 74.0: 1.0}
+
+
+@dataclass(frozen=True)
+class WindClasses:
+    starts: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def chosen(cls, choice: WindChoice) -> WindClasses:
+        notes: tuple[str, ...] = ()
+        if choice is None or isinstance(choice, Mapping):
+            classes = {
+                checked_amount("the start of a wind class", start): checked_amount("a probability", chance, 1)
+                for start, chance in (_PUBLISHED if choice is None else choice).items()
+            }
+            if 0 not in classes:
+                raise SpnError("the lowest wind class must start at 0 knots; add one that does")
+        else:
+            classes, notes = _read(choice)
+        return cls(tuple(sorted(classes)), tuple(classes[start] for start in sorted(classes)), notes)
+
+    def failure_probability(self, low: float, high: float) -> float:
+        """For a gust that is uniform between the two."""
+        first, last = bisect_right(self.starts, low) - 1, bisect_right(self.starts, high) - 1
+        if first == last:
+            return self.probabilities[first]
+        edges = (low, *self.starts[first + 1 : last + 1], high)
+        widths = [end - start for start, end in pairwise(edges)]
+        weighted = map(mul, widths, self.probabilities[first : last + 1])
+        return math.fsum(weighted) / math.fsum(widths)
+
+
+def _read(path: PathLike) -> tuple[dict[float, float], tuple[str, ...]]:
+    table = read_table(path, ("from_knots", "probability"))
+    classes: dict[float, float] = {}
+    for row in table:
+        start = row.number("from_knots")
+        if start in classes:
+            raise row.error("from_knots", f"a class from {start:g} knots is repeated; keep one of them")
+        classes[start] = row.number("probability", maximum=1)
+    if 0 not in classes:
+        raise table.error("the lowest wind class must have `from_knots` 0; add a row for it")
+    return classes, table.notes
+
+
+# The table of a network's loops, legs and sections.
+
+_REQUIRED = ("loop", "leg", "section", "load_kw", "generation_kw")
+_GUST, _LOWEST, _HIGHEST = "gust_knots", "gust_min_knots", "gust_max_knots"
+_RANGE = re.compile(
+    r"\[?\s*(\d+(?:[.,]\d+)?)\s*(?:[-\u2010-\u2015\u2212\u2026;]|\.\.\.?|to|,(?= \d+(?:\.\d+)?\s*\]))"
+    r"\s*(\d+(?:[.,]\d+)?)\s*\]?"
+)
+_NOT_A_CHAIN = "this study takes legs that are chains of sections, with a tie at the end"
+_UNREAD = {
+    checks.REPAIR_TIME: "remove it, and set the one rate of repair with --set delta=...",
+    checks.SWITCHING_TIME: "remove it, and set the rate of restoration with --set alpha=...",
+    f"{checks.FAILED}|(is)?(underground|buried|trimmed)|(failure)?(probability|prob)(offailure)?": (
+        "remove it: the chance of failure comes from the gust, the classes of --wind and the plan"
+    ),
+    f"{checks.OPEN}|lateral": _NOT_A_CHAIN,
+    "reducible[km]w": "add what can be shed to `generation_kw`, and remove it",
+}
+
+
+class Leg(NamedTuple):
+    """The lists run from the substation to the tie switch."""
+
+    loop: str
+    number: int
+    rows: list[Row]
+    loads: list[float]
+    generation: list[float]
+    failure: list[float]
+    """The probability of each section's failure, before any hardening."""
+
+
+def read_network(path: PathLike, wind: WindClasses, extra: Sequence[str] = ()) -> tuple[list[Leg], Table]:
+    """The legs of each loop in turn."""
+    table = read_table(path, _REQUIRED, (_GUST, _LOWEST, _HIGHEST, *extra), labels=["loop"])
+    if _GUST not in table.columns and not {_LOWEST, _HIGHEST} <= table.columns.keys():
+        raise table.error(f"the header has no column `{_GUST}`; add it, or both `{_LOWEST}` and `{_HIGHEST}`")
+    loops: dict[str, tuple[list[Row], list[Row]]] = {}
+    spellings: dict[str, str] = {}
+    for row in table:
+        loop = spellings.setdefault(row.text("loop").casefold(), row.text("loop"))
+        loops.setdefault(loop, ([], []))[row.whole("leg", minimum=1, maximum=2) - 1].append(row)
+    legs = [
+        _leg(loop, number, in_section_order(rows, f" of leg {number} of `{loop}`"), wind)
+        for loop, both in loops.items()
+        for number, rows in enumerate(both, 1)
+        if rows
+    ]
+    checks.refuse_branches(table, [leg.rows for leg in legs], _NOT_A_CHAIN)
+    checks.refuse_unread(table, _UNREAD)
+    return legs, table
+
+
+def other_legs(legs: Sequence[Leg]) -> Ints:
+    """For each leg, the index of the one beyond its tie, or -1."""
+    index = {(leg.loop, leg.number): k for k, leg in enumerate(legs)}
+    return np.array([index.get((leg.loop, 3 - leg.number), -1) for leg in legs])
+
+
+def tie_notes(legs: Sequence[Leg]) -> tuple[str, ...]:
+    """A misspelt name looks just like a loop with one leg."""
+    alone = [f"`{leg.loop}`" for leg, other in zip(legs, other_legs(legs), strict=True) if other < 0]
+    return (
+        f"loops with one leg have no tie; if that is not meant, check their spelling: {listing(alone)}",
+    ) * bool(alone)
+
+
+def _leg(loop: str, number: int, rows: list[Row], wind: WindClasses) -> Leg:
+    loads, generation = ([row.number(name) for row in rows] for name in ("load_kw", "generation_kw"))
+    return Leg(loop, number, rows, loads, generation, [wind.failure_probability(*_gust(row)) for row in rows])
+
+
+def _gust(row: Row) -> tuple[float, float]:
+    if row.has(_LOWEST) or row.has(_HIGHEST):
+        if row.has(_GUST):
+            raise row.error(_GUST, "the row has both a gust and a range of gusts; keep one")
+        column, low, high = _HIGHEST, row.number(_LOWEST), row.number(_HIGHEST)
+    elif ends := _RANGE.fullmatch(row.text(_GUST)):
+        column, low, high = _GUST, row.parsed(_GUST, ends[1]), row.parsed(_GUST, ends[2])
+    else:
+        column, low, high = _GUST, row.number(_GUST), row.number(_GUST)
+    if not low <= high < float("inf"):
+        raise row.error(column, f"the range runs from {low:g} to {high:g}; put the lower gust first")
+    return low, high
+
+
+# What a storm does to a leg, in time linear in its length (Avritzer et al., QEST 2014, section 4.4).
+#
+# Sections fail independently. Those from the first failed one to the last are isolated, those before them
+# stay fed, and those after them are upstream.
+
+PLANS = ("none", "trim", "underground", "both")
+
+
+class Hardening(NamedTuple):
+    """What trimming and burying multiply a probability of failure by."""
+
+    trim: float
+    underground: float
+
+    def applied(self, plan: str, failure: Sequence[float]) -> list[float]:
+        overhead = self.trim if plan in ("trim", "both") else 1.0
+        first = self.underground if plan in ("underground", "both") else overhead
+        return [first * failure[0], *(overhead * chance for chance in failure[1:])]
+
+
+class Damage(NamedTuple):
+    """Probabilities and expectations for one leg. Loads are in kW."""
+
+    intact: float
+    first_failed: list[float]
+    last_failed: list[float]
+    failed_sections: float
+    generation_suffices: float
+    isolated_carried: float
+    """The isolated load, counted where generation can carry the upstream load."""
+    isolated_stranded: float
+    """The rest of the isolated load."""
+    upstream_carried: float
+    """The upstream load that generation can carry."""
+    upstream_stranded: float
+    """The upstream load that needs the other leg."""
+
+
+def upstream_of(leg: Leg) -> list[tuple[float, bool]]:
+    """For each section, the load after it, and whether generation can carry that."""
+    found, load, generation = [(0.0, False)], 0.0, 0.0
+    for own_load, own_generation in zip(leg.loads[:0:-1], leg.generation[:0:-1], strict=True):
+        load, generation = load + own_load, generation + own_generation
+        # A surplus that is 0 in decimals must not turn negative by rounding.
+        found.append((load, generation >= load * (1 - 2 * len(leg.loads) * EPSILON)))
+    return found[::-1]
+
+
+def damage(leg: Leg, failure: Sequence[float]) -> Damage:
+    first, earlier = _first_failure(failure)
+    # In sorted order, legs with the same chances get the very same `q`, and share one solve.
+    intact = math.prod(1 - chance for chance in sorted(failure))
+    last = _first_failure(failure[::-1])[0][::-1]
+    suffices, isolated, upstream = 0.0, [0.0, 0.0], [0.0, 0.0]
+    cut_before = 0.0  # the expected load of the earlier sections, from the first failed one on
+    for k, (beyond, carried) in enumerate(upstream_of(leg)):
+        suffices += last[k] * carried
+        isolated[carried] += last[k] * (cut_before + leg.loads[k])
+        upstream[carried] += last[k] * beyond
+        cut_before += (earlier[k] + first[k]) * leg.loads[k]
+    return Damage(
+        intact,
+        first,
+        last,
+        sum(failure),
+        min(suffices, 1.0),
+        isolated[1],
+        isolated[0],
+        upstream[1],
+        upstream[0],
+    )
+
+
+def _first_failure(failure: Sequence[float]) -> tuple[list[float], list[float]]:
+    """For each section, that it fails first and that an earlier one fails."""
+    first, earlier, intact, some = [], [], 1.0, 0.0
+    for chance in failure:
+        first.append(intact * chance)
+        earlier.append(some)
+        some += intact * chance
+        intact *= 1 - chance
+    return first, earlier
