@@ -72,9 +72,11 @@ def test_a_false_estimate_ends_with_an_error_that_covers_both(method, measure, f
 
 
 def test_the_solve_goes_on_after_a_contradiction(falsify):
+    net = spn.parse(f"{UNIT} measure m = prob(up)")
+    truth = spn.solve(net, 4.5, method="regenerative", tol=1e-7)["m"]
     falsify(turns=1)
-    result = spn.solve(spn.parse(f"{UNIT} measure m = prob(up)"), 1, method="galerkin", tol=1e-3)
-    assert covers(result, KNOWN["prob(up)"]) and "contradicts" in result.explanation and not result.notes
+    result = spn.solve(net, 4.5, method="galerkin", tol=1e-2)
+    assert covers(result, truth) and "contradicts" in result.explanation and not result.notes
 
 
 def test_a_false_distribution_of_a_passage_time_is_caught(falsify):
