@@ -1,8 +1,8 @@
 """Runs the examples of each page, in order, in an empty folder.
 
 A `spn` block must parse, and is saved if its first line is `# NAME.spn`. Where a console block shows a
-command's output, the numbers before each ± must be what the command gives. In the tutorial, so must
-the words, and a command that prints must show it.
+command's output, that is all that the command prints, line for line, unless a line of `...` stands for some.
+Another machine may round otherwise, so values must agree within their errors, and the errors nearly.
 """
 
 import doctest
@@ -23,24 +23,59 @@ from spn.cli.main import COMMANDS, cli
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 VALUE = re.compile(r"(-?[\d.]+(?:e-?\d+)?) +± ([\d.]+(?:e-?\d+)?)")
+PROGRESS = re.compile(r"spn: (compiling kernels|.* \(\d+ s\)$)")
 
 
-def wording(text):
-    """The lines, without their spacing and the digits of values."""
-    return {" ".join(re.sub("-+", "-", VALUE.sub("±", line)).split()) for line in text.splitlines()} - {""}
+def same_line(shown, printed):
+    def words(line):
+        return re.sub("-+", "-", VALUE.sub("±", line)).split()
+
+    def same_number(shown, printed):
+        (value, error), (other, doubt) = map(float, shown), map(float, printed)
+        rounding = max(error, doubt) < 1e-9 * max(1, abs(value))
+        return abs(value - other) <= error + doubt and max(error, doubt) <= min(error, doubt) * (
+            4 if rounding else 1.1
+        )
+
+    return words(shown) == words(printed) and all(
+        map(same_number, VALUE.findall(shown), VALUE.findall(printed))
+    )
 
 
-def run_console(block, *, verbatim):
+def same_lines(shown, printed):
+    if shown[:1] == ["..."]:
+        return any(same_lines(shown[1:], printed[skipped:]) for skipped in range(len(printed) + 1))
+    if not (shown and printed):
+        return shown == printed
+    return same_line(shown[0], printed[0]) and same_lines(shown[1:], printed[1:])
+
+
+def lines_of(text):
+    return [line for line in map(str.strip, text.splitlines()) if line and not PROGRESS.match(line)]
+
+
+def run_console(block, *, all_shown):
     for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
         command, _, shown = entry.partition("\n")
         if command.startswith("spn "):
             done = CliRunner().invoke(cli, shlex.split(command, comments=True)[1:], catch_exceptions=False)
-            assert done.exit_code == 0, f"{command}: {done.output}"
-            if verbatim:
-                assert wording(shown) <= wording(done.output) and (shown or not done.stdout), command
-            given = [(float(value), float(error)) for value, error in VALUE.findall(done.output)]
-            for value, error in VALUE.findall(shown):
-                assert any(abs(float(value) - v) <= float(error) + e for v, e in given), f"{command}: {value}"
+            assert done.exit_code == 0 or shown.strip(), f"{command}: {done.output}"
+            if shown.strip() or (all_shown and done.stdout):
+                assert same_lines(lines_of(shown), lines_of(done.output)), f"$ {command}\n{done.output}"
+
+
+@pytest.mark.parametrize(
+    "stale",
+    [
+        "m  0.5012 ± 2.0e-7",
+        "m  0.50000000 ± 3.0e-7",
+        "n  0.50000000 ± 2.0e-7",
+        "m  0.50000000 ± 2.0e-7\nmore",
+    ],
+)
+def test_stale_output_is_noticed(stale):
+    printed = ["m  0.50000001 ± 2.0e-7"]
+    assert same_lines(["m 0.50000000 ± 2.1e-7"], printed) and not same_lines(lines_of(stale), printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -57,7 +92,7 @@ def test_examples(page, tmp_path, monkeypatch):
             Path("example.py").write_text(block, "utf-8")
             names = runpy.run_path("example.py", names)
         elif kind == "console":
-            run_console(block, verbatim=page.name == "tutorial.md")
+            run_console(block, all_shown=page.name == "tutorial.md")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
