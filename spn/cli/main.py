@@ -51,25 +51,25 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
-        except ToleranceError as fault:
-            message, status = str(fault), TOLERANCE_MISSED
-        except SpnError as fault:
-            message, status = f"error: {fault}", BAD_INPUT
+        except ToleranceError as error:
+            message, status = str(error), TOLERANCE_MISSED
+        except SpnError as error:
+            message, status = f"error: {error}", BAD_INPUT
         except MemoryError:
             message, status = "error: out of memory; use a smaller model or --method simulate", BAD_INPUT
-        except (KeyboardInterrupt, Exception) as fault:
-            if not _interrupted(fault):
+        except (KeyboardInterrupt, Exception) as error:
+            if not _interrupted(error):
                 raise
             message, status = "interrupted", INTERRUPTED
         click.echo(f"spn: {message}", err=True)
         ctx.exit(status)
 
 
-def _interrupted(fault: BaseException | None) -> bool:
+def _interrupted(error: BaseException | None) -> bool:
     """Ctrl-C inside a compiled function or an import can come out wrapped in another error."""
-    while fault is not None and not isinstance(fault, KeyboardInterrupt):
-        fault = fault.__cause__ or fault.__context__
-    return fault is not None
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
 
 
 def _keep_interrupt(lost: sys.UnraisableHookArgs) -> None:

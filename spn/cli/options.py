@@ -214,9 +214,9 @@ def _print(text: str) -> None:
         click.echo(text, nl=False)
     except BrokenPipeError:
         raise  # the reader has had enough, and click ends quietly
-    except OSError as fault:
+    except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
-        raise SpnError(f"cannot write to standard output: {(fault.strerror or '').lower()}") from None
+        raise SpnError(f"cannot write to standard output: {(error.strerror or '').lower()}") from None
 
 
 # What holds for the files of every command: no output replaces an input, or belies its ending.
@@ -368,8 +368,8 @@ def run_study(study: Callable[..., Any], given: dict[str, Any]) -> None:
     try:
         with showing_progress():
             report = study(**{name: value for name, value in given.items() if value is not None})
-    except ToleranceError as fault:
-        report, missed = fault.result, fault
+    except ToleranceError as error:
+        report, missed = error.result, error
     tabulated = report.to_csv if form == "csv" else report.to_text
     emit(report.to_json() if form == "json" else tabulated(part=part), output, report.notes)
     if plot is not None:

@@ -41,8 +41,8 @@ def command(model: str, form: str | None, output: str | None, plot: str | None, 
     try:
         with cluster(given.pop("scheduler")) as executor, showing_progress():
             result = sensitivity(net, times, limits=limits, executor=executor, **given)
-    except ToleranceError as fault:
-        _report(fault.result, form, output, plot)
+    except ToleranceError as error:
+        _report(error.result, form, output, plot)
         raise
     _report(result, form, output, plot)
 

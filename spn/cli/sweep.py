@@ -149,5 +149,5 @@ def _judge(result: Sweep) -> None:
     from spn.studies.sweep_result import problem_lines, shortfall
 
     if result.problems:
-        fault = ToleranceError if set(result.status) <= {OK, TOLERANCE} else SpnError
-        raise fault("\n  ".join([shortfall(result), *problem_lines(result)]))
+        kind = ToleranceError if set(result.status) <= {OK, TOLERANCE} else SpnError
+        raise kind("\n  ".join([shortfall(result), *problem_lines(result)]))

@@ -56,7 +56,7 @@ def weighed_pieces(
     spans = [(value_of(piece.low, values), value_of(piece.high, values)) for piece in pieces]
     for low, high in spans:
         if not 0 <= low <= high:
-            raise node.element.fault(
+            raise node.element.error(
                 f"a piece of the density of `{node.name}` runs from {low:g} to {high:g}; correct it"
             )
     parts = []
@@ -65,7 +65,7 @@ def weighed_pieces(
         piece = _not_negative(height, low, high, values, node, notes)
         mass = _integral(piece, values, node)
         if not mass < math.inf:
-            raise node.element.fault(
+            raise node.element.error(
                 f"the density of `{node.name}` cannot be integrated from {low:g} to {high:g}; correct it"
             )
         if mass > 0:
@@ -76,7 +76,7 @@ def weighed_pieces(
 def _slices(low: float, high: float) -> list[float]:
     """Edges at every scale, since the density's own is unknown."""
     steps = (low + 2.0**k for k in _SCALES if 2.0**k > 1e-9 * low)
-    return [low, *(x for x in steps if x < high), *[high] * math.isfinite(high)]
+    return [low, *(x for x in steps if x < high), *([high] if math.isfinite(high) else [])]
 
 
 def _not_negative(
@@ -94,7 +94,7 @@ def _not_negative(
     if lowest >= -1e-13 * peak:
         return Piece(height, literal(low), literal(high))
     if lowest < -_ROUNDING * peak:
-        raise node.element.fault(f"the density of `{node.name}` falls to {lowest:.3g}, below 0; correct it")
+        raise node.element.error(f"the density of `{node.name}` falls to {lowest:.3g}, below 0; correct it")
     notes.append(f"the density of `{node.name}` dips to {lowest:.2g}, and is cut off at 0")
     from scipy.optimize import bisect
 

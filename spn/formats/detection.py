@@ -95,7 +95,7 @@ def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
 
     root = parse_xml(text, file)
     if root.tag not in _READERS:
-        raise xml_refusal(root.tag, " ".join(root.attributes.values()), file) or root.fault(
+        raise xml_refusal(root.tag, " ".join(root.attributes.values()), file) or root.error(
             f"XML that starts with <{root.tag[:40]}> is no known format; use ORIS, GreatSPN or PNML"
         )
     return import_module(f"spn.formats.{_READERS[root.tag]}").read(root, settings)

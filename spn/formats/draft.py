@@ -147,7 +147,7 @@ class Draft:
     def build(self, measures: str = "") -> Net:
         """`measures` has one on each line, as our own exports leave them."""
         if not (self.places or self.nodes):
-            raise self.root.fault("this net has no places or transitions")
+            raise self.root.error("this net has no places or transitions")
         self._time_the_rest()
         params, lets = self.ordered_definitions()
         varying = {*self.places, *(let.target.name for let in lets)}
@@ -166,8 +166,8 @@ class Draft:
             names = {measure.target.name for measure in saved}
             others = [measure for name, measure in self.measures.items() if name not in names]
             return Net(self.name, [*statements, *saved, *others], self._looks()) if lines else net
-        except SpnError as fault:
-            self.notes.append(f"the saved measures no longer fit the net, and are left out: {fault.message}")
+        except SpnError as error:
+            self.notes.append(f"the saved measures no longer fit the net, and are left out: {error.message}")
             return net
 
     def _looks(self) -> Looks:
@@ -184,8 +184,8 @@ class Draft:
         graph = {name: sorted(needed & needs.keys()) for name, needed in needs.items()}
         try:
             order = [self.definitions[name] for name in TopologicalSorter(graph).static_order()]
-        except CycleError as fault:
-            cycle = fault.args[1][1:]
+        except CycleError as error:
+            cycle = error.args[1][1:]
             where = self.definitions[cycle[0]].target.location
             raise SpnError(
                 f"the values of {listed(cycle)} depend on themselves; break the cycle", where
@@ -206,7 +206,7 @@ class Draft:
             rate = 1.0
             self._untimed |= {node.name for node in untimed}
         if rate is None:
-            raise untimed[0].element.fault(
+            raise untimed[0].element.error(
                 f"the file gives no rates or delays for {listed(node.name for node in untimed)};"
                 " choose a rate for them with --default-rate R"
             )
@@ -235,7 +235,7 @@ def by_key(elements: Sequence[Element], keys: Iterable[str]) -> dict[str, Elemen
     found: dict[str, Element] = {}
     for element, key in zip(elements, keys, strict=True):
         if found.setdefault(key, element) is not element:
-            raise element.fault(
+            raise element.error(
                 f"`{key[:60]}` is declared twice, first on line {found[key].location.line}; rename one"
             )
     return found
@@ -244,14 +244,14 @@ def by_key(elements: Sequence[Element], keys: Iterable[str]) -> dict[str, Elemen
 def look_up(key: str, known: Mapping[str, Found], sort: str, element: Element) -> Found:
     if key not in known:
         hint = did_you_mean(key, known) or "; declare it, or correct the name"
-        raise element.fault(f"unknown {sort} `{key[:60]}`{hint}")
+        raise element.error(f"unknown {sort} `{key[:60]}`{hint}")
     return known[key]
 
 
 def chosen_page(root: Element, pages: Sequence[Element], names: Sequence[str], settings: Settings) -> Element:
     """By name, or else by number, counted from 1."""
     if not pages:
-        raise root.fault("there is no net in this file")
+        raise root.error("there is no net in this file")
     if settings.page is None and len(pages) == 1:
         return pages[0]
     wanted = str(settings.page)
@@ -259,9 +259,9 @@ def chosen_page(root: Element, pages: Sequence[Element], names: Sequence[str], s
         return pages[names.index(wanted)]
     if wanted in (numbers := [str(number + 1) for number in range(len(pages))]):
         return pages[numbers.index(wanted)]
-    fault = (
+    problem = (
         f"the file holds {len(pages)} nets"
         if settings.page is None
         else f"no single net is called `{wanted}`"
     )
-    raise root.fault(f"{fault}; choose one with --page, by name or number: {listed(names, 60)}")
+    raise root.error(f"{problem}; choose one with --page, by name or number: {listed(names, 60)}")

@@ -111,11 +111,11 @@ class Bracketed(Apply):
 
 def parse_formula(text: str, language: Language, element: Element) -> Expr:
     if len(text) > MAX_FORMULA:
-        raise element.fault(f"a formula is longer than the limit of {MAX_FORMULA:,} characters; shorten it")
+        raise element.error(f"a formula is longer than the limit of {MAX_FORMULA:,} characters; shorten it")
     try:
         return _Parser(text, language).whole()
-    except SpnError as fault:
-        raise type(fault)(fault.message, element.location) from None
+    except SpnError as error:
+        raise type(error)(error.message, element.location) from None
 
 
 def finite_number(text: str, element: Element) -> float:
@@ -124,7 +124,7 @@ def finite_number(text: str, element: Element) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value) or "_" in text:
-        raise element.fault(f"expected a number such as 2.5, not `{text[:40]}`")
+        raise element.error(f"expected a number such as 2.5, not `{text[:40]}`")
     return value
 
 

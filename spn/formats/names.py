@@ -62,7 +62,7 @@ class Names:
 
     def _stem(self, label: str) -> str:
         name = self._spell(label)
-        return name + self._joint * (name in self._reserved)
+        return name + self._joint if name in self._reserved else name
 
 
 def listed(words: Iterable[str], most: int = 8) -> str:

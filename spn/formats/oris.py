@@ -68,7 +68,7 @@ def formula(text: str, name: Callable[[str], Expr], element: Element) -> Expr:
                 else Apply(tree.op, args, element.location)
             )
         if len(types := _types(tree)) > 1:
-            raise element.fault(
+            raise element.error(
                 f"in `{text[:60]}`, `%` is given now an integer and now a real, and ORIS rounds the two"
                 " differently; use ToInteger or ToReal"
             )
@@ -115,11 +115,11 @@ def whole_arcs(entities: Element) -> Iterator[tuple[Element, Element, Element, b
                 break
             following = onward.pop(end, [])
             if len(following) != 1:
-                raise end.fault("an arc ends, forks or merges at this joint; redraw it")
+                raise end.error("an arc ends, forks or merges at this joint; redraw it")
             segment = following[0]
         yield first, known[first.get("from")], end, inhibits
     for segment in filter(unused.__contains__, segments):
-        raise segment.fault("this arc starts at a joint that no arc reaches; redraw it")
+        raise segment.error("this arc starts at a joint that no arc reaches; redraw it")
 
 
 # Reading the `.xpn` files of ORIS, whose firing rule is our own.
@@ -153,7 +153,7 @@ def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
     settings.check_no_page("an ORIS file")
     entities = root.first("tpn-entities")
     if entities is None:
-        raise root.fault("there is no net in this file")
+        raise root.error("there is no net in this file")
     entities.allow(_ENTITIES)
     for entity in entities.all("place", "transition", "arc", "inhibitor-arc", "joint"):
         entity.allow(("features", "properties"))
@@ -169,7 +169,7 @@ def _properties(element: Element) -> dict[str, Element]:
     for key, unknown in found.items():
         if key not in _PROPERTIES.get(element.tag, ()) and not (key == "timed" and "stochastic" in found):
             what = f" ({_NOT_STOCHASTIC[key]})" if key in _NOT_STOCHASTIC else ""
-            raise unknown.fault(
+            raise unknown.error(
                 f"the property `{unknown.get('id')}`{what} is not supported; save a stochastic net"
             )
     return found
@@ -221,8 +221,9 @@ class _Reader:
                 node.add_output(places[target])
                 arcs = node.outputs
             else:
-                raise arc.fault(f"this {arc.tag} leads from a {source.tag} to a {target.tag}; redraw it")
-            doubled += [node] * (arcs[-1] in arcs[:-1] and not inhibits)
+                raise arc.error(f"this {arc.tag} leads from a {source.tag} to a {target.tag}; redraw it")
+            if arcs[-1] in arcs[:-1] and not inhibits:
+                doubled.append(node)
         self.draft.note_on(doubled, "parallel arcs of {} add up")
 
     def _read_effects(self, node: Node) -> None:
@@ -233,7 +234,7 @@ class _Reader:
         for item in filter(str.strip, text.split(";") if ";" in text else _items(text)):
             place, equals, value = item.partition("=")
             if not equals:
-                raise element.fault(
+                raise element.error(
                     f"cannot read the update `{item[:60]}` of `{node.name}`; write PLACE = VALUE"
                 )
             updates.append((self._place(place.strip(), element), self._formula(value, element)))
@@ -252,7 +253,8 @@ class _Reader:
                 node.timed("imm", weight=weight)
             else:
                 node.timed("gen", delay=call("det", delay), weight=weight)
-                node.guards += [call(">", weight, 0)] * (not isinstance(weight, Number) or weight == ZERO)
+                if not isinstance(weight, Number) or weight == ZERO:
+                    node.guards.append(call(">", weight, 0))
             if timing.get("priority"):
                 node.clauses["priority"] = finite_number(timing.get("priority"), timing)
         elif kind == "uniform":
@@ -262,14 +264,14 @@ class _Reader:
         elif kind == "expolynomial":
             node.timed("gen", delay=self._expolynomial(node, timing))
         else:
-            raise timing.fault(
+            raise timing.error(
                 f"the distribution `{kind[:40]}` of `{node.name}` is not supported; choose another"
             )
 
     def _expolynomial(self, node: Node, timing: Element) -> Expr:
         columns = [timing.need(key).strip(";").split(";") for key in ("expressions", "efts", "lfts")]
         if len(set(map(len, columns))) > 1:
-            raise timing.fault(
+            raise timing.error(
                 f"`{node.name}` needs one eft and one lft for each expression; correct the lists"
             )
 
@@ -287,7 +289,7 @@ class _Reader:
             pieces.append(Piece(height, literal(finite_number(low, timing)), literal(end)))
         parts = weighed_pieces(pieces, {}, node, self.draft.notes)
         if not parts:
-            raise timing.fault(f"the density of `{node.name}` is 0 everywhere; correct it")
+            raise timing.error(f"the density of `{node.name}` is 0 everywhere; correct it")
         total = sum(mass for mass, _ in parts) * finite_number(timing.get("normalizationFactor", "1"), timing)
         if abs(total - 1) > 1e-9:
             self.draft.notes.append(
@@ -338,7 +340,7 @@ class _Reader:
 
     def _place(self, label: str, element: Element) -> Name:
         if label in self.repeated:
-            raise element.fault(f"several places are called `{label}`; rename all but one")
+            raise element.error(f"several places are called `{label}`; rename all but one")
         return Name(look_up(label, self.places, "place", element), (), element.location)
 
 

@@ -434,7 +434,7 @@ def write_drn(net: Net, params: Params | None, limits: Limits, notes: list[str])
     for state, row in enumerate(explicit.rows()):
         row = row or [(state, 1.0)]  # Storm wants an arc out of every state
         rewards = ", ".join(repr(float(reward[state])) for reward in explicit.rewards.values())
-        words = [f"state {state} !{sum(rate for _, rate in row)!r}", *[f"[{rewards}]"] * bool(rewards)]
+        words = [f"state {state} !{sum(rate for _, rate in row)!r}", *([f"[{rewards}]"] if rewards else [])]
         words += [name for name, holds in labels.items() if holds[state]]
         arcs = "".join(f"\n\t\t{target} : {rate!r}" for target, rate in row)
         parts.append(f"{' '.join(words)}\n\taction 0{arcs}")

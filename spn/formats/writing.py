@@ -98,10 +98,10 @@ def blaming(transition: Transition, advice: str) -> Iterator[None]:
     """Names the transition in an error that says what a format lacks."""
     try:
         yield
-    except SpnError as fault:
-        if fault.location is not None:
+    except SpnError as error:
+        if error.location is not None:
             raise
-        message = f"cannot export `{transition.name}`: {fault.message}; {advice}"
+        message = f"cannot export `{transition.name}`: {error.message}; {advice}"
         raise SpnError(message, transition.location) from None
 
 

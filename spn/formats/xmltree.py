@@ -35,7 +35,7 @@ class Element:
 
     def need(self, name: str) -> str:
         if not self.get(name):
-            raise self.fault(f"this <{self.tag}> has no `{name}`; give it one")
+            raise self.error(f"this <{self.tag}> has no `{name}`; give it one")
         return self.get(name)
 
     def all(self, *tags: str) -> list[Element]:
@@ -52,16 +52,16 @@ class Element:
         for child in self.children:
             if child.tag not in tags:
                 hint = did_you_mean(child.tag, tags) or "; remove it if it does not affect the net"
-                raise child.fault(f"<{child.tag}> in a <{self.tag}> is not supported{hint}")
+                raise child.error(f"<{child.tag}> in a <{self.tag}> is not supported{hint}")
 
     def allow_attributes(self, names: Collection[str]) -> None:
         """Name spaces, positions, sizes and colours are allowed everywhere."""
         for name in self.attributes:
             if name not in names and not _LOOKS.fullmatch(name):
                 hint = did_you_mean(name, names) or "; remove it if it does not affect the net"
-                raise self.fault(f"the attribute `{name[:40]}` of a <{self.tag}> is not supported{hint}")
+                raise self.error(f"the attribute `{name[:40]}` of a <{self.tag}> is not supported{hint}")
 
-    def fault(self, message: str) -> SpnError:
+    def error(self, message: str) -> SpnError:
         return SpnError(message, self.location)
 
 
@@ -74,9 +74,9 @@ def parse_xml(text: str, file: str) -> Element:
     try:
         parser.feed(text)
         parser.close()
-    except SAXParseException as fault:
-        where = Location(file, fault.getLineNumber() or 0, (fault.getColumnNumber() or 0) + 1, text)
-        raise SpnError(f"malformed XML: {fault.getMessage()}; mend it, or save it again", where) from None
+    except SAXParseException as error:
+        where = Location(file, error.getLineNumber() or 0, (error.getColumnNumber() or 0) + 1, text)
+        raise SpnError(f"malformed XML: {error.getMessage()}; mend it, or save it again", where) from None
     except DefusedXmlException:
         message = "XML entities and external references are refused; remove the <!DOCTYPE>"
         raise SpnError(message, Location(file, parser.getLineNumber())) from None

@@ -232,7 +232,7 @@ _LOSSES = {"ens_kwh": "active (kWh)", "ens_kvarh": "reactive (kVArh)"}
 
 def caption(data: dict[str, Any], *, from_table: bool) -> str:
     return (
-        f"{stated(data)}{', delta from repair_hours' * from_table}\n"
+        f"{stated(data)}{', delta from repair_hours' if from_table else ''}\n"
         "Every interruption counts in SAIFI and SAIDI, momentary ones too"
     )
 
@@ -263,7 +263,7 @@ def draw(canvas: Canvas, data: dict[str, Any]) -> None:
         by_section.bar(places - 0.4 + (offset + 0.5) * width, heights, width, label=_LOSSES[name])
     ticks = places[:: -(-len(sections) // _MOST_TICKS)]
     labels = [str(sections[tick]["section"])[:24] for tick in ticks]
-    by_section.set_xticks(ticks, labels, rotation=90 * (max(map(len, labels)) > 2))
+    by_section.set_xticks(ticks, labels, rotation=90 if max(map(len, labels)) > 2 else 0)
     by_section.set(xlabel="failed section", ylabel="energy not supplied until the repair")
     by_section.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     order = np.argsort(data["times"])
@@ -317,7 +317,7 @@ def feeder(
     settings, cases = _settings(line, overrides, unrelieved & ("r" in chosen.net.params))
     if line.repair_hours is not None and "delta" in overrides:
         notes.append("`delta` is set, so the column `repair_hours` is not used")
-    derived = ["delta"] * ("delta" in settings[0])
+    derived = ["delta"] if "delta" in settings[0] else []
     names = min(AUTOMATION, REACTIVE, key=lambda names: len(chosen.lacking(names.markers)))
     chosen.require(("repaired", *names.markers), derived)
     solver = PhaseSolver(

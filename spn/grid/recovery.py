@@ -263,16 +263,16 @@ class PhaseSolver:
         try:
             checking, self._checking = self._checking, 0.0  # one second opinion serves the study
             return request.solve(params, checking=checking)
-        except ToleranceError as fault:
+        except ToleranceError as error:
             # Later solves ask only for what this one reached, or each would spend its whole allowance.
-            result: Result = fault.result
+            result: Result = error.result
             figures = [
                 Figure(n, Uncertain(np.asarray(result[n]), np.asarray(result.error[n]))) for n in result
             ]
             short = [Figure(name, Uncertain(*entries)) for name, entries in missed(figures, asked).items()]
             reached = worst_excess(short, Tolerance(1.0)) if short else asked.tol
             self.solver_tolerance = Tolerance(min(2 * reached, 1.0), asked.rtol)
-            self._fell_short, self._out_of_work = True, fault.out_of_work
+            self._fell_short, self._out_of_work = True, error.out_of_work
             return result
 
     def check_lasts(self, condition: str, params: Params) -> None:
@@ -319,6 +319,6 @@ class PhaseSolver:
             remedy = advice(
                 short, self.tolerance, out_of_work=self._out_of_work or bool(cut_short), simulation=False
             )
-            fault = f"the {self.tolerance} was not met: the error of `{worst.name}` is {error:.2g}"
-            raise ToleranceError("; ".join(filter(None, (fault, cut_short, remedy))), report)
+            message = f"the {self.tolerance} was not met: the error of `{worst.name}` is {error:.2g}"
+            raise ToleranceError("; ".join(filter(None, (message, cut_short, remedy))), report)
         return report

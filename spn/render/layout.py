@@ -137,7 +137,7 @@ def around_node(
     centres, costs = [], []
     for extra in (0, 5, 10):
         radius = _LABEL_GAP + extra + size.real / 2 * round
-        reach = (label + size * (not round)) / 2
+        reach = (label if round else label + size) / 2
         steps = np.arange(0, abs(reach) + radius + 1, 0.5)[:, None] * turns
         first = np.argmax(_gaps(steps, reach) >= radius, axis=0)
         centres.append(centre + steps[first, np.arange(len(turns))])

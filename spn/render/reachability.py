@@ -48,7 +48,7 @@ def graph_dot(graph: Graph, direction: Direction) -> str:
 def _marking_label(net: FlatNet, marking: list[int]) -> str:
     held = [name if n == 1 else f"{n} {name}" for name, n in zip(net.places, marking, strict=True) if n]
     lines = [""]
-    for name in held[:_MOST_NAMES] + ["..."] * (len(held) > _MOST_NAMES):
+    for name in [*held[:_MOST_NAMES], "..."] if len(held) > _MOST_NAMES else held:
         if lines[-1] and len(lines[-1]) + len(name) > _NAMES_A_LINE:
             lines.append("")
         lines[-1] += f"{name}, "
@@ -62,7 +62,7 @@ def _arcs(graph: Graph, state: int) -> Iterator[tuple[int, str]]:
     for target, number, intensity in zip(graph.targets[arcs], graph.labels[arcs], intensities, strict=True):
         if graph.vanishing[state]:
             chance = number_text(short_number(float(intensity / intensities.sum())))
-            details = [f"probability {chance}"] * (len(intensities) > 1)
+            details = [f"probability {chance}"] if len(intensities) > 1 else []
         elif number in graph.program.timers and (delay := net.transitions[number].delay):
             details = [Words(net, symbolic=False).delay(delay)]
         else:

@@ -62,7 +62,7 @@ def result_table(result: Result, most_rows: int | None = None, digits: int = MOS
 def caption(result: Result) -> str:
     parts = [f"method {result.method}"]
     if result.markings is not None:
-        parts.append(f"{result.markings:,} marking{'s' * (result.markings != 1)}")
+        parts.append(f"{result.markings:,} marking{'' if result.markings == 1 else 's'}")
     if result.method == "simulate":
         parts.append("95% intervals")
     return ", ".join(parts)
@@ -113,7 +113,7 @@ def aligned(pairs: Sequence[tuple[str, str]]) -> list[str]:
     wholes = [len(value.partition(".")[0]) if value[-1].isdigit() else 0 for value, _ in pairs]
     point = max(wholes)
     values = [
-        " " * (whole and point - whole) + value for whole, (value, _) in zip(wholes, pairs, strict=True)
+        " " * (point - whole if whole else 0) + value for whole, (value, _) in zip(wholes, pairs, strict=True)
     ]
     width = max(map(len, values))
     return [f"{v:{width}} ± {error}" if error else v for v, (_, error) in zip(values, pairs, strict=True)]

@@ -121,18 +121,18 @@ def _attempt(
 ) -> tuple[str, str, Result | None]:
     try:
         return OK, "", request.solve(params, checking=checking)
-    except ToleranceError as fault:
-        return TOLERANCE, fault.message, fault.result
-    except SpnError as fault:
-        return FAILED, one_line(fault), None
+    except ToleranceError as error:
+        return TOLERANCE, error.message, error.result
+    except SpnError as error:
+        return FAILED, one_line(error), None
     except MemoryError:
         return UNSOLVED, "out of memory; set SPN_THREADS to solve fewer points at once", None
-    except Exception as fault:
-        return FAILED, f"a fault in spn itself ({type(fault).__name__}: {fault}); please report it", None
+    except Exception as error:
+        return FAILED, f"a bug in spn itself ({type(error).__name__}: {error}); please report it", None
 
 
-def one_line(fault: SpnError) -> str:
-    return f"{fault.location}: {fault.message}" if fault.location else fault.message
+def one_line(error: SpnError) -> str:
+    return f"{error.location}: {error.message}" if error.location else error.message
 
 
 def _packed(status: str, message: str, members: list[tuple[int, Result | None]]) -> Batch:

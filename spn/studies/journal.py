@@ -154,8 +154,8 @@ def discard(path: PathLike) -> None:
 def _explained(path: PathLike) -> Iterator[None]:
     try:
         yield
-    except OSError as fault:
-        raise SpnError(f"cannot use the journal {os.fspath(path)}: {fault.strerror or fault}") from None
+    except OSError as error:
+        raise SpnError(f"cannot use the journal {os.fspath(path)}: {error.strerror or error}") from None
 
 
 @contextmanager

@@ -123,7 +123,7 @@ def _rank(x: float, derivative: float) -> tuple[float, float]:
     """By elasticity, which needs no division here. One that is unknown, as at a jump, goes first."""
     if np.isnan(derivative):
         return -np.inf, 0.0
-    return -float(f"{abs(x * derivative):.6g}"), -abs(derivative) * (x == 0)
+    return -float(f"{abs(x * derivative):.6g}"), -abs(derivative) if x == 0 else 0.0
 
 
 def rankings(result: Sensitivity) -> Iterator[list[Row]]:

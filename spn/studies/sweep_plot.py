@@ -117,7 +117,8 @@ def _whole(sweep: Sweep, name: str) -> _Panel:
         labels = sweep.scenarios[:: math.prod(len(axis.values) for axis in axes)]
         axes.insert(0, _Axis(LABEL, np.arange(1.0, len(labels) + 1), labels))
     timed = sweep[name].ndim == 2
-    axes += [_Axis("time", sweep.times)] * timed
+    if timed:
+        axes.append(_Axis("time", sweep.times))
     shape = [len(axis.values) for axis in axes]
     orders = [np.unique(axis.values, return_index=True)[1] for axis in axes]
     both: Any = np.array([sweep.value[name], sweep.error[name]]).reshape(2, *shape)
@@ -200,7 +201,7 @@ def _draw_bundle(axes: Axes, panel: _Panel, x: Floats, series: list[tuple[int, .
     axes.add_collection(bundle)
     axes.autoscale_view()
     others = ", ".join(axis.name for axis in panel.axes[2:])
-    label = f"a curve for each {others}; " * bool(others) + _largest_error(panel)
+    label = (f"a curve for each {others}; " if others else "") + _largest_error(panel)
     bar = axes.figure.colorbar(bundle, ax=axes, label=label, format="{x:g}")
     bar.ax.set_xlabel(shade.name)
 

@@ -130,14 +130,14 @@ def _key_text(key: str | float) -> str:
 
 def _caption(sweep: Sweep) -> str:
     count = len(sweep.status)
-    caption = f"method {sweep.method}, {count:,} point{'s' * (count != 1)}"
+    caption = f"method {sweep.method}, {count:,} point{'' if count == 1 else 's'}"
     return caption if sweep.seed is None else f"{caption}, seed {sweep.seed}, 95% intervals"
 
 
 def shortfall(sweep: Sweep) -> str:
     counts = Counter(sweep.status)
     parts = [f"{counts[status]:,} {outcome}" for status, outcome in _OUTCOMES.items() if counts[status]]
-    return f"of {len(sweep.status):,} point{'s' * (len(sweep.status) != 1)}, {' and '.join(parts)}"
+    return f"of {len(sweep.status):,} point{'' if len(sweep.status) == 1 else 's'}, {' and '.join(parts)}"
 
 
 def problem_lines(sweep: Sweep) -> list[str]:

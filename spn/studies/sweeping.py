@@ -120,21 +120,21 @@ def _check_points(job: Job, points: Points) -> None:
         raise SpnError(f"`{name}` is both set and swept; keep one of them")
     request = job.request()
     probes = points.rows[np.unique(np.linspace(0, len(points.rows) - 1, _PROBES).astype(int))]
-    faults = []
+    errors = []
     for row in probes.tolist():
         outcome = _flattened(request, job.params_at(row))
         if isinstance(outcome, FlatNet):
             widths = (len(request.times) if m.reads & OVER_TIME else 1 for m in outcome.measures.values())
             return check_size(len(points.rows), sum(widths))
-        faults.append(outcome.message)
+        errors.append(outcome.message)
     unknown = {name: 0.0 for name in points.names if name not in job.net.params}
     at_defaults = _flattened(request, {**job.params, **unknown})
-    if isinstance(at_defaults, SpnError) and at_defaults.message in faults:
+    if isinstance(at_defaults, SpnError) and at_defaults.message in errors:
         raise at_defaults
 
 
 def _flattened(request: Request, params: Mapping[str, float]) -> FlatNet | SpnError:
     try:
         return request.flattened(params)[0]
-    except SpnError as fault:
-        return fault
+    except SpnError as error:
+        return error

@@ -60,7 +60,7 @@ def _draw(axes: Axes, ranking: list[Row]) -> None:
     axes.grid(False, axis="y")
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)
-    more = f" (top {len(rows)} of {len(ranking)})" * (len(ranking) > len(rows))
+    more = f" (top {len(rows)} of {len(ranking)})" if len(ranking) > len(rows) else ""
     axes.set(
         title=f"{heading(measure)}: {measure.value:.4g}{more}",
         xlabel="elasticity: % change for +1% of the parameter" if relative else "derivative",

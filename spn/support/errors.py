@@ -83,7 +83,7 @@ class ConversionWarning(UserWarning):
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + ", ..." * (len(names) > most)
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

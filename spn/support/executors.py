@@ -49,9 +49,9 @@ class WorkerLost(SpnError):
     """The process that ran a task ended before the task did."""
 
 
-def lost_worker(fault: BaseException) -> bool:
+def lost_worker(error: BaseException) -> bool:
     """Whether a task failed because its process died, on any executor."""
-    return isinstance(fault, WorkerLost | BrokenExecutor) or type(fault).__name__ == "KilledWorker"
+    return isinstance(error, WorkerLost | BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
 def checked_executor(executor: Any) -> Executor | None:
@@ -220,8 +220,8 @@ class _Worker:
             sys.modules["__main__"] = ModuleType("__main__")
         try:
             self.process.start()
-        except OSError as fault:
-            raise SpnError(f"cannot start a worker process: {fault}; set SPN_THREADS lower") from None
+        except OSError as error:
+            raise SpnError(f"cannot start a worker process: {error}; set SPN_THREADS lower") from None
         finally:
             sys.modules["__main__"] = script
             far_end.close()
@@ -229,14 +229,14 @@ class _Worker:
     def run(self, task: Callable[[], Any]) -> Any:
         try:
             self.pipe.send(task)
-            outcome, fault = self.pipe.recv()
+            outcome, error = self.pipe.recv()
         except (EOFError, OSError):
             self.process.join()
             raise WorkerLost(
                 "a worker process died, perhaps for want of memory; set SPN_THREADS to use fewer of them"
             ) from None
-        if fault is not None:
-            raise fault
+        if error is not None:
+            raise error
         return outcome
 
 
@@ -251,8 +251,8 @@ def _serve(pipe: Connection) -> None:
         while True:
             try:
                 reply: tuple[Any, Exception | None] = pipe.recv()(), None
-            except Exception as fault:
-                reply = None, fault
+            except Exception as error:
+                reply = None, error
             pipe.send(reply)
 
 
@@ -314,11 +314,11 @@ def _connected(address: str) -> Client:
     advice = "check the address, which looks like tcp://HOST:8786"
     if not address.strip():
         raise SpnError(f"--scheduler is empty; {advice}")
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # its faults come back as ours
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # its errors come back as ours
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except Exception as fault:  # a bad address fails in a different way in each layer of Dask
-        raise SpnError(f"cannot reach a Dask scheduler at {address}; {advice}") from fault
+    except Exception as error:  # a bad address fails in a different way in each layer of Dask
+        raise SpnError(f"cannot reach a Dask scheduler at {address}; {advice}") from error
 
 
 def _check_workers(client: Client) -> None:

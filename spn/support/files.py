@@ -29,8 +29,8 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(max_bytes + 1)
-    except (OSError, ValueError) as fault:
-        raise SpnError(f"cannot read {os.fspath(path)}: {_reason(fault)}; check the path") from None
+    except (OSError, ValueError) as error:
+        raise SpnError(f"cannot read {os.fspath(path)}: {_reason(error)}; check the path") from None
     if len(data) > max_bytes:
         raise LimitError(f"{os.fspath(path)} is larger than the limit of {max_bytes / 2**20:g} MB")
     return data
@@ -76,8 +76,8 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
                 stream.write(data)
         else:
             _replace(Path(os.path.realpath(path)), data)
-    except (OSError, ValueError) as fault:
-        raise SpnError(f"cannot write {os.fspath(path)}: {_reason(fault)}; check the path") from None
+    except (OSError, ValueError) as error:
+        raise SpnError(f"cannot write {os.fspath(path)}: {_reason(error)}; check the path") from None
 
 
 def is_stream(path: PathLike) -> bool:
@@ -108,5 +108,5 @@ def _replace(target: Path, data: bytes) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def _reason(fault: Exception) -> str:
-    return (getattr(fault, "strerror", None) or str(fault)).lower()
+def _reason(error: Exception) -> str:
+    return (getattr(error, "strerror", None) or str(error)).lower()

@@ -47,7 +47,7 @@ def is_total(cell: Cell) -> bool:
 def shown(cell: Cell) -> str:
     """A cell, fit to quote in a message."""
     text = "".join(c if c.isprintable() else " " for c in str(cell)[:41])
-    return f"`{text[:40]}{'...' * (len(text) > 40)}`"
+    return f"`{text[:40]}{'...' if len(text) > 40 else ''}`"
 
 
 @dataclass(frozen=True)
@@ -282,7 +282,7 @@ def _workbook_cell(value: object) -> Cell:
     return "" if value is None else _trimmed(plain_text(str(value)))
 
 
-# A table whose cells are read as text or numbers, and whose faults name their row and column.
+# A table whose cells are read as text or numbers, and whose errors name their row and column.
 
 LARGEST = 1e15
 """No quantity of a grid comes near it, and sums of products of such numbers stay finite."""
@@ -411,8 +411,8 @@ class Row:
         else:
             value = self.parsed(column, cell)
         if value < minimum:
-            fault = "is negative" if value < 0 else "is too small"
-            raise self.error(column, f"{shown(cell)} {fault}; it must be {minimum:g} or more")
+            problem = "is negative" if value < 0 else "is too small"
+            raise self.error(column, f"{shown(cell)} {problem}; it must be {minimum:g} or more")
         if not value <= maximum:
             raise self.error(column, f"{shown(cell)} is too large; it can be {maximum:g} at most")
         return value + 0.0  # no negative zero

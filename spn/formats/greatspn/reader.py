@@ -88,7 +88,7 @@ class Formulas:
         assert isinstance(tree, Apply)
         op = tree.op
         if op in DENSITIES and not density:
-            raise element.fault(f"`{op}` can only stand in the delay of a general transition; replace it")
+            raise element.error(f"`{op}` can only stand in the delay of a general transition; replace it")
         integers = (op in _DIVISIONS or op in COMPARISONS) and all(map(self._is_integer, tree.args))
         whole = integers if op in COMPARISONS else whole and op not in _ON_REALS
         args = [self._converted(argument, whole, element, density) for argument in tree.args]
@@ -108,7 +108,7 @@ class Formulas:
         if label in _TRUTHS and label not in self.constants:
             return _TRUTHS[label]
         if label in self.places and label not in self.constants:
-            raise element.fault(f"`{label}` is a place; write `#{label}` for its tokens")
+            raise element.error(f"`{label}` is a place; write `#{label}` for its tokens")
         return Name(look_up(label, self.constants, "constant", element), (), element.location)
 
     def _is_integer(self, tree: Expr) -> bool:
@@ -130,7 +130,7 @@ class Formulas:
             factors = [call("-", n, i) if i else n for i in range(int(k.value))]
             return call("/", joined("*", factors), factorial)
         if names_in(k) & set(self.places.values()):
-            raise element.fault(
+            raise element.error(
                 f"`{word}` is not supported where its last argument reads the marking; use If"
             )
         i = Name("_".join(["i", *sorted(names_in(n, k))]))
@@ -196,7 +196,7 @@ class _Term(NamedTuple):
 def delay_of(density: Expr, values: Mapping[str, float], node: Node, notes: list[str]) -> Expr:
     """`values` are those of the parameters, at which the density has to integrate to 1."""
     if places := names_in(density) - values.keys() - {"x"}:
-        raise node.element.fault(f"the delay of `{node.name}` must be constant, but it reads `{min(places)}`")
+        raise node.element.error(f"the delay of `{node.name}` must be constant, but it reads `{min(places)}`")
     named, pieces = [], []
     for factor, shapes in _terms(density, node):
         if len(shapes) == 1 and shapes[0].op != "R" and "x" not in names_in(factor):
@@ -206,7 +206,7 @@ def delay_of(density: Expr, values: Mapping[str, float], node: Node, notes: list
     parts = weighed_pieces(pieces, values, node, notes)
     total = sum(value_of(weight, values) for weight, _ in named) + sum(mass for mass, _ in parts)
     if not abs(total - 1) <= _MASS_SLACK:
-        raise node.element.fault(
+        raise node.element.error(
             f"the delay of `{node.name}` is a density that integrates to {total:.6g}, not 1; scale it,"
             " or write I[d] for a fixed delay and Uniform[a,b] for a uniform one"
         )
@@ -233,7 +233,7 @@ def _as_one(pieces: Sequence[Piece]) -> Piece:
 def _piece(factor: Expr, shapes: Sequence[Apply], node: Node) -> Piece:
     for shape in shapes:
         if shape.op not in ("R", "Uniform"):
-            raise node.element.fault(f"in `{node.name}`, `{shape.op}` can only be multiplied by a constant")
+            raise node.element.error(f"in `{node.name}`, `{shape.op}` can only be multiplied by a constant")
         if shape.op == "Uniform":
             factor = call("/", factor, call("-", shape.args[1], shape.args[0]))
     if not shapes:
@@ -265,11 +265,11 @@ def _terms(density: Expr, node: Node) -> list[_Term]:
     if op == "/" and not _has_shape(args[1]):
         return [_Term(call("/", factor, args[1]), shapes) for factor, shapes in parts[0]]
     if op != "*":
-        raise node.element.fault(f"the delay of `{node.name}` must be a sum of products; rewrite its `{op}`")
+        raise node.element.error(f"the delay of `{node.name}` must be a sum of products; rewrite its `{op}`")
     terms = parts[0]
     for others in parts[1:]:
         if len(terms) * len(others) > _MOST_TERMS:
-            raise node.element.fault(f"the delay of `{node.name}` has over {_MOST_TERMS} terms; simplify it")
+            raise node.element.error(f"the delay of `{node.name}` has over {_MOST_TERMS} terms; simplify it")
         terms = [
             _Term(joined("*", [a.factor, b.factor]), a.shapes + b.shapes) for a, b in product(terms, others)
         ]
@@ -294,8 +294,8 @@ def read_measures(draft: Draft, formulas: Formulas, studies: Sequence[Element]) 
                 continue
             try:
                 value = _Measure(draft, formulas, formula, time is None).value()
-            except SpnError as fault:
-                draft.notes.append(f"the formula {listed([text])} is left out: {fault.message}")
+            except SpnError as error:
+                draft.notes.append(f"the formula {listed([text])} is left out: {error.message}")
                 continue
             name = names.new(comment if comment.isidentifier() else f"measure_{len(told) + 1}")
             draft.measures[name] = Definition("measure", Name(name, (), formula.location), value)
@@ -421,7 +421,7 @@ def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
     pages = root.all("gspn", *_COMPOSITIONS)
     page = chosen_page(root, pages, [page.get("name") for page in pages], settings)
     if page.tag != "gspn":
-        raise page.fault(
+        raise page.error(
             f"the page `{page.get('name')}` is a composition (<{page.tag}>); save its result as a net"
         )
     page.allow(("nodes", "edges"))
@@ -445,11 +445,11 @@ def _refuse_extensions(page: Element, nodes: Element) -> None:
     for node in nodes.children:
         culprit = f"{node.tag} `{node.get('name')}`"
         if node.tag in ("color-class", "color-var") or node.get("domain"):
-            raise node.fault(
+            raise node.error(
                 f"the net `{page.get('name')}` is coloured ({culprit}); unfold it in GreatSPN first"
             )
         if node.get("type") in ("CONTINUOUS", "CONT"):
-            raise node.fault(
+            raise node.error(
                 f"the {culprit} is continuous, and fluid nets are not supported; make it discrete"
             )
 
@@ -505,7 +505,7 @@ class _Reader:
     def _connect(self, arc: Element) -> None:
         kind = arc.get("kind") or arc.need("type")
         if kind not in ("INPUT", "OUTPUT", "INPUT_OR_OUTPUT", "INHIBITOR"):
-            raise arc.fault(f"arcs of kind `{kind[:40]}` are not supported; use INPUT, OUTPUT or INHIBITOR")
+            raise arc.error(f"arcs of kind `{kind[:40]}` are not supported; use INPUT, OUTPUT or INHIBITOR")
         if kind != "INHIBITOR":  # GreatSPN goes by the ends; the kind only settles a doubt
             tail, head, places = arc.need("tail"), arc.need("head"), self.formulas.places
             inward = (tail in places) + (head in self._nodes_by_label)
@@ -546,9 +546,9 @@ class _Reader:
             weight = at_least_zero(formulas.real(element.get("weight", "1"), element))
             node.timed("imm", weight=weight, priority=formulas.integer(element.get("priority", "1"), element))
         elif kind != "GEN":
-            raise element.fault(f"transitions of type `{kind[:40]}` are not supported; use EXP, IMM or GEN")
+            raise element.error(f"transitions of type `{kind[:40]}` are not supported; use EXP, IMM or GEN")
         elif delay.startswith("FN:"):
-            raise element.fault(
+            raise element.error(
                 f"the delay `{delay[:40]}` of `{node.name}` is outside code (FN:); write a density"
             )
         else:
@@ -582,7 +582,7 @@ class _Reader:
                 f"--set {name}={e.get('last-binding', 'VALUE')}" for name, e in missing.items()
             )
             message = f"no value for the template {listed(missing)}; give one, as in {options}"
-            raise next(iter(missing.values())).fault(message)
+            raise next(iter(missing.values())).error(message)
         if self.templates:
             draft.notes.append(f"templates with no use and no value are left out: {listed(self.templates)}")
 

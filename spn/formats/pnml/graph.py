@@ -53,12 +53,12 @@ class Graph:
 
 def graph_of(net: Element) -> Graph:
     if any(word in net.get("type").lower() for word in _COLOURED_TYPES):
-        raise net.fault(f"the net is coloured (its type is `{net.get('type')[:80]}`); unfold it first")
+        raise net.error(f"the net is coloured (its type is `{net.get('type')[:80]}`); unfold it first")
     items = list(_contents(net))
     for item in (item for item in items if item.tag in (*_CHILDREN, *_REFERENCES)):
         _check(item, _CHILDREN.get(item.tag, set()))
         if label(item, "tagged").lower() == "true":
-            raise item.fault(f"tagged {item.tag}s are not supported; untag this one")
+            raise item.error(f"tagged {item.tag}s are not supported; untag this one")
     found = [item for item in items if item.tag in ("place", "transition", *_REFERENCES)]
     identified = [node for node in found if node.get("id")]
     nodes = by_key(identified, (node.get("id") for node in identified))
@@ -73,7 +73,7 @@ def graph_of(net: Element) -> Graph:
         while nodes[key].tag in _REFERENCES:
             target = nodes[key].need("ref")
             if target in trail:
-                raise nodes[key].fault(f"the reference `{key[:60]}` leads in a circle; point it at a node")
+                raise nodes[key].error(f"the reference `{key[:60]}` leads in a circle; point it at a node")
             trail.add(target)
             nodes[key] = look_up(target, nodes, "node", nodes[key])
     return Graph(net, items, nodes)
@@ -88,7 +88,7 @@ def _contents(page: Element) -> Iterator[Element]:
 def _check(element: Element, tags: set[str]) -> None:
     for child in element.children:
         if child.tag in _COLOURS:
-            raise child.fault(f"the net is coloured (it has a <{child.tag}>); unfold it first")
+            raise child.error(f"the net is coloured (it has a <{child.tag}>); unfold it first")
     element.allow(tags | _LOOKS)
     idle = {key for key, values in _IDLE_VALUES.items() if "".join(element.get(key).split()) in values}
     element.allow_attributes({*_ATTRIBUTES.get(element.tag, ()), *_LOOKS_IN_ATTRIBUTES, *idle})
@@ -103,7 +103,7 @@ def label(element: Element, tag: str, default: str = "") -> str:
         child.allow(("text", "value", "graphics", "toolspecific"))
         child.allow_attributes(("value",))
         if len({inner.text.removeprefix("Default,") for inner in child.all("text", "value")}) > 1:
-            raise child.fault(f"this <{tag}> has a <text> and a <value> that differ; make them agree")
+            raise child.error(f"this <{tag}> has a <text> and a <value> that differ; make them agree")
     inner = child.first("text") or child.first("value") or child
     return inner.text or child.get("value", default)
 

@@ -41,12 +41,12 @@ def is_ours(graph: Graph) -> bool:
 def read_transition(node: Node, block: Element, places: Mapping[str, str], nodes: Mapping[str, Node]) -> None:
     """`places` and `nodes` are by id."""
     if block.get("version") != VERSION:
-        raise block.fault(f"this <toolspecific> is of version `{block.get('version')[:20]}`; upgrade spn")
+        raise block.error(f"this <toolspecific> is of version `{block.get('version')[:20]}`; upgrade spn")
     kind = label(block, "kind")
     block.allow(("kind", *_ARCS, *look_up(kind, CLAUSES, "kind of transition", block)))
     needed = {"exp": "rate", "gen": "delay"}.get(kind, "kind")
     if block.first(needed) is None:
-        raise block.fault(f"`{node.name}` has no <{needed}>; give it one")
+        raise block.error(f"`{node.name}` has no <{needed}>; give it one")
     node.timed(cast(Kind, kind), then=(), resets=())
     for part in block.children:
         part.allow_attributes(("place",) if part.tag in (*_ARCS, "then") else ())
@@ -76,8 +76,8 @@ def _expression(part: Element, names: Mapping[str, str]) -> Expr:
 
     try:
         tree = parse_expression(part.text)
-    except SpnError as fault:
-        raise part.fault(f"cannot read `{part.text[:60]}`: {fault.message}") from None
+    except SpnError as error:
+        raise part.error(f"cannot read `{part.text[:60]}`: {error.message}") from None
     return located(tree)
 
 
@@ -98,7 +98,7 @@ def _keep_in_place(node: Node, part: Element, place: str, staying: float) -> Non
     if not (
         isinstance(taken, Number) and isinstance(given, Number) and staying <= min(taken.value, given.value)
     ):
-        raise part.fault(f"`{node.name}` has no self-loop of {staying:g} on `{place}`; remove this <stay>")
+        raise part.error(f"`{node.name}` has no self-loop of {staying:g} on `{place}`; remove this <stay>")
     node.inputs = [arc for arc in node.inputs if arc.mark or arc.place.name != place]
     node.outputs = [arc for arc in node.outputs if arc.place.name != place]
     node.add_input(place, taken, "?")
@@ -111,6 +111,6 @@ def _check_storms_rate(node: Node) -> None:
     """The file says it twice, and an edit may have changed only one."""
     text, own = label(node.element, "rate"), node.clauses.get("rate", node.clauses.get("weight", ONE))
     if text and node.kind != "gen" and literal(finite_number(text, node.element)) != own:
-        raise node.element.fault(
+        raise node.element.error(
             f"the <rate> of `{node.name}` differs from its <toolspecific>; make them agree"
         )

@@ -93,14 +93,14 @@ class Values:
         """From `2`, or from pairs of a colour and a count as in `Default,2`."""
         text = label(element, tag, element.get(attribute))
         if element.get(attribute, text) != text:
-            raise element.fault(f"the attribute `{attribute}` and the <{tag}> differ; keep one of them")
+            raise element.error(f"the attribute `{attribute}` and the <{tag}> differ; keep one of them")
         if not _PAIR.match(text):
             return self.formula(text, element) if text else default
         counts = {colour.strip(): self.formula(count, element) for colour, count in _PAIR.findall(text)}
         self.colours |= {colour for colour, count in counts.items() if count != ZERO}
         if len(self.colours) > 1:
             colours = " and ".join(f"`{colour[:40]}`" for colour in sorted(self.colours))
-            raise element.fault(f"the net is coloured (it has tokens {colours}); keep to one kind of token")
+            raise element.error(f"the net is coloured (it has tokens {colours}); keep to one kind of token")
         return joined("+", list(counts.values()))
 
     def formula(self, text: str, element: Element) -> Expr:
@@ -152,7 +152,7 @@ class Values:
         if count == ZERO:
             return ONE
         if self.dialect == "pipe":
-            raise arc.fault(
+            raise arc.error(
                 "PIPE 5 ignores the weight of this inhibitor arc; choose --dialect pipe5 to ignore it,"
                 " or --dialect pipe4 to disable at that many tokens"
             )
@@ -166,7 +166,7 @@ class Values:
         """Below 0 for none."""
         most = _number(place, "capacity", "-1")
         if most == 0 and self.dialect is None:
-            raise place.fault(
+            raise place.error(
                 "capacity 0 is no limit in PIPE, but 0 in Storm; choose --dialect pipe5 or --dialect storm"
             )
         return -1 if most == 0 and self.dialect != "storm" else most
@@ -222,5 +222,5 @@ def _number(element: Element, tag: str, default: str) -> float:
 def _truth(element: Element, tag: str) -> bool:
     text = label(element, tag, "false")
     if text.lower() not in _TRUTHS:
-        raise element.fault(f"<{tag}> must be true or false, not `{text[:40]}`")
+        raise element.error(f"<{tag}> must be true or false, not `{text[:40]}`")
     return _TRUTHS[text.lower()]

@@ -20,7 +20,7 @@ _HARMLESS_TOOLS = {"", own.TOOL, stochastic.TOOL, "ProM", "PIPE"}
 
 def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
     for shared in root.all("shared-place", "shared-transition"):
-        raise shared.fault(f"the nets are composed by a <{shared.tag}>; export them as one net")
+        raise shared.error(f"the nets are composed by a <{shared.tag}>; export them as one net")
     nets = [*root.all("net"), *root.below("module", "net")]
     graph = graph_of(chosen_page(root, nets, [name_of(net) for net in nets], settings))
     draft = Draft(name_of(graph.net), graph.net, settings)
@@ -53,7 +53,7 @@ def _read_own_timing(draft: Draft, places: dict[Element, str]) -> None:
         if block := own.block_of(node.element):
             own.read_transition(node, block, by_id, nodes)
         elif node.element.all("rate", "timed"):
-            raise node.element.fault(
+            raise node.element.error(
                 f"`{node.name}` lacks the <toolspecific> that other transitions have; copy one"
             )
 
@@ -83,7 +83,7 @@ def _connect(graph: Graph, draft: Draft, places: dict[Element, str], values: pip
         if source in nodes and target in places and kind == "normal":
             nodes[source].add_output(places[target], count)
         elif source not in places or target not in nodes:
-            raise arc.fault(f"this {kind} arc leads from a {source.tag} to a {target.tag}; redraw it")
+            raise arc.error(f"this {kind} arc leads from a {source.tag} to a {target.tag}; redraw it")
         elif kind == "inhibitor":
             nodes[target].add_inhibitor(places[source], values.inhibiting(count, arc))
         elif kind == "reset":
@@ -97,7 +97,7 @@ def _connect(graph: Graph, draft: Draft, places: dict[Element, str], values: pip
 def _kind_of(arc: Element) -> str:
     word = label(arc, "arctype") or label(arc, "type") or arc.get("type", "normal")
     if word.lower() not in _ARC_KINDS:
-        raise arc.fault(f"arcs of type `{word[:40]}` are not supported; use normal, inhibitor, read or reset")
+        raise arc.error(f"arcs of type `{word[:40]}` are not supported; use normal, inhibitor, read or reset")
     return _ARC_KINDS[word.lower()]
 
 

@@ -125,7 +125,7 @@ def read_timing(graph: Graph, draft: Draft) -> None:
     for node in draft.nodes:
         found = properties(node.element.children)
         for key in sorted(found.keys() - _KEYS):
-            raise found[key].fault(f"the property `{key[:40]}` of `{node.name}` is not supported; remove it")
+            raise found[key].error(f"the property `{key[:40]}` of `{node.name}` is not supported; remove it")
         if "distributionType" in found:
             _read_delay(node, found, dialect)
     if "timeUnit" in of_net:
@@ -174,21 +174,21 @@ def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> N
     if kind == "IMMEDIATE":
         return node.timed("imm", **ranks)
     if dialect is None and kind in _READINGS["prom"]:
-        raise element.fault(
+        raise element.error(
             f"pm4py and ProM write the same tags, but mean different numbers for {kind};"
             " say which wrote this file with --dialect pm4py or --dialect prom"
         )
     make = _COMMON.get(kind) or _READINGS[dialect or "prom"].get(kind)
     if make is None:
-        raise element.fault(f"the distribution {kind[:40]} of `{node.name}` is not supported; fit another")
+        raise element.error(f"the distribution {kind[:40]} of `{node.name}` is not supported; fit another")
     given = found.get("distributionParameters", Element("property", {}, element.location))
     numbers = [finite_number(text, given) for text in given.text.split(";") if text.strip()]
     wanted = list(signature(make).parameters)
     try:
         delay = make(*numbers)
     except (TypeError, ValueError, OverflowError):
-        usage = f"{kind} takes {'; '.join(wanted)}" + f" in {dialect}" * (kind not in _COMMON)
-        raise given.fault(
+        usage = f"{kind} takes {'; '.join(wanted)}" + (f" in {dialect}" if kind not in _COMMON else "")
+        raise given.error(
             f"{usage}, but `{node.name}` has `{given.text[:60]}`; correct it, or check --dialect"
         ) from None
     assert isinstance(delay, Apply)
@@ -228,7 +228,7 @@ def _choose_by_weight(draft: Draft) -> bool:
 def _apply_policy(stated: Element | None, draft: Draft) -> None:
     policy = _ENABLING if stated is None else stated.text.lower()
     if stated is not None and policy not in (_RESAMPLING, _ENABLING, _AGE):
-        raise stated.fault(
+        raise stated.error(
             f"the execution policy `{stated.text[:40]}` is not supported; choose a race policy"
         )
     if stated is None and any(node.kind in ("exp", "gen") for node in draft.nodes):

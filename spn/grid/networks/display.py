@@ -158,7 +158,7 @@ def _bars(
     axes.barh(range(len(worst)), [record[name] for record in worst])
     axes.set_yticks(range(len(worst)), [record[kind][:24] for record in worst])
     axes.invert_yaxis()
-    axes.set(xlabel=label, ylabel=kind + f", worst {len(worst)}" * (len(worst) < len(records)))
+    axes.set(xlabel=label, ylabel=kind + (f", worst {len(worst)}" if len(worst) < len(records) else ""))
     if system is not None:
         axes.axvline(system, color="black", linestyle="--", label="system")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1))

@@ -193,8 +193,8 @@ def read_pandapower(path: PathLike, reliability: Reliability) -> Network:
     file = os.fspath(path)
     try:
         return _Reader(file, reliability).network()
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as fault:
-        lacks = f"it lacks {fault}" if isinstance(fault, KeyError) else str(fault)[:80]
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        lacks = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:80]
         raise SpnError(
             f"this is no network of pandapower's ({lacks}); write it with `to_json`", Location(file)
         ) from None
@@ -217,7 +217,7 @@ class _Reader:
         self._node = {index: node for node, index in enumerate(self._buses)}
         self._names = list(_names("bus", self._buses).values())
 
-    def _fault(self, message: str) -> SpnError:
+    def _error(self, message: str) -> SpnError:
         return SpnError(message, Location(self._file))
 
     def _rows(self, name: str, *, needed: bool = False) -> dict[int, Element]:
@@ -239,7 +239,7 @@ class _Reader:
 
     def network(self) -> Network:
         if unread := [f"`{name}`" for name in _NOT_READ if self._live(name)]:
-            raise self._fault(
+            raise self._error(
                 f"spn does not read {listing(unread)}, which would change the answer; replace them by lines,"
                 " two-winding transformers and loads, or take them out of service"
             )
@@ -248,7 +248,7 @@ class _Reader:
             dict.fromkeys(self._node[row["bus"]] for row in [*self._live("ext_grid").values(), *slack])
         )
         if not supplies:
-            raise self._fault("the network has no `ext_grid` in service, so nothing feeds it; add one")
+            raise self._error("the network has no `ext_grid` in service, so nothing feeds it; add one")
         if count := sum(len(self._live(name)) for name in _GENERATION) - len(slack):
             self._notes.append(f"the {count:,} generators and stores are taken to restore nothing")
         for kind in ("line", "trafo", "load"):
@@ -258,7 +258,7 @@ class _Reader:
         fed = {*supplies, *(section.end for section in sections)}
         loads = list(self._loads(fed))
         if not any(load.customers for load in loads):
-            raise self._fault(
+            raise self._error(
                 "the network has no load with customers, and the indices are averages over them"
             )
         return Network(self._names, supplies, sections, ties, loads, self._notes + self._reliability.notes())
@@ -369,7 +369,7 @@ class _Reader:
                 end, far = len(self._names), ""
                 self._names.append("")
             elif end in feeder:
-                raise self._fault(
+                raise self._error(
                     f"{feeder[end]} and `{branch.name}` both feed `{self._names[end]}`, which closes a loop;"
                     " open a switch in it"
                 )
@@ -395,11 +395,11 @@ class _Reader:
             node, kw = self._node[load["bus"]], load["p_mw"] * 1000 if "p_mw" in load else load["p_kw"]
             kw *= 1.0 if scaling is None else scaling
             if node not in fed:
-                raise self._fault(
+                raise self._error(
                     f"nothing feeds `{name}` at `{self._names[node]}`; close a switch, or remove it"
                 )
             if not 0 <= kw < math.inf:
-                raise self._fault(f"`{name}` draws {kw:g} kW; give it 0 or more, or make it an `sgen`")
+                raise self._error(f"`{name}` draws {kw:g} kW; give it 0 or more, or make it an `sgen`")
             yield Load(node, self._reliability.customers(index, name, kw), kw)
 
 

@@ -215,7 +215,8 @@ def _write_labels(axes: Axes, places: Floats, names: list[str], order: Sequence[
             axes.text(x, y, turn, color="white", size=size, weight="bold", ha="center", va="center_baseline")
         if name in turns or len(names) <= _ALL_NAMED:
             text = "".join(c if c.isprintable() else " " for c in name[:_NAME_LENGTH])
-            text += "…" * (len(name) > _NAME_LENGTH)
+            if len(name) > _NAME_LENGTH:
+                text += "…"
             below: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
             layer = 4 if name in turns else 2.5
             axes.annotate(text, (x, y), (0, -10), size=8, bbox=backing, zorder=layer, **below)

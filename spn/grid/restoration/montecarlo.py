@@ -316,13 +316,13 @@ class RepairStudy(Printable[int, Summaries]):
         rows: dict[str, list[Cell]] = {}
         for sources, measure, strategy, summary in self._rows():
             if mean := getattr(summary, name):
-                columns[_counted(sources) + f", {measure}" * (name == "saved_by_sources")] = None
+                columns[_counted(sources) + (f", {measure}" if name == "saved_by_sources" else "")] = None
                 rows.setdefault(strategy, [strategy]).append(_text(mean, 100))
         return Table(["strategy", *columns], list(rows.values()), 1, title)
 
 
 def _counted(sources: int) -> str:
-    return f"{sources:,} source{'s' * (sources != 1)}"
+    return f"{sources:,} source{'' if sources == 1 else 's'}"
 
 
 def _table(summaries: Mapping[str, Summary], title: str) -> Table:

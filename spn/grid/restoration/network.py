@@ -186,7 +186,8 @@ def _read_links(path: PathLike, index: Mapping[str, int], nodes_file: str) -> tu
             repeats.append(row.line)
     remarks = {"from a node to itself are left out": loops, "listed more than once count once": repeats}
     notes = [
-        f"{table.file}: links {remark} (row {lines[0]}{f' and {len(lines) - 1:,} more' * (len(lines) > 1)})"
+        f"{table.file}: links {remark} (row {lines[0]}"
+        + (f" and {len(lines) - 1:,} more)" if len(lines) > 1 else ")")
         for remark, lines in remarks.items()
         if lines
     ]

@@ -230,14 +230,14 @@ def checked_rates(solver: PhaseSolver, params: dict[str, float]) -> None:
 def _means(design: Design, crews: int, tally: Tally) -> dict[str, Uncertain]:
     """An interval allows for one more run with a leg out for long, and for failures too rare to show."""
     sections, failure = design.sections, design.failure
-    at_risk = np.maximum.reduceat(sections.from_here * (failure > 0), sections.starts)
-    unseen = failure * (failure * tally.count < _RARE)
+    at_risk = np.maximum.reduceat(np.where(failure > 0, sections.from_here, 0.0), sections.starts)
+    unseen = np.where(failure * tally.count < _RARE, failure, 0.0)
     rare = np.add.reduceat(unseen, sections.starts)
     # A failure cuts off its own load, and takes the tie from the other leg.
     rare_kw = np.add.reduceat(unseen * sections.from_here, sections.starts)
     rare_kw += np.where(sections.others >= 0, rare[sections.others], 0.0) * at_risk
     jobs = np.minimum(np.add.reduceat(failure, sections.starts), 1.0).sum()
-    hours = (1 + jobs / crews) / design.params["delta"] * at_risk.any()
+    hours = (1 + jobs / crews) / design.params["delta"] if at_risk.any() else 0.0
     so_far, most_kw = np.minimum(design.times, hours), at_risk.max()
     allowances = {
         "total_kwh": (most_kw * hours, rare_kw.sum() * hours),

@@ -48,7 +48,7 @@ def _times(data: Data) -> Part:
 
 def crews_caption(data: Data) -> str:
     found = next(iter(data.values()))
-    legs = f"\nThe legs are those with crews = {found['crews']}" * (len(found["by_crews"]) > 1)
+    legs = f"\nThe legs are those with crews = {found['crews']}" if len(found["by_crews"]) > 1 else ""
     runs = f"{found['runs']:,} runs, seed {found['seed']}"
     return f"{stated(found)}\n{runs}; errors are half-widths of 95% intervals{legs}"
 

@@ -135,9 +135,8 @@ def other_legs(legs: Sequence[Leg]) -> Ints:
 def tie_notes(legs: Sequence[Leg]) -> tuple[str, ...]:
     """A misspelt name looks just like a loop with one leg."""
     alone = [f"`{leg.loop}`" for leg, other in zip(legs, other_legs(legs), strict=True) if other < 0]
-    return (
-        f"loops with one leg have no tie; if that is not meant, check their spelling: {listing(alone)}",
-    ) * bool(alone)
+    note = f"loops with one leg have no tie; if that is not meant, check their spelling: {listing(alone)}"
+    return (note,) if alone else ()
 
 
 def _leg(loop: str, number: int, rows: list[Row], wind: WindClasses) -> Leg:

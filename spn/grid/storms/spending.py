@@ -222,7 +222,7 @@ def budget(
         tol=solver.tolerance.finest,
         caption=display.caption(data, averaged=averaged),
     )
-    return solver.judged(report, figures, cut_short="a better choice of plans may exist" * solved)
+    return solver.judged(report, figures, cut_short="a better choice of plans may exist" if solved else "")
 
 
 def _costs(legs: Sequence[Leg], table: Table, given: dict[str, float | None]) -> Floats:
