@@ -17,7 +17,7 @@ import numpy as np
 from spn.net.expressions import Query, Tokens
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
-from spn.solvers.ctmc import long_run_distribution, transient_distribution
+from spn.solvers.ctmc.solver import long_run_distribution, transient_distribution
 from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.times import time_scales

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from spn.net.model import Net, Params, flatten
-from spn.solvers.ctmc import long_run_distribution, transient_distribution
-from spn.solvers.ctmc.solver import markovian_program
+from spn.solvers.ctmc.solver import long_run_distribution, markovian_program, transient_distribution
 from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.rewriting import lowered

@@ -5,7 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, TypeVar
+
+from spn.support.explanation import Fact, explain
+
+Item = TypeVar("Item")
 
 WORK = 4e10
 """What one solve may spend at an effort of 1."""
@@ -39,6 +45,10 @@ class Allowance:
     """Whether that solve has met its tolerance, so that work only buys the digits of small values."""
     unproven: float = 0.0
     """The part of `used` that went to methods whose errors are estimates."""
+    refused: bool = False
+    """Whether a method that was sure to arrive has been passed over for its cost."""
+    meters: list[Meter] = field(default_factory=list)
+    """Those now running, the innermost last."""
 
     @property
     def used(self) -> float:
@@ -60,6 +70,16 @@ class Allowance:
             self.work, self.earlier, self.planned, self.most_held = outer
             self.spent = used - self.earlier
 
+    @contextmanager
+    def limited(self, work: float) -> Iterator[None]:
+        """Within a turn, holds back what is left beyond `work`."""
+        withheld = max(0.0, self.left - work)
+        self.work -= withheld
+        try:
+            yield
+        finally:
+            self.work += withheld
+
     @property
     def left(self) -> float:
         return self.work - self.spent
@@ -67,6 +87,10 @@ class Allowance:
     def spend(self, work: float) -> None:
         """Call it before the work where that can be predicted."""
         self.foresee(work)
+        self.spent += work
+
+    def charge(self, work: float) -> None:
+        """For a method that watches `left` itself, since it has a result to give whenever it stops."""
         self.spent += work
 
     def hold(self, memory_bytes: float) -> None:
@@ -77,3 +101,40 @@ class Allowance:
     def foresee(self, work: float) -> None:
         if not work <= self.left:
             raise OutOfReach
+
+    def meter(self, method: str, **facts: Fact) -> Meter:
+        return Meter(self, explain(method, **facts))
+
+    def metered(self, method: str, items: Iterator[Item], **facts: Fact) -> Iterator[Item]:
+        """The same items, with the work of making them put down to `method`."""
+        meter = self.meter(method, **facts)
+        while True:
+            with meter:
+                made = list(islice(items, 1))
+            if not made:
+                return
+            yield made[0]
+
+    def count(self, **amounts: int) -> None:
+        """Adds to the explanation of the method now running."""
+        for meter in self.meters[-1:]:
+            for name, amount in amounts.items():
+                meter.facts[name] = meter.facts.get(name, 0) + amount
+
+
+class Meter:
+    """A method's line in the explanation. The work spent while it is entered is added there."""
+
+    def __init__(self, budget: Allowance, facts: dict[str, Any]) -> None:
+        self._budget, self.facts, self._spent = budget, facts, 0.0
+
+    def __enter__(self) -> dict[str, Any]:
+        self._budget.meters.append(self)
+        self._spent -= self._budget.spent
+        return self.facts
+
+    def __exit__(self, *_: object) -> None:
+        self._budget.meters.remove(self)
+        self._spent += self._budget.spent
+        self.facts.pop("work", None)  # so that it comes last
+        self.facts["work"] = float(self._spent)

@@ -24,6 +24,7 @@ from spn.solvers.distributions.laws import tail_index
 from spn.solvers.simulation.engine.model import build_model
 from spn.solvers.simulation.engine.stops import explained
 from spn.solvers.simulation.statistics.experiments import FEWEST_RUNS, allowed_work, longest_run
+from spn.solvers.simulation.statistics.half_widths import TAIL, clopper_pearson
 from spn.solvers.simulation.statistics.sample import Sample, Stopped, Workers
 from spn.solvers.simulation.tasks import Task
 from spn.solvers.tolerance import Tolerance
@@ -32,7 +33,6 @@ from spn.statespace.program import compile_net
 from spn.support.arrays import Floats
 
 _LEAST_RUNS, _MOST_VALUES = 2000, 50_000_000
-_TAIL = 0.025
 
 Statistic = Callable[[Floats], tuple[float, float]]
 
@@ -116,17 +116,15 @@ def share(values: Floats, op: str, level: float) -> tuple[float, float]:
     with np.errstate(invalid="ignore"):
         values = np.where(np.abs(values - level) < 10 * SAME_INSTANT * abs(level), level, values)
     n, k = len(values), int(np.count_nonzero(ARRAY_OPERATIONS[op](values, level)))
-    low = stats.beta.ppf(_TAIL, k, n - k + 1) if k else 0.0
-    high = stats.beta.isf(_TAIL, k + 1, n - k) if k < n else 1.0
-    return k / n, max(k / n - low, high - k / n)
+    return k / n, float(clopper_pearson(k, n))
 
 
 def quantile_of(values: Floats, p: float) -> tuple[float, float]:
     n = len(values)
     ranks = [
-        int(stats.binom.ppf(_TAIL, n, p)),
+        int(stats.binom.ppf(TAIL, n, p)),
         math.ceil(n * p * (1 - EPSILON)),
-        int(stats.binom.isf(_TAIL, n, p)) + 1,
+        int(stats.binom.isf(TAIL, n, p)) + 1,
     ]
     low, value, high = np.partition(np.r_[-np.inf, values, np.inf], ranks)[ranks]
     if low == high:
@@ -140,9 +138,9 @@ def _variance(values: Floats) -> tuple[float, float]:
     n = len(values)
     squares = (values - values.mean()) ** 2 * n / (n - 1)
     value, spread = squares.mean(), squares.std()
-    z = stats.t.isf(_TAIL, n - 1)
+    z = stats.t.isf(TAIL, n - 1)
     skew = np.mean(((squares - value) / spread) ** 3) if spread else 0.0
     width = spread / math.sqrt(n) * (z + abs(skew) * (2 * z * z + 1) / (6 * math.sqrt(n)))
     # A run too rare for this sample is taken to lie as far out as the farthest, or as the mean is from 0.
-    unseen = -math.log(_TAIL) / n * (squares.max() if spread else max(squares.max(), values.mean() ** 2))
+    unseen = -math.log(TAIL) / n * (squares.max() if spread else max(squares.max(), values.mean() ** 2))
     return value, width + unseen

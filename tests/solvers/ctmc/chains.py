@@ -6,8 +6,10 @@ import mpmath
 import numpy as np
 from scipy import sparse
 
-from spn.solvers.ctmc import answer
-from spn.solvers.ctmc.questions import Question
+from spn.solvers.contract import Estimate
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import ChainMethod
+from spn.solvers.numerics.budget import Allowance
 from spn.statespace.chain import Chain
 from spn.support.limits import Limits
 
@@ -57,12 +59,15 @@ def random_chain(rng, size, decades, density=2.0, irreducible=False):
     return chain_of(size, sources, targets, 10 ** rng.uniform(-decades, 0, len(sources)), initial)
 
 
-def ask(chain, *questions, times=(), tol=1e-8, limits=None):
-    def budget(estimates):
-        allowed = [tol * np.fmax(1, np.abs(value)) for value, _ in estimates]
-        return None if all((e.error <= a).all() for e, a in zip(estimates, allowed, strict=True)) else allowed
-
-    return answer(chain, questions, np.array(times, float), tol=tol, budget=budget, limits=limits or Limits())
+def ask(chain, *queries, times=(), tol=1e-8, limits=None):
+    method = ChainMethod(chain, queries, np.array(times, float), tol, limits or Limits())
+    ends = np.cumsum([len(times) if query.over_time else 1 for query in queries])
+    wanted, budget = np.full(ends[-1], np.inf), Allowance(np.inf, 0)
+    while method.forecast(wanted) < np.inf:
+        value, error = method.refine(wanted, budget)
+        allowed = tol * np.fmax(1, np.abs(value))
+        wanted = np.where(error > allowed, allowed, np.inf)
+    return list(map(Estimate, np.split(value, ends[:-1]), np.split(error, ends[:-1])))
 
 
 def assert_true(estimate, exact, within=None):
@@ -87,31 +92,31 @@ def _generator(chain, number, stop=None):
     return rows
 
 
-def exact_over_time(chain, question, times):
+def exact_over_time(chain, query, times):
     """By a matrix exponential in 70 digits, with one more column for the integral."""
     size = chain.size
-    reward = question.stop if question.kind == "reached" else question.reward
+    reward = query.stop if query.kind == "reached" else query.reward
     with mpmath.workdps(70):
-        rows = _generator(chain, mpmath.mpf, question.stop)
+        rows = _generator(chain, mpmath.mpf, query.stop)
         matrix = mpmath.matrix(
             [[*row, float(r)] for row, r in zip(rows, reward, strict=True)] + [[0] * (size + 1)]
         )
         start = mpmath.matrix([[*chain.initial, 0]])
         ends = [start * mpmath.expm(matrix * time) for time in times]
-        if question.kind == "accumulated":
+        if query.kind == "accumulated":
             return [end[size] for end in ends]
         return [sum(end[state] * float(reward[state]) for state in range(size)) for end in ends]
 
 
-def exact_for_ever(chain, question):
+def exact_for_ever(chain, query):
     """From the reward discounted at a rate of 1e-400, in fractions."""
     size, discount = chain.size, Fraction(1, 10**400)
-    reward = {"eventually": question.stop, "time_to": np.ones(size)}.get(question.kind, question.reward)
-    if question.kind in ("time_to", "accumulated_until"):
-        reward = reward * ~question.stop
+    reward = {"eventually": query.stop, "time_to": np.ones(size)}.get(query.kind, query.reward)
+    if query.kind in ("time_to", "accumulated_until"):
+        reward = reward * ~query.stop
     rows = [
         [discount * (i == j) - rate for j, rate in enumerate(row)] + [Fraction(float(reward[i]))]
-        for i, row in enumerate(_generator(chain, Fraction, question.stop))
+        for i, row in enumerate(_generator(chain, Fraction, query.stop))
     ]
     for i in range(size):
         rows[i] = [entry / rows[i][i] for entry in rows[i]]
@@ -119,13 +124,13 @@ def exact_for_ever(chain, question):
             if k != i and rows[k][i]:
                 rows[k] = [a - rows[k][i] * b for a, b in zip(rows[k], rows[i], strict=True)]
     total = sum(Fraction(share) * row[-1] for share, row in zip(chain.initial, rows, strict=True))
-    if question.kind in ("steady", "eventually"):
+    if query.kind in ("steady", "eventually"):
         return total * discount
     return total if abs(total) < 10**200 else np.inf if total > 0 else -np.inf
 
 
 def steady(reward):
-    return Question("steady", np.asarray(reward, float))
+    return ChainQuery("steady", np.asarray(reward, float))
 
 
 def cycle(*rates):

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 import spn
-from spn.solvers.ctmc import work
 from spn.solvers.ctmc.linear.gauss_seidel import Equations
-from spn.solvers.ctmc.questions import Question
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import chain_budget
 from spn.solvers.numerics import matrix
 from spn.solvers.numerics.diagonals import diagonals_of, entries_in_order, first_alike
 from tests.solvers.ctmc.chains import ask, assert_true, chain_of, cycle, product, queue
@@ -46,7 +46,7 @@ def test_a_sweep_and_a_residual(seed, size, rising, sharing):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(matrix, "_WORTH_CODING", 0)
         patch.setattr(matrix, "WORTH_SHARING", sharing)
-        equations = Equations(matrix.Matrices(chain).by_source, exits, work.Work(chain, spn.Limits()))
+        equations = Equations(matrix.Matrices(chain).by_source, exits, chain_budget(chain, spn.Limits()))
     rates = sparse.csr_array((chain.rates, chain.targets, chain.starts), (size, size))
     assert equations.residual(x, out.copy(), source) == pytest.approx(
         source + rates @ x - exits * x, abs=1e-11
@@ -108,7 +108,7 @@ def test_means_passages_and_tiny_probabilities_over_time(switches):
     chain, states = switches
     times, up = np.array([0.01, 2.0]), 1 + np.arange(15)[:, None] / 8
     on = up / (up + 2) * -np.expm1(-(up + 2) * times)
-    asked = Question("mean", 1.0 * np.all(states[:15], axis=0)), Question("reached", stop=states[3] == 1)
+    asked = ChainQuery("mean", 1.0 * np.all(states[:15], axis=0)), ChainQuery("reached", stop=states[3] == 1)
     all_on, reached = ask(chain, *asked, times=times)
     assert all_on.value == pytest.approx(on.prod(axis=0), rel=1e-6)
     assert (abs(all_on.value - on.prod(axis=0)) <= all_on.error + 1e-14 * all_on.value).all()

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from spn.solvers.ctmc import transient_distribution
-from spn.solvers.ctmc.questions import Question
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import chain_budget, transient_distribution
 from spn.solvers.ctmc.transient import following
 from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW
@@ -21,7 +21,6 @@ from spn.solvers.ctmc.transient.squaring import square
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.ctmc.transient.timeline import pose
 from spn.solvers.ctmc.transient.uniformization import Uniformization
-from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
@@ -37,32 +36,32 @@ from tests.solvers.ctmc.chains import (
 )
 
 METHODS = {
-    "uniformize": lambda horizon, matrices, work: Uniformization(
+    "uniformize": lambda horizon, matrices, budget: Uniformization(
         horizon, forward_steps(horizon, matrices)
-    ).run(work, 1e7),
-    "square": lambda horizon, matrices, work: square(horizon, work),
-    "implicit": lambda horizon, matrices, work: march(
+    ).run(budget, 1e7),
+    "square": lambda horizon, matrices, budget: square(horizon, budget),
+    "implicit": lambda horizon, matrices, budget: march(
         horizon,
-        ByElimination(horizon, np.flatnonzero(~horizon.stop).astype(np.int32), work),
-        work,
-        work.left - 1e9,
+        ByElimination(horizon, np.flatnonzero(~horizon.stop).astype(np.int32), budget),
+        budget,
+        budget.left - 1e9,
     ),
-    "swept": lambda horizon, matrices, work: march(
-        horizon, BySweeps(horizon, matrices, work), work, work.left - 3e8
+    "swept": lambda horizon, matrices, budget: march(
+        horizon, BySweeps(horizon, matrices, budget), budget, budget.left - 3e8
     ),
-    "settle": lambda horizon, matrices, work: detect_steady_state(horizon, matrices, work, 3e6),
-    "bound_by_limit": lambda horizon, matrices, work: bound_by_limit(horizon, matrices, work, 3e6),
+    "settle": lambda horizon, matrices, budget: detect_steady_state(horizon, matrices, budget, 3e6),
+    "bound_by_limit": lambda horizon, matrices, budget: bound_by_limit(horizon, matrices, budget, 3e6),
 }
 
 
-def check_methods(chain, questions, times, methods, within=None):
-    """An accumulated and a mean question, or a reached one. Every attempt is true, and the last is good."""
-    stop = questions[0].stop
-    rewards = [q.reward for q in questions] if stop is None else [outflow(chain, 1.0 * stop) * ~stop]
+def check_methods(chain, queries, times, methods, within=None):
+    """An accumulated and a mean query, or a reached one. Every attempt is true, and the last is good."""
+    stop = queries[0].stop
+    rewards = [q.reward for q in queries] if stop is None else [outflow(chain, 1.0 * stop) * ~stop]
     horizon = pose(chain, stop, np.array(times, float), np.array(rewards), 1)
-    exact = [np.array(exact_over_time(chain, question, times)) for question in questions]
+    exact = [np.array(exact_over_time(chain, query, times)) for query in queries]
     for method in methods:
-        attempts = list(METHODS[method](horizon, Matrices(chain), Work(chain, Limits())))
+        attempts = list(METHODS[method](horizon, Matrices(chain), chain_budget(chain, Limits())))
         assert attempts or within is None
         for values, errors in attempts:
             for k, truth in enumerate(exact):
@@ -76,29 +75,29 @@ def check_methods(chain, questions, times, methods, within=None):
 def test_every_method_reports_a_true_error(seed, decades, horizon):
     rng = np.random.default_rng(seed)
     chain, times = random_chain(rng, 5, decades), [horizon / 7, horizon]
-    rewards = [Question("accumulated", rng.random(5)), Question("mean", point(5, 4))]
+    rewards = [ChainQuery("accumulated", rng.random(5)), ChainQuery("mean", point(5, 4))]
     check_methods(chain, rewards, times, METHODS)
-    check_methods(chain, [Question("reached", stop=point(5, 4) > 0)], times, METHODS)
+    check_methods(chain, [ChainQuery("reached", stop=point(5, 4) > 0)], times, METHODS)
 
 
 @pytest.mark.parametrize("method", ["square", "implicit", "settle"])
 def test_rare_failures_keep_their_digits(method):
     chain, times = queue(3, 1e-4, 2.0), [50, 1e4, 1e13]
     down = point(4, 3)
-    check_methods(chain, [Question("accumulated", down), Question("mean", down)], times, [method], 1e-8)
-    check_methods(chain, [Question("reached", stop=down > 0)], times, [method], 1e-8)
+    check_methods(chain, [ChainQuery("accumulated", down), ChainQuery("mean", down)], times, [method], 1e-8)
+    check_methods(chain, [ChainQuery("reached", stop=down > 0)], times, [method], 1e-8)
 
 
 @pytest.mark.parametrize("method", ["uniformize", "square", "implicit", "settle", "bound_by_limit"])
 def test_a_cycle_of_equal_rates_settles(method):
-    questions = [Question("accumulated", point(4, 1)), Question("mean", point(4, 1))]
-    check_methods(cycle(1, 1, 1, 1), questions, [2, 3e4], [method], 1e-8)
+    queries = [ChainQuery("accumulated", point(4, 1)), ChainQuery("mean", point(4, 1))]
+    check_methods(cycle(1, 1, 1, 1), queries, [2, 3e4], [method], 1e-8)
 
 
 def test_a_slow_leak_from_a_fast_cycle_that_holds_little_mass():
     initial = np.array([1 - 2.0**-39, 2.0**-40, 2.0**-40])
     chain, inside = chain_of(3, [1, 2, 2], [2, 1, 0], [1, 1, 1e-16], initial), np.array([0.0, 1, 1])
-    check_methods(chain, [Question("accumulated", inside), Question("mean", inside)], [1e14], METHODS)
+    check_methods(chain, [ChainQuery("accumulated", inside), ChainQuery("mean", inside)], [1e14], METHODS)
 
 
 def test_mass_that_travels_through_a_long_chain():
@@ -107,9 +106,9 @@ def test_mass_that_travels_through_a_long_chain():
     times = np.array([1, 4000, 20_000])
     mean, area, reached = ask(
         chain,
-        Question("mean", count),
-        Question("accumulated", count),
-        Question("reached", stop=count == 41_400),
+        ChainQuery("mean", count),
+        ChainQuery("accumulated", count),
+        ChainQuery("reached", stop=count == 41_400),
         times=times,
     )
     assert_true(mean, 2 * times, within=1e-9)
@@ -123,7 +122,9 @@ def test_mass_that_spreads_after_it_has_been_listed():
     sources = np.append(np.arange(hall - 1), np.full(rooms, hall - 1))
     rates = np.append(np.ones(hall - 1), np.full(rooms, 1 / rooms))
     chain = chain_of(hall + rooms, sources, np.arange(1, hall + rooms), rates)
-    value, error = ask(chain, Question("mean", 1.0 * (np.arange(chain.size) >= hall)), times=[4990, 5100])[0]
+    value, error = ask(chain, ChainQuery("mean", 1.0 * (np.arange(chain.size) >= hall)), times=[4990, 5100])[
+        0
+    ]
     assert np.abs(value - stats.poisson.sf(hall - 1, [4990, 5100])).max() <= error.max() < 1e-8
 
 
@@ -143,7 +144,7 @@ def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, fl
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(following, "_Window", lambda *given: windows.append(1) or new_window(*given))
         stepper = forward_steps(horizon, Matrices(chain))
-        *_, (values, errors) = Uniformization(horizon, stepper).run(Work(chain, Limits()), np.inf)
+        *_, (values, errors) = Uniformization(horizon, stepper).run(chain_budget(chain, Limits()), np.inf)
     lasting = stats.poisson.cdf(19, slow[1] * times) if stopping else 1.0
     exact = (stats.poisson.sf([[9], [49], [-1]], slow[0] * times) * lasting).T
     assert windows or floor == DEEP
@@ -154,7 +155,7 @@ def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, fl
 def all_down(units, times):
     with mpmath.workdps(60):
         return np.prod(
-            [exact_over_time(unit, Question("mean", point(3, 2)), times) for unit in units], axis=0
+            [exact_over_time(unit, ChainQuery("mean", point(3, 2)), times) for unit in units], axis=0
         )
 
 
@@ -162,7 +163,7 @@ def test_a_large_stiff_chain_over_a_long_horizon():
     unit, times = cycle(1e-12, 3600, 0.5), [1, 1e9]
     chain, (first, length) = product(unit, queue(1999, 1, 2))
     down, waiting = ask(
-        chain, Question("mean", 1e12 * (first == 2)), Question("mean", 1.0 * length), times=times
+        chain, ChainQuery("mean", 1e12 * (first == 2)), ChainQuery("mean", 1.0 * length), times=times
     )
     assert_true(down, 1e12 * all_down([unit], times), within=1e-8)
     assert abs(waiting.value[1] - 1) <= waiting.error[1] <= 1e-8
@@ -172,8 +173,8 @@ def test_a_deep_chain_whose_fast_states_are_never_reached():
     """With a server for every customer the number present is Poisson."""
     room, times = 300_000, np.array([0.5, 30, 1e7])
     chain, length = queue(room, 200.0, np.arange(1.0, room + 1)), np.arange(room + 1.0)
-    questions = [Question("mean", length), Question("accumulated", length)]
-    mean, area = ask(chain, *questions, times=times, limits=Limits(effort=0.2))
+    queries = [ChainQuery("mean", length), ChainQuery("accumulated", length)]
+    mean, area = ask(chain, *queries, times=times, limits=Limits(effort=0.2))
     present = np.array([200 * -mpmath.expm1(-time) for time in times])
     assert_true(mean, present, within=1e-8)
     assert_true(area, 200 * times - present, within=1e-8)
@@ -188,7 +189,7 @@ def test_a_deep_chain_whose_fast_states_are_never_reached():
 def test_a_stop_beyond_the_first_states_is_not_missed():
     chain = queue(5000, 1.0, 1.0)
     stop = np.arange(5001) == 300
-    found = ask(chain, Question("reached", stop=stop), times=[1e5])[0]
+    found = ask(chain, ChainQuery("reached", stop=stop), times=[1e5])[0]
     angles = (np.arange(300) + 0.5) * np.pi / 300.5
     modes = np.cos(angles / 2) * np.sin(300 * angles) / np.sin(angles / 2) / 300.5
     exact = 1 - modes @ np.exp(-4e5 * np.sin(angles / 2) ** 2)
@@ -199,14 +200,14 @@ def test_a_wide_stiff_chain_that_is_slow_to_settle():
     units, times = [cycle(1e-5 * (k + 1), 3600, 0.5) for k in range(7)], [10, 87_600]
     chain, states = product(*units)
     three_down = np.all(np.array(states[:3]) == 2, axis=0)
-    found = ask(chain, Question("mean", 1e14 * three_down), times=times, limits=Limits(effort=0.1))[0]
+    found = ask(chain, ChainQuery("mean", 1e14 * three_down), times=times, limits=Limits(effort=0.1))[0]
     assert_true(found, 1e14 * all_down(units[:3], times), within=1e-8)
 
 
 def test_a_wide_chain_that_settles_long_before_the_horizon():
     units, times = [cycle(0.02, 2, 1 + k / 8) for k in range(8)], [3, 1e12]
     chain, states = product(*units)
-    found = ask(chain, Question("mean", 1e14 * np.all(np.array(states) == 2, axis=0)), times=times)[0]
+    found = ask(chain, ChainQuery("mean", 1e14 * np.all(np.array(states) == 2, axis=0)), times=times)[0]
     assert_true(found, 1e14 * all_down(units, times), within=1e-8)
     mass, error = transient_distribution(chain, np.array([1e12]), tol=1e-9, limits=Limits())
     each = [np.array([50, 0.5, 1 / (1 + k / 8)]) for k in range(8)]
@@ -217,6 +218,6 @@ def test_a_wide_chain_that_settles_long_before_the_horizon():
 def test_too_little_effort_gives_a_large_true_error():
     units = [cycle(1e-3, 1e6, 1e-3)] * 8
     chain, states = product(*units)
-    found = ask(chain, Question("mean", 1.0 * (states[0] == 2)), times=[900], limits=Limits(effort=1e-3))[0]
+    found = ask(chain, ChainQuery("mean", 1.0 * (states[0] == 2)), times=[900], limits=Limits(effort=1e-3))[0]
     assert_true(found, all_down(units[:1], [900]))
     assert found.error[0] > 1e-3

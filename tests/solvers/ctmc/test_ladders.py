@@ -8,12 +8,11 @@ import pytest
 from scipy import stats
 
 import spn
-from spn.solvers.ctmc import transient_distribution
-from spn.solvers.ctmc.questions import Question
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import chain_budget, transient_distribution
 from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.timeline import pose
 from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
-from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.matrix import Matrices
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import ask, chain_of, cycle, product
@@ -35,7 +34,7 @@ def rings(*sizes, slower=10):
 
 
 def check_reward(chain, reward, exact, time, tol=1e-8, limits=None):
-    value, error = ask(chain, Question("mean", reward), times=[time], tol=tol, limits=limits)[0]
+    value, error = ask(chain, ChainQuery("mean", reward), times=[time], tol=tol, limits=limits)[0]
     assert abs(value[0] - exact(time) @ reward) - 1e-13 <= error[0] <= tol, time
 
 
@@ -91,19 +90,19 @@ def test_steps_that_cover_few_states_are_not_forecast_by_the_whole_chain():
     size = 400_000
     chain, count = chain_of(size, range(size - 1), range(1, size), 1.0), np.arange(size)
     for time in (8000, 15_000, 30_000):
-        late = Question("mean", 1.0 * (count > time))
+        late = ChainQuery("mean", 1.0 * (count > time))
         value, error = ask(chain, late, times=[time], limits=Limits(effort=0.02))[0]
         assert abs(value[0] - stats.poisson.sf(time, time)) - 1e-13 <= error[0] <= 1e-8
 
 
 def test_a_series_goes_on_from_where_it_paused():
     chain, reward, exact = rings(5, 6, 5)
-    horizon, work = pose(chain, None, np.array([4e4]), reward[None], 0), Work(chain, Limits())
+    horizon, budget = pose(chain, None, np.array([4e4]), reward[None], 0), chain_budget(chain, Limits())
     series = Uniformization(horizon, forward_steps(horizon, Matrices(chain)))
-    *_, (_, error) = series.run(work, uniformization_cost(horizon) / 10)
-    assert work.spent > 0
+    *_, (_, error) = series.run(budget, uniformization_cost(horizon) / 10)
+    assert budget.spent > 0
     assert error == np.inf
     assert not series.done
-    *_, (value, error) = series.run(work, np.inf)
+    *_, (value, error) = series.run(budget, np.inf)
     assert abs(value - exact(4e4) @ reward) <= error < 1e-10
-    assert work.spent < 1.001 * uniformization_cost(horizon)
+    assert budget.spent < 1.001 * uniformization_cost(horizon)

@@ -8,13 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from spn.solvers.ctmc import long_run_distribution, policy
+from spn.solvers.ctmc import policy
 from spn.solvers.ctmc.linear.amd import amd_order
 from spn.solvers.ctmc.linear.gth import eliminate
 from spn.solvers.ctmc.long_run import scc, state_sets
 from spn.solvers.ctmc.policy import Iterate
-from spn.solvers.ctmc.questions import Question
-from spn.solvers.ctmc.work import Work
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import chain_budget, long_run_distribution
+from spn.solvers.numerics.budget import Allowance
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
     ask,
@@ -34,10 +35,10 @@ seeds = st.integers(0, 2**32)
 
 
 def only_iterate(patch):
-    def stages(chain, states, labels, work, solves):
+    def stages(chain, states, labels, budget, solves):
         if solves and len(states) > 1:
             return iter([Iterate(1e9)])
-        return policy.stages(chain, states, labels, work, solves)
+        return policy.stages(chain, states, labels, budget, solves)
 
     patch.setattr(state_sets, "SMALL", 1)
     patch.setattr(state_sets, "stages", stages)
@@ -53,17 +54,17 @@ def iterating(monkeypatch):
 def test_iteration_reports_true_errors(seed, decades, density):
     rng = np.random.default_rng(seed)
     chain, stop, reward = random_chain(rng, 7, decades, density), point(7, 6) > 0, rng.random(7)
-    questions = [
+    queries = [
         *(steady(point(7, state)) for state in range(4)),
-        Question("eventually", stop=stop),
-        Question("time_to", stop=stop),
-        Question("accumulated_until", reward, stop),
+        ChainQuery("eventually", stop=stop),
+        ChainQuery("time_to", stop=stop),
+        ChainQuery("accumulated_until", reward, stop),
     ]
     with pytest.MonkeyPatch.context() as patch:
         only_iterate(patch)
-        found = ask(chain, *questions)
+        found = ask(chain, *queries)
         mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits())
-    exact = [exact_for_ever(chain, question) for question in questions]
+    exact = [exact_for_ever(chain, query) for query in queries]
     for estimate, truth in zip(found, exact, strict=True):
         assert_true(estimate, truth)
         assert decades > 1 or estimate.error[0] <= 1e-8 * max(1, estimate.value[0])
@@ -115,14 +116,14 @@ def test_classes_agree_with_scipy(seed, density, stopping, by_sweeps):
 def test_the_plan_orders_every_state_once(seed, size, density):
     chain = random_chain(np.random.default_rng(seed), size, 1, density)
     states = np.arange(size // 5, size, dtype=np.int32)
-    assert sorted(amd_order(chain, states, Work(chain, Limits()), 1e12).order) == list(states)
+    assert sorted(amd_order(chain, states, chain_budget(chain, Limits()), 1e12).order) == list(states)
 
 
 def test_the_plan_keeps_a_grid_sparse():
     chain = product(queue(99, 1, 2), queue(99, 1, 2))[0]
-    work = Work(chain, Limits())
-    order = amd_order(chain, np.arange(chain.size, dtype=np.int32), work, 1e12).order
-    assert eliminate(chain, order, work, 1e12).entries < 50 * chain.size  # a band would hold 130 for each
+    budget = chain_budget(chain, Limits())
+    order = amd_order(chain, np.arange(chain.size, dtype=np.int32), budget, 1e12).order
+    assert eliminate(chain, order, budget, 1e12).entries < 50 * chain.size  # a band would hold 130 for each
 
 
 def test_two_wells_with_a_barrier_far_below_the_smallest_double():
@@ -133,7 +134,7 @@ def test_two_wells_with_a_barrier_far_below_the_smallest_double():
     side = 1 / (1 - Fraction(1, 10**9))
     assert_true(ask(chain, steady(length > half))[0], 3 * side / (6 * side - 2), within=1e-9)
     inner = chain_of(chain.size, np.repeat(length, np.diff(chain.starts)), chain.targets, chain.rates)
-    beyond = ask(inner, Question("time_to", stop=length == half))[0]
+    beyond = ask(inner, ChainQuery("time_to", stop=length == half))[0]
     assert (beyond.value[0], beyond.error[0]) == (np.inf, np.inf)
 
 
@@ -146,7 +147,7 @@ def test_a_race_between_two_exits_that_are_both_beyond_a_double():
         2 * half + 1, np.tile(low, 2), np.append(outward, inward), rates, point(2 * half + 1, half)
     )
     assert_true(
-        ask(chain, Question("eventually", stop=point(chain.size, 0) > 0))[0], Fraction(3, 4), within=1e-10
+        ask(chain, ChainQuery("eventually", stop=point(chain.size, 0) > 0))[0], Fraction(3, 4), within=1e-10
     )
 
 
@@ -159,18 +160,18 @@ def test_tiny_probabilities_and_huge_passage_times_on_large_chains(queues):
     rare, passage, area = ask(
         chain,
         steady(full),
-        Question("time_to", stop=full),
-        Question("accumulated_until", 1.0 * (lengths[0] == 0), full),
+        ChainQuery("time_to", stop=full),
+        ChainQuery("accumulated_until", 1.0 * (lengths[0] == 0), full),
     )
     assert_true(rare, geometric(rooms[0], 1, 16)[-1], within=1e-8)
     assert_true(passage, sum(Fraction(16 ** (k + 1) - 1, 15) for k in range(rooms[0])), within=1e-8)
     assert_true(area, Fraction(16 ** rooms[0] - 1, 15), within=1e-8)
 
 
-def test_many_questions_cost_no_more_than_a_few(iterating, monkeypatch):
+def test_many_queries_cost_no_more_than_a_few(iterating, monkeypatch):
     chain, lengths = product(*[queue(6, 1, 2)] * 4)
     spent = []
-    monkeypatch.setattr(Work, "spend", lambda work, amount: spent.append(amount))
+    monkeypatch.setattr(Allowance, "charge", lambda budget, amount: spent.append(amount))
     ask(chain, steady(lengths[0] == 0))
     one = sum(spent)
     found = ask(chain, *(steady(length == k) for length in lengths for k in range(7)))
@@ -209,7 +210,7 @@ def test_large_closed_classes_behind_a_large_passage():
     mixed, chance = ask(
         chain,
         steady(np.array([9, -1, 3, 0])[states[0]] * (states[1] == 0)),
-        Question("eventually", stop=states[0] == 1),
+        ChainQuery("eventually", stop=states[0] == 1),
     )
     assert_true(mixed, Fraction(5, 4) * empty, within=1e-8)
     assert_true(chance, Fraction(1, 4), within=1e-8)
@@ -234,13 +235,13 @@ def test_too_little_effort_gives_a_large_true_error():
 
 def test_threads_do_not_change_a_digit(monkeypatch):
     chain, lengths = product(*[queue(3, 1, 4)] * 8)
-    questions = [steady(lengths[0]), Question("accumulated", 1.0 * lengths[0])]
+    queries = [steady(lengths[0]), ChainQuery("accumulated", 1.0 * lengths[0])]
     results = []
     for threads in "13":
         monkeypatch.setenv("SPN_THREADS", threads)
-        results.append(ask(chain, *questions, times=[1]))
+        results.append(ask(chain, *queries, times=[1]))
     assert np.array_equal(*results)
     assert_true(results[0][0], geometric(3, 1, 4) @ np.arange(4), within=1e-8)
     assert results[0][1].value == pytest.approx(
-        ask(queue(3, 1, 4), Question("accumulated", np.arange(4.0)), times=[1])[0].value, rel=1e-8
+        ask(queue(3, 1, 4), ChainQuery("accumulated", np.arange(4.0)), times=[1])[0].value, rel=1e-8
     )

@@ -11,15 +11,15 @@ from scipy.sparse.linalg import splu
 import spn
 from benchmarks.chain_scaling import RING
 from benchmarks.storm_comparison import OWN
-from spn.solvers.ctmc import long_run_distribution
 from spn.solvers.ctmc.linear import corrector
 from spn.solvers.ctmc.linear.bicgstab import Stop
 from spn.solvers.ctmc.linear.incomplete import factorize
 from spn.solvers.ctmc.linear.multilevel import Hierarchy
 from spn.solvers.ctmc.long_run import state_sets
 from spn.solvers.ctmc.policy import Iterate
-from spn.solvers.ctmc.questions import Question
-from spn.solvers.ctmc.work import Work
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import chain_budget, long_run_distribution
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.explanation import recording
 from spn.support.limits import Limits
@@ -42,8 +42,10 @@ def iterating(monkeypatch):
 
 @pytest.fixture
 def spent(monkeypatch):
-    amounts, spend = [], Work.spend
-    monkeypatch.setattr(Work, "spend", lambda work, amount: amounts.append(amount) or spend(work, amount))
+    amounts, spend = [], Allowance.charge
+    monkeypatch.setattr(
+        Allowance, "charge", lambda budget, amount: amounts.append(amount) or spend(budget, amount)
+    )
     return amounts
 
 
@@ -73,7 +75,7 @@ def test_work_grows_in_line_with_the_markings_of_a_ring(spent):
 
 def test_a_mean_a_passage_and_the_distribution_of_two_long_queues(iterating):
     chain, lengths = product(queue(200, 31, 32), queue(180, 1, 1))
-    mean, passage = ask(chain, steady(lengths[0]), Question("time_to", stop=lengths[1] == 180))
+    mean, passage = ask(chain, steady(lengths[0]), ChainQuery("time_to", stop=lengths[1] == 180))
     assert_true(mean, geometric(200, 31, 32) @ np.arange(201), within=1e-8)
     assert_true(passage, 180 * 181 // 2, within=1e-8)
     mass, error = long_run_distribution(chain, tol=1e-8, limits=Limits())
@@ -133,7 +135,7 @@ def test_a_solve_leaves_the_residual_asked_for(seed, size, density, forward):
     rng = np.random.default_rng(seed)
     chain, source = random_chain(rng, size, 1, density, irreducible=True), rng.random(size)
     source -= source.mean()
-    hierarchy = Hierarchy(Matrices(chain), Work(chain, Limits()))
+    hierarchy = Hierarchy(Matrices(chain), chain_budget(chain, Limits()))
     x = hierarchy.solve(source, Stop(lambda _: 1e-4, 0.0), forward=forward)
     left = source + (x @ chain.generator() if forward else chain.generator() @ x)
     assert (np.abs(left).sum() if forward else np.ptp(left) / 2) < 1.01e-4
@@ -144,7 +146,7 @@ def test_a_solve_leaves_the_residual_asked_for(seed, size, density, forward):
 def test_rates_across_the_range_of_a_double_end_in_finite_corrections(seed):
     rng = np.random.default_rng(seed)
     chain = random_chain(rng, 3000, 320, 0.5, irreducible=True)
-    hierarchy = Hierarchy(Matrices(chain), Work(chain, Limits()))
+    hierarchy = Hierarchy(Matrices(chain), chain_budget(chain, Limits()))
     assert np.isfinite(
         hierarchy.solve(rng.random(3000), Stop(lambda _: 0.0, 0.0), forward=seed % 2 == 0)
     ).all()
@@ -158,7 +160,7 @@ def test_incomplete_elimination_of_a_queue_drops_nothing(seed, room, forward):
     exits = outflow(chain)
     leaking = np.diag(1e-6 * exits) - chain.generator().toarray()
     x = source.copy()
-    factorize(chain, exits, Work(chain, Limits())).solve(x, forward=forward)
+    factorize(chain, exits, chain_budget(chain, Limits())).solve(x, forward=forward)
     assert x == pytest.approx(np.linalg.solve(leaking.T if forward else leaking, source), rel=1e-7)
 
 

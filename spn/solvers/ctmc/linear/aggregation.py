@@ -15,7 +15,7 @@ from scipy import sparse
 from spn.solvers.ctmc.linear.gauss_seidel import GaussSeidel
 from spn.solvers.ctmc.linear.small_chain import SmallChain
 from spn.solvers.ctmc.long_run.scc import STOPPED, classify
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.matrix import Matrices, from_sparse
 from spn.statespace.chain import Chain
@@ -28,25 +28,25 @@ _CYCLES = 10  # in one sharpening; not tuned, since the policy asks for more
 _MOST_JUMPS = 300  # followed to see where a state ends; a safety stop
 
 
-def find_blocks(matrices: Matrices, exits: Floats, work: Work) -> Aggregation | None:
+def find_blocks(matrices: Matrices, exits: Floats, budget: Allowance) -> Aggregation | None:
     """Blocks form around the closed classes that remain when the rare arcs are taken away."""
     chain = matrices.chain
-    if _BYTES_PER_ARC * len(chain.targets) > work.memory:
+    if _BYTES_PER_ARC * len(chain.targets) > budget.memory_bytes:
         return None
     chances = chain.rates / np.repeat(exits, np.diff(chain.starts))
     threshold, rarest = _RARE, chances.min()
-    while threshold > rarest and work.left > 0:
-        work.spend(50 * len(chances))
+    while threshold > rarest and budget.left > 0:
+        budget.charge(50 * len(chances))
         likely = chances >= threshold
         jumps = _some_arcs(chain, likely, chances)
         labels, closed, _ = classify(from_sparse(jumps), np.zeros(chain.size, np.bool_))
         if closed == 1:
             return None
         if closed <= _MOST_BLOCKS:
-            members, fates = _fates(jumps, labels, work)
-            smoother = GaussSeidel(matrices.by_target, exits, work, forward=True)
+            members, fates = _fates(jumps, labels, budget)
+            smoother = GaussSeidel(matrices.by_target, exits, budget, forward=True)
             return Aggregation(
-                members, fates, _some_arcs(chain, ~likely, chain.rates) @ fates, smoother, work
+                members, fates, _some_arcs(chain, ~likely, chain.rates) @ fates, smoother, budget
             )
         threshold = np.max(chances, where=~likely, initial=0.0) / 4
     return None
@@ -55,9 +55,11 @@ def find_blocks(matrices: Matrices, exits: Floats, work: Work) -> Aggregation | 
 class Aggregation:
     """Keeps an estimate of the distribution within each block, and of the rates between them."""
 
-    def __init__(self, members: Ints, fates: Any, leaving: Any, smoother: GaussSeidel, work: Work) -> None:
+    def __init__(
+        self, members: Ints, fates: Any, leaving: Any, smoother: GaussSeidel, budget: Allowance
+    ) -> None:
         self._members, self._fates, self._leaving = members, fates, leaving
-        self._smoother, self._work = smoother, work
+        self._smoother, self._budget = smoother, budget
         self._mass, self._sweeps = np.ones(len(members)), 8
 
     def sharpen(self) -> None:
@@ -68,10 +70,10 @@ class Aggregation:
             totals = self._fates.T @ mass
             self._within = mass / totals[members]
             self._average = sparse.diags_array(1 / totals) @ self._fates.T @ sparse.diags_array(mass)
-            self._between = SmallChain((self._average @ self._leaving).toarray(), self._work)
-            self._work.spend(30 * (self._fates.nnz + self._leaving.nnz) + 1e6)
+            self._between = SmallChain((self._average @ self._leaving).toarray(), self._budget)
+            self._budget.charge(30 * (self._fates.nnz + self._leaving.nnz) + 1e6)
             self._mass = self._within * np.maximum(self._between.shares, 1e-100)[members]
-            if self._work.left < 0:
+            if self._budget.left < 0:
                 break
         self._sweeps *= 2
 
@@ -87,7 +89,7 @@ def _some_arcs(chain: Chain, kept: Bools, weights: Floats) -> Any:
     return sparse.csr_array((weights[kept], chain.targets[kept], starts), (chain.size,) * 2)
 
 
-def _fates(jumps: Any, labels: Ints, work: Work) -> tuple[Ints, Any]:
+def _fates(jumps: Any, labels: Ints, budget: Allowance) -> tuple[Ints, Any]:
     """Each state's nearest closed class, counted from 0, and its chance of ending in each."""
     size, cores = len(labels), np.flatnonzero(labels > STOPPED)
     nearest = dijkstra(jumps.T, indices=cores, unweighted=True, min_only=True, return_predecessors=True)[2]
@@ -98,9 +100,9 @@ def _fates(jumps: Any, labels: Ints, work: Work) -> tuple[Ints, Any]:
         1.0 * (totals == 0)
     )
     for _ in range(_MOST_JUMPS):
-        work.spend(10 * jumps.nnz * fates.nnz / size)
+        budget.charge(10 * jumps.nnz * fates.nnz / size)
         fates, before = jumps @ fates, fates
-        if abs(fates - before).max() < 1e-6 or fates.nnz > 10 * size or work.left < 0:
+        if abs(fates - before).max() < 1e-6 or fates.nnz > 10 * size or budget.left < 0:
             break
     fates.data[fates.data > 1 - 1e-9] = 1.0  # a correction must be quite flat within a block
     return members, fates

@@ -14,7 +14,7 @@ import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed
 from spn.solvers.ctmc.linear.gth import ENTRY_COST
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import SLICE
 from spn.statespace.chain import Chain
 from spn.support import progress
@@ -39,18 +39,18 @@ class Ordering(NamedTuple):
     """An upper estimate: it takes every arc to run both ways."""
 
 
-def amd_order(chain: Chain, states: Ints, work: Work, allowance: float) -> Ordering | None:
-    """An order for `states`, which are increasing. None if eliminating would cost more than `allowance`."""
-    if _BYTES_PER_ARC * len(chain.targets) + 120 * len(states) > work.memory:
+def amd_order(chain: Chain, states: Ints, budget: Allowance, work: float) -> Ordering | None:
+    """An order for `states`, which are increasing. None if eliminating would cost more than `work`."""
+    if _BYTES_PER_ARC * len(chain.targets) + 120 * len(states) > budget.memory_bytes:
         return None
-    with work.meter("AMD ordering", states=len(states)):
-        return _ordered(chain, states, work, allowance)
+    with budget.meter("AMD ordering", states=len(states)):
+        return _ordered(chain, states, budget, work)
 
 
-def _ordered(chain: Chain, states: Ints, work: Work, allowance: float) -> Ordering | None:
+def _ordered(chain: Chain, states: Ints, budget: Allowance, work: float) -> Ordering | None:
     from scipy.sparse import csr_array
 
-    work.spend(COST_PER_ARC * len(chain.targets))
+    budget.charge(COST_PER_ARC * len(chain.targets))
     arcs = csr_array((np.ones(len(chain.targets), np.bool_), chain.targets, chain.starts), (chain.size,) * 2)
     arcs = arcs[states][:, states].tocoo()
     heads = _heads(len(states), arcs.row, arcs.col)
@@ -61,7 +61,7 @@ def _ordered(chain: Chain, states: Ints, work: Work, allowance: float) -> Orderi
     hubs = np.diff(graph.indptr) > max(16, 10 * math.sqrt(len(states)))
     rest = np.flatnonzero(~inner & ~hubs)
     graph = graph[rest][:, rest]
-    found = _minimum_degree(graph.indptr, graph.indices, int(hubs.sum()), work, allowance)
+    found = _minimum_degree(graph.indptr, graph.indices, int(hubs.sum()), budget, work)
     if found is None:
         return None
     order = np.concatenate([np.flatnonzero(inner), rest[found.order], np.flatnonzero(hubs)])
@@ -79,7 +79,7 @@ def _heads(size: int, sources: Ints, targets: Ints) -> Ints:
 
 
 def _minimum_degree(
-    starts: Ints, neighbours: Ints, hubs: int, work: Work, allowance: float
+    starts: Ints, neighbours: Ints, hubs: int, budget: Allowance, work: float
 ) -> Ordering | None:
     size = len(starts) - 1
     nodes = np.full((12, size + 1), _NONE, np.int64)
@@ -91,8 +91,8 @@ def _minimum_degree(
     while counters[_PLACED] < size:
         if len(pool) - counters[_FREE] < size:
             pool = np.concatenate([pool, np.empty(len(pool) + 2 * size, np.int32)])
-        work.spend(_VISIT_COST * _order_some(nodes, pool, order, counters, float(allowance)))
-        if counters[_FORECAST] > allowance or work.left < 0:
+        budget.charge(_VISIT_COST * _order_some(nodes, pool, order, counters, float(work)))
+        if counters[_FORECAST] > work or budget.left < 0:
             return None
         progress.report("ordering states", counters[_PLACED], size)
     return Ordering(order, float(counters[_FORECAST]))
@@ -127,7 +127,7 @@ def _merge(nodes: Ints, keeper: int, twin: int) -> None:
 
 
 @lean_kernel
-def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, allowance: float) -> int:
+def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, work: float) -> int:
     """Orders nodes until a slice of work is done, and gives the visits made.
 
     An eliminated node stands for the clique of its neighbours. A living node lists its cliques and then its
@@ -221,7 +221,7 @@ def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, allowance:
                 if degree[node] < least:
                     least = degree[node]
         start[pivot], length[pivot], degree[pivot], stamp[pivot] = begin, free - begin, total, 1
-        if counters[_FORECAST] > allowance:
+        if counters[_FORECAST] > work:
             break
     counters[_PLACED], counters[_FREE], counters[_LEAST], counters[_MARK] = placed, free, least, mark
     return visits

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from spn.jit.kernels import lean_kernel, unsigned
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import unordered_sum
 from spn.support import progress
 from spn.support.arrays import Floats
@@ -74,7 +74,7 @@ class Solved(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, work: Work) -> Solved:
+def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, budget: Allowance) -> Solved:
     """Starts from 0 and overwrites `residual`. If that stalls, gives the best iterate so far."""
     x, best, direction, image, second = (np.zeros(len(residual)) for _ in range(5))
     lowest = first = system.norm(residual)
@@ -84,9 +84,9 @@ def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, work:
     ranges, too_slow = system.ranges, False
     rho, beta, omega, offset = dot(residual, shadow), 0.0, 0.0, 0.0
     iteration = improved = 0
-    while work.left > stop.reserve and iteration - improved < system.patience(improved, lowest / first):
+    while budget.left > stop.reserve and iteration - improved < system.patience(improved, lowest / first):
         iteration += 1
-        work.count(iterations=1)
+        budget.count(iterations=1)
         total = combine(ranges, direction, beta, residual, 1.0, image, -beta * omega, image)[2]
         along = system.apply(direction, total, image, shadow)
         alpha = _quotient(rho, along.product)

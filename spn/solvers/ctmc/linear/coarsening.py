@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spn.jit.kernels import lean_kernel, signed
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import Matrices, from_sparse, rate_at, row_slices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
@@ -33,9 +33,9 @@ class Coarsened(NamedTuple):
     mass: Floats
 
 
-def coarsen(matrices: Matrices, exits: Floats, mass: Floats, work: Work) -> Coarsened:
+def coarsen(matrices: Matrices, exits: Floats, mass: Floats, budget: Allowance) -> Coarsened:
     """`mass` is a guess at the stationary distribution. It need only be right between neighbours."""
-    work.spend(_COST_PER_ARC * len(matrices.chain.targets))
+    budget.charge(_COST_PER_ARC * len(matrices.chain.targets))
     first = _pairs(matrices, exits)
     pair_mass, pair_flow = _totals(first, mass), _totals(first, mass * exits)
     halved = from_sparse(_lumped(matrices.chain, first, mass / pair_mass[first]))

@@ -13,7 +13,7 @@ import numpy as np
 from spn.solvers.ctmc.linear.bicgstab import Stop
 from spn.solvers.ctmc.linear.gauss_seidel import GaussSeidel
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors, factorize
-from spn.solvers.ctmc.work import Meter, Work
+from spn.solvers.numerics.budget import Allowance, Meter
 from spn.solvers.numerics.matrix import Matrices, arcs_from, search_shape
 from spn.support.arrays import Floats
 
@@ -47,8 +47,8 @@ class Choice(NamedTuple):
 class Preconditioners:
     """What all solves on one chain share. Each is made when it is first needed."""
 
-    def __init__(self, matrices: Matrices, exits: Floats, work: Work) -> None:
-        self.matrices, self.exits, self.work = matrices, exits, work
+    def __init__(self, matrices: Matrices, exits: Floats, budget: Allowance) -> None:
+        self.matrices, self.exits, self.budget = matrices, exits, budget
         self.last = Method.SWEEPS
 
     @cached_property
@@ -71,21 +71,21 @@ class Preconditioners:
 
     @cached_property
     def incomplete(self) -> IncompleteFactors | None:
-        with self.work.meter("incomplete elimination", states=len(self.exits)):
-            return factorize(self.matrices.chain, self.exits, self.work)
+        with self.budget.meter("incomplete elimination", states=len(self.exits)):
+            return factorize(self.matrices.chain, self.exits, self.budget)
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
         from spn.solvers.ctmc.linear.multilevel import Hierarchy
 
-        return Hierarchy(self.matrices, self.work)
+        return Hierarchy(self.matrices, self.budget)
 
     @cached_property
     def aggregation(self) -> Aggregation | None:
         from spn.solvers.ctmc.linear.aggregation import find_blocks
 
-        with self.work.meter("search for nearly decomposable blocks", states=len(self.exits)):
-            return find_blocks(self.matrices, self.exits, self.work)
+        with self.budget.meter("search for nearly decomposable blocks", states=len(self.exits)):
+            return find_blocks(self.matrices, self.exits, self.budget)
 
 
 class Corrector:
@@ -95,7 +95,7 @@ class Corrector:
         self, shared: Preconditioners, choices: Iterator[Choice], reserve: float, *, forward: bool
     ) -> None:
         matrix = shared.matrices.by_target if forward else shared.matrices.by_source
-        self._gauss_seidel = GaussSeidel(matrix, shared.exits, shared.work, forward=forward)
+        self._gauss_seidel = GaussSeidel(matrix, shared.exits, shared.budget, forward=forward)
         self._shared, self._choices, self._reserve, self._forward = shared, choices, reserve, forward
         self._smallest = math.inf
         self._meter: Meter | None = None
@@ -114,7 +114,7 @@ class Corrector:
         """The caller brings `residual` up to date after each."""
         shared, (method, sweeps, trial, within, spare) = self._shared, self._choice
         stop, too_slow = Stop(enough, self._reserve + spare, trial, within), False
-        self._meter = self._meter or shared.work.meter(method.value, states=len(residual))
+        self._meter = self._meter or shared.budget.meter(method.value, states=len(residual))
         with self._meter:
             if method is Method.MULTILEVEL:
                 yield shared.hierarchy.solve(residual, stop, forward=self._forward)

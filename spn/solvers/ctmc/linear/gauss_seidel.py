@@ -15,7 +15,7 @@ from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.jit.vectors import LANES, at_least, load, store, where_bits, zeros
 from spn.solvers.ctmc.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine, over_entries
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import unordered_sum
 from spn.solvers.numerics.diagonals import block_sums, diagonals_of, has_entries
 from spn.solvers.numerics.matrix import Matrix, rate_at, row_ranges
@@ -41,14 +41,14 @@ def sweep_cost(states: int, arcs: int) -> float:
 class Equations:
     """exits * x - matrix @ x = source."""
 
-    def __init__(self, matrix: Matrix, exits: Floats, work: Work) -> None:
-        self._arrays, self._work = (*matrix, *diagonals_of(matrix, sweeping=True), exits), work
+    def __init__(self, matrix: Matrix, exits: Floats, budget: Allowance) -> None:
+        self._arrays, self._budget = (*matrix, *diagonals_of(matrix, sweeping=True), exits), budget
         self.exits = exits
         self.ranges = row_ranges(matrix.starts, min(4, 1 + len(matrix.columns) // _ARCS_PER_PAIR))
         self.cost = sweep_cost(len(exits), len(matrix.columns))
 
     def sweep(self, x: Floats, out: Floats, source: Floats, *, rising: bool) -> None:
-        self._work.spend(self.cost)
+        self._budget.charge(self.cost)
         in_parallel(lambda rows: _sweep(*self._arrays, source, x, out, rising, *rows), self.ranges)
 
     def there_and_back(self, x: Floats, spare: Floats, source: Floats) -> None:
@@ -57,7 +57,7 @@ class Equations:
         self.sweep(spare, x, source, rising=True)
 
     def residual(self, x: Floats, out: Floats, source: Floats) -> Floats:
-        self._work.spend(self.cost)
+        self._budget.charge(self.cost)
         in_parallel(lambda rows: _residual(*self._arrays, source, x, out, *rows), self.ranges)
         return out
 
@@ -65,9 +65,9 @@ class Equations:
 class GaussSeidel:
     """Solves `Equations` for a distribution if `forward`, and else for values."""
 
-    def __init__(self, matrix: Matrix, exits: Floats, work: Work, *, forward: bool) -> None:
-        self._work, self._forward = work, forward
-        self._equations = Equations(matrix, exits, work)
+    def __init__(self, matrix: Matrix, exits: Floats, budget: Allowance, *, forward: bool) -> None:
+        self._budget, self._forward = budget, forward
+        self._equations = Equations(matrix, exits, budget)
 
     def smooth(self, mass: Floats, sweeps: int) -> Floats:
         """Plain sweeps towards a solution without a source. They keep a positive vector positive."""
@@ -87,10 +87,10 @@ class GaussSeidel:
         relax(np.zeros(len(source)), residual, source)
         shadow = np.random.default_rng(0).random(len(source))
         shadow -= 0.5
-        return bicgstab(system, residual, shadow, stop, self._work)
+        return bicgstab(system, residual, shadow, stop, self._budget)
 
     def _substitute(self, factors: IncompleteFactors, x: Floats, out: Floats, source: Floats) -> None:
-        self._work.spend(factors.cost)
+        self._budget.charge(factors.cost)
         factors.solve(self._equations.residual(x, out, source), forward=self._forward)
         out += x
 
@@ -104,7 +104,7 @@ class GaussSeidel:
             for _ in range(sweeps // 2):
                 sweep(out, spare)
                 sweep(spare, out)
-        self._work.count(sweeps=1 + sweeps // 2 * 2)
+        self._budget.count(sweeps=1 + sweeps // 2 * 2)
 
 
 class _Relaxed:

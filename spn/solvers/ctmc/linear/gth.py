@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import SCALE_BITS, UNIT, wide_sum, widened
 from spn.solvers.numerics.matrix import SLICE
 from spn.statespace.chain import Chain
@@ -58,15 +58,17 @@ class Factors(NamedTuple):
 
 
 def eliminate(
-    chain: Chain, order: Ints, work: Work, allowance: float, *, leak: float = 0.0, evenly: bool = False
+    chain: Chain, order: Ints, budget: Allowance, work: float, *, leak: float = 0.0, evenly: bool = False
 ) -> Factors | None:
     """Remove the states of `order` in turn, each also left at rate `leak`.
 
-    Gives None once the work passes `allowance`, or with `evenly` once it would at its latest pace.
+    Gives None once it has spent more than `work`, or with `evenly` once it would at its latest pace.
     """
     size = len(order)
-    allowance = max(min(allowance, work.left), _ALWAYS_AFFORDABLE)
-    room = size + 2 + int(min(size * (size + 1), allowance / ENTRY_COST + size, work.memory / _ENTRY_BYTES))
+    work = max(min(work, budget.left), _ALWAYS_AFFORDABLE)
+    room = (
+        size + 2 + int(min(size * (size + 1), work / ENTRY_COST + size, budget.memory_bytes / _ENTRY_BYTES))
+    )
     factors = Factors(
         np.zeros(2 * size + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(room, np.int32)
     )
@@ -82,15 +84,13 @@ def eliminate(
     sums, scratch = np.empty(size + 1), np.empty((3, size + 1), np.int32)
     done, spent = 0, 0.0
     while True:
-        share = min(
-            SLICE, spent / 4 + _ALWAYS_AFFORDABLE * (_FIRST_SHARE if evenly else 1), allowance - spent
-        )
+        share = min(SLICE, spent / 4 + _ALWAYS_AFFORDABLE * (_FIRST_SHARE if evenly else 1), work - spent)
         reached, cost = _eliminate_rows(*arrays, sums, scratch, done, share)
-        work.spend(cost)
+        budget.charge(cost)
         spent += cost
         if reached == size:
             return factors
-        if reached == done or (evenly and spent + cost * (size - reached) / (reached - done) > allowance):
+        if reached == done or (evenly and spent + cost * (size - reached) / (reached - done) > work):
             return None
         done = reached
         progress.report("eliminating states", done, size)
@@ -162,7 +162,7 @@ def _eliminate_rows(
     sums: Floats,
     scratch: Ints,
     row: int,
-    allowance: float,
+    work: float,
 ) -> tuple[int, int]:
     """Row by row: a rate into an earlier state is passed on to where that state leads."""
     size = len(order)
@@ -174,7 +174,7 @@ def _eliminate_rows(
             turns[order[turn]] = turn
             sum_scales[turn] = _EMPTY
     cost = 0
-    while row < size and cost < allowance and bounds[2 * row] + size + 2 <= len(values):
+    while row < size and cost < work and bounds[2 * row] + size + 2 <= len(values):
         waiting, onward, filled = signed(0), signed(0), bounds[2 * row]
         sums[row], sum_scales[row] = 0.0, 0  # gathers the returns to this state, which are dropped
         sums[size], sum_scales[size] = leak, 0 if leak > 0.0 else _EMPTY

@@ -14,7 +14,7 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.solvers.ctmc.linear.gth import pop, push
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import NEGLIGIBLE
 from spn.solvers.numerics.matrix import row_slices
 from spn.statespace.chain import Chain
@@ -50,7 +50,7 @@ class IncompleteFactors(NamedTuple):
         (_masses if forward else _values)(*self, x)
 
 
-def factorize(chain: Chain, exits: Floats, work: Work) -> IncompleteFactors | None:
+def factorize(chain: Chain, exits: Floats, budget: Allowance) -> IncompleteFactors | None:
     """None if too much is kept, as in a chain without such paths."""
     size, room = chain.size, _FILL * len(chain.targets)
     factors = IncompleteFactors(
@@ -64,7 +64,7 @@ def factorize(chain: Chain, exits: Floats, work: Work) -> IncompleteFactors | No
     arrays = (chain.starts, chain.targets, chain.rates, exits, *factors, sums, leaks, kinds, earlier, later)
     for first, last in row_slices(chain.starts):
         done = _factor_rows(*arrays, first, last)
-        work.spend(_COST_PER_ENTRY * float(factors.bounds[2 * done] - factors.bounds[2 * first]))
+        budget.charge(_COST_PER_ENTRY * float(factors.bounds[2 * done] - factors.bounds[2 * first]))
         if done < last:
             return None
     return factors

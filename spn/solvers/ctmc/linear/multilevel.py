@@ -17,7 +17,7 @@ from spn.solvers.ctmc.linear.bicgstab import Applied, Stop, bicgstab, dot
 from spn.solvers.ctmc.linear.coarsening import coarsen
 from spn.solvers.ctmc.linear.gauss_seidel import NO_SOURCE, Equations, sweep_cost
 from spn.solvers.ctmc.linear.small_chain import SmallChain
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.arrays import Floats
 
@@ -30,27 +30,27 @@ _WORTH_KEEPING = 1e-4  # after such a reduction, a stall is likelier rounding, w
 class _Level:
     """One copy of the chain, which holds the next."""
 
-    def __init__(self, matrices: Matrices, mass: Floats, work: Work, allowance: float) -> None:
-        """`allowance` is the cost of a sweep of the finest level, over the visits to the level above."""
+    def __init__(self, matrices: Matrices, mass: Floats, budget: Allowance, work: float) -> None:
+        """`work` is the cost of a sweep of the finest level, over the visits to the level above."""
         exits, self._spare = outflow(matrices.chain), np.empty(len(mass))
-        balance = Equations(matrices.by_target, exits, work)
-        self.equations = {True: balance, False: Equations(matrices.by_source, exits, work)}
+        balance = Equations(matrices.by_target, exits, budget)
+        self.equations = {True: balance, False: Equations(matrices.by_source, exits, budget)}
         """By whether they run forward."""
-        self._twice = 2 * balance.cost <= allowance
+        self._twice = 2 * balance.cost <= work
         if len(mass) <= _COARSEST:
             self._coarser = None
-            self._direct = SmallChain(matrices.chain.generator().toarray(), work)
+            self._direct = SmallChain(matrices.chain.generator().toarray(), budget)
             return
         for _ in range(2):
             balance.there_and_back(mass, self._spare, NO_SOURCE)
         mass = np.fmax(mass / mass.max(), 1e-100)
-        chain, groups, within, mass = coarsen(matrices, exits, mass, work)
+        chain, groups, within, mass = coarsen(matrices, exits, mass, budget)
         if 2 * chain.size > len(groups):  # every state has a partner, unless rates left the range of a double
             raise FloatingPointError
         rows, shape = np.arange(len(groups) + 1, dtype=np.int32), (len(groups), chain.size)
         spread, copy = (sparse.csr_array((w, groups, rows), shape) for w in (within, np.ones(len(groups))))
         self._transfers = {True: (copy.T, spread), False: (spread.T, copy)}
-        self._coarser = _Level(Matrices(chain), mass, work, allowance / (1 + self._twice))
+        self._coarser = _Level(Matrices(chain), mass, budget, work / (1 + self._twice))
 
     def cycle(self, source: Floats, *, forward: bool) -> tuple[Floats, float]:
         """A rough solution, and the constant that must be taken from the source for there to be one."""
@@ -75,12 +75,12 @@ class _Level:
 
 
 class Hierarchy:
-    def __init__(self, matrices: Matrices, work: Work) -> None:
+    def __init__(self, matrices: Matrices, budget: Allowance) -> None:
         size, arcs = matrices.chain.size, len(matrices.chain.targets)
-        self._work = work
+        self._budget = budget
         self._finest: _Level | None = None
         with np.errstate(all="ignore"), suppress(FloatingPointError):
-            self._finest = _Level(matrices, np.ones(size), work, sweep_cost(size, arcs))
+            self._finest = _Level(matrices, np.ones(size), budget, sweep_cost(size, arcs))
 
     def solve(self, source: Floats, stop: Stop, *, forward: bool) -> Floats:
         if self._finest is None:
@@ -89,7 +89,7 @@ class Hierarchy:
         residual, cycles = source - mean, _Cycles(self._finest, forward)
         shadow = residual / (np.abs(residual).max() or 1.0)
         about_mean = stop._replace(enough=lambda offset: stop.enough(mean + offset))
-        return bicgstab(cycles, residual, shadow, about_mean, self._work).x
+        return bicgstab(cycles, residual, shadow, about_mean, self._budget).x
 
 
 class _Cycles:

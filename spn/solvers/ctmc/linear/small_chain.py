@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from spn.solvers.ctmc.linear.gth import eliminate, occupation, shares_of
 from spn.solvers.ctmc.long_run.scc import classify
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import from_sparse
 from spn.support.arrays import Floats, Ints
 
@@ -22,11 +22,11 @@ from spn.support.arrays import Floats, Ints
 class SmallChain:
     """Each solution is 0 in the likeliest state, or everywhere if it cannot be found."""
 
-    def __init__(self, rates: Floats, work: Work) -> None:
+    def __init__(self, rates: Floats, budget: Allowance) -> None:
         np.fill_diagonal(rates, 0.0)
-        self._rates, self._work = rates, work
+        self._rates, self._budget = rates, budget
         self._exits = np.maximum(rates.sum(axis=1), 1e-300)
-        self.shares = _stationary(rates, work)
+        self.shares = _stationary(rates, budget)
         self._anchor = self.shares.argmax()
 
     def masses(self, source: Floats) -> Floats:
@@ -42,20 +42,20 @@ class SmallChain:
     def _factors(self) -> tuple[Floats, Ints]:
         jumps = self._rates / self._exits[:, None]
         jumps[self._anchor] = jumps[:, self._anchor] = 0.0
-        self._work.spend(len(jumps) ** 3 / 10)
+        self._budget.charge(len(jumps) ** 3 / 10)
         return dgetrf(np.eye(len(jumps)) - jumps)[:2]
 
     def _solve(self, source: Floats, *, transposed: bool) -> Floats:
-        self._work.spend(len(source) ** 2)
+        self._budget.charge(len(source) ** 2)
         source[self._anchor] = 0.0
         solution = dgetrs(*self._factors, source, trans=transposed)[0]
         return solution if np.isfinite(solution).all() else np.zeros(len(source))
 
 
-def _stationary(rates: Floats, work: Work) -> Floats:
+def _stationary(rates: Floats, budget: Allowance) -> Floats:
     size, chain = len(rates), from_sparse(csr_array(rates))
     if classify(chain, np.zeros(size, np.bool_)).labels.tolist() == [1] * size:
-        factors = eliminate(chain, np.arange(size, dtype=np.int32), work, math.inf)
+        factors = eliminate(chain, np.arange(size, dtype=np.int32), budget, math.inf)
         if factors is not None:
             return shares_of(*occupation(factors, np.zeros(size)), np.zeros(size, np.int64))
     return np.full(size, 1 / size)

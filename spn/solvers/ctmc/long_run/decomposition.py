@@ -1,4 +1,4 @@
-"""Questions with no horizon, by the ergodic decomposition (textbook).
+"""Queries with no horizon, by the ergodic decomposition (textbook).
 
 A long-run mean is the sum over closed classes of the chance of ending in each, times its own mean. That
 chance, and what is earned before a stop, are integrals over the transient states. Errors are carried through
@@ -18,8 +18,8 @@ from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.long_run.scc import STOPPED, UNREACHED, classify
 from spn.solvers.ctmc.long_run.state_sets import Bounded, ClosedClasses, TransientStates
 from spn.solvers.ctmc.policy import SMALL
-from spn.solvers.ctmc.questions import Question
-from spn.solvers.ctmc.work import Goal, Work
+from spn.solvers.ctmc.queries import ChainQuery, Goal
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.arrays import Bools, Floats
@@ -30,34 +30,34 @@ _AS_GOOD_AS_ZERO = 1e-12
 
 
 class LongRun:
-    """Answers one-number questions that share a stop set, or have none."""
+    """Answers one-number queries that share a stop set, or have none."""
 
     def __init__(
-        self, matrices: Matrices, stop: Bools | None, questions: Sequence[Question], work: Work
+        self, matrices: Matrices, stop: Bools | None, queries: Sequence[ChainQuery], budget: Allowance
     ) -> None:
-        self._matrices, self._chain, self._questions, self._work = matrices, matrices.chain, questions, work
+        self._matrices, self._chain, self._queries, self._budget = matrices, matrices.chain, queries, budget
         stop = np.zeros(self._chain.size, np.bool_) if stop is None else stop
         self._labels, self._closed, self._stops = classify(self._chain, stop)
         explain("strongly connected components", states=len(stop), closed_classes=self._closed)
         self._found: dict[int, Bounded] = {}
-        self._solves = min(len(questions), 3) or 2  # more questions share the distribution and its bound
+        self._solves = min(len(queries), 3) or 2  # more queries share the distribution and its bound
 
     def estimates(self, goals: Sequence[Goal]) -> list[Estimate]:
         found = self._found
         steady, integrals = [], {}
-        for k, question in enumerate(self._questions):
+        for k, query in enumerate(self._queries):
             if k in found and not found[k][1] > goals[k].cap:
                 continue
-            if question.kind == "steady":
+            if query.kind == "steady":
                 steady.append(k)
-            elif question.kind in ("eventually", "never"):
-                self._keep(k, self._chance(question.kind == "eventually", goals[k]))
-            elif (endless := self._endless(question)) is not None:
+            elif query.kind in ("eventually", "never"):
+                self._keep(k, self._chance(query.kind == "eventually", goals[k]))
+            elif (endless := self._endless(query)) is not None:
                 found[k] = endless
             else:
-                integrals[k] = np.ones(self._chain.size) if question.reward is None else question.reward
+                integrals[k] = np.ones(self._chain.size) if query.reward is None else query.reward
         if steady:
-            means = self._steady([self._questions[k].reward for k in steady], [goals[k] for k in steady])  # type: ignore[misc]
+            means = self._steady([self._queries[k].reward for k in steady], [goals[k] for k in steady])  # type: ignore[misc]
             for k, mean in zip(steady, means, strict=True):
                 self._keep(k, mean)
         if integrals:
@@ -90,7 +90,7 @@ class LongRun:
     def _transient(self) -> TransientStates | None:
         states = (self._labels < UNREACHED).nonzero()[0].astype(np.int32)
         return (
-            TransientStates(self._matrices, states, self._labels, self._work, self._solves)
+            TransientStates(self._matrices, states, self._labels, self._budget, self._solves)
             if len(states)
             else None
         )
@@ -106,7 +106,7 @@ class LongRun:
             groups = [(states[labels == label], True) for label in np.flatnonzero(sizes > SMALL)]
             groups.append((states[sizes[labels] <= SMALL], False))
         return [
-            ClosedClasses(self._matrices, group, self._labels, self._work, self._solves if alone else 0)
+            ClosedClasses(self._matrices, group, self._labels, self._budget, self._solves if alone else 0)
             for group, alone in groups
             if len(group)
         ]
@@ -171,24 +171,24 @@ class LongRun:
             inherited = min(inherited, sum(self._arrival(errors, Goal(0.1))))
         return value, error + inherited
 
-    def _endless(self, question: Question) -> Bounded | None:
+    def _endless(self, query: ChainQuery) -> Bounded | None:
         """The answer where the chain may never stop and goes on earning; None if the passage decides it."""
         if not self._closed:
             return None
-        if question.reward is None:
+        if query.reward is None:
             return math.inf, 0.0
         closed = self._labels > STOPPED
-        labels, reward = self._labels[closed], question.reward[closed]
+        labels, reward = self._labels[closed], query.reward[closed]
         if not reward.any():
             return None
         gains, losses = (np.bincount(labels, sign * reward > 0, self._closed + 1) > 0 for sign in (1, -1))
         mixed = gains & losses
         if mixed.any():
-            means, errors = self._class_means(
-                [question.reward], [Goal(1.0, unit=float(np.abs(reward).max()))]
-            )[:, 0]
+            means, errors = self._class_means([query.reward], [Goal(1.0, unit=float(np.abs(reward).max()))])[
+                :, 0
+            ]
             if (mixed & (np.abs(means) <= errors)).any():
-                means, errors = self._class_means([question.reward], [Goal(1.0, unit=0.0)])[:, 0]
+                means, errors = self._class_means([query.reward], [Goal(1.0, unit=0.0)])[:, 0]
             if (unsure := mixed & (np.abs(means) <= errors)).any():
                 zero = errors[unsure].max() <= _AS_GOOD_AS_ZERO * np.abs(reward).max()
                 return math.nan, 0.0 if zero else math.inf

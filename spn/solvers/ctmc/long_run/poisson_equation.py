@@ -17,7 +17,8 @@ from spn.jit.kernels import lean_kernel
 from spn.solvers.ctmc.linear.bicgstab import VECTORS
 from spn.solvers.ctmc.linear.corrector import Corrector, Preconditioners
 from spn.solvers.ctmc.policy import MANY_REWARDS, corrections
-from spn.solvers.ctmc.work import Goal, Work
+from spn.solvers.ctmc.queries import Goal
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT, two_product, two_sum
 from spn.solvers.numerics.matrix import Matrices, outflow, row_ranges, row_slices
 from spn.support.arrays import Floats, Ints
@@ -28,22 +29,24 @@ _NO_CHANGE = np.empty(0)
 
 
 class PoissonEquation:
-    def __init__(self, matrices: Matrices, work: Work) -> None:
-        self._chain, self._work = matrices.chain, work
+    def __init__(self, matrices: Matrices, budget: Allowance) -> None:
+        self._chain, self._budget = matrices.chain, budget
         self._exits = outflow(self._chain)
         self._ranges = row_ranges(self._chain.starts)
-        self._shared = Preconditioners(matrices, self._exits, work)
+        self._shared = Preconditioners(matrices, self._exits, budget)
         self._known: tuple[Floats, float] | None = None
 
     def means(
         self, rewards: Sequence[Floats], goals: Sequence[Goal], reserve: float
     ) -> list[tuple[float, float]]:
         """Values and errors, with `reserve` of the work left over."""
-        room = 9 * len(self._chain.targets) + 8 * (VECTORS + 7) * self._chain.size <= self._work.memory
+        room = (
+            9 * len(self._chain.targets) + 8 * (VECTORS + 7) * self._chain.size <= self._budget.memory_bytes
+        )
         if len(rewards) >= MANY_REWARDS and room:
             spans = [float(np.ptp(reward)) or 1.0 for reward in rewards]
             wanted = min(goal.needed(1e-3 * span) / span for goal, span in zip(goals, spans, strict=True))
-            self.distribution(1e-3 * wanted, (reserve + self._work.left) / 2)
+            self.distribution(1e-3 * wanted, (reserve + self._budget.left) / 2)
         found = [self._from_distribution(reward) for reward in rewards]
         rough = [k for k, (value, error) in enumerate(found) if error > goals[k].desired(value)]
         if len(rough) >= MANY_REWARDS:
@@ -51,7 +54,7 @@ class PoissonEquation:
         for position, k in enumerate(rough):
             # If one strict goal is missed, elimination answers all, so nothing is held back for the others.
             share = (
-                0.0 if goals[k].strict else (self._work.left - reserve) * (1 - 1 / (len(rough) - position))
+                0.0 if goals[k].strict else (self._budget.left - reserve) * (1 - 1 / (len(rough) - position))
             )
             found[k] = min(
                 found[k], self.mean(rewards[k], goals[k], reserve + share), key=lambda pair: pair[1]
@@ -90,7 +93,7 @@ class PoissonEquation:
                 mass, high, low = -mass, -high, -low
             residual, total = float(np.abs(high).sum()) + error_bound, float(mass.sum())
             if total > 0 and math.isnan(longest) and residual <= 1e-6 * total * self._exits.mean():
-                longest = self._longest_way_to(int(mass.argmax()), (reserve + self._work.left) / 2)
+                longest = self._longest_way_to(int(mass.argmax()), (reserve + self._budget.left) / 2)
                 best = _normalised(mass), 2.0
             if total > 0 and longest > 0:
                 rounding = 2 * UNIT * (moved / total + 32)
@@ -99,7 +102,7 @@ class PoissonEquation:
                 if error <= max(wanted, 2 * rounding) or residual <= 2 * error_bound or math.isinf(longest):
                     break
                 enough = 0.1 * total * max(wanted, rounding) / longest
-            if self._work.left <= reserve or not corrector.persists(residual):
+            if self._budget.left <= reserve or not corrector.persists(residual):
                 break
         return best
 
@@ -134,7 +137,7 @@ class PoissonEquation:
             best = min(best, (value, radius + rounding, span), key=lambda found: found[1])
             if radius + rounding <= goal.desired(value) or radius <= rounding:
                 break
-            if self._work.left <= reserve or not corrector.persists(radius):
+            if self._budget.left <= reserve or not corrector.persists(radius):
                 break
             offsets.append(middle)
             error_bound += self._add_drift(_NO_CHANGE, -middle, high, low)
@@ -145,12 +148,12 @@ class PoissonEquation:
 
     def _add_drift(self, h: Floats, offset: float, high: Floats, low: Floats) -> float:
         arrays = (self._chain.starts, self._chain.targets, self._chain.rates, h, offset, high, low)
-        self._work.spend(4 * len(self._chain.targets))
+        self._budget.charge(4 * len(self._chain.targets))
         return UNIT * max(in_parallel(lambda rows: _add_drift(*arrays, *rows), self._ranges))
 
     def _add_flows(self, mass: Floats, high: Floats, low: Floats) -> float:
         arrays = (self._chain.starts, self._chain.targets, self._chain.rates, mass, high, low)
-        self._work.spend(8 * len(self._chain.targets))
+        self._budget.charge(8 * len(self._chain.targets))
         error_bound = sum(_add_flows(*arrays, *rows) for rows in row_slices(self._chain.starts))
         return UNIT * error_bound + self._add_drift(_NO_CHANGE, 0.0, high, low) * len(mass)
 

@@ -18,7 +18,8 @@ import numpy as np
 from spn.solvers.ctmc.linear.gth import occupation, scaled, shares_of
 from spn.solvers.ctmc.long_run.poisson_equation import PoissonEquation
 from spn.solvers.ctmc.policy import SMALL, Eliminated, polishing, stages
-from spn.solvers.ctmc.work import Goal, Work
+from spn.solvers.ctmc.queries import Goal
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import Matrices, restricted
 from spn.support.arrays import Floats, Ints
@@ -32,13 +33,15 @@ _UNDERFLOW = 1e-300  # covers what is lost when wide numbers become doubles
 class StateSet(ABC):
     """Some states of a chain, solved by whichever method turns out to work."""
 
-    def __init__(self, matrices: Matrices, states: Ints, labels: Ints, work: Work, solves: int) -> None:
+    def __init__(
+        self, matrices: Matrices, states: Ints, labels: Ints, budget: Allowance, solves: int
+    ) -> None:
         """`solves` is about how many iteration would need, or 0 if these states cannot be iterated."""
-        self._matrices, self._chain, self._work = matrices, matrices.chain, work
+        self._matrices, self._chain, self._budget = matrices, matrices.chain, budget
         self.states, self._labels = states, labels
         self._iterable, self._eliminated, self._strict = solves > 0, False, False
         self._reserve = math.inf
-        self._stages = stages(self._chain, states, labels, work, solves)
+        self._stages = stages(self._chain, states, labels, budget, solves)
         self._escalate()
 
     def expect(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> list[Bounded]:
@@ -46,7 +49,7 @@ class StateSet(ABC):
         open_ = list(range(len(rewards)))
         while not self._eliminated:
             aims = [goal._replace(strict=self._strict) for goal in goals]
-            if self._work.left > self._reserve:
+            if self._budget.left > self._reserve:
                 found = self._iterate([rewards[k] for k in open_], [aims[k] for k in open_])
                 for k, pair in zip(open_, found, strict=True):
                     best[k] = pair if pair[1] <= best[k][1] else best[k]
@@ -59,7 +62,7 @@ class StateSet(ABC):
             best[k] = self._weigh(rewards[k])
             # The bound on elimination's rounding grows with the states, where iteration's has no floor.
             if self._iterable and goals[k].cap < best[k][1] < math.inf:
-                self._reserve = self._work.left - polishing(self._chain, self._work)
+                self._reserve = self._budget.left - polishing(self._chain, self._budget)
                 best[k] = min(best[k], self._iterate([rewards[k]], [goals[k]])[0], key=lambda pair: pair[1])
         return best
 
@@ -67,7 +70,7 @@ class StateSet(ABC):
         """The result of iterating, or None if the states come to be eliminated first."""
         best = unknown
         while not self._eliminated:
-            if self._work.left > self._reserve:
+            if self._budget.left > self._reserve:
                 best = iterate()
             if best[1] <= max(wanted, 1e-13) or not self._escalate():
                 return best
@@ -78,7 +81,7 @@ class StateSet(ABC):
         if isinstance(stage, Eliminated):
             self._adopt(stage)
         elif stage is not None:
-            self._reserve, self._strict = self._work.left - stage.allowance, stage.strict
+            self._reserve, self._strict = self._budget.left - stage.work, stage.strict
         return stage is not None
 
     def _adopt(self, stage: Eliminated) -> None:
@@ -158,7 +161,7 @@ class TransientStates(StateSet):
     @cached_property
     def _poisson(self) -> PoissonEquation:
         entering = self._rate * self._chain.initial[self.states]
-        return PoissonEquation(Matrices(restricted(self._chain, self.states, entering)), self._work)
+        return PoissonEquation(Matrices(restricted(self._chain, self.states, entering)), self._budget)
 
     def _refine_restarts(self, relative: float) -> None:
         if self._restarts[1] > 0.25 * relative * self._restarts[0]:
@@ -237,7 +240,7 @@ class ClosedClasses(StateSet):
     def _poisson(self) -> PoissonEquation:
         whole = len(self.states) == self._chain.size
         return PoissonEquation(
-            self._matrices if whole else Matrices(restricted(self._chain, self.states)), self._work
+            self._matrices if whole else Matrices(restricted(self._chain, self.states)), self._budget
         )
 
     def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.ctmc.transient.resolvents import Resolvent
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.support import progress
 from spn.support.arrays import Floats
 
@@ -40,14 +40,14 @@ class _Step(NamedTuple):
     absolute: float
 
 
-def has_room(horizon: Horizon, states: int, work: Work) -> bool:
+def has_room(horizon: Horizon, states: int, budget: Allowance) -> bool:
     """For the terms of a step in memory, and for the shifts in a double."""
-    return 0 < 8 * states * (_TERMS + 12) <= work.memory / 2 and horizon.fastest <= 1e100
+    return 0 < 8 * states * (_TERMS + 12) <= budget.memory_bytes / 2 and horizon.fastest <= 1e100
 
 
-def march(horizon: Horizon, resolvent: Resolvent, work: Work, reserve: float) -> Attempts:
+def march(horizon: Horizon, resolvent: Resolvent, budget: Allowance, reserve: float) -> Attempts:
     for step_error in _STEP_ERRORS:
-        values, errors = _march(horizon, _Stepper(horizon, resolvent, work, reserve, step_error))
+        values, errors = _march(horizon, _Stepper(horizon, resolvent, budget, reserve, step_error))
         yield values, errors
         if np.isinf(errors).any():
             return
@@ -61,21 +61,21 @@ class _Stepper:
     """Takes steps as long as accuracy allows, and lowers the shift s as the fast modes die away."""
 
     def __init__(
-        self, horizon: Horizon, resolvent: Resolvent, work: Work, reserve: float, step_error: float
+        self, horizon: Horizon, resolvent: Resolvent, budget: Allowance, reserve: float, step_error: float
     ) -> None:
-        self.order, self._resolvent, self._work, self._reserve = resolvent.order, resolvent, work, reserve
+        self.order, self._resolvent, self._budget, self._reserve = resolvent.order, resolvent, budget, reserve
         self._step_error = step_error
         self._terms = np.empty((_TERMS, len(self.order)))
         self.shift = math.ldexp(1.0, math.frexp(horizon.fastest)[1] + 1)
         self._hold_until, self._failed = 0.0, False
-        self._halfway, self._allowance = float(horizon.times[-1]) / 2, work.left - reserve
+        self._halfway, self._work = float(horizon.times[-1]) / 2, budget.left - reserve
 
     def affords(self, shifts: float) -> bool:
-        before = self._work.left
+        before = self._budget.left
         cost = self._resolvent.prepare(self.shift, (before - self._reserve) / shifts)
         return (
             cost is not None
-            and shifts * (before - self._work.left + _SOLVES_PER_SHIFT * cost) < before - self._reserve
+            and shifts * (before - self._budget.left + _SOLVES_PER_SHIFT * cost) < before - self._reserve
         )
 
     def step(self, mass: Floats, now: float, last_length: float) -> _Step | None:
@@ -83,8 +83,8 @@ class _Stepper:
         if ripe and last_length == _LENGTHS[-1] and self.shift > 1e-100:
             self.shift /= _SHIFT_FACTOR
         # Steps lengthen, so the second half of the time costs less than the first, and is not given up.
-        reserve = self._reserve - self._allowance if now >= self._halfway else self._reserve
-        while (left := self._work.left - reserve) > 0 and self._resolvent.prepare(self.shift, left):
+        reserve = self._reserve - self._work if now >= self._halfway else self._reserve
+        while (left := self._budget.left - reserve) > 0 and self._resolvent.prepare(self.shift, left):
             step = self._expand(mass)
             if step is not None or self._failed:
                 return step
@@ -98,7 +98,7 @@ class _Stepper:
         best = None
         for count, term in enumerate(self._terms, 1):
             error = self._resolvent.multiply(rest, term, mass, floor)
-            self._work.count(solves=1)
+            self._budget.count(solves=1)
             if error is None:
                 self._failed = True
                 return None

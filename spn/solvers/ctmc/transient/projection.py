@@ -13,7 +13,7 @@ import numpy as np
 
 from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
 from spn.solvers.ctmc.transient.uniformization import uniformized
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import Matrices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats
@@ -25,10 +25,13 @@ _OVERFLOWS = 1e10  # times the floor: with more absorbed, a larger projection is
 
 
 def project(
-    horizon: Horizon, work: Work, allowance: float, solve: Callable[[Horizon, Matrices, Work], Schedule]
+    horizon: Horizon,
+    budget: Allowance,
+    work: float,
+    solve: Callable[[Horizon, Matrices, Allowance], Schedule],
 ) -> Schedule:
-    own = copy.copy(work)
-    own.left = charged = allowance
+    own = copy.copy(budget)
+    own.work, charged = own.spent + work, work
     size = max(_FEWEST_STATES, 2 * int(np.flatnonzero(horizon.start).max(initial=0)) + 2)
     while 2 * _GROWTH * size < horizon.chain.size and own.left > 0:
         projected = _leading(horizon, size)
@@ -38,7 +41,7 @@ def project(
         )
         found = uniformized(trial, matrices, own)
         for attempt in [None] if _overflows(*found, horizon.floor) else solve(projected, matrices, own):
-            work.spend(charged - own.left)
+            budget.charge(charged - own.left)
             charged = own.left
             yield attempt and _restored(horizon, *attempt)
             if attempt and _overflows(*attempt, horizon.floor):

@@ -14,7 +14,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel, unsigned
 from spn.solvers.ctmc.linear.gth import Factors, eliminate
 from spn.solvers.ctmc.transient.horizon import Horizon
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.solvers.numerics.matrix import Matrices, outflow, rate_at
 from spn.support.arrays import Bools, Floats, Ints
@@ -27,8 +27,8 @@ class Resolvent(Protocol):
     order: Ints
     """The states that the entries of a vector stand for."""
 
-    def prepare(self, shift: float, allowance: float) -> float | None:
-        """Gives the work of one product; None if preparing would take more than `allowance`."""
+    def prepare(self, shift: float, work: float) -> float | None:
+        """Gives the work of one product; None if preparing would take more than `work`."""
 
     def multiply(self, given: Floats, result: Floats, mass: Floats, floor: float) -> float | None:
         """Gives the sum of the errors that are small beside `mass`, or None on failure.
@@ -38,16 +38,16 @@ class Resolvent(Protocol):
 
 
 class ByElimination:
-    def __init__(self, horizon: Horizon, order: Ints, work: Work) -> None:
-        self.order, self._chain, self._work = order, horizon.chain, work
+    def __init__(self, horizon: Horizon, order: Ints, budget: Allowance) -> None:
+        self.order, self._chain, self._budget = order, horizon.chain, budget
         self._stopping = outflow(horizon.chain, horizon.stop)[order]
         self._factors: Factors | None = None
         self._shift = self._cost = 0.0
 
-    def prepare(self, shift: float, allowance: float) -> float | None:
+    def prepare(self, shift: float, work: float) -> float | None:
         if shift != self._shift:
             self._factors, self._shift = None, shift
-            self._factors = factors = eliminate(self._chain, self.order, self._work, allowance, leak=shift)
+            self._factors = factors = eliminate(self._chain, self.order, self._budget, work, leak=shift)
             if factors is not None:
                 factors.values[: factors.entries][factors.scales[: factors.entries] < 0] = 0.0
                 self._cost = 1.5 * factors.entries + 15 * len(self.order) + 20_000
@@ -55,7 +55,7 @@ class ByElimination:
 
     def multiply(self, given: Floats, result: Floats, mass: Floats, floor: float) -> float | None:
         assert self._factors is not None
-        self._work.spend(self._cost)
+        self._budget.charge(self._cost)
         _substitute_signed(*self._factors[:3], self._shift, given, result)
         # Mass is conserved, so its loss shows any rounding that does not cancel.
         lost = given.sum() - result.sum() - (result * self._stopping).sum() / self._shift
@@ -65,14 +65,14 @@ class ByElimination:
 class BySweeps:
     """Gauss-Seidel. Fast states do not slow it, unless they form cycles, and it needs no room for fill."""
 
-    def __init__(self, horizon: Horizon, matrices: Matrices, work: Work) -> None:
-        self.order, self._work = np.arange(horizon.chain.size), work
+    def __init__(self, horizon: Horizon, matrices: Matrices, budget: Allowance) -> None:
+        self.order, self._budget = np.arange(horizon.chain.size), budget
         stopping = outflow(horizon.chain, horizon.stop)
         self._arrays = (*matrices.by_target, horizon.exits, horizon.stop, stopping)
         self._cost = 1.5 * len(horizon.chain.targets) + 12 * horizon.chain.size + 2000
         self._shift = self._proven = 0.0
 
-    def prepare(self, shift: float, allowance: float) -> float | None:
+    def prepare(self, shift: float, work: float) -> float | None:
         self._shift = shift
         return _USUAL_SWEEPS * self._cost
 
@@ -87,9 +87,9 @@ class BySweeps:
 
     def _sweep_until_still(self, given: Floats, result: Floats, mass: Floats, floor: float) -> float | None:
         result.fill(0.0)
-        self._work.spend(self._cost + 20_000)
+        self._budget.charge(self._cost + 20_000)
         for _ in range(_MOST_SWEEPS):
-            self._work.spend(self._cost)
+            self._budget.charge(self._cost)
             still, error = _sweep_shifted(*self._arrays, self._shift, given, result, mass, floor / len(mass))
             if still:
                 return error

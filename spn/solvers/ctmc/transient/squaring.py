@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW, Attempts, Horizon
-from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics import poisson
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import outflow
 from spn.solvers.numerics.squaring import FAINT, SPARSE_FROM, Doubling
 from spn.support import progress
@@ -18,9 +18,9 @@ from spn.support.arrays import Floats
 _TERMS = {SHALLOW: 32, DEEP: 84}
 
 
-def squaring_cost(horizon: Horizon, work: Work) -> float:
+def squaring_cost(horizon: Horizon, budget: Allowance) -> float:
     size, times = horizon.chain.size + 1, len(horizon.times)
-    if 8 * size * (4 * size + 4 * times) > work.memory:
+    if 8 * size * (4 * size + 4 * times) > budget.memory_bytes:
         return math.inf
     product = size * size * ((size + times) / 20 + 6) + 25_000
     term = product if size < SPARSE_FROM else size * (len(horizon.chain.targets) + 6 * size)
@@ -36,10 +36,10 @@ def _doublings(horizon: Horizon) -> int:
     return max(0, math.frexp(horizon.times[-1])[1] - _step_exponent(horizon))
 
 
-def square(horizon: Horizon, work: Work) -> Attempts:
-    work.spend(squaring_cost(horizon, work))
+def square(horizon: Horizon, budget: Allowance) -> Attempts:
+    budget.charge(squaring_cost(horizon, budget))
     size, times, doublings = horizon.chain.size, horizon.times, _doublings(horizon)
-    work.count(squarings=max(0, doublings - 1))
+    budget.count(squarings=max(0, doublings - 1))
     chain, step, terms = _doubling(horizon), math.ldexp(1.0, _step_exponent(horizon)), _TERMS[horizon.floor]
     weights = poisson.table(np.append(np.fmod(times, step), step) / (2 * step), terms + 1)
     held = chain.series(2 * step, weights[:-1], horizon.start[None])[:, 0]

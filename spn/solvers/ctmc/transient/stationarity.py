@@ -13,7 +13,7 @@ import numpy as np
 
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.ctmc.transient.uniformization import uniformized
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.solvers.numerics.poisson import mean_beyond
@@ -27,7 +27,7 @@ _LEAST_UNSEEN = 1e-80  # covers those, and what the steps drop beside them
 _FINEST = 1e-13  # the error asked of the limit: about where rounding ends
 
 
-def detect_steady_state(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Attempts:
+def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Attempts:
     """Bounds from ratios that can only draw together.
 
     Call a state live if it can be left. Let s be each state's chance to be live after k steps, and z the
@@ -46,7 +46,7 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, work: Work, allowa
         *(outflow(chain, row) for row in kept),
     ]
     scales = np.array([np.max(function, where=live, initial=0.0) for function in functions])
-    if 8 * chain.size * (5 * np.count_nonzero(scales) + 3 * width) > work.memory:
+    if 8 * chain.size * (5 * np.count_nonzero(scales) + 3 * width) > budget.memory_bytes:
         return
     backward = (matrices.by_source, horizon.exits, ~live, horizon.rate)
     steppers = {
@@ -57,39 +57,39 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, work: Work, allowa
     rewards = np.vstack([horizon.rewards, kept, functions[0]])
     forward = horizon._replace(rewards=rewards, peaks=rewards.max(axis=1))
     cost = (len(steppers) / 2 + 1.5) * step_cost(chain.size, len(chain.targets), 0)
-    reserve, steps = work.left - allowance, _FIRST_LOOK
-    while steppers and steps * cost < work.left - reserve:
+    reserve, steps = budget.left - work, _FIRST_LOOK
+    while steppers and steps * cost < budget.left - reserve:
         cutoff = mean_beyond(steps, horizon.floor) / horizon.rate
         if cutoff >= horizon.times[-1]:
             return
         for stepper in steppers.values():
-            _step_to(stepper, steps, work)
+            _step_to(stepper, steps, budget)
         rounding = 2 * steps * steppers[0].step_error
         ratios = _ratios(steppers, len(functions)) * scales * [[1 - rounding], [1 + rounding]]
-        yield _extrapolated(horizon, ratios, cutoff, *_until(forward, matrices, work, cutoff))
+        yield _extrapolated(horizon, ratios, cutoff, *_until(forward, matrices, budget, cutoff))
         if (ratios[1] - ratios[0] <= 8 * rounding * ratios[1]).all():
             return
         steps *= 2
 
 
-def bound_by_limit(horizon: Horizon, matrices: Matrices, work: Work, allowance: float) -> Attempts:
+def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Attempts:
     """The distance to the long-run distribution never grows. Serves any number of closed classes."""
     from spn.solvers.ctmc.long_run.decomposition import LongRun  # it imports the policy, which imports this
 
     cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
-    if horizon.stop.any() or 16 * _FIRST_LOOK * cost > allowance:
+    if horizon.stop.any() or 16 * _FIRST_LOOK * cost > work:
         return
-    reserve, left = work.left - allowance, work.left
-    with work.limited(allowance / 2):
-        limit, error_bound = LongRun(matrices, None, (), work).distribution(_FINEST)
+    reserve, left = budget.left - work, budget.left
+    with budget.limited(work / 2):
+        limit, error_bound = LongRun(matrices, None, (), budget).distribution(_FINEST)
     whole = horizon._replace(rewards=None, integrals=0, peaks=np.ones(horizon.chain.size))
     cutoff, spent = _FIRST_LOOK / horizon.fastest, 0.0
-    while cutoff < horizon.times[-1] and 2 * spent < work.left - reserve and error_bound < 1:
-        left, later = work.left, horizon.times[horizon.times > cutoff, None] - cutoff
-        values, errors = _until(horizon, matrices, work, cutoff)
+    while cutoff < horizon.times[-1] and 2 * spent < budget.left - reserve and error_bound < 1:
+        left, later = budget.left, horizon.times[horizon.times > cutoff, None] - cutoff
+        values, errors = _until(horizon, matrices, budget, cutoff)
         mass, mass_error = values, errors
         if horizon.rewards is not None:
-            mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, work, cutoff)
+            mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, budget, cutoff)
         gap = float(np.abs(mass[-1] - limit).sum())
         distance = gap + mass_error[-1, 0] + 2 * error_bound + 64 * UNIT
         if horizon.rewards is None:
@@ -102,14 +102,14 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, work: Work, allowance: 
         yield np.vstack([values[:-1], ahead]), np.vstack([errors[:-1], bound])
         if gap <= distance / 2:
             return
-        cutoff, spent = 2 * cutoff, left - work.left
+        cutoff, spent = 2 * cutoff, left - budget.left
 
 
-def _step_to(stepper: UniformizedSteps, steps: int, work: Work) -> None:
+def _step_to(stepper: UniformizedSteps, steps: int, budget: Allowance) -> None:
     while stepper.taken < steps:
         cost, count = stepper.cost(0), stepper.advance(np.empty((steps - stepper.taken, 0)))
-        work.spend(cost * count)
-        work.count(products=count)
+        budget.charge(cost * count)
+        budget.count(products=count)
         progress.report("waiting for the steady state", stepper.taken)
 
 
@@ -124,10 +124,10 @@ def _ratios(steppers: dict[int, UniformizedSteps], count: int) -> Floats:
     return ratios
 
 
-def _until(horizon: Horizon, matrices: Matrices, work: Work, end: float) -> tuple[Floats, Floats]:
+def _until(horizon: Horizon, matrices: Matrices, budget: Allowance, end: float) -> tuple[Floats, Floats]:
     """Values and errors at the times up to `end`, and then at `end`."""
     early = horizon._replace(times=np.append(horizon.times[horizon.times <= end], end))
-    return uniformized(early, matrices, work)
+    return uniformized(early, matrices, budget)
 
 
 def _extrapolated(

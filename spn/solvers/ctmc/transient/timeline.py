@@ -1,4 +1,4 @@
-"""Questions about finite times: posed as one `Horizon`, and given the best of the attempts at it."""
+"""Queries about finite times: posed as one `Horizon`, and given the best of the attempts at it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.policy import TRIVIAL, over_time
-from spn.solvers.ctmc.questions import Question
+from spn.solvers.ctmc.queries import ChainQuery, Goal
 from spn.solvers.ctmc.transient.horizon import DEEP, Horizon
 from spn.solvers.ctmc.transient.uniformization import uniformization_cost
-from spn.solvers.ctmc.work import Goal, Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.statespace.chain import Chain
@@ -35,24 +35,26 @@ def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None
 
 
 class Timeline:
-    """Answers questions over time that share a stop set, or have none."""
+    """Answers queries over time that share a stop set, or have none."""
 
-    def __init__(self, matrices: Matrices, questions: Sequence[Question], times: Floats, work: Work) -> None:
-        chain, stop = matrices.chain, questions[0].stop
+    def __init__(
+        self, matrices: Matrices, queries: Sequence[ChainQuery], times: Floats, budget: Allowance
+    ) -> None:
+        chain, stop = matrices.chain, queries[0].stop
         self._times = times
         if stop is None:
-            rewards, integrals, self._layout = _signed_rows(questions)
+            rewards, integrals, self._layout = _signed_rows(queries)
         else:
-            rewards, integrals, self._layout = _passage_rows(chain, stop, questions)
+            rewards, integrals, self._layout = _passage_rows(chain, stop, queries)
         self._horizon = horizon = pose(chain, stop, times, rewards, integrals)
-        self._matrices, self._work = matrices, work
-        self._attempts = over_time(horizon, matrices, work)
-        self._best = np.empty((2, len(questions), len(times)))
+        self._matrices, self._budget = matrices, budget
+        self._attempts = over_time(horizon, matrices, budget)
+        self._best = np.empty((2, len(queries), len(times)))
         self._best[0], self._best[1] = 0.0, inf
         if times[0] == 0:
             held = chain.initial.nonzero()[0]
-            for index, question in enumerate(questions):
-                self._best[:, index, 0] = _at_start(chain.initial, held, question)
+            for index, query in enumerate(queries):
+                self._best[:, index, 0] = _at_start(chain.initial, held, query)
         self._finished = self._between_methods = False
         self._trivial = uniformization_cost(horizon) <= TRIVIAL
 
@@ -62,7 +64,7 @@ class Timeline:
             row[:] = goal.cap
         if (capped := caps.min() < inf) and self._horizon.floor > DEEP and (caps < self._resolution()).any():
             self._horizon = self._horizon._replace(floor=DEEP)
-            self._attempts = over_time(self._horizon, self._matrices, self._work)
+            self._attempts = over_time(self._horizon, self._matrices, self._budget)
             self._finished = self._between_methods = False
         # The first attempt goes as far as it can, so it needs no judging here.
         if self._trivial and not capped:
@@ -74,7 +76,7 @@ class Timeline:
         return self._estimates()
 
     def _resolution(self) -> Floats:
-        """By question and time."""
+        """By query and time."""
         plus, minus = self._layout[:, :2].astype(int).T
         by_column = self._horizon.resolution().T
         return by_column[plus] + by_column[minus] * (minus >= 0)[:, None]
@@ -102,38 +104,38 @@ class Timeline:
             _keep_best(values, errors, self._layout, self._times, self._best)
 
 
-def _at_start(initial: Floats, held: Ints, question: Question) -> tuple[float, float]:
+def _at_start(initial: Floats, held: Ints, query: ChainQuery) -> tuple[float, float]:
     """Exact where the states `held` at first agree."""
-    if question.kind == "accumulated":
+    if query.kind == "accumulated":
         return 0.0, 0.0
-    seen = np.asarray(question.stop if question.reward is None else question.reward)[held]
+    seen = np.asarray(query.stop if query.reward is None else query.reward)[held]
     if len(held) == 1 or (seen == seen[0]).all():
         return float(seen[0]), 0.0
     terms = initial[held] * seen
     return fsum(terms), 16 * UNIT * float(np.abs(terms).sum())
 
 
-def _passage_rows(chain: Chain, stop: Bools, questions: Sequence[Question]) -> tuple[Floats, int, Floats]:
+def _passage_rows(chain: Chain, stop: Bools, queries: Sequence[ChainQuery]) -> tuple[Floats, int, Floats]:
     """The flow into the stop set, to integrate, and the mass outside it, each if it is asked for."""
     already = min(1.0, float(chain.initial @ stop))
     already = 1.0 if already > 0.5 and not chain.initial[~stop].any() else already
-    reached = [question.kind == "reached" for question in questions]
+    reached = [query.kind == "reached" for query in queries]
     integrals = int(any(reached))
     rows = [outflow(chain, stop) * ~stop] * integrals + [1.0 * ~stop] * (not all(reached))
     inside, outside = (0, -1, already, already, 1, 0), (integrals, -1, 0, 0, chain.initial[~stop].any(), 0)
     return np.array(rows), integrals, np.array([inside if each else outside for each in reached], np.float64)
 
 
-def _signed_rows(questions: Sequence[Question]) -> tuple[Floats, int, Floats]:
+def _signed_rows(queries: Sequence[ChainQuery]) -> tuple[Floats, int, Floats]:
     """The rewards as differences of rows that are never negative, how many to integrate, and a layout."""
     rows: list[Floats] = []
-    layout: list[tuple[float, ...]] = [()] * len(questions)
+    layout: list[tuple[float, ...]] = [()] * len(queries)
     integrals = 0
     for kind in ("accumulated", "mean"):
         integrals = len(rows)
-        for index, question in enumerate(questions):
-            if question.kind == kind:
-                reward = question.reward
+        for index, query in enumerate(queries):
+            if query.kind == kind:
+                reward = query.reward
                 assert reward is not None
                 least, most = reward[reward.argmin()], reward[reward.argmax()]
                 minus = len(rows) + 1 if least < 0 else -1
@@ -146,19 +148,19 @@ def _signed_rows(questions: Sequence[Question]) -> tuple[Floats, int, Floats]:
 def _keep_best(values: Floats, errors: Floats, layout: Ints, times: Floats, best: Floats) -> None:
     """A row of `layout` has the column to add, the one to subtract or -1, a constant to add, the least and
     the most that the answer can be, and whether those two are to be multiplied by the time."""
-    for question in range(len(layout)):
-        plus, minus = int(layout[question, 0]), int(layout[question, 1])
+    for query in range(len(layout)):
+        plus, minus = int(layout[query, 0]), int(layout[query, 1])
         for time in range(len(times)):
-            value, error = layout[question, 2] + values[time, plus], errors[time, plus]
+            value, error = layout[query, 2] + values[time, plus], errors[time, plus]
             if minus >= 0:
                 value, error = value - values[time, minus], error + errors[time, minus]
-            scale = times[time] if layout[question, 5] else 1.0
-            least, most = scale * layout[question, 3], scale * layout[question, 4]
+            scale = times[time] if layout[query, 5] else 1.0
+            least, most = scale * layout[query, 3], scale * layout[query, 4]
             value = most if value > most else value if value >= least else least
             widest = most - value if most - value > value - least else value - least
             if not error <= widest:
                 error = widest
-            if error > 0.0 or layout[question, 5]:
+            if error > 0.0 or layout[query, 5]:
                 error += 8 * UNIT * abs(value)
-            if not error > best[1, question, time]:
-                best[0, question, time], best[1, question, time] = value, error
+            if not error > best[1, query, time]:
+                best[0, query, time], best[1, query, time] = value, error

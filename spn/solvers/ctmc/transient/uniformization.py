@@ -15,7 +15,7 @@ import numpy as np
 from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
-from spn.solvers.ctmc.work import Work
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import SLICE, Matrices
 from spn.solvers.numerics.poisson import left_edge, right_edge
@@ -67,8 +67,8 @@ class Uniformization:
         """Whether the tail that is left out is below the floor at every time."""
         return self._stepper.taken >= self._last
 
-    def run(self, work: Work, allowance: float) -> Attempts:
-        """Pauses, with infinite errors at the later times, once it is bound to pass `allowance`.
+    def run(self, budget: Allowance, work: float) -> Attempts:
+        """Pauses, with infinite errors at the later times, once it is bound to pass `work`.
 
         It never pauses where the rest would cost less than the steps behind it, and so never in the tail.
         """
@@ -76,16 +76,16 @@ class Uniformization:
         rewards = 0 if self._horizon.rewards is None else len(self._horizon.peaks)
         while not self.done:
             taken, cost = stepper.taken, stepper.cost(rewards)
-            settling = taken < _SETTLING and allowance < math.inf
-            if (mean - taken) * cost > max(_MOST_GAINED * allowance if settling else allowance, self.spent):
+            settling = taken < _SETTLING and work < math.inf
+            if (mean - taken) * cost > max(_MOST_GAINED * work if settling else work, self.spent):
                 break
             until = min(self._last, _SETTLING) if settling else self._last
             batch = max(_BETWEEN_LOOKS, min((self._due - taken) * cost, SLICE))
             spent = self._advance(min(until - taken, batch / cost))
             spent += (stepper.taken - taken) * max(cost, stepper.cost(rewards))
-            work.spend(spent)
-            work.count(products=stepper.taken - taken)
-            allowance, self.spent = allowance - spent, self.spent + spent
+            budget.charge(spent)
+            budget.count(products=stepper.taken - taken)
+            work, self.spent = work - spent, self.spent + spent
             if not self.done:
                 progress.report("stepping through time", min(stepper.taken, mean), mean)
                 if stepper.taken > self._due:
@@ -120,10 +120,10 @@ class Uniformization:
         return values, errors.sum(axis=1, keepdims=True) if horizon.rewards is None else errors
 
 
-def uniformized(horizon: Horizon, matrices: Matrices, work: Work) -> tuple[Floats, Floats]:
+def uniformized(horizon: Horizon, matrices: Matrices, budget: Allowance) -> tuple[Floats, Floats]:
     """Values and errors from the whole series, whatever it costs."""
     series = Uniformization(horizon, forward_steps(horizon, matrices))
-    return deque(series.run(work, math.inf), maxlen=1)[0]
+    return deque(series.run(budget, math.inf), maxlen=1)[0]
 
 
 _left_edge = inner_kernel(left_edge)

@@ -84,12 +84,16 @@ def unseen_step(step: float, seen: Floats | float, count: int) -> Floats:
     return np.where(step > _FAR_LARGER * np.asarray(seen), UNSEEN * step / count, 0.0)
 
 
+def clopper_pearson(seen: Floats | int, count: int) -> Floats:
+    """The half-width about seen / count that holds the exact binomial interval: its side towards 1/2."""
+    fewer = np.minimum(seen, count - seen)
+    return np.asarray(special.betaincinv(fewer + 1, count - fewer, 1 - TAIL) - fewer / count)
+
+
 def margin_of_share(tally: Tally, columns: slice, exact: Bools | bool) -> Margin:
-    """Holds the exact binomial interval of Clopper and Pearson."""
     count = tally.count
     seen = np.round(tally.value[columns] * count)
-    fewer = np.minimum(seen, count - seen)
-    width = special.betaincinv(fewer + 1, count - fewer, 1 - TAIL) - fewer / count
+    width = clopper_pearson(seen, count)
     spread = np.minimum(student(count) * tally.standard_error[columns], width)
     return Margin(
         seen / count, *(np.where(exact, 0.0, part) for part in (spread, width - spread, UNSEEN / count))

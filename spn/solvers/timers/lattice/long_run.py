@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from spn.solvers.contract import Estimate
-from spn.solvers.ctmc import answer
-from spn.solvers.ctmc.questions import Question
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import ChainMethod
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.lattice.nodes import Lattice
 from spn.solvers.timers.lattice.scheme import STAGES
 from spn.statespace.chain import Chain
@@ -54,20 +55,19 @@ class LatticeChain:
         for kind, gains in zip(kinds, earned.T, strict=True):
             reward = gains[self.forms] / self.stays
             if kind in ("steady", "throughput"):
-                questions.append(Question("steady", reward))
+                questions.append(ChainQuery("steady", reward))
             elif kind == "eventually":
-                questions.append(Question("eventually", None, stop))
+                questions.append(ChainQuery("eventually", None, stop))
             else:
-                questions.append(Question("accumulated_until", reward, stop))
-
-        def budget(found: Sequence[Estimate]) -> list[Floats] | None:
-            needs = [_need(estimate.value, aim) for estimate, aim in zip(found, wanted, strict=True)]
-            return needs if any(e.error > need for e, need in zip(found, needs, strict=True)) else None
+                questions.append(ChainQuery("accumulated_until", reward, stop))
 
         modest = replace(limits, effort=max(0.02, 3 * SOLVING_PER_ARC * len(self.chain.targets) / _EFFORT))
-        return answer(self.chain, questions, np.empty(0), tol=_USUAL, budget=budget, limits=modest)
-
-
-def _need(value: Floats, wanted: float) -> Floats:
-    size = np.where(np.isfinite(value), np.abs(value), 1.0)
-    return np.clip(wanted / _AMPLIFICATION, _FINEST * size, _USUAL * size)
+        method, unlimited = (
+            ChainMethod(self.chain, questions, np.empty(0), _USUAL, modest),
+            Allowance(np.inf, 0),
+        )
+        found = method.refine(np.full(len(questions), np.inf), unlimited)
+        size = np.where(np.isfinite(found.value), np.abs(found.value), 1.0)
+        needs = np.clip(wanted / _AMPLIFICATION, _FINEST * size, _USUAL * size)
+        value, error = method.refine(needs, unlimited) if (found.error > needs).any() else found
+        return [Estimate(value[k : k + 1], error[k : k + 1]) for k in range(len(questions))]

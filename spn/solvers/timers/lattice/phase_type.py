@@ -9,7 +9,7 @@ import numpy as np
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
 from spn.solvers.contract import Method, Problem
-from spn.solvers.ctmc.questions import Kind, Question
+from spn.solvers.ctmc.queries import ChainQuery, Kind
 from spn.solvers.ctmc.solver import AS_REWARD_RATE, measures_of_chain
 from spn.solvers.numerics.budget import PER_SITUATION, Allowance, OutOfReach
 from spn.solvers.timers.lattice.step_graph import StepGraph
@@ -55,7 +55,7 @@ def phase_chain(problem: Problem, net: TimedNet) -> Method | None:
     except OutOfReach:
         return None
     reduced = graph.reduced(np.ones(2), problem.limits)
-    questions, offsets = [], []
+    questions = []
     for query, (rewards, stop) in zip(queries, net.readings, strict=True):
         reward, offset = None if query.reward is None else rewards[reduced.markings], 0.0
         if query.transition is not None:
@@ -63,6 +63,5 @@ def phase_chain(problem: Problem, net: TimedNet) -> Method | None:
             reward = reduced.firings[:, 0, column].copy()
             offset = reduced.initial_firings[column] * query.over_time
         kind = cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind))
-        questions.append(Question(kind, reward, None if stop is None else stop[reduced.markings]))
-        offsets.append(offset)
-    return measures_of_chain(problem, reduced.chain, questions, offsets)
+        questions.append(ChainQuery(kind, reward, None if stop is None else stop[reduced.markings], offset))
+    return measures_of_chain(problem, reduced.chain, questions)

@@ -20,7 +20,6 @@ from spn.net.expressions import Query
 from spn.solvers.contract import Declined, Estimate
 from spn.solvers.ctmc.linear.gth import occupation, shares_of
 from spn.solvers.ctmc.policy import Eliminated, stages
-from spn.solvers.ctmc.work import Work
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
@@ -29,7 +28,6 @@ from spn.solvers.timers.regenerative.process import Posed, Process
 from spn.solvers.timers.regenerative.squaring import Squaring, squaring_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.limits import Limits
 
 
 class Means(NamedTuple):
@@ -209,7 +207,7 @@ def embedded_cost(process: Process) -> float:
     return cost + float(np.count_nonzero(process.entered & (process.timers != NO_TIMER))) ** 3 / 2
 
 
-def embedded_means(process: Process, classes: Ints, allowance: Allowance, limits: Limits) -> Means:
+def embedded_means(process: Process, classes: Ints, allowance: Allowance) -> Means:
     """`process` consists of closed classes, and its rewards are not negative."""
     untimed = sparse.diags_array(np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0))
     steps, earned = csr_array(untimed @ process.leave), untimed @ process.rates
@@ -231,7 +229,7 @@ def embedded_means(process: Process, classes: Ints, allowance: Allowance, limits
     entries = np.flatnonzero(process.entered)
     steps, possible = steps[entries][:, entries], possible[entries][:, entries].sign()
     table = np.hstack([earned, endless])[entries]
-    value, error = _means(steps, possible, classes[entries], table, allowance, limits)
+    value, error = _means(steps, possible, classes[entries], table, allowance)
     peaks = (process.rates * earned[:, :1].max() + process.impulses).max(axis=0)
     with np.errstate(all="ignore"):
         decay = np.nan_to_num(np.log(np.tile(peaks, 2) / value), posinf=0.0).clip(0, 700)
@@ -248,18 +246,15 @@ def _selection(states: Ints, size: int) -> csr_array:
 
 
 def _means(
-    steps: csr_array, possible: csr_array, classes: Ints, table: Floats, allowance: Allowance, limits: Limits
+    steps: csr_array, possible: csr_array, classes: Ints, table: Floats, allowance: Allowance
 ) -> tuple[Floats, Floats]:
     """Arcs too rare to be computed get two very unlike sets of values, and must not matter."""
 
     def solved(arcs: csr_array) -> tuple[Floats, Floats]:
         arcs = csr_array(sparse.triu(arcs, 1) + sparse.tril(arcs, -1))
         chain = from_sparse(arcs)
-        work = Work(chain, limits)
-        work.left = before = allowance.left
         states = np.arange(chain.size, dtype=np.int32)
-        stage = next(stages(chain, states, (classes + 1).astype(np.int32), work, 0), None)
-        allowance.spend(min(before - work.left, before))
+        stage = next(stages(chain, states, (classes + 1).astype(np.int32), allowance, 0), None)
         if not isinstance(stage, Eliminated):
             raise OutOfReach
         groups = classes[stage.order]

@@ -67,7 +67,7 @@ class _Stages(Method):
 
 def _eliminating(task: Task, problem: LongRun) -> Method:
     def solve(allowance: Allowance) -> Estimate:
-        return problem.solve(partial(embedded_means, allowance=allowance, limits=task.limits))
+        return problem.solve(partial(embedded_means, allowance=allowance))
 
     if (cost := 1e6 + sum(map(embedded_cost, problem.parts()))) == math.inf:
         raise Declined("a timer runs in too many markings")
