@@ -15,9 +15,9 @@ from spn.net.expressions import ONE, RESULTS, Apply, Expr, Query, once
 from spn.net.flat import FlatNet, Structure, quoted
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method, Problem
-from spn.solvers.ctmc.long_run.decomposition import LongRun
-from spn.solvers.ctmc.policy import over_time
+from spn.solvers.ctmc.long_run import LongRun
 from spn.solvers.ctmc.queries import ChainQuery, Goal, Kind
+from spn.solvers.ctmc.transient.policy import over_time
 from spn.solvers.ctmc.transient.timeline import Timeline, pose
 from spn.solvers.numerics.budget import PER_MARKING, WORK, Allowance
 from spn.solvers.numerics.matrix import Matrices

@@ -21,7 +21,7 @@ from tests.solvers.ctmc.chains import ask, assert_true, chain_of, cycle, product
 @pytest.fixture(scope="module", autouse=True)
 def on_any_machine():
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("numerics.diagonals", "ctmc.policy"):
+        for module in ("numerics.diagonals", "ctmc.transient.policy"):
             patch.setattr(f"spn.solvers.{module}.has_wide_vectors", lambda: True)
         yield
 

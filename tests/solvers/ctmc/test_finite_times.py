@@ -12,15 +12,13 @@ from scipy import stats
 
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, transient_distribution
-from spn.solvers.ctmc.transient import following
-from spn.solvers.ctmc.transient.following import forward_steps
+from spn.solvers.ctmc.transient import uniformization
 from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW
-from spn.solvers.ctmc.transient.laguerre import march
-from spn.solvers.ctmc.transient.resolvents import ByElimination, BySweeps
+from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, march
 from spn.solvers.ctmc.transient.squaring import square
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.ctmc.transient.timeline import pose
-from spn.solvers.ctmc.transient.uniformization import Uniformization
+from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
@@ -140,9 +138,9 @@ def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, fl
     times, rewards = np.array([3.0, 8.0]), np.array([first >= 10, first >= 50, first < 99], float)
     stop = second >= 20 if stopping else None
     horizon = pose(chain, stop, times, rewards * (1 if stop is None else ~stop), 0)._replace(floor=floor)
-    windows, new_window = [], following._Window
+    windows, new_window = [], uniformization._Window
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(following, "_Window", lambda *given: windows.append(1) or new_window(*given))
+        patch.setattr(uniformization, "_Window", lambda *given: windows.append(1) or new_window(*given))
         stepper = forward_steps(horizon, Matrices(chain))
         *_, (values, errors) = Uniformization(horizon, stepper).run(chain_budget(chain, Limits()), np.inf)
     lasting = stats.poisson.cdf(19, slow[1] * times) if stopping else 1.0

@@ -10,9 +10,8 @@ from scipy import stats
 import spn
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, transient_distribution
-from spn.solvers.ctmc.transient.following import forward_steps
 from spn.solvers.ctmc.transient.timeline import pose
-from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
+from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps, uniformization_cost
 from spn.solvers.numerics.matrix import Matrices
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import ask, chain_of, cycle, product

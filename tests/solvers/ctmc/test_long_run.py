@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from spn.solvers.ctmc import policy
+from spn.solvers.ctmc import long_run
+from spn.solvers.ctmc.linear import policy, scc
 from spn.solvers.ctmc.linear.amd import amd_order
 from spn.solvers.ctmc.linear.gth import eliminate
-from spn.solvers.ctmc.long_run import scc, state_sets
-from spn.solvers.ctmc.policy import Iterate
+from spn.solvers.ctmc.linear.policy import Iterate
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, long_run_distribution
 from spn.solvers.numerics.budget import Allowance
@@ -40,8 +40,8 @@ def only_iterate(patch):
             return iter([Iterate(1e9)])
         return policy.stages(chain, states, labels, budget, solves)
 
-    patch.setattr(state_sets, "SMALL", 1)
-    patch.setattr(state_sets, "stages", stages)
+    patch.setattr(long_run, "SMALL", 1)
+    patch.setattr(long_run, "stages", stages)
 
 
 @pytest.fixture

@@ -11,12 +11,12 @@ from scipy.sparse.linalg import splu
 import spn
 from benchmarks.chain_scaling import RING
 from benchmarks.storm_comparison import OWN
+from spn.solvers.ctmc import long_run
 from spn.solvers.ctmc.linear import corrector
 from spn.solvers.ctmc.linear.bicgstab import Stop
 from spn.solvers.ctmc.linear.incomplete import factorize
 from spn.solvers.ctmc.linear.multilevel import Hierarchy
-from spn.solvers.ctmc.long_run import state_sets
-from spn.solvers.ctmc.policy import Iterate
+from spn.solvers.ctmc.linear.policy import Iterate
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, long_run_distribution
 from spn.solvers.numerics.budget import Allowance
@@ -37,7 +37,7 @@ from tests.solvers.ctmc.chains import (
 @pytest.fixture
 def iterating(monkeypatch):
     """With about the work of four multilevel solves."""
-    monkeypatch.setattr(state_sets, "stages", lambda chain, *_: iter([Iterate(8000 * len(chain.targets))]))
+    monkeypatch.setattr(long_run, "stages", lambda chain, *_: iter([Iterate(8000 * len(chain.targets))]))
 
 
 @pytest.fixture
@@ -109,11 +109,9 @@ def test_small_probabilities_keep_their_digits_where_iteration_replaces_eliminat
 
 
 def test_fewer_digits_than_elimination_would_give_are_not_settled_for(monkeypatch):
-    chosen = state_sets.stages
-    monkeypatch.setattr(
-        state_sets, "stages", lambda *given: iter([Iterate(1e9, strict=True), *chosen(*given)])
-    )
-    monkeypatch.setattr(state_sets.ClosedClasses, "_iterate", lambda *_: [(0.0, 1e-10)])
+    chosen = long_run.stages
+    monkeypatch.setattr(long_run, "stages", lambda *given: iter([Iterate(1e9, strict=True), *chosen(*given)]))
+    monkeypatch.setattr(long_run.ClosedClasses, "_iterate", lambda *_: [(0.0, 1e-10)])
     chain, lengths = product(queue(40, 1, 2), queue(40, 1, 2))
     assert_true(ask(chain, steady(lengths[0] == 40))[0], geometric(40, 1, 2)[40], within=1e-8)
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from spn.solvers.ctmc.linear.gauss_seidel import GaussSeidel
+from spn.solvers.ctmc.linear.scc import STOPPED, classify
 from spn.solvers.ctmc.linear.small_chain import SmallChain
-from spn.solvers.ctmc.long_run.scc import STOPPED, classify
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.matrix import Matrices, from_sparse

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csr_array
 
 from spn.solvers.ctmc.linear.gth import eliminate, occupation, shares_of
-from spn.solvers.ctmc.long_run.scc import classify
+from spn.solvers.ctmc.linear.scc import classify
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import from_sparse
 from spn.support.arrays import Floats, Ints

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from spn.solvers.ctmc.long_run import LongRun
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.ctmc.transient.uniformization import uniformized
 from spn.solvers.numerics.budget import Allowance
@@ -74,8 +75,6 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance,
 
 def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Attempts:
     """The distance to the long-run distribution never grows. Serves any number of closed classes."""
-    from spn.solvers.ctmc.long_run.decomposition import LongRun  # it imports the policy, which imports this
-
     cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
     if horizon.stop.any() or 16 * _FIRST_LOOK * cost > work:
         return

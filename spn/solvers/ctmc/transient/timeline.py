@@ -9,9 +9,9 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel
 from spn.solvers.contract import Estimate
-from spn.solvers.ctmc.policy import TRIVIAL, over_time
 from spn.solvers.ctmc.queries import ChainQuery, Goal
 from spn.solvers.ctmc.transient.horizon import DEEP, Horizon
+from spn.solvers.ctmc.transient.policy import TRIVIAL, over_time
 from spn.solvers.ctmc.transient.uniformization import uniformization_cost
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT

@@ -2,7 +2,14 @@
 
 With P = I + Q / rate, the distribution is p(t) = sum over k of Poisson(k; rate t) p(0) P^k. The terms left
 out weigh at most the Poisson tails times the largest reward. All terms are positive, so rounding errors are
-relative, add up at worst in line with the steps, and leave small probabilities their digits.
+relative, add up at worst in line with the steps, and leave small probabilities their digits. `_conclude`
+derives the bound.
+
+Where the mass lies in a small part of the chain, the steps follow it, by a method of ours. Mass that is on
+the move goes through a list of states, which leaves out those that hold less than the floor. Mass that stays
+is stepped in a window: a copy of its part of the chain, whose steps cost a few times less. What leaves the
+window is gathered in one more state. If that is more than the list could have left out, the steps are taken
+again with the list. Either way mass is only ever lost, and `dropped` bounds the loss.
 """
 
 from __future__ import annotations
@@ -12,16 +19,17 @@ from collections import deque
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel
-from spn.solvers.ctmc.transient.following import forward_steps
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.numerics.matrix import SLICE, Matrices
+from spn.solvers.numerics.compensated import UNIT, two_sum
+from spn.solvers.numerics.matrix import SLICE, Matrices, arcs_from
 from spn.solvers.numerics.poisson import left_edge, right_edge
 from spn.solvers.numerics.uniformization import UniformizedSteps, step_cost
+from spn.statespace.chain import Chain
+from spn.statespace.ordering import sorted_rows
 from spn.support import progress
-from spn.support.arrays import Floats
+from spn.support.arrays import Bools, Floats, Ints
 
 _RECORDS = 2**16  # rewards held between two weighings, which then stay in the cache
 _BETWEEN_LOOKS = 1e7  # work between two looks at the error, which take far less
@@ -199,3 +207,209 @@ def _conclude(
                 value, largest = value * step, largest * (steps + mean) * step
             values[time, row] = value if total > 0.0 else 0.0
             errors[time, row] = relative * value + tail * largest if taken > mean else np.inf
+
+
+# Steps that follow the mass
+
+_LIST_COST = 3.5  # of a state on the list, in states of a range
+_LOOK_EVERY = 64  # steps; a look at where the mass lies costs less than one
+_WORTH_LISTING = 2000  # states; a step over fewer takes microseconds
+_WORTH_A_WINDOW = 500  # states; with fewer, a span of steps is shorter than the calls around it
+_SPAN = 128  # steps in a window between two looks at what has left it
+_SOONEST = 4  # steps with the list between two windows; twice as many after each that did not last
+_MARGIN = 1.25  # a window has so many times the states of the list; on tandem, larger ones gained nothing
+
+
+def forward_steps(horizon: Horizon, matrices: Matrices) -> UniformizedSteps:
+    return (
+        _Following(horizon, matrices) if horizon.chain.size > _WORTH_LISTING else _Forward(horizon, matrices)
+    )
+
+
+class _Forward(UniformizedSteps):
+    def __init__(self, horizon: Horizon, matrices: Matrices) -> None:
+        given = (matrices.by_target, horizon.exits, horizon.stop, horizon.rate, horizon.start)
+        super().__init__(*given, forward=True, rewards=horizon.rewards)
+        self._horizon = horizon
+
+
+class _Following(_Forward):
+    """`vector` is out of date while there is a window, so a horizon that asks for it gets none."""
+
+    _listed = -1
+    _window: _Window | None = None
+    _next_look, _wait = _LOOK_EVERY, _SOONEST
+
+    def cost(self, rewards: int) -> float:
+        if self._window:
+            return self._window.steps.cost(rewards)
+        if self._listed < 0:
+            return super().cost(rewards)
+        states, chain = _LIST_COST * self._listed, self._horizon.chain
+        return step_cost(states, states * len(chain.targets) / chain.size, rewards)
+
+    def advance(self, records: Floats, rewards: int = 0) -> int:
+        if self._window and (count := self._advance_window(self._window, records, rewards)):
+            return count
+        records = records[: self._next_look - self.taken]
+        if self._listed >= 0:
+            count = self._advance_list(records, rewards)
+        else:
+            count = super().advance(records, rewards)
+        if self.taken >= self._next_look:
+            self._next_look = self.taken + max(_LOOK_EVERY, self.taken // 8)
+            if self._listed < 0:
+                self._consider_list()
+            elif self._listed >= _WORTH_A_WINDOW and self._horizon.rewards is not None:
+                self._window = _Window(self._horizon, self._list[: self._listed], self.vector)
+        return count
+
+    def _consider_list(self) -> None:
+        size, floor = self._horizon.chain.size, self._horizon.floor
+        held = self.vector[: self._end] >= floor
+        if 2 * _LIST_COST * np.count_nonzero(held) < self._end:
+            self._list, self._arriving = np.empty(size, np.uint32), np.zeros(size)
+            self._spilt = np.zeros(size if self._hubs else 0)  # what TwoSum recovers
+            self._vectors[~self.taken & 1, : self._end] = 0.0
+            self.vector[: self._end] *= held
+            self._relist(np.flatnonzero(held))
+            # A step loses size * floor at most. Twice that covers a span that is no longer than the steps
+            # before it and loses all at its start; once more covers what has been cut off here.
+            self.dropped = 4 * size * floor
+
+    def _relist(self, states: Ints) -> None:
+        self._list[: len(states)], self._listed = states, len(states)
+
+    def _advance_list(self, records: Floats, rewards: int) -> int:
+        chain, mass = self._horizon.chain, self.vector
+        arrays = (chain.starts, chain.targets, chain.rates, self._stay, self.step, mass)
+        most = int(min(chain.size / _LIST_COST, 2 * self._listed + 100))
+        listing = (self._arriving, self._spilt, self._list, self._listed, most, self._horizon.floor)
+        count, self._listed = _advance_list(*arrays, *listing, self._rewards[:rewards], records)
+        self.taken += count
+        states = self._list[: self._listed]
+        if count & 1:
+            self.vector[states], mass[states] = mass[states], 0.0
+        self._end = max(self._end, int(self._reach[states.max(initial=0)]))
+        if _LIST_COST * self._listed > self._end:
+            self._listed, self._next_look = -1, self.taken + _LOOK_EVERY
+        return count
+
+    def _advance_window(self, window: _Window, records: Floats, rewards: int) -> int:
+        """No steps if too much leaves the window or soon will, or if it is nearly empty. It then closes."""
+        before, found = window.steps.vector[1:].copy(), np.zeros_like(records[: min(_SPAN, self.taken)])
+        used = 2 * _LIST_COST * np.count_nonzero(before >= self._horizon.floor) > len(before)
+        allowed = self._horizon.chain.size * self._horizon.floor
+        count = window.steps.advance(found, rewards) if used and window.next_leak <= allowed else 0
+        if count and window.steps.vector[0] <= count * allowed:
+            window.keep(count)
+            self.taken += count
+            records[:count] += found[:count]
+            return count
+        self._vectors[:, window.states] = 0.0
+        self.vector[window.states] = before
+        self._relist(window.states[before > 0])
+        self._end = max(self._end, int(self._reach[window.states.max()]))
+        self._wait = _SOONEST if window.kept >= 2 * _SPAN else 2 * self._wait
+        self._window, self._next_look = None, self.taken + self._wait
+        return 0
+
+
+class _Window:
+    """Its state 0 stands for all that lies outside."""
+
+    def __init__(self, horizon: Horizon, listed: Ints, mass: Floats) -> None:
+        states = np.empty(int(_MARGIN * len(listed)), np.int32)
+        numbers = np.zeros(horizon.chain.size, np.int32)  # pages that hold no state of it are not touched
+        states[: len(listed)], numbers[listed] = listed, 1
+        found = _surround(
+            horizon.chain.starts, horizon.chain.targets, horizon.stop, numbers, states, len(listed)
+        )
+        states, packed = states[:found], horizon.chain.packed
+        # In the order of their markings, the states give longer diagonals.
+        states = np.sort(states) if packed is None else states[sorted_rows(packed[states])]
+        numbers[states] = np.arange(1, len(states) + 1)
+        sources, arcs = arcs_from(horizon.chain, states)
+        kept = ~horizon.stop[horizon.chain.targets[arcs]]  # mass vanishes on the others
+        sources, arcs = sources[kept], arcs[kept]
+        starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
+        chain = Chain(starts, numbers[horizon.chain.targets[arcs]], horizon.chain.rates[arcs], start)
+        exits = np.append(0.0, horizon.exits[states])
+        assert horizon.rewards is not None
+        rewards = np.zeros((len(horizon.rewards), chain.size))
+        rewards[:, 1:] = horizon.rewards[:, states]
+        part = horizon._replace(
+            chain=chain, stop=np.zeros(chain.size, np.bool_), start=start, exits=exits, rewards=rewards
+        )
+        self.states = states
+        self.steps = _Forward(part, Matrices(chain))
+        self.kept, self._leak, self.next_leak = 0, 0.0, 0.0
+
+    def keep(self, count: int) -> None:
+        """Accepts the last steps. What leaks in a step tends to grow by the same factor from span to span."""
+        leak, self.steps.vector[0] = float(self.steps.vector[0]) / count, 0.0
+        self.next_leak = leak * (leak / self._leak) if self._leak else leak
+        self.kept, self._leak = self.kept + count, leak
+
+
+@lean_kernel
+def _surround(starts: Ints, targets: Ints, stop: Bools, seen: Ints, states: Ints, found: int) -> int:
+    """Fills `states` with those nearest to the ones `found`, and says how many it then has."""
+    taken = 0
+    while taken < found < len(states):
+        for arc in range(starts[states[taken]], starts[states[taken] + 1]):
+            if found < len(states) and not (seen[targets[arc]] or stop[targets[arc]]):
+                seen[targets[arc]], states[found], found = 1, targets[arc], found + 1
+        taken += 1
+    return found
+
+
+@lean_kernel
+def _advance_list(
+    starts: Ints,
+    targets: Ints,
+    rates: Floats,
+    stay: Floats,
+    step: float,
+    mass: Floats,
+    arriving: Floats,
+    spilt: Floats,
+    states: Ints,
+    listed: int,
+    most: int,
+    faint: float,
+    rewards: Floats,
+    records: Floats,
+) -> tuple[int, int]:
+    """Steps in place until the list is longer than `most`. Gives the steps taken and the list's length."""
+    count = cost = 0
+    while count < len(records) and cost < SLICE and (listed <= most or count == 0):
+        for row in range(len(rewards)):
+            total = lost = 0.0
+            for index in range(listed):
+                total, error = two_sum(total, rewards[row, states[index]] * mass[states[index]])
+                lost += error
+            records[count, row] += total + lost
+        found = unsigned(listed)
+        for index in range(listed):
+            state = states[index]
+            first, last, moving = starts[state], starts[state + np.uint32(1)], step * mass[state]
+            for arc in range(unsigned(first), unsigned(last)):
+                target, flow = np.uint32(targets[arc]), rates[arc] * moving
+                before = arriving[target]
+                if (mass[target] + before == 0.0) & (flow > 0.0):
+                    states[found], found = target, found + unsigned(1)
+                arriving[target], error = two_sum(before, flow)
+                if len(spilt):
+                    spilt[target] += error
+            cost += 4 * (last - first)
+        listed = 0
+        for index in range(found):
+            state = states[index]
+            held, arriving[state] = stay[state] * mass[state] + arriving[state], 0.0
+            if len(spilt):
+                held, spilt[state] = held + spilt[state], 0.0
+            kept = (held >= faint) & (stay[state] >= 0.0)
+            mass[state], states[unsigned(listed)], listed = held if kept else 0.0, state, listed + kept
+        count, cost = count + 1, cost + signed(found) * (8 + 2 * len(rewards)) + 10
+    return count, listed

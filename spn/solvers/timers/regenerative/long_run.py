@@ -19,7 +19,7 @@ from scipy.sparse import csgraph, csr_array
 from spn.net.expressions import Query
 from spn.solvers.contract import Declined, Estimate
 from spn.solvers.ctmc.linear.gth import occupation, shares_of
-from spn.solvers.ctmc.policy import Eliminated, stages
+from spn.solvers.ctmc.linear.policy import Eliminated, stages
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra

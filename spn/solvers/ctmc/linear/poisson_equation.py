@@ -16,7 +16,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.ctmc.linear.bicgstab import VECTORS
 from spn.solvers.ctmc.linear.corrector import Corrector, Preconditioners
-from spn.solvers.ctmc.policy import MANY_REWARDS, corrections
+from spn.solvers.ctmc.linear.policy import MANY_REWARDS, corrections
 from spn.solvers.ctmc.queries import Goal
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT, two_product, two_sum

@@ -1,0 +1,177 @@
+"""Every choice among the methods for finite times, and the thresholds behind it.
+
+A schedule is a generator, which its caller leaves once the answer is good enough. So it reads from top to
+bottom as what is tried first, and what next. No choice can make an error wrong: each method proves its own.
+
+Costs are in the units of the budget, and each method forecasts its own. Where it is not known which of two
+methods is cheaper, the first gets a share of the second's forecast, so a bad guess costs a small factor.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from math import inf
+
+import numpy as np
+
+from spn.jit.vectors import has_wide_vectors
+from spn.solvers.ctmc.linear.amd import amd_order
+from spn.solvers.ctmc.linear.policy import if_narrow
+from spn.solvers.ctmc.transient.horizon import Attempts, Horizon, Schedule
+from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, has_room, march, shift_count
+from spn.solvers.ctmc.transient.projection import project
+from spn.solvers.ctmc.transient.squaring import square, squaring_cost
+from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
+from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps, uniformization_cost
+from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.diagonals import entries_in_order
+from spn.solvers.numerics.matrix import Matrices, search_shape
+from spn.solvers.numerics.uniformization import step_cost
+from spn.support.explanation import explain
+
+TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods would take too
+_BRIEF = 2e8  # a fifth of a second, which nobody waits for
+_FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less
+_AGAIN = 4  # where one sure method rounds too much, the other may cost so many times as much
+_COUNTLESS_STEPS = 1e18  # from here on, what squaring drops from each step may add up
+# Sorted markings make the products on polling and kanban twice as fast, and cost some 100 of them.
+# In a narrower chain the first states may be all that matter, as on tandem, unless its layers are few.
+_STEPS_WORTH_SORTING, _WIDTH_WORTH_SORTING, _SORTED_BYTES_PER_ARC = 600, 5000, 40
+_SHALLOW = 64  # width over depth; polling has over 80 from ten stations on, and the cluster under 20
+
+
+def over_time(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Schedule:
+    stepping = uniformization_cost(horizon)
+    if stepping <= TRIVIAL:
+        yield from _Stepping(horizon, matrices, budget).run(inf)
+        if squaring_cost(horizon, budget) < _BRIEF:  # it rounds less often
+            yield from _squaring(horizon, budget)
+        return
+    if horizon.fastest * float(horizon.times[-1]) > 4 * _FEW_STEPS:
+        projections = project(horizon, budget, min(stepping, budget.left) / 4, _whole_chain)
+        yield from budget.metered("finite state projection", projections, states=horizon.chain.size)
+    yield from _whole_chain(horizon, matrices, budget)
+
+
+def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Schedule:
+    """No method ends the schedule: only the caller knows whether an error will do.
+
+    Uniformization and squaring are sure to arrive. Once either has, only its rounding can fall short, and
+    the other methods get a few times its work, since the tolerance may be beyond them all.
+    """
+    stepping, squaring = uniformization_cost(horizon), squaring_cost(horizon, budget)
+    series, began = _Stepping(horizon, matrices, budget), budget.spent
+    steps = horizon.rate * float(horizon.times[-1])
+
+    # 1. A brief uniformization. Where the mass stays in a few states, steps cost far less than forecast.
+    if squaring > min(stepping, _BRIEF / 20):
+        brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
+        yield from series.run(min(brief, squaring, budget.left))
+    left, arrived = budget.left, series.done
+    if arrived:  # the more steps it rounded, the more there is to gain
+        stepping, left = inf, min(left, (budget.spent - began) * steps / _FEW_STEPS)
+
+    # 2. Two shortcuts that may fail, each with a share of what a sure method would cost.
+    direct, affordable = min(stepping, squaring, left), max(left, _BRIEF)
+    sure = min(stepping, squaring) < affordable
+    if direct > _BRIEF:
+        yield from _steady_state(horizon, matrices, budget, direct / 8)
+        share = direct / 2 if sure else 0.9 * min(left, budget.left)
+        yield from _implicit_steps(horizon, matrices, budget, share)
+
+    # 3. The sure methods, the cheaper first, whatever the shortcuts have wasted.
+    if squaring < min(stepping, affordable):
+        yield from _squaring(horizon, budget)
+        arrived, affordable, squaring = steps < _COUNTLESS_STEPS, max(_BRIEF, _AGAIN * squaring), inf
+    if not series.done and (stepping < affordable or not arrived):
+        yield from series.run(inf if stepping < affordable else left)
+        arrived, affordable = series.done, min(affordable, max(_BRIEF, _AGAIN * stepping))
+    if squaring < affordable:
+        yield from _squaring(horizon, budget)
+
+    # 4. On the chance that the chain forgets its start: all the work that is left, if nothing has arrived.
+    budget.refused |= not arrived
+    spare = min(budget.left, budget.spent - began) if arrived else budget.left
+    reserve = budget.left - spare
+    yield from _steady_state(horizon, matrices, budget, 0.7 * spare)
+    if horizon.rewards is not None:
+        yield from _steady_state(horizon, matrices, budget, budget.left - reserve, by_limit=True)
+
+
+class _Stepping:
+    """Uniformization, which goes on from where it paused."""
+
+    def __init__(self, horizon: Horizon, matrices: Matrices, budget: Allowance) -> None:
+        self._horizon, self._matrices, self._budget = horizon, matrices, budget
+        self._series: Uniformization | None = None
+
+    @property
+    def done(self) -> bool:
+        return self._series is not None and self._series.done
+
+    def run(self, work: float) -> Schedule:
+        horizon, budget, chain = self._horizon, self._budget, self._horizon.chain
+        # Sorting starts the series again, which pays only if little of it is behind.
+        if (
+            chain.other_orders
+            and (self._series is None or self._series.spent < uniformization_cost(horizon) / 4)
+            and _repays_sorting(horizon, budget, work)
+        ):
+            found = np.arange(chain.size, dtype=np.int32)
+            order = min(found, *chain.other_orders(), key=partial(entries_in_order, chain))
+            if order is not found:
+                explain("sorting the markings", states=chain.size)
+                self._series, self._horizon = None, horizon.reordered(order)
+                self._matrices = Matrices(self._horizon.chain)
+        if self._series is None:
+            self._series = Uniformization(self._horizon, forward_steps(self._horizon, self._matrices))
+        return _turn("uniformization", self._series.run(budget, work), budget, chain.size)
+
+
+def _turn(method: str, attempts: Attempts, budget: Allowance, states: int) -> Schedule:
+    yield from budget.metered(method, attempts, states=states)
+    yield None
+
+
+def _repays_sorting(horizon: Horizon, budget: Allowance, work: float) -> bool:
+    """Whether many steps will cover most of a wide chain, and there is room for a copy of it."""
+    chain = horizon.chain
+    return (
+        horizon.fastest * float(horizon.times[-1]) >= _STEPS_WORTH_SORTING
+        and horizon.rewards is not None
+        and has_wide_vectors()
+        and uniformization_cost(horizon) <= work
+        and _SORTED_BYTES_PER_ARC * len(chain.targets) <= budget.memory_bytes
+        and 2 * int(horizon.stop.sum()) <= chain.size
+        and chain.size >= _WIDTH_WORTH_SORTING
+        and (shape := search_shape(chain)).width >= min(_WIDTH_WORTH_SORTING, _SHALLOW * shape.depth)
+    )
+
+
+def _squaring(horizon: Horizon, budget: Allowance) -> Schedule:
+    return _turn("scaling and squaring", square(horizon, budget), budget, horizon.chain.size)
+
+
+def _steady_state(
+    horizon: Horizon, matrices: Matrices, budget: Allowance, work: float, *, by_limit: bool = False
+) -> Schedule:
+    """Ratios bound rewards only. A whole distribution, or several closed classes, need the limit itself."""
+    name, method = "steady-state detection by ratios", detect_steady_state
+    if by_limit or horizon.rewards is None:
+        name, method = "steady-state detection by the limit", bound_by_limit
+    return _turn(name, method(horizon, matrices, budget, work), budget, horizon.chain.size)
+
+
+def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Schedule:
+    """Sweeps need no room for fill, but fail where fast transitions form cycles."""
+    states = np.flatnonzero(~horizon.stop).astype(np.int32)
+    if not has_room(horizon, len(states), budget):
+        return
+    reserve = budget.left - work
+    swept = march(horizon, BySweeps(horizon, matrices, budget), budget, reserve + work * 0.4)
+    yield from _turn("implicit Laguerre steps by Gauss-Seidel", swept, budget, len(states))
+    each = (budget.left - reserve) / shift_count(horizon)
+    chain = horizon.chain
+    if found := if_narrow(chain, states[::-1].copy(), budget) or amd_order(chain, states, budget, 2 * each):
+        eliminated = march(horizon, ByElimination(horizon, found.order, budget), budget, reserve)
+        yield from _turn("implicit Laguerre steps by elimination", eliminated, budget, len(states))
