@@ -26,7 +26,7 @@ from spn.solvers.ctmc.linear.policy import SMALL, Eliminated, polishing, stages
 from spn.solvers.ctmc.linear.scc import STOPPED, UNREACHED, classify
 from spn.solvers.ctmc.queries import ChainQuery, Goal
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.compensated import SUMMING, UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow, restricted
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.explanation import explain
@@ -136,9 +136,12 @@ class LongRun:
         share = Goal(goal.tol / len(signs), goal.cap / len(signs))
         totals = self._totals([outflow(self._chain, side) for side in signs], [share] * len(signs))
         at_once = self._chain.initial * ends
+        at_once = at_once[at_once != 0]
         sizes = float(np.abs(at_once).sum()) + sum(abs(value) for value, _ in totals)
         value = float(at_once.sum()) + sum(value for value, _ in totals)
-        return value, sum(error for _, error in totals) + 32 * UNIT * sizes
+        # A sum of n terms rounds fewer than n times. A product, the flows and the last sums take five more.
+        rounding = min(UNIT * len(at_once), SUMMING) + 5 * UNIT
+        return value, sum(error for _, error in totals) + rounding * sizes
 
     def _chance(self, stopping: bool, goal: Goal) -> Bounded:
         if not (self._stops and self._closed):
@@ -367,6 +370,8 @@ class TransientStates(StateSet):
         share, error_bound = self._restarts
         results = []
         for (mean, error), base in zip(means, bases, strict=True):
+            # With the share of time s in the new state: value = (mean + base (1 - s)) / (rate s), and
+            # error = ((mean's error + |base| e) / rate + |value| e) / (s - e), where e is the error of s.
             value = (mean + base * (1 - share)) / (self._rate * share)
             error = ((error + abs(base) * error_bound) / self._rate + abs(value) * error_bound) / (
                 share - error_bound
@@ -412,10 +417,11 @@ class ClosedClasses(StateSet):
         value, size = float(np.add.reduce(terms)), float(np.add.reduce(np.abs(terms)))
         if len(reward) <= SMALL:
             return value, self._relative * size + lost
-        # Errors in the shares cancel as far as the reward is constant.
+        # Errors in the shares cancel as far as the reward is constant: the value is off by at most
+        # Σ error[i] |reward[i] - value|, where 1.001 allows for the error in these. Two sums round it.
         value /= float(self._shares.sum())
         spread = float(self._shares @ np.abs(reward - value))
-        return value, self._relative * min(size, 1.001 * spread) + 128 * UNIT * size + lost
+        return value, self._relative * min(size, 1.001 * spread) + 2 * SUMMING * size + lost
 
     @cached_property
     def _poisson(self) -> PoissonEquation:

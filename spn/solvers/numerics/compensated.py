@@ -12,6 +12,10 @@ from spn.jit.kernels import inner_kernel
 UNIT = 2.0**-53
 """The largest relative error of one operation."""
 
+SUMMING = 64 * UNIT
+"""Of a NumPy sum of products, beside the sum of their sizes. NumPy adds blocks of 128 terms with at most 25
+roundings, and the blocks in pairs, so 2^31 terms take 49. The rest is for the products and for scaling."""
+
 NEGLIGIBLE = 1e-200
 """Probabilities below this are dropped, and charged to the error: subnormal numbers are very slow."""
 

@@ -64,6 +64,7 @@ class Jumps(NamedTuple):
 def poisson_jumps(mean: float, tail: float) -> Jumps:
     chances = np.zeros(int(right_edge(mean, tail)) + 10)
     excess = add_poisson(np.array([mean]), np.ones(1), 1e-10 * tail, chances)
+    # A weight rounds twice for each step from the mode, sqrt(mean) steps on average, and so does their sum.
     return Jumps(chances, excess, UNIT * (8 + 4 * math.sqrt(mean))).cut(tail)
 
 

@@ -97,7 +97,7 @@ def _fates(jumps: Any, labels: Ints, budget: Allowance) -> tuple[Ints, Any]:
     fates = sparse.csr_array((np.ones(size), members, np.arange(size + 1)))
     totals = jumps.sum(axis=1)
     jumps = sparse.diags_array(1 / np.maximum(totals, 1e-300)) @ jumps + sparse.diags_array(
-        1.0 * (totals == 0)
+        np.where(totals == 0, 1.0, 0.0)
     )
     for _ in range(_MOST_JUMPS):
         budget.charge(10 * jumps.nnz * fates.nnz / size)

@@ -56,7 +56,7 @@ class _Level:
         rows, shape = np.arange(len(groups) + 1, dtype=np.int32), (len(groups), chain.size)
         spread, copy = (sparse.csr_array((w, groups, rows), shape) for w in (within, np.ones(len(groups))))
         self._transfers = {True: (copy.T, spread), False: (spread.T, copy)}
-        self._coarser = _Level(Matrices(chain), mass, budget, work / (1 + self._twice))
+        self._coarser = _Level(Matrices(chain), mass, budget, work / 2 if self._twice else work)
 
     def cycle(self, source: Floats, *, forward: bool) -> tuple[Floats, float]:
         """A rough solution, and the constant that must be taken from the source for there to be one."""

@@ -19,7 +19,7 @@ from spn.solvers.ctmc.linear.corrector import Corrector, Preconditioners
 from spn.solvers.ctmc.linear.policy import MANY_REWARDS, corrections
 from spn.solvers.ctmc.queries import Goal
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import UNIT, two_product, two_sum
+from spn.solvers.numerics.compensated import SUMMING, UNIT, two_product, two_sum
 from spn.solvers.numerics.matrix import Matrices, outflow, row_ranges, row_slices
 from spn.support.arrays import Floats, Ints
 from spn.support.threads import in_parallel
@@ -96,7 +96,9 @@ class PoissonEquation:
                 longest = self._longest_way_to(int(mass.argmax()), (reserve + self._budget.left) / 2)
                 best = _normalised(mass), 2.0
             if total > 0 and longest > 0:
-                rounding = 2 * UNIT * (moved / total + 32)
+                # Each update of the mass has rounded it once, and scaling to a sum of 1 at most doubles that.
+                # The 0.001 covers the rounding of the bound's own factors.
+                rounding = 2 * UNIT * moved / total + SUMMING
                 error = 2.001 * residual * longest / total + rounding
                 best = (_normalised(mass), error) if error < best[1] else best
                 if error <= max(wanted, 2 * rounding) or residual <= 2 * error_bound or math.isinf(longest):
@@ -111,7 +113,7 @@ class PoissonEquation:
         if self._known is None or least == most:
             return (least + most) / 2, (most - least) / 2 * (1 + 4 * UNIT)
         terms = self._known[0] * reward
-        error = self._known[1] * max(most, -least) + 64 * UNIT * float(np.abs(terms).sum())
+        error = self._known[1] * max(most, -least) + SUMMING * float(np.abs(terms).sum())
         return float(terms.sum()), error
 
     def _longest_way_to(self, state: int, reserve: float) -> float:
@@ -133,6 +135,7 @@ class PoissonEquation:
             if not math.isfinite(radius):
                 break
             value = math.fsum([*offsets, middle])
+            # One unit each for `low`, which is left out, for the middle, for the radius and for this sum.
             rounding = error_bound + UNIT * (abs(value) + 4 * max(most, -least))
             best = min(best, (value, radius + rounding, span), key=lambda found: found[1])
             if radius + rounding <= goal.desired(value) or radius <= rounding:
@@ -196,6 +199,7 @@ def _add_drift(
             total, error = two_sum(total, term)
             gap_error *= rates[arc]
             rest += error + term_error + gap_error
+            # `rest` rounds once. Its three terms round in two additions, and one of them in a product.
             error_bound += abs(rest) + 3 * (abs(error) + abs(term_error) + abs(gap_error))
         high[state], low[state] = two_sum(total, rest)
         if error_bound > worst:

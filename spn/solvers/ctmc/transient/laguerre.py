@@ -110,6 +110,7 @@ class _Stepper:
                 self._failed = True
                 return None
             rest -= term
+            # A solve's error enters its term, times L[k], and leaves the rest, from which L[k + 1] goes on.
             magnified = variation[count] + variation[count - 1]
             relative, absolute = (
                 relative + max(error - floor, 0) / total * magnified,
@@ -138,9 +139,10 @@ def _march(horizon: Horizon, stepper: _Stepper) -> tuple[Floats, Floats]:
     summed = np.arange(width) < horizon.integrals
     most = horizon.most()
     mass, gathered = horizon.start[order], np.zeros(width)
-    highest = np.zeros(width) if rewards is None else ~summed * (mass @ rewards)
+    highest = np.zeros(width) if rewards is None else np.where(summed, 0.0, mass @ rewards)
     now, done, length, relative, absolute = 0.0, 0, 0.0, 0.0, 0.0
     while done < len(times) and (step := stepper.step(mass, now, length)) is not None:
+        # The errors of the steps add up. Each is doubled below, as a margin for the part that is estimated.
         length, relative = step.length, relative + step.relative
         absolute += step.absolute + 1e-140 * len(mass)
         end = now + length / stepper.shift
@@ -154,7 +156,7 @@ def _march(horizon: Horizon, stepper: _Stepper) -> tuple[Floats, Floats]:
             # An error in proportion to the mass stays so to what that mass earned a little earlier.
             highs = np.maximum(highest, np.maximum.accumulate(np.abs(found)))
             values[due], errors[due] = found[:-1], 2 * (relative * highs[:-1] + absolute * most[due])
-            gathered, highest = summed * found[-1], highs[-1]
+            gathered, highest = np.where(summed, found[-1], 0.0), highs[-1]
         mass, now = np.maximum(points[0][-1] @ step.terms, 0.0), end
         progress.report("stepping through time", min(now, times[-1]), times[-1])
     return np.maximum(values, 0.0), errors
@@ -172,7 +174,11 @@ def _laguerre(count: int, points: Floats) -> tuple[Floats, Floats]:
 
 @cache
 def _variations() -> Floats:
-    """One plus the total variation of each polynomial up to each step length."""
+    """One plus the total variation of each polynomial up to each step length.
+
+    A sum over points misses a little at each turn of a polynomial. With 2,000 points that lie as its turns
+    do, evenly in the square root, that is far below the 1% that is added.
+    """
     points = np.union1d(_LENGTHS, np.linspace(0, math.sqrt(_LENGTHS[-1]), 2000) ** 2)
     sums = np.abs(np.diff(_laguerre(_TERMS + 1, points)[0], axis=0)).cumsum(axis=0)
     return 1 + 1.01 * sums[np.searchsorted(points, _LENGTHS) - 1].T
@@ -310,6 +316,7 @@ def _sweep_shifted(
         value = inflow / rate if size > NEGLIGIBLE * shift else 0.0
         change = abs(value - result[state]) * rate
         still &= change <= UNIT * (16 * size + mass[state] * rate) + floor * shift
+        # The second term is an estimate for the rounding of the row's own sum.
         result[state], residual = value, residual + change + 8 * UNIT * size
         missing, error = two_sum(missing, given[state] - value - value * stopping[state] / shift)
         lost, total = lost + error, total + mass[state] * (1 + stopping[state] / shift)

@@ -15,7 +15,7 @@ from spn.solvers.ctmc.long_run import LongRun
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.ctmc.transient.uniformization import uniformized
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import UNIT
+from spn.solvers.numerics.compensated import SUMMING, UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.solvers.numerics.poisson import mean_beyond
 from spn.solvers.numerics.uniformization import UniformizedSteps, step_cost
@@ -39,9 +39,9 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance,
     assert horizon.rewards is not None
     chain, width = horizon.chain, len(horizon.peaks)
     live = horizon.exits > 0
-    kept = horizon.rewards * ~(live | horizon.stop)
+    kept = np.where(live | horizon.stop, 0.0, horizon.rewards)
     functions = [
-        live * 1.0,
+        live.astype(float),
         outflow(chain, ~live),
         *horizon.rewards,
         *(outflow(chain, row) for row in kept),
@@ -51,7 +51,7 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance,
         return
     backward = (matrices.by_source, horizon.exits, ~live, horizon.rate)
     steppers = {
-        k: UniformizedSteps(*backward, function * live / scale, forward=False)
+        k: UniformizedSteps(*backward, np.where(live, function / scale, 0.0), forward=False)
         for k, (function, scale) in enumerate(zip(functions, scales, strict=True))
         if scale > 0
     }
@@ -65,7 +65,7 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance,
             return
         for stepper in steppers.values():
             _step_to(stepper, steps, budget)
-        rounding = 2 * steps * steppers[0].step_error
+        rounding = 2 * steps * steppers[0].step_error  # of both sides of a ratio
         ratios = _ratios(steppers, len(functions)) * scales * [[1 - rounding], [1 + rounding]]
         yield _extrapolated(horizon, ratios, cutoff, *_until(forward, matrices, budget, cutoff))
         if (ratios[1] - ratios[0] <= 8 * rounding * ratios[1]).all():
@@ -90,14 +90,15 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance, work
         if horizon.rewards is not None:
             mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, budget, cutoff)
         gap = float(np.abs(mass[-1] - limit).sum())
-        distance = gap + mass_error[-1, 0] + 2 * error_bound + 64 * UNIT
+        # |p(t) - limit| <= |p(cutoff) - true limit| + its error <= gap + the error of p + twice the limit's
+        distance = gap + mass_error[-1, 0] + 2 * error_bound + SUMMING
         if horizon.rewards is None:
             ahead, bound = np.tile(limit, (len(later), 1)), np.full_like(later, distance)
         else:
             summed = np.arange(len(horizon.peaks)) < horizon.integrals
             spans = np.where(summed, later, 1.0)
-            ahead = summed * values[-1] + spans * (horizon.rewards * limit).sum(axis=1)
-            bound = summed * errors[-1] + spans * horizon.peaks * distance
+            ahead = np.where(summed, values[-1], 0.0) + spans * (horizon.rewards * limit).sum(axis=1)
+            bound = np.where(summed, errors[-1], 0.0) + spans * horizon.peaks * distance
         yield np.vstack([values[:-1], ahead]), np.vstack([errors[:-1], bound])
         if gap <= distance / 2:
             return
@@ -132,6 +133,13 @@ def _until(horizon: Horizon, matrices: Matrices, budget: Allowance, end: float) 
 def _extrapolated(
     horizon: Horizon, ratios: Floats, cutoff: float, values: Floats, errors: Floats
 ) -> tuple[Floats, Floats]:
+    """Brackets the times after the cutoff. A time u later, with the ratios at their least or their largest,
+
+        live(u) = live exp(-leaving u)
+        value(u) = kept + earning live(u) + keeping (the integral of live up to u)
+
+    where `kept` is the reward of the states that are never left, and `keeping` the rate at which it grows.
+    """
     width = len(horizon.peaks)
     later = horizon.times[horizon.times > cutoff, None] - cutoff
     summed = np.arange(width) < horizon.integrals
@@ -146,6 +154,7 @@ def _extrapolated(
             integral = so_far + kept * later + live * (earning * lasted + keeping * later * lasted_sum)
             ends.append(np.where(summed, integral, at_time))
         spans = np.where(summed, later + cutoff, 1.0) * (1 + unseen * horizon.fastest * later)
+        # exp(-x) magnifies the three roundings of x up to 745 times, before it underflows.
         bound = (ends[1] - ends[0]) / 2 + 4096 * UNIT * ends[1] + unseen * spans * horizon.peaks
         ahead = (ends[0] + ends[1]) / 2
     return np.vstack([values[:-1, :width], ahead]), np.vstack([errors[:-1, :width], bound])

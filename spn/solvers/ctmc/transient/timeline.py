@@ -28,7 +28,7 @@ def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None
     if stop is None:
         stop = np.zeros(chain.size, np.bool_)
     else:
-        start, exits[stop] = start * ~stop, 0.0
+        start, exits[stop] = np.where(stop, 0.0, start), 0.0
     peaks = np.ones(chain.size) if rewards is None else np.maximum.reduce(rewards, axis=1)
     fastest = float(np.maximum.reduce(exits)) or 1 / max(float(times[-1]), 1.0)
     return Horizon(chain, stop, start, exits, fastest, times, rewards, integrals, peaks)
@@ -79,7 +79,7 @@ class Timeline:
         """By query and time."""
         plus, minus = self._layout[:, :2].astype(int).T
         by_column = self._horizon.resolution().T
-        return by_column[plus] + by_column[minus] * (minus >= 0)[:, None]
+        return by_column[plus] + np.where(minus[:, None] >= 0, by_column[minus], 0.0)
 
     def _estimates(self) -> list[Estimate]:
         values, errors = self._best.copy()
@@ -120,8 +120,10 @@ def _passage_rows(chain: Chain, stop: Bools, queries: Sequence[ChainQuery]) -> t
     already = min(1.0, float(chain.initial @ stop))
     already = 1.0 if already > 0.5 and not chain.initial[~stop].any() else already
     reached = [query.kind == "reached" for query in queries]
-    integrals = int(any(reached))
-    rows = [outflow(chain, stop) * ~stop] * integrals + [1.0 * ~stop] * (not all(reached))
+    rows = [np.where(stop, 0.0, outflow(chain, stop))] if any(reached) else []
+    integrals = len(rows)
+    if not all(reached):
+        rows.append(np.where(stop, 0.0, 1.0))
     inside, outside = (0, -1, already, already, 1, 0), (integrals, -1, 0, 0, chain.initial[~stop].any(), 0)
     return np.array(rows), integrals, np.array([inside if each else outside for each in reached], np.float64)
 
@@ -161,6 +163,6 @@ def _keep_best(values: Floats, errors: Floats, layout: Ints, times: Floats, best
             if not error <= widest:
                 error = widest
             if error > 0.0 or layout[query, 5]:
-                error += 8 * UNIT * abs(value)
+                error += 8 * UNIT * abs(value)  # for the few operations above, and the constant
             if not error > best[1, query, time]:
                 best[0, query, time], best[1, query, time] = value, error

@@ -164,10 +164,11 @@ def _weigh(
         if edge >= len(records):
             break
         total, weight = sums[time, width], sums[time, width + 1]
-        if total == 0.0:
-            weight = math.exp(-0.6 * min(mean, -2 * math.log(floor)))
+        if total == 0.0:  # up to the mode, weights grow by about exp(x / 2) to exp(x)
+            x = min(mean, -2 * math.log(floor))
+            weight = math.exp(-0.6 * x)
         for index in range(int(edge) if edge > 0.0 and total == 0.0 else 0, len(records)):
-            if weight <= 1e-20 * floor * total:
+            if weight <= 1e-20 * floor * total:  # the rest is under 1e20 times this one
                 weight = 0.0
                 break
             for row in range(width):
@@ -192,10 +193,27 @@ def _conclude(
     values: Floats,
     errors: Floats,
 ) -> None:
+    """error = relative * value + tail * largest, for K steps taken and a Poisson number N of mean m.
+
+    The value is a mean of records with the weights that were kept, and the truth mixes that with records
+    which were not, each from 0 to `largest`. So it is off by their weight at most, which `tail` adds up:
+
+        w(K) (K + 1) / (K + 1 - m)  for N >= K, since later weights fall by m / (K + 1) or faster
+        2 floor                     for the weights before the left edge, and those that `_weigh` ended as 0
+        0.001 floor                 for the rounding of the terms beyond `steps`, which weigh under the floor
+        steps dropped               for the mass that the steps have lost
+
+    Each term has the relative rounding of `steps` steps and of one record. An integral's running sum rounds
+    once a step, which is less than a step does. Of n weights, each comes from the last by two roundings, and
+    the sums of the terms and of the weights round n times each. With a product, the quotient and the factor
+    `step`, that makes 4 n + 3 units. They reach one window to the left of the mean, and two to the right.
+
+    An integral's record is at most k step peak, and the sum of k w(k) from K on is at most (K + m) P(N >= K).
+    """
     width, exponent = len(peaks), -math.log(floor)
     for time in range(len(times)):
         mean, total = times[time] / step, sums[time, width]
-        window = math.sqrt(2 * exponent * mean) + exponent
+        window = math.sqrt(2 * exponent * mean) + exponent  # holds both edges
         steps = mean + 2 * window if mean + 2 * window < taken else float(taken)
         tail = (
             sums[time, width + 1] / total * (taken + 1) / (taken + 1 - mean) + 2.001 * floor + steps * dropped
