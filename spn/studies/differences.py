@@ -22,14 +22,12 @@ _CLEAR = 8.0
 _DIVERGING = 0.95
 
 
-def first_step(x: float) -> float:
+def first_step(x: float, longest: float = math.inf) -> float:
     """About an eighth of x, and a simple fraction if x is one, so that a timer lattice stays coarse."""
-    if x == 0:
-        return 1 / 8
-    fraction = Fraction(x).limit_denominator(10_000)
-    if not math.isclose(fraction, x, rel_tol=4 * EPSILON):
-        return abs(x) / 8
-    return 2.0 ** (fraction.numerator.bit_length() - 4) / fraction.denominator
+    fraction, step = Fraction(x).limit_denominator(10_000), abs(x or 1) / 8
+    if x and math.isclose(fraction, x, rel_tol=4 * EPSILON):
+        step = 2.0 ** (fraction.numerator.bit_length() - 4) / fraction.denominator
+    return step if step <= longest else step / 2.0 ** math.ceil(math.log2(step / longest))
 
 
 def unknown(size: int) -> Estimate:
@@ -39,8 +37,8 @@ def unknown(size: int) -> Estimate:
 class Derivative:
     """Ask `next_points`, `add` each one's values in that order, and `settle`, until that says to stop."""
 
-    def __init__(self, x: float, centre: Estimate, tolerance: Tolerance) -> None:
-        self.x, self.steps = x, 0
+    def __init__(self, x: float, centre: Estimate, tolerance: Tolerance, longest: float = math.inf) -> None:
+        self.x, self.steps, self._first = x, 0, first_step(x, longest)
         self.below, self.above = Side(x, centre), Side(x, centre)
         self.estimate = unknown(len(centre.value))
         self.missed: Bools = np.isfinite(centre.value)
@@ -48,7 +46,7 @@ class Derivative:
 
     def next_points(self, count: int) -> list[float]:
         """A pair for each of `count` further steps, each half the last."""
-        steps = first_step(self.x) / 2.0 ** np.arange(self.steps, self.steps + count)
+        steps = self._first / 2.0 ** np.arange(self.steps, self.steps + count)
         self.steps += count
         return [self.x + sign * step for step in steps.tolist() for sign in (-1, 1)]
 
@@ -56,8 +54,11 @@ class Derivative:
         """`sample` is NaN where there is no value at this x."""
         (self.below if x < self.x else self.above).add(x, sample)
 
-    def settle(self, *, check_lone_sides: bool) -> bool:
-        """Whether smaller steps could still help. An entry that is done stays as it is."""
+    def settle(self, *, check_lone_sides: bool, stepped: bool = False) -> bool:
+        """Whether smaller steps could still help. An entry that is done stays as it is.
+
+        A function that may be `stepped` is followed for as long as the errors of its values allow.
+        """
         below, above = self.below, self.above
         self.estimate = Estimate(*np.where(self._open, _combined(below, above), self.estimate))
         value, error = self.estimate
@@ -70,7 +71,7 @@ class Derivative:
         self.missed = np.isfinite(self._centre.value) & ~(np.isfinite(error) & (error <= allowed))
         noise = np.maximum(below.noise, above.noise)
         # With no second side to bear it out, only finer steps can show a kink that is close by.
-        unchecked = check_lone_sides & (below.cramped | above.cramped) & (noise < allowed)
+        unchecked = (stepped | (check_lone_sides & (below.cramped | above.cramped))) & (noise < allowed)
         self._open = self._open & (((self.missed | (error > desired)) & (noise < error)) | unchecked)
         return bool(self._open.any())
 

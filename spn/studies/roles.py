@@ -10,9 +10,9 @@ from spn.net.expressions import Apply, Expr, Parameter, Query, once
 from spn.net.flat import FlatNet, Transition
 from spn.net.operators import COMPARISONS
 
-# How an expression is used: where any number will do, where only its side of a threshold matters, or
-# where it must be a whole number.
-_REAL, _TESTED, _COUNT = "real", "tested", "count"
+# How an expression is used: where any number will do, where it may make a measure jump again and again, where
+# only its side of a threshold matters, or where it must be a whole number.
+_REAL, _WRAPPED, _TESTED, _COUNT = "real", "wrapped", "tested", "count"
 _TESTS = COMPARISONS | {"and", "or", "not", "floor", "ceil"}
 
 
@@ -31,9 +31,15 @@ def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
     return reasons
 
 
+def stepped(net: FlatNet, overridden: Collection[str]) -> set[str]:
+    """The parameters by which a measure may be a staircase, since a comparison, `floor` or `%` reads them."""
+    return {name for name, roles in _Uses(net, overridden).roles.items() if roles & {_TESTED, _WRAPPED}}
+
+
 class _Uses:
     def __init__(self, net: FlatNet, overridden: Collection[str]) -> None:
         self.roles: dict[str, set[str]] = {name: {_COUNT} for name in net.structure.sizes}
+        self._has_timers = any(delay.kind != "exponential" for delay in net.all_delays)
         self._seen: set[tuple[int, str]] = set()
         for place in net.structure.places:
             self._visit(place.tokens, _COUNT)
@@ -63,11 +69,13 @@ class _Uses:
         if isinstance(expression, Parameter):
             self.roles.setdefault(expression.name, set()).add(role)
         elif isinstance(expression, Query):
-            for part in (expression.reward, expression.quantity, expression.level):
-                self._visit(part, _REAL)
+            self._visit(expression.reward, _WRAPPED if role == _WRAPPED else _REAL)
+            for part in (expression.quantity, expression.level):  # fixed delays give a quantity atoms
+                self._visit(part, _WRAPPED if self._has_timers else _REAL)
             for part in (expression.condition, expression.holding):
                 self._visit(part, _TESTED)
         elif isinstance(expression, Apply):
+            role = _WRAPPED if expression.op == "%" and role == _REAL else role
             first = {"if": _TESTED, "erlang": _COUNT}.get(expression.op, role)
             for position, argument in enumerate(expression.args):
                 self._visit(argument, _TESTED if expression.op in _TESTS else role if position else first)

@@ -14,13 +14,14 @@ from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.solvers.advice import advice
 from spn.solvers.contract import Estimate
+from spn.solvers.plan import is_markovian
 from spn.solvers.times import Times
 from spn.solvers.tolerance import Tolerance
 from spn.solving.front import DEFAULT_RUNS, Measures, method_for
 from spn.solving.result import Result
-from spn.studies.differences import Derivative, unknown
+from spn.studies.differences import Derivative, first_step, unknown
 from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
-from spn.studies.roles import why_not_real
+from spn.studies.roles import stepped, why_not_real
 from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
 from spn.studies.sweep_result import check_size
 from spn.support import progress
@@ -43,12 +44,14 @@ class _StepRule(NamedTuple):
     lone_steps: int
     """How far to go, for a check, where the domain leaves only one side."""
     most_steps: int
+    stair_steps: int
+    """How far to go where a measure may be a staircase."""
 
 
 _STEP_RULES = {
-    "ctmc": _StepRule(1e-6, 1e-5, 7, 22, 40),
-    "timers": _StepRule(1e-3, 1e-3, 4, 6, 8),
-    "simulate": _StepRule(math.inf, 1e-3, 3, 3, 4),
+    "ctmc": _StepRule(1e-6, 1e-5, 7, 22, 40, 26),
+    "timers": _StepRule(1e-3, 1e-3, 4, 6, 8, 14),
+    "simulate": _StepRule(math.inf, 1e-3, 3, 3, 4, 4),
 }
 
 
@@ -93,36 +96,100 @@ def sensitivity(
     job = _with_solver_options(replace(job, names=chosen), tolerance.scaled(rule.margin))
     if method == "simulate" and seed is None:
         notes.append(seed_note(job.options["seed"]))
-    base, found, faults = _differentiated(job, flat.parameters, rule, tolerance, executor)
+    base, found, failures = _Study(job, flat, rule, tolerance, executor).run()
     seed = job.options["seed"] if method == "simulate" else None
-    result = sensitivity_from(base, found, seed, (*base.notes, *notes, *faults))
+    result = sensitivity_from(base, found, seed, (*base.notes, *notes, *failures))
     _judge(result, found, tolerance)
     return result
 
 
-def _differentiated(
-    job: Job, values: Params, rule: _StepRule, tolerance: Tolerance, executor: Executor | None
-) -> tuple[Result, dict[str, Derivative], list[str]]:
-    """Parameters that the solver's errors hold back get a second pass, if it can do much better."""
-    base, accurate = _solved(job)
-    found, notes = _pass(job, base, values, rule, tolerance, executor)
-    blurred = tuple(name for name, derivative in found.items() if derivative.blurred().any())
-    if blurred and accurate and (job.options["tol"] or job.options["rtol"] or 0) > _TIGHTEST_SOLVE:
-        job = _with_solver_options(replace(job, names=blurred), tolerance.scaled(rule.margin * _SECOND_PASS))
-        sharper, accurate = _solved(job)
-        if accurate:
-            return sharper, found | _pass(job, sharper, values, rule, tolerance, executor)[0], notes
-    return base, found, notes
+class _Study:
+    def __init__(
+        self, job: Job, net: FlatNet, rule: _StepRule, tolerance: Tolerance, executor: Executor | None
+    ) -> None:
+        self.job, self.net, self.rule, self.tolerance, self.executor = job, net, rule, tolerance, executor
+        self.stepped = stepped(net, job.params)
+        self.longest: dict[str, float] = {}
+        self.found: dict[str, Derivative] = {}
+        self.failures: dict[tuple[str, bool], str] = {}
 
+    def run(self) -> tuple[Result, dict[str, Derivative], list[str]]:
+        """Short steps need solves that are tighter by as much. So do derivatives that came out blurred."""
+        job, values = self.job, self.net.parameters
+        base, accurate = _solved(job)
+        self.longest = self._longest_steps(base)
+        shrink = {
+            n: first_step(values[n], self.longest.get(n, math.inf)) / first_step(values[n]) for n in job.names
+        }
+        self._differentiate(replace(job, names=tuple(n for n in job.names if shrink[n] == 1)), base)
+        margin = self.rule.margin * min(shrink.values())
+        if short := tuple(name for name in job.names if shrink[name] < 1):
+            job = _with_solver_options(replace(job, names=short), self.tolerance.scaled(margin))
+            base, accurate = _solved(job)
+            self._differentiate(job, base)
+        blurred = tuple(name for name, derivative in self.found.items() if derivative.blurred().any())
+        if blurred and accurate and (job.options["tol"] or job.options["rtol"] or 0) > _TIGHTEST_SOLVE:
+            job = _with_solver_options(
+                replace(job, names=blurred), self.tolerance.scaled(margin * _SECOND_PASS)
+            )
+            sharper, accurate = _solved(job)
+            if accurate:
+                self._differentiate(job, base := sharper)
+        notes = [
+            f"no step {'above' if upward else 'below'} {name} = {values[name]:.10g} is used, as {failure}"
+            for (name, upward), failure in self.failures.items()
+            if not (self.found[name].above if upward else self.found[name].below).seen.any()
+        ]
+        return base, {name: self.found[name] for name in self.job.names}, notes
 
-def _pass(
-    job: Job, base: Result, values: Params, rule: _StepRule, tolerance: Tolerance, executor: Executor | None
-) -> tuple[dict[str, Derivative], list[str]]:
-    centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
-    check_size(2 * rule.first_steps * len(job.names), len(centre.value))
-    found = {name: Derivative(values[name], centre, tolerance) for name in job.names}
-    with Workers(job, executor) as workers:
-        return found, _refine(found, workers, rule)
+    def _longest_steps(self, base: Result) -> dict[str, float]:
+        if is_markovian(self.net):
+            return {}
+        from spn.studies.cycles import longest_steps
+
+        by_measure, request = self.net.structure.queries_by_measure, self.job.request()
+        quantiles = [
+            m
+            for m in self.net.measures
+            if any(q.kind == "quantile" and not q.over_time for q in by_measure[m])
+        ]
+        times = [*base.times, *(float(np.max(base.value[name])) for name in quantiles)]
+        return longest_steps(
+            self.net,
+            self.job.names,
+            times,
+            lambda name, x: request.flattened({**self.job.params, name: x})[0],
+        )
+
+    def _differentiate(self, job: Job, base: Result) -> None:
+        """Halves the steps of each of the job's parameters for as long as that helps."""
+        centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
+        found, active, count = self.found, list(job.names), self.rule.first_steps
+        check_size(2 * count * len(active), len(centre.value))
+        for name in active:
+            found[name] = Derivative(
+                self.net.parameters[name], centre, self.tolerance, self.longest.get(name, math.inf)
+            )
+        with Workers(job, self.executor) as workers:
+            while active:
+                points = [(name, x) for name in active for x in found[name].next_points(count)]
+                rows = np.full((len(points), len(job.names)), np.nan)
+                for row, (name, x) in zip(rows, points, strict=True):
+                    row[job.names.index(name)] = x
+                for (name, x), outcome in zip(points, _outcomes(workers, rows), strict=True):
+                    if isinstance(outcome, str):
+                        self.failures.setdefault(
+                            (name, x > found[name].x), f"{name} = {x:.10g} gives: {outcome}"
+                        )
+                        outcome = unknown(len(centre.value))
+                    found[name].add(x, outcome)
+                active, count = list(filter(self._goes_on, active)), 1
+
+    def _goes_on(self, name: str) -> bool:
+        derivative, rule = self.found[name], self.rule
+        stairs = name in self.stepped and derivative.steps < rule.stair_steps
+        helps = derivative.settle(check_lone_sides=derivative.steps < rule.lone_steps, stepped=stairs)
+        return helps and (stairs or derivative.steps < rule.most_steps)
 
 
 def _chosen(net: FlatNet, job: Job, wrt: str | Iterable[str] | None) -> tuple[tuple[str, ...], list[str]]:
@@ -166,34 +233,8 @@ def _solved(job: Job) -> tuple[Result, bool]:
     """The result at the parameters' own values, and whether it meets its tolerance."""
     try:
         return job.request().solve(job.params), True
-    except ToleranceError as fault:
-        return fault.result, False
-
-
-def _refine(found: Mapping[str, Derivative], workers: Workers, rule: _StepRule) -> list[str]:
-    """Halves the steps of each parameter for as long as that helps. Gives notes on sides that failed."""
-    faults: dict[tuple[str, bool], str] = {}
-    columns = {name: column for column, name in enumerate(found)}
-    active, count = list(found), rule.first_steps
-    while active:
-        points = [(name, x) for name in active for x in found[name].next_points(count)]
-        rows = np.full((len(points), len(found)), np.nan)
-        for row, (name, x) in zip(rows, points, strict=True):
-            row[columns[name]] = x
-        for (name, x), outcome in zip(points, _outcomes(workers, rows), strict=True):
-            if isinstance(outcome, str):
-                faults.setdefault((name, x > found[name].x), f"{name} = {x:.10g} gives: {outcome}")
-                outcome = unknown(len(found[name].missed))
-            found[name].add(x, outcome)
-        steps, count = found[active[0]].steps, 1
-        active = [name for name in active if found[name].settle(check_lone_sides=steps < rule.lone_steps)]
-        if steps >= rule.most_steps:
-            break
-    return [
-        f"no step {'above' if upward else 'below'} {name} = {found[name].x:.10g} is used, as {fault}"
-        for (name, upward), fault in faults.items()
-        if not (found[name].above if upward else found[name].below).seen.any()
-    ]
+    except ToleranceError as missed:
+        return missed.result, False
 
 
 def _outcomes(workers: Workers, rows: Floats) -> list[Estimate | str]:

@@ -1,0 +1,124 @@
+"""How far a parameter may move before the calendar of a net slips by a cycle.
+
+A test every T hours has been made N = t / T times by the time t, so a step h in T moves the last one by N h.
+A measure at t is then a sawtooth or a staircase in T, with teeth T / N apart. Longer steps see only its
+envelope, however well they agree, and the solver's error can hide the teeth altogether. So the width of the
+teeth must be known beforehand. A few seeded runs show which timers still keep time at t, and how often each
+delay has passed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from spn.net.expressions import Query
+from spn.net.flat import FlatNet
+from spn.solvers.distributions.laws import law_of
+from spn.solvers.simulation.samples import runs_of
+from spn.solvers.transforms.editor import Editor
+from spn.solvers.transforms.rewriting import with_enough_servers
+from spn.solvers.transforms.subnets import net_with
+from spn.statespace.program import compile_net, exponential_rate
+from spn.support.arrays import Floats
+from spn.support.errors import LimitError, SpnError
+
+_RUNS, _MOST_HORIZONS = 24, 20
+_NUDGE = 1e-6
+
+
+def longest_steps(
+    net: FlatNet, names: Iterable[str], times: Sequence[float], moved: Callable[[str, float], FlatNet]
+) -> dict[str, float]:
+    """For each parameter, the step that moves some firing by half a cycle. `moved` gives it another value."""
+    laws = [law_of(delay) for delay in net.all_delays if delay.kind != "exponential"]
+    shortest = min((law.median for law in laws if law.median > 0), default=math.inf)
+    # A cycle is counted up to a time that is asked for, and up to the end of a longer delay.
+    ends = [*times, *_deadlines(net), *(law.last_breakpoint for law in laws)]
+    ends += [law.median for law in laws if np.ptp(law.quantile([0.25, 0.75])) < shortest]
+    ends = [end for end in ends if 2 * shortest < end < math.inf]
+    if not ends:
+        return {}
+    halvings = min(math.ceil(math.log2(max(ends) / min(ends))) + 1, _MOST_HORIZONS)
+    horizons = max(ends) / 2.0 ** np.arange(halvings, -1, -1)
+    plain, counts = with_enough_servers(net, partial(_firings, horizons))
+    (lengths, spreads), steps = _delays(plain), {}
+    cycles = [
+        _cycles(plain, horizons[k], counts[:, :, k - 1], counts[:, :, k]) for k in range(1, len(horizons))
+    ]
+    periods, passed = (np.array(part) for part in zip(*cycles, strict=True))
+    # A delay whose own spread adds up to a cycle is no part of the calendar, or it would have blurred it.
+    passed[spreads * np.sqrt(passed) > 2 * periods[:, None]] = 0
+    for name in names if np.isfinite(periods).any() else ():
+        nudge = _NUDGE * (abs(net.parameters[name]) or 1.0)
+        for x in net.parameters[name] + nudge, net.parameters[name] - nudge:
+            try:
+                other = moved(name, x)
+                shifts = passed @ np.abs(_delays(net_with(other, plain.structure))[0] - lengths)
+            except SpnError:  # past the edge of its domain
+                continue
+            shifts += max(
+                (abs(a - b) for a, b in zip(_deadlines(net), _deadlines(other), strict=True) if a != b),
+                default=0,
+            )
+            with np.errstate(divide="ignore"):
+                steps[name] = float((periods / 2 / shifts).min() * nudge)
+            break
+    return steps
+
+
+def _deadlines(net: FlatNet) -> list[float]:
+    """The x of each prob(time_to(C) > x), and of its like."""
+    return [net.value(q.level) for q in net.queries if q.level and q.kind != "quantile" and not q.over_time]
+
+
+def _firings(horizons: Floats, net: FlatNet) -> tuple[FlatNet, Floats]:
+    """By run, transition and horizon. If no run gets there, each delay is taken to pass without a break."""
+    counting = Editor(net).built(
+        {str(t): Query("firings", transition=t) for t in range(len(net.transitions))}
+    )
+    try:
+        return net, runs_of(counting, _RUNS, 0, horizons).reshape(_RUNS, len(net.transitions), len(horizons))
+    except LimitError:
+        lengths = _delays(net)[0][:, None]
+        return net, np.tile(horizons // np.where(lengths > 0, lengths, np.inf), (2, 1, 1))
+
+
+def _delays(net: FlatNet) -> Floats:
+    """Each transition's typical delay, and its spread; both 0 where it has none, or none at the start."""
+    found = np.zeros((2, len(net.transitions)))
+    for t, (transition, delay) in enumerate(zip(net.transitions, net.delays, strict=True)):
+        if rate := exponential_rate(transition):
+            found[:, t] = 1 / now if (now := net.value(rate, net.initial)) > 0 else 0
+        elif delay:
+            law = law_of(delay)
+            low, high = law.quantile([0.16, 0.84])
+            found[:, t] = (
+                (law.excess(0) if law.atoms else (low + high) / 2),
+                (high - low) / 2 * bool(law.pieces),
+            )
+    return np.nan_to_num(found, posinf=0)
+
+
+def _cycles(net: FlatNet, horizon: float, halfway: Floats, counts: Floats) -> tuple[float, Floats]:
+    """The shortest period that is kept up to the horizon, and the most firings of each transition until then.
+
+    A timer keeps time if the runs in which it still fires had made about the same count halfway. One that is
+    always running, and picks among a few fixed delays, keeps to their lattice whatever its count.
+    """
+    period = math.inf
+    for t in compile_net(net).timers:
+        going = (counts[:, t] > halfway[:, t]) & (halfway[:, t] > 0)
+        if going.sum() < 2:
+            continue
+        usual, delay = np.median(halfway[going, t]), net.delays[t]
+        assert delay is not None
+        law = law_of(delay)
+        if len(law.atoms) > 1 and not law.pieces and usual * law.excess(0) > 0.8 * horizon / 2:
+            period = min(period, np.diff(np.union1d(0.0, [atom for atom, _ in law.atoms])).min())
+        elif np.median(np.abs(halfway[going, t] - usual)) <= 1:
+            period = min(period, horizon / 2 / usual)
+    return period, counts.max(axis=0)
