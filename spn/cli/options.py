@@ -133,7 +133,7 @@ solver_options = _together(
     ),
     click.option(
         "--method",
-        type=click.Choice(["auto", "ctmc", "timers", "simulate"]),
+        type=click.Choice(["auto", "ctmc", "timers", "regenerative", "lattice", "galerkin", "simulate"]),
         default="auto",
         help="auto takes timers for general delays, else ctmc.",
     ),
