@@ -63,8 +63,8 @@ def caption(result: Result) -> str:
     parts = [f"method {result.method}"]
     if result.markings is not None:
         parts.append(f"{result.markings:,} marking{'' if result.markings == 1 else 's'}")
-    if result.method == "simulate":
-        parts.append("95% intervals")
+    if result._intervals:
+        parts.append(result._intervals)
     return ", ".join(parts)
 
 

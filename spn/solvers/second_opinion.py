@@ -26,7 +26,7 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.solvers.contract import Contest, Estimate, Problem, Solution
-from spn.solvers.numerics.budget import WORK, Allowance
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.plan import is_markovian, plan
 from spn.solvers.refinement import (
     Choice,
@@ -117,7 +117,7 @@ class SecondOpinion(Race):
         if self._quick is not None:
             behind &= self._quick.error < np.abs(self._quick.value) / 2
         if behind.any() or (self._thorough is not None and contradict(own, self._thorough).any()):
-            return min(budget.unspent, _PATIENCE * WORK * self._problem.limits.effort - budget.used)
+            return min(budget.unspent, _PATIENCE * budget.ceiling - budget.used)
         return budget.unspent
 
     def _may_answer(self) -> bool:
@@ -145,13 +145,16 @@ class SecondOpinion(Race):
             work = max(_LEAST_QUICK, min(budget.unproven, _USUAL_QUICK + _QUICK_SHARE * budget.unproven))
             share = self._checking if budget.aiming else 1.0
             return (Contest(share * work, thorough=False), asked) if asked.any() else None
-        asked, work = contradict(own, self._thorough or self._quick), _LEAST_THOROUGH
+        asked, work = (
+            contradict(own, self._thorough or self._quick),
+            max(_LEAST_THOROUGH, 4 * self._quick_work),
+        )
         if self._may_answer():
             answer = max(_LEAST_ANSWER * effort, _ANSWER_FACTOR * budget.used)
             reach = self._quick.error * math.sqrt(self._quick_work / answer)
             better = np.where(np.isinf(reach), self._rough(), own.error > reach)
             if (better := better & (own.error > problem.tolerance.allowed(own.value))).any():
-                asked, work = asked | better, answer
+                asked, work = asked | better, max(work, answer)
         return (
             (Contest(work, thorough=True), asked) if asked.any() and work > 2 * self._thorough_work else None
         )

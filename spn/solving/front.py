@@ -210,6 +210,7 @@ class Request:
                 values[name], errors[name] = value[self._positions], error[self._positions]
             else:
                 values[name], errors[name] = float(value[0]), float(error[0])
+        intervals = "95% intervals" if self.method == "simulate" else "five standard errors"
         return Result(
             method=method,
             markings=solution.markings,
@@ -218,6 +219,7 @@ class Request:
             error=errors,
             notes=solution.notes + notes,
             explanation=explanation,
+            _intervals=intervals if method == "simulate" else "",
         )
 
 

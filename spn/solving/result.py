@@ -40,6 +40,8 @@ class Result(Report, Mapping[str, Any]):
     """The text of `--explain`: which reductions and methods ran, on how many states, with what work."""
     likeliest: tuple[dict[str, Any], ...] = ()
     """If asked for: `time` (None in the long run), `marking`, `probability` and `error`, likeliest first."""
+    _intervals: str = ""
+    """What the errors are, if all the values come from simulation."""
     _problem: Problem | None = None
     """What was solved, for a plot that needs more points."""
 
