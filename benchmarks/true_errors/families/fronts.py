@@ -1,6 +1,7 @@
 """Fronts and phases: detail in time that a coarse resolution smears, and the next ones smear alike."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -50,7 +51,7 @@ def steep_front(draw: Draw) -> Case:
     return Case(text, formulas, [time])
 
 
-def _cycle(draw: Draw, most: float) -> tuple[str, float, object]:
+def _cycle(draw: Draw, most: float) -> tuple[str, float, Callable[[float], float]]:
     """Two nearly fixed delays in turn; a time at which they still have a phase; and the chance of `up`."""
     period, count = (
         draw.choice([1, 24, 168, draw.number(1, 1e4)]),
@@ -132,4 +133,21 @@ def delayed_rhythm(draw: Draw) -> Case:
     return Case(text, formulas, [rounded(lead * draw.uniform(1.1, 3), 6)], timers=4)
 
 
-FAMILIES = (steep_front, lasting_phase, phase_at_a_deadline, delayed_rhythm)
+def rare_restart(draw: Draw) -> Case:
+    """A poll with the period of a busy spell. After a rare crash it starts again when a spell begins."""
+    period = draw.choice([6, 10, 12, 24])
+    busy, start = draw.randint(1, period - 1), draw.near(1 / period)
+    crash = draw.number(0.02, 0.1) / period if draw.mild else draw.number(1e-13, 1e-3)
+    text = f"""place busy = 1, quiet, boot = 1, run, dead, hit
+        gen calm: busy -> quiet delay det({busy})
+        gen stir: quiet -> busy delay det({period - busy}) then boot = boot + dead, dead = 0
+        exp start: boot -> run rate {start}
+        gen poll: ?run -> none delay det({period}) then hit = busy
+        exp crash: run -> dead rate {crash} then hit = 0
+        measure m = steady(hit)"""
+    periods = (crash / math.expm1(-start * period) - start / math.expm1(-crash * period)) / (start - crash)
+    hitting = math.expm1(-start * busy) / math.expm1(-start * period) * math.exp(-crash * period) / crash
+    return Case(text, lambda q, t: {"m": hitting / (period * periods)}, timers=2)
+
+
+FAMILIES = (steep_front, lasting_phase, phase_at_a_deadline, delayed_rhythm, rare_restart)

@@ -13,10 +13,10 @@ from spn.solvers import refinement
 from spn.solvers.contract import Declined, Estimate, Method, Problem
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.numerics.budget import PER_MARKING
-from spn.solvers.refinement import Node, Race, Split
+from spn.solvers.refinement import Choice, Node, Race, Split
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin import Galerkin
-from spn.solvers.timers.lattice import lattice_method, phase_chain
+from spn.solvers.timers.lattice import LatticeMethod, phase_chain
 from spn.solvers.timers.regenerative import regenerative_methods
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.program import Program, compile_net
@@ -26,11 +26,10 @@ from spn.support.explanation import explain
 
 MOST_MARKINGS = 400_000
 _WIDEST_SCALE = 1e50
-_NO_LATTICE = "no lattice within --timer-step divides the delays and times, so the step was not used"
 
 METHODS: dict[str, Callable[[Task], dict[str, Callable[[], Method]]]] = {
     "regenerative": regenerative_methods,
-    "lattice": lambda task: {"lattice": partial(_lattice, task)},
+    "lattice": lambda task: {"lattice": partial(LatticeMethod, task)},
     "galerkin": lambda task: {"galerkin": partial(Galerkin, task)},
 }
 """Each gives its contestants for a task: by name, what makes a `Method` or raises `Declined`."""
@@ -40,31 +39,35 @@ def timers(problem: Problem) -> Method:
     program = compile_net(problem.net)
     for delay in filter(None, problem.net.delays):
         _check_scale(delay)
-    net, method = _timed_net(problem, program), None
-    if net and problem.timer_step is None and problem.method not in METHODS:
-        method = phase_chain(problem, net)
-    if method is None:
-        tasks = [_raced(problem, task) for task in _tasks(problem, program, net)]
-        method = _Clipped(problem, tasks)
+    net = _timed_net(problem, program)
+
+    def by_ages() -> Method:
+        method = _Clipped(problem, [_raced(problem, task) for task in _tasks(problem, program, net)])
         method.remedies = () if problem.timer_step is None else ("leave --timer-step to the solver",)
+        return method
+
+    if problem.timer_step is None and problem.method not in METHODS:
+        phases = Node.of("Erlang phases", problem, partial(phase_chain, problem, net))
+        method: Method = Choice(phases, Node.of("ages", problem, by_ages))
+    else:
+        method = by_ages()
     method.markings = None if net is None else int((~net.graph.vanishing).sum())
     return method
 
 
-def _lattice(task: Task) -> Method:
-    if method := lattice_method(task):
-        return method
-    raise Declined("it does not apply")
-
-
 def _raced(problem: Problem, task: Task) -> refinement.Task:
     def start() -> Method:
-        if problem.timer_step is not None and (forced := lattice_method(task, problem.timer_step)):
-            return Race(Node("lattice", task.shape, lambda: forced))
+        notes = []
+        if problem.timer_step is not None:
+            try:
+                forced = LatticeMethod(task, problem.timer_step)
+                return Race(Node("lattice", task.shape, lambda: forced))
+            except Declined as reason:
+                notes.append(f"--timer-step was not used, since {reason}")
         names = [problem.method] if problem.method in METHODS else METHODS
         contestants = [pair for name in names for pair in METHODS[name](task).items()]
         race = Race(*(Node(name, task.shape, make) for name, make in contestants))
-        race.notes = () if problem.timer_step is None else (_NO_LATTICE,)
+        race.notes = notes
         return race
 
     name = "one number each" if task.times is None else "over time"

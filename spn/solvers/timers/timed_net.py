@@ -12,6 +12,7 @@ from spn.solvers.distributions.laws import Law, law_of
 from spn.statespace.reachability import Graph
 from spn.statespace.space import readings
 from spn.statespace.survey import timer_masks
+from spn.statespace.timed import discarded_by, keeps_age
 from spn.support.arrays import Bools, Floats
 
 NO_TIMER = -1
@@ -58,13 +59,13 @@ class TimedNet:
 
     def _losses(self, midway: Bools) -> Bools:
         discards = np.zeros((len(self.net.transitions), len(self.timers)), np.bool_)
-        for fired, transition in enumerate(self.net.transitions):
-            for other in (fired, *transition.resets):
+        for fired in range(len(self.net.transitions)):
+            for other in discarded_by(self.net, fired):
                 if other in self._numbers:
                     discards[fired, self._numbers[other]] = True
-        forgets = np.array([not timer.age_memory for timer in self.timers], np.bool_)
-        interrupted = self.enabled[self.sources] & ~(midway & self.enabled[self.graph.targets])
-        return discards[self._labels] | (interrupted & forgets)
+        memories = np.array([timer.age_memory for timer in self.timers], np.bool_)
+        kept: Bools = keeps_age(midway & self.enabled[self.graph.targets], memories)
+        return discards[self._labels] | (self.enabled[self.sources] & ~kept)
 
     @property
     def complete(self) -> bool:

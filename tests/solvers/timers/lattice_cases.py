@@ -1,4 +1,4 @@
-"""Seeded nets whose tiny values have closed forms, and a way to put them to the lattice alone."""
+"""Seeded nets whose tiny values have closed forms."""
 
 import math
 import random
@@ -7,45 +7,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import special, stats
 
-import spn
-from spn.net.model import flatten
-from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.timers.contract import Task
-from spn.solvers.timers.lattice import lattice_method
-from spn.solvers.timers.timed_net import TimedNet
-from spn.statespace.program import compile_net
-from spn.statespace.reachability import explore
-
-# Starts what follows at a random instant, between lattice points.
-LATER = "place wait = 1, a, b, c, d, x, y\nexp go: wait -> a + x rate 1.3\n"
-NOW = "place a = 1, b, c, d, x = 1, y\n"
-
-
-def task_for(text, measure, times=()):
-    program, limits = compile_net(flatten(spn.parse(f"{text}\nmeasure m = {measure}"))), spn.Limits()
-    graph = explore(program, limits, labelled=True, most=5000)
-    net = TimedNet(graph) if graph.expanded == graph.size else None
-    times = np.array(times, float) if len(times) else None
-    return Task(program=program, members=(0,), times=times, limits=limits, graph=lambda: net)
-
-
-def estimates(method, shape, rtol, work):
-    """Every estimate on the way to `rtol`, as long as each costs less than `work`."""
-    wanted = np.full(shape, np.inf)
-    while method is not None and method.forecast(wanted) < work:
-        try:
-            value, error = method.refine(wanted, Allowance(3 * work, 2**30))
-        except OutOfReach:
-            return
-        yield value[:, 0], error[:, 0]
-        wanted = rtol * np.abs(value)
-        if (error <= wanted).all():
-            return
-
-
-def solved(text, measure, times=(), rtol=1e-6, work=1e9):
-    task = task_for(text, measure, times)
-    return list(estimates(lattice_method(task), task.shape, rtol, work))
+from tests.solvers.timers.alone import LATER
 
 
 def _some(rng, grain, low, high):

@@ -6,43 +6,21 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-import spn
-from spn.net.model import flatten
-from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.timers.contract import Task
+from spn.solvers.contract import Declined
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.galerkin import Galerkin, method
 from spn.solvers.timers.galerkin.levels import Level, estimate
-from spn.statespace.program import compile_net
-
-LATER = "place wait = 1, a, b, c, d, x, y\nexp go: wait -> a + x rate 1.3\n"
-NOW = "place a = 1, b, c, d, x = 1, y\n"
+from tests.solvers.timers.alone import LATER, NOW, estimates, task_for, true_error
 
 
-def estimates(text, measure, times=None, work=1e9, digits=7):
-    program = compile_net(flatten(spn.parse(f"{text}\nmeasure m = {measure}")))
-    times = None if times is None else np.array(times, float)
-    task = Task(program=program, members=(0,), times=times, limits=spn.Limits(), graph=lambda: None)
-    solver, allowance, wanted = Galerkin(task), Allowance(work, 2**30), np.full(task.shape, inf)
-    while not allowance.spent or solver.forecast(wanted) < allowance.left:
-        try:
-            value, error = solver.refine(wanted, allowance)
-        except OutOfReach:
-            return
-        yield value[:, 0], error[:, 0]
-        wanted = 10.0**-digits * np.abs(value)
-        if (error <= wanted).all() and np.isfinite(error).all():
-            return
+def solved(text, measure, times=(), work=1e9, digits=7):
+    task = task_for(text, measure, times)
+    return estimates(Galerkin(task), task.shape, 10.0**-digits, work)
 
 
-def true_throughout(text, measure, want, times=None, **options):
+def true_throughout(text, measure, want, times=(), **options):
     """Gives the last error, relative to the value."""
-    found = list(estimates(text, measure, times, **options))
-    assert found
-    with np.errstate(invalid="ignore"):
-        for value, error in found:
-            close = np.abs(value - want) <= error + 1e-13 * np.abs(np.nan_to_num(want, posinf=0))
-            assert ((value == want) | close | np.isinf(error)).all(), (value, error, want)
-        return np.where(error == 0, 0.0, error / np.abs(value)).max()
+    return true_error(solved(text, measure, times, **options), want)
 
 
 def area(function, low, high, **options):
@@ -82,14 +60,15 @@ def test_two_clocks_that_keep_their_phase_are_declined():
         gen lag: wait -> on delay uniform(0, 0.2)
         gen down: on -> off delay det(1)  gen up: off -> on delay det(1)
         gen fall: high -> low delay det(1)  gen rise: low -> high delay det(1)"""
-    assert true_throughout(text, "steady(on and high)", 0.45, work=5e8) != 0
-    assert all(np.isinf(error) for _, error in estimates(text, "steady(on and high)", work=5e8))
+    with pytest.raises(Declined, match="phase"):
+        solved(text, "steady(on and high)")
 
 
 def test_a_tie_after_pauses_of_a_fixed_length_is_declined():
     text = "place up = 1, down, job = 1, done\nexp fail: up -> down rate 0.8\n"
     text += "gen mend: down -> up delay det(0.5)\ngen work: job + ?up -> done delay det(1) memory age"
-    true_throughout(text, "prob(done)", stats.poisson.cdf(1, 0.8), [1.5], work=5e8)
+    with pytest.raises(Declined, match="tie"):
+        solved(text, "prob(done)", [1.5])
 
 
 def test_a_race_far_finer_than_the_cells_gets_no_small_error():
@@ -121,7 +100,7 @@ def test_a_value_that_lies_in_the_cells_of_degree_0_is_found():
 
 def test_a_mean_time_beyond_the_floats_gets_no_finite_error():
     text = NOW + "exp reset: a -> a rate 60\ngen expire: a -> b delay det(24)"
-    for _, error in estimates(text, "time_to(b)", work=3e8):
+    for _, error in solved(text, "time_to(b)", work=3e8):
         assert np.isinf(error)
 
 
@@ -191,16 +170,16 @@ def test_cycles_of_immediates_are_counted():
     "measure",
     ["steady(sum(up[i] for i in 1..3) < 2)", "throughput(mend[1])", "time_to(crew == 0 and not up[2])"],
 )
-def test_exchanging_members_changes_no_value(measure, monkeypatch):
+def test_exchanging_members_changes_no_value(measure):
     text = """place up[1..3] = 1, down[1..3], shop[1..3], crew = 1
         for i in 1..3 {
             gen wear[i]: up[i] -> down[i] delay weibull(1.5, 10)
             imm begin[i]: down[i] + crew -> shop[i]
             gen mend[i]: shop[i] -> up[i] + crew delay gamma(2.5, 1)
         }"""
-    *_, (value, error) = estimates(text, measure, digits=3, work=3e9)
-    monkeypatch.setattr(method, "families", lambda *_: ())
-    *_, (other, other_error) = estimates(text, measure, digits=3, work=3e9)
+    *_, (value, error) = solved(text, measure, digits=3, work=3e9)
+    unlike = text.replace("weibull(1.5, 10)", "weibull(1.5, 10 + i * 1e-9)")
+    *_, (other, other_error) = solved(unlike, measure, digits=3, work=3e9)
     assert abs(value - other) <= error + other_error < 2e-3 * value
 
 
@@ -245,3 +224,69 @@ def test_a_drift_of_first_order_is_continued():
         gen t2: p2 + ?q0 -> p0 delay det(2)     exp t3: q0 + !p2 -> q1 rate 0.01
         gen t4: q1 -> q0 delay det(1)           exp t5: p1 -> p0 rate 0.01"""
     assert true_throughout(text, "time_to(p2 and q1)", 428.052638, work=6e8) < 0.01
+
+
+@pytest.mark.parametrize("time", [5.5, 7, 7.39, 8.2])
+def test_levels_that_overshoot_a_front_are_compared_before_they_are_clipped(time):
+    text = NOW + "gen lead: a -> b delay det(0.001)\nexp u: b -> c rate 1\n"
+    text += "gen v: c -> d delay lognormal(2, 0.05)"
+    done = area(lambda u: exp(-u) * special.ndtr((np.log(time - 0.001 - u) - 2) / 0.05), 0, time - 4)
+    assert true_throughout(text, "prob(d == 0)", 1 - done, [time], digits=4) < 1e-4
+
+
+CYCLE = "gen run: a -> b delay normal(23, {0})\ngen rest: b -> a delay normal(1, {0} / 2)\n"
+
+
+def resting(time, deviation):
+    """The chance that CYCLE is in `b`."""
+    runs = np.arange(1, time / 12)
+    begun, ended = (
+        special.ndtr((time - 23 * runs - rests) / (deviation * np.sqrt(runs + rests / 4)))
+        for rests in (runs - 1, runs)
+    )
+    return (begun - ended).sum()
+
+
+@pytest.mark.parametrize(("periods", "deviation"), [(30, 0.4), (300, 0.2), (10_000, 0.1)])
+def test_a_nearly_fixed_cycle_keeps_its_phase(periods, deviation):
+    time = 24 * periods - 0.5
+    want = resting(time, deviation)
+    assert true_throughout(NOW + CYCLE.format(deviation), "prob(b)", want, [time], digits=2, work=2e9) < 0.01
+
+
+def test_a_phase_that_is_long_forgotten_asks_for_no_finer_mesh():
+    assert true_throughout(NOW + CYCLE.format(0.2), "prob(b)", 1 / 24, [1e9], work=5e8) < 1e-7
+
+
+def test_a_rhythm_passes_through_a_long_fixed_delay():
+    """It fails only by day, so the spare arrives only by day, twelve days later."""
+    text = NOW + "gen dusk: x -> y delay det(10)\ngen dawn: y -> x delay det(14)\n"
+    text += "exp fail: a + ?x -> b rate 0.002\ngen deliver: b -> c delay det(288)"
+    want = -np.expm1(-0.002 * 10 * 9)
+    assert true_throughout(text, "prob(c)", want, [288 + 24 * 8 + 15], digits=2) < 0.01
+
+
+@pytest.mark.parametrize("crash", [1e-3, 1e-7])
+def test_the_long_run_has_the_phase_that_rare_restarts_give(crash):
+    """The poll starts again with a busy spell, so it finds that spell more often than by chance."""
+    text = f"""place busy = 1, quiet, boot = 1, run, dead, hit
+        gen calm: busy -> quiet delay det(3)
+        gen stir: quiet -> busy delay det(7) then boot = boot + dead, dead = 0
+        exp start: boot -> run rate 0.1
+        gen poll: ?run -> none delay det(10) then hit = busy
+        exp crash: run -> dead rate {crash} then hit = 0"""
+    periods = (0.1 / -np.expm1(-10 * crash) - crash / -np.expm1(-1)) / (0.1 - crash)
+    want = np.expm1(-0.3) / np.expm1(-1) * exp(-10 * crash) / crash / (10 * periods)
+    assert true_throughout(text, "steady(hit)", want, digits=0.7) < 0.25
+
+
+def test_many_clocks_are_declined_before_their_states_are_listed():
+    text = """place up[1..12], down[1..12] = 1, crew = 1
+        for i in 1..12 {
+            exp mend[i]: down[i] -> up[i] rate 1
+            gen wear[i]: up[i] -> down[i] delay weibull(2, 10 + i)
+        }"""
+    task, allowance = task_for(text, "prob(sum(up) > 6)", [50]), Allowance(4e10, 2**30)
+    with pytest.raises(Declined, match="too many"):
+        Galerkin(task).refine(np.full(task.shape, inf), allowance)
+    assert allowance.spent < 1e9

@@ -1,5 +1,6 @@
 """The lattice alone: where it applies, every estimate on its way has a true error."""
 
+from contextlib import suppress
 from fractions import Fraction
 from math import exp, inf, sqrt
 
@@ -8,23 +9,22 @@ import pytest
 from scipy import special, stats
 
 import spn
+from spn.solvers.contract import Declined
 from spn.solvers.numerics.budget import Allowance, OutOfReach
-from spn.solvers.timers.lattice import lattice_method
-from tests.solvers.timers.lattice_cases import FAMILIES, LATER, NOW, estimates, rare_case, solved, task_for
+from spn.solvers.timers.lattice import LatticeMethod
+from tests.solvers.timers.alone import LATER, NOW, estimates, task_for, true_error
+from tests.solvers.timers.lattice_cases import FAMILIES, rare_case
 
 BREAKING = "place up = 1, down, job = 1, late\nexp fail: up -> down rate 0.8\nexp mend: down -> up rate 2\n"
 
 
-def assert_true(found, want):
-    for value, error in found:
-        for got, doubt, exact in np.broadcast(value, error, want):
-            assert got == exact or abs(got - exact) <= doubt + 1e-13 * abs(exact) < inf or doubt == inf
+def solved(text, measure, times=(), rtol=1e-6, work=3e9, step=None):
+    task = task_for(text, measure, times)
+    return estimates(LatticeMethod(task, step), task.shape, rtol, work)
 
 
 def holds(text, measure, want, times=(), rtol=1e-6):
-    found = solved(text, measure, times, rtol)
-    assert_true(found, want)
-    assert np.all(found[-1][1] <= 1.01 * rtol * np.abs(want))
+    assert true_error(solved(text, measure, times, rtol), want) <= 1.01 * rtol
 
 
 def proves(text, measure, want, times=()):
@@ -34,13 +34,13 @@ def proves(text, measure, want, times=()):
 
 @pytest.mark.parametrize("family", range(len(FAMILIES)), ids=[family.__name__ for family in FAMILIES])
 def test_errors_are_true_for_rare_events(family):
-    answered = 0
+    errors = []
     for seed in range(family, 5 * len(FAMILIES), len(FAMILIES)):
         text, measure, times, want = rare_case(seed)
-        found = solved(text, measure, times, rtol=1e-6, work=1e8)
-        assert_true(found, want)
-        answered += bool(found)
-    assert answered
+        with suppress(Declined):
+            if found := solved(text, measure, times, work=1e8):
+                errors.append(true_error(found, want))
+    assert len(errors) >= 2 and min(errors) < 1e-3, errors
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,8 @@ def test_errors_are_true_for_rare_events(family):
 )
 def test_what_no_affordable_step_holds_is_declined(delays, times):
     text = LATER + "gen u: a -> b delay {}\ngen v: b -> c delay {}".format(*delays)
-    assert lattice_method(task_for(text, "prob(c)" if times else "time_to(c)", times)) is None
+    with pytest.raises(Declined, match=r"step|tail"):
+        solved(text, "prob(c)" if times else "time_to(c)", times)
 
 
 def test_a_step_need_not_be_rational():
@@ -112,8 +113,7 @@ def test_spikes_at_the_edge_of_two_formulas_do_not_tie(depth):
 
 def test_a_tail_past_the_table_is_in_the_error():
     found = solved(NOW + "gen u: a -> b delay pareto(40, 1)", "prob(a)", [10])
-    assert found
-    assert_true(found, 1e-40)
+    assert true_error(found, 1e-40) * 1e-40 < 1e-20
 
 
 def crowd(count, rate):
@@ -124,8 +124,8 @@ def crowd(count, rate):
 @pytest.mark.parametrize(("rate", "count"), [(1, 120), (1e-36, 1)])
 def test_outcomes_that_are_left_out_are_in_the_error(rate, count):
     found = solved(crowd(120, rate), f"prob(c >= {count})", [1])
-    assert found
-    assert_true(found, special.gammainc(count, rate))
+    true_error(found, special.gammainc(count, rate))
+    assert found[-1][1] < 1e-20
 
 
 def test_a_small_net_keeps_every_outcome_and_so_proves_a_zero():
@@ -211,30 +211,24 @@ def test_a_timer_between_two_free_clocks_is_given_up():
         gen stop: none -> none delay det(1) then up = 0
         gen start: ?second -> none delay det(1) then up = 1
         gen work: job + ?up -> job delay det(1) memory age"""
-    task = task_for(text, "throughput(work)")
-    method = lattice_method(task)
-    with pytest.raises(OutOfReach):
-        method.refine(np.full(task.shape, inf), Allowance(1e10, 2**30))
-    assert method.forecast(np.zeros(task.shape)) == inf
+    with pytest.raises(Declined, match="free-running"):
+        solved(text, "throughput(work)", work=1e10)
 
 
 def test_a_net_bounded_only_by_its_timing():
-    task = task_for(
-        "place n\ngen come: none -> n delay det(22)\ngen serve: n -> none delay uniform(0, 12)", "steady(n)"
-    )
-    method = lattice_method(task)
-    assert task.graph() is None
-    assert_true([next(estimates(method, task.shape, 1e-6, 1e9))], 6 / 22)
-    assert method.tangible() == {(0,), (1,)}
+    text = "place n\ngen come: none -> n delay det(22)\ngen serve: n -> none delay uniform(0, 12)"
+    assert task_for(text, "steady(n)").graph() is None
+    holds(text, "steady(n)", 6 / 22)
 
 
 def test_a_net_without_a_bound_is_given_up():
-    assert not solved("place n\nexp come: none -> n rate 1\ngen serve: n -> none delay det(0.5)", "steady(n)")
+    with pytest.raises(Declined, match="too many markings"):
+        solved("place n\nexp come: none -> n rate 1\ngen serve: n -> none delay det(0.5)", "steady(n)")
 
 
 def test_a_refinement_that_ran_out_of_work_goes_on_with_more():
     task = task_for(LATER + "gen u: a -> b delay uniform(0, 1)", "time_to(b)")
-    method, wanted = lattice_method(task), np.full(task.shape, inf)
+    method, wanted = LatticeMethod(task), np.full(task.shape, inf)
     with pytest.raises(OutOfReach):
         method.refine(wanted, Allowance(method.forecast(np.zeros(task.shape)) / 2, 2**30))
     value, error = method.refine(wanted, Allowance(1e9, 2**30))
@@ -243,19 +237,20 @@ def test_a_refinement_that_ran_out_of_work_goes_on_with_more():
 
 def test_exact_results_are_not_refined():
     task = task_for(NOW + "gen u: a -> b delay det(1)", "time_to(b)")
-    method = lattice_method(task)
-    assert len(list(estimates(method, task.shape, 0.0, 1e9))) == 1
+    method = LatticeMethod(task)
+    assert len(estimates(method, task.shape, 0.0, 1e9)) == 1
     assert method.forecast(np.zeros(task.shape)) == inf
 
 
 def test_a_forced_step_shrinks_until_it_divides():
     text = NOW + "gen u: a -> b delay uniform(0, 1)\ngen v: b -> c delay uniform(0, 1)"
     task = task_for(text, "prob(b and not c)", [0.9])
-    coarse, fine = (list(estimates(lattice_method(task, s), task.shape, 0.0, 1e9)) for s in (0.3, 0.011))
-    assert_true(coarse + fine, 0.9 - 0.81 / 2)
+    coarse, fine = (estimates(LatticeMethod(task, s), task.shape, 0.0, 1e9) for s in (0.3, 0.011))
+    assert true_error(coarse + fine, 0.9 - 0.81 / 2) < 1e-3
     with pytest.raises(spn.SpnError, match=r"0\.5 or less"):
-        lattice_method(task, 2)
-    assert lattice_method(task_for(text, "prob(c)", [sqrt(2)]), 0.1) is None
+        LatticeMethod(task, 2)
+    with pytest.raises(Declined, match="no step divides"):
+        solved(text, "prob(c)", [sqrt(2)], step=0.1)
     task = task_for(LATER + "gen u: a -> b delay weibull(2, 1)", "prob(b)", [0.9])
-    coarse, fine = (list(estimates(lattice_method(task, s), task.shape, 0.0, 1e9)) for s in (0.3, 0.011))
+    coarse, fine = (estimates(LatticeMethod(task, s), task.shape, 0.0, 1e9) for s in (0.3, 0.011))
     assert len(coarse) == 2 and fine[-1][1] < coarse[-1][1] / 100

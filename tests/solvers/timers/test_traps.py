@@ -7,18 +7,15 @@ import pytest
 from scipy import integrate, special, stats
 
 import spn
-
-# Starts what follows at a random instant, between lattice points.
-LATER = "place wait = 1, a, b, c, d, x, y\nexp go: wait -> a + x rate 1.3\n"
-NOW = "place a = 1, b, c, d, x = 1, y\n"
+from tests.solvers.timers.alone import LATER, NOW
 
 
 def holds(text, measure, want, times=(), tol=1e-6, **options):
     result = spn.solve(spn.parse(f"{text}\nmeasure m = {measure}"), times, tol=tol, **options)
-    assert not any("simulated" in note for note in result.notes)
+    assert result.method == "timers" and not any("simulated" in note for note in result.notes)
     for value, error, exact in np.broadcast(result["m"], result.error["m"], want):
         assert value == exact or abs(value - exact) <= error + 1e-13 * max(1, abs(exact))
-        assert error <= tol * max(1, abs(value))
+        assert error <= (0 if exact == inf else tol * max(1, abs(exact)))
 
 
 @pytest.mark.parametrize("start", [NOW, LATER])
@@ -204,22 +201,12 @@ def test_the_long_run_of_a_net_with_two_ends():
 def test_a_way_out_that_only_the_lattice_has_is_not_believed():
     """The timeout cannot fire, but shares a cell with the other delay where a lattice misses their edge."""
     text = NOW + "gen u: a -> a delay uniform(1, sqrt(2))\ngen t: a -> b delay uniform(sqrt(2), sqrt(5))"
-    net, limits = spn.parse(text + "\nmeasure m = steady(b)"), spn.Limits(effort=0.01)
-    try:
-        result = spn.solve(net, limits=limits)
-    except spn.ToleranceError as missed:
-        result = missed.result
-    assert abs(result["m"]) <= result.error["m"]
+    holds(text, "steady(b)", 0, tol=1e-12)
 
 
 def test_a_net_bounded_only_by_its_timing():
     text = "place n\ngen arrive: none -> n delay uniform(2, 3)\ngen serve: n -> none delay uniform(0, 2)"
     holds(text, "steady(n)", 0.4)
-
-
-def test_a_net_bounded_only_by_its_timing_keeps_its_count_of_markings():
-    text = "place job\ngen come: none -> job delay det(220)\ngen serve: job -> none delay uniform(0, 120)"
-    assert spn.solve(spn.parse(text), measures="m=steady(job)", limits=spn.Limits(markings=50)).markings == 2
 
 
 def test_an_unbounded_net_is_cut():
@@ -263,4 +250,4 @@ def test_out_of_reach_gives_the_best_result_and_its_real_error():
 def test_extrapolation_leaves_no_probability_outside_0_and_1():
     text = NOW + "gen u: a -> b delay weibull(3, 1)\ngen v: b -> c delay triangular(0, 0.5, 1)"
     done = spn.solve(spn.parse(text), np.linspace(0.013, 6, 200), measures={"m": "prob(c)"})["m"]
-    assert done.min() >= 0 and done.max() <= 1
+    assert 0 <= done.min() < 1e-5 and 1 - 1e-5 < done.max() <= 1

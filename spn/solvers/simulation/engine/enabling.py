@@ -31,6 +31,7 @@ from spn.statespace.firing import (
     put,
     take,
 )
+from spn.statespace.timed import keeps_age, leader, tie_weight
 from spn.support.arrays import Floats
 
 _U = np.uint64
@@ -103,7 +104,7 @@ def by_rate(tables: Tables, state: State) -> int:
 
 @inner_kernel
 def by_priority(state: State, run: Record, row: int) -> int:
-    """One of a list: by priority, then by weight, evenly if no weight is above 0, and in a kick by appeal."""
+    """One of a list: by the rule for ties, and in a kick by appeal."""
     size, listed = state.sizes[row], state.lists
     chosen = listed[row, 0]
     if size == 1:
@@ -112,14 +113,13 @@ def by_priority(state: State, run: Record, row: int) -> int:
     best, heaviest = -np.inf, 0.0
     for position in range(size):
         item = state.items[listed[row, position]]
-        if item.priority >= best:
-            heaviest = item.strength if item.priority > best else max(heaviest, item.strength)
-            best = item.priority
+        best, heaviest = leader(item.priority, item.strength, best, heaviest)
     total = 0.0
     for position in range(size):
         item = state.items[listed[row, position]]
-        if item.priority == best and (item.strength > 0 or heaviest == 0):
-            weight = item.appeal if run.kicks else 1.0 if heaviest == 0 else item.strength / heaviest
+        weight = tie_weight(item.priority, item.strength, best, heaviest)
+        if weight > 0:
+            weight = item.appeal if run.kicks else weight
             item.contests += 1
             if total > 0:
                 note_chance(run, 0.0)
@@ -180,7 +180,8 @@ def fire(net: NetArrays, tables: Tables, state: State, run: Record, t: int) -> b
                 item = state.items[_U(reader)]
                 if item.status == RUNNING:
                     run.work += item.cost
-                    if intensity(net, reader, after, state.stack) == DISABLED:
-                        stop_timer(state.dues, run, item, item.age_memory)
+                    enabled = intensity(net, reader, after, state.stack) != DISABLED
+                    if not enabled:
+                        stop_timer(state.dues, run, item, keeps_age(enabled, item.age_memory))
     copy_changes(net, t, after, marking)
     return True

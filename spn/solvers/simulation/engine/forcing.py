@@ -19,6 +19,7 @@ from spn.solvers.simulation.engine.layout import (
 )
 from spn.solvers.simulation.engine.probes import count_move, is_its_turn, turn_wild
 from spn.solvers.simulation.engine.sampling import LONGEST, SHORTEST, uniform
+from spn.statespace.timed import tie_weight
 
 NOT_EXPONENTIAL, HELD_BACK = -7, -9
 """In place of an exponential transition: none came before the next timer, or its firing was suppressed."""
@@ -76,7 +77,7 @@ def force_choice(state: State, row: int, chosen: int) -> int:
     for position in range(state.sizes[row]):
         t = state.lists[row, position]
         item = state.items[t]
-        if item.priority == winner.priority and (item.strength > 0 or winner.strength == 0):
+        if tie_weight(item.priority, item.strength, winner.priority, winner.strength) > 0:
             weights, appeals, rivals = weights + item.strength, appeals + item.appeal, rivals + 1
             aimed |= t == run.target
             if wild and uniform(bits) * appeals < item.appeal:

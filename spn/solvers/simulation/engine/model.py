@@ -18,6 +18,7 @@ from spn.solvers.simulation.engine.mixtures import mixture_of
 from spn.statespace import firing
 from spn.statespace.firing import NetArrays
 from spn.statespace.program import Program
+from spn.statespace.timed import discarded_by
 from spn.support.arrays import Floats, Ints
 
 _KINDS = {
@@ -120,7 +121,7 @@ def _describe_transitions(program: Program, items: Records) -> tuple[Floats, Int
     items["priority"] = program.arrays.constants[table[:, firing.PRIORITY]]
     items["age_memory"] = [t.age_memory for t in net.transitions]
     # A timer that fires draws anew, as if it reset itself.
-    resets = [(*t.resets, index) if t.delay else t.resets for index, t in enumerate(net.transitions)]
+    resets = [discarded_by(net, index) for index in range(len(net.transitions))]
     items["end_reset"] = np.cumsum([len(reset) for reset in resets])
     items["first_reset"][1:] = items["end_reset"][:-1]
     return _describe_delays(net, program.timers, items), np.array([t for r in resets for t in r], np.int64)

@@ -17,6 +17,7 @@ from spn.solvers.timers.galerkin.elements import Element, Factor
 from spn.solvers.timers.galerkin.meshes import Resolution, mesh_for
 from spn.solvers.timers.galerkin.spaces import Block, Space, Step
 from spn.solvers.timers.galerkin.survey import Survey
+from spn.support import progress
 from spn.support.arrays import Floats, Ints
 
 _PER_ELEMENT, _PER_TRANSFER, _PER_ENTRY, _PER_BLOCK = 1_000_000, 500_000, 60, 8_000
@@ -173,6 +174,7 @@ class Sum:
 
     def add(self, block: Block, row: int, column: int, weight: float) -> None:
         self._entries += len(block.values)
+        progress.report("assembling the equations", self._entries)
         self._allowance.spend(_PER_BLOCK + _PER_ENTRY * len(block.values))
         self._allowance.hold(_BYTES_PER_ENTRY * self._entries)
         self._blocks[id(block)] = block

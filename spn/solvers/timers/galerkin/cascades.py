@@ -10,6 +10,7 @@ from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.galerkin.branches import Branches
 from spn.solvers.timers.galerkin.markings import Markings
 from spn.statespace.errors import timeless_trap
+from spn.statespace.timed import tie_weights
 
 DUE = -1
 """The age of a timer that has expired and not yet fired."""
@@ -156,9 +157,7 @@ class Cascades:
             )
             if not due:
                 return None
-            best = max(self._priorities[timer] for timer in due)
-            due = [timer for timer in due if self._priorities[timer] == best]
-            rivals = [(t, choices.timers[t]) for t in due if choices.timers[t]] or [(t, 1.0) for t in due]
+            rivals = list(tie_weights({t: (self._priorities[t], choices.timers[t]) for t in due}).items())
         total = sum(weight for _, weight in rivals)
         following: Outcomes = defaultdict(float)
         for transition, weight in rivals:

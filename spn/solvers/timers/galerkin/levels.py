@@ -74,3 +74,10 @@ def estimate(levels: Sequence[Level], sharpness: float, slowness: float) -> Esti
             error = error + last.witness.stakes[unsettled].sum(axis=0)
         vague = last.unbounded & (error > _STEADY * np.abs(last.value))
     return Estimate(last.value, np.where(vague | np.isnan(error), np.inf, error))
+
+
+def plunging(levels: Sequence[Level]) -> bool:
+    """Whether twice in a row every change has fallen tenfold, as they do once the cells hold all detail."""
+    changes = [np.abs(one.value - other.value) for one, other in pairwise(levels[-4:])]
+    fell = (later <= np.maximum(earlier / 10, 10 * levels[-1].noise) for earlier, later in pairwise(changes))
+    return len(changes) == 3 and all(each.all() for each in fell)

@@ -13,6 +13,7 @@ from spn.statespace import firing
 from spn.statespace.errors import firing_error, query_error
 from spn.statespace.firing import NetArrays
 from spn.statespace.program import Program
+from spn.statespace.timed import discarded_by, keeps_age
 from spn.support.arrays import Floats, Ints
 
 
@@ -86,9 +87,9 @@ class Markings:
             interrupted = [
                 timer
                 for timer in self.choices(marking).timers
-                if not (transitions[timer].age_memory or (timer in midway and timer in later))
+                if not keeps_age(timer in midway and timer in later, transitions[timer].age_memory)
             ]
-            lost = frozenset([transition, *transitions[transition].resets, *interrupted])
+            lost = frozenset([*discarded_by(self.net, transition), *interrupted])
             self._firings[marking, transition] = target, lost
         return self._firings[marking, transition]
 

@@ -8,15 +8,14 @@ from itertools import combinations
 
 import numpy as np
 
-from spn.solvers.contract import Estimate, Method
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.contract import Declined, Estimate, Method
+from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.assembly import Discretization
 from spn.solvers.timers.galerkin.branches import Branches
 from spn.solvers.timers.galerkin.cascades import Cascades
-from spn.solvers.timers.galerkin.clocks import STOPPED
 from spn.solvers.timers.galerkin.exchange import Exchange
-from spn.solvers.timers.galerkin.levels import FEWEST, Level, estimate
+from spn.solvers.timers.galerkin.levels import FEWEST, Level, estimate, plunging
 from spn.solvers.timers.galerkin.long_run import LongRun
 from spn.solvers.timers.galerkin.markings import Markings
 from spn.solvers.timers.galerkin.meshes import Resolution
@@ -25,6 +24,7 @@ from spn.solvers.timers.galerkin.over_time import OverTime
 from spn.solvers.timers.galerkin.stepping import Control
 from spn.solvers.timers.galerkin.survey import Survey
 from spn.solvers.transforms.lumping.families import Family, families
+from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.explanation import explain
 
@@ -39,7 +39,7 @@ _DEEPEST = 270.0
 class Galerkin(Method):
     def __init__(self, task: Task) -> None:
         self._task = task
-        self.markings = Markings(task.program, task.queries)
+        self._markings = Markings(task.program, task.queries)
         self._explored: tuple[Survey, LongRun | OverTime] | None = None
         self._apart: frozenset[int] = frozenset()
         self._levels: list[Level] = []
@@ -55,13 +55,18 @@ class Galerkin(Method):
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
         survey, analysis = self.explored(allowance)
-        if survey.hides_a_tie or survey.keeps_a_phase:
-            self._forecast = math.inf
-            return Estimate(np.full(self._task.shape, np.nan), np.full(self._task.shape, np.inf))
+        if survey.hides_a_tie:
+            raise Declined("a fixed delay is paused for fixed times, and may then tie with another instant")
+        if survey.keeps_a_phase:
+            raise Declined("fixed delays keep their phase for more periods than any mesh could")
+        if not self._levels:
+            self._forecast = max(self._forecast, survey.modes.solving)
+            allowance.foresee(survey.modes.solving)
         while True:
             spent, count = allowance.spent, len(self._levels)
             resolution = Resolution.at(count, survey.dimension, kinked=survey.kinked)
             resolution = resolution._replace(depth=max(resolution.depth, self._depth + count))
+            progress.report("refining the meshes", count)
             with np.errstate(all="ignore"):
                 discretization = Discretization(survey, resolution, allowance)
                 level = self._level(analysis, discretization, wanted)
@@ -70,11 +75,11 @@ class Galerkin(Method):
             unknowns = sum(space.size for space in discretization.spaces)
             explain(f"degree {resolution.degree}", modes=len(discretization.spaces), unknowns=unknowns)
             self._forecast = (allowance.spent - spent) * (1.5 + 0.5 * survey.dimension)
-            kinked = survey.kinked or _smears_a_peak(discretization)
-            slowness = SLOWNESS[isinstance(analysis, OverTime)] if kinked else 0.0
-            found = estimate(self._levels, _sharpness(discretization), slowness)
+            smeared, slowness = _smears_a_peak(discretization), SLOWNESS[isinstance(analysis, OverTime)]
+            slow = survey.kinked or (smeared and not plunging(self._levels))
+            found = estimate(self._levels, _sharpness(discretization), slowness if slow else 0.0)
             self._deepen(level, resolution, wanted)
-            if len(self._levels) >= FEWEST + (slowness > 0):
+            if len(self._levels) >= FEWEST + slow:
                 break
         rounded = (found.error <= np.minimum(3 * level.noise, 1e-11 * np.abs(found.value))).all()
         if len(self._levels) == _MOST_LEVELS or rounded:
@@ -85,36 +90,35 @@ class Galerkin(Method):
         self._explored = self._explored or self._explore(allowance)
         return self._explored
 
-    def tangible(self) -> set[tuple[int, ...]] | None:
-        """The markings of its modes; None if they stand for others too."""
-        if self._explored is None or self._families:
-            return None
-        return {
-            self.markings.tokens[mode.marking] for mode in self._explored[0].modes.all if mode is not STOPPED
-        }
-
     def _explore(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
-        """Modes may have no end, so they get only a part of the work."""
-        most = _EXPLORING_WORK * self._task.limits.effort
-        part = Allowance(min(most, allowance.left), allowance.memory_bytes)
+        """Modes may have no end, so they get only a part of the work.
+
+        They get less where the markings were too many to list, and no symmetry will make them far fewer.
+        """
+        alike = math.prod(math.factorial(len(family.transitions)) for family in self._families)
+        likely = self._task.graph() is not None or alike > 100
+        most = _EXPLORING_WORK * self._task.limits.effort / (1 if likely else 8)
+        work = min(most, allowance.left)
         try:
-            return self._surveyed(part)
+            with allowance.turn(work):
+                return self._surveyed(allowance)
         except OutOfReach:
-            self._forecast = math.inf if part.work == most else self._forecast
-            raise
-        finally:
-            allowance.spent, allowance.most_held = allowance.spent + part.spent, part.most_held
+            if work < most:
+                raise
+            raise Declined("its markings and the stages of its timers are too many to list") from None
 
     def _surveyed(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
         task, queries = self._task, self._task.queries
         times = [] if task.times is None else task.times.tolist()
         branches = Branches(task.program.net, task.program.timers, times)
         counted = [query.transition for query in queries if query.transition is not None]
-        cascades = Cascades(self.markings, branches, counted, allowance)
-        exchange = Exchange(self.markings, self._families)
+        cascades = Cascades(self._markings, branches, counted, allowance)
+        exchange = Exchange(self._markings, self._families)
         horizon = branches.ticks(times[-1]) if times else math.inf
         while True:
-            modes = Modes(self.markings, branches, cascades, exchange, horizon, self._apart)
+            modes = Modes(
+                self._markings, branches, cascades, exchange, horizon, self._apart, WORK * task.limits.effort
+            )
             try:
                 analysis = (
                     LongRun(modes, queries) if task.times is None else OverTime(modes, queries, task.times)

@@ -6,6 +6,7 @@ import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 
+from spn.solvers.contract import Declined
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.galerkin import zones
 from spn.solvers.timers.galerkin.branches import Branches, Ticks
@@ -24,8 +25,10 @@ from spn.solvers.timers.galerkin.clocks import (
 )
 from spn.solvers.timers.galerkin.exchange import Exchange
 from spn.solvers.timers.galerkin.markings import Markings
+from spn.support import progress
 
 _PER_MOVE = 40_000
+_PER_UNKNOWN = {False: 10_000, True: 20_000}  # and clock; in the long run, and over time
 _BYTES_PER_MOVE = 1_500
 _MOST_WIDENINGS = 12
 # A continuous timer that shares clocks at more ages than this, or in more modes, gets its own. Over time
@@ -50,7 +53,9 @@ class Modes:
         exchange: Exchange,
         horizon: Ticks,
         apart: frozenset[int],
+        most: float,
     ) -> None:
+        """The branches `apart` share no clock. It declines once solving would surely take `most` work."""
         self.markings, self.branches, self.horizon = markings, branches, horizon
         self._cascades, self._exchange, self.apart = cascades, exchange, apart
         self._over_time = horizon < math.inf
@@ -60,6 +65,9 @@ class Modes:
         self.anchors: set[int] = set()
         """The modes that are entered at known times."""
         self.widenings = 0
+        self.solving = 0.0
+        """A low guess at the work of a first estimate."""
+        self._most, self._expanded, self._expanding = most, 0, 0.0
         self._numbers: dict[Mode, int] = {}
         self._zones: list[zones.Zone | None] = []
         self._widened: Counter[int] = Counter()
@@ -139,7 +147,9 @@ class Modes:
         if mode is STOPPED:
             return ()
         if not events:
+            spent = self.allowance.spent
             events.update(self._random_events(mode))
+            self._foresee(self.allowance.spent - spent if events else None)
         for axis, clock in enumerate(mode.clocks):
             may_end = clock.running and clock.width < self.reach(clock) and (axis, END) not in events
             if may_end and zones.may_end(zone, mode.clocks, axis):
@@ -149,6 +159,13 @@ class Modes:
                     outcomes = self._cascades.after_reaching(mode.marking, reached, mode.held, carried)
                     events[axis, END] = self._event(mode, Cause(axis, END), outcomes, 1.0)
         return events.values()
+
+    def _foresee(self, work: float | None) -> None:
+        """The modes that are known and not yet expanded will each cost about what the others did."""
+        if work is not None:
+            self._expanded, self._expanding = self._expanded + 1, self._expanding + work
+            self.allowance.foresee((len(self.all) - self._expanded) * self._expanding / self._expanded / 2)
+            progress.report("listing the timers' states", len(self.all))
 
     def _random_events(self, mode: Mode) -> Iterator[tuple[tuple[int, int], Event]]:
         moment = Moment(mode.marking, frozenset(mode.held), _timers(mode.clocks, mode.anchored))
@@ -172,7 +189,7 @@ class Modes:
         self, source: Mode, cause: Cause, outcomes: Outcomes, rate: float, *, anchoring: bool = False
     ) -> Event:
         self._moves += len(outcomes)
-        self.allowance.spend(_PER_MOVE * len(outcomes) * (1 + len(source.clocks)))
+        self.allowance.spend(_PER_MOVE * len(outcomes) * (1 + len(source.clocks) + len(source.anchored) / 8))
         self.allowance.hold(self._moves * (_BYTES_PER_MOVE + 8 * len(self.markings.net.places)))
         moves: dict[Move, float] = defaultdict(float)
         firings = {}
@@ -238,7 +255,18 @@ class Modes:
             self.groups.append(self._exchange.groups(mode))
             self.events.append({})
             self._zones.append(None)
+            self._count_unknowns(mode, Counter(self.groups[-1]))
         return self._numbers[mode]
+
+    def _count_unknowns(self, mode: Mode, groups: Counter[int]) -> None:
+        """Those of degree 3, with two or three cells for a clock that has no end; alike clocks are sorted."""
+        endless = [count for axis, count in groups.items() if mode.clocks[axis].width == math.inf]
+        cells = math.prod((count + 1) * (count + 2) // 3 for count in endless)
+        unknowns = min(cells * math.comb(len(groups) + 3, 3), 2**100)
+        self.solving += _PER_UNKNOWN[self._over_time] * len(mode.clocks) * unknowns
+        if self.solving > self._most:
+            most = max(len(mode.clocks) for mode in self.all)
+            raise Declined(f"it has too many states for the {most} or more clocks that run at once")
 
     def _count_sharing(self, mode: Mode) -> None:
         most_ages, most_modes = _MOST_SHARED[self._over_time]

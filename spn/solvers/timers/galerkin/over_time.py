@@ -21,6 +21,7 @@ from spn.solvers.timers.galerkin.lifetimes import FADED
 from spn.solvers.timers.galerkin.long_run import starting
 from spn.solvers.timers.galerkin.modes import Modes
 from spn.solvers.timers.galerkin.stepping import Control, Stepper
+from spn.support import progress
 from spn.support.arrays import Floats
 
 _MOST_DENSE = 1_500
@@ -60,6 +61,7 @@ class OverTime:
                     vector, began = skipped, began + (periods - 1) * int(self._period)
                 vector = march.jump(index) @ march.advanced(index, vector, elapsed, int(epoch.width))
                 index, began, elapsed = self.following(index), began + int(epoch.width), 0
+                progress.report("following the calendar", branches.time(began), self._times[-1])
             reached = max(time - began, elapsed)
             vector, elapsed = march.advanced(index, vector, elapsed, reached), reached
             discretization.allowance.spend(60_000 + 200 * len(epoch.numbers) + 3 * len(vector))
@@ -128,34 +130,31 @@ class _March:
         if start == end:
             return vector
         self._allowance.spend(_PER_EPOCH)
-        time = self._discretization.modes.branches.time
-        branches, flow = self._discretization.modes.branches, self.flow(index)
-        quiet = branches.ticks(flow.quiet) if flow.quiet < math.inf else math.inf
-        if start < quiet < end / 8 and flow.size <= _MOST_DENSE:
-            return self.advanced(index, self.advanced(index, vector, start, int(quiet)), int(quiet), end)
-        key = index, time(end - start)
-        if start >= quiet and (key in self._exponentials or self._worth_exponentiating(key, start, end)):
-            self._allowance.spend(len(vector) ** 2)
-            self.rounds += 4
-            self.faded += FADED * len(flow.varying)
-            return self._exponential(*key) @ vector
-        stepper, spent = self._stepper(index), self._allowance.spent
-        steps, vector = stepper.steps, stepper.advanced(vector, time(start), time(end))
-        self._stepped[key] += int(self._allowance.spent - spent)
-        self.rounds += 8 * (stepper.steps - steps)
-        return vector
+        time, flow = self._discretization.modes.branches.time, self.flow(index)
+        now, length = time(start), time(end - start)
+        dense = work_of(flow.size, 20) if flow.size <= _MOST_DENSE else math.inf
+        known = (index, length) in self._exponentials
+        if now < flow.quiet or not (known or dense < self._stepping_work(index, start, end)):
+            # How many steps a span takes shows only on the way, so they stop once they have cost as much.
+            stepper, spent = self._stepper(index), self._allowance.spent
+            steps, (vector, now) = stepper.steps, stepper.advanced(vector, now, time(end), dense)
+            self._stepped[index, length] += int(self._allowance.spent - spent)
+            self.rounds += 8 * (stepper.steps - steps)
+            if not (length := time(end) - now):
+                return vector
+        self._allowance.spend(len(vector) ** 2)
+        self.rounds += 4
+        self.faded += FADED * len(flow.varying)
+        return self._exponential(index, length) @ vector
 
-    def _worth_exponentiating(self, key: tuple[int, float], start: int, end: int) -> bool:
-        """Either steps are expected to cost more, or on this span they already have."""
-        index = key[0]
-        flow = self.flow(index)
-        if flow.size > _MOST_DENSE:
-            return False
+    def _stepping_work(self, index: int, start: int, end: int) -> float:
+        """What steps over this span are expected to cost, or already have."""
+        length = self._discretization.modes.branches.time(end - start)
         whole = end - start == self._calendar.epochs[index].width and index >= (self._calendar.again or 0)
-        steps = max(2 if start else _STEPS_EXPECTED, key[1] / self._longest_step(index))
+        steps = max(2 if start else _STEPS_EXPECTED, length / self._longest_step(index))
         steps *= self._repeats if whole else 1
-        expected = steps * (200_000 + 30 * self._control.nodes * flow.matrix.nnz) + 2e6
-        return work_of(flow.size, 20) < max(expected, self._stepped[key])
+        expected = steps * (200_000 + 30 * self._control.nodes * self.flow(index).matrix.nnz) + 2e6
+        return max(expected, self._stepped[index, length])
 
     def _exponential(self, index: int, length: float) -> Floats:
         if (index, length) not in self._exponentials:

@@ -16,6 +16,7 @@ from spn.jit.kernels import kernel
 from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.krylov import gmres
 from spn.solvers.timers.galerkin.linear import System, factored, gauss_seidel
+from spn.support import progress
 from spn.support.arrays import Floats
 
 _SLACK = 1e-10
@@ -50,7 +51,8 @@ def stationary(
         if count and system.sizes(vector).all():
             break
     change, stalls, vector = np.inf, 0, balanced(vector)
-    for _ in range(_ROUNDS):
+    for count in range(_ROUNDS):
+        progress.report("solving for the long run", count)
         before = vector
         scales = system.scales(vector)
         unit = vector / scales / np.linalg.norm(vector / scales)

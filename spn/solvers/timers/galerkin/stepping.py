@@ -8,6 +8,7 @@ The nodes' matrix is diagonalized, so a step solves s / 2 complex systems for ea
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.krylov import Vector, gmres
 from spn.solvers.timers.galerkin.flows import Coefficient, Flow
 from spn.solvers.timers.galerkin.linear import Sweep, System, factored, gauss_seidel
+from spn.support import progress
 from spn.support.arrays import Floats
 
 _PER_STEP, _PER_DRIVE, _PER_LIFETIME = 60_000, 20_000, 80_000
@@ -78,13 +80,19 @@ class Stepper:
         self._longest = self._rounded(longest) if longest < math.inf else longest
         self.steps = 0
 
-    def advanced(self, vector: Floats, start: float, end: float) -> Floats:
-        self._allowance.foresee(_PER_STEP * len(self._layers) * (end - start) / self._longest)
-        for stop in (*self._flow.kinks[(self._flow.kinks > start) & (self._flow.kinks < end)], end):
-            vector, start = self._between(vector, start, stop), stop
-        return vector
+    def advanced(self, vector: Floats, now: float, end: float, dense: float) -> tuple[Floats, float]:
+        """Gives the time reached too. `dense` is the work of the matrix exponential, which may take over."""
+        flow, allowance, began = self._flow, self._allowance, self._allowance.spent
+        least = _PER_STEP * len(self._layers) / self._longest  # for a unit of time
+        allowance.foresee(least * ((end if dense == math.inf else min(end, flow.quiet)) - now))
+        for stop in (*flow.kinks[(flow.kinks > now) & (flow.kinks < end)], end):
+            for vector, now in self._steps(vector, now, stop):  # noqa: B020
+                far = flow.quiet <= now < end - 4 * self._next
+                if far and max(allowance.spent - began, least * (end - now)) > dense:
+                    return vector, now
+        return vector, now
 
-    def _between(self, vector: Floats, now: float, end: float) -> Floats:
+    def _steps(self, vector: Floats, now: float, end: float) -> Iterator[tuple[Floats, float]]:
         """Steps come from a ladder, but for the last, so that their factors can be used again."""
         proposal, refusals = self._next if now else min(4 * self._first, self._control.opening * end), 0
         closing = False
@@ -106,9 +114,10 @@ class Stepper:
             self._first = self._first if now else length
             vector, now, refusals = following, end if length == end - now else now + length, 0
             self.steps += 1
+            progress.report("stepping through time", self.steps)
             proposal = max(self._rounded(length * min(1.3 * factor, 16)), proposal if now == end else length)
-        self._next = proposal
-        return vector
+            self._next = proposal
+            yield vector, now
 
     def _rounded(self, length: float) -> float:
         return math.ldexp(self._control.opening, math.frexp(length / self._control.opening)[1] - 1)

@@ -19,7 +19,7 @@ allows, at every h. And it shares no approximation between steps, but for roundi
     discretization, method       one step's results, and their extrapolation
 """
 
-from spn.solvers.timers.lattice.method import lattice_method
+from spn.solvers.timers.lattice.method import LatticeMethod
 from spn.solvers.timers.lattice.phase_type import phase_chain
 
-__all__ = ["lattice_method", "phase_chain"]
+__all__ = ["LatticeMethod", "phase_chain"]

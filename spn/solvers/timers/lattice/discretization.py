@@ -22,7 +22,7 @@ from spn.solvers.timers.lattice.stepping import follow
 from spn.solvers.timers.lattice.within_step import Rules
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.space import counted_transitions
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Floats
 
 # Work, measured: the calls that any solve makes, a step however small, and a row of a table for each piece.
 PER_SOLVE, PER_STEP, PER_ROW = 2e6, 100, 100
@@ -43,8 +43,6 @@ class Results(NamedTuple):
     values: Floats
     noise: Floats
     """Their errors from rounding, negligible chances and linear solves."""
-    markings: Ints
-    """The tangible ones that were reached."""
 
 
 class Discretization:
@@ -86,8 +84,7 @@ class Discretization:
         steps = int(recorded[-1])
         per_arc = steps + SOLVING_PER_ARC * (times is None)
         lattice, ages = build(scheme.forms, kernel, packed, per_arc, allowance)
-        reached = np.unique(scheme.markings[np.bincount(lattice.forms, minlength=len(scheme.markings)) > 0])
-        if UNEXPLORED in reached:
+        if UNEXPLORED in scheme.markings[np.bincount(lattice.forms, minlength=len(scheme.markings)) > 0]:
             raise Unexplored
         allowance.spend(per_arc * float(len(lattice.targets) + len(lattice.forms)))
         allowance.spend(steps * (PER_STEP + len(scheme.markings)))
@@ -101,7 +98,7 @@ class Discretization:
             )
             values, noise = found[:, 0].T + values * np.isin(kinds, _PASSAGES), found[:, 1].T
         noise += self._unseen(values, kernel, step, steps + int(packed.oldest.max(initial=0)))
-        return Results(values, noise, reached[reached >= 0])
+        return Results(values, noise)
 
     def _table(self, timer: int, step: float, allowance: Allowance) -> Floats | None:
         if timer in self.phases:

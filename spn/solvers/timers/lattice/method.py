@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from spn.solvers.contract import Estimate, Method
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.contract import Declined, Estimate, Method
+from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
 from spn.solvers.numerics.richardson import FEWEST_RESULTS, error_powers, extrapolate
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.lattice.discretization import Discretization, Results, Unexplored
@@ -22,21 +22,10 @@ from spn.statespace.reachability import explore
 from spn.support.arrays import Bools, Floats
 from spn.support.errors import LimitError, SpnError
 
-_AFFORDABLE = 4e10  # about a minute, at an effort of 1
 _MOST_STEPS, _MOST_FORCED_STEPS = 40, 4
 # A net may be bounded by its timing alone. These parts of it are tried, to see whether it stays in them.
 _PARTS = (16, 128, 1024)
 _AMPLIFIED = 30  # an error within so many times the noise of one result falls no further
-
-
-def lattice_method(task: Task, step: float | None = None) -> Method | None:
-    """None unless an affordable step divides all atoms, edges and output times, and resolves the rest.
-
-    With a `step`, the first one is no longer than that, and at most three finer ones follow.
-    """
-    attempts = _attempts(task, step)
-    first = next(attempts, None)
-    return first and LatticeMethod(first, attempts, _MOST_STEPS if step is None else _MOST_FORCED_STEPS)
 
 
 def _attempts(task: Task, forced: float | None) -> Iterator[tuple[Discretization, float]]:
@@ -46,13 +35,11 @@ def _attempts(task: Task, forced: float | None) -> Iterator[tuple[Discretization
     with suppress(LimitError):  # a part may pass a small limit on markings
         for net in parts if whole is None else [whole]:
             lattice = Discretization(task, net)
-            step = _first_step(lattice, forced)
-            if step is None or _first_work(lattice, step)[1] > _AFFORDABLE * task.limits.effort:
-                return
-            yield lattice, step
+            yield lattice, _first_step(lattice, forced)
+    raise Declined("the timers reach too many markings")
 
 
-def _first_step(lattice: Discretization, forced: float | None) -> float | None:
+def _first_step(lattice: Discretization, forced: float | None) -> float:
     timers, times = lattice.net.timers, lattice.task.times
     if forced is not None:
         _check_forced(lattice, forced)
@@ -61,7 +48,16 @@ def _first_step(lattice: Discretization, forced: float | None) -> float | None:
     for timer, span in lattice.spans.items():
         instants += breakpoints(timers[timer].law, span)
         longest = min(longest, step_for_shape(timers[timer], span))
-    return first_step(instants, longest) if longest and math.inf not in lattice.spans.values() else None
+    if math.inf in lattice.spans.values():
+        raise Declined("a delay's tail is too heavy for a table of ages")
+    if not longest:
+        raise Declined("a density has a spike that no step shows")
+    step = first_step(instants, longest)
+    if step is None:
+        raise Declined("no step divides all the fixed delays, edges and output times")
+    if _first_work(lattice, step)[1] > WORK * lattice.task.limits.effort:
+        raise Declined(f"the step would be {step:.3g}, which is too short for these delays and times")
+    return step
 
 
 def _check_forced(lattice: Discretization, step: float) -> None:
@@ -79,10 +75,16 @@ def _first_work(lattice: Discretization, step: float) -> tuple[float, float]:
 
 
 class LatticeMethod(Method):
-    def __init__(
-        self, first: tuple[Discretization, float], later: Iterator[tuple[Discretization, float]], most: int
-    ) -> None:
-        (self._lattice, self._step), self._later, self._most = first, later, most
+    def __init__(self, task: Task, step: float | None = None) -> None:
+        """Declines unless an affordable step divides all atoms, edges and output times, and shows the rest.
+
+        With a `step`, the first one is no longer than that, and at most three finer ones follow.
+        """
+        self._attempts, self._most = (
+            _attempts(task, step),
+            _MOST_STEPS if step is None else _MOST_FORCED_STEPS,
+        )
+        self._lattice, self._step = next(self._attempts)
         self._results: list[Results] = []
         self._costs: list[tuple[float, float]] = []
         """The work and the memory of each step."""
@@ -91,11 +93,6 @@ class LatticeMethod(Method):
         shape = self._lattice.task.shape
         self._estimate = Estimate(np.full(shape, math.nan), np.full(shape, math.inf))
 
-    def tangible(self) -> set[tuple[int, ...]]:
-        """The markings that the timers were seen to reach."""
-        graph = self._lattice.net.graph
-        return {tuple(graph.marking(marking)) for last in self._results[-1:] for marking in last.markings}
-
     def forecast(self, wanted: Floats) -> float:
         count, limits = len(self._costs), self._lattice.task.limits
         if count >= self._most or self._refused == math.inf:
@@ -103,7 +100,7 @@ class LatticeMethod(Method):
         if count < FEWEST_RESULTS:
             # Ages are often tied in ways that the guess misses, so it must not rule out a try.
             likely, low = _first_work(self._lattice, self._step)
-            return max(min(likely, _AFFORDABLE * limits.effort / 4), low, 2 * self._refused)
+            return max(min(likely, WORK * limits.effort / 4), low, 2 * self._refused)
         # Costs grow as a power of the step, which the last two show.
         power = math.log(divisions(count) / divisions(count - 1), divisions(count - 1) / divisions(count - 2))
         work, memory = (now * (now / then) ** power for then, now in zip(*self._costs[-2:], strict=True))
@@ -138,18 +135,15 @@ class LatticeMethod(Method):
             self._refused = 0.0
         except Unexplored:
             self._results, self._costs = [], []
-            if (larger := next(self._later, None)) is None:
-                self._refused = math.inf
-                raise OutOfReach from None
-            self._lattice, self._step = larger
+            self._lattice, self._step = next(self._attempts)
         except Drifting:
-            self._refused = math.inf
-            raise OutOfReach from None
+            raise Declined("one free-running clock pauses a timer and another resumes it") from None
         except OutOfReach:
-            self._refused = math.inf if own.most_held > self._lattice.task.limits.memory_bytes else own.work
+            self._refused = own.work
             raise
         finally:
             allowance.spent += own.spent
+            allowance.most_held = max(allowance.most_held, own.most_held)
 
     def _extrapolated(self) -> Estimate:
         net = self._lattice.net

@@ -8,7 +8,7 @@ import numpy as np
 
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
-from spn.solvers.contract import Method, Problem
+from spn.solvers.contract import Declined, Method, Problem
 from spn.solvers.ctmc.queries import ChainQuery, Kind
 from spn.solvers.ctmc.solver import AS_REWARD_RATE, measures_of_chain
 from spn.solvers.numerics.budget import PER_SITUATION, Allowance, OutOfReach
@@ -21,6 +21,7 @@ from spn.statespace.space import counted_transitions
 _MOST_PHASES = 500
 _MOST_PHASES_ON_A_LATTICE = 6
 _MOST_STATES = 200_000
+_TOO_MANY = f"the markings and phases make over {_MOST_STATES:,} states"
 
 
 def _phases(delay: Distribution) -> Phases | None:
@@ -38,14 +39,16 @@ def phase_timers(net: TimedNet) -> dict[int, Phases]:
     return {timer: p for timer, p in found if p and p.length <= _MOST_PHASES_ON_A_LATTICE}
 
 
-def phase_chain(problem: Problem, net: TimedNet) -> Method | None:
-    """None if some delay is not Erlang, or the phases are too many."""
+def phase_chain(problem: Problem, net: TimedNet | None) -> Method:
+    if net is None:
+        raise Declined("the markings are too many")
     phases = _all_phases(net)
-    if not (net.complete and all(phases)):
-        return None
+    if not all(phases):
+        other = net.net.transitions[net.timers[phases.index(None)].transition].name
+        raise Declined(f"the delay of `{other}` is not Erlang, with up to {_MOST_PHASES} phases")
     held = net.enabled | np.array([timer.age_memory for timer in net.timers], np.bool_)
     if np.exp(held @ np.log([own.length for own in phases if own])).sum() > _MOST_STATES:
-        return None
+        raise Declined(_TOO_MANY)
     queries, counted = problem.net.queries, counted_transitions(problem.net.queries)
     rules = Rules(net, tuple(map(Role, phases)), None, anchored=False)
     allowance = Allowance(10.0 * _MOST_STATES * PER_SITUATION, problem.limits.memory_bytes)
@@ -53,7 +56,8 @@ def phase_chain(problem: Problem, net: TimedNet) -> Method | None:
     try:
         graph.enter(rules.initial(FREE))
     except OutOfReach:
-        return None
+        raise Declined(_TOO_MANY) from None
+    problem.budget.spent += allowance.spent
     reduced = graph.reduced(np.ones(2), problem.limits)
     questions = []
     for query, (rewards, stop) in zip(queries, net.readings, strict=True):

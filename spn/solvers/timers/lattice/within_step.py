@@ -36,6 +36,7 @@ from spn.solvers.timers.lattice.step_state import (
     State,
 )
 from spn.solvers.timers.timed_net import NO_TIMER, Firing, TimedNet
+from spn.statespace.timed import tie_weights
 
 
 class Rules:
@@ -111,11 +112,9 @@ class Rules:
         due = {slot.timer for slot in self._due(at) if at.now is not None and (slot.offset or 0) <= at.now}
         if not due:
             return []
-        best = max(self.net.timers[timer].priority for timer in due)
-        firings = self.net.firings(at.marking)
-        rivals = [f for f in firings if f.timer in due and self.net.timers[f.timer].priority == best]
-        weighted = [firing for firing in rivals if firing.intensity]
-        return [self._fired(at, firing, firing.intensity or 1.0) for firing in weighted or rivals]
+        firings = (firing for firing in self.net.firings(at.marking) if firing.timer in due)
+        rivals = tie_weights({f: (self.net.timers[f.timer].priority, f.intensity) for f in firings})
+        return [self._fired(at, firing, weight) for firing, weight in rivals.items()]
 
     def _next_instant(self, at: State) -> list[Move]:
         first = min((slot.offset or 0 for slot in self._due(at)), default=None)
