@@ -28,7 +28,7 @@ def estimates(method, shape, rtol, work):
     allowance, wanted, found = Allowance(work, 2**30), np.full(shape, np.inf), []
     while method.forecast(wanted) < (work - allowance.spent if found else np.inf):
         try:
-            allowance.work = work if found else 3 * work
+            allowance.work = work if found else 6 * work
             value, error = method.refine(wanted, allowance)
         except OutOfReach:
             break

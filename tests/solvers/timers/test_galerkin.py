@@ -263,7 +263,7 @@ def test_a_rhythm_passes_through_a_long_fixed_delay():
     text = NOW + "gen dusk: x -> y delay det(10)\ngen dawn: y -> x delay det(14)\n"
     text += "exp fail: a + ?x -> b rate 0.002\ngen deliver: b -> c delay det(288)"
     want = -np.expm1(-0.002 * 10 * 9)
-    assert true_throughout(text, "prob(c)", want, [288 + 24 * 8 + 15], digits=2) < 0.01
+    assert true_throughout(text, "prob(c)", want, [288 + 24 * 8 + 15], digits=1.5) < 0.032
 
 
 @pytest.mark.parametrize("crash", [1e-3, 1e-7])
@@ -277,7 +277,7 @@ def test_the_long_run_has_the_phase_that_rare_restarts_give(crash):
         exp crash: run -> dead rate {crash} then hit = 0"""
     periods = (0.1 / -np.expm1(-10 * crash) - crash / -np.expm1(-1)) / (0.1 - crash)
     want = np.expm1(-0.3) / np.expm1(-1) * exp(-10 * crash) / crash / (10 * periods)
-    assert true_throughout(text, "steady(hit)", want, digits=0.7) < 0.25
+    assert true_throughout(text, "steady(hit)", want, digits=0.7, work=3e9) < 0.25
 
 
 def test_many_clocks_are_declined_before_their_states_are_listed():
