@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import partial
 
 from spn.net.expressions import ONE, Expr, Query
-from spn.solvers.contract import Declined, Estimate, Method, Solver
-from spn.solvers.refinement import Choice, Node, Planner, Repeated, Split, Task, size_of
+from spn.solvers.contract import Declined, Method, Solver
+from spn.solvers.refinement import Choice, Node, Planner, Split, Task, size_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import Nodes, by_largest_cone
-from spn.solvers.transforms.independent import Inseparable, Joint, joint_for
+from spn.solvers.transforms.independent.joint import Joint, joint_for
+from spn.solvers.transforms.independent.terms import Inseparable
 from spn.solvers.transforms.linearity import by_terms
 from spn.solvers.transforms.parts import Parts, term_name
 from spn.solvers.transforms.subnets import net_with
@@ -38,7 +39,7 @@ def apart(parts: Parts, for_small: Planner, for_large: Planner, again: Solver) -
 
     def from_marginals(query: Query, joint: Joint) -> Method:
         size, cone = size_of(parts.problem, [query]), dependence.cone(dependence.seeds(query))
-        first = Node(joint.method, size, lambda: _Joined(parts, joint, query, cone))
+        first = Node(joint.name, size, lambda: joint)
 
         def together() -> Method:
             markings = math.prod(float(parts.size(each)) for each in dependence.components_of(cone))
@@ -102,25 +103,6 @@ def _asked_of(
             if nodes is not None:
                 asked[nodes][id(query)] = query
     return {nodes: list(each.values()) for nodes, each in asked.items()}
-
-
-class _Joined(Repeated):
-    """A query that is answered from the marginals of independent parts."""
-
-    def __init__(self, parts: Parts, joint: Joint, query: Query, cone: Nodes) -> None:
-        by_quadrature = query.kind in ("accumulated", "accumulated_until", "time_to")
-        super().__init__(
-            parts.problem.tolerance, proven=not (by_quadrature or cone & parts.dependence.timers)
-        )
-        self._parts, self._joint = parts, joint
-
-    def solve(self, tolerance: Tolerance) -> Estimate:
-        try:
-            return self._joint.estimate(tolerance)
-        except Inseparable:
-            raise Declined("the marginals of the parts do not give it") from None
-        finally:
-            self.notes = [*self.notes, *self._parts.take_notes()]
 
 
 def _check_unread(parts: Parts) -> None:

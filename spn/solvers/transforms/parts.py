@@ -9,10 +9,11 @@ from dataclasses import replace
 
 from spn.net.expressions import RESULTS, Apply, Expr, Query, Tokens
 from spn.net.flat import Arc, Structure
-from spn.solvers.contract import Estimate, Problem, Solution
+from spn.solvers.contract import Problem, Solution
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import Nodes, dependence_of
+from spn.solvers.transforms.independent.periodic import PeriodicPart, periodic_part
 from spn.solvers.transforms.subnets import net_with, rewritten, subproblem, substructure
 from spn.solvers.transforms.truncation.search import QUICK, first_pump
 from spn.statespace.program import compile_net
@@ -40,7 +41,7 @@ class Parts:
     def __init__(self, problem: Problem, solver: Solver, for_large: Solver) -> None:
         self.problem, self.net, self.solver, self.for_large = problem, problem.net, solver, for_large
         self.dependence = dependence_of(self.net.structure)
-        self._notes: dict[str, None] = {}
+        self._periodic: dict[Graph | None, PeriodicPart | None] = {}
         self._shapes: dict[Nodes, tuple[int, dict[int, int]]] = {}
         self._kinds: dict[Hashable, int] = {}
         self._graphs: dict[Hashable, Graph | None] = {}
@@ -64,6 +65,12 @@ class Parts:
             except LimitError:
                 self._graphs[key] = None
         return self._graphs[key]
+
+    def periodic(self, graph: Graph | None) -> PeriodicPart | None:
+        """What the fixed delays of a part's graph do to time; None unless the graph is complete."""
+        if graph not in self._periodic:
+            self._periodic[graph] = periodic_part(graph)
+        return self._periodic[graph]
 
     def size(self, nodes: Nodes) -> float:
         """The markings of a part; infinite unless the first look shows them all."""
@@ -118,41 +125,31 @@ class Parts:
         caps = {numbers[place]: cap for place, cap in caps.items()}
         return subproblem(self.problem, self._structure(nodes, measures, caps))
 
-    def solve(
+    def answers(
         self,
         nodes: Nodes,
-        measures: Mapping[str, Expr],
+        measure: str,
+        queries: Sequence[Expr],
         tolerance: Tolerance,
         *,
         times: Floats | None = None,
         share: float = 1.0,
         solver: Solver | None = None,
     ) -> Solution:
-        """`share` is its part of the effort. The measures come back in their order, under any names."""
+        """`measure` names the one that they serve, in messages. `share` is their part of the effort.
+
+        The measures come back in the order of the queries, under any names.
+        """
         times = self.problem.times if times is None else times
+        measures = {term_name(measure, k): query for k, query in enumerate(queries)}
         key = self.asking(nodes, measures), tolerance, times.tobytes()
         if key not in self._solutions:
             limits = replace(self.problem.limits, effort=self.problem.limits.effort * share)
             part = replace(self.problem_of(nodes, measures), times=times, tolerance=tolerance, limits=limits)
+            solver = solver or (self.solver if self.is_small_chain(nodes) else self.for_large)
             with explained("part", places=len(part.net.places), transitions=len(part.net.transitions)):
-                self._solutions[key] = (solver or self._solver_for(nodes))(part)
-            self._notes.update(dict.fromkeys(self._solutions[key].notes))
+                self._solutions[key] = solver(part)
         return self._solutions[key]
-
-    def _solver_for(self, nodes: Nodes) -> Solver:
-        return self.solver if self.is_small_chain(nodes) else self.for_large
-
-    def take_notes(self) -> list[str]:
-        """Those of the solvers since the last call."""
-        notes, self._notes = list(self._notes), {}
-        return notes
-
-    def answers(
-        self, nodes: Nodes, measure: str, queries: Sequence[Expr], tolerance: Tolerance, **options: object
-    ) -> list[Estimate]:
-        """`measure` names the one that they serve, in messages."""
-        named = {term_name(measure, k): query for k, query in enumerate(queries)}
-        return list(self.solve(nodes, named, tolerance, **options).measures.values())  # type: ignore[arg-type]
 
     def _structure(self, nodes: Nodes, measures: Mapping[str, Expr], caps: Mapping[int, int]) -> Structure:
         """A sweep gets the same object again, and with it the compiled code and the graph."""

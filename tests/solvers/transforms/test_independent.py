@@ -9,12 +9,13 @@ from scipy import integrate, stats
 
 import spn
 from spn.net.model import flatten
+from spn.solvers import refinement
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.plan import states
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.independent import joint_for
-from spn.solvers.transforms.independent.clockwork import clockwork_of
-from spn.solvers.transforms.independent.quadrature import Panels
+from spn.solvers.transforms.independent.curves import Panels
+from spn.solvers.transforms.independent.joint import joint_for
+from spn.solvers.transforms.independent.periodic import periodic_part
 from spn.solvers.transforms.parts import Parts
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
@@ -160,6 +161,75 @@ def test_parts_that_share_a_calendar_are_independent_at_each_time():
     check(result, now=np.prod(-np.expm1(-0.04 * np.arange(1, 21))), always=all_hidden(20))
 
 
+def proof_tests(periods, lost, firsts=None):
+    """The net, and the integral from 0 of the chance that so many of its channels have failed."""
+    firsts = firsts or periods
+    text = "".join(
+        f"place h[{i}] exp fail[{i}]: !h[{i}] -> h[{i}] rate {i + 1} * 1e-5\n"
+        f"gen test[{i}]: (h[{i}]) * h[{i}] -> none delay det({period}) first det({first})\n"
+        for i, (period, first) in enumerate(zip(periods, firsts, strict=True))
+    )
+
+    def area(end, start=0):
+        tests = [np.arange(first, end, period) for period, first in zip(periods, firsts, strict=True)]
+        edges, (x, weights) = (
+            np.unique(np.r_[start, end, *tests].clip(start)),
+            np.polynomial.legendre.leggauss(10),
+        )
+        t, counts = (edges[1:] + edges[:-1])[:, None] / 2 + np.diff(edges)[:, None] / 2 * x, [1.0]
+        for i, (period, first) in enumerate(zip(periods, firsts, strict=True)):
+            q = -np.expm1(-(i + 1) * 1e-5 * np.where(t < first, t, (t - first) % period))
+            counts = [
+                same * (1 - q) + fewer * q for same, fewer in zip([*counts, 0], [0, *counts], strict=True)
+            ]
+        return sum(counts[lost:]) @ weights @ np.diff(edges) / 2
+
+    return f"{text} let failed = sum(h) >= {lost}", area
+
+
+@pytest.mark.parametrize(
+    ("periods", "firsts", "common"),
+    [
+        ([730.5, 8760, 730.5, 8760], None, 4_266_120),
+        ([168, 730, 1000, 2190, 8760], None, 1_533_000),
+        ([2190, 2190, 2190, 8766], [730, 1460, 2190, 20_000], 2190 * 1461),
+        ([730, 730.1, 2190], None, 2190 * 7301),
+    ],
+)
+def test_parts_with_any_periods_over_forty_years_and_for_ever(periods, firsts, common):
+    text, area = proof_tests(periods, 2, firsts)
+    result = solved(text, [100, 350_400], lost="accumulated(failed)", share="steady(failed)")
+    assert np.all(abs(result["lost"] - [area(100), area(350_400)]) <= result.error["lost"])
+    assert abs(result["share"] - area(common + 30_000, 30_000) / common) <= result.error["share"]
+
+
+def test_periods_with_no_common_multiple_are_independent_but_for_those_in_step():
+    a, b = 1000 * math.sqrt(2), 1000 * math.pi
+    text = proof_tests([a, b, 3 * a, b], 4)[0]
+
+    def both(*channels):
+        def chance(t):
+            return math.prod(-math.expm1(-rate * 1e-5 * (t % period)) for rate, period in channels)
+
+        end = channels[1][1]
+        return integrate.quad(chance, 0, end, points=[end / 3, 2 * end / 3], epsabs=0, epsrel=1e-13)[0] / end
+
+    check(solved(text, m="steady(failed)"), m=both((1, a), (3, 3 * a)) * both((2, b), (4, b)))
+
+
+def test_tests_that_miss_failures_let_the_cycles_drift():
+    """A test finds a failure with a chance of 5%, so the chance q after the k-th nears its limit slowly."""
+    text = """for i in 1..2 { place h[i], due[i] exp fail[i]: !h[i] -> h[i] rate 1e-5
+        gen test[i]: none -> due[i] delay det(730)
+        imm find[i]: due[i] -> none weight 0.05 then h[i] = 0  imm miss[i]: due[i] -> none weight 0.95 }"""
+    kept = math.exp(-730e-5)
+    q = 0.95 * (1 - kept) / (1 - 0.95 * kept) * (1 - (0.95 * kept) ** np.r_[0:480, np.inf])
+    areas = 730 - 2 * (1 - q) * (1 - kept) / 1e-5 + (1 - q) ** 2 * -math.expm1(-1460e-5) / 2e-5
+    result = solved(text, [350_400], life="accumulated(h[1] and h[2])", limit="steady(h[1] and h[2])")
+    assert abs(result["life"][0] - areas[:-1].sum()) <= result.error["life"][0] + 1e-8
+    assert abs(result["limit"] - areas[-1] / 730) <= result.error["limit"] + 1e-13
+
+
 def test_a_calendar_whose_order_is_left_to_chance_ties_its_parts_together():
     text = """place open = 1, got[1..8] gen close: open -> none delay det(1)
         for i in 1..8 { gen try[i]: ?open + !got[i] -> got[i] delay det(1) }"""
@@ -181,8 +251,8 @@ def test_a_calendar_whose_order_is_left_to_chance_ties_its_parts_together():
 )
 def test_a_part_converges_only_if_it_forgets_its_phase(text, converges, period):
     program = compile_net(flatten(spn.parse(f"place a = 1, b {text}")))
-    clockwork = clockwork_of(explore(program, spn.Limits(), labelled=True))
-    assert (clockwork.converges, clockwork.period) == (converges, period)
+    part = periodic_part(explore(program, spn.Limits(), labelled=True))
+    assert (part.converges, part.period) == (converges, period)
 
 
 @pytest.mark.parametrize(
@@ -191,8 +261,11 @@ def test_a_part_converges_only_if_it_forgets_its_phase(text, converges, period):
 def test_the_quadrature_admits_to_jumps_and_kinks(curve, area):
     panels = Panels(np.array([0.0, 1.0, 2.0, 4.0]), np.empty(0))
     for corner in np.r_[np.linspace(0.5, 3, 101), 1 + np.linspace(-0.01, 0.01, 40)]:
-        areas = panels.areas(Estimate(curve(panels.times - corner), np.zeros(48)))
-        assert abs(areas.value.sum() - area(corner)) <= areas.error.sum() + 1e-14
+        fit, widths = (
+            panels.fit(Estimate(curve(panels.times - corner), np.zeros((3, 16)))),
+            np.diff(panels.edges),
+        )
+        assert abs(fit.coefficients[:, 0] @ widths - area(corner)) <= (fit.noise + fit.roughness) @ widths
 
 
 def test_an_episode_between_the_nodes_is_not_lost():
@@ -210,6 +283,8 @@ def test_an_episode_between_the_nodes_is_not_lost():
 
     problem = Problem(net=flatten(spn.parse(text)), times=np.array([2000.0]), tolerance=Tolerance(1e-6))
     joint = joint_for(problem.net.queries[0], "m", Parts(problem, closed_form, closed_form), closed_form)
-    value, error = joint.estimate(problem.tolerance)
+    value, error = refinement.solved(problem, refinement.Node.of("joint", problem, lambda: joint)).measures[
+        "m"
+    ]
     exact = integrate.quad(lambda t: stats.exponnorm.pdf(t, 1) ** 2, -10, 40)[0]
     assert abs(value[0] - exact) <= error[0] <= 1e-6

@@ -19,12 +19,12 @@ import numpy as np
 
 from spn.net.distributions import Distribution
 from spn.net.expressions import Apply, Query
-from spn.solvers.arithmetic import excess
-from spn.solvers.contract import Estimate
+from spn.solvers.contract import Estimate, Method
 from spn.solvers.distributions.laws import law_of
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.independent.curves import round_step
 from spn.solvers.transforms.independent.factors import Factor, Product
-from spn.solvers.transforms.independent.quadrature import round_step
 from spn.solvers.transforms.independent.terms import Inseparable
 from spn.support.arrays import Floats
 
@@ -45,10 +45,13 @@ class _Unit(NamedTuple):
     rest: float
 
 
-class Coincidence:
-    method = "bounds for rare coincidences"
+class Coincidence(Method):
+    """Each turn takes a finer grid, for as long as that matters beside the gap between the bounds."""
+
+    name = "bounds for rare coincidences"
 
     def __init__(self, product: Product) -> None:
+        self.notes, self._grids, self._cost = product.notes, list(_GRIDS), 0.0
         self._product, self._times, diagram = product, product.parts.problem.times, product.diagram
         if len(product.factors) > _MOST_PARTS or not self._times[-1]:
             raise Inseparable
@@ -90,12 +93,15 @@ class Coincidence:
             found.append(Estimate(value[:count] - value[count:], error[:count] + error[count:]))
         return found
 
-    def estimate(self, tolerance: Tolerance) -> Estimate:
-        for cells in _GRIDS:
-            entries, roughness = self._entries(cells, tolerance)
-            found = Estimate(entries.value - self._pairs / 2, entries.error + roughness + self._pairs / 2)
-            if np.all((excess(found, tolerance, aiming=True) <= 1) | (roughness < found.error / 4)):
-                break
+    def forecast(self, wanted: Floats) -> float:
+        return self._cost if self._grids else math.inf
+
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        entries, roughness = self._entries(self._grids.pop(0), self._product.parts.problem.tolerance)
+        found = Estimate(entries.value - self._pairs / 2, entries.error + roughness + self._pairs / 2)
+        if np.all(roughness <= found.error / 4):
+            self._grids.clear()
+        self._cost = 2 * allowance.spent
         return found
 
     def _entries(self, cells: int, tolerance: Tolerance) -> tuple[Estimate, Floats]:
@@ -116,7 +122,10 @@ class Coincidence:
         # A sum much surer than the bound on pairs would gain nothing.
         rtol = max(min(tolerance.figure, tolerance.aim or math.inf), self._gap) / (4 + 4 * self._most_down())
         least = min(float(unit.hazard[times > 0][0]) * min(unit.outage, 8 * first) for unit in self._units)
-        answers = product.ask(queries, Tolerance(tol=rtol * least / 10, rtol=rtol), nodes)
+        answers = [
+            product.ask(factor, own, Tolerance(tol=rtol * least / 10, rtol=rtol), nodes)
+            for factor, own in zip(product.factors, queries, strict=True)
+        ]
         importances = self._importances([Estimate(value[:2], error[:2]) for value, error in answers])
         sums, at_end = np.zeros((3, len(edges) - 1)), np.zeros(len(edges))
         for (weight, doubt), (values, errors) in zip(importances, answers, strict=True):

@@ -40,24 +40,15 @@ class Diagram:
 
     def mean(self, marginals: Sequence[Estimate]) -> Estimate:
         """A marginal has a row for each class, and a column for each time."""
-        count, step = marginals[0].value.shape[1], max(1, _CHUNK // max(level.size for level in self.levels))
-        chunks = [self._mean(marginals, slice(start, start + step)) for start in range(0, count, step)]
+        count, size = marginals[0].value.shape[1], max(1, _CHUNK // max(level.size for level in self.levels))
+        chunks = [self._mean(marginals, slice(start, start + size)) for start in range(0, count, size)]
         return Estimate(*np.concatenate(chunks, axis=1))
 
     def _mean(self, marginals: Sequence[Estimate], times: slice) -> Estimate:
-        value, error = self.values[:, None], np.zeros((len(self.values), 1))
-        for level, marginal in zip(reversed(self.levels), reversed(marginals), strict=True):
-            p, doubt = marginal.value[:, times], marginal.error[:, times]
-            p, doubt = np.fmin(np.fmax(p, 0.0), 1.0), np.where(np.isnan(p), 1.0, np.fmin(doubt, 1.0))
-            after, inherited = value[level], error[level]
-            base = np.take_along_axis(after, p.argmax(axis=0)[None, None], axis=1)
-            gaps, most = after - base, np.minimum(p + doubt, 1.0)
-            value = base[:, 0] + (gaps * p).sum(axis=1)
-            error = np.minimum((inherited * most).sum(axis=1), inherited.max(axis=1))
-            error += (np.abs(gaps) * (doubt + (len(p) + 1) * EPSILON * p)).sum(axis=1)
-            inexact = (((gaps != 0) | (inherited > 0)) & (most > 0)).any(axis=1)
-            error = np.where(inexact, np.maximum(error + EPSILON * np.abs(value), _TINY), 0.0)
-        return Estimate(value[0], error[0])
+        means = Estimate(self.values[:, None], np.zeros((len(self.values), 1)))
+        for level, (value, error) in zip(reversed(self.levels), reversed(marginals), strict=True):
+            means = step(level, means, Estimate(value[:, times], error[:, times]))
+        return Estimate(means.value[0], means.error[0])
 
     def reachable(self, allowed: Sequence[Bools]) -> Floats:
         """The values that it takes on these classes."""
@@ -86,6 +77,20 @@ class Diagram:
                 np.divmod(np.unique((ends[0] * width + ends[1])[ends[0] != ends[1]]), width)
             )
         return bool((self.values[pairs[:, 0]] <= self.values[pairs[:, 1]]).all())
+
+
+def step(level: Ints, below: Estimate, marginal: Estimate) -> Estimate:
+    """The means of a level's nodes, from those of the next level. All have a column for each time."""
+    p, doubt = marginal
+    p, doubt = np.fmin(np.fmax(p, 0.0), 1.0), np.where(np.isnan(p), 1.0, np.fmin(doubt, 1.0))
+    after, inherited = below.value[level], below.error[level]
+    base = np.take_along_axis(after, p.argmax(axis=0)[None, None], axis=1)
+    gaps, most = after - base, np.minimum(p + doubt, 1.0)
+    value = base[:, 0] + (gaps * p).sum(axis=1)
+    error = np.minimum((inherited * most).sum(axis=1), inherited.max(axis=1))
+    error += (np.abs(gaps) * (doubt + (len(p) + 1) * EPSILON * p)).sum(axis=1)
+    inexact = (((gaps != 0) | (inherited > 0)) & (most > 0)).any(axis=1)
+    return Estimate(value, np.where(inexact, np.maximum(error + EPSILON * np.abs(value), _TINY), 0.0))
 
 
 def diagram_of(formula: Formula, classes: Sequence[Floats]) -> Diagram:

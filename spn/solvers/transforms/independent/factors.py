@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -17,8 +18,8 @@ from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import CONDITIONS, never_negative
 from spn.solvers.transforms.dependence import Nodes
-from spn.solvers.transforms.independent.clockwork import clockwork_of
 from spn.solvers.transforms.independent.diagram import Diagram, diagram_of
+from spn.solvers.transforms.independent.periodic import PeriodicPart
 from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term, is_whole
 from spn.solvers.transforms.parts import Parts, Solver
 from spn.solvers.transforms.subnets import places_in, rewritten
@@ -38,6 +39,8 @@ class Factor:
     """One for each class; or the one event of a part whose classes are "not yet" and "by now"."""
     graph: Graph | None
     """Perhaps of its first markings only."""
+    periodic: PeriodicPart | None
+    """None if it has no general delays, or if its graph is not complete."""
     classes: Ints | None = None
     """The class of each marking of a complete graph; -1 where it vanishes."""
     solver: Solver | None = None
@@ -50,8 +53,7 @@ class Factor:
         delays = (self.graph.program.net.delays[t] for t in self.graph.program.timers)
         if not any(law_of(delay).atoms for delay in delays if delay):
             return True
-        clockwork = clockwork_of(self.graph)
-        return clockwork is not None and (clockwork.converges or clockwork.period == 0)
+        return self.periodic is not None and (self.periodic.converges or self.periodic.period == 0)
 
     def moves(self) -> Ints:
         """The pairs of classes between which it can go in one step."""
@@ -79,36 +81,55 @@ class Product:
     diagram: Diagram
     events: bool = False
     """Whether the classes say if an event has come, in place of what holds now."""
+    reordered: Callable[[Sequence[int]], Product] | None = None
+    """The same function with the factors in another order; not for events."""
+    notes: list[str] = field(default_factory=list)
+    """Those of the parts' solvers."""
+
+    @property
+    def markovian(self) -> bool:
+        return not any(factor.nodes & self.parts.dependence.timers for factor in self.factors)
+
+    def kind(self, factor: Factor) -> Hashable:
+        """The same for identical parts with the same classes."""
+        return self.parts.asking(factor.nodes, {str(k): c for k, c in enumerate(factor.conditions)})
 
     def ask(
-        self,
-        queries: Sequence[Sequence[Expr]],
-        tolerance: Tolerance,
-        times: Floats | None,
-        share: float = 1.0,
-    ) -> list[Estimate]:
-        """For each factor, a row for each of its queries."""
-        share *= max(1 / len({self.parts.kind(factor.nodes) for factor in self.factors}), _LEAST_SHARE)
-        found = []
-        for factor, own in zip(self.factors, queries, strict=True):
-            options = {"times": times, "share": share, "solver": factor.solver}
-            answers = self.parts.answers(factor.nodes, self.measure, own, tolerance, **options)
-            found.append(Estimate(*np.stack(answers, axis=1)))
-        return found
-
-    def marginals(
-        self, kind: str, tolerance: Tolerance, times: Floats | None = None, share: float = 1.0
-    ) -> list[Estimate]:
-        """`kind` is `mean`, `steady` or `accumulated`; for events the first two are by now and ever."""
-        if not self.events:
-            return self.ask(
-                [[Query(kind, c) for c in f.conditions] for f in self.factors], tolerance, times, share
-            )
-        kind = {"mean": "reached", "steady": "eventually"}[kind]
-        found = self.ask(
-            [[Query(kind, None, f.conditions[0])] for f in self.factors], tolerance, times, share
+        self, factor: Factor, queries: Sequence[Expr], tolerance: Tolerance, times: Floats | None = None
+    ) -> Estimate:
+        """A row for each query."""
+        solution = self.parts.answers(
+            factor.nodes,
+            self.measure,
+            queries,
+            tolerance,
+            times=times,
+            share=self._share,
+            solver=factor.solver,
         )
-        return [Estimate(np.r_[1 - p, p], np.r_[e + EPSILON * ((p > 0) & (p < 0.5)), e]) for p, e in found]
+        self.notes.extend(note for note in solution.notes if note not in self.notes)
+        return Estimate(*np.stack(list(solution.measures.values()), axis=1))
+
+    @cached_property
+    def _share(self) -> float:
+        return max(1 / len({self.parts.kind(factor.nodes) for factor in self.factors}), _LEAST_SHARE)
+
+    def marginal(
+        self, factor: Factor, kind: str, tolerance: Tolerance, times: Floats | None = None
+    ) -> Estimate:
+        """A row for each class.
+
+        `kind` is `mean`, `steady` or `accumulated`; for events the first two are by now and ever.
+        """
+        if not self.events:
+            return self.ask(factor, [Query(kind, c) for c in factor.conditions], tolerance, times)
+        kind = {"mean": "reached", "steady": "eventually"}[kind]
+        p, error = self.ask(factor, [Query(kind, None, factor.conditions[0])], tolerance, times)
+        return Estimate(np.r_[1 - p, p], np.r_[np.where((p > 0) & (p < 0.5), error + EPSILON, error), error])
+
+    def mean(self, kind: str, tolerance: Tolerance) -> Estimate:
+        """At each time; or in the long run, if no two parts are periodic."""
+        return self.diagram.mean([self.marginal(f, kind, self.shared_out(tolerance)) for f in self.factors])
 
     def shared_out(self, tolerance: Tolerance) -> Tolerance:
         """Relative errors add over the factors that matter at once, which are seldom many."""
@@ -134,7 +155,7 @@ def independent_groups(parts: Parts, expressions: Sequence[Expr]) -> list[tuple[
 def _keeps_order(parts: Parts, cone: Nodes, uses: Counter[int]) -> bool:
     transitions = parts.dependence.split(cone)[1]
     shared = {k for k, t in enumerate(transitions) if uses[parts.dependence.places + t] > 1}
-    return not shared or bool((clockwork := clockwork_of(parts.graph(cone))) and clockwork.orders(shared))
+    return not shared or bool((part := parts.periodic(parts.graph(cone))) and part.orders(shared))
 
 
 def product_of(expression: Expr, measure: str, parts: Parts) -> Product | None:
@@ -147,11 +168,18 @@ def product_of(expression: Expr, measure: str, parts: Parts) -> Product | None:
     groups = independent_groups(parts, places)
     if len(groups) < 2:
         return None
-    part_of = {places[k].place: part for part, (_, members) in enumerate(groups) for k in members}
-    separation = Separation(expression, part_of, parts.net)
-    made = [_factor(parts, cone, terms) for (cone, _), terms in zip(groups, separation.terms, strict=True)]
-    diagram = diagram_of(separation.formula, [values for _, values in made])
-    return Product(parts, measure, [factor for factor, _ in made], diagram)
+
+    def in_order(order: Sequence[int]) -> Product:
+        chosen = [groups[k] for k in order]
+        part_of = {places[k].place: part for part, (_, members) in enumerate(chosen) for k in members}
+        separation = Separation(expression, part_of, parts.net)
+        made = [
+            _factor(parts, cone, terms) for (cone, _), terms in zip(chosen, separation.terms, strict=True)
+        ]
+        diagram = diagram_of(separation.formula, [values for _, values in made])
+        return Product(parts, measure, [factor for factor, _ in made], diagram, reordered=in_order)
+
+    return in_order(range(len(groups)))
 
 
 def _factor(parts: Parts, nodes: Nodes, terms: list[Term]) -> tuple[Factor, Floats]:
@@ -175,7 +203,11 @@ def _factor(parts: Parts, nodes: Nodes, terms: list[Term]) -> tuple[Factor, Floa
             Apply(">=" if v == cap else "==", (e, Number(v))) for (e, cap), v in zip(terms, row, strict=True)
         ]
         conditions.append(tests[0] if len(tests) == 1 else Apply("and", tuple(tests)))
-    return Factor(nodes, conditions, graph, classes), values
+    return Factor(nodes, conditions, graph, timing_of(parts, graph), classes), values
+
+
+def timing_of(parts: Parts, graph: Graph | None) -> PeriodicPart | None:
+    return parts.periodic(graph) if graph and graph.program.timers else None
 
 
 def _is_complete(graph: Graph | None) -> bool:

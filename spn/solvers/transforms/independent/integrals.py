@@ -1,174 +1,412 @@
-"""Integrals over time of a function of independent parts: to given times, to a first passage, over a period.
+"""Integrals over time of a function of independent parts: to given times, to a first passage, and for ever.
 
-The parts are solved at the nodes of a quadrature. Each part's own integral comes from its solver too, and
-what the quadrature misses of that goes into the error: an episode between two nodes, the tail of a first
-passage, or a curve that has not yet settled into its period.
+Each part gives its own curves, and the decision diagram joins them between the edges of all. Each part's own
+integral comes from its solver too, and what its curve misses of that goes into the error: an episode between
+two nodes, the tail of a first passage, or a curve that has not yet settled into its period.
 """
 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
 from fractions import Fraction
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.arithmetic import EPSILON, excess
-from spn.solvers.contract import Estimate
-from spn.solvers.distributions.laws import law_of
+from spn.net.decimals import same
+from spn.net.expressions import Apply, Query
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Estimate, Method
+from spn.solvers.numerics.budget import Allowance
+from spn.solvers.refinement import reconciled
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.independent.clockwork import clockwork_of
-from spn.solvers.transforms.independent.factors import Product
-from spn.solvers.transforms.independent.quadrature import Areas, Panels
+from spn.solvers.transforms.independent.curves import MOST_PANELS, ORDER, Curve, Sampler, fitted, joined_edges
+from spn.solvers.transforms.independent.diagram import step
+from spn.solvers.transforms.independent.factors import Factor, Product
+from spn.solvers.transforms.independent.periodic import common_divisor, common_multiple
 from spn.solvers.transforms.independent.terms import Inseparable
-from spn.support.arrays import Floats
+from spn.support.arrays import Bools, Floats, Ints
 from spn.support.explanation import explain
 
-_ROUNDS = 12
-SHARE = 1 / 2  # of the effort, for one round
-_NOISY = 30  # errors of the samples alone give a roughness of up to so many times their own integral
+_MOST_PASSES = 12
+_MOST_CASES = 2000  # their cost is quadratic, and without them a tail is only bounded less tightly
+_SHIFTS = (1, 7, 61, 509, 4093)  # periods between two windows; primes, which a longer cycle would not divide
+_FEW_CYCLES = 200  # in a common period, which is then walked through as it is
+_PER_PANEL = 10_000  # the work of one curve in one panel
 
 
-class Pass(NamedTuple):
-    areas: Areas
-    ends: Floats
-    """Each result is the integral up to one of these edges."""
+class _Pass(NamedTuple):
+    found: Estimate
     missed: Floats | float
     """What the parts' own integrals add to its error."""
 
 
-class Integral:
-    method = "quadrature over time"
-    _panels: Panels
+class Integral(Method):
+    """Each turn integrates once: with sharper curves than the last, or looking further for what it missed."""
+
+    name = "quadrature over time"
 
     def __init__(self, product: Product) -> None:
-        self._product = product
-        self._accuracy = Tolerance(math.inf, math.inf)
-        self._achieved, self._exhausted = 0.0, False
-        self._known, self._samples = np.empty(0), list[Estimate]()
+        self._product, self.notes = product, product.notes
+        first = product.shared_out(product.parts.problem.tolerance).figure / 8
+        self._accuracy = Tolerance(first / 10, first)
+        self._samplers: dict[Hashable, Sampler] = {}
+        self._passes: list[_Pass] = []
+        self._best: Estimate | None = None
+        self._cost, self._panels = 0.0, 0
 
-    def _integrate(self) -> Pass:
-        raise NotImplementedError
+    @abstractmethod
+    def _integrate(self) -> _Pass: ...
 
-    def _look_further(self) -> bool:
-        """Lessens what was missed; False if it cannot."""
-        raise NotImplementedError
+    @abstractmethod
+    def _can_look_further(self) -> bool: ...
 
-    def estimate(self, tolerance: Tolerance) -> Estimate:
-        first = self._product.shared_out(tolerance).figure / 2
-        self._sharpen(Tolerance(min(self._accuracy.tol, first / 10), min(self._accuracy.rtol, first)))
-        best = None
-        for _ in range(_ROUNDS):
-            areas, ends, missed = self._integrate()
-            explain("Gauss-Legendre rule", panels=len(areas.value))
-            stops = np.searchsorted(self._panels.edges, ends)
-            value, error = (np.r_[0.0, array.cumsum()][stops] for array in (areas.value, areas.error))
-            new = Estimate(value, error + missed + len(areas.value) * EPSILON * np.abs(value))
-            best = new if best is None else Estimate(*np.where(new.error < best.error, new, best))
-            if excess(best, tolerance, aiming=True).max() <= 1:
-                break
-            wanted = np.maximum(tolerance.desired(value), 1e-6 * new.error)
-            try:
-                refined = self._refine(areas, stops, wanted)
-                if not ((np.any(missed > wanted / 3) and self._look_further()) or refined):
-                    break
-            except Inseparable:
-                break
-        assert best is not None
-        return best
+    @abstractmethod
+    def _look_further(self) -> None: ...
 
-    def _refine(self, areas: Areas, stops: np.ndarray, wanted: Floats) -> bool:
-        rough = areas.roughness > _NOISY * areas.noise
-        allowed = np.full(len(rough) + 1, np.inf)
-        np.minimum.at(allowed, stops, wanted / 3)
-        allowed = np.minimum.accumulate(allowed[::-1])[::-1][1:]
+    def forecast(self, wanted: Floats) -> float:
+        if not self._passes:
+            return 0.0
+        sharper, further = self._next(wanted)
+        return self._cost if len(self._passes) < _MOST_PASSES and (sharper > 1 or further) else math.inf
+
+    def _next(self, wanted: Floats) -> tuple[float, bool]:
+        """By how much to sharpen the curves, and whether to look further."""
+        (_, error), missed = self._passes[-1]
         with np.errstate(all="ignore"):
-            over = np.nan_to_num(rough * areas.roughness * rough.sum() / allowed)
-            noise = np.nanmax(np.r_[0.0, np.where(rough, areas.noise, areas.error).cumsum() / allowed])
-        before, self._panels = self._panels, self._panels.divided(1 + (over > 1) + 2 * (over > 1000))
-        if noise > 1 and not self._exhausted and 1e-15 < self._achieved <= 1:
+            over = np.where((error > wanted / 2) & (error > missed / 10), 4 * error / wanted, 1.0)
+        further = bool(np.any(missed > wanted / 2)) and self._can_look_further()
+        exhausted = any(sampler.exhausted for sampler in self._samplers.values())
+        return 1.0 if exhausted or self._accuracy.rtol < 1e-15 else min(float(over.max()), 1e8), further
+
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        sharper, further = self._next(wanted) if self._passes else (1.0, False)
+        if sharper > 1:
+            # The absolute part matters only to tiny probabilities, so it gives way first.
             tol, rtol = self._accuracy.tol, self._accuracy.rtol
-            self._sharpen(Tolerance(tol / (2 * noise), rtol / min(2 * noise, 10)).scaled(self._achieved))
-            return True
-        return len(self._panels.edges) > len(before.edges)
+            self._accuracy = Tolerance(tol / max(sharper, 100), rtol / min(sharper, 30))
+        if further:
+            self._look_further()
+        self._panels = 0
+        self._passes.append(self._integrate())
+        explain("Gauss-Legendre rule", panels=self._panels)
+        allowance.spent += _PER_PANEL * self._panels * len(self._samplers)
+        (value, error), missed = self._passes[-1]
+        new = Estimate(value, error + missed)
+        self._best, self._cost = reconciled([new, self._best] if self._best else [new]), allowance.spent
+        return self._best
 
-    def _marginals(self, times: Floats) -> list[Estimate]:
-        """Only the times that are new since the accuracy last rose are solved for."""
-        if len(fresh := np.setdiff1d(times, self._known)):
-            found = self._product.marginals("mean", self._accuracy, fresh, SHARE)
-            used = max(float(excess(marginal, self._accuracy).max()) for marginal in found)
-            self._achieved = max(used, self._achieved if len(self._known) else 0.0)
-            if 1 < used < math.inf:
-                # Asking for more than the parts gave would only use up the effort of each later round.
-                self._accuracy, self._exhausted = self._accuracy.scaled(2 * used), True
-            if len(self._known):
-                found = [
-                    Estimate(*np.concatenate(pair, axis=2)) for pair in zip(self._samples, found, strict=True)
-                ]
-            self._known, self._samples = np.r_[self._known, fresh], found
-        order = self._known.argsort()
-        positions = order[np.searchsorted(self._known, times, sorter=order)]
-        return [Estimate(value[:, positions], error[:, positions]) for value, error in self._samples]
+    def _sampler(self, factor: Factor) -> Sampler:
+        """Identical parts share one."""
+        if (key := self._product.kind(factor)) not in self._samplers:
+            ask = partial(self._product.marginal, factor, "mean")
+            self._samplers[key] = Sampler(factor.graph, factor.periodic, lambda t, wanted: ask(wanted, t))
+        return self._samplers[key]
 
-    def _sharpen(self, accuracy: Tolerance) -> None:
-        if accuracy != self._accuracy:
-            self._accuracy, self._known = accuracy, np.empty(0)
+    def _curves(self, horizon: float, earliest: float = math.inf) -> list[Curve]:
+        samplers = [self._sampler(factor) for factor in self._product.factors]
+        curves = {own: own.up_to(horizon, self._accuracy, earliest) for own in dict.fromkeys(samplers)}
+        return [curves[own] for own in samplers]
 
-    def _graded(self, jumps: list[Fraction], stops: Floats) -> Panels:
-        scale, kinks = _time_scales(self._product)
-        return Panels.graded(np.array(jumps, float), kinks, stops, scale)
+    def _areas(self, curves: Sequence[Curve], stops: Floats) -> Estimate:
+        """Of the function, from 0 to each stop."""
+        distinct = list(dict.fromkeys(curves))
+        edges = joined_edges([stops, *(curve.edges for curve in distinct)], float(stops[-1]))
+        if len(edges) > MOST_PANELS:
+            raise Inseparable("the curves of the parts jump too often")
+        order = max(curve.coefficients.shape[2] for curve in distinct)
 
-    def _jumps(self, horizon: Fraction) -> list[Fraction]:
-        graphs = {
-            factor.graph
-            for factor in self._product.factors
-            if not factor.graph or factor.graph.program.timers
-        }
-        if not all(clockworks := [clockwork_of(graph) for graph in graphs]):
-            raise Inseparable
-        return sorted({instant for c in clockworks if c for instant in c.instants(horizon)})
+        def function(low: Floats, high: Floats) -> Estimate:
+            on = {curve: _flat(curve.on(low, high, order)) for curve in distinct}
+            value, error = self._product.diagram.mean([on[curve] for curve in curves])
+            return Estimate(value.reshape(1, -1, order), error.reshape(1, -1, order))
 
-    def _unexplained(self, areas: list[Areas], own: list[Estimate]) -> float:
-        """By how much the integral may be off, where the quadrature and the solvers disagree."""
-        gaps = (
-            np.abs(a.value.sum(1) - o.value[:, 0]) - a.error.sum(1) - o.error[:, 0]
-            for a, o in zip(areas, own, strict=True)
-        )
-        return float(np.ptp(self._product.diagram.values) * sum(np.maximum(gap, 0.0).sum() for gap in gaps))
+        rows = 1 + sum(len(curve.errors) for curve in distinct) // 16
+        joint = fitted(function, edges, rows, order, self._accuracy.rtol)
+        self._panels += len(joint.edges) - 1
+        ends = np.searchsorted(joint.edges, stops * (1 - 4 * EPSILON))
+        (value,), (error,) = joint.areas
+        value, error, size = (np.r_[0.0, array.cumsum()][ends] for array in (value, error, np.abs(value)))
+        return Estimate(value, error + ends * EPSILON * size)
+
+    def _unexplained(self, found: Estimate, own: Estimate) -> float:
+        """By how much the integral may be off, where a part's curves and its solver disagree on its own."""
+        gaps = np.abs(found.value - own.value[:, 0]) - found.error - own.error[:, 0]
+        return float(np.ptp(self._product.diagram.values) * np.fmax(gaps, 0.0).sum())
+
+
+def _flat(nodes: Estimate) -> Estimate:
+    return Estimate(*(array.reshape(len(array), -1) for array in nodes))
+
+
+def _area_to(curve: Curve, end: float) -> Estimate:
+    """For each row."""
+    last = min(int(np.searchsorted(curve.edges, end)), len(curve.edges) - 1) - 1
+    rest = np.array([curve.edges[last], end])
+    tip = fitted(partial(curve.on, order=ORDER), rest, len(curve.errors), ORDER, 1.0)
+    pairs = zip(curve.areas, tip.areas, strict=True)
+    value, error = (whole[:, :last].sum(axis=1) + part.sum(axis=1) for whole, part in pairs)
+    return Estimate(value, error + ORDER * EPSILON * np.abs(value))
 
 
 class Accumulated(Integral):
-    def __init__(self, product: Product, times: Floats) -> None:
+    def __init__(self, product: Product) -> None:
         super().__init__(product)
-        self._times = times
-        self._panels = self._graded(self._jumps(Fraction(times[-1])), times)
+        self._times, self._doubted = product.parts.problem.times, set[Sampler]()
 
-    def _integrate(self) -> Pass:
-        panels, product = self._panels, self._product
-        marginals = self._marginals(panels.times)
-        own = product.marginals("accumulated", self._accuracy, self._times[-1:], SHARE)
-        missed = self._unexplained([panels.areas(marginal) for marginal in marginals], own)
-        return Pass(
-            panels.areas(product.diagram.mean(marginals)), self._times, np.where(self._times > 0, missed, 0.0)
-        )
+    def _integrate(self) -> _Pass:
+        product, times = self._product, self._times
+        if not times[-1]:
+            return _Pass(Estimate(np.zeros(1), np.zeros(1)), 0.0)
+        curves, missed = self._curves(times[-1], times[times > 0][0]), {}
+        for factor, curve in zip(product.factors, curves, strict=True):
+            own = product.marginal(factor, "accumulated", self._accuracy, times[-1:])
+            missed[factor] = self._unexplained(_area_to(curve, times[-1]), own)
+        self._doubted = {self._sampler(factor) for factor in missed if missed[factor]}
+        return _Pass(self._areas(curves, times), np.where(times > 0, sum(missed.values()), 0.0))
 
-    def _look_further(self) -> bool:
-        self._panels = self._panels.divided(np.full(len(self._panels.edges) - 1, 4))
+    def _can_look_further(self) -> bool:
         return True
 
+    def _look_further(self) -> None:
+        for sampler in self._doubted:
+            sampler.pieces *= 4
 
-def _time_scales(product: Product) -> tuple[float, Floats]:
-    """A time in which no curve changes much but where it jumps, and the edges of the delays' pieces."""
-    scales, edges = [math.inf], []
-    for graph in {factor.graph for factor in product.factors}:
-        if graph is None or graph.labels is None:
-            raise Inseparable
-        sources = np.repeat(np.arange(graph.size), np.diff(graph.starts))
-        timed = ~graph.vanishing[sources] & ~np.isin(graph.labels, graph.program.timers)
-        if timed.any():
-            scales.append(1 / np.bincount(sources[timed], graph.intensities[timed]).max())
-        for delay in filter(None, (graph.program.net.delays[t] for t in graph.program.timers)):
-            scales += [piece.width for piece in law_of(delay).pieces]
-            scales += [atom for atom, _ in law_of(delay).atoms if atom]
-            edges += [edge for piece in law_of(delay).pieces for edge in (piece.low, piece.high)]
-    return min(scales), np.setdiff1d(edges, [0.0, math.inf])
+
+class FirstPassage(Integral):
+    """The mean time until the parts meet a condition, as the integral of the chance that they have not.
+
+    The function is 0 once all parts, or for events any part, have settled into their last classes. A part
+    settles at a time T, so its share of the tail past L is E T less the integral of P(T > t) up to L.
+    """
+
+    def __init__(self, product: Product, settled: list[Bools], *, falling: bool) -> None:
+        """`falling` says that the function never rises along a run."""
+        super().__init__(product)
+        self._settled, self._falling, self._queries = settled, falling, []
+        self._horizon, self._open = 0.0, False
+        self._growth = 4.0  # of the horizon; it rises, for the sake of heavy tails
+        for factor, last in zip(product.factors, settled, strict=True):
+            conditions = factor.conditions if product.events else list(compress(factor.conditions, last))
+            reached = conditions[0] if len(conditions) == 1 else Apply("or", tuple(conditions))
+            self._queries.append([Query("time_to", None, reached)])
+
+    def _integrate(self) -> _Pass:
+        product, asked = self._product, zip(self._product.factors, self._queries, strict=True)
+        means = np.array([product.ask(*own, Tolerance(self._accuracy.rtol)) for own in asked])[..., 0, 0]
+        typical = (np.min if product.events else np.max)(means.sum(axis=1))
+        if typical == 0:
+            return _Pass(Estimate(np.zeros(1), np.zeros(1)), 0.0)
+        if not typical < math.inf:
+            if not self._falling:
+                raise Inseparable("a part may never settle")
+            return _Pass(endless(product), 0.0)
+        end = self._horizon = self._horizon or typical * (32 if product.markovian else 3)
+        curves, tails = self._curves(end), []
+        late = [_flat(curve.on(*np.full((2, 1), end * (1 - 1e-9)), 1)) for curve in curves]
+        own = zip(curves, late, self._settled, means, self._weights(late), strict=True)
+        for curve, left, last, (mean, doubt), weight in own:
+            area, error = (array[~last].sum() for array in _area_to(curve, end))
+            tail = weight * abs(mean - area) if mean < math.inf else math.inf
+            is_open = weight > 0 and left.value[~last].sum() > left.error[~last].sum()
+            tails.append((tail, weight * (error + doubt) if mean < math.inf else 0.0, is_open))
+        tail, noise, opened = (
+            min(tails, key=lambda t: t[0] + t[1]) if product.events else np.sum(tails, axis=0)
+        )
+        # A tail below the noise is itself noise, which sharper curves lessen.
+        self._open, unseen = bool(opened), min(tail, noise)
+        value, error = self._areas(curves, np.array([end]))
+        return _Pass(Estimate(value, error + noise + unseen), tail - unseen)
+
+    def _weights(self, late: list[Estimate]) -> Floats:
+        """For each part, a bound on the function's mean past the horizon, given that it has not settled."""
+        diagram = self._product.diagram
+        cases = [(k, c) for k, last in enumerate(self._settled) for c in np.flatnonzero(~last)]
+        if not (self._falling and 0 < len(cases) <= _MOST_CASES):
+            return np.full(len(late), np.abs(diagram.values).max())
+        given = [Estimate(*(np.repeat(array, len(cases), axis=1) for array in own)) for own in late]
+        for column, (k, c) in enumerate(cases):
+            given[k].value[:, column], given[k].error[:, column] = np.arange(len(self._settled[k])) == c, 0.0
+        weights = np.zeros(len(late))
+        np.maximum.at(weights, [k for k, _ in cases], np.add(*diagram.mean(given)))
+        return weights
+
+    def _can_look_further(self) -> bool:
+        return self._open
+
+    def _look_further(self) -> None:
+        self._horizon, self._growth = self._horizon * self._growth, 2 * self._growth
+
+
+def endless(waiting: Product) -> Estimate:
+    """The mean time to a condition that may never hold, of a function that is 1 until it does."""
+    never = waiting.mean("steady", Tolerance(rtol=1e-3))
+    if not never.value[0] > never.error[0]:
+        raise Inseparable("a part may never settle")
+    return Estimate(np.array([math.inf]), np.zeros(1))
+
+
+class PeriodAverage(Integral):
+    """The long run of parts with clocks: the average over all time of the mean of their last cycles.
+
+    Their common period may be too long to walk through, so the diagram is worked from its last level up, with
+    a periodic curve V for each node. If V has the period Q and the levels above have the period R, those see
+    only the average of V's Q / g shifts by g = gcd(Q, R), which has the period g. Where g is small, V's plain
+    average does as well. For with w the probability of the node, and v and v' the total variations of V and w
+    per unit of time, their Fourier coefficients at the shared frequencies k / g are at most v g / (2 π k) and
+    v' g / (2 π k). So the average of V w differs from the product of the averages by at most v v' g² / 12.
+    """
+
+    def __init__(self, product: Product) -> None:
+        periods = _periods(product.factors)
+        cycles = sum(common_multiple(periods) / period for period in set(periods) if period)
+        if product.reordered and cycles > _FEW_CYCLES:
+            order = _by_period(periods)
+            product, periods = product.reordered(order), [periods[k] for k in order]
+        super().__init__(product)
+        self._periods, self._moves = periods, dict.fromkeys(map(product.kind, product.factors), 0)
+        self._unsettled: set[Hashable] = set()
+
+    def _integrate(self) -> _Pass:
+        product, periods = self._product, self._periods
+        cycles = {
+            product.kind(factor): self._last_cycle(factor, period)
+            for factor, period in dict(zip(product.factors, periods, strict=True)).items()
+        }
+        self._unsettled = {
+            k for k, (_, missed) in cycles.items() if missed and self._moves[k] + 1 < len(_SHIFTS)
+        }
+        curves, missed = zip(*(cycles[product.kind(factor)] for factor in product.factors), strict=True)
+        levels, values = product.diagram.levels, product.diagram.values
+        below, period, neglected = Curve.constant(Estimate(values, 0 * values)), Fraction(0), 0.0
+        for k, (shares, variation) in reversed(list(enumerate(_weights_of_nodes(levels, curves)))):
+            above = common_multiple(periods[: k + 1])
+            shared = common_divisor([period, above]) if above else above
+            covariance = float(shared) ** 2 / 12 * (variation @ below.variation)
+            slight = covariance <= self._accuracy.rtol * (shares @ np.abs(below.average.value))
+            if period and not slight and _affordable(below, period, shared, periods[k]):
+                below, period = self._folded(below, int(period / shared)), shared
+            elif period:
+                below, period, neglected = Curve.constant(below.average), Fraction(0), neglected + covariance
+            below = self._one_level_up(levels[k], (below, period), (curves[k], periods[k]))
+            period = common_multiple([period, periods[k]])
+        value, error = below.average
+        return _Pass(Estimate(value, error + neglected), sum(missed))
+
+    def _last_cycle(self, factor: Factor, period: Fraction) -> tuple[Curve, float]:
+        """From two windows, and by how much they disagree with each other and with the part's long run."""
+        limit = self._product.marginal(factor, "steady", self._accuracy)
+        if not (period and factor.periodic):
+            return Curve.constant(limit), 0.0
+        shift = _SHIFTS[self._moves[self._product.kind(factor)]]
+        first = math.ceil(factor.periodic.lead_time / period) + (shift if shift > 1 else 0)
+        early, late = self._sampler(factor).cycles([first, first + shift], self._accuracy)
+        change = np.abs(late.coefficients - early.coefficients).sum(axis=2) - 2 * (late.errors + early.errors)
+        moved = np.ptp(self._product.diagram.values) * (np.maximum(change, 0.0) @ np.diff(late.edges)).sum()
+        # A slow drift shows in the averages alone, and is taken to scale a class alike at every phase.
+        found = late.average.value[:, None]
+        drift = np.minimum((np.abs(found - limit.value) + limit.error) / np.maximum(found, 1e-300), 1.0)
+        curve = Curve(late.edges, late.coefficients, late.errors + np.nan_to_num(drift, nan=1.0) * late.sizes)
+        return curve, moved / float(period) + self._unexplained(late.average, limit)
+
+    def _one_level_up(self, level: Ints, *operands: tuple[Curve, Fraction]) -> Curve:
+        """From the curves of the nodes below and of the level's part, each with its period."""
+        (below, _), (part, _) = operands
+        whole = common_multiple(period for _, period in operands)
+        if not whole:
+            return Curve.constant(step(level, *(_flat(Estimate(*c.areas)) for c in (below, part))))
+        repeats = (
+            np.add.outer(float(period) * np.arange(int(whole / period)), curve.edges).ravel()
+            for curve, period in operands
+            if period
+        )
+
+        def function(low: Floats, high: Floats) -> Estimate:
+            value, error = step(level, *(_flat(curve.on(low, high, ORDER)) for curve in (below, part)))
+            return Estimate(value.reshape(len(level), -1, ORDER), error.reshape(len(level), -1, ORDER))
+
+        found = fitted(
+            function, joined_edges(repeats, float(whole)), level.size, ORDER, self._accuracy.rtol / 16
+        )
+        self._panels += len(found.edges) - 1
+        return found
+
+    def _folded(self, curve: Curve, count: int) -> Curve:
+        """The average of so many even shifts."""
+        if count == 1:
+            return curve
+        rows, period = len(curve.errors), curve.edges[-1] / count
+
+        def function(low: Floats, high: Floats) -> Estimate:
+            shifted = (np.add.outer(ends, period * np.arange(count)).ravel() for ends in (low, high))
+            nodes = curve.on(*shifted, order=ORDER)
+            return Estimate(*(array.reshape(rows, -1, count, ORDER).mean(axis=2) for array in nodes))
+
+        edges = joined_edges([curve.edges % period], period, curve.edges[-1])
+        self._panels += count * len(edges) // len(self._samplers)
+        return fitted(function, edges, rows * count, ORDER, 1.0)
+
+    def _can_look_further(self) -> bool:
+        return bool(self._unsettled)
+
+    def _look_further(self) -> None:
+        for kind in self._unsettled:
+            self._moves[kind] += 1
+
+
+def _periods(factors: Sequence[Factor]) -> list[Fraction]:
+    """0 for a part that converges. A ratio of periods that is simple but for rounding is made so."""
+    found: list[Fraction] = []
+    for factor in factors:
+        period = Fraction(0) if factor.converges else factor.periodic and factor.periodic.period
+        if period is None:
+            raise Inseparable("the clock of a part may slip")
+        multiples = (other * (period / other).limit_denominator(10_000) for other in set(found) if other)
+        found.append(next((m for m in multiples if same(float(m), float(period))), period))
+    return found
+
+
+def _by_period(periods: Sequence[Fraction]) -> list[int]:
+    """An order of the levels in which, from the last up, each fits the period that is left by those below."""
+    waiting, order = (
+        [k for k, own in enumerate(periods) if own],
+        [k for k, own in enumerate(periods) if not own],
+    )
+    period = max(periods)
+    while waiting:
+        best = min(waiting, key=lambda k: common_multiple([period, periods[k]]) / min(period, periods[k]))
+        order.append(waiting.pop(waiting.index(best)))
+        rest = common_multiple(periods[k] for k in waiting)
+        period = common_divisor([common_multiple([period, periods[best]]), rest])
+    return order[::-1]
+
+
+def _affordable(curve: Curve, period: Fraction, shared: Fraction, above: Fraction) -> bool:
+    """Whether a curve can be folded to the shared period, and then multiplied by one of the period above."""
+    panels = min(
+        len(curve.edges), len(joined_edges([curve.edges % float(shared)], float(shared), float(period)))
+    )
+    whole = common_multiple([shared, above])
+    repeats = period / shared + whole / shared + (whole / above if above else 0)
+    return len(curve.errors) * panels * repeats <= MOST_PANELS
+
+
+def _weights_of_nodes(levels: Sequence[Ints], curves: Sequence[Curve]) -> list[tuple[Floats, Floats]]:
+    """For the nodes below each level: about their mean probabilities, and a bound on their variations."""
+    found, (shares, most, variation) = [], np.array([[1.0], [1.0], [0.0]])
+    for level, curve in zip(levels, curves, strict=True):
+        top = np.minimum((curve.sizes + curve.errors).max(axis=1), 1.0)
+        # The product rule: (w p)' = w' p + w p'.
+        arcs = (
+            np.outer(shares, curve.average.value),
+            np.outer(most, top),
+            np.outer(variation, top) + np.outer(most, curve.variation),
+        )
+        shares, most, variation = (np.bincount(level.ravel(), own.ravel()) for own in arcs)
+        most = np.minimum(most, 1.0)
+        found.append((shares, variation))
+    return found

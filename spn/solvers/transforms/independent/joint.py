@@ -3,40 +3,62 @@
 At one time the parts are independent, so any mean does. Long-run averages multiply only if all parts but
 one converge. A first passage needs more than marginals, except in two cases: a condition that stays true
 has been reached exactly when it holds, and the first of independent events has come unless none has.
-Others are solved on the parts together, stopped at the condition, or lie between the bounds for rare events.
+Others are solved on the parts together, or lie between the bounds for rare events.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import Protocol
 
 import numpy as np
 
 from spn.net.expressions import ZERO, Apply, Expr, Query
 from spn.solvers.contract import Estimate
+from spn.solvers.refinement import Repeated
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.independent.coincidences import Coincidence
 from spn.solvers.transforms.independent.diagram import diagram_of
-from spn.solvers.transforms.independent.factors import Factor, Product, independent_groups, product_of
-from spn.solvers.transforms.independent.first_passage import FirstPassage
-from spn.solvers.transforms.independent.integrals import Accumulated
-from spn.solvers.transforms.independent.period_average import PeriodAverage
-from spn.solvers.transforms.independent.stopping import Stopped, is_quick_together, is_worth_stopping
+from spn.solvers.transforms.independent.factors import (
+    Factor,
+    Product,
+    independent_groups,
+    product_of,
+    timing_of,
+)
+from spn.solvers.transforms.independent.integrals import (
+    Accumulated,
+    FirstPassage,
+    Integral,
+    PeriodAverage,
+    endless,
+)
 from spn.solvers.transforms.independent.terms import Call, Inseparable, Leaf, alternatives, truth
 from spn.solvers.transforms.parts import SMALL, Parts, Solver
 from spn.support.arrays import Bools
 
+_FEW = 100_000  # markings that the chain solver takes in about a second
+_MOST_WORK = 3e9  # markings times nodes: some ten seconds
 
-class Joint(Protocol):
-    @property
-    def method(self) -> str:
-        """Its name, for `--explain`."""
 
-    def estimate(self, tolerance: Tolerance) -> Estimate:
-        """With a true error, whether or not it meets the tolerance. May raise `Inseparable`."""
+class _AtOnce(Repeated):
+    """One answer from each part, and the diagram. It adds no error but rounding to theirs."""
+
+    name = "decision diagram"
+
+    def __init__(self, product: Product, mean: Callable[[Tolerance], Estimate]) -> None:
+        super().__init__(product.parts.problem.tolerance, proven=product.markovian)
+        self._mean, self.notes = mean, product.notes
+
+    def solve(self, tolerance: Tolerance) -> Estimate:
+        return self._mean(tolerance)
+
+
+Joint = _AtOnce | Integral | Coincidence
 
 
 def joint_for(query: Query, measure: str, parts: Parts, again: Solver) -> Joint | None:
@@ -53,51 +75,10 @@ def joint_for(query: Query, measure: str, parts: Parts, again: Solver) -> Joint 
     if not (product := product_of(query.reward, measure, parts)):
         return None
     if query.kind == "accumulated":
-        return Accumulated(product, parts.problem.times) if parts.problem.times[-1] else _Known(0.0)
+        return Accumulated(product)
     if query.kind == "steady" and sum(not factor.converges for factor in product.factors) > 1:
         return PeriodAverage(product)
-    return _AtOnce(product, query.kind)
-
-
-@dataclass(frozen=True)
-class _AtOnce:
-    product: Product
-    kind: str
-    method = "decision diagram"
-
-    def estimate(self, tolerance: Tolerance) -> Estimate:
-        return self.product.diagram.mean(
-            self.product.marginals(self.kind, self.product.shared_out(tolerance))
-        )
-
-
-@dataclass(frozen=True)
-class _Known:
-    value: float
-    method = "known at once"
-
-    def estimate(self, tolerance: Tolerance) -> Estimate:
-        return Estimate(np.array([self.value]), np.zeros(1))
-
-
-@dataclass(frozen=True)
-class _MeanTime:
-    """Infinite if the condition may never hold; `waiting` is 1 until it does."""
-
-    waiting: Product
-    passage: FirstPassage | None
-    method = FirstPassage.method
-
-    def estimate(self, tolerance: Tolerance) -> Estimate:
-        try:
-            if self.passage:
-                return self.passage.estimate(tolerance)
-        except Inseparable:
-            pass
-        never = _AtOnce(self.waiting, "steady").estimate(Tolerance(rtol=1e-3))
-        if never.value[0] > never.error[0]:
-            return _Known(math.inf).estimate(tolerance)
-        raise Inseparable
+    return _AtOnce(product, partial(product.mean, query.kind))
 
 
 def _passage(query: Query, measure: str, parts: Parts, again: Solver) -> Joint | None:
@@ -113,18 +94,38 @@ def _passage(query: Query, measure: str, parts: Parts, again: Solver) -> Joint |
     if product is None:
         return None
     if query.kind != "time_to":
-        return _AtOnce(product, "mean" if query.over_time else "steady")
+        return _AtOnce(product, partial(product.mean, "mean" if query.over_time else "steady"))
     waiting = replace(product, diagram=replace(product.diagram, values=1 - product.diagram.values))
-    return _MeanTime(waiting, _first_passage(waiting, falling=True))
+    return _first_passage(waiting, falling=True) or _AtOnce(waiting, lambda _: endless(waiting))
 
 
 def _of_repairable_parts(query: Query, product: Product) -> Joint | None:
-    if not any(factor.nodes & product.parts.dependence.timers for factor in product.factors):
-        if is_quick_together(product):
-            return None
-        if is_worth_stopping(product):
-            return Stopped(product, query)
+    if product.markovian and (_are_few_together(product) or _are_few_before(product)):
+        return None
     return Coincidence(product) if query.over_time else None
+
+
+def _are_few_together(product: Product) -> bool:
+    """The markings of the parts, with those that are alike lumped."""
+    parts = product.parts
+    alike = Counter((parts.kind(factor.nodes), parts.size(factor.nodes)) for factor in product.factors)
+    if any(size == math.inf for _, size in alike):
+        return False
+    return math.prod(math.comb(int(size) + count - 1, count) for (_, size), count in alike.items()) <= _FEW
+
+
+def _are_few_before(product: Product) -> bool:
+    """The markings before the condition, or one step into it. The search goes no further."""
+    shares, log_total = [], 0.0
+    for factor in product.factors:
+        if factor.classes is None:
+            return False
+        counts = np.bincount(factor.classes[factor.classes >= 0])[:, None]
+        shares.append(Estimate(counts / counts.sum(), np.zeros(counts.shape)))
+        log_total += math.log(counts.sum())
+    before = replace(product.diagram, values=1 - product.diagram.values).mean(shares)
+    work = len(product.factors) * sum(len(factor.nodes) for factor in product.factors)
+    return math.log(max(float(before.value[0]), 1e-300) * work) + log_total <= math.log(_MOST_WORK)
 
 
 def _until(reward: Expr, condition: Expr, measure: str, parts: Parts) -> Joint | None:
@@ -154,7 +155,10 @@ def _first_of(events: list[Expr], measure: str, parts: Parts, again: Solver) -> 
     for cone, members in groups:
         event = events[members[0]] if len(members) == 1 else Apply("or", tuple(events[k] for k in members))
         compound = len(parts.dependence.seeds(event)) > 1
-        factors.append(Factor(cone, [event], parts.graph(cone, [event]), solver=again if compound else None))
+        graph = parts.graph(cone, [event])
+        factors.append(
+            Factor(cone, [event], graph, timing_of(parts, graph), solver=again if compound else None)
+        )
     formula = Call("or", tuple(Leaf(part, 0) for part in range(len(factors))))
     return Product(
         parts, measure, factors, diagram_of(formula, [np.array([[0.0], [1.0]])] * len(factors)), True

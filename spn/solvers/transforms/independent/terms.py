@@ -10,13 +10,17 @@ from typing import NamedTuple
 from spn.net.expressions import MARKING, ZERO, Apply, Expr, Number, Tokens, flattened, once, signed_terms
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS
+from spn.solvers.contract import Declined
 from spn.solvers.transforms.counters import CONDITIONS, ceiling, never_negative
 
 COMMUTATIVE = frozenset({"+", "*", "and", "or", "min", "max"})
 
 
-class Inseparable(Exception):
+class Inseparable(Declined):
     """The query must be solved on its parts together."""
+
+    def __init__(self, reason: str = "the marginals of the parts do not give it") -> None:
+        super().__init__(reason)
 
 
 class Term(NamedTuple):

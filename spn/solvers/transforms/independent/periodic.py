@@ -12,8 +12,8 @@ import math
 from collections.abc import Callable, Collection, Iterable
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,16 +28,12 @@ _MOST_INSTANTS = 20_000
 _MOST_MARKINGS = 20_000  # the passes below are in Python
 
 
-def clockwork_of(graph: Graph | None) -> Clockwork | None:
+def periodic_part(graph: Graph | None) -> PeriodicPart | None:
     """None unless the graph is complete."""
-    if graph is None or not graph.expanded == graph.size <= _MOST_MARKINGS:
-        return None
-    if graph not in _known:
-        _known[graph] = Clockwork(graph)
-    return _known[graph]
+    return PeriodicPart(graph) if graph and graph.expanded == graph.size <= _MOST_MARKINGS else None
 
 
-class Clockwork:
+class PeriodicPart:
     """Timers are numbered as in a `TimedNet`."""
 
     def __init__(self, graph: Graph) -> None:
@@ -130,7 +126,7 @@ class Clockwork:
         """All instants up to the horizon at which an atom may fire with a probability above 0, and which."""
         waiting = [(k, Fraction(0)) for k in self._started(frozenset(), 0)]
         if self._paused and waiting:
-            raise Inseparable
+            raise Inseparable("a fixed delay of a part may pause")
         found: dict[Fraction, set[int]] = {}
         while waiting:
             timer, start = waiting.pop()
@@ -139,8 +135,31 @@ class Clockwork:
                     found[due].add(timer)
                     waiting += [(k, due) for k in self._starts[timer]]
             if len(found) > _MOST_INSTANTS:
-                raise Inseparable
+                raise Inseparable("the curves of a part jump too often")
         return found
+
+    @cached_property
+    def unscheduled(self) -> set[Fraction]:
+        """The atoms that may start at a random instant. They bend its curves, and make no jumps."""
+        return {delay for k in self._led_to(self._starts[None]) for delay in self._delays[k]}
+
+    def phases(self) -> set[Fraction]:
+        """Those of its period at which an atom may fire."""
+        return set().union(*self._first_cycles)
+
+    def changes(self) -> list[int]:
+        """The numbers of the cycles in which atoms fire at other phases than in the one before."""
+        return [k for k, (before, own) in enumerate(pairwise(self._first_cycles), 1) if before != own]
+
+    @cached_property
+    def _first_cycles(self) -> list[set[Fraction]]:
+        """The phases of each cycle, until they repeat."""
+        assert self.period
+        cycles = [set[Fraction]() for _ in range(math.ceil(self.lead_time / self.period) + 2)]
+        for number, phase in (divmod(due, self.period) for due in self.instants(len(cycles) * self.period)):
+            if number < len(cycles):
+                cycles[number].add(phase)
+        return cycles
 
     @property
     def lead_time(self) -> Fraction:
@@ -180,7 +199,8 @@ class Clockwork:
                 marking = waiting.pop()
                 for f in (f for f in self._firings[marking] if component[f.target] == component[root]):
                     time = arrival[marking] + steps.get(f.timer, 0)
-                    waiting += [f.target] * (f.target not in arrival)
+                    if f.target not in arrival:
+                        waiting.append(f.target)
                     divisors[root] = math.gcd(
                         divisors.get(root, 0), time - arrival.setdefault(f.target, time)
                     )
@@ -214,4 +234,6 @@ def common_multiple(periods: Iterable[Fraction]) -> Fraction:
     return Fraction(numerator, math.gcd(*(period.denominator for period in given)) or 1)
 
 
-_known: WeakKeyDictionary[Graph, Clockwork] = WeakKeyDictionary()
+def common_divisor(periods: Collection[Fraction]) -> Fraction:
+    """The greatest; 0 is a multiple of any."""
+    return Fraction(math.gcd(*(p.numerator for p in periods)), math.lcm(*(p.denominator for p in periods)))
