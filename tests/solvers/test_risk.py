@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import spn
+from spn.solvers.simulation.samples import quantile_of
 
 BOTH = pytest.mark.parametrize("method", ["auto", "simulate"])
 UNIT = "place up = 1, down\nexp fail: up -> down rate 0.1\n"
@@ -27,6 +28,17 @@ def holds(text, measure, want, times=(), method="auto", **options):
         allowed = error * (1.7 if method == "simulate" else 1) + 1e-13 * abs(exact)
         assert value == exact or abs(value - exact) <= allowed < inf, (value, error, exact)
     return found
+
+
+def at_best(text, measure, times=(), effort=1, **options):
+    """The value and the error, whether or not they meet the tolerance."""
+    try:
+        found = spn.solve(
+            spn.parse(f"{text}\nmeasure m = {measure}"), times, limits=spn.Limits(effort=effort), **options
+        )
+    except spn.ToleranceError as missed:
+        found = missed.result
+    return np.squeeze(found["m"]), np.squeeze(found.error["m"])
 
 
 def downtime_above(x, t, repairs):
@@ -121,19 +133,18 @@ def test_one_delay_has_its_own_quantiles_and_variance(delay, law):
     holds(text, "variance(time_to(b))", law.var())
 
 
-@pytest.mark.parametrize("shape", [1.5, 2, 2.2])
-def test_a_heavy_tail_gets_no_small_error_for_a_wrong_variance(shape):
-    net = spn.parse(
-        f"place a = 1, b\ngen t: a -> b delay pareto({shape}, 1)\nmeasure m = variance(time_to(b))"
+@pytest.mark.parametrize("shape", [1.5, 2])
+def test_a_variance_that_does_not_exist_gets_no_finite_error(shape):
+    text = f"place a = 1, b\ngen t: a -> b delay pareto({shape}, 1)"
+    value, error = at_best(text, "variance(time_to(b))", effort=0.02)
+    assert value == inf or error == inf
+
+
+def test_a_heavy_tail_keeps_its_variance():
+    value, error = at_best(
+        "place a = 1, b\ngen t: a -> b delay pareto(2.5, 1)", "variance(time_to(b))", effort=0.1
     )
-    try:
-        found = spn.solve(net, limits=spn.Limits(effort=0.02))
-    except spn.ToleranceError as missed:
-        found = missed.result
-    assert (
-        found["m"] == stats.pareto(shape).var()
-        or abs(found["m"] - stats.pareto(shape).var()) <= found.error["m"]
-    )
+    assert abs(value - stats.pareto(2.5).var()) <= error < 0.02
 
 
 @BOTH
@@ -215,22 +226,136 @@ def test_energy_lost_until_the_repair(method, delay, law):
     ("op", "x", "want"), [(">", 540, 0), (">=", 540, exp(-2)), (">", 539, exp(-2 * 489 / 490))]
 )
 def test_an_atom_that_the_change_of_time_smears_gets_a_true_error(op, x, want):
+    measure = f"prob(accumulated_until(50 + 490 * cut_off, repaired) {op} {x})"
+    value, error = at_best(OUTAGE.format("det(1)"), measure, effort=0.02)
+    assert abs(value - want) <= error < 0.03
+
+
+RETRIES = """place work = 1, test, check, done
+    gen make: work -> test delay {}
+    gen try: test -> check delay det(1)
+    imm pass: check -> done weight 0.01
+    imm again: check -> work weight 0.99"""
+
+
+@pytest.mark.parametrize(
+    ("measure", "want"),
+    [
+        ("prob(accumulated_until(3 * work + 5 * test, done) > 1000)", 0.99**90),
+        ("prob(accumulated_until(3 * work + 5 * test, done) >= 990)", 0.99**89),
+        ("prob(accumulated_until(0.3 * work + 0.1 * test, done) > 6.3)", 0.99**9),
+        ("prob(accumulated_until(0.3 * work + 0.1 * test, done) < 6.3)", 1 - 0.99**8),
+        ("prob(accumulated_until(-3 * work, done) < -6000)", 0.99**1000),
+        ("quantile(accumulated_until(3 * work + 5 * test, done), 0.2)", 11 * 23),
+        ("quantile(accumulated_until(0.3 * work, done), 0.2)", 0.6 * 23),
+    ],
+)
+def test_a_comb_of_atoms_is_exact(measure, want):
+    holds(RETRIES.format("det(2)"), measure, want)
+
+
+@pytest.mark.parametrize(
+    ("delay", "law"),
+    [
+        ("mixture(1, det(1), 1, shifted(1, erlang(2, 2)))", None),
+        ("lognormal(0.2, 0.5)", stats.lognorm(0.5, scale=exp(0.2))),
+        ("density(2 * x / 9, 0, 3)", stats.triang(1, scale=3)),
+        ("beta(2, 3, 1, 4)", stats.beta(2, 3, 1, 3)),
+        ("truncated(weibull(1, 2), 0, 3)", stats.truncexpon(1.5, scale=2)),
+    ],
+)
+def test_a_delay_becomes_what_it_earns(delay, law):
+    text = f"place a = 1, b, c\ngen t: a -> b delay {delay}\ngen u: b -> c delay det(1)"
+    want = law.sf(1.6) if law else stats.gamma.sf(1.2, 2) / 2
+    holds(text, "prob(accumulated_until(2.5 * a + 7 * b, c) > 11)", want)
+
+
+def test_a_comb_that_no_change_of_the_net_keeps_is_not_smeared_with_a_small_error():
+    """The level changes while `make` runs. Simulation does not replace a method that is named."""
     text = (
-        OUTAGE.format("det(1)")
-        + f"\nmeasure m = prob(accumulated_until(50 + 490 * cut_off, repaired) {op} {x})"
+        RETRIES.format("det(2)")
+        + "\nplace x = 1 gen half: x + ?work -> none delay det(1) imm back: ?test + !x -> x"
     )
-    try:
-        found = spn.solve(spn.parse(text), limits=spn.Limits(effort=0.02))
-    except spn.ToleranceError as missed:
-        found = missed.result
-    assert abs(found["m"] - want) <= found.error["m"] < 0.03
+    measure = "prob(accumulated_until(3 * work + 5 * test + x * work, done) > 1000)"
+    value, error = at_best(text, measure, effort=0.02, method="timers")
+    assert abs(value - 0.99**83) <= error < 0.3
+
+
+def test_levels_that_are_equal_on_paper_are_one():
+    text = "for i in 1..3 { place d[i] exp f[i]: !d[i] -> d[i] rate 0.01 * i exp m[i]: d[i] -> none rate 1 }"
+    whole = holds(text, "prob(accumulated(d[1] + 2 * d[2] + 3 * d[3]) > 20)", 0.1938725946348606, [100])
+    holds(text, "prob(accumulated(0.1 * d[1] + 0.2 * d[2] + 0.3 * d[3]) > 2)", whole["m"], [100])
+
+
+@BOTH
+@pytest.mark.parametrize("mend", ["exp mend: down -> up rate 1", "gen mend: down -> up delay det(1)"])
+def test_a_decimal_threshold_on_an_atom(method, mend):
+    holds(UNIT + mend, "prob(accumulated(0.1 * up) >= 0.3)", exp(-0.3), [3], method)
+    holds(UNIT + mend, "prob(accumulated(0.1 * up) > 0.3)", 0, [3], method)
+    holds(UNIT + mend, "prob(accumulated(0.7 * up + 0.9 * down) <= 2.1)", exp(-0.3), [3], method)
+
+
+def test_a_decimal_threshold_on_an_atom_of_a_fixed_repair():
+    want = downtime_above(1, 10, lambda k, x: 0.5 * k > x)
+    holds(
+        UNIT + "gen mend: down -> up delay det(0.5)", "prob(accumulated(0.1 + 0.2 * down) > 1.2)", want, [10]
+    )
+
+
+@pytest.mark.parametrize("reward", ["1000 * lost", "1e6 * lost + down"])
+def test_a_simulated_variance_allows_for_what_no_run_has_shown(reward):
+    """`lost` alone has the variance r t^3 / 3, but for terms in r^2."""
+    text = CHAIN + "\nplace lost exp lose: !lost -> lost rate 1e-8"
+    value, error = at_best(
+        text, f"variance(accumulated({reward}))", [10], method="simulate", runs=2000, seed=1
+    )
+    assert abs(value - float(reward.split()[0]) ** 2 * 1e-5 / 3) <= error < inf
+    _, error = at_best(text + "\nimm end: lost -> none", "variance(accumulated_until(1000 * lost, down))",
+                       method="simulate", runs=2000, seed=1)  # fmt: skip
+    assert error == inf
+
+
+def test_a_simulated_quantile_is_no_sure_atom_beside_a_jump():
+    values = np.r_[np.zeros(1825), np.full(175, 7.0)]
+    assert quantile_of(values, 0.895) == (0, 7)
+    assert quantile_of(values, 0.5) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "mend", ["exp mend[i]: down[i] -> up[i] rate 1", "gen mend[i]: down[i] -> up[i] delay gamma(1, 1)"]
+)
+def test_the_variances_of_independent_terms_add(mend):
+    text = f"""for i in 1..24 {{ place up[i] = 1, down[i]
+        exp fail[i]: up[i] -> down[i] rate 0.01 * (1 + i % 3) {mend} }}"""
+
+    def of_one(rate):
+        def down(t):
+            return rate / (1 + rate) * -np.expm1(-(1 + rate) * t)
+
+        def covariance(s, t):
+            return down(s) * (1 - down(s)) * exp(-(1 + rate) * (t - s))
+
+        return 2 * integrate.dblquad(covariance, 0, 10, 0, lambda t: t, epsabs=1e-13)[0]
+
+    holds(text, "variance(accumulated(3 * sum(up)))", 9 * 8 * sum(map(of_one, (0.01, 0.02, 0.03))), [10])
+
+
+@pytest.mark.parametrize("mend", ["exp mend: down -> up rate 1", "gen mend: down -> up delay det(1)"])
+def test_paths_that_read_a_counter(mend):
+    text = f"""place up = 1, down, n, shocks
+        exp fail: up -> down + n rate 0.1  exp shock: none -> shocks rate 0.3  {mend}"""
+    holds(text, "reached(shocks >= 2, n < 1)", (3 / 4) ** 2 * stats.gamma.cdf(8, 2), [20])
+    holds(text, "eventually(n >= 3 and up, n < 5)", 1)
+    holds(text, "firings_until(mend, n >= 3)", 2)
+    holds(text, "variance(time_to(n >= 3))", 302 if "exp" in mend else 300)
+    holds(text, "prob(accumulated_until(2 * up, n >= 3) > 20)", stats.gamma.sf(1, 3))
 
 
 def test_a_reward_of_both_signs_is_simulated_with_a_note():
     text = "place a = 1, b, c\nexp t: a -> b rate 1\nexp u: b -> c rate 1"
     found = spn.solve(spn.parse(text), measures="m=prob(accumulated_until(a - b, c) > 1)", tol=0.01)
     assert abs(found["m"] - exp(-1) / 2) <= found.error["m"]
-    assert any("simulated" in note and "both signs" in note for note in found.notes)
+    assert any("simulated" in note for note in found.notes) and "both signs" in found.explanation
     holds(text, "variance(accumulated_until(a - b, c))", 2)
     holds(text, "prob(accumulated_until(-2 * b, c) < -1)", exp(-0.5))
 
@@ -275,6 +400,7 @@ def test_the_methods_for_rewards_agree_on_random_chains(rates, rewards, x):
         general = missed.result
     for name in "ut":
         assert np.all(np.abs(general[name] - chain[name]) <= general.error[name] + chain.error[name] + 1e-13)
+        assert np.all(general.error[name] < 0.02)
 
 
 @BOTH
@@ -311,7 +437,11 @@ def test_a_reward_that_changes_once_agrees_with_simulation(levels, switch):
 def test_an_end_that_is_not_independent_is_not_taken_for_one(tie):
     net = spn.parse(f"place d = 1, e, r, c = 1\n{tie}\nexp s: (c) * c -> none rate 1 when c")
     found = spn.solve(net, measures="m=prob(accumulated_until(if(c, 3, 1), r) > 4)", tol=0.01)
+    simulated = spn.solve(
+        net, measures="m=prob(accumulated_until(if(c, 3, 1), r) > 4)", method="simulate", seed=1
+    )
     assert "one change of level" not in found.explanation
+    assert abs(found["m"] - simulated["m"]) <= found.error["m"] + 1.7 * simulated.error["m"] < 0.05
 
 
 @pytest.mark.parametrize("method", ["regenerative", "lattice", "galerkin"])

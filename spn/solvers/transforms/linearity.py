@@ -33,6 +33,11 @@ def by_terms(measure: Expr, parts: Parts) -> Expr:
     return measure
 
 
+def summands(reward: Expr) -> list[Expr]:
+    """Those that read the marking, each with its constant factor."""
+    return [_times(factor, term) for factor, term in _terms(reward, ONE) if term.reads & MARKING]
+
+
 def _split(query: Query, parts: Parts) -> Expr:
     net, dependence = parts.net, parts.dependence
     assert query.reward is not None

@@ -10,13 +10,16 @@ system, and an atom at 0 is exact. Those from which nothing more can be earned a
 
 The error is read from the changes between resolutions, as in `levels`. On this clock a fixed instant is
 smeared, and at an atom of Y all resolutions would agree on the middle of the jump. The slope then grows from
-each to the next, so its changes, over an eighth of y, count as well. The scheme is ours.
+each to the next, so its changes, over an eighth of y, count as well.
+
+A comb of atoms that is finer than a resolution is smeared into a smooth density f by that one and by all the
+coarser ones, which then agree. Its teeth lie less than the resolved length l apart, so it is within f l of
+the smeared curve. That counts until l is below the least spacing that the comb can have. The scheme is ours.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -24,7 +27,8 @@ from scipy import sparse
 from scipy.interpolate import make_interp_spline, pade
 from scipy.sparse.linalg import splu
 
-from spn.solvers.contract import Estimate
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Declined, Estimate, Method
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.assembly import Discretization, Layout
@@ -38,29 +42,64 @@ from spn.support.arrays import Floats
 from spn.support.explanation import explain
 
 _MOST_LEVELS = 18
+_LEVELS_AHEAD = 8  # so many more cost hundreds of times as much
 _FIRST_STEPS, _MORE_STEPS = 24, 1.3
 _SPAN = 4  # one run of steps serves the y down to this fraction of its end
+_SLOPE_SPAN = 8  # a slope counts over this fraction of y
 _ROUNDING = 2e-13  # of a step, relative to the mass left: the residues are up to 1e3
 
 
 class TimeChange:
-    def __init__(self, task: Task, *, sharp: bool) -> None:
-        """`sharp` says that Y may have atoms above 0, or peaks that are nearly such."""
-        self._galerkin, self._sharp = Galerkin(task), sharp
-        self._systems: list[_Transformed] = []
+    """The systems of one reward at ever finer resolutions. They serve all the levels that are asked for."""
 
-    def survivals(self, levels: Floats, allowance: Allowance) -> Iterator[Estimate]:
-        """Ever better P(Y > level), from the finest resolution so far on. Raises `OutOfReach`."""
+    def __init__(self, task: Task, *, sharp: bool, spacing: float) -> None:
+        """`sharp` says that Y may have atoms above 0, or peaks that are nearly such. They are `spacing` apart
+        or more, which is infinite where they form no comb."""
+        self._galerkin, self._sharp, self.spacing = Galerkin(task), sharp, spacing
+        self.systems: list[_Transformed] = []
+
+    def survivals(self, levels: Floats, count: int, allowance: Allowance) -> tuple[Estimate, Floats, Floats]:
+        """P(Y > level) from so many resolutions; a comb's share of its error; and the resolved lengths."""
         survey, analysis = self._galerkin.explored(allowance)
         assert isinstance(analysis, LongRun)
+        if survey.hides_a_tie or survey.keeps_a_phase:
+            raise Declined("its timers keep a tie or a phase that polynomials cannot show")
         clocks = (clock for mode in survey.modes.all for clock in mode.clocks)
         kinked = survey.kinked or any(clock.width < math.inf for clock in clocks)
-        for count in range(max(FEWEST + 1, len(self._systems)), 0 if survey.hides_a_tie else _MOST_LEVELS):
-            while len(self._systems) < count:
-                self._systems.append(_Transformed(survey, analysis, len(self._systems), kinked, allowance))
-            found = [system.level(levels, allowance) for system in self._systems[count - 4 : count]]
-            value, error = estimate(found, 0.0, SLOWNESS[1] * kinked)
-            yield Estimate(value[0], error.max(axis=0) if self._sharp else error[0])
+        while len(self.systems) < count:
+            self.systems.append(_Transformed(survey, analysis, len(self.systems), kinked, allowance))
+        systems = self.systems[count - FEWEST - 1 : count]
+        found = [system.level(levels, allowance) for system in systems]
+        value, error = estimate(found, 0.0, SLOWNESS[1] if kinked else 0.0)
+        lengths = np.array([systems[-1].resolved(level) if level else 0.0 for level in levels])
+        slopes = np.max([np.abs(own.value[1]) for own in found], axis=0)
+        density = slopes * _SLOPE_SPAN / np.maximum(levels, 1e-300)
+        comb = np.where(lengths > self.spacing, density * lengths, 0.0)
+        return Estimate(value[0], comb + (error.max(axis=0) if self._sharp else error[0])), comb, lengths
+
+
+class Tails(Method):
+    """P(Y > level), or 1 less that, from the finest resolution so far on."""
+
+    def __init__(self, change: TimeChange, levels: Floats, *, upper: bool) -> None:
+        self._change, self._levels, self._upper = change, levels, upper
+        self._count, self._cost = max(FEWEST + 1, len(change.systems)), 0.0
+        self._comb = self._lengths = np.zeros(len(levels))
+
+    def forecast(self, wanted: Floats) -> float:
+        """Where a comb stays smeared and too large at all resolutions within reach, no other is tried."""
+        gain = _MORE_STEPS ** min(_MOST_LEVELS - self._count, _LEVELS_AHEAD)
+        hopeless = (self._comb > gain * wanted) & (self._lengths > gain * self._change.spacing)
+        if self._cost and (self._count >= _MOST_LEVELS or (hopeless | np.isinf(wanted)).all()):
+            return math.inf
+        return self._cost
+
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        (value, error), self._comb, self._lengths = self._change.survivals(
+            self._levels, self._count, allowance
+        )
+        self._count, self._cost = self._count + 1, 2 * allowance.spent + 1
+        return Estimate(value, error) if self._upper else Estimate(1 - value, error + EPSILON)
 
 
 class _Transformed:
@@ -85,6 +124,7 @@ class _Transformed:
         self._steps, self._curves = round(_FIRST_STEPS * _MORE_STEPS**count), dict[float, Floats]()
         elements = {element for space in set(discretization.spaces) for element in space.elements}
         self._fineness = max(1, sum(element.size for element in elements))
+        self._blur = rewards.max() * max((element.blur for element in elements), default=0.0)
         explain(
             f"change of time at degree {resolution.degree}", modes=len(modes.all), unknowns=int(kept.sum())
         )
@@ -98,18 +138,30 @@ class _Transformed:
                 value[0, column], tail[column] = self._at_zero(allowance)
                 noise[column] = _ROUNDING * abs(value[0, column])
                 continue
-            end = next((end for end in self._curves if end / _SPAN <= level <= end), level)
+            end = self._end(level)
             if end not in self._curves:
                 self._curves[end] = self._curve(end, allowance)
             curve, position = self._curves[end], level / end * self._steps
             near = np.arange(10) + min(max(0, int(position) - 5), len(curve) - 10)
             local = make_interp_spline(near + 1, curve[near, 0], k=9)
-            value[:, column] = local(position), local(position, 1) * position / 8
+            value[:, column] = local(position), local(position, 1) * position / _SLOPE_SPAN
             tail[column], noise[column] = (
                 abs(curve[near[-1], 1]),
                 _ROUNDING * self._steps * abs(curve[near[0], 0]),
             )
         return Level(value, noise, tail, np.zeros(len(levels), np.bool_), None, self._fineness)
+
+    def resolved(self, level: float) -> float:
+        """The least spacing of teeth that it keeps near a level.
+
+        A step h damps the frequency ω by about 2e-9 (ωh)^10, so over up to 3,000 steps it keeps ωh < 3, which
+        is a spacing of 2h. A cell keeps a wave through many passes with some four unknowns for each period.
+        """
+        return 2 * self._end(level) / self._steps + 4 * self._blur
+
+    def _end(self, level: float) -> float:
+        """Of the run of steps that serves a level."""
+        return next((end for end in self._curves if end / _SPAN <= level <= end), level)
 
     def _at_zero(self, allowance: Allowance) -> tuple[float, float]:
         """The mass that comes to modes that earn."""
@@ -160,6 +212,6 @@ def _fractions() -> list[tuple[complex, complex]]:
     """Poles and residues of the approximation to exp. A complex one stands for its conjugate too."""
     above, below = pade([1 / math.factorial(k) for k in range(10)], 5, 4)
     poles = [pole if pole.imag > 1e-9 else pole.real for pole in below.roots if pole.imag > -1e-9]
-    residues = [above(pole) / below.deriv()(pole) * (1 + bool(pole.imag)) for pole in poles]
+    residues = [above(pole) / below.deriv()(pole) * (2 if pole.imag else 1) for pole in poles]
     at_zero = sum((-residue / pole).real for pole, residue in zip(poles, residues, strict=True))
     return [(pole, residue / at_zero) for pole, residue in zip(poles, residues, strict=True)]

@@ -11,6 +11,7 @@ from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.tolerance import Tolerance
+from spn.statespace.machine import elementwise
 from spn.support.arrays import Floats
 
 OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
@@ -71,17 +72,15 @@ class Scaled(Distribution):
     def __init__(self, inner: Distribution, factor: float, shift: Floats | float = 0.0) -> None:
         self._inner, self._factor = inner, factor
         self._shift = (shift + np.zeros(len(inner.low)))[:, None]
-        self.low, self.high = np.sort(self._shift + factor * np.column_stack([inner.low, inner.high])).T
+        self.low, self.high = np.sort(self._outer(np.column_stack([inner.low, inner.high]))).T
 
     def within(self, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
-        inner = (levels - self._shift) / self._factor
-        # Rounding must not move a level off a fixed instant, such as 10 - 9.9.
-        digits = np.array([float(f"{level:.12g}") for level in inner.flat]).reshape(inner.shape)
-        with np.errstate(invalid="ignore"):
-            same = np.abs(digits - inner) <= 4 * EPSILON * np.abs(self._shift / self._factor)
-        return self._inner.chance(
-            op if self._factor > 0 else MIRRORED[op], np.where(same, digits, inner), tolerance
-        )
+        # Rounding must not move a level off a fixed instant, such as (10 - 9.7) / 0.1.
+        inner = elementwise("/", elementwise("-", levels, self._shift), self._factor)
+        return self._inner.chance(op if self._factor > 0 else MIRRORED[op], inner, tolerance)
 
     def atoms(self) -> Floats:
-        return self._shift + self._factor * self._inner.atoms()
+        return self._outer(self._inner.atoms())
+
+    def _outer(self, inner: Floats) -> Floats:
+        return elementwise("+", self._shift, self._factor * inner)

@@ -105,10 +105,10 @@ def _level(asker: Asker, query: Query) -> float:
 
 
 def _simulated(problem: Problem, name: str, query: Query, level: float, tolerance: Tolerance) -> Estimate:
-    from spn.solvers.simulation.samples import sampled, statistic_of
+    from spn.solvers.simulation.samples import sampled
 
     assert query.quantity is not None
     return with_enough_servers(
         Editor(problem.net).built({name: query.quantity}),
-        lambda net: sampled(replace(problem, net=net, tolerance=tolerance), statistic_of(query, level)),
+        lambda net: sampled(replace(problem, net=net, tolerance=tolerance), query, level),
     )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from spn.net.expressions import Expr, Query
@@ -13,13 +11,15 @@ from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution
-from spn.solvers.transforms.risk.paths import has_atoms, stop_when
+from spn.solvers.transforms.risk.paths import asker_of, has_atoms, stop_when, with_capped_counters
 from spn.support.arrays import Floats
 
 
 class Passage(Distribution):
     def __init__(self, asker: Asker, condition: Expr, net: FlatNet | None = None) -> None:
-        self._asker = replace(asker, problem=replace(asker.problem, net=net or asker.net))
+        self._asker = with_capped_counters(
+            asker_of(asker, net or asker.net), Query("reached", condition=condition)
+        )
         self._condition = condition
         self.low, self.high = np.zeros(1), np.full(1, np.inf)
 

@@ -9,9 +9,12 @@ from spn.net.flat import FlatNet
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.counters import capped, caps_for
+from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.rewriting import lowered
 from spn.solvers.transforms.risk.asking import Asker
+from spn.solvers.transforms.subnets import net_with
 
 
 def has_atoms(net: FlatNet) -> bool:
@@ -35,9 +38,22 @@ def stop_when(editor: Editor, condition: Expr) -> Tokens:
     return stopped
 
 
+def with_capped_counters(asker: Asker, *queries: Query) -> Asker:
+    """A place that only counts no longer does once an edit reads it, so it must get its cap before."""
+    net = asker.net
+    caps = {} if asker.method == "simulate" else caps_for(net, dependence_of(net.structure), queries)
+    return asker_of(asker, net_with(net, capped(net.structure, caps))) if caps else asker
+
+
+def asker_of(asker: Asker, net: FlatNet) -> Asker:
+    return replace(asker, problem=replace(asker.problem, net=net))
+
+
 def until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
     """Once the net has stopped where neither holds, the condition never will."""
     assert query.condition and query.holding
+    decided = apply("or", query.condition, apply("not", query.holding))
+    asker = with_capped_counters(asker, Query("reached", condition=decided))
     editor = Editor(asker.net)
     stop_when(editor, all_of(apply("not", query.condition), apply("not", query.holding)))
     return asker.ask(editor, replace(query, holding=None), tolerance)
@@ -45,6 +61,7 @@ def until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
 
 def firings_until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
     assert query.condition and query.transition is not None
+    asker = with_capped_counters(asker, query)
     editor = Editor(asker.net)
     stopped = stop_when(editor, query.condition)
     if asker.method == "simulate":

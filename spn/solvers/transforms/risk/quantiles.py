@@ -119,7 +119,8 @@ class _Search:
         if low == high or not math.isfinite(high - low):
             return (low, 0.0) if low == high else (low if math.isfinite(low) else high, math.inf)
         # A round end that a jump leads to is the likeliest place of that jump.
-        jump = self._known.get(high, (1.0,))[0] > 1e3 * (high - low) / max(abs(high), abs(low))
+        rise = self._known.get(high, (1.0,))[0] - self._known.get(low, (0.0,))[0]
+        jump = rise > 1e2 * min(self._p, 1 - self._p) * (high - low) / max(abs(high), abs(low))
         value = high if jump and _roundest(low, high) == high else self._guess()
         return value, max(value - low, high - value) * (1 + 1e-12)
 

@@ -115,14 +115,34 @@ class _Table:
         """What straight lines miss of the cdf's integral against these rises; and its error."""
         if self._areas is None:
             return 0.0, 0.0
-        times, cdf, (areas, errors) = (
-            self.times[::stride],
-            self.cdf[::stride],
-            np.array(self._areas)[:, ::stride],
-        )
+        times, errors = self.times[::stride], self._areas.error[::stride]
         weights = np.bincount(np.searchsorted(times, at), rises, len(times) + 1)[1:-1]
-        missed = np.diff(areas) / times[1] - (cdf[1:] + cdf[:-1]) / 2
-        return missed @ weights, np.abs(np.diff(weights, prepend=0, append=0)) @ errors / times[1]
+        return self._missed(stride) @ weights, np.abs(np.diff(weights, prepend=0, append=0)) @ errors / times[
+            1
+        ]
+
+    def jumps(self, stride: int) -> Floats:
+        """By the point at which a cell ends, about the largest jump in it and in each neighbour.
+
+        A lone one makes its cell rise more than those two cells away. A comb of them rises evenly, but a
+        cell's mean then lies up to half a tooth from the straight line.
+        """
+        cdf = self.cdf[::stride]
+        rises = np.pad(np.diff(cdf), 3)
+        own = np.pad(np.maximum(rises[2:-2] - np.maximum(rises[:-4], rises[4:]), 0.0), 1)
+        if self._areas is not None:
+            errors = self._areas.error[::stride]
+            beyond = (
+                np.abs(self._missed(stride)) - (errors[1:] + errors[:-1]) / self.times[stride] - self.error
+            )
+            own[2:-2] = np.maximum(own[2:-2], np.minimum(2 * beyond, np.diff(cdf)))
+        return own[:-2] + own[1:-1] + own[2:]
+
+    def _missed(self, stride: int) -> Floats:
+        """By how much each cell's mean exceeds that of a straight line."""
+        assert self._areas is not None
+        cdf = self.cdf[::stride]
+        return np.diff(self._areas.value[::stride]) / self.times[stride] - (cdf[1:] + cdf[:-1]) / 2
 
     def serves(self, horizon: float, points: int, accuracy: float) -> bool:
         return (
@@ -187,19 +207,7 @@ class _Restoration(Distribution):
         of_g = self._tables[1].shortfall(stride, middles + (y - a * middles) / b, np.diff(rising))
         value -= of_f[0] + of_g[0]
         # Straight lines smear a jump of G. That matters where it meets a jump of F, or an end of the range.
-        jumps, ends = _jumps(ended), np.searchsorted(t, [y / a, y / b])
-        met = (
-            _jumps(switched)[np.searchsorted(s, middles)]
-            * jumps[np.searchsorted(t, middles + (y - a * middles) / b)]
-        )
-        return value, of_f[1] + of_g[1] + met.sum() + jumps[ends] @ [
-            1 - rising[-1],
-            rising[0] + _jumps(switched)[1],
-        ]
-
-
-def _jumps(cdf: Floats) -> Floats:
-    """By the point at which a cell ends: how much more it or a neighbour rises than those two cells away."""
-    rises = np.pad(np.diff(cdf), 3)
-    own = np.pad(np.maximum(rises[2:-2] - np.maximum(rises[:-4], rises[4:]), 0.0), 1)
-    return own[:-2] + own[1:-1] + own[2:]
+        of_s, of_t = (table.jumps(stride) for table in self._tables)
+        met = of_s[np.searchsorted(s, middles)] @ of_t[np.searchsorted(t, middles + (y - a * middles) / b)]
+        at_ends = of_t[np.searchsorted(t, [y / a, y / b])] @ [1 - rising[-1], rising[0] + of_s[1]]
+        return value, of_f[1] + of_g[1] + met + at_ends

@@ -92,9 +92,13 @@ class Sericola(Distribution):
         for index, weight in zip(k.tolist(), first / first.sum(), strict=True):
             inside = (total.start <= index + rest) & (index + rest < total.stop)
             value += weight * (table[rows[index + rest[inside]], band, index] @ second[inside]) / second.sum()
-        # A value's steps back to n = 0, each of a few roundings; and the rounding of the level itself.
-        sideways = np.abs(self._levels).max() / np.diff(self._levels).min()
-        depth = total.stop * (np.diff(self._chain.starts).max() + 8 * sideways + math.log(2 + jumps)) + 100
+        # A value's steps back to n = 0, each of a few roundings. The rounding of the level and of the rewards
+        # moves x by some roundings of the largest reward over the band's width, and the value is a polynomial
+        # in x of the same degree n.
+        sideways = np.abs(edges).max() / width
+        depth = (
+            total.stop * (np.diff(self._chain.starts).max() + 8 * (1 + sideways) + math.log(2 + jumps)) + 100
+        )
         return Estimate(np.array(value), np.array(EPSILON * depth * value + 3e-30))
 
     def _table(self, sign: int) -> tuple[Ints, Floats]:

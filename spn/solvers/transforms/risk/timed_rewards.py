@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from spn.net.expressions import ONE, Expr, Query
-from spn.solvers.arithmetic import within
 from spn.solvers.contract import Declined, Estimate
-from spn.solvers.distributions.laws import Law, Piece, law_of
-from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
+from spn.solvers.distributions.instants import exact
+from spn.solvers.distributions.laws import Law, law_of
+from spn.solvers.refinement import Node, solved
 from spn.solvers.timers.contract import Task
-from spn.solvers.timers.galerkin.time_change import TimeChange
+from spn.solvers.timers.galerkin.time_change import Tails, TimeChange
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, all_of, apply
+from spn.solvers.transforms.independent.periodic import common_divisor
 from spn.solvers.transforms.rewriting import lowered
 from spn.solvers.transforms.risk.asking import Asker
-from spn.solvers.transforms.risk.distribution import Distribution, complement
+from spn.solvers.transforms.risk.distribution import Distribution
 from spn.solvers.transforms.risk.passage import deadline
 from spn.solvers.transforms.risk.paths import has_atoms, stop_when
 from spn.statespace.program import compile_net
-from spn.support.arrays import Floats
+from spn.statespace.reachability import Graph
+from spn.support.arrays import Bools, Floats
 
 _NARROW = 0.2  # a density's width over its median, below which it may pass for an atom
-_AIMING = 0.05  # the share of the work that an aim is worth, once the tolerance is met
+_FEW_TEETH = 8  # three fixed delays in a row, or one of seven observed values
 
 
 class TimeSpent(Distribution):
@@ -77,25 +81,20 @@ class TimeSpent(Distribution):
 class TimeChanged(Distribution):
     """Of a reward from 0 on, until a condition; or of one from 0 to 1, until a timer set to each time."""
 
-    def __init__(self, asker: Asker, reward: Expr, condition: Expr | None) -> None:
-        self._asker, self._reward, self._condition = asker, reward, condition
+    def __init__(self, asker: Asker, reward: Expr, condition: Expr | None, spacing: Floats) -> None:
+        """`spacing` is that of its atoms, for each time."""
+        self._asker, self._reward, self._condition, self._spacing = asker, reward, condition, spacing
         self.high = asker.problem.times if condition is None else np.full(1, np.inf)
         self.low = np.zeros(len(self.high))
-        limits = asker.problem.limits
-        self._purses = [
-            Allowance(WORK * limits.effort / len(self.high), limits.memory_bytes) for _ in self.high
-        ]
         self._methods: dict[int, TimeChange] = {}
 
     def within(self, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
         if (levels == np.inf).any():
             raise Declined("it is compared with infinity")
         value, error = np.full((2, *levels.shape), np.nan)
-        for row, wanted in enumerate(~np.isnan(levels)):
+        for row, wanted in enumerate(levels < self.high[:, None]):
             if wanted.any():
-                value[row, wanted], error[row, wanted] = self._refined(
-                    row, op, levels[row, wanted], tolerance
-                )
+                value[row, wanted], error[row, wanted] = self._solved(row, op, levels[row, wanted], tolerance)
         if (top := levels == self.high[:, None]).any():  # the most is earned by staying at the highest level
             staying = TimeSpent(self._asker, apply("<", self._reward, 1), None)
             value[top], error[top] = (
@@ -104,26 +103,20 @@ class TimeChanged(Distribution):
             )
         return Estimate(value, error)
 
-    def _refined(self, row: int, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
-        method, purse = self._method(row), self._purses[row]
-        best = Estimate(np.full(len(levels), np.nan), np.full(len(levels), math.inf))
-        try:
-            for found in method.survivals(levels, purse):
-                best = found if ">" in op else complement(found)
-                inside = {"": Estimate(*(part[levels < self.high[row]] for part in best))}
-                spent = purse.spent > _AIMING * purse.work
-                if not len(inside[""].value) or within(inside, tolerance, aiming=not spent):
-                    break
-        except OutOfReach:
-            pass
-        return best
+    def _solved(self, row: int, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
+        """On the reward's clock the levels are times, and the measure is a curve over them."""
+        asker, (times, positions) = self._asker, np.unique(levels, return_inverse=True)
+        net = Editor(asker.net).built({asker.name: Query("reached", condition=self._condition or ONE)})
+        problem = replace(asker.problem, net=net, times=times, tolerance=tolerance)
+        start = partial(Tails, self._method(row), times, upper=">" in op)
+        value, error = solved(problem, Node.of("change of time", problem, start)).measures[asker.name]
+        return Estimate(value[positions], error[positions])
 
     def _sharp(self) -> bool:
         """Whether some runs that earn have nearly the same history. One that earns at first may just stay."""
         net = self._asker.net
         laws = [law_of(delay) for delay in net.all_delays]
-        pieces = (piece for law in laws for piece in law.pieces)
-        if has_atoms(net) or any(piece.width < _NARROW * _middle(piece) for piece in pieces):
+        if any(law.atoms or _peaks(law) for law in laws):
             return True
         if self._condition is not None:
             return False
@@ -138,9 +131,47 @@ class TimeChanged(Distribution):
             )
             program = compile_net(lowered(editor.built({self._asker.name: query}), limits))
             task = Task(program=program, members=(0,), times=None, limits=limits, graph=lambda: None)
-            self._methods[row] = TimeChange(task, sharp=self._sharp())
+            self._methods[row] = TimeChange(task, sharp=self._sharp(), spacing=self._spacing[row])
         return self._methods[row]
 
 
-def _middle(piece: Piece) -> float:
-    return Law((), (replace(piece, factor=piece.factor / piece.mass),)).median
+def spacing_of_atoms(graph: Graph, ended: Bools, levels: Floats, times: Floats) -> Floats:
+    """For each time, the least distance between the teeth of a comb in Y; infinite if it can have no comb.
+
+    An atom of Y is a sum of whole multiples of a level times a fixed delay or the horizon. So atoms lie on
+    the lattice of the two greatest common divisors. A narrow density moves them off it, but gives a tooth no
+    less than its own width. A run that meets few such delays makes single teeth, which `TimeChange` sees as
+    slopes.
+    """
+    net, teeth = graph.program.net, np.ones(len(graph.program.net.transitions))
+    delays, widths = [], [math.inf]
+    for number in graph.program.timers:
+        if delay := net.delays[number]:
+            atoms, peaks = [d for d, _ in law_of(delay).atoms if d], _peaks(law_of(delay))
+            teeth[number] += len(atoms) + len(peaks)
+            delays, widths = delays + atoms, widths + peaks
+    if (teeth == 1).all() or not _passes(graph, ended, teeth, _FEW_TEETH):
+        return np.full(len(times), math.inf)
+    step = _divisor(levels)
+    return np.array([step * min(_divisor([*delays, time]) or math.inf, *widths) for time in times])
+
+
+def _passes(graph: Graph, ended: Bools, factors: Floats, bound: float) -> bool:
+    """Whether the product of the transitions' factors passes the bound on some path before the end."""
+    assert graph.labels is not None
+    sources = np.repeat(np.arange(graph.size), np.diff(graph.starts))
+    gains, most = np.where(ended[sources], 0.0, factors[graph.labels]), np.zeros(graph.size)
+    most[0] = 1.0
+    while most.max() <= bound and (longer := most[sources] * gains > most[graph.targets]).any():
+        np.maximum.at(most, graph.targets[longer], most[sources[longer]] * gains[longer])
+    return bool(most.max() > bound)
+
+
+def _divisor(numbers: Iterable[float]) -> float:
+    return float(common_divisor([exact(abs(float(x))) for x in numbers]))
+
+
+def _peaks(law: Law) -> list[float]:
+    """The widths of its narrow pieces."""
+    middles = (Law((), (replace(piece, factor=piece.factor / piece.mass),)).median for piece in law.pieces)
+    return [p.width for p, middle in zip(law.pieces, middles, strict=True) if p.width < _NARROW * middle]

@@ -6,7 +6,8 @@ A transition of rate εX puts a mark, once. The reward earned after it is
 
 so 2 / ε times it tends to E[Y²]. The solvers keep the digits of small probabilities, so ε can be so small
 that the second term is below rounding. Solving with larger ε shows that it is, or else by how much a heavy
-tail spoils the result. A reward of both signs gets a mark for each. The scheme is ours.
+tail spoils the result. A reward of both signs gets a mark for each. The variances of independent terms add,
+so each term gets marks of its own, and the parts of the net stay apart. The scheme is ours.
 """
 
 from __future__ import annotations
@@ -15,35 +16,41 @@ import math
 
 import numpy as np
 
-from spn.net.expressions import ONE, Expr, Query
+from spn.net.expressions import ONE, ZERO, Expr, Query
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import tail_index
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.independent.factors import independent_groups
+from spn.solvers.transforms.linearity import summands
+from spn.solvers.transforms.parts import Parts
 from spn.solvers.transforms.risk.asking import Asker
+from spn.solvers.transforms.risk.paths import with_capped_counters
 
 _CHANCES = 1e-20, 1e-15, 1e-10  # of a mark, in a run that earns the mean
 _LIGHT_TAIL = 3  # with a third moment, the larger chance is off by 1e5 times as much as the smaller
 
 
 def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
-    reward = quantity.reward or ONE
+    asker, condition = with_capped_counters(asker, quantity), quantity.condition
     kind = "accumulated" if quantity.over_time else "accumulated_until"
-    size = asker.ask(None, Query(kind, apply("abs", reward), quantity.condition), Tolerance(rtol=0.01))
+    rewards = _independent_terms(asker, quantity.reward) if condition is None else [quantity.reward or ONE]
+    sizes = apply("+", *(Query(kind, apply("abs", reward), condition) for reward in rewards))
+    size = asker.ask(None, sizes, Tolerance(rtol=0.01))
     scale = float(size.value.max())
     if not 0 < scale < math.inf:
         return Estimate(size.value, np.where(size.error == 0, 0.0, np.inf))
-    heavy = (
-        not quantity.over_time and min(map(tail_index, asker.net.all_delays), default=math.inf) <= _LIGHT_TAIL
-    )
-    found = []
-    for chance in _CHANCES[: 2 + heavy]:
-        editor = Editor(asker.net)
-        later = _after_a_mark(editor, reward, quantity.condition, chance / scale)
-        square = apply("*", 2 * scale / chance, Query(kind, later, quantity.condition))
-        mean = Query(kind, reward, quantity.condition)
-        found.append(asker.ask(editor, apply("-", square, apply("^", mean, 2)), tolerance.scaled(0.3)))
+    tail = math.inf if quantity.over_time else min(map(tail_index, asker.net.all_delays), default=math.inf)
+    heavy, found = tail <= _LIGHT_TAIL, []
+    for chance in _CHANCES if heavy else _CHANCES[:2]:
+        editor, variances = Editor(asker.net), []
+        for reward in rewards:
+            later = _after_a_mark(editor, reward, condition, chance / scale)
+            square = apply("*", 2 * scale / chance, Query(kind, later, condition))
+            variances.append(apply("-", square, apply("^", Query(kind, reward, condition), 2)))
+        share = 30 if found and not heavy else 0.3  # the error of a check counts only 1e-4 times
+        found.append(asker.ask(editor, apply("+", *variances), tolerance.scaled(share)))
     value, error = found[0]
     change = np.abs(value - found[1].value)
     bias = (change + error + found[1].error) * 1e-4
@@ -57,6 +64,20 @@ def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
     return Estimate(
         np.maximum(value, 0.0), error + np.where(np.isnan(bias), 0.0, bias) + EPSILON * np.abs(value)
     )
+
+
+def _independent_terms(asker: Asker, reward: Expr | None) -> list[Expr]:
+    """Independent rewards whose sum is this one but for a constant. Each is 0 in the initial marking.
+
+    The variance up to a fixed time is the sum of theirs. Without the shift, that of `up` would be the small
+    difference of two large moments.
+    """
+    net, parts = asker.net, Parts(asker.problem, asker.solver, asker.solver)
+    terms = summands(reward or ONE)
+    sums = [apply("+", *(terms[k] for k in group)) for _, group in independent_groups(parts, terms)]
+    starts = [net.value(own, net.initial) for own in sums]
+    pairs = zip(sums, starts, strict=True)
+    return [apply("-", own, start) if 0 < abs(start) < math.inf else own for own, start in pairs] or [ZERO]
 
 
 def _after_a_mark(editor: Editor, reward: Expr, condition: Expr | None, rate: float) -> Expr:
