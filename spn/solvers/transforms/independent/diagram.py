@@ -93,10 +93,10 @@ def step(level: Ints, below: Estimate, marginal: Estimate) -> Estimate:
     return Estimate(value, np.where(inexact, np.maximum(error + EPSILON * np.abs(value), _TINY), 0.0))
 
 
-def diagram_of(formula: Formula, classes: Sequence[Floats]) -> Diagram:
+def diagram_of(formula: Formula, classes: Sequence[Floats], widest: int = _WIDEST) -> Diagram:
     """`classes` has for each part a row for each class, and a column for each of its terms."""
     with np.errstate(all="ignore"):
-        return _Builder(formula, classes).diagram()
+        return _Builder(formula, classes).diagram(widest)
 
 
 @dataclass(eq=False)
@@ -144,11 +144,11 @@ class _Builder:
             node.low, node.high = 0.0, 1.0
         return node
 
-    def diagram(self) -> Diagram:
+    def diagram(self, widest: int) -> Diagram:
         levels, width, edges = [], 1, 0
         for values, leaves in zip(self._classes, self._leaves, strict=True):
             edges += width * len(values)
-            if width * len(values) * (1 + len(self._open) // 8) > _WIDEST or edges > _MOST_EDGES:
+            if width * len(values) * (1 + len(self._open) // 8) > widest or edges > _MOST_EDGES:
                 raise Inseparable
             self._open = {key: np.repeat(column, len(values)) for key, column in self._open.items()}
             for leaf, term in leaves:

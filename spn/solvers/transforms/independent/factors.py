@@ -18,7 +18,8 @@ from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import CONDITIONS, never_negative
 from spn.solvers.transforms.dependence import Nodes
-from spn.solvers.transforms.independent.diagram import Diagram, diagram_of
+from spn.solvers.transforms.independent.diagram import Diagram
+from spn.solvers.transforms.independent.gates import ordered_diagram
 from spn.solvers.transforms.independent.periodic import PeriodicPart
 from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term, is_whole
 from spn.solvers.transforms.parts import Parts, Solver
@@ -169,17 +170,21 @@ def product_of(expression: Expr, measure: str, parts: Parts) -> Product | None:
     if len(groups) < 2:
         return None
 
-    def in_order(order: Sequence[int]) -> Product:
+    def in_order(order: Sequence[int], *, free: bool = False) -> Product:
         chosen = [groups[k] for k in order]
         part_of = {places[k].place: part for part, (_, members) in enumerate(chosen) for k in members}
         separation = Separation(expression, part_of, parts.net)
         made = [
             _factor(parts, cone, terms) for (cone, _), terms in zip(chosen, separation.terms, strict=True)
         ]
-        diagram = diagram_of(separation.formula, [values for _, values in made])
-        return Product(parts, measure, [factor for factor, _ in made], diagram, reordered=in_order)
+        levels, diagram = ordered_diagram(separation.formula, [values for _, values in made], free=free)
 
-    return in_order(range(len(groups)))
+        def reordered(positions: Sequence[int]) -> Product:
+            return in_order([order[levels[k]] for k in positions])
+
+        return Product(parts, measure, [made[k][0] for k in levels], diagram, reordered=reordered)
+
+    return in_order(range(len(groups)), free=True)
 
 
 def _factor(parts: Parts, nodes: Nodes, terms: list[Term]) -> tuple[Factor, Floats]:
