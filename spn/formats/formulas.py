@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property, partial, reduce
 from itertools import accumulate
 from typing import Literal, NamedTuple
@@ -14,6 +15,7 @@ from typing import Literal, NamedTuple
 from spn.formats.spans import combined, span
 from spn.formats.terms import call, rounded
 from spn.formats.xmltree import Element
+from spn.net.decimals import add, same
 from spn.net.expressions import MAX_NESTING, Apply, Expr, Name, Number, Parameter, Tokens, Variable
 from spn.net.operators import COMPARISONS, FRACTIONAL
 from spn.support.errors import LimitError, SpnError
@@ -226,6 +228,7 @@ def _number(text: str) -> Number:
 # Writing expressions in a language that keeps truth values, integers and reals apart.
 
 LARGEST_INTEGER = 2**31 - 1
+_FINEST = 10**9  # of the denominators of decimals that get a margin
 
 Sort = Literal["bool", "int", "real"]
 
@@ -241,6 +244,40 @@ class Term(NamedTuple):
     @property
     def operand(self) -> str:
         return f"({self.text})" if self.compound else self.text
+
+
+def _margin(*operands: Expr) -> float:
+    """Half the spacing of their values on paper, if binary arithmetic may miss those; otherwise 0.
+
+    A peer finds 0.3 * 3 less than 0.9, so it is given `0.3 * up < 0.85` for `0.3 * up < 0.9`.
+    """
+    computed = math.lcm(*(_denominator(operand) for operand in operands if _may_miss(operand)))
+    common = math.lcm(*map(_denominator, operands))
+    return 0.5 / common if computed.bit_count() > 1 and 0 < common <= _FINEST else 0.0
+
+
+def _may_miss(operand: Expr) -> bool:
+    """A constant, or a quotient of whole numbers, is rounded only once."""
+    return isinstance(operand, Apply) and not (
+        operand.op == "/" and {*map(_denominator, operand.args)} == {1}
+    )
+
+
+def _denominator(expression: Expr) -> int:
+    """A number that makes all its values whole, or 0 if its form shows none."""
+    match expression:
+        case Number(value) if math.isfinite(value):
+            fraction = Fraction(value).limit_denominator(_FINEST)
+            return fraction.denominator if same(float(fraction), value) else 0
+        case Apply("+" | "-" | "neg" | "abs" | "min" | "max" | "%", args) | Apply("if", (_, *args)):
+            return math.lcm(*map(_denominator, args))
+        case Apply("*", args):
+            return math.prod(map(_denominator, args))
+        case Apply("/", (top, Number(value))) if value:
+            return _denominator(top) * _denominator(Number(1 / value))
+        case Apply(op):
+            return 0 if op in FRACTIONAL else 1
+    return 1 if isinstance(expression, Tokens) else 0
 
 
 @dataclass(frozen=True)
@@ -259,6 +296,8 @@ class Syntax:
                 return Term(self.language.truths[bool(value)], "bool")
             case Apply("!=", (Apply(op) as test, Number(0))) if op in COMPARISONS or op in _LOGIC:
                 return self.truth(test)
+        if _margin(expression):
+            return self._operation("!=", (expression, Number(0.0)))
         term = self._term(expression)
         return term if term.sort == "bool" else self._form("!=", [term, Term("0", "int")], "bool")
 
@@ -295,6 +334,15 @@ class Syntax:
     def _operation(self, op: str, args: Sequence[Expr]) -> Term:
         if op in _LOGIC:
             return self._form(op, [self.truth(argument) for argument in args], "bool")
+        if (op in COMPARISONS or op in ("floor", "ceil")) and (margin := _margin(*args)):
+            if op in ("==", "!="):
+                op, args = "<" if op == "==" else ">", (call("abs", call("-", *args)), Number(margin))
+            else:
+                last, shift = args[-1], margin if op in ("<=", ">", "floor") else -margin
+                args = (
+                    *args[:-1],
+                    Number(add(last.value, shift)) if isinstance(last, Number) else call("+", last, shift),
+                )
         if op in FRACTIONAL or (op in ("+", "-", "*") and self._overflows(op, args)):
             return self._form(op, [self._real(argument) for argument in args], "real")
         if op == "%":

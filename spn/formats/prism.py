@@ -13,7 +13,7 @@ from spn.formats.formulas import LARGEST_INTEGER, NOT, PRODUCTS, SIGN, SUMS, Fun
 from spn.formats.names import Names, listed, renaming_notes
 from spn.formats.spans import span
 from spn.formats.terms import call, replaced, with_leaves
-from spn.formats.writing import Firing, blaming
+from spn.formats.writing import Firing, blaming, refuse_shared_gates
 from spn.net.decimals import whole
 from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Name, Query, leaves
 from spn.net.flat import FlatNet, Transition
@@ -315,6 +315,7 @@ def write_prism(net: Net, params: Params | None, limits: Limits, notes: list[str
 
 class _Model:
     def __init__(self, net: FlatNet, bounds: Sequence[int], notes: list[str]) -> None:
+        refuse_shared_gates(net)
         self.net, self.bounds = net, bounds
         names = Names(PRISM.reserved)
         self.variables = names.all(net.places)

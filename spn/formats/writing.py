@@ -12,16 +12,29 @@ from spn.formats.formulas import LARGEST_INTEGER
 from spn.formats.names import Names, listed, renaming_notes
 from spn.formats.terms import call, degree, joined, literal, replaced, rounded, with_leaves
 from spn.net.decimals import whole
-from spn.net.expressions import ONE, ZERO, Apply, Expr, Name, Number, Parameter, Query, Tokens
+from spn.net.expressions import MAX_NESTING, ONE, ZERO, Apply, Expr, Name, Number, Parameter, Query, Tokens
 from spn.net.flat import Arc, FlatNet, Transition
 from spn.net.operators import BINARY
+from spn.net.resolution import MAX_TERMS
 from spn.net.text import expression_text, number_text
+from spn.net.usage import expressions_of
 from spn.statespace.program import exponential_rate
-from spn.support.errors import SpnError
+from spn.support.errors import LimitError, SpnError
 
 # A transition as the exporters see it: one count for each place, and numbers for its parameters.
 
 _KEEP_WHOLE = ("+", "-", "*", "neg", "min", "max", "abs", "if")
+
+
+def refuse_shared_gates(net: FlatNet) -> None:
+    """A formula is written out in full, with each `let` at every use."""
+    for part in filter(None, expressions_of(net)):
+        if part.depth > MAX_NESTING or part.size > MAX_TERMS:
+            raise LimitError(
+                "this formula is too large to write without its `let`s;"
+                " export the net as .spn, or its chain as .drn",
+                part.location,
+            )
 
 
 class Firing:
@@ -138,6 +151,7 @@ class Drawing:
     """Places and transitions share one name space, as arcs name their ends in it."""
 
     def __init__(self, net: FlatNet, names: Names, notes: list[str], kept: Collection[str] = ()) -> None:
+        refuse_shared_gates(net)
         self.net, self.notes = net, notes
         labels = [*net.places, *(transition.name for transition in net.transitions), *kept]
         spelt = names.all(labels)

@@ -15,7 +15,7 @@ def parameters_in(expression: Expr | None) -> set[str]:
 
 def parameters_read(net: FlatNet) -> set[str]:
     """By its shape, its transitions and its measures; not those that only other parameters read."""
-    return {*net.structure.sizes, *(name for part in _parts(net) for name in parameters_in(part))}
+    return {*net.structure.sizes, *(name for part in expressions_of(net) for name in parameters_in(part))}
 
 
 def unused_parameters(net: FlatNet) -> list[str]:
@@ -31,7 +31,7 @@ def unused_parameters(net: FlatNet) -> list[str]:
     return sorted({*map(whole, net.parameters)} - {*map(whole, used)})
 
 
-def _parts(net: FlatNet) -> Iterator[Expr | None]:
+def expressions_of(net: FlatNet) -> Iterator[Expr | None]:
     yield from (place.tokens for place in net.structure.places)
     for t in net.transitions:
         yield from (t.intensity, t.guard, t.servers, t.priority, t.delay, t.first)

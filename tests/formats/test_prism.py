@@ -64,6 +64,8 @@ def test_storm_agrees_on_the_benchmark_nets(name, params, suffix, tmp_path):
         "a and b or a == 4", "min(a, inf, 2.5)", "max(a, b, 2)", "1e-05 + (a < inf)", "-(-a)",
         "a - (b - 5)",
         "(a > 1) == (b > 1)", "a / 2 / 2", "3e10 / (1e10 + a)", "(a + 0) / (1 * b + 1)", "2 * (a / 3)",
+        "1 + (0.3 * a < 0.9)", "1 + (0.1 * a == 0.3)", "1 + floor(0.7 * a / 0.1)", "1 + (0.1 * a % 0.3 > 0)",
+        "if(0.1 * a - 0.3, 1, 2)",
     ],
 )  # fmt: skip
 def test_expressions_keep_their_value(rate, tmp_path):

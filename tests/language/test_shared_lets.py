@@ -2,11 +2,14 @@
 
 import math
 import pickle
+import random
+from itertools import product
 
 import pytest
 
 import spn
 from spn.net.model import flatten
+from spn.solvers.transforms.independent import gates
 
 CHAIN = """
 param n = 150
@@ -64,3 +67,55 @@ def test_equal_graphs_are_equal_and_carry_no_hash_to_another_process():
     net = spn.parse(CHAIN)
     hash(net)
     assert b"_hash" not in pickle.dumps(net)
+
+
+@pytest.mark.parametrize("suffix", ["prism", "pnpro", "pnml"])
+def test_a_format_without_lets_refuses_it_with_a_line(suffix, tmp_path):
+    with pytest.raises(spn.LimitError, match=r"<text>:\d+.* too large to write"):
+        spn.convert(spn.parse(CHAIN), tmp_path / f"out.{suffix}", params={"n": 30})
+
+
+def test_it_is_checked_and_drawn_as_a_guard():
+    net = spn.parse(CHAIN + "place alarm\nimm ring: !alarm -> alarm when not gate[n]")
+    assert spn.check(net, limits=spn.Limits(markings=500)).bounds["alarm"] is None
+    assert "ring" in spn.draw(net, params={"n": 20}).dot
+
+
+def fault_tree(random, events, gates, window):
+    """Each gate reads the newest one or an event, and some of the latest."""
+    lines, pool, used = [], [], 0
+    for g in range(gates):
+        while used < events * (g + 1) / gates or len(pool) < 3:
+            used += 1
+            lines.append(
+                f"place down{used}\nexp fail{used}: !down{used} -> down{used} rate {used % 7 + 1} / 9"
+            )
+            pool.append(f"down{used}")
+        a, b, c = pool[-1], *random.sample(pool[-window:-1], 2)
+        forms = [f"{a} and {b}", f"{a} or {b}", f"{a} + {b} + {c} >= 2", f"if({a}, {b}, not {c})"]
+        lines.append(f"let g{g} = {random.choice(forms)}")
+        pool.append(f"g{g}")
+    return "\n".join([*lines, f"let top = {pool[-1]}", "measure m = prob(top)", ""])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_diagram_built_gate_by_gate_gives_the_sum_over_all_markings(seed, monkeypatch):
+    monkeypatch.setattr(gates, "_NARROW", 0)
+    text = fault_tree(random.Random(seed), 12, 40, 15)
+    flat, down = flatten(spn.parse(text)), [-math.expm1(-(k % 7 + 1) / 9) for k in range(1, 13)]
+    exact = sum(
+        math.prod(p if n else 1 - p for p, n in zip(down, marking, strict=True))
+        for marking in product((0, 1), repeat=12)
+        if flat.value(flat.measures["m"].reward, marking)
+    )
+    assert spn.solve(spn.parse(text), [1])["m"][0] == pytest.approx(exact, abs=1e-9)
+
+
+def test_three_hundred_shared_gates_agree_with_their_simulation():
+    net = spn.parse(fault_tree(random.Random(1), 150, 300, 10))
+    exact, runs = (
+        spn.solve(net, [1], method="ctmc"),
+        spn.solve(net, [1], method="simulate", runs=1000, seed=1),
+    )
+    assert abs(exact["m"] - runs["m"]) < 2 * runs.error["m"]
+    assert 0.01 < exact["m"][0] < 0.99
