@@ -29,7 +29,7 @@ from spn.solvers.timers.regenerative.over_time import Horizon, OverTime, common_
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.renewal_equations import (
     MOST_EXPLICIT,
-    PER_CHILD,
+    PER_GENERATION,
     Earnings,
     ExplicitEquations,
     ImplicitEquations,
@@ -42,14 +42,15 @@ from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 
 _GRIDS = ((1, 6), (1, 8), (2, 10))  # of a step: the parts into which its cell is cut, and the terms
-_JUMPS = 3  # in a first cell, at most
+_JUMPS, _MOST_JUMPS = 3, 300  # in a first cell: at early times, and ever
 _SPAN = 12  # of the times that share their cells
 _FIRST_TAIL, _LEAST_TAIL = 1e-14, 1e-35
-_FIRST_CHILDREN = 5e5  # of impulses
+_FIRST_ATOM_WORK = 3e7
 _MOST_BEYOND = 1e-5  # a projection that loses more is not worth its other grids
 _CHEAP = 1e8  # work that is not worth saving
 _MOST_CELLS = 1e12  # so that a float tells a place within the last
 _BINS = 2**17  # of the atoms, for their characteristic function
+_CELLS, _CUT, _BEYOND, _SPILL = range(4)  # the causes of error
 
 
 class _Setting(NamedTuple):
@@ -57,9 +58,12 @@ class _Setting(NamedTuple):
     tail: float
     longest: float
     """Of a cell."""
-    children: float
-    busy: float | None
+    atom_work: float
+    """For following impulses at exact instants."""
+    busy: float | None = None
     """The share of the cells that had a flow in the last step."""
+    impulses: Impulses | None = None
+    """Those of the last step, if they still serve."""
 
 
 class _Curves(NamedTuple):
@@ -68,6 +72,8 @@ class _Curves(NamedTuple):
     """The error from the polynomials."""
     cut: Floats
     """From the ages, jumps and flows that were not followed."""
+    spill: Floats
+    """From the impulses that were left to the cells."""
     rounding: Floats
 
 
@@ -123,13 +129,13 @@ class _Run:
 
     def __init__(self, problem: OverTime, horizons: list[Horizon], rows: Ints) -> None:
         self._problem, self._horizons, self.rows = problem, horizons, rows
-        self._errors = np.zeros((3, len(problem.whole.times), len(problem.owners)))
+        self._errors = np.zeros((4, len(problem.whole.times), len(problem.owners)))
         """By cause, time and reward, where they are above the rounding."""
         self._done: _Step | None = None
         self._planned: object = None
         self._anchors: list[int] = []
         """The times at which a cell of the present length has ended."""
-        self._prepare(_Setting(0, _FIRST_TAIL, math.inf, _FIRST_CHILDREN, None), rows, int(rows[-1]))
+        self._prepare(_Setting(0, _FIRST_TAIL, math.inf, _FIRST_ATOM_WORK), rows, int(rows[-1]))
 
     def _prepare(self, setting: _Setting, rows: Ints, anchor: int) -> None:
         if self._planned == (planned := (setting, rows.tolist(), anchor)):
@@ -152,12 +158,14 @@ class _Run:
         shares = (gains / np.maximum(wanted, 1e-14 * np.abs(best.value) + 1e-100)[:, owners]).max(axis=2)
         cause, worst = (int(index) for index in np.unravel_index(shares.argmax(), shares.shape))
         setting, rows = done.reached, np.flatnonzero(shares.any(axis=0))
-        if cause == 1:
-            setting = setting._replace(tail=setting.tail * 1e-8)
-        elif cause == 2:
-            setting = setting._replace(projection=setting.projection + 1)
-        elif done.aligned or worst in self._anchors or len(rows) > 8:
-            setting = setting._replace(longest=setting.longest / (4 if done.cost < _CHEAP else 2))
+        if cause == _CUT:
+            setting = setting._replace(tail=setting.tail * 1e-8, impulses=None)
+        elif cause == _BEYOND:
+            setting = setting._replace(projection=setting.projection + 1, impulses=None)
+        elif cause == _SPILL and done.more_atom_work:
+            setting = setting._replace(atom_work=done.more_atom_work, impulses=None)
+        elif done.aligned or cause == _SPILL or worst in self._anchors or len(rows) > 8:
+            setting = setting._replace(longest=setting.longest / (4 if done.cheap else 2))
         self._prepare(setting, rows, worst)
 
     def refine(self, allowance: Allowance) -> tuple[Ints, Estimate] | None:
@@ -167,16 +175,18 @@ class _Run:
         found = step.curves(allowance, math.inf if whole else _MOST_BEYOND)
         if found is None:
             self._done = None
-            self._prepare(step.setting._replace(projection=step.setting.projection + 1), rows, self._anchor)
+            larger = step.setting._replace(projection=step.setting.projection + 1, impulses=None)
+            self._prepare(larger, rows, self._anchor)
             return None
         same = self._done is not None and self._done.setting.longest == step.setting.longest
         self._done, self._anchors = step, [*(self._anchors if same else ()), self._anchor]
         own, most = slice(len(problem.owners)), problem.whole.most()[rows] * (not whole)
         cut = (found.cut[:, own] + found.cut[:, -1:] * most) * (step.setting.tail > _LEAST_TAIL)
-        errors = np.array([found.cells[:, own], cut, (np.abs(found.value) + found.cells)[:, -1:] * most])
+        beyond = (np.abs(found.value) + found.cells + found.spill)[:, -1:] * most
+        errors = np.array([found.cells[:, own], cut, beyond, found.spill[:, own]])
         self._errors[:, rows] = np.where(errors > found.rounding[:, own], errors, 0.0)
-        error = found.cells + found.cut + found.rounding
-        self._errors[0, rows[~np.isfinite(error).all(axis=1)]] = 1e100
+        error = found.cells + found.cut + found.spill + found.rounding
+        self._errors[_CELLS, rows[~np.isfinite(error).all(axis=1)]] = 1e100
         return rows, problem.solve(step.horizon, Estimate(found.value, error), rows)
 
 
@@ -196,8 +206,8 @@ def _step_for(horizon: Horizon, setting: _Setting, anchor: Fraction) -> _Step:
     if aligned.cost < _CHEAP or aligned.cell > longest / 4:
         return aligned
     cell = next(cell for cell in map(dividing, (atoms, fixed, fixed[-1:], [])) if cell > longest / 4)
-    steps = aligned, _Step(horizon, setting, cell, anchor), _Step(horizon, setting, dividing(atoms), anchor)
-    return steps[int(np.argmin([step.cost * weight for step, weight in zip(steps, (1, 4, 3), strict=True)]))]
+    on_atoms, free = (_Step(horizon, setting, own, anchor) for own in (dividing(atoms), cell))
+    return min((aligned, 1), (on_atoms, 3), (free, 4), key=lambda pair: pair[0].cost * pair[1])[0]
 
 
 class _Step:
@@ -215,140 +225,155 @@ class _Step:
             if len(states := np.flatnonzero(np.isin(process.timers, timers))):
                 reach = self._last + 2 * float(cell) if law else 1.01 * float(cell)
                 self._parts.append(Part(process, law, states, reach, setting.tail))
-        atomic = [part for part in self._parts if len(part.delays)]
-        self._between = [
-            part
-            for part in atomic
-            if any(delay % cell for delay in exact_delays(part.law)[: len(part.delays)])
-        ]
+        self._between = [part for part in self._parts if any(delay % cell for delay in part.exact_delays)]
         """The parts with atoms that the cells do not divide."""
-        self._apart = bool(self._between) and any(process.initial[part.states].any() for part in atomic)
+        starting = [part for part in self._parts if process.initial[part.states].any()]
+        self._apart = bool(self._between) and any(len(part.delays) for part in starting)
         """Whether impulses leave the grid."""
+        self._impulses = (
+            setting.impulses if setting.impulses and setting.impulses.until >= self._last else None
+        )
+        self.more_atom_work = 0.0
+        """Set where that is likelier to help than shorter cells."""
+        self._cycle = max((law.median for law, _ in process.blocks), default=math.inf)
 
     @cached_property
-    def _equations(self) -> list[tuple[float, ExplicitEquations | ImplicitEquations]]:
-        """For each grid the cheaper form, after its work."""
-        process, times, integrals = self.horizon
-        if self._last / self.cell > _MOST_CELLS or (self._apart and process.size > MOST_EXPLICIT):
-            return []
-        chosen = []
-        for grid in self._grids:
-            cells, forms = self._last / float(grid.cell) + 2, []
-            kinds = [ExplicitEquations] * (process.size <= MOST_EXPLICIT) + [ImplicitEquations] * (
-                not self._apart
+    def cost(self) -> float:
+        size = self.horizon.process.size
+        if self._last / self.cell > _MOST_CELLS or (self._apart and size > MOST_EXPLICIT):
+            return math.inf
+        if not self._apart:
+            return self.cost_of_grids
+        if self._impulses:
+            return (
+                self.cost_of_grids
+                + 1000 * len(self._impulses.spilled.ticks)
+                + 200 * len(self._impulses.exact.ticks)
             )
-            for kind in kinds:
-                equations = kind(process, self._parts, grid, self.setting.tail)
-                busy = cells * (self._busy if kind is ExplicitEquations else 1.0)
-                recent = [min(busy, part.reach / float(grid.cell) * busy / cells + 2) for part in self._parts]
-                reading = sum(
-                    reading_cost(part, grid, own, len(integrals))
-                    for part, own in zip(self._parts, recent, strict=True)
-                )
-                forms.append((sum(equations.costs(busy)) + reading * (len(times) + 1), equations))
-            chosen.append(min(forms, key=lambda form: form[0]))
-        return chosen
+        return self.cost_of_grids + self.setting.atom_work + 2 * PER_GENERATION * self._last / self._cycle
+
+    @cached_property
+    def cost_of_grids(self) -> float:
+        return sum(part.cost for part in self._parts) + sum(self._form(grid)[0] for grid in self._grids)
+
+    @cached_property
+    def cheap(self) -> bool:
+        """Whether most of its work does not depend on the cells' length."""
+        shorter = _Step(self.horizon, self.reached, self.cell / 4, None if self.aligned else Fraction(0))
+        return shorter.cost < max(4 * _CHEAP, 2 * self.cost)
+
+    def _form(self, grid: Grid) -> tuple[float, type[ExplicitEquations | ImplicitEquations]]:
+        """The cheaper, after its work."""
+        (process, times, integrals), cell = self.horizon, float(grid.cell)
+
+        def cost(form: type[ExplicitEquations | ImplicitEquations], busy: float) -> float:
+            recent = ((part, busy * part.reach / cell + 2) for part in self._parts)
+            reading = sum(reading_cost(part, grid, cells, len(integrals)) for part, cells in recent)
+            solving = form(process, self._parts, grid, self.setting.tail).costs(busy * self._last / cell + 2)
+            return sum(solving) + reading * (len(times) + 1)
+
+        explicit = cost(ExplicitEquations, self._busy) if process.size <= MOST_EXPLICIT else math.inf
+        implicit = math.inf if self._apart else cost(ImplicitEquations, 1.0)
+        return (explicit, ExplicitEquations) if explicit < implicit else (implicit, ImplicitEquations)
 
     @cached_property
     def _busy(self) -> float:
         """The share of the cells with a flow. Each cycle has a burst, which widens as their count's root."""
-        if self.setting.busy is not None:
-            return self.setting.busy
-        exits, cycle = (
-            self.horizon.process.exits,
-            max(part.law.median if part.law else 0.0 for part in self._parts),
-        )
-        stays = 30 / exits[exits > 0].min(initial=math.inf)
-        burst = stays + sum(
-            np.diff(part.spans).sum() + np.ptp(part.delays if len(part.delays) else 0)
-            for part in self._parts
-            if part.law
-        )
-        return (
-            min(1.0, (burst * math.sqrt(1 + self._last / cycle) + 3 * float(self.cell)) / cycle)
-            if cycle
-            else 1.0
-        )
-
-    @cached_property
-    def cost(self) -> float:
-        if not self._equations:
-            return math.inf
-        tables = sum(
-            part.powers * (1500 * part.segments + 30 * len(part.states) + 3e4) for part in self._parts
-        )
-        cycle = max(part.law.median if part.law else 0.0 for part in self._parts)
-        impulses = PER_CHILD * self.setting.children + 2e5 * self._last / cycle if self._apart else 0.0
-        return float(tables + impulses + sum(cost for cost, _ in self._equations))
+        if self.setting.busy is not None or self._cycle == math.inf:
+            return self.setting.busy or 1.0
+        exits = self.horizon.process.exits
+        burst = 30 / exits[exits > 0].min(initial=math.inf)
+        burst += sum(np.diff(part.spans).sum() for part in self._parts if part.law)
+        burst += sum(np.ptp(part.delays) for part in self._parts if len(part.delays))
+        return min(1.0, float(burst * math.sqrt(1 + self._last / self._cycle) + 3 * self.cell) / self._cycle)
 
     def curves(self, allowance: Allowance, most_beyond: float) -> _Curves | None:
         """None if the last reward is above `most_beyond`."""
-        (process, times, integrals), tail, count = self.horizon, self.setting.tail, len(self.horizon.times)
+        (process, times, integrals), tail, parts = self.horizon, self.setting.tail, self._parts
+        count, rewards = len(times), len(integrals)
         allowance.hold(
-            sum(
-                8 * part.powers * (200 * part.segments + 4 * len(part.states) * len(integrals))
-                for part in self._parts
-            )
+            sum(8 * part.powers * (200 * part.segments + 4 * len(part.states) * rewards) for part in parts)
         )
-        allowance.spend(
-            sum(part.powers * (1500 * part.segments + 30 * len(part.states) + 3e4) for part in self._parts)
+        allowance.spend(sum(part.cost for part in parts))
+        earnings, impulses, known = (
+            [Earnings(part, integrals) for part in parts],
+            None,
+            np.zeros((count, rewards)),
         )
-        earnings, impulses = [Earnings(part, integrals) for part in self._parts], None
-        known = np.zeros((count, len(integrals)))
         if self._apart:
-            impulses = Impulses(self.horizon, self._parts, self.setting.children, tail, allowance)
+            impulses = self._impulses or Impulses(
+                self.horizon, parts, self.setting.atom_work, tail, allowance
+            )
             known = impulses.rewards(earnings, times, allowance)
         comb = _Comb(self.horizon, self._between, self._grids[-1], impulses)
 
-        values = []
-        for grid, (_, equations) in zip(self._grids, self._equations, strict=True):
-            instants = comb.instants(grid is self._grids[-1])
-            readings = Readings(earnings, grid, instants, len(integrals))
+        def read(grid: Grid, parts: list[Part], instants: list[Fraction]) -> Readings:
+            equations = self._form(grid)[1](process, parts, grid, tail)
+            readings = Readings(earnings, grid, instants, rewards)
             for batch in equations.flows(int(readings.cells.max()) + 1, impulses, allowance):
                 readings.add(*batch, allowance)
-            by_term = readings.by_term.reshape(-1, count, grid.width, len(integrals))
-            values.append(known + comb.centred(by_term).sum(axis=1))
-            if values[0][:, -1].max() > most_beyond:
-                return None
+            readings.lost, readings.doubt = equations.lost, equations.doubt
+            return readings
+
+        def sums(readings: Readings) -> Floats:
+            return np.asarray(readings.by_term.sum(axis=1).reshape(-1, count, rewards))
+
+        coarse = sums(read(self._grids[0], parts, comb.instants + comb.beside))
+        if (known + coarse[0])[:, -1].max() > most_beyond:
+            return None
+        middle, finest = (read(grid, parts, comb.instants) for grid in self._grids[1:])
+        first, second, third = (known + comb.centred(own) for own in (coarse, sums(middle), sums(finest)))
 
         # Beside a power t^a of the time, the terms fall only as their number to the power -2a - 1.
         power = min([1.0, *(a for law, _ in process.blocks for piece in law.pieces for a in piece.powers)])
-        sizes = np.abs(comb.centred(by_term)[:, : grid.terms])
+        grid = self._grids[-1]
+        sizes = np.abs(comb.centred(finest.by_term.reshape(-1, count, grid.width, rewards))[:, : grid.terms])
         last, before = sizes[:, -2:].sum(axis=1), sizes[:, -4:-2].sum(axis=1)
         cells = last * np.where(last < before / 10, 1, grid.terms / power)
-        # A kink within a cell leaves an error of the first order, which rises and falls with its place there.
-        first, second, third = values
+        # A kink within a cell leaves an error of that power of the cell, which varies with its place there.
         changes = np.maximum(np.abs(third - second), np.abs(second - first) / (16 if self.aligned else 1))
         cells += changes * (2 if self.aligned else 2 / min(2 * power, 1.0))
-        cells += comb.error(by_term.sum(axis=2), readings.nearby[:count] / (3 * float(grid.cell)))
+        if comb.beside:
+            bend = coarse[-2] - 2 * coarse[0] + coarse[-1]
+            if comb.avoidable:
+                others = [part.without_atoms() if part in comb.parts else part for part in parts]
+                plain = sums(read(self._grids[0], others, comb.instants + comb.beside))
+                bend -= plain[-2] - 2 * plain[0] + plain[-1]
+            cells += np.abs(bend)
+        spill = comb.spill(finest.nearby[:count] / (3 * float(grid.cell)))
 
-        entries = 1 + readings.entries + (impulses.exact.masses.sum() if impulses else 0.0)
-        relative = (
-            equations.doubt + entries * max(part.fit for part in self._parts) + 16 * UNIT * readings.count
-        )
-        lost = 6 * tail * entries + equations.lost + (impulses.lost if impulses else 0.0)
-        self.reached = self.reached._replace(
-            busy=min(1.0, (readings.count + 1) * float(grid.cell) / self._last),
-            children=self.setting.children * (8 if impulses and impulses.out_of_work else 1),
-        )
-        return _Curves(third, cells, lost * self.horizon.most(), relative * (readings.size[:count] + known))
+        # Each regeneration brings the tables' relative error, and each cell a sum of some terms. It leaves
+        # out a tail of the ages, one of the jumps, and segments of age with a thousandth of one each.
+        entries = 1 + finest.entries + (impulses.exact.masses.sum() if impulses else 0.0)
+        relative = finest.doubt + entries * max(part.fit for part in parts) + 16 * UNIT * finest.count
+        tails = 2 + max(part.segments for part in parts) / 1000
+        lost = tails * tail * entries + finest.lost + (impulses.lost if impulses else 0.0)
+        busy = min(1.0, (finest.count + 1) * float(grid.cell) / self._last)
+        self.reached = self.reached._replace(busy=busy, impulses=impulses)
+        if impulses and (comb.out_of_reach or impulses.needed < self.cost_of_grids):
+            self.more_atom_work = impulses.needed and max(impulses.needed, 2 * self.setting.atom_work)
+        rounding = relative * (finest.size[:count] + known)
+        return _Curves(third, cells, lost * self.horizon.most(), spill, rounding)
 
 
 def _longest_cell(process: Process, time: float) -> float:
     laws, fastest = [law for law, _ in process.blocks], float(process.exits.max())
-    longest, stretch = min(time / 2, _JUMPS / fastest if fastest else math.inf), _stretch(process, laws)
-    for law in laws:
-        for piece in law.pieces:
-            # Variances add, and by now every path has drawn from so many densities.
-            longest = min(longest, 2 * piece.width * max(1.0, math.sqrt(time / (law.reach + stretch)) / 2))
-    if stretch == math.inf:
-        # Each cycle of atoms has a law at least this long.
-        medians = sorted({law.median for law in laws if law.atoms}, reverse=True)
-        acyclic = (
-            m for m in medians if _stretch(process, [law for law in laws if law.median < m]) < math.inf
-        )
-        longest = min(longest, next(acyclic))
-    return longest
+    longest, stretch = time / 2, _stretch(process, laws)
+
+    def spread(reach: float) -> float:
+        """Variances add. A path that has drawn only from densities as short as this has drawn so often."""
+        return max(1.0, math.sqrt(time / (reach + stretch)) / 2)
+
+    if fastest:
+        most = _MOST_JUMPS if process.size <= MOST_EXPLICIT else _JUMPS
+        longest = min(longest, min(_JUMPS * spread(10 / fastest), most) / fastest)
+    longest = min([longest, *(2 * piece.width * spread(law.reach) for law in laws for piece in law.pieces)])
+    if stretch < math.inf:
+        return longest
+    # Each cycle of atoms has a law whose median is at least this long.
+    medians = sorted({law.median for law in laws if law.atoms}, reverse=True)
+    acyclic = (m for m in medians if _stretch(process, [law for law in laws if law.median < m]) < math.inf)
+    return min(longest, next(acyclic))
 
 
 def _stretch(process: Process, laws: list[Law]) -> float:
@@ -385,73 +410,86 @@ class _Comb:
     """
 
     def __init__(self, horizon: Horizon, parts: list[Part], grid: Grid, impulses: Impulses | None) -> None:
-        self._horizon, (process, times, integrals) = horizon, horizon
-        self._instants, self._cell = [time for time, _ in instants_of(times)], float(grid.cell)
-        laws, least = [law for law, _ in process.blocks], grid.terms / float(grid.cell)
+        self._horizon, (process, times, integrals), self._cell = horizon, horizon, float(grid.cell)
+        laws, unseen = [law for law, _ in process.blocks], grid.terms / self._cell
+        self.parts = [part for part in parts if part.law and len(part.law.atoms) > 1]
+        combs = [part.law for part in self.parts if part.law]
+        asked = [time for time, _ in instants_of(times)]
+
         self._spilled = float(impulses.spilled.masses.sum()) if impulses else 0.0
-        self._middles: list[Fraction] = []
-        self._constant = ~(integrals & process.rates.any(axis=0))
-        if impulses and self._spilled and not process.exits.any() and not any(law.pieces for law in laws):
-            # Nothing happens between two ticks, and halfway between them their sawtooth is 0.
-            ticks = (int(latest / impulses.tick) for _, latest in instants_of(times))
-            self._middles = [(tick + Fraction(1, 2)) * impulses.tick for tick in ticks]
-        self._tooth, self._noise, bends = math.pi / least, 1 / math.sqrt(least), [0.0]
-        for part in parts:
-            assert part.law is not None
-            if len(part.law.atoms) == 1:
-                continue
-            spacing, frequencies, strengths = _spectrum(part.law)
-            unseen = frequencies >= min(least, frequencies[-1])
-            frequencies, strengths = np.maximum(frequencies[unseen], least), strengths[unseen]
-            if spacing < grid.cell:
-                bends.append(float((strengths / frequencies**2).max()))
-            if impulses and self._spilled:
-                others = _stretch(process, [law for law in laws if law is not part.law])
-                draws = math.ceil((times[0] - others) / (others + part.law.high)) if others < math.inf else 0
-                strengths = strengths ** max(draws, impulses.draws[part])
-                own = frequencies <= math.pi / spacing
+        self._tooth, self._noise, middles = math.pi / unseen, 1 / math.sqrt(unseen), []
+        self.out_of_reach = False
+        """Whether the sawtooth is so fine that shorter cells would not show it either."""
+        if impulses and self._spilled:
+            if not process.exits.any() and not any(law.pieces for law in laws):
+                # Nothing happens between two ticks, and halfway between them their sawtooth is 0.
+                ticks = (int(latest / impulses.tick) for _, latest in instants_of(times))
+                middles = [(tick + Fraction(1, 2)) * impulses.tick for tick in ticks]
+            for law in combs:
+                others = _stretch(process, [other for other in laws if other is not law])
+                draws = math.ceil((times[0] - others) / (others + law.high)) if others < math.inf else 0
+                spacing, frequencies, strengths = _spectrum(law, unseen)
+                strengths = strengths ** max(draws, impulses.draws[id(law)])
                 teeth = (math.pi * strengths / frequencies)[
-                    own if self._middles and spacing == impulses.tick else ...
+                    : -1 if middles and spacing == impulses.tick else None
                 ]
-                self._tooth = min(self._tooth, float(teeth.max(initial=0.0)))
+                if (tooth := float(teeth.max(initial=0.0))) < self._tooth:
+                    self._tooth, self.out_of_reach = (
+                        tooth,
+                        tooth > 0 and frequencies[teeth.argmax()] > 30 * unseen,
+                    )
                 self._noise = min(
-                    self._noise, math.sqrt((strengths[own] ** 2).sum() / max(own.sum(), 1) / least)
+                    self._noise, math.sqrt((strengths[:-1] ** 2).sum() / len(strengths) / unseen)
                 )
+        self.instants = asked + middles
+        """The times asked, and then any middles between ticks."""
+        self._at_middles = bool(middles) & ~(integrals & process.rates.any(axis=0))
+
         # After four densities a path keeps no comb, since the cells are shorter than their spread.
         stays = process.exits[(process.timers == NO_TIMER) & (process.exits > 0)]
         longest = max([10 / stays.min(initial=math.inf), *(law.reach for law in laws if law.pieces)])
-        smooth = max(bends) == 0 or times[0] > 4 * (longest + _stretch(process, laws))
-        self._shift = Fraction(0 if smooth else math.sqrt(2 * 3.3 * max(bends)))
-
-    def instants(self, finest: bool) -> list[Fraction]:
-        """The times asked, then any middles between ticks, and then any for the curvature."""
-        shifts = (-self._shift, self._shift) if finest and self._shift else ()
-        return self._instants + self._middles + [time + shift for shift in shifts for time in self._instants]
+        spectra = [
+            _spectrum(law, unseen) for law in combs if times[0] <= 4 * (longest + _stretch(process, laws))
+        ]
+        bends = [(strengths / w**2).max() for spacing, w, strengths in spectra if spacing < grid.cell]
+        shift = Fraction(math.sqrt(2 * 3.3 * max(bends, default=0.0)))
+        self.beside = [time + step for step in (-shift, shift) for time in asked] if shift else []
+        """The times whose second difference is the second error."""
+        drawn = impulses and any(np.isin(part.states, impulses.exact.states).any() for part in self.parts)
+        self.avoidable = len(laws) > len(combs) and not drawn
+        """Whether the curvature of the paths that never draw from a comb can be taken away."""
 
     def centred(self, readings: Floats) -> Floats:
-        return np.asarray(
-            np.where(self._constant, readings[1], readings[0]) if self._middles else readings[0]
-        )
+        return np.where(self._at_middles, readings[1], readings[0]) if self._at_middles.any() else readings[0]
 
-    def error(self, readings: Floats, flow: Floats) -> Floats:
-        """`flow` is the rate of regenerations at each time."""
+    def spill(self, flow: Floats) -> Floats:
+        """The error from the spilled paths. `flow` is the rate of regenerations at each time."""
         process, _, integrals = self._horizon
-        error = np.abs(readings[-2] - 2 * readings[0] + readings[-1]) if self._shift else 0 * readings[0]
-        if self._spilled:
-            jumps = np.where(integrals, self._cell, 1.0) * process.rates.max(axis=0) + process.impulses.max(
-                axis=0
-            )
-            mass = 2 * self._tooth * flow + 3 * self._noise * np.sqrt(flow)
-            error += np.minimum(mass[:, None] * jumps, self._spilled * self._horizon.most())
-        return np.asarray(error)
+        rates, impulses = process.rates.max(axis=0), process.impulses.max(axis=0)
+        mass = 2 * self._tooth * flow + 3 * self._noise * np.sqrt(flow)
+        jumps = np.where(integrals, self._cell * rates, rates) + impulses
+        return np.minimum(mass[:, None] * jumps, self._spilled * self._horizon.most())
+
+
+def _spectrum(law: Law, least: float) -> tuple[Fraction, Floats, Floats]:
+    """The spacing of which the atoms are whole numbers apart, frequencies from `least` on, and |phi| there.
+
+    The last frequency is that of the spacing. If it is below `least`, some multiple of it is near that.
+    """
+    spacing, frequencies, strengths = _whole_spectrum(law)
+    chosen = frequencies >= min(least, frequencies[-1])
+    return spacing, np.maximum(frequencies[chosen], least), strengths[chosen]
 
 
 @lru_cache(maxsize=8)
-def _spectrum(law: Law) -> tuple[Fraction, Floats, Floats]:
-    """A spacing of which the atoms are whole numbers apart, or nearly, and |phi| over its one period."""
+def _whole_spectrum(law: Law) -> tuple[Fraction, Floats, Floats]:
+    """By a Fourier transform of the atoms in bins. Finer combs than those are sought at round spacings."""
     offsets = [delay - exact_delays(law)[0] for delay in exact_delays(law)]
-    spacing = max(common_divisor(offsets), offsets[-1] / _BINS)
-    masses = np.bincount([round(offset / spacing) for offset in offsets], [mass for _, mass in law.atoms])
-    size = 2 ** (4 * len(masses)).bit_length()
-    half = np.abs(np.fft.rfft(masses / masses.sum(), size))
-    return spacing, np.linspace(0, math.tau / spacing, size + 1), np.r_[half, half[-2::-1]]
+    spacing, chances = common_divisor(offsets), np.array([chance for _, chance in law.atoms])
+    width, chances = max(spacing, offsets[-1] / _BINS), chances / chances.sum()
+    bins = np.bincount([round(offset / width) for offset in offsets], chances)
+    binned = np.abs(np.fft.rfft(bins, 2 ** (4 * len(bins)).bit_length()))
+    rounds = (spacing * first * 10**power for power in range(15, -1, -1) for first in (5, 2, 1))
+    finer = np.array([math.tau / own for own in rounds if own < 2 * width])
+    direct = np.abs(np.exp(1j * np.outer(finer, np.array(offsets, float))) @ chances)
+    return spacing, np.r_[np.linspace(0, math.pi / width, len(binned)), finer], np.r_[binned, direct]

@@ -27,7 +27,7 @@ from numpy.polynomial import legendre
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.jit.kernels import inner_kernel, lean_kernel, unsigned
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
@@ -40,7 +40,6 @@ from spn.solvers.timers.regenerative.renewal_kernel import (
     Kernel,
     Part,
     Piecewise,
-    exact_delays,
     mirrored,
     ranges,
 )
@@ -50,14 +49,16 @@ from spn.support.progress import report
 
 MOST_EXPLICIT = 100
 """Markings for which the kernel is multiplied out."""
-PER_CHILD = 40
-"""The work of following one impulse through one atom."""
+PER_GENERATION = 2e5
+"""The work of Python for one generation of impulses."""
 
-_MOST_CHILDREN = 8_000_000  # of one generation of impulses
+_MOST_IMPULSES = 8_000_000
+_FEW = 16  # impulses that are never spilled
 _SETTLED = 1e-13
 _MOST_SWEEPS = 400
 _USUAL_SWEEPS = 12
 _BATCH = 2_000_000  # numbers of the flow that are read at once
+_PER_NUMBER_READ = 30
 _SLICE = 1e8  # the work after which a kernel returns to Python
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
 _STAGE = "cells of time"
@@ -68,9 +69,8 @@ Batch = tuple[Ints, Floats]
 
 def _onward(process: Process) -> tuple[csr_array, csr_array]:
     """Where the mass that FIRES enters, and at what rates the mass that STAYS does."""
-    return csr_array(
-        process.fire + sparse.diags_array((process.timers == NO_TIMER).astype(float))
-    ), process.leave
+    carried = sparse.diags_array((process.timers == NO_TIMER).astype(float))
+    return csr_array(process.fire + carried), process.leave
 
 
 def _steps(process: Process, part: Part) -> tuple[Ints, Ints, Floats]:
@@ -137,9 +137,12 @@ class Readings:
         """The mass that regenerates within a cell of each time."""
         self.entries, self.count = 0.0, 0
         """The mean number of regenerations, and the number of cells with any."""
+        self.lost = self.doubt = 0.0
+        """Those of the equations."""
 
     def add(self, cells: Ints, flows: Floats, allowance: Allowance) -> None:
         grid, terms = self._grid, self._grid.terms
+        allowance.spend(_PER_NUMBER_READ * flows.size)
         masses = np.r_[0.0, np.abs(flows[:, :, [0, STARTED]]).sum(axis=(1, 2)).cumsum()]
         self.nearby += (
             masses[np.searchsorted(cells, self.cells + 2)] - masses[np.searchsorted(cells, self.cells - 1)]
@@ -155,13 +158,10 @@ class Readings:
                 np.searchsorted(entered, self.cells - lag),
                 np.searchsorted(entered, self.cells, "right"),
             )
-            for sums, flow, weights in ((self.by_term, own, past), (self.size[:, None], sizes, np.abs(past))):
-                if past.any():
-                    totals = np.einsum(
-                        "csj,jsr->cjr" if sums is self.by_term else "csj,jsr->cr", flow, weights
-                    )
-                    totals = totals.reshape(-1, *sums.shape[1:]).cumsum(axis=0)
-                    sums[firsts > 0] += totals[firsts[firsts > 0] - 1]
+            if past.any():
+                old, last = firsts > 0, firsts[firsts > 0] - 1
+                self.by_term[old] += np.einsum("csj,jsr->cjr", own, past).cumsum(axis=0)[last]
+                self.size[old] += np.tensordot(sizes, np.abs(past), ((1, 2), (1, 0))).cumsum(axis=0)[last]
             for index in np.flatnonzero(ends > firsts).tolist():
                 time, now, recent = self._times[index], self.cells[index], slice(firsts[index], ends[index])
                 allowance.spend(reading_cost(earnings.part, grid, ends[index] - firsts[index], past.shape[2]))
@@ -197,66 +197,108 @@ class _Generation(NamedTuple):
 class Impulses:
     """The regenerations on the paths whose delays were all atoms, at instants that are whole ticks.
 
-    Each generation has as many children as there are atoms, less those that coincide. When that is more than
-    `budget` allows, the children are left to the cells.
+    Each impulse has a child for each atom, and children that coincide are merged. Once that takes more than
+    the `work` given, the children are spilled: they are left to the cells.
     """
 
     def __init__(
-        self, horizon: Horizon, parts: list[Part], budget: float, tail: float, allowance: Allowance
+        self, horizon: Horizon, parts: list[Part], work: float, tail: float, allowance: Allowance
     ) -> None:
-        process, size, last = horizon.process, horizon.process.size, instants_of(horizon.times[-1:])[0][1]
-        self._horizon, atomic = horizon, [part for part in parts if len(part.delays)]
-        delays = [exact_delays(part.law)[: len(part.delays)] for part in atomic]
-        self.tick = max(common_divisor([delay for own in delays for delay in own]), last * size / 2**60)
-        self.lost, self.out_of_work = 0.0, False
-        self.draws = dict.fromkeys(atomic, 0)
-        """How often every path that is left to the cells has drawn from each part, at least."""
-        starts, lags, targets, chances = self._table(atomic, delays)
-        counts, states = np.diff(starts), np.flatnonzero(process.initial)
-        now, found, spilled = _Generation(0 * states, states, process.initial[states]), [], []
+        self._horizon, process, atomic = (
+            horizon,
+            horizon.process,
+            [part for part in parts if len(part.delays)],
+        )
+        self.until, last = horizon.times[-1], instants_of(horizon.times[-1:])[0][1]
+        divisor = common_divisor([delay for part in atomic for delay in part.exact_delays])
+        self.tick = max(divisor, last * process.size / 2**60)
+        self.lost = self.needed = 0.0
+        """The mass that was dropped as negligible, and the work that might spill nothing; 0 if none would."""
+        self.draws = {id(part.law): 0 for part in atomic}
+        """How often every spilled path has drawn from each law, at least."""
+        self._tabulate(atomic)
+        self._end, states = (int(last / self.tick) + 1) * process.size, np.flatnonzero(process.initial)
+        now, found, spilled, count = _Generation(0 * states, states, process.initial[states]), [], [], 0
+        spent = 0.0
         while len(now.ticks):
             found.append(now)
+            count, now = count + len(now.ticks), now.where(np.diff(self._starts)[now.states] > 0)
             for part in atomic if not spilled else ():
-                self.draws[part] += bool(np.isin(now.states, part.states).all())
-            if (children := counts[now.states].sum()) > max(min(budget, _MOST_CHILDREN), 16 * counts.max()):
-                self.out_of_work |= children <= _MOST_CHILDREN
-                # A few impulses that stand far above the rest are jumps that the cells would blur.
-                heavy = now.masses > 10 * np.sort(now.masses)[-17:][0]
-                spilled.append(now.where(~heavy & (counts[now.states] > 0)))
+                self.draws[id(part.law)] += bool(
+                    (process.timers[now.states] == process.timers[part.states[0]]).all()
+                )
+            cost = min(self._costs(now)) if count < _MOST_IMPULSES else math.inf
+            if spent + cost > work and len(now.ticks) > _FEW:
+                if not spilled and cost < math.inf:
+                    # The impulses of a generation grow at least as the root of the time.
+                    ahead = max(1.0, self._end / process.size / (1 + np.median(now.ticks)))
+                    self.needed = 1.5 * (spent + cost) * ahead**1.5
+                # The few that stand far above the rest are jumps that the cells would blur.
+                heavy = now.masses > 10 * np.sort(now.masses)[-_FEW]
+                spilled.append(now.where(~heavy))
                 now = now.where(heavy)
-            parents, arcs = ranges(starts[now.states], starts[now.states + 1])
-            budget -= len(arcs)
-            allowance.spend(1e5 + PER_CHILD * len(arcs))
-            keys, masses = _merged(
-                (now.ticks[parents] + lags[arcs]) * size + targets[arcs], now.masses[parents] * chances[arcs]
-            )
-            now = _Generation(keys // size, keys % size, masses).where(keys // size <= int(last / self.tick))
+            spent += (cost := min(self._costs(now)))
+            allowance.spend(PER_GENERATION + cost)
+            now = self._children(now)
             self.lost += now.masses[now.masses < 1e-6 * tail].sum()
             now = now.where(now.masses >= 1e-6 * tail)
-            report("instants", float(now.ticks.min(initial=int(last / self.tick)) * self.tick), float(last))
-        self.generations = len(found)
+            report(
+                "instants",
+                float(int(now.ticks.min(initial=self._end // process.size)) * self.tick),
+                self.until,
+            )
+        allowance.hold(100 * count)
         self.exact = _Generation(*map(np.concatenate, zip(*found, strict=True)))
         self.spilled = _Generation(*map(np.concatenate, zip(now, *spilled, strict=True)))
         """Those of `exact` whose children are not among them."""
-        allowance.hold(100 * len(self.exact.ticks))
 
-    def _table(self, parts: list[Part], delays: list[list[Fraction]]) -> tuple[Ints, Ints, Ints, Floats]:
-        """By source, as in a sparse matrix: the lag, the target and the chance of each child."""
+    def _tabulate(self, parts: list[Part]) -> None:
+        """The children's chances, as a sparse matrix. A key is a tick times the size, plus a marking."""
         process, columns = self._horizon.process, []
-        for part, own in zip(parts, delays, strict=True):
+        for part in parts:
             sources, targets, combination = _steps(process, part)
             chances = part.atoms @ combination[FIRES]
             atom, pair = np.nonzero(chances)
-            lags = np.array([round(delay / self.tick) for delay in own], np.int64)
-            columns.append((sources[pair], lags[atom], targets[pair], chances[atom, pair]))
-        sources, lags, targets, chances = map(np.concatenate, zip(*columns, strict=True))
-        order = np.argsort(sources, kind="stable")
+            lags = np.array([round(delay / self.tick) for delay in part.exact_delays], np.int64)
+            columns.append((sources[pair], lags[atom] * process.size + targets[pair], chances[atom, pair]))
+        sources, keys, chances = map(np.concatenate, zip(*columns, strict=True))
+        order = np.lexsort((keys, sources))
+        self._starts = np.searchsorted(sources[order], np.arange(process.size + 1))
+        self._keys, self._chances = keys[order], chances[order]
+
+    def _range(self, now: _Generation) -> tuple[int, int]:
+        """Of the children's keys."""
+        keys = now.ticks * self._horizon.process.size
+        low = int((keys + self._keys[self._starts[now.states]]).min(initial=self._end))
+        high = int((keys + self._keys[self._starts[now.states + 1] - 1]).max(initial=low))
+        return low, min(high + 1, self._end)
+
+    def _costs(self, now: _Generation) -> tuple[float, float]:
+        """Of merging the children in an array with a place for every key, and by sorting."""
+        children, (low, high) = float(np.diff(self._starts)[now.states].sum()), self._range(now)
+        parents = 100.0 * len(now.ticks)
         return (
-            np.searchsorted(sources[order], np.arange(process.size + 1)),
-            lags[order],
-            targets[order],
-            chances[order],
+            parents + 2 * children + 4.0 * (high - low) if high - low < 4 * _MOST_IMPULSES else math.inf,
+            parents + 150 * children if children < _MOST_IMPULSES or len(now.ticks) <= _FEW else math.inf,
         )
+
+    def _children(self, now: _Generation) -> _Generation:
+        size, (in_place, by_sorting), (low, high) = (
+            self._horizon.process.size,
+            self._costs(now),
+            self._range(now),
+        )
+        if in_place < by_sorting:
+            sums, step = np.zeros(high - low), 1 + int(_SLICE / np.diff(self._starts).max())
+            for first in range(0, len(now.ticks), step):
+                ticks, states, masses = (column[first : first + step] for column in now)
+                _scatter(ticks * size - low, states, masses, self._starts, self._keys, self._chances, sums)
+            keys, masses = low + np.flatnonzero(sums), sums[sums != 0]
+        else:
+            parents, arcs = ranges(self._starts[now.states], self._starts[now.states + 1])
+            keys, index = np.unique(now.ticks[parents] * size + self._keys[arcs], return_inverse=True)
+            masses = np.bincount(index, now.masses[parents] * self._chances[arcs], len(keys))
+        return _Generation(keys // size, keys % size, masses).where(keys < self._end)
 
     def rewards(self, earnings: list[Earnings], times: Floats, allowance: Allowance) -> Floats:
         process, _, integrals = self._horizon
@@ -283,12 +325,16 @@ class Impulses:
         return values
 
 
-def _merged(keys: Ints, masses: Floats) -> tuple[Ints, Floats]:
-    if len(keys) and np.ptp(keys) < 8 * len(keys):
-        sums = np.bincount(keys - keys.min(), masses)
-        return keys.min() + np.flatnonzero(sums), sums[sums != 0]
-    distinct, index = np.unique(keys, return_inverse=True)
-    return distinct, np.bincount(index, masses, len(distinct))
+@lean_kernel
+def _scatter(
+    offsets: Ints, states: Ints, masses: Floats, starts: Ints, keys: Ints, chances: Floats, sums: Floats
+) -> None:
+    for parent in range(len(offsets)):
+        offset, mass = offsets[parent], masses[parent]
+        for arc in range(starts[states[parent]], starts[states[parent] + 1]):
+            if offset + keys[arc] >= len(sums):
+                break
+            sums[unsigned(offset + keys[arc])] += mass * chances[arc]
 
 
 # Few markings: the kernel is multiplied out, and only the cells with a flow are visited.
@@ -330,20 +376,23 @@ class ExplicitEquations:
 
     def costs(self, cells: float) -> tuple[float, float]:
         """Of the kernel, and of the equations in so many cells."""
-        process, cell, area = self._process, float(self._grid.cell), self._grid.width**2
-        fixed, blocks = 3e6 + 4 * (process.size * self._grid.width) ** 3 / 5, process.size**2 / 2
+        process, width = self._process, self._grid.width
+        fixed, blocks = 3e6 + (process.size * width) ** 3, process.size**2 / 2
         for part in self._parts:
-            size, lags = len(part.states), (np.diff(part.spans).sum() / cell + 2) if part.law else 1.0
-            ends = len(
-                np.unique(np.r_[process.fire[part.states].indices, process.leave[part.states].indices])
+            size, (lags, atoms), leave = (
+                len(part.states),
+                _lags_used(part, self._grid),
+                process.leave[part.states],
             )
-            pairs = (
-                size * min(max(ends, 1), part.powers) if part.law else size + process.leave[part.states].nnz
+            ends = len(np.union1d(process.fire[part.states].indices, leave.indices))
+            pairs = size * min(max(ends, 1), part.powers) if part.law else size + leave.nnz
+            fixed += (
+                3e6
+                + (lags + part.segments) * (12_000 + 2000 * pairs)
+                + (atoms + len(part.delays) / 10) * 2000 * pairs
             )
-            atoms = min(2 * len(part.delays), np.ptp(part.delays) / cell + 2) if len(part.delays) else 0
-            fixed += 3e6 + (lags + part.segments) * (12_000 + 2000 * pairs) + atoms * 2000 * pairs
             blocks += (lags + atoms) * pairs
-        return fixed, cells * (blocks * (area / 3 + 10) + 30 * process.size * self._grid.width)
+        return fixed, cells * (blocks * (width**2 / 3 + 10) + (10 + _PER_NUMBER_READ) * process.size * width)
 
     def flows(self, last: int, impulses: Impulses | None, allowance: Allowance) -> Iterator[Batch]:
         """Up to the cell `last`."""
@@ -351,7 +400,7 @@ class ExplicitEquations:
         size, width = self._process.size, self._grid.width
         copies = 1 if impulses is None else 3 if len(impulses.spilled.ticks) else 2
         far, near, used = self._blocks(copies, allowance)
-        given, found = self._sources(impulses, used), _Cells.empty(1024, copies * size, width)
+        given, found = self._sources(impulses, used, allowance), _Cells.empty(1024, copies * size, width)
         # For each lag the next cell to pass on; then the cells found, the sources used, and the cell reached.
         pointers, counts, totals = np.zeros(len(far.lags), np.int64), np.zeros(3, np.int64), np.zeros(2)
         entering, read = np.zeros((copies * size, width)), 0
@@ -378,8 +427,7 @@ class ExplicitEquations:
         process, grid, size, columns = self._process, self._grid, self._process.size, []
         for part in self._parts:
             sources, targets, combination = _steps(process, part)
-            cells = np.diff(part.spans).sum() / float(grid.cell) + 2 * len(part.delays) if part.law else 0
-            allowance.hold(40 * copies * cells * len(sources) * grid.width**2)
+            allowance.hold(30 * min(copies, 2) * sum(_lags_used(part, grid)) * len(sources) * grid.width**2)
             # Each kernel serves these copies, as sources and as targets.
             uses = [(0, 0), (1, 0)], [(0, 0), (2, 0) if part.law else (1, 1)]
             for kernel, own in zip((part.continuous_kernel, part.atomic_kernel), uses, strict=True):
@@ -412,7 +460,7 @@ class ExplicitEquations:
             np.bincount(sources, minlength=copies * size) > 0,
         )
 
-    def _sources(self, impulses: Impulses | None, used: Bools) -> _Cells:
+    def _sources(self, impulses: Impulses | None, used: Bools, allowance: Allowance) -> _Cells:
         process, grid = self._process, self._grid
         if impulses is None:
             given = _Cells.empty(1, process.size, grid.width)
@@ -423,6 +471,7 @@ class ExplicitEquations:
             [1, 2], [len(impulses.exact.ticks), len(impulses.spilled.ticks)]
         )
         ticks, states, masses = _Generation(ticks, states, masses).where(used[states])
+        allowance.spend(20 * len(impulses.exact.ticks) + 300 * len(ticks))
         ratio = impulses.tick / grid.cell
         on_grid = (ticks % min(ratio.denominator, 2**62) == 0) & (states < 2 * process.size)
         positions = ticks * float(ratio) + float(grid.origin)
@@ -434,6 +483,13 @@ class ExplicitEquations:
             sums = np.bincount(index * len(used) + states, masses * shares, len(numbers) * len(used))
             given.flows[:, :, term] = sums.reshape(-1, len(used))
         return given
+
+
+def _lags_used(part: Part, grid: Grid) -> tuple[float, float]:
+    """About how many, by the densities and by the atoms."""
+    cell = float(grid.cell)
+    atoms = min(2 * len(part.delays), np.ptp(part.delays) / cell + 2) if len(part.delays) else 0
+    return np.diff(part.spans).sum() / cell + 2 if part.law else 1.0, atoms
 
 
 def _grouped(lags: Ints, sources: Ints, targets: Ints, matrices: Floats) -> _Blocks:

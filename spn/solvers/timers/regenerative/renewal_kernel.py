@@ -15,6 +15,7 @@ and one is as far into the cell as time 0 is into the first.
 
 from __future__ import annotations
 
+import copy
 import math
 from fractions import Fraction
 from functools import cache, cached_property, lru_cache
@@ -24,11 +25,10 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
 from scipy.sparse import csr_array
-from scipy.special import gammaln, xlogy
 
 from spn.solvers.distributions.instants import exact
 from spn.solvers.distributions.laws import Law
-from spn.solvers.numerics.poisson import poisson_jumps, right_edge
+from spn.solvers.numerics import poisson
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.quadrature import panels_of
 from spn.support.arrays import Bools, Floats, Ints
@@ -38,6 +38,7 @@ CARRIED, STARTED = -2, -1
 """Where the two impulses stand among the terms of a flow."""
 
 _DEGREE = 24  # of the tables: a panel's 16 terms, and 8 for the Poisson probability beside them
+_FAINT = 1e-130  # smaller probabilities are dropped, as subnormal products are slow
 _AT_ONCE = 1_000_000  # numbers in one temporary array
 
 _gauss = cache(legendre.leggauss)
@@ -133,10 +134,20 @@ class Part:
         atoms = np.array(law.atoms if law else (), float).reshape(-1, 2)
         self.delays, self._chances = atoms[atoms[:, 0] <= self.reach].T
 
+    @property
+    def exact_delays(self) -> list[Fraction]:
+        return exact_delays(self.law)[: len(self.delays)] if self.law else []
+
+    def without_atoms(self) -> Part:
+        """The paths that draw one are lost."""
+        other = copy.copy(self)
+        other.atoms = 0 * self.atoms
+        return other
+
     def powers_within(self, age: float) -> int:
         if not 0 < (mean := self.rate * age) < 50:
-            return int(min(right_edge(mean, self._tail), 1e30)) + 1 if mean else 1
-        return len(poisson_jumps(mean, self._tail).chances)
+            return int(min(poisson.right_edge(mean, self._tail), 1e30)) + 1 if mean else 1
+        return len(poisson.poisson_jumps(mean, self._tail).chances)
 
     @cached_property
     def jump(self) -> csr_array:
@@ -200,6 +211,11 @@ class Part:
             + (8 + 1.5 * math.sqrt(self.rate * self.reach)) * (self.rate > 0)
         )
 
+    @property
+    def cost(self) -> float:
+        """Of the tables."""
+        return self.powers * (1500 * self.segments + 30 * len(self.states) + 3e4)
+
     @cached_property
     def _tables(self) -> tuple[Piecewise, Piecewise]:
         """f p_k and S p_k."""
@@ -216,7 +232,7 @@ class Part:
             scaled = np.where((summed > 0) & (summed < math.inf), density * mass / summed, mass / spans)
             density = np.where(np.abs(summed - mass) <= 1e-14, density, scaled) * (mass > 1e-3 * self._tail)
         to_series = legendre.legvander(nodes, _DEGREE - 1).T * weights * (np.arange(_DEGREE) + 0.5)[:, None]
-        chances, edges = _poisson(self.rate * ages, self.powers), np.r_[edges, 1e300]
+        chances, edges = poisson.table(self.rate * ages, self.powers, _FAINT), np.r_[edges, 1e300]
         fires, stays = (
             Piecewise(edges, np.pad(to_series @ (own[..., None] * chances), ((0, 1), (0, 0), (0, 0))))
             for own in (density, survival)
@@ -226,7 +242,7 @@ class Part:
     @cached_property
     def atoms(self) -> Floats:
         """By atom, its chance times p_k."""
-        return self._chances[:, None] * _poisson(self.rate * self.delays, self.powers)
+        return self._chances[:, None] * poisson.table(self.rate * self.delays, self.powers, _FAINT)
 
     def earnings(self, integrals: Bools) -> tuple[Piecewise, Floats]:
         """Functions of the age, and a matrix that combines them into each reward of each entering marking."""
@@ -275,7 +291,7 @@ class Part:
             blocks = np.zeros((1, combination.shape[2], width, width))
             blocks[0, :, :, CARRIED] = (ends @ combination[FIRES]).T
             return Kernel(np.ones(1, np.int64), blocks)
-        counts = [delay / grid.cell for delay in exact_delays(self.law)[: len(self.delays)]]
+        counts = [delay / grid.cell for delay in self.exact_delays]
         whole = np.array([math.floor(count) for count in counts], np.int64)
         shares, weights = np.array([float(count % 1) for count in counts]), self.atoms @ combination[FIRES]
         between = shares > 0
@@ -308,12 +324,6 @@ def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
 def _slices(count: int, size: int) -> list[slice]:
     step = 1 + _AT_ONCE // max(size, 1)
     return [slice(first, first + step) for first in range(0, count, step)]
-
-
-def _poisson(means: Floats, powers: int) -> Floats:
-    counts, means = np.arange(powers), means[..., None]
-    exponents = xlogy(counts, means) - means - gammaln(counts + 1)
-    return np.asarray(np.exp(exponents.clip(-300)) * (exponents > -300))  # subnormal numbers are slow
 
 
 def _between_cells(cells: Ints, moments: Floats, grid: Grid) -> Kernel:
