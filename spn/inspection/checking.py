@@ -13,11 +13,10 @@ from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
 from spn.net.usage import unused_parameters
 from spn.solvers.lints import lints
-from spn.solvers.transforms.truncation.search import QUICK, first_pump
 from spn.solving.front import METHODS
+from spn.statespace.covering import plainly_bounded, self_covering
 from spn.statespace.invariants import constant_changes, incidence, minimal_semiflows, starved
 from spn.statespace.program import Program, compile_net
-from spn.statespace.pumps import plainly_bounded
 from spn.statespace.reachability import Graph, explore
 from spn.statespace.space import readings, state_space
 from spn.support.errors import LimitError, SpnError, listing
@@ -52,10 +51,10 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
     _check_delays(program)
     invariants, complete = _invariants(flat)
     notes, why_not, graph, behaviour = [], {}, None, None
-    pump = None if plainly_bounded(flat) else first_pump(flat, QUICK)[0]
-    unbounded = tuple(flat.places[place] for place in (pump.places if pump else ()))
-    if pump:
-        firings = listing([flat.transitions[t].name for t in pump.transitions])
+    covering = None if plainly_bounded(flat) else self_covering(flat)
+    unbounded = tuple(flat.places[place] for place in (covering.places if covering else ()))
+    if covering:
+        firings = listing([flat.transitions[t].name for t in covering.transitions])
         notes.append(
             f"the net has no bound: firing {firings} can be repeated, and adds to {listing(list(unbounded))}"
         )

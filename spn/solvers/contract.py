@@ -103,8 +103,6 @@ class Method(ABC):
     """Whether it has a turn due, although its errors would do."""
     out_of_work = False
     """Whether it has stopped short for want of work."""
-    misleads_simulation = False
-    """Whether it has found that runs may miss what decides the answer, as a second mode far away."""
     markings: int | None = None
     notes: Sequence[str] = ()
     remedies: Sequence[str] = ()

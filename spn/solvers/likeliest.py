@@ -22,8 +22,8 @@ from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.times import time_scales
 from spn.solvers.transforms.editor import Editor, all_of, apply
+from spn.statespace.covering import covering_in
 from spn.statespace.program import compile_net
-from spn.statespace.pumps import find_pump
 from spn.statespace.reachability import explore
 from spn.statespace.space import state_space
 from spn.support.arrays import Floats, Ints
@@ -58,7 +58,7 @@ def likeliest(problem: Problem, count: int) -> tuple[list[dict[str, Any]], tuple
 
 def _of_chain(problem: Problem, net: FlatNet) -> tuple[Ints, Floats, Floats] | None:
     program, limits, tol = compile_net(net), problem.limits, problem.tolerance.figure
-    if find_pump(explore(program, limits, labelled=True, most=2000)):
+    if covering_in(explore(program, limits, labelled=True, most=2000)):
         return None
     space = state_space(explore(program, limits), (), limits)
     if 8 * space.chain.size * (2 * len(problem.times) + len(net.places)) > limits.memory_bytes:

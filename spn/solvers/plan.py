@@ -20,8 +20,7 @@ from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.lumping.solver import lumped
 from spn.solvers.transforms.parts import Parts
 from spn.solvers.transforms.rewriting import lowered, needs_lowering, with_enough_servers
-from spn.solvers.transforms.truncation.search import QUICK, first_pump, thorough
-from spn.statespace.pumps import Pump, plainly_bounded
+from spn.statespace.covering import Covering, plainly_bounded, self_covering, thorough
 
 
 def plan(problem: Problem) -> Node:
@@ -72,27 +71,27 @@ def _truncation(problem: Problem) -> Node:
     net, facts = problem.net, facts_of(problem.net)
     if plainly_bounded(net):
         return _lumping(problem)
-    if not facts.bounded and (pump := first_pump(net, QUICK)[0]):
-        return Node.of("truncation", problem, partial(_truncated, problem, pump))
+    if not facts.bounded and (covering := self_covering(net)):
+        return Node.of("truncation", problem, partial(_truncated, problem, covering))
     facts.bounded = True
 
     def start() -> Method:
         whole = _lumping(problem)
 
         def if_too_large() -> Method:
-            if not whole.empty or not (pump := first_pump(net, thorough(problem.limits))[0]):
+            if not whole.empty or not (covering := self_covering(net, thorough(problem.limits))):
                 raise Declined("no place is seen to grow without bound")
-            return _truncated(problem, pump)
+            return _truncated(problem, covering)
 
         return Choice(whole, Node.of("truncation", problem, if_too_large))
 
     return Node.of("the first that applies", problem, start)
 
 
-def _truncated(problem: Problem, pump: Pump) -> Method:
-    from spn.solvers.transforms.truncation.solver import solve_truncated
+def _truncated(problem: Problem, covering: Covering) -> Method:
+    from spn.solvers.transforms.truncation.solver import truncated
 
-    return Whole(problem, partial(solve_truncated, pump=pump, solver=solver_of(_lumping)), proven=True)
+    return truncated(problem, covering, solver_of(_lumping))
 
 
 def _lumping(problem: Problem) -> Node:

@@ -122,11 +122,11 @@ class SecondOpinion(Race):
 
     def _may_answer(self) -> bool:
         """Not for a method that the user named, and not past a limit that the user lowered."""
-        limits, methods = self._problem.limits, (node.method for node in self._numerical.below())
+        limits = self._problem.limits
         lowered = limits.markings < Limits.markings or limits.memory_gb < Limits.memory_gb
         if self._problem.method != "auto" or (lowered and self._numerical.refusal()):
             return False
-        return not any(method.misleads_simulation for method in methods if method)
+        return not self._problem.budget.runs_mislead
 
     def _rough(self) -> Bools:
         value, error = self._numerical.estimate

@@ -49,6 +49,8 @@ class Allowance:
     """Whether a method that was sure to arrive has been passed over for its cost."""
     meters: list[Meter] = field(default_factory=list)
     """Those now running, the innermost last."""
+    runs_mislead: bool = False
+    """Whether a method has found that runs may miss what decides the answer, as a second mode far away."""
 
     @property
     def used(self) -> float:

@@ -15,9 +15,8 @@ from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import Nodes, dependence_of
 from spn.solvers.transforms.independent.periodic import PeriodicPart, periodic_part
 from spn.solvers.transforms.subnets import net_with, rewritten, subproblem, substructure
-from spn.solvers.transforms.truncation.search import QUICK, first_pump
+from spn.statespace.covering import plainly_bounded, self_covering
 from spn.statespace.program import compile_net
-from spn.statespace.pumps import plainly_bounded
 from spn.statespace.reachability import Graph, explore
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError
@@ -85,7 +84,7 @@ class Parts:
         if (kind := self.kind(nodes)) not in self._open:
             graph = self.graph(nodes) if self.size(nodes) == math.inf else None
             net = None if graph is None or plainly_bounded(graph.program.net) else graph.program.net
-            self._open[kind] = net is not None and first_pump(net, QUICK)[0] is not None
+            self._open[kind] = net is not None and self_covering(net) is not None
         return self._open[kind]
 
     def home(self, cone: Nodes) -> Nodes | None:

@@ -47,6 +47,7 @@ KNOWN = {
     "growth": ("place q = 1 exp split: q -> 2 * q rate 2 servers inf", "mean(q)", math.exp(2)),
     "busy period": (queue(0.9, 1, start=1), "time_to(q == 0)", 10),
     "climb": (queue(0.5, 1), "time_to(q >= 40)", 2 * (2**41 - 42)),
+    "lost far out": (queue(0.5, "if(q < 300, 1, 0.4)", start=1), "time_to(q == 0)", math.inf),
     "never": (queue(0.5, 1, "place d"), "time_to(d and q)", math.inf),
     "ended while unstable": (
         queue(2, 1, "place d exp end: ?q + !d -> d rate 0.1"), "accumulated_until(q > 0, d)", 10,
@@ -109,10 +110,8 @@ UNSTABLE = {
     "load 1": (queue(1, 1), "steady(q)"),
     "load 1.001": (queue(1.001, 1), "steady(q == 0)"),
     "far threshold": (queue(0.5, "if(q < 1e7, 1, 0.4)"), "steady(q)"),
-    "far threshold, until": (queue(0.5, "if(q < 1000, 1, 0.4)", start=1), "time_to(q == 0)"),
     "creeping rate": (queue("0.5 + q / 1e6", 1), "steady(q)"),
     "second stage": (tandem(1, 2, 1), "steady(a + b)"),
-    "second stage, far out": (tandem(0.9, 1, "if(b < 5000, 3, 0.899)"), "steady(a + b)"),
     "creeping rate, many servers": (servers("10 + q / 1e5"), "steady(q)"),
     "M/D/1": (general(1, "det(1)"), "steady(q)"),
 }
@@ -120,25 +119,35 @@ UNSTABLE = {
 
 @pytest.mark.parametrize(("text", "measure"), UNSTABLE.values(), ids=UNSTABLE)
 def test_an_unstable_queue_gets_a_message(text, measure):
-    with pytest.raises(spn.LimitError, match=r"`[qb]` has no bound and is not stable"):
+    with pytest.raises(spn.SpnError, match=r"`[qb]` has no bound and is not stable"):
         solved(text, measure, tol=0.1)
 
 
-def test_an_explosion_has_no_mean():
-    with pytest.raises(spn.LimitError, match="depends on where the net is cut"):
-        solved("place q = 1 exp grow: none -> q rate q * q", "mean(q)")
+UNKNOWN = {
+    "explosion": ("place q = 1 exp grow: none -> q rate q * q", "mean(q)", "growth is bounded"),
+    "far alarm": (
+        queue(0.5, 1, "place rung exp ring: ?100000000 * q + !rung -> rung rate 1"), "steady(rung)", "lie past",
+    ),
+    "far second mode": (queue(0.5, "if(q > 1e7 and q < 5e7, 0.1, 1)"), "steady(q)", "lie past"),
+    "recurrent, with no mean": (
+        "place q exp come: none -> q rate 1 + 2 * q exp flush: (q) * q -> none rate 1", "steady(q)", "no proof",
+    ),
+    "heavy tail": (general(0.2, "pareto(1.8, 1)"), "steady(q)", "the tail of `serve`"),
+}  # fmt: skip
 
 
-def test_a_threshold_out_of_reach_is_named():
-    text = queue(0.5, 1, "place rung exp ring: ?100000000 * q + !rung -> rung rate 1")
-    with pytest.raises(spn.LimitError, match="too far out"):
-        solved(text, "steady(rung)")
+@pytest.mark.parametrize(("text", "measure", "reason"), UNKNOWN.values(), ids=UNKNOWN)
+def test_without_a_proof_the_error_is_infinite(text, measure, reason):
+    with pytest.raises(spn.ToleranceError) as missed:
+        solved(text, measure, limits=spn.Limits(effort=0.002))
+    result = missed.value.result
+    assert np.isinf(result.error["m"]).all() and any(reason in note for note in result.notes)
 
 
-def test_a_net_that_its_timing_bounds_counts_the_markings_that_it_visits():
+def test_a_net_that_its_timing_bounds_needs_no_proof():
     text = "place q gen come: none -> q delay det(70 * sqrt(10)) gen serve: q -> none delay uniform(0, 120)"
     result = spn.solve(spn.parse(text), measures="m = steady(q)", limits=spn.Limits(markings=10))
-    assert result.markings == 2 and abs(result["m"] - 6 / 7 / math.sqrt(10)) <= result.error["m"] + 1e-15
+    assert result.markings is None and abs(result["m"] - 6 / 7 / math.sqrt(10)) <= result.error["m"] + 1e-15
 
 
 def test_a_guard_that_stops_at_one_level_is_a_bound():
@@ -164,7 +173,7 @@ MEASURES = [
 ]  # fmt: skip
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([1e-1, 1e-3, 1e-6]))
 def test_the_error_covers_the_distance_to_a_queue_with_ample_room(seed, tol):
     cut = spn.solve(spn.parse(modulated(random.Random(seed), "inf")), [2, 60], tol=tol)

@@ -1,1 +1,1 @@
-"""Cutting a net that has no bound, and telling what the cut costs."""
+"""Solving a net that has no bound on a finite part of its markings, with a proof about the rest."""

@@ -1,189 +1,433 @@
-"""Solving a net that has no bound, by cutting it ever further out.
+"""The method for a net with no bound: each turn solves one larger truncation of it.
 
-`statespace.pumps` shows which places are open, and `cutting.cut` holds them back. The solver that is
-passed answers the queries on the cut net, and tells how much weight lies near the cut; `cutting.share`
-turns that into a term of the error. What no cut can show is read from the net itself: a query that runs
-without end is trusted only once the cut lies past every threshold in the transitions, and each open
-place is known to drain at all levels beyond it.
+The truncated net and the whole one run alike until a firing is held back. The error of a query is the
+solver's own, plus the firings that are held back times the price of one, which `beyond` proves. There are
+three cases.
+
+- Over time that is all (finite state projection; Munsky and Khammash).
+- For `eventually`, and for a long run that leaves the boundary for good, the truncated net stops at the
+  boundary. The chance of that takes the place of the count, and the price is the range of what may follow.
+- In the long run and until a condition, the price covers the way out and back. The net may also remember
+  where it came back. So the boundary lies past every marking where something new can happen, and the change
+  since the truncation before is added in full.
+
+Without a proof the error is infinite, unless no firing is held back at all.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from spn.solvers.arithmetic import excess, measures_from, within
-from spn.solvers.contract import Estimate, Problem, Solution
-from spn.solvers.transforms.subnets import net_with
-from spn.solvers.transforms.truncation.cut import Cut, volume
-from spn.solvers.transforms.truncation.far_field import FarField
-from spn.solvers.transforms.truncation.search import QUICK, stop_pumps, thorough
-from spn.solvers.transforms.truncation.share import Trial, power_of, share
-from spn.solvers.transforms.truncation.stability import NoCut, Stability
-from spn.solvers.transforms.truncation.weights import Weights, rim_weights
+from spn.net.expressions import Expr, Number, Query
+from spn.net.flat import FlatNet, quoted
+from spn.solvers.arithmetic import excess
+from spn.solvers.contract import Estimate, Method, Problem, Solver
+from spn.solvers.numerics.budget import Allowance
+from spn.solvers.refinement import Node, Split, Task, reconciled, slices, unknown
+from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.parts import term_name
+from spn.solvers.transforms.truncation.beyond import Beyond
+from spn.solvers.transforms.truncation.boundary import Boundary, volume
+from spn.solvers.transforms.truncation.lyapunov import Proof
+from spn.solvers.transforms.truncation.regions import Unproved, any_of, call
+from spn.statespace.covering import QUICK, Covering, thorough
 from spn.statespace.program import compile_net
-from spn.statespace.pumps import Pump
-from spn.support.errors import LimitError
+from spn.support.arrays import Floats
+from spn.support.errors import LimitError, SpnError
 from spn.support.explanation import explained
 
-Solver = Callable[[Problem], Solution]
-
-_CHAIN_MARKINGS, _TIMED_MARKINGS = 2_000_000, 50_000  # of a cut net: about the limit on work, in all rounds
-_AIMING = 0.02  # the part of those that an aim is worth, once the tolerance is met
-_LEAST_GROWTH = 1.2  # a smaller step shows too little of how the weight falls
+_CHAIN_MARKINGS, _TIMED_MARKINGS = 2_000_000, 50_000  # of a truncated net, at an effort of 1
+_MODEST = 0.05  # the part of those that is spent where it may well be in vain
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
+_COUNT_RTOL = 0.05  # a count is only a factor in an error
 _NEGLIGIBLE = 1e-290
 _FEW_MARKINGS = 2000
-_FLAT = 0.15  # the power at which a doubling takes a tenth off the weight
 _HEAVY_FROM = 256  # below this size, a sum of geometric tails can pass for a heavy one
+_PER_BOX = 1000  # the work of one transition over one box
 
 
-class _Round(NamedTuple):
-    """The lists follow the net's queries."""
-
-    own: Solution
-    """The cut net's, without the cut's share."""
-    measures: dict[str, Estimate]
-    trials: list[Trial]
-    weights: list[Weights]
-    unsettled: list[dict[int, float]]
+def truncated(problem: Problem, covering: Covering, solver: Solver) -> Method:
+    queries = problem.net.queries
+    size = sum(at.stop - at.start for at in slices(problem, queries))
+    return Split(
+        problem, [Task(Node("boundaries", size, partial(Truncation, problem, covering, solver)), queries)]
+    )
 
 
-def solve_truncated(problem: Problem, pump: Pump, solver: Solver) -> Solution:
-    cut = Cut(problem.net)
-    cut.stop(pump)
-    return _Truncation(problem, solver, cut).run()
+@dataclass(eq=False)
+class _Trial:
+    """One query, as one truncation answers it."""
 
+    query: Query
+    sizes: dict[int, int]
+    earlier: _Trial | None
+    held: Estimate = field(init=False)
+    """A row for each open place: the firings that were held back, or the chance of stopping."""
+    stopped: bool = False
+    afterwards: float = 0.0
+    """What a run is taken to be worth from where it stopped."""
+    price: Floats | float = math.inf
+    needed: dict[int, float] = field(default_factory=dict)
+    own: Estimate = field(init=False)
+    unproved: str = ""
 
-class _Truncation:
-    def __init__(self, problem: Problem, solver: Solver, cut: Cut) -> None:
-        self.problem, self.solver, self.cut, self.net = problem, solver, cut, problem.net
-        self.timed = bool(compile_net(self.net).timers)
-        if self.timed and problem.limits.markings < _FEW_MARKINGS:  # the timing may keep it within the limit
-            self.problem = replace(problem, limits=replace(problem.limits, markings=_FEW_MARKINGS))
-        self.most = problem.limits.effort * (_TIMED_MARKINGS if self.timed else _CHAIN_MARKINGS)
-        self.accuracy = 1e-3 * problem.tolerance.figure  # asked of the weights
-        self.powers: list[list[float]] = [[] for _ in self.net.queries]
-        self.growth, self.stability = 2.0, self._stability(QUICK)
-
-    def run(self) -> Solution:
-        last: _Round | None = None
-        while True:
-            try:
-                with explained(f"cut at {self.cut}"):
-                    new = self._round(last)
-            except NoCut:
-                raise
-            except LimitError:
-                if self._finds_pumps(thorough(self.problem.limits)):
-                    continue
-                if last is None:
-                    raise
-                return self._judged(last, out_of_work=False)
-            factors = self._factors(last, new)
-            if not factors or not self._grow(new, factors):
-                return self._judged(new, out_of_work=bool(factors))
-            last = None if self._finds_pumps(QUICK) else new
-
-    def _stability(self, entries: int) -> Stability:
-        graph = stop_pumps(self.cut, entries)
-        field = FarField(self.net, list(self.cut.sizes), graph)
-        return Stability(self.problem, self.solver, self.cut, field, self.most)
-
-    def _finds_pumps(self, entries: int) -> bool:
-        known = self.cut.holds
-        stop_pumps(self.cut, entries)
-        if self.cut.holds != known:
-            self.stability = self._stability(QUICK)
-        return self.cut.holds != known
-
-    def _round(self, last: _Round | None) -> _Round:
-        net, times, sizes = self.net, self.problem.times, self.cut.sizes
-        weights = rim_weights(self.problem, self.solver, self.cut, self.accuracy)
-        unsettled = [self.stability.unsettled(*pair) for pair in zip(net.queries, weights, strict=True)]
-        asked = {f"query {k}": query for k, query in enumerate(net.queries)}
-        cut_net = net_with(net, self.cut.structure({**net.measures, **asked}))
-        tolerance = self.problem.tolerance.scaled(0.5)
-        own = self.solver(replace(self.problem, net=cut_net, tolerance=tolerance))
-        trials, estimates = [], []
-        for k, (name, query) in enumerate(asked.items()):
-            trials.append(Trial(own.measures[name], weights[k].total, max(sizes.values()), self.growth))
-            self.powers[k].append(power_of(last and last.trials[k], trials[k]))
-            extra = share(query, last and last.trials[k], trials[k], self.stability, times)
-            value, error = own.measures[name]
-            estimates.append(Estimate(value, error + (math.inf if unsettled[k] else extra)))
-        measures = measures_from(net, times, estimates)
-        return _Round(own, measures, trials, weights, unsettled)
-
-    def _factors(self, last: _Round | None, new: _Round) -> dict[int, float]:
-        """By how much each size should grow; empty if a larger cut is not needed, or would not help."""
-        factors: dict[int, float] = {}
-        accuracies = []
-        for name, measure in new.measures.items():
-            over = excess(measure, self.problem.tolerance, aiming=True)
-            over = over[measure.error > 1.5 * new.own.measures[name].error].max(initial=0.0)
-            for query in self.net.structure.queries_by_measure[name] if over > 1 else ():
-                k = self.net.queries.index(query)
-                old, trial = last and last.trials[k], new.trials[k]
-                if new.unsettled[k]:
-                    wanted = new.unsettled[k]
-                elif _improvable(old, trial) and not self._hopeless(last, new, k, over):
-                    wanted = dict.fromkeys(new.weights[k].heaviest(), _factor(old, trial, over))
-                else:
-                    continue
-                factors |= {place: max(factor, factors.get(place, 1)) for place, factor in wanted.items()}
-                weight = min(1.0, float(trial.most[-1]))
-                accuracies.append(weight / (20 * over) if over < math.inf else weight * min(weight, 1e-4))
-        self.accuracy = max(_NEGLIGIBLE, min([1e-3 * self.problem.tolerance.figure, *accuracies]))
-        return factors
-
-    def _hopeless(self, last: _Round | None, new: _Round, k: int, over: float) -> bool:
-        """Whether no cut within reach would bring query k's share down by this factor."""
-        if last is None:
-            return False
-        powers, size = self.powers[k], new.trials[k].size
-        if powers[-1] < _FLAT:
-            missed = not any(within(each.own.measures, self.problem.tolerance) for each in (last, new))
-            return missed or self.stability.field.explodes
-        # The power keeps rising in a geometric tail, and settles in a heavy one.
-        settled = len(powers) >= 4 and size >= _HEAVY_FROM and max(powers[-3:]) < 1.1 * min(powers[-3:])
-        return settled and math.log(over) > powers[-1] * math.log(self.most / volume(self.cut.sizes)) / 2
-
-    def _grow(self, new: _Round, factors: dict[int, float]) -> bool:
-        most = self.most * (_AIMING if within(new.measures, self.problem.tolerance) else 1)
-        room = min(most, self.problem.limits.markings) / (new.own.markings or volume(self.cut.sizes))
-        shrink = min(1.0, room / math.prod(factors.values())) ** (1 / len(factors))
-        self.growth = shrink * max(factors.values())
-        if self.growth < _LEAST_GROWTH:
-            return False
-        for place, factor in factors.items():
-            self.cut.sizes[place] = math.ceil(self.cut.sizes[place] * max(1.0, factor * shrink))
-        return True
-
-    def _judged(self, last: _Round, *, out_of_work: bool) -> Solution:
-        for name, measure in last.measures.items():
-            queries = self.net.structure.queries_by_measure[name]
-            unsettled = any(last.unsettled[self.net.queries.index(query)] for query in queries)
-            if unsettled or (np.isinf(measure.error) & np.isfinite(last.own.measures[name].error)).any():
-                raise self.stability.refusal(name, any(not query.over_time for query in queries))
-        return replace(
-            last.own,
-            measures=last.measures,
-            markings=None,
-            out_of_work=out_of_work,
+    @property
+    def most(self) -> Floats:
+        return np.nan_to_num(np.abs(self.held.value) + self.held.error, nan=math.inf, posinf=math.inf).sum(
+            axis=0
         )
 
+    @property
+    def bound(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.where(
+                self.most > 0, np.nan_to_num(self.most * self.price, nan=math.inf, posinf=math.inf), 0.0
+            )
 
-def _improvable(old: Trial | None, new: Trial) -> bool:
-    """Not once the weight is 0, or stays at the floor that the solver's own error sets."""
-    floored = old is not None and not (old.resolved or new.resolved) and new.most[-1] > old.most[-1] / 2
-    return bool(new.most[-1] > _NEGLIGIBLE or (old is None and new.most[-1] > 0)) and not floored
+    @property
+    def size(self) -> float:
+        return max(self.sizes.values())
+
+    @property
+    def growth(self) -> float:
+        return (
+            max(size / self.earlier.sizes[place] for place, size in self.sizes.items())
+            if self.earlier
+            else 1.0
+        )
+
+    @property
+    def ratio(self) -> float:
+        """Of what was held back, to that of the truncation before; at most 1."""
+        before = (
+            float(self.earlier.most[-1]) if self.earlier and self.earlier.stopped == self.stopped else 0.0
+        )
+        return min(1.0, max(float(self.most[-1]), _NEGLIGIBLE) / before) if 0 < before < math.inf else 1.0
+
+    @property
+    def power(self) -> float:
+        """Of the size, by which that fell. It keeps rising in a geometric tail, but not in a heavy one."""
+        return -math.log(self.ratio) / math.log(self.growth) if self.ratio < 1 else 0.0
+
+    @property
+    def resolved(self) -> bool:
+        """Whether what was held back stands out from the solver's error."""
+        return bool(self.held.value[:, -1].sum() > 2 * self.held.error[:, -1].sum())
+
+    @property
+    def ever_held(self) -> bool:
+        """Whether the net that goes on has held anything back, here or before."""
+        return bool(not self.stopped and self.most.any()) or bool(self.earlier and self.earlier.ever_held)
+
+    @property
+    def short(self) -> bool:
+        return any(self.sizes[place] < size for place, size in self.needed.items())
 
 
-def _factor(old: Trial | None, new: Trial, over: float) -> float:
-    """What a geometric tail would need to lose so many times its weight, and a little more."""
-    fall = power_of(old, new) * math.log(new.growth)
-    return min(2.0, max(1.25, 1 + (1 - 1 / new.growth) * math.log(10 * over) / fall)) if fall else 2.0
+class Truncation(Method):
+    """Estimates the net's queries, end to end."""
+
+    proven = True
+
+    def __init__(self, problem: Problem, covering: Covering, solver: Solver) -> None:
+        self._problem, self._solver, self._net = problem, solver, problem.net
+        timed = bool(compile_net(self._net).timers)
+        if timed and problem.limits.markings < _FEW_MARKINGS:  # the timing may keep it within the limit
+            self._problem = replace(self._problem, limits=replace(problem.limits, markings=_FEW_MARKINGS))
+        most = problem.limits.effort * (_TIMED_MARKINGS if timed else _CHAIN_MARKINGS)
+        self._most = min(most, self._problem.limits.markings)
+        self._boundary = Boundary(self._net)
+        self._boundary.hold(covering)
+        self._boundary.close(QUICK)
+        self._beyond = Beyond(self._boundary)
+        self._at = dict(zip(self._net.queries, slices(problem, self._net.queries), strict=True))
+        self._estimate = unknown(sum(at.stop - at.start for at in self._at.values()))
+        self._trials: dict[Query, _Trial] = {}
+        self._due, self._sizes = list(self._net.queries), dict(self._boundary.sizes)
+        self._scale, self._cost, self._crowding = 0.5, 0.0, 1.0
+
+    def forecast(self, wanted: Floats) -> float:
+        if not self._trials:
+            return 0.0
+        sizes, self._due = self._boundary.sizes, []
+        self._sizes, self.out_of_work = dict(sizes), False
+        for query, trial in self._trials.items():
+            at = self._at[query]
+            if (self._estimate.error[at] > wanted[at]).any() and (larger := self._larger(trial, wanted[at])):
+                self._due.append(query)
+                self._sizes = {
+                    place: max(size, math.ceil(larger[place])) for place, size in self._sizes.items()
+                }
+        return self._cost * volume(self._sizes) / volume(sizes) if self._due else math.inf
+
+    def _fits(self, sizes: Mapping[int, float], share: float = 1.0) -> bool:
+        return self._crowding * volume(sizes) <= share * self._most
+
+    def _larger(self, trial: _Trial, wanted: Floats) -> dict[int, float] | None:
+        """The sizes that a query needs next; None if no truncation within reach would do better."""
+        sizes, earlier = self._boundary.sizes, trial.earlier
+        if trial.short and not trial.unproved:
+            return {place: max(size, trial.needed[place]) for place, size in sizes.items()}
+        with np.errstate(all="ignore"):
+            # Without a proof, the value should still be that of the markings which a run sees first.
+            bound = trial.most * trial.size**2 if trial.unproved else trial.bound
+            over = float(np.nan_to_num(bound / wanted, posinf=1e300).max())
+        if over <= 0.25 and (
+            trial.unproved or (self._tighter(trial, wanted) is None and _settled(trial, wanted))
+        ):
+            return None
+        if trial.unproved and trial.size >= _HEAVY_FROM and trial.ratio > 0.5:
+            return None
+        floored = earlier and not (earlier.resolved or trial.resolved) and trial.ratio > 0.5 and over > 0.25
+        if floored or (0 < trial.most.max() <= _NEGLIGIBLE and over > 1):
+            return None
+        # A geometric tail loses `fall` for each share 1 - 1 / growth of the size.
+        fall, factor = -math.log(trial.ratio), _MOST_GROWTH if over > 1 else _LEAST_GROWTH
+        if fall and over > 1:
+            factor = min(max(1 + (1 - 1 / trial.growth) * math.log(10 * over) / fall, _LEAST_GROWTH), factor)
+        rows = (np.abs(trial.held.value) + trial.held.error)[:, -1]
+        heavy = {place for place, row in zip(sizes, rows, strict=True) if not row < 0.02 * rows.max()}
+        doubtful = trial.unproved or self._problem.budget.aiming or (earlier and trial.ratio > 0.9)
+        room = (_MODEST if doubtful else 1.0) * self._most / (self._crowding * volume(sizes))
+        steady = earlier and trial.size >= _HEAVY_FROM and abs(trial.power - earlier.power) < trial.power / 10
+        if steady and trial.power > 0.15 and math.log(max(over, 1)) > trial.power * math.log(max(room, 1)):
+            room = 0.0  # a heavy tail, at whose power the largest truncation would not do either
+        factor = min(factor, room ** (1 / len(heavy)))
+        if factor < 1.15:
+            self.out_of_work |= not trial.unproved
+            return None
+        return {place: size * factor if place in heavy else size for place, size in sizes.items()}
+
+    def _tighter(self, trial: _Trial, wanted: Floats) -> float | None:
+        """The scale of the tolerance at which the solver's own error would do, if it has met the last one."""
+        used, error = excess(trial.own, self._problem.tolerance, aiming=True), trial.own.error
+        movable = (error > wanted) & (used > 0) & (used <= self._scale)
+        if not movable.any() or self._scale * self._problem.tolerance.figure <= 1e-15:
+            return None
+        return float((used[movable] * wanted[movable] / error[movable]).min()) / 2
+
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        boundary, proving = self._boundary, self._beyond.work
+        for query in self._due if self._trials else ():
+            self._scale = min(self._scale, self._tighter(self._trials[query], wanted[self._at[query]]) or 1)
+        boundary.sizes |= self._sizes
+        found_more = bool(self._trials) and boundary.close(QUICK)
+        while True:
+            if found_more:
+                self._beyond, self._trials, self._due, proving = Beyond(boundary), {}, list(self._at), 0.0
+            try:
+                with explained(f"boundary at {boundary}"):
+                    trials = self._tried(wanted)
+                break
+            except LimitError:
+                if not (found_more := boundary.close(thorough(self._problem.limits))):
+                    raise
+        self._cost = allowance.spent
+        allowance.spent += _PER_BOX * (self._beyond.work - proving)
+        for trial in trials:
+            self._trials[trial.query], at = trial, self._at[trial.query]
+            best = reconciled(
+                [self._judged(trial), Estimate(self._estimate.value[at], self._estimate.error[at])]
+            )
+            self._estimate.value[at], self._estimate.error[at] = best
+        self._report()
+        return Estimate(self._estimate.value.copy(), self._estimate.error.copy())
+
+    def _solved(self, net: FlatNet, tolerance: Tolerance) -> list[Estimate]:
+        solution = self._solver(replace(self._problem, net=net, tolerance=tolerance, graphs=None))
+        self._crowding = (
+            solution.markings / volume(self._boundary.sizes) if solution.markings else self._crowding
+        )
+        return [solution.measures[name] for name in net.measures]
+
+    def _tried(self, wanted: Floats) -> list[_Trial]:
+        boundary = self._boundary
+        trials = [_Trial(query, dict(boundary.sizes), self._trials.get(query)) for query in self._due]
+        accuracy = min(self._accuracy(trial, wanted[self._at[trial.query]]) for trial in trials)
+        # Cells in which nothing is left to happen are worth a search only once a firing has been held back.
+        spent = {
+            t.query: self._beyond.spent(t.query)
+            if t.earlier and t.query.condition and not t.query.over_time
+            else None
+            for t in trials
+        }
+
+        def until(query: Query) -> Expr | None:
+            ends = None if query.over_time else query.condition
+            return ends and any_of(filter(None, (ends, spent[query])))
+
+        def count(
+            some: Sequence[_Trial], make: Callable[..., FlatNet], asked: Callable[[int, Query], Expr]
+        ) -> None:
+            rows = [[asked(place, trial.query) for place in boundary.sizes] for trial in some]
+            distinct = list(dict.fromkeys(count for row in rows for count in row))
+            with explained("firings held back"):
+                net = make({f"held back {k}": count for k, count in enumerate(distinct)})
+                found = dict(zip(distinct, self._solved(net, Tolerance(accuracy, _COUNT_RTOL)), strict=True))
+            for trial, row in zip(some, rows, strict=True):
+                trial.held = Estimate(*np.swapaxes([found[count] for count in row], 0, 1))
+
+        if going := [trial for trial in trials if trial.query.kind != "eventually"]:
+            count(
+                going, boundary.holding, lambda place, query: boundary.held_back(place, query, until(query))
+            )
+        # What is held back at time 0, or before the long run sets in, is in none of those counts.
+        rest = [
+            t
+            for t in trials
+            if t not in going
+            or not (t.query.over_time or t.most.any() or (t.ever_held and not t.query.condition))
+        ]
+        if rest:
+            count(
+                rest,
+                boundary.stopping,
+                lambda place, query: boundary.stops(place, until(query), spent[query]),
+            )
+        for trial in rest:
+            trial.stopped = trial.query.kind in ("eventually", "steady", "throughput")
+            if trial.stopped and trial.most.any():
+                self._attempt(trial, self._price_stop)
+        for make, stopped in ((boundary.holding, False), (boundary.stopping, True)):
+            if some := [trial for trial in trials if trial.stopped == stopped]:
+                net = make({self._name(trial.query, k): self._asked(trial) for k, trial in enumerate(some)})
+                for trial, own in zip(
+                    some, self._solved(net, self._problem.tolerance.scaled(self._scale)), strict=True
+                ):
+                    trial.own = own
+        for trial in trials:
+            if not trial.stopped and (trial.most.any() or (trial.ever_held and not trial.query.over_time)):
+                self._attempt(trial, self._price)
+        return trials
+
+    def _accuracy(self, trial: _Trial, wanted: Floats) -> float:
+        """To which the firings must be counted."""
+        accuracy = 1e-3 * self._problem.tolerance.figure
+        if earlier := trial.earlier:
+            price = np.where(np.isfinite(earlier.price), earlier.price, earlier.size**2) * trial.growth**2
+            accuracy = min(accuracy, float((wanted / np.maximum(price, 1)).min()) / 20)
+        return max(accuracy, _NEGLIGIBLE)
+
+    def _asked(self, trial: _Trial) -> Query:
+        query, flag = trial.query, self._boundary.flag
+        if trial.stopped and query.condition:
+            return replace(query, condition=call("and", call("not", flag), query.condition))
+        if trial.stopped and query.reward:
+            return replace(query, reward=call("if", flag, Number(trial.afterwards), query.reward))
+        return query
+
+    def _attempt(self, trial: _Trial, pricing: Callable[[_Trial], None]) -> None:
+        try:
+            pricing(trial)
+        except Unproved as reason:
+            trial.price, trial.unproved = math.inf, str(reason)
+            if not trial.query.over_time and (escape := self._beyond.escape(trial.query)):
+                self._unstable(trial, escape)
+
+    def _price_stop(self, trial: _Trial) -> None:
+        trial.afterwards, trial.price = self._beyond.afterwards(
+            trial.query, escaping=trial.ratio > 0.5 and bool(trial.earlier)
+        )
+
+    def _price(self, trial: _Trial) -> None:
+        query, value = trial.query, np.abs(trial.own.value)
+        proof: Proof | None
+        if query.over_time:
+            trial.price, proof = self._beyond.price_by(query, self._problem.times, value)
+        else:
+            trial.price, proof = self._beyond.price(query, 0.0 if query.condition else float(value[0]))
+        if proof:
+            trial.needed = self._beyond.needed(query, proof)
+            telling = {
+                place: max(size, trial.needed[place]) for place, size in self._beyond.telling(query).items()
+            }
+            if not query.over_time and self._fits(_widest(telling, trial.sizes), _MODEST):
+                trial.needed = telling
+            if trial.short and not self._fits(_widest(trial.needed, trial.sizes)):
+                place = max(trial.needed, key=lambda p: trial.needed[p] / trial.sizes[p])
+                self.out_of_work = True
+                raise Unproved(
+                    f"the boundary would have to lie past {trial.needed[place]:,.0f} tokens"
+                    f" in {self._quoted([place])}"
+                )
+
+    def _unstable(self, trial: _Trial, escape: Proof) -> None:
+        """A mean time to a condition is then infinite, once a run is seen to leave the proof's radius."""
+        radius = dict(zip(trial.sizes, 2 * escape.radius, strict=False))
+        if trial.query.kind == "time_to" and self._fits(_widest(radius, trial.sizes), _MODEST):
+            trial.needed = radius
+            if trial.short or trial.resolved:
+                trial.unproved = ""
+                if not trial.short:
+                    trial.own, trial.price = Estimate(np.full(1, math.inf), np.zeros(1)), 0.0
+                return
+        weighed = [k for k in range(len(trial.sizes)) if escape.potential.table[0, 1 + k]] or [0]
+        axis = max(weighed, key=lambda k: trial.held.value[k, 0])
+        place = list(trial.sizes)[axis]
+        raise SpnError(
+            f"{self._quoted([place])} has no bound and is not stable, so measure"
+            f" `{self._name(trial.query)}` cannot be solved: from about {escape.radius[axis]:,.0f} tokens on,"
+            " the net gains at least as many as it loses; lower its load, bound the place with an inhibitor"
+            " arc, or ask for a measure over time",
+            self._net.structure.places[place].location,
+        )
+
+    def _judged(self, trial: _Trial) -> Estimate:
+        (value, error), earlier = trial.own, trial.earlier
+        share = np.where(trial.most > 0, math.inf, 0.0) if trial.unproved else trial.bound
+        if trial.short and not trial.unproved:
+            share = np.full(len(value), math.inf)
+        elif not (trial.query.over_time or trial.stopped or np.isinf(value[0])) and trial.most.any():
+            share = share + (_remembered(trial, earlier) if earlier else math.inf)
+        return Estimate(value, error + share)
+
+    def _name(self, query: Query, number: int | None = None) -> str:
+        """Of a measure that asks it, for the messages of the solvers."""
+        name = next(n for n in self._net.measures if query in self._net.structure.queries_by_measure[n])
+        return name if number is None else term_name(name, number)
+
+    def _quoted(self, places: Iterable[int]) -> str:
+        return quoted(self._net.written_places(places)) or "a count that a measure needs"
+
+    def _report(self) -> None:
+        places = self._quoted(self._boundary.sizes)
+        open_ended = [
+            t for t in self._trials.values() if np.isinf(self._estimate.error[self._at[t.query]]).any()
+        ]
+        reasons = {self._name(trial.query): trial.unproved for trial in open_ended if trial.unproved}
+        self.notes = [
+            f"the net has no bound in {places}, and the error of `{name}` is not known, since {reason}"
+            for name, reason in reasons.items()
+        ]
+        self.remedies = [f"bound {places} with inhibitor arcs"] if open_ended else []
+        self._problem.budget.runs_mislead |= any(t.unproved and not t.query.over_time for t in open_ended)
+
+
+def _widest(some: Mapping[int, float], others: Mapping[int, float]) -> dict[int, float]:
+    return {place: max(size, others[place]) for place, size in some.items()}
+
+
+def _remembered(trial: _Trial, earlier: _Trial) -> float:
+    """The change since the truncation before; its geometric series, if the count has not even halved."""
+    change = abs(float(trial.own.value[0] - earlier.own.value[0])) - float(
+        trial.own.error[0] + earlier.own.error[0]
+    )
+    if change <= 0:
+        return 0.0
+    return (
+        change * max(1.0, trial.ratio / (1 - trial.ratio))
+        if trial.ratio < 1 and change < math.inf
+        else math.inf
+    )
+
+
+def _settled(trial: _Trial, wanted: Floats) -> bool:
+    """Whether the change since the truncation before is small enough, where it counts."""
+    if trial.query.over_time or trial.stopped or not trial.most.any() or np.isinf(trial.own.value[0]):
+        return True
+    return bool(trial.earlier and _remembered(trial, trial.earlier) <= wanted[0] / 4)

@@ -1,0 +1,409 @@
+"""What the markings beyond the boundary can do to a query, from the proofs of `lyapunov`.
+
+Let U = V^k, and let f be the size of the query's reward. The proof's boxes give the least c with f <= -c QU,
+where QU is the drift of U. By Dynkin's formula, a run that crosses the boundary then earns at most c times
+the fall of U before V is back where it was. That is the *price* of a firing that is held back. Over time, QU
+<= a U gives E U(t) <= U(0) exp(a t) in place of that. The power k is the least with which c does not grow
+with the tokens.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from spn.net.expressions import ONE, ZERO, Expr, Query, Tokens
+from spn.net.flat import MAX_TOKENS, FlatNet, quoted
+from spn.net.intervals import Interval, enclosure
+from spn.solvers.distributions.laws import Law, law_of, tail_index
+from spn.solvers.transforms.lumping.families import families
+from spn.solvers.transforms.lumping.net import counted
+from spn.solvers.transforms.subnets import net_with
+from spn.solvers.transforms.truncation.boundary import FIRST_SIZE, Boundary
+from spn.solvers.transforms.truncation.lyapunov import Aim, Proof, Prover
+from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, rule_of
+from spn.statespace.covering import changes
+from spn.statespace.machine import elementwise
+from spn.statespace.program import exponential_rate
+from spn.support.arrays import Bools, Floats
+from spn.support.errors import LimitError
+from spn.support.explanation import explain
+from spn.support.limits import Limits
+
+_INSIDE = 0.75  # the boundary keeps a proof's radius at this load
+_HIGHEST_POWER = 8
+_MIDDLE = 2.0**30  # how a bound grows is read from its values below this many tokens, and above
+_LARGE_FAMILY = 6
+_MOST_TERMS = 20_000
+
+
+class Beyond:
+    """For one set of open places. Most methods raise `Unproved`."""
+
+    def __init__(self, boundary: Boundary) -> None:
+        self._boundary, self._net, self._first = boundary, boundary.net, dict(boundary.sizes)
+        self._provers: dict[bytes, Prover] = {}
+        self._explained: set[int] = set()
+
+    @property
+    def work(self) -> float:
+        """In evaluations of one transition over one box."""
+        return sum(prover.work for prover in self._provers.values())
+
+    @cached_property
+    def _model(self) -> FlatNet:
+        """The net with a measure for each query, and with its large families counted."""
+        net = self._net
+        net = net_with(net, replace(net.structure, measures={str(k): q for k, q in enumerate(net.queries)}))
+        large = [
+            family
+            for family in families(net, net.queries)
+            if len(family.places) >= _LARGE_FAMILY
+            and family.places[0]
+            and self._first.keys().isdisjoint(family.places[0])
+            and not any(_is_timer(net, t) for t in family.transitions[0])
+        ]
+        try:
+            return (counted(net, large, Limits(markings=_MOST_TERMS)) or (net,))[0]
+        except LimitError:
+            return net
+
+    @cached_property
+    def _found(self) -> Regions | Unproved:
+        places = [self._model.places.index(self._net.places[place]) for place in self._first]
+        try:
+            return Regions(
+                self._model, places, [part for query in self._model.queries for part in query.parts]
+            )
+        except Unproved as reason:
+            return reason
+
+    @property
+    def _regions(self) -> Regions:
+        if isinstance(self._found, Unproved):
+            raise self._found
+        return self._found
+
+    def _own(self, query: Query) -> Query:
+        """As the model has it."""
+        own = self._model.measures[str(self._net.queries.index(query))]
+        assert isinstance(own, Query)
+        return own
+
+    def _spent(self, query: Query) -> Bools:
+        """The cells from which a run can no longer meet its condition, or earn, or move an open place."""
+        regions, own = self._regions, self._own(query)
+        cells = regions.cells
+        if query.over_time:
+            return np.zeros(len(cells), np.bool_)
+        if own.condition is None:
+            moves = [
+                fires
+                for rule, fires in zip(regions.rules, cells.firing, strict=True)
+                if rule.changes.keys() & regions.axes
+            ]
+            return ~regions.leading_to(np.any(moves, axis=0))
+        if own.kind == "accumulated_until":
+            return ~self._regions.leading_to(self._reward(query, cells) > 0)
+        return ~self._regions.leading_to(~cells.range(own.condition).false & ~cells.vanishing.true)
+
+    def spent(self, query: Query) -> Expr | None:
+        """A test for those cells, where it is short."""
+        if isinstance(self._found, Unproved) or self._model.places != self._net.places:
+            return None
+        cells = self._spent(query) & self._prover(query).reached
+        fits = 0 < np.count_nonzero(cells) * len(self._net.places) <= _MOST_TERMS
+        return self._regions.test_for(cells) if fits else None
+
+    def _prover(self, query: Query) -> Prover:
+        regions, ends, condition = self._regions, self._spent(query), self._own(query).condition
+        # Between two timers that are due at once no time passes, and there a condition ends no run.
+        if (
+            condition
+            and not query.over_time
+            and sum(bool(_law(regions.net, t).atoms) for t in regions.timers) < 2
+        ):
+            ends = ends | (regions.cells.range(condition).true & regions.cells.vanishing.false)
+        if ends.tobytes() not in self._provers:
+            first = self._per_axis(self._first, FIRST_SIZE)
+            self._provers[ends.tobytes()] = Prover(regions, ends, _INSIDE * first)
+        return self._provers[ends.tobytes()]
+
+    def _per_axis(self, sizes: Mapping[int, int], otherwise: float) -> Floats:
+        return np.r_[list(sizes.values()), [otherwise] * (len(self._regions.open) - len(sizes))]
+
+    def _proof(self, query: Query, aim: Aim, power: int = 1) -> Proof:
+        proof = self._prover(query).proof(aim, power)
+        if proof is None:
+            raise Unproved(
+                f"no proof was found that {aim.value}" if power < 2 else "the mean may be infinite"
+            )
+        if id(proof) not in self._explained:
+            self._explained.add(id(proof))
+            explain(f"proved that {aim.value}", boxes=len(proof.boxes), radius=f"{proof.radius.max():,.0f}")
+        return proof
+
+    def _reward(self, query: Query, boxes: Boxes, proof: Proof | None = None) -> Floats:
+        """The most that a query earns in a unit of time; the weight, if it counts an immediate."""
+        own = self._own(query)
+        if own.transition is None:
+            return np.where(boxes.vanishing.true, 0.0, boxes.range(own.reward or ONE).size)
+        rate = np.where(
+            boxes.firing[own.transition], boxes.range(boxes.regions.rules[own.transition].rate).high, 0
+        )
+        pace = proof and proof.potential.paces.get(own.transition)
+        return np.where(rate > 0, pace.most, 0.0) if pace else rate
+
+    def _near(self, boxes: Boxes) -> tuple[Bools, Bools]:
+        """The boxes that the truncated net may enter, and those of them that reach the boundary."""
+        sizes = self._per_axis(self._boundary.sizes, max(self._boundary.sizes.values()))
+        within = (boxes.low <= sizes).all(axis=1)
+        return within, within & ((boxes.high / sizes)[:, : len(self._first)].sum(axis=1) >= 1)
+
+    def _powered(self, query: Query, aim: Aim) -> Proof:
+        """The proof for a power of V that outgrows the query's reward."""
+        plain = self._proof(query, aim)
+        reward, degree = self._reward(query, plain.boxes, plain), plain.potential.degree
+        if aim is Aim.RETURN:
+            power = 1 + math.ceil(_growth(_ratio(reward, -plain.drift.bent), plain.boxes) / degree)
+        else:
+            power = max(1, math.ceil(_growth(reward, plain.boxes)))
+        if aim is Aim.RETURN and not query.condition:
+            frozen = self._frozen(query)
+            power = max(power, math.ceil(_growth(self._reward(query, frozen, plain), frozen) / degree))
+        if power > _HIGHEST_POWER:
+            raise Unproved("its reward grows faster than a power of the tokens")
+        return self._proof(query, aim, power)
+
+    def _frozen(self, query: Query) -> Boxes:
+        shells = self._prover(query).shells
+        return shells[self._spent(query)[shells.cell]]
+
+    def _settling(self, query: Query, proof: Proof) -> float:
+        """Bounds the long-run reward of the runs from the boundary that come to rest beyond it."""
+        frozen, within = self._frozen(query), self._near(proof.boxes)[0]
+        frozen = frozen[~self._near(frozen)[0]]
+        start = (proof.drift.most + proof.drift.up)[within].max(initial=0)
+        shares = _ratio(
+            self._reward(query, frozen, proof),
+            np.maximum(proof.potential.level(frozen).low, 0) ** proof.potential.power,
+        )
+        return float(shares.max(initial=0) * start**proof.potential.power)
+
+    def needed(self, query: Query, proof: Proof) -> dict[int, float]:
+        """Sizes past the proof's radius, and past where each transition first fires in each phase.
+
+        So whatever can happen beyond the boundary can happen within it too.
+        """
+        regions, axes = self._regions, len(self._first)
+        shells = self._prover(query).shells
+        endless = shells.high.max(axis=0, initial=0)[axes:] == MAX_TOKENS
+        sizes = np.maximum(proof.radius[:axes], proof.radius[axes:][endless].max(initial=0)) / _INSIDE
+        if not query.over_time:
+            shells = shells[np.argsort(shells.low.sum(axis=1), kind="stable")]
+            phases = np.unique(regions.phases, axis=0, return_inverse=True)[1].ravel()[shells.cell]
+            for fires in shells.firing:
+                corners = shells.low[fires][np.unique(phases[fires], return_index=True)[1], :axes]
+                if regions.cases:  # a box shows only to a factor of 2 where such a test begins to hold
+                    corners = 2 * axes * corners.max(axis=1, keepdims=True, initial=0)
+                sizes = np.maximum(sizes, _holding(corners))
+        return dict(zip(self._first, sizes, strict=True))
+
+    def telling(self, query: Query) -> dict[int, float]:
+        """Sizes past every threshold, in the rates and in the measures too."""
+        corners = self._regions.cells.low[self._prover(query).reached, : len(self._first)]
+        return dict(zip(self._first, _holding(corners), strict=True))
+
+    def price(self, query: Query, value: float) -> tuple[float, Proof]:
+        """In the long run, or until a condition. `value` is what the truncated net earns meanwhile."""
+        self._check_clocks()
+        proof = self._powered(query, Aim.RETURN)
+        boxes, drift, power = proof.boxes, proof.drift, proof.potential.power
+        if not (near := self._near(boxes)[1]).any():
+            return 0.0, proof
+        # c = max f / -QU, where QU = k V^(k-1) D; and U falls by at most k V^(k-1) (up + down).
+        reward = self._reward(query, boxes, proof) + np.where(boxes.vanishing.true, 0.0, value)
+        up, down, level = (float(part[near].max()) for part in (drift.up, drift.down, drift.most))
+        ratios = _ratio(reward, -drift.bent) * ((level + up) / drift.least) ** (power - 1)
+        cost = ratios[drift.most >= drift.least[near].min()].max()
+        counts = query.transition is not None  # the firing that is held back may be one
+        rest = 0.0 if query.condition else self._settling(query, proof)
+        return float(cost * (up + down) * self._overshoot(proof, near, level) + counts + rest), proof
+
+    def _overshoot(self, proof: Proof, near: Bools, level: float) -> float:
+        """A factor for a timer that keeps the net waiting, while V goes on rising."""
+        order, factor = proof.potential.power * proof.potential.degree, 1.0
+        net, rise = self._regions.net, float(proof.drift.rise[near].max())
+        for t, pace in proof.potential.paces.items() if order > 1 and rise else ():
+            running = proof.boxes[proof.boxes.firing[t]]
+            if pace.awaited and (running.values(proof.potential.gain(running, t)).low < 0).any():
+                if tail_index(net.delays[t]) <= order:
+                    raise Unproved(
+                        f"the tail of {quoted(net.written_transitions([t]))} may make the mean infinite"
+                    )
+                factor = max(
+                    factor, (1 + rise * _rest(_law(net, t), order, 2 * level / rise) / level) ** (order - 1)
+                )
+        return factor
+
+    def price_by(self, query: Query, times: Floats, value: Floats) -> tuple[Floats, Proof | None]:
+        """At each time. A reward that is bounded as it stands needs no proof."""
+        span = times if query.kind in ("accumulated", "firings") else np.ones(len(times))
+        counts = query.transition is not None
+        if (bound := self._plain_bound(query)) < math.inf:
+            return 2 * bound * span + counts, None
+        shells = self._prover(query).shells
+        timed = counts and not exponential_rate(self._net.transitions[query.transition or 0])
+        if not timed and not _growth(reward := self._reward(query, shells), shells):
+            return 2 * reward.max(initial=0) * span + counts, None
+        immediate = self._own(query).transition in self._regions.immediate
+        proof = self._proof(query, Aim.BOUND, 2) if immediate else self._powered(query, Aim.BOUND)
+        boxes, drift, power = proof.boxes, proof.drift, proof.potential.power
+        reward, tangible = self._reward(query, boxes, proof), ~boxes.vanishing.true
+        if (
+            immediate
+        ):  # each timed firing may move every token on, and each may loop as it does within the boundary
+            reward = np.where(tangible, drift.activity * (1 + boxes.high.sum(axis=1)), 0.0)
+        within, inner = self._near(boxes)[0], self._near(shells)[0]
+        start = (drift.most + drift.up)[within].max(initial=0)
+        # With V + s in place of V, QU <= a U for a = max k D / (V + s). Any s will do, and s = D t is best.
+        shifts = start * np.r_[0.0, 2.0 ** np.arange(-2, 30)]
+        rates = [power * (drift.bent / (drift.least + s))[tangible].max(initial=0) for s in shifts]
+        with np.errstate(all="ignore"):
+            moment = ((start + shifts[:, None]) ** power * np.exp(np.outer(rates, times))).min(axis=0)
+            # The run may come back within the radius and leave it again, as often as anything fires there.
+            sorties = 1 + times * drift.activity[within & tangible].max(initial=0)
+            far = (reward / drift.least**power).max(initial=0) * moment * sorties
+        if not np.isfinite(far).any():
+            raise Unproved("the tokens may grow without bound in a finite time")
+        inside = self._reward(query, shells[inner], proof).max(initial=0)
+        return np.nan_to_num((far + 2 * inside) * span, nan=math.inf, posinf=math.inf) + counts * (
+            1 + value
+        ), proof
+
+    def _plain_bound(self, query: Query) -> float:
+        reward = query.reward or ONE
+        if query.transition is not None:
+            if not exponential_rate(own := self._net.transitions[query.transition]):
+                return math.inf
+            reward = rule_of(self._net, own).rate
+
+        def size(most: float) -> float:
+            def leaf(part: Expr) -> Interval:
+                return (
+                    Interval(np.zeros(1), np.full(1, most))
+                    if isinstance(part, Tokens)
+                    else Interval.exact(self._net.value(part))
+                )
+
+            return float(enclosure(reward, leaf, elementwise).size[0])
+
+        return bound if (bound := size(MAX_TOKENS)) <= 2 * size(_MIDDLE) else math.inf
+
+    def escape(self, query: Query) -> Proof | None:
+        """A proof that the net is not stable, and that no run ends far out."""
+        try:
+            prover = self._prover(query)
+            proof = None if self._regions.timers else prover.proof(Aim.ESCAPE, 1)
+            proof = proof or prover.proof(Aim.ESCAPE, 0)
+        except Unproved:
+            return None
+        if proof is None or not (proof.drift.least < -_MIDDLE).any():
+            return None
+        drift = proof.drift
+        if not proof.potential.theta and _growth(drift.activity * (drift.up + drift.down), proof.boxes):
+            return None
+        far = prover.shells[(prover.shells.low / proof.radius).max(axis=1) >= 1].joined(proof.boxes)
+        ends = ~far.range(self._own(query).condition or ZERO).false & ~far.vanishing.true
+        return None if (ends | (self._spent(query)[far.cell] & (query.kind != "eventually"))).any() else proof
+
+    def afterwards(self, query: Query, *, escaping: bool) -> tuple[float, float]:
+        """The value of a run from the boundary on, as a guess and how far off that may be.
+
+        It is for a chance, or for a long run that meets the boundary only at its start.
+        """
+        proof = self.escape(query) if escaping else None
+        back = 1.0
+        if proof and (theta := proof.potential.theta):
+            # P(back) <= exp(theta V) at the boundary, over its least value within the radius.
+            table, sizes = proof.potential.table, self._per_axis(self._boundary.sizes, math.inf)
+            with np.errstate(invalid="ignore"):
+                fall = (
+                    np.nanmax(table[0, 1:] * sizes)
+                    - (table[0, 1:] * proof.radius).min()
+                    + np.ptp(table[:, 0])
+                )
+            back = math.exp(theta * min(fall, 0.0))
+        if query.kind == "eventually":
+            return 0.0, back
+        shells = self._prover(query).shells
+        if _growth(self._reward(query, shells), shells) or query.transition is not None:
+            inside = float(self._reward(query, shells[self._near(shells)[0]]).max(initial=1))
+            return 0.0, 2 * inside + self._settling(query, self._powered(query, Aim.RETURN))
+        reward = self._own(query).reward or ONE
+        every, far = (
+            _hull(boxes[~boxes.vanishing.true], reward)
+            for boxes in (shells, proof.boxes if proof else shells)
+        )
+        return sum(far) / 2, (far[1] - far[0]) / 2 + (back * (every[1] - every[0]) if proof else 0.0)
+
+    def _check_clocks(self) -> None:
+        """Repeating one of a cycle's several fixed delays would shift it for good against another clock."""
+        net, sizes = self._net, self._boundary.sizes
+        fixed = {t for t, delay in enumerate(net.delays) if delay and law_of(delay).atoms}
+        cyclic = {t for t in fixed if sizes.keys().isdisjoint(-changes(net, t))}
+        for t in cyclic & self._boundary.sources if len(cyclic) > 2 else ():
+            if any(count and place not in sizes for place, count in changes(net, t).items()):
+                raise Unproved(f"a boundary would put {quoted(net.written_transitions([t]))} out of step")
+
+
+def _is_timer(net: FlatNet, t: int) -> bool:
+    return bool(net.delays[t] and not exponential_rate(net.transitions[t]))
+
+
+def _law(net: FlatNet, t: int) -> Law:
+    delay = net.delays[t]
+    assert delay
+    return law_of(delay)
+
+
+def _ratio(reward: Floats, fall: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.where(reward > 0, reward / np.abs(fall), 0.0)
+
+
+def _hull(boxes: Boxes, expression: Expr) -> tuple[float, float]:
+    low, high = boxes.range(expression)
+    return float(low.min()), float(high.max())
+
+
+def _growth(bounds: Floats, boxes: Boxes) -> float:
+    """The power of the tokens with which these bounds grow, less a little."""
+    tokens = boxes.high.max(axis=1)
+    middle = bounds[tokens < _MIDDLE].max(initial=0)
+    if not bounds.max(initial=0) < math.inf:
+        return 2.0 * _HIGHEST_POWER
+    if not middle or tokens.max() < _MIDDLE:
+        return 0.0
+    return max(math.log(bounds.max() / middle, tokens.max() / tokens[tokens < _MIDDLE].max()) - 0.1, 0.0)
+
+
+def _holding(corners: Floats) -> Floats:
+    """Sizes with all these markings well within the boundary."""
+    return (corners * (np.count_nonzero(corners, axis=1)[:, None] + 0.5)).max(axis=0, initial=0)
+
+
+def _rest(law: Law, order: int, oldest: float) -> float:
+    """The time R that a timer has left, at the worst age: (E R^n / E R)^(1 / (n - 1)), for n = `order`.
+
+    E R^n is the integral of n r^(n-1) P(delay > age + r), and is summed from above on a geometric grid.
+    """
+    ages = np.r_[0.0, min(oldest, law.high) * 2.0 ** np.arange(-8.0, 0.1)]
+    left = np.r_[0.0, law.excess(0.0) * 2 ** np.arange(-10, 60, 0.25)]
+    survival = law.survival((ages[:, None] + left[:-1]).ravel()).reshape(len(ages), -1)
+    high, mean = survival @ np.diff(left**order), survival @ np.diff(left)
+    return float((high[mean > 0] / mean[mean > 0]).max(initial=0) ** (1 / (order - 1)))
