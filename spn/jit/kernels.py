@@ -47,10 +47,10 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
-def allow_in_kernels(*functions: Callable[..., Any]) -> None:
+def allow_in_kernels(*functions: Callable[..., Any], inlined: bool) -> None:
     """Let kernels call these plain functions, whose own module then has no need of numba."""
     for function in functions:
-        register_jitable(error_model="numpy", _nrt=False)(function)
+        register_jitable(error_model="numpy", _nrt=False, forceinline=inlined)(function)
 
 
 def _out_of_line(_typing: Any) -> Any:

@@ -34,9 +34,9 @@ def same(a: float, b: float) -> bool:
 
 def snapped(x: float) -> float:
     """The whole number that is the same as x, or else x."""
-    if not abs(x) < EXACT:
+    if not abs(x) < EXACT / 2:
         return x
-    nearest = float(round(x))
+    nearest = float(math.floor(x + 0.5))
     return nearest if nearest != x and same(x, nearest) else x
 
 
@@ -49,7 +49,7 @@ def tidy(x: float, size: float) -> float:
         scale /= 10
     while scale * size <= _DIGITS / 10:
         scale *= 10
-    decimal = round(x * scale) / scale
+    decimal = math.floor(x * scale + 0.5) / scale
     if abs(decimal - x) <= noise:
         return decimal
     # A fraction p / q that is nearer than 1 / (2 q^2) is a convergent of the continued fraction (Legendre).
@@ -75,7 +75,7 @@ def add(a: float, b: float) -> float:
 
 
 def are_exact(a: float, b: float) -> bool:
-    return abs(a) <= EXACT and abs(b) <= EXACT and a == round(a) and b == round(b)
+    return abs(a) <= EXACT and abs(b) <= EXACT and a == int(a) and b == int(b)
 
 
 def divide(a: float, b: float) -> float:
@@ -93,14 +93,14 @@ def remainder(a: float, b: float) -> float:
     rest, times = a % b, divide(a, b)
     if are_exact(a, b) or not 0 < abs(times) < 1 / _SAME:
         return rest
-    return 0.0 if times == round(times) else tidy(rest, max(abs(a), abs(rest)))
+    return 0.0 if times == int(times) else tidy(rest, max(abs(a), abs(rest)))
 
 
 def count(x: float) -> int:
     """The number of tokens that x stands for, or -1."""
     if not -0.5 < x <= EXACT:
         return -1
-    nearest = round(x)
+    nearest = int(x) if x == int(x) else int(x + 0.5)
     return nearest if abs(x - nearest) <= slack(max(1.0, x)) else -1
 
 

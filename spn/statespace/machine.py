@@ -11,16 +11,15 @@ from spn.net import decimals
 from spn.net.decimals import add, count, divide, remainder, same, snapped
 from spn.support.arrays import Floats, Ints
 
-allow_in_kernels(
-    decimals.slack, same, snapped, decimals.tidy, add, decimals.are_exact, divide, remainder, count
-)
+allow_in_kernels(decimals.slack, same, snapped, add, divide, count, inlined=True)
+allow_in_kernels(decimals.tidy, decimals.are_exact, remainder, inlined=False)
 
 # Instructions are rows of `code`: an operation and its argument. A part that an expression uses several times
 # comes first, and ends with KEEP. The value of part k, from 1 on, then stays in stack[k] for KEPT.
 RETURN, CONSTANT, TOKENS, KEPT, KEEP, JUMP, BRANCH, AND, OR = range(9)
 NEGATE, NOT, TRUTH, ABS, FLOOR, CEIL, EXP, LOG, SQRT, WHOLE = range(9, 19)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, UNEQUAL = range(19, 31)
-MORE, AT_LEAST = range(31, 33)
+MORE, AT_LEAST, QUICK_ADD, QUICK_MULTIPLY, QUICK_DIVIDE = range(31, 36)
 
 UNARY = {
     "neg": NEGATE,
@@ -36,6 +35,8 @@ BINARY = {
     "+": ADD, "-": SUBTRACT, "*": MULTIPLY, "/": DIVIDE, "%": MODULO, "^": POWER, "min": MIN, "max": MAX,
     "<": LESS, "<=": AT_MOST, "==": EQUAL, "!=": UNEQUAL, ">": MORE, ">=": AT_LEAST,
 }  # fmt: skip
+QUICK = {"+": QUICK_ADD, "*": QUICK_MULTIPLY, "/": QUICK_DIVIDE}
+"""For a value that nothing compares or rounds, as in most rates. Its last bits stay as they fall."""
 
 
 @inner_kernel
@@ -61,8 +62,14 @@ def _unary(op: int, a: float) -> float:
 
 @inner_kernel
 def _binary(op: int, a: float, b: float) -> float:
-    if op <= SUBTRACT:
-        return add(a, b if op == ADD else -b)
+    if op == QUICK_MULTIPLY:
+        return a * b
+    if op == QUICK_DIVIDE:
+        return a / b
+    if op == QUICK_ADD and (a > 0) == (b > 0):
+        return a + b
+    if op <= SUBTRACT or op == QUICK_ADD:
+        return add(a, -b if op == SUBTRACT else b)
     if op == MULTIPLY:
         return snapped(a * b)
     if op == DIVIDE:
@@ -132,7 +139,7 @@ def _apply_to_each(op: int, first: Floats, second: Floats) -> None:
 
 
 def elementwise(op: str, *operands: Floats | float) -> Floats:
-    """An operator of the language on one array or two, with the very values that `run` gives."""
+    """An operator of the language on one array or two, with the very values of `spn.net.evaluation`."""
     first, second = np.empty((2, *np.broadcast(*operands).shape))[:, None]
     first[...], second[...] = operands[0], operands[-1]
     _apply_to_each(UNARY.get(op) or BINARY[op], first.ravel(), second.ravel())

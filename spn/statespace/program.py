@@ -17,6 +17,7 @@ from spn.statespace.firing import NetArrays
 from spn.support.arrays import Floats, Ints
 
 _DEEPEST = 50  # of the operations within one part of an expression's code
+_SHORT = 12  # operations in a row, whose roundings stay well within the slack of decimals
 _WORTH_KEEPING = 4  # terms; fewer are as quick to work out again
 
 
@@ -157,7 +158,7 @@ class _Code:
             self._starts[terms] = len(self._rows)
             self._emit_parts(Apply("+", terms))
             for position, term in enumerate(terms):
-                self._emit(term)
+                self._emit(term, last=True)
                 if len(terms) > 1:
                     self._rows += [[machine.WHOLE, 0], [machine.ADD, 0]][: 2 if position else 1]
             self._rows.append([machine.RETURN, 0])
@@ -178,7 +179,8 @@ class _Code:
                 depths[id(call)] = depth
         self._most_kept = max(self._most_kept, len(self._kept))
 
-    def _emit(self, expression: Expr) -> None:
+    def _emit(self, expression: Expr, *, last: bool = False) -> None:
+        """`last` says that only short sums and products follow, which cannot magnify a rounding."""
         if isinstance(expression, Tokens):
             self._rows.append([machine.TOKENS, expression.place])
         elif id(expression) in self._kept:
@@ -199,12 +201,13 @@ class _Code:
                 jump[1] = len(self._rows)
             self._rows.append([machine.TRUTH, 0])
         else:
-            self._emit(expression.args[0])
+            last = last and expression.op in machine.QUICK and expression.depth + len(expression.args) <= _SHORT
+            self._emit(expression.args[0], last=last)
             if expression.op in machine.UNARY:
                 self._rows.append([machine.UNARY[expression.op], 0])
             for argument in expression.args[1:]:
-                self._emit(argument)
-                self._rows.append([machine.BINARY[expression.op], 0])
+                self._emit(argument, last=last)
+                self._rows.append([(machine.QUICK if last else machine.BINARY)[expression.op], 0])
 
     def _emit_then_jump(self, expression: Expr, op: int) -> list[int]:
         """The jump comes back, to be aimed once its target is known."""
