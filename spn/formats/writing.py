@@ -13,11 +13,10 @@ from spn.formats.names import Names, listed, renaming_notes
 from spn.formats.terms import call, degree, joined, literal, replaced, rounded, with_leaves
 from spn.net.decimals import whole
 from spn.net.expressions import MAX_NESTING, ONE, ZERO, Apply, Expr, Name, Number, Parameter, Query, Tokens
-from spn.net.flat import Arc, FlatNet, Transition
+from spn.net.flat import Arc, FlatNet, Transition, expressions_of
 from spn.net.operators import BINARY
 from spn.net.resolution import MAX_TERMS
 from spn.net.text import expression_text, number_text
-from spn.net.usage import expressions_of
 from spn.statespace.program import exponential_rate
 from spn.support.errors import LimitError, SpnError
 

@@ -13,9 +13,8 @@ import numpy as np
 from spn.grid.uncertain import Uncertain
 from spn.language.parser import parse
 from spn.loading import load, models
-from spn.net.flat import FlatNet
+from spn.net.flat import FlatNet, parameters_in, parameters_read
 from spn.net.model import Net, Params, checked_params, flatten
-from spn.net.usage import parameters_in, parameters_read
 from spn.solvers.advice import advice, digits_notes
 from spn.solvers.contract import Estimate
 from spn.solvers.times import Times, checked_times

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from spn.inspection.report import Deadlock, Invariant, Report
-from spn.net.flat import FlatNet
+from spn.net.flat import FlatNet, unused_parameters
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
-from spn.net.usage import unused_parameters
 from spn.solvers.lints import lints
 from spn.solving.front import METHODS
 from spn.statespace.covering import plainly_bounded, self_covering
@@ -35,7 +34,7 @@ _TIMING_NOTE = (
 def check(net: Net, *, params: Params | None = None, limits: Limits | None = None) -> Report:
     """Inspect a net without solving it.
 
-    A net that passes the `limits` still gets what its structure shows. A fault that would stop a solver,
+    A net that passes the `limits` still gets what its structure shows. An error that would stop a solver,
     such as a negative rate or a cycle of immediate transitions with no exit, is an `SpnError`.
 
     `params` overrides parameters by name. The `CheckReport` has the keys of `spn check --format json` as
@@ -62,8 +61,8 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
         try:
             graph = explore(program, limits, labelled=True)
             behaviour = _explored(graph, limits) | _recurrence(graph)
-        except LimitError as fault:
-            notes.append(str(fault))
+        except LimitError as error:
+            notes.append(str(error))
             why_not = dict.fromkeys(("ctmc", "timers"), "the state space passes a limit")
     if behaviour is None:
         behaviour = _from_structure(flat, invariants) | {"deadlock_example": _early_deadlock(program, limits)}

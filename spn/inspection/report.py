@@ -70,7 +70,9 @@ class CheckReport(base.Report):
     unused_parameters: tuple[str, ...] = ()
 
     def _blocks(self, most_rows: int | None) -> list[Block]:
-        rows = [(title * (not at), line) for title, lines in _sections(self) for at, line in enumerate(lines)]
+        rows = [
+            ("" if at else title, line) for title, lines in _sections(self) for at, line in enumerate(lines)
+        ]
         return [Table(["property", "finding"], rows)]
 
     def _records(self) -> base.Records:
@@ -88,7 +90,7 @@ class CheckReport(base.Report):
         axes = canvas.subplots()
         bars = axes.barh(list(shown), [float(bound or 0) for bound in shown.values()], height=0.6)
         axes.bar_label(bars, ["unknown" if n is None else f"{n:,}" for n in shown.values()], padding=3)
-        some = f" ({len(shown)} of {len(ranked):,} places)" * (len(shown) < len(ranked))
+        some = f" ({len(shown)} of {len(ranked):,} places)" if len(shown) < len(ranked) else ""
         axes.set_xlabel(("bound on the tokens" if self.markings is None else "most tokens") + some)
         axes.locator_params(axis="x", integer=True)
         axes.invert_yaxis()
@@ -101,7 +103,7 @@ class CheckReport(base.Report):
         lines = []
         for title, entries in _sections(self):
             for position, entry in enumerate(entries):
-                first = (title * (position == 0)).ljust(_MARGIN)
+                first = ("" if position else title).ljust(_MARGIN)
                 lines += textwrap.wrap(
                     entry,
                     _WIDTH,
@@ -134,7 +136,7 @@ def _sections(report: CheckReport) -> Iterator[tuple[str, Sequence[str]]]:
     answers = {True: "yes", False: "no", None: "unknown"}
     yield (
         "live",
-        [answers[report.live] + f"; these can die: {_listed(report.not_live)}" * bool(report.not_live)],
+        [answers[report.live] + (f"; these can die: {_listed(report.not_live)}" if report.not_live else "")],
     )
     yield "reversible", [answers[report.reversible]]
     yield "bounds", _cut(_bound_lines(report)) or ["none"]
@@ -172,12 +174,12 @@ def _bound_lines(report: CheckReport) -> list[str]:
     for place, bound in report.bounds.items():
         if place not in report.unbounded:
             groups[bound].append(place)
-    unknown, word = groups.pop(None, []), "at most " * (report.markings is None)
+    unknown, word = groups.pop(None, []), "at most " if report.markings is None else ""
     lines = [
         f"{word}{bound:,}: {_listed(groups[bound])}" for bound in sorted(groups, key=lambda b: -(b or 0))
     ]
-    endless = [f"no bound: {_listed(report.unbounded)}"] * bool(report.unbounded)
-    return endless + [f"unknown: {_listed(unknown)}"] * bool(unknown) + lines
+    endless = [f"no bound: {_listed(report.unbounded)}"] if report.unbounded else []
+    return endless + ([f"unknown: {_listed(unknown)}"] if unknown else []) + lines
 
 
 def _equation(invariant: Invariant) -> str:

@@ -133,7 +133,7 @@ def trace(
         times=np.array(times, float),
         transitions=names,
         markings=np.array(markings, np.int64).reshape(len(firings), len(flat.places)),
-        notes=(f"the seed was {drawn}; give it with --seed to repeat this result",) * (seed is None),
+        notes=(f"the seed was {drawn}; give it with --seed to repeat this result",) if seed is None else (),
     )
 
 

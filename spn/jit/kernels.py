@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 from spn.jit.cache import CheckedFiles, folder_for
 
@@ -47,22 +47,10 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
-def allow_in_kernels(*functions: Callable[..., Any], inlined: bool) -> None:
+def allow_in_kernels(*functions: Callable[..., Any], inlined: bool = False) -> None:
     """Let kernels call these plain functions, whose own module then has no need of numba."""
     for function in functions:
         register_jitable(error_model="numpy", _nrt=False, forceinline=inlined)(function)
-
-
-def _out_of_line(_typing: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
-        builder.function.attributes.add("noinline")
-        return context.get_dummy_value()
-
-    return numba.void(), emit
-
-
-out_of_line: Any = intrinsic(_out_of_line)
-"""Called in a large kernel, keeps the compiler from copying it into each of its callers."""
 
 
 def _compiled(function: Function, **options: Any) -> Function:

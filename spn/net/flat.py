@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate, substituted
-from spn.net.expressions import RESULTS, Expr, Query, Tokens, leaves
+from spn.net.expressions import PARAMETERS, RESULTS, Expr, Parameter, Query, Tokens, leaves
 from spn.net.statements import Kind
 from spn.net.text import number_text
 from spn.support.errors import Location, SpnError, listing
@@ -136,12 +136,12 @@ class FlatNet:
             Distribution.of(transition.first, self.parameters)
         servers = self.value(transition.servers)
         if servers not in (1, math.inf) and (whole(servers) or 0) < 1:
-            fault = f"has {number_text(servers)} servers; give it a whole number from 1 on, or `inf`"
+            message = f"has {number_text(servers)} servers; give it a whole number from 1 on, or `inf`"
         elif not math.isfinite(self.value(transition.priority)):
-            fault = "needs a finite priority"
+            message = "needs a finite priority"
         else:
             return
-        raise SpnError(f"transition `{transition.name}` {fault}", transition.location)
+        raise SpnError(f"transition `{transition.name}` {message}", transition.location)
 
     @cached_property
     def places(self) -> tuple[str, ...]:
@@ -211,3 +211,39 @@ class FlatNet:
 
 def quoted(nodes: Iterable[Place | Transition], most: int = 8) -> str:
     return listing([f"`{node.name}`" for node in nodes], most)
+
+
+# Which parameters a net reads.
+
+
+def parameters_in(expression: Expr | None) -> set[str]:
+    read = leaves(expression, PARAMETERS) if expression else ()
+    return {leaf.name for leaf in read if isinstance(leaf, Parameter)}
+
+
+def parameters_read(net: FlatNet) -> set[str]:
+    """By its shape, its transitions and its measures; not those that only other parameters read."""
+    return {*net.structure.sizes, *(name for part in expressions_of(net) for name in parameters_in(part))}
+
+
+def unused_parameters(net: FlatNet) -> list[str]:
+    """A list counts as one."""
+    used = parameters_read(net)
+    for name, default, _ in reversed(net.structure.defaults):
+        if name in used:
+            used |= parameters_in(default)
+
+    def whole(name: str) -> str:
+        return family if (family := name.partition("[")[0]) in net.structure.lists else name
+
+    return sorted({*map(whole, net.parameters)} - {*map(whole, used)})
+
+
+def expressions_of(net: FlatNet) -> Iterator[Expr | None]:
+    yield from (place.tokens for place in net.structure.places)
+    for t in net.transitions:
+        yield from (t.intensity, t.guard, t.servers, t.priority, t.delay, t.first)
+        yield from (arc.multiplicity for arc in (*t.inputs, *t.outputs, *t.inhibitors, *t.reads))
+        yield from (tokens for _, tokens in t.updates)
+    yield from net.measures.values()
+    yield from (part for query in net.queries for part in query.parts)

@@ -56,7 +56,7 @@ def item_label(label: str, index: int) -> str:
 def family_and_index(label: str) -> tuple[str, int]:
     """Undoes `item_label`."""
     cut = max(label.rfind(","), label.rfind("["))
-    return label[:cut] + "]" * (label[cut] == ","), int(label[cut + 1 : -1])
+    return label[:cut] + ("]" if label[cut] == "," else ""), int(label[cut + 1 : -1])
 
 
 def entries(label: str, value: Any, depth: int = 0) -> Iterator[tuple[str, float]]:

@@ -109,7 +109,7 @@ class Net:
         return hash((self._name, self._statements))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Net, (self._name, self._statements, *[self._looks] * any(self._looks))
+        return Net, (self._name, self._statements, *([self._looks] if any(self._looks) else []))
 
     def _repr_svg_(self) -> str | None:
         from spn.render.notebook import net_svg

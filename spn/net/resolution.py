@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from spn.net.arguments import arguments_by_role, is_named
 from spn.net.decimals import whole
-from spn.net.distributions import SIGNATURES, is_distribution
+from spn.net.distributions import SIGNATURES, arguments_by_role, is_distribution, is_named
 from spn.net.evaluation import evaluate
 from spn.net.expressions import (
     DENSITY_VARIABLE,
@@ -40,7 +39,6 @@ from spn.net.expressions import (
 )
 from spn.net.lists import Table, family_and_index, item_label, items_of, member_label, selection
 from spn.net.operators import ATOM, OPERATORS, operators_where
-from spn.net.queries import function_of, resolved_query
 from spn.net.text import expression_text, number_text
 from spn.support.errors import LimitError, Location, SpnError, did_you_mean
 
@@ -135,7 +133,7 @@ class Resolver:
             if flat.reads & MARKING:
                 raise _reads_marking(flat, argument.location or near)
             stands = "a density" if role == "EXPR" else f"an argument of {call.op}"
-            allowed = PARAMETERS | DENSITY_VARIABLE * (role == "EXPR")
+            allowed = PARAMETERS | DENSITY_VARIABLE if role == "EXPR" else PARAMETERS
             self.restricted(flat, allowed, stands, argument.location or near)
             args.append(Apply(role, (flat,)) if role.endswith(NAMED) else flat)
         return Apply(call.op, tuple(args), near)
@@ -226,7 +224,7 @@ class Resolver:
             return self._delay(expression)
         if named := next(filter(is_named, expression.args), None):
             raise SpnError("unexpected `=`; compare with `==`", named.location)
-        return resolved_query(self, expression) if expression.op in Query.KINDS else self._apply(expression)
+        return _query(self, expression) if expression.op in Query.KINDS else self._apply(expression)
 
     def restricted(self, flat: Expr, allowed: int, role: str, near: Location | None) -> Expr:
         if isinstance(flat, _PLAIN) and not flat.reads & ~allowed:
@@ -238,16 +236,16 @@ class Resolver:
             self._count_terms(_terms_in(flat, near), near)
         for leaf in leaves(flat, ~allowed):
             if not isinstance(leaf, Tokens):
-                word = expression_text(leaf) if not isinstance(leaf, Query) else f"{function_of(leaf)}(...)"
+                word = expression_text(leaf) if not isinstance(leaf, Query) else f"{_function_of(leaf)}(...)"
                 way = _INSTEAD_OF_TIME if leaf == TIME and allowed & MARKING and "(" not in role else ""
                 if word in ("prob(...)", "mean(...)") and "(" in role:
                     way = "give it the condition or the reward itself, as in steady(up > 0)"
-                fault = f"`{word}` cannot stand in {role}; {way or 'use it in the arithmetic of a measure'}"
+                message = f"`{word}` cannot stand in {role}; {way or 'use it in the arithmetic of a measure'}"
             elif allowed & RESULTS:
-                fault = f"a measure cannot read `{leaf.name}` directly; put it in prob(...) or mean(...)"
+                message = f"a measure cannot read `{leaf.name}` directly; put it in prob(...) or mean(...)"
             else:
-                fault = f"{role} must be constant, but it reads the place `{leaf.name}`"
-            raise SpnError(fault, near)
+                message = f"{role} must be constant, but it reads the place `{leaf.name}`"
+            raise SpnError(message, near)
         return flat
 
     def _count_terms(self, terms: int, near: Location | None) -> None:
@@ -452,3 +450,64 @@ def _folded(op: str, operands: list[Expr], location: Location | None) -> Expr:
     if op == "if" and isinstance(operands[0], Number) and not math.isnan(operands[0].value):
         return operands[1 if operands[0].value else 2]
     return operands[0] if len(operands) == 1 and op in ("min", "max") else call
+
+
+# Reading the functions of a measure, such as `prob` and `quantile`, as queries.
+
+_RANDOM = ("time_to", "accumulated", "accumulated_until")
+_QUANTITIES = "time_to(C), accumulated(X) or accumulated_until(X, C)"
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
+
+def _function_of(query: Query) -> str:
+    """The word with which it was written."""
+    tests = isinstance(query.reward, Apply) and query.reward.op == "!=" and query.reward.args[1] == ZERO
+    return "prob" if query.kind in _MIRRORED or (query.kind == "mean" and tests) else query.kind
+
+
+def _query(names: Resolver, call: Apply) -> Expr:
+    roles, near, stands = Query.KINDS[call.op], call.location, f"{call.op}(...)"
+    needed = [role for role in roles if role != "holding"]
+    if not len(needed) <= len(call.args) <= len(roles):
+        usage = ", ".join(needed).replace("quantity", "time_to(C)").replace("level", "0.95")
+        raise SpnError(f"wrong number of arguments; write {call.op}({usage})", near)
+    if call.op == "prob":
+        return _probability(names, call.args[0], near)
+    parts: dict[str, Any] = {}
+    transitions: list[int] = []
+    for role, argument in zip(roles, call.args, strict=False):
+        if role == "transition":
+            transitions = names.transitions_named(argument, stands, near)
+        elif role == "quantity":
+            parts[role] = _quantity(names.measure(argument, near), stands, near)
+        elif role == "level":
+            parts[role] = names.constant(argument, "the probability of a quantile", near)
+        else:
+            parts[role] = names.of_marking(argument, stands, near)
+    if parts.get("holding") == ONE:
+        del parts["holding"]
+    if not transitions:
+        return Query(call.op, **parts, location=near)
+    each = tuple(Query(call.op, **parts, transition=number, location=near) for number in transitions)
+    return each[0] if len(each) == 1 else Apply("+", each, near)
+
+
+def _probability(names: Resolver, written: Expr, near: Location | None) -> Expr:
+    condition = names.within_query(written)
+    if not condition.reads & RESULTS or not (isinstance(condition, Apply) and condition.op in _MIRRORED):
+        names.restricted(condition, PARAMETERS | MARKING, "prob(...)", written.location or near)
+        test = Apply("!=", (condition, ZERO))
+        return Query("mean", test if test.reads else Number(evaluate(test, {})), location=near)
+    op, (quantity, level) = condition.op, condition.args
+    if not quantity.reads & RESULTS:
+        op, quantity, level = _MIRRORED[op], level, quantity
+    if not any(isinstance(leaf, Query) and leaf.kind in _RANDOM for leaf in leaves(quantity, RESULTS)):
+        names.restricted(condition, PARAMETERS | MARKING, "prob(...)", written.location or near)
+    names.restricted(level, PARAMETERS, "what a random quantity is compared with", near)
+    return Query(op, quantity=_quantity(quantity, "prob(Y > x)", near), level=level, location=near)
+
+
+def _quantity(flat: Expr, stands: str, near: Location | None) -> Query:
+    if not (isinstance(flat, Query) and flat.kind in _RANDOM):
+        raise SpnError(f"{stands} takes one of {_QUANTITIES}; move any arithmetic into X, or outside", near)
+    return flat

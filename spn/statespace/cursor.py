@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spn.jit.intrinsics import lowest_bit
 from spn.jit.kernels import inner_kernel
 from spn.statespace.firing import COUNT, END, INHIBITORS, OUTPUTS, PLACE, TRANSITION, NetArrays
-from spn.statespace.packing import MASK, SHIFT, WORD, WORD_BITS, lowest_bit, unpack
+from spn.statespace.packing import MASK, SHIFT, WORD, WORD_BITS, unpack
 from spn.support.arrays import Index, Ints
 
 WIDE = 100

@@ -32,12 +32,12 @@ class NetArrays(NamedTuple):
 IMMEDIATE, EXPONENTIAL, GENERAL = range(3)
 # Columns of `transitions`. Its arcs lie in the order of the columns that give their first rows.
 KIND, INPUTS, READS, INHIBITORS, OUTPUTS, UPDATES, END, GUARD, INTENSITY, SERVERS, PRIORITY = range(11)
-# Columns of `arcs`. COUNT is the multiplicity where that is constant and valid, and FAULT otherwise.
+# Columns of `arcs`. COUNT is the multiplicity where that is constant and valid, and INVALID otherwise.
 PLACE, COUNT, OPERAND = range(3)
 # Columns of `order`. While the place NEEDED (or -1) is empty, the rows before SKIP_TO are all disabled.
 TRANSITION, NEEDED, SKIP_TO = range(3)
 
-FAULT = -1
+INVALID = -1
 """A negative, fractional or non-finite value. `spn.statespace.errors` says which."""
 DISABLED = -2
 MOST_TOKENS = 2**53
@@ -60,21 +60,21 @@ def _multiplicity(net: NetArrays, arc: Index, marking: Ints, stack: Floats) -> i
 
 @inner_kernel
 def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -> float:
-    """The rate or weight of an enabled transition (0 is possible for a `gen`), DISABLED or FAULT."""
+    """The rate or weight of an enabled transition (0 is possible for a `gen`), DISABLED or INVALID."""
     t = np.uint64(transition)
     table = net.transitions
-    faulty = False
+    invalid = False
     for arc in range(np.uint64(table[t, INPUTS]), np.uint64(table[t, OUTPUTS])):
         count, tokens = _multiplicity(net, arc, marking, stack), marking[np.uint64(net.arcs[arc, PLACE])]
         if tokens < count if arc < np.uint64(table[t, INHIBITORS]) else 0 < count <= tokens:
             return DISABLED
-        faulty |= count == FAULT
+        invalid |= count == INVALID
     guard = value(net, table[t, GUARD], marking, stack)
     if guard == 0:
         return DISABLED
     rate = value(net, table[t, INTENSITY], marking, stack)
-    if faulty or guard != guard or not 0 <= rate <= LARGEST:
-        return FAULT
+    if invalid or guard != guard or not 0 <= rate <= LARGEST:
+        return INVALID
     if rate == 0:
         return 0.0 if table[t, KIND] == GENERAL else DISABLED
     servers = net.constants[np.uint64(table[t, SERVERS])]
@@ -84,14 +84,14 @@ def intensity(net: NetArrays, transition: Index, marking: Ints, stack: Floats) -
         count = _multiplicity(net, arc, marking, stack)
         if count > 0:
             servers = min(servers, marking[net.arcs[arc, PLACE]] // count)
-    return rate * servers if rate * servers <= LARGEST else FAULT
+    return rate * servers if rate * servers <= LARGEST else INVALID
 
 
 @inner_kernel
 def competitors(
     net: NetArrays, marking: Ints, stack: Floats, found: Ints, intensities: Floats, hopeful: Ints | None
 ) -> int:
-    """List the transitions that may fire next and count them; on a fault, give ~ that transition.
+    """List the transitions that may fire next and count them; on an invalid value, give ~ that transition.
 
     `hopeful`, unless empty, has a bit set for each row of the order that may be enabled, for the first
     timed row, and for the end.
@@ -110,7 +110,7 @@ def competitors(
         strength = intensity(net, t, marking, stack)
         if strength == DISABLED:
             continue
-        if strength == FAULT:
+        if strength == INVALID:
             return ~t
         if following <= net.immediates:
             priority = net.constants[net.transitions[t, PRIORITY]]
@@ -133,18 +133,18 @@ def take(net: NetArrays, transition: Index, marking: Ints, after: Ints, stack: F
 
 @inner_kernel
 def put(net: NetArrays, transition: Index, marking: Ints, after: Ints, stack: Floats) -> bool:
-    """Add the output tokens to `after` and make the updates. False on a fault."""
+    """Add the output tokens to `after` and make the updates. False on an invalid value."""
     t = np.uint64(transition)
     first, end = net.transitions[t, UPDATES], net.transitions[t, END]
     for arc in range(np.uint64(net.transitions[t, OUTPUTS]), np.uint64(first)):
         count, place = _multiplicity(net, arc, marking, stack), np.uint64(net.arcs[arc, PLACE])
         after[place] += count
-        if count == FAULT or after[place] > MOST_TOKENS:
+        if count == INVALID or after[place] > MOST_TOKENS:
             return False
     # All updates are read before any is made; they wait at the far end of the stack.
     for update in range(first, end):
         stack[update - end] = _multiplicity(net, np.uint64(update), after, stack)
-        if stack[update - end] == FAULT:
+        if stack[update - end] == INVALID:
             return False
     for update in range(first, end):
         after[net.arcs[update, PLACE]] = int(stack[update - end])
@@ -164,4 +164,4 @@ def copy_changes(net: NetArrays, transition: Index, source: Ints, target: Ints) 
 def count_constant_arcs(arcs: Ints, constants: Floats) -> None:
     for arc in range(len(arcs)):
         operand = arcs[arc, OPERAND]
-        arcs[arc, COUNT] = decimals.count(constants[operand]) if operand >= 0 else FAULT
+        arcs[arc, COUNT] = decimals.count(constants[operand]) if operand >= 0 else INVALID

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from spn.jit.kernels import allow_in_kernels, inner_kernel, lean_kernel, out_of_line
+from spn.jit.intrinsics import out_of_line
+from spn.jit.kernels import allow_in_kernels, inner_kernel, lean_kernel
 from spn.net import decimals
 from spn.net.decimals import add, count, divide, remainder, same, snapped
 from spn.support.arrays import Floats, Ints
 
 allow_in_kernels(decimals.slack, same, snapped, add, divide, count, inlined=True)
-allow_in_kernels(decimals.tidy, decimals.are_exact, remainder, inlined=False)
+allow_in_kernels(decimals.tidy, decimals.are_exact, remainder)
 
 # Instructions are rows of `code`: an operation and its argument. A part that an expression uses several times
 # comes first, and ends with KEEP. The value of part k, from 1 on, then stays in stack[k] for KEPT.
@@ -66,7 +67,7 @@ def _binary(op: int, a: float, b: float) -> float:
         return a * b
     if op == QUICK_DIVIDE:
         return a / b
-    if op == QUICK_ADD and (a > 0) == (b > 0):
+    if op == QUICK_ADD and a * b >= 0:
         return a + b
     if op <= SUBTRACT or op == QUICK_ADD:
         return add(a, -b if op == SUBTRACT else b)

@@ -7,16 +7,12 @@ above its number plus one, and 0 when it is empty.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from spn.jit.intrinsics import SCANNED, least_xor, lowest_bit
 from spn.jit.kernels import inner_kernel, lean_kernel
-from spn.jit.vectors import broadcast, load_vector, prefetch
+from spn.jit.vectors import prefetch
 from spn.support.arrays import Index, Ints
 
 WORD, SHIFT, MASK = range(3)
@@ -25,7 +21,7 @@ WORD_BITS = 64
 MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _LOW = np.uint64(0xFFFFFFFF)
-_NEAR = 4  # slots from its home hold nine markings in ten, or more
+_NEAR = SCANNED  # slots from its home hold nine markings in ten, or more
 
 
 def layout_for(widths: Sequence[int]) -> tuple[Ints, int]:
@@ -119,7 +115,7 @@ def number_all(table: Ints, packed: Ints, count: int, candidates: Ints, into: In
         first, end = np.uint64(max(0, turn - 1) * size), np.uint64(min(turn * size, len(into)))
         tags, left = scratch[~turn & 1], np.uint64(0)
         for row in range(first, end):
-            known = _least_near(table, min(home(table, tags[row - first]), last), tags[row - first] << _HALF)
+            known = least_xor(table, min(home(table, tags[row - first]), last), tags[row - first] << _HALF)
             into[row] = known if known < _LOW else np.uint64(0)
         for row in range(first, end):
             difference = 0
@@ -158,32 +154,6 @@ def repack(
         for place in range(np.uint64(len(layout))):
             store(layout, packed, row, place, marking[place])
         number(table, packed, row, packed, row, tag_of(packed, row))
-
-
-def _least_of_slots(_typing: Any, table: Any, start: Any, bits: Any) -> Any:
-    """The least (slot ^ bits) - 1 of `_NEAR` slots. As a loop, the compiler would turn it into branches."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        slots = load_vector(context, builder, signature.args[0], arguments[0], arguments[1], _NEAR)
-        mixed = builder.sub(
-            builder.xor(slots, broadcast(builder, arguments[2], _NEAR)), slots.type([1] * _NEAR)
-        )
-        kind = ir.FunctionType(slots.type.element, [slots.type])
-        least = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.umin.v{_NEAR}i64")
-        return builder.call(least, [mixed])
-
-    return types.uint64(table, types.uint64, types.uint64), emit
-
-
-_least_near: Any = intrinsic(_least_of_slots)
-
-
-def _lowest_bit(_typing: Any, bits: Any) -> Any:
-    """The position of the lowest bit that is set; there must be one."""
-    return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(*given, cgutils.true_bit)
-
-
-lowest_bit: Any = intrinsic(_lowest_bit)
 
 
 @inner_kernel

@@ -131,7 +131,8 @@ class _Code:
     def _reads(self, operand: int, kind: int) -> Iterator[int]:
         """The constants or the places."""
         if operand >= 0:
-            yield from [operand] * (kind == machine.CONSTANT)
+            if kind == machine.CONSTANT:
+                yield operand
             return
         position = ~operand
         while self._rows[position][0] != machine.RETURN:
@@ -141,7 +142,7 @@ class _Code:
 
     def _add_arcs(self, row: list[int], arcs: Sequence[tuple[int, int]]) -> None:
         row.append(len(self._arcs))
-        self._arcs += [(place, firing.FAULT, operand) for place, operand in arcs]
+        self._arcs += [(place, firing.INVALID, operand) for place, operand in arcs]
 
     def _merged_inputs(self, arcs: Sequence[Arc]) -> list[tuple[int, int]]:
         """Input arcs on one place add up, and each must be valid by itself."""
@@ -201,7 +202,9 @@ class _Code:
                 jump[1] = len(self._rows)
             self._rows.append([machine.TRUTH, 0])
         else:
-            last = last and expression.op in machine.QUICK and expression.depth + len(expression.args) <= _SHORT
+            last = (
+                last and expression.op in machine.QUICK and expression.depth + len(expression.args) <= _SHORT
+            )
             self._emit(expression.args[0], last=last)
             if expression.op in machine.UNARY:
                 self._rows.append([machine.UNARY[expression.op], 0])
@@ -228,7 +231,7 @@ def _order(transitions: Sequence[Transition]) -> Ints:
 
 
 def _needed_place(transition: Transition) -> int:
-    """An input or read arc of multiplicity 1 disables its transition whatever else it has, faults too."""
+    """An input or read arc of multiplicity 1 disables its transition whatever else it has, valid or not."""
     arcs = (*transition.inputs, *transition.reads)
     on_place = Counter(arc.place for arc in arcs)
     return next((arc.place for arc in arcs if arc.multiplicity == ONE and on_place[arc.place] == 1), -1)

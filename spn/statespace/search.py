@@ -30,7 +30,7 @@ from spn.support.arrays import Bools, Floats, Index, Ints
 # Entries of `Findings.counts`. CULPRIT and DETAIL say why the search returned. The last marking expanded
 # had FIRINGS competitors. So many arcs were LEFT_OUT of markings at which the search halted.
 EXPANDED, MARKINGS, ARCS, CULPRIT, DETAIL, FIRINGS, LEFT_OUT = range(7)
-DONE, PAUSED, FULL, TOO_NARROW, FAULTY = range(5)
+DONE, PAUSED, FULL, TOO_NARROW, INVALID = range(5)
 VARIES, STAYS, MOVES = range(3)
 
 BATCH = 128
@@ -98,7 +98,7 @@ def _fire(net: NetArrays, into: Findings, scratch: Scratch, t: int, state: int, 
     take(net, t, marking, after, scratch.stack)
     if not put(net, t, marking, after, scratch.stack):
         into.counts[CULPRIT], into.counts[DETAIL] = t, state
-        return ~FAULTY
+        return ~INVALID
     for word in range(successors.shape[1]):
         successors[row, word] = into.packed[state, word]
     effect, constant = STAYS, not updates
@@ -127,7 +127,7 @@ def expand(net: NetArrays, into: Findings, scratch: Scratch, state: int, waiting
     count = competitors(net, cursor.marking, scratch.stack, scratch.found, scratch.strengths, cursor.hopeful)
     if count < 0:
         into.counts[CULPRIT], into.counts[DETAIL] = ~count, state
-        return ~FAULTY
+        return ~INVALID
     into.vanishing[state] = count > 0 and net.transitions[scratch.found[0], KIND] == IMMEDIATE
     arcs, into.counts[FIRINGS] = into.counts[ARCS], count
     for choice in range(np.uint64(count)):

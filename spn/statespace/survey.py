@@ -12,7 +12,7 @@ from spn.statespace.cursor import Cursor, new_cursor, seek
 from spn.statespace.errors import firing_error
 from spn.statespace.firing import (
     DISABLED,
-    FAULT,
+    INVALID,
     NetArrays,
     competitors,
     intensity,
@@ -168,9 +168,9 @@ def timer_masks(graph: Graph) -> tuple[Bools, Bools]:
     midway = np.zeros((len(graph.targets), len(timers)), np.bool_)
     arrays = graph.layout, graph.packed, graph.starts, graph.labels
     scratch = marking, np.empty_like(marking), program.new_stack()
-    faulty = _test_timers(program.arrays, *arrays, timers, *scratch, enabled, midway)
-    if faulty >= 0:
-        raise firing_error(program.net, faulty, scratch[1].tolist())
+    invalid = _test_timers(program.arrays, *arrays, timers, *scratch, enabled, midway)
+    if invalid >= 0:
+        raise firing_error(program.net, invalid, scratch[1].tolist())
     return enabled, midway
 
 
@@ -188,7 +188,7 @@ def _test_timers(
     enabled: Bools,
     midway: Bools,
 ) -> int:
-    """Gives a timer that is faulty in the marking left in `after`, or -1."""
+    """Gives a timer that is invalid in the marking left in `after`, or -1."""
     for row in range(len(packed)):
         unpack(layout, packed, row, marking)
         for arc in range(starts[row] - 1, starts[row + 1]):
@@ -199,7 +199,7 @@ def _test_timers(
             for column in range(len(timers)):
                 if before or (enabled[row, column] and timers[column] != labels[arc]):
                     strength = intensity(net, timers[column], after, stack)
-                    if strength == FAULT:
+                    if strength == INVALID:
                         return timers[column]
                     if before:
                         enabled[row, column] = strength != DISABLED

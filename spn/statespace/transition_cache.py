@@ -3,7 +3,7 @@
 A transition touches few places, so a large chain shows it the same few local markings again and again.
 Caching local transitions is known from the model checker LTSmin. A marking with any group not in the cache
 is expanded by the firing rule, and the cache only copies what that did. So the graph, its order and its
-faults are the same with the cache and without.
+errors are the same with the cache and without.
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel, out_of_line, signed, unsigned
+from spn.jit.intrinsics import out_of_line
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.statespace.firing import NEEDED, PRIORITY, TRANSITION, NetArrays
 from spn.statespace.packing import MASK, MIXER, SHIFT, WORD
 from spn.statespace.program import Program
@@ -39,7 +40,7 @@ _TIMED, _NO_LEVEL = 2**40, 2**41
 # fires at all. A row for each arc follows: what it adds to the two words, its intensity and its transition.
 _ROW = 4
 _OWNER, _COUNT, _TRANSITION = unsigned(2), unsigned(3), unsigned(3)
-_OUTRANKED = -1  # a count: the group has no fault here, but its firings have not been seen
+_OUTRANKED = -1  # a count: the group has no invalid value here, but its firings have not been seen
 
 
 class Cache(NamedTuple):
@@ -81,7 +82,7 @@ def new_cache(program: Program, found: Findings) -> Cache | None:
             if 2 * len(np.unique(local)) > len(local):
                 return None
         group_of[members] = len(rows)
-        rows.append([first, last, *masks([gate] * (gate >= 0)), gate >= 0 and level < _TIMED, level])
+        rows.append([first, last, *masks([gate] if gate >= 0 else []), gate >= 0 and level < _TIMED, level])
     entries = np.empty(_ROWS * _ROW, np.int64)
     entries[_COUNT] = _OUTRANKED  # where an empty slot leads
     return Cache(
@@ -132,7 +133,7 @@ def _slot_of(slots: Ints, entries: Ints, group: int, first: int, last: int) -> n
 
 @lean_kernel
 def _learn(net: NetArrays, into: Findings, scratch: Scratch, cache: Cache, state: int) -> bool:
-    """Fire by the rule, and enter that for each group that lacks it. False on a fault, or with no room."""
+    """Fire by the rule, and enter that for each group that lacks it. False if invalid, or with no room."""
     out_of_line()
     full = cache.used[0] + _ROW * (len(cache.groups) + len(cache.group_of)) >= len(cache.entries)
     if full or expand(net, into, scratch, state, 0) < 0:
@@ -229,7 +230,7 @@ def expand_many(
 ) -> bool:
     """Markings before `end`, while their successors fit; those are left to be numbered.
 
-    False if the cache is of no more use: it is full, or the rule has a fault or a wider layout to tell of.
+    False if the cache is of no more use: it is full, or the rule has an error or a wider layout to tell of.
     """
     first_arc = into.counts[ARCS]
     while _recall(cache, into, end, successors[into.counts[ARCS] - first_arc :]):

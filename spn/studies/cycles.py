@@ -98,7 +98,7 @@ def _delays(net: FlatNet) -> Floats:
             low, high = law.quantile([0.16, 0.84])
             found[:, t] = (
                 (law.excess(0) if law.atoms else (low + high) / 2),
-                (high - low) / 2 * bool(law.pieces),
+                (high - low) / 2 if law.pieces else 0.0,
             )
     return np.nan_to_num(found, posinf=0)
 

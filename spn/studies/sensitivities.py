@@ -291,5 +291,5 @@ def _cause(derivative: Derivative, entry: int) -> str:
 def _remedy(result: Sensitivity, found: Mapping[str, Derivative], tolerance: Tolerance) -> str:
     missed = {name: Estimate(*(part[d.missed] for part in d.estimate)) for name, d in found.items()}
     method = result.base.method
-    also = ["allow more --runs"] * (method == "simulate")
+    also = ["allow more --runs"] if method == "simulate" else []
     return advice(missed, tolerance, out_of_work=method == "timers", simulation=False, also=also)

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from numba import float64
-from numba.extending import intrinsic
-
+from spn.jit.intrinsics import fused_multiply_add
 from spn.jit.kernels import inner_kernel
 
 UNIT = 2.0**-53
@@ -27,24 +23,6 @@ _LARGE, _SMALL = 2.0 ** (SCALE_BITS // 2), 2.0 ** -(SCALE_BITS // 2)
 _FELT_ABOVE = _LARGE * 2.0**-60
 
 
-@intrinsic
-def _fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    return float64(float64, float64, float64), lambda _, builder, __, operands: builder.fma(*operands)
-
-
-@intrinsic
-def _reassociable_add(_: Any, a: Any, b: Any) -> Any:
-    return float64(float64, float64), lambda _, builder, __, operands: builder.fadd(
-        *operands, flags=["reassoc"]
-    )
-
-
-@inner_kernel
-def unordered_sum(total: float, term: float) -> float:
-    """An addition that the compiler may reorder, so that a loop of them can use vector instructions."""
-    return _reassociable_add(total, term)  # type: ignore[call-arg]
-
-
 @inner_kernel
 def two_sum(a: float, b: float) -> tuple[float, float]:
     """Knuth's TwoSum: the rounded sum, and exactly what the rounding lost."""
@@ -57,7 +35,7 @@ def two_sum(a: float, b: float) -> tuple[float, float]:
 def two_product(a: float, b: float) -> tuple[float, float]:
     """TwoProduct: the rounded product, and exactly what the rounding lost unless it underflows."""
     product = a * b
-    return product, _fused_multiply_add(a, b, -product)  # type: ignore[call-arg]
+    return product, fused_multiply_add(a, b, -product)
 
 
 @inner_kernel

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from spn.jit.intrinsics import unordered_sum
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.jit.rounds import claim, close, ends_round, new_board, open_round
 from spn.jit.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum, unordered_sum
+from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.solvers.numerics.diagonals import (
     LONG_ROW,
     NO_DIAGONALS,

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from spn.jit.intrinsics import unordered_sum
 from spn.jit.kernels import lean_kernel, unsigned
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import unordered_sum
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.threads import in_parallel

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
+from spn.jit.intrinsics import unordered_sum
 from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.jit.vectors import LANES, at_least, load, store, where_bits, zeros
 from spn.solvers.ctmc.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine, over_entries
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.compensated import unordered_sum
 from spn.solvers.numerics.diagonals import block_sums, diagonals_of, has_entries
 from spn.solvers.numerics.matrix import Matrix, rate_at, row_ranges
 from spn.support.arrays import Floats, Ints

@@ -20,8 +20,8 @@ from spn.solvers.simulation.engine.sampling import uniform
 from spn.statespace.firing import (
     DISABLED,
     END,
-    FAULT,
     INPUTS,
+    INVALID,
     OUTPUTS,
     PLACE,
     READS,
@@ -56,7 +56,7 @@ def retest(net: NetArrays, tables: Tables, state: State, run: Record, group: int
         strength = intensity(net, t, state.marking, state.stack)
         item.stale = 0
         run.work += item.cost
-        if strength == FAULT:
+        if strength == INVALID:
             run.culprit = t
             return False
         if item.first_part >= 0:
