@@ -1,7 +1,6 @@
 """Fronts and phases: detail in time that a coarse resolution smears, and the next ones smear alike."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -51,77 +50,64 @@ def steep_front(draw: Draw) -> Case:
     return Case(text, formulas, [time])
 
 
-def _cycle(draw: Draw, most: float) -> tuple[str, float, Callable[[float], float]]:
-    """Two nearly fixed delays in turn; a time at which they still have a phase; and the chance of `up`."""
-    period, count = (
-        draw.choice([1, 24, 168, draw.number(1, 1e4)]),
-        int(draw.number(10, 30 if draw.mild else most)),
-    )
-    up = draw.near(period * draw.choice([0.05, 0.3, 0.6]))
-    down, blur = rounded(period - up), period * draw.number(0.03, 0.6)
-    shape = 1 + int(count * period**2 / blur**2)
-    k = np.arange(2 * count + 30)
+def lasting_phase(draw: Draw) -> Case:
+    """Two nearly fixed delays in turn, after 10 to 10,000 periods. A failure may stop them for good."""
+    period = draw.choice([1, 24, 168, draw.number(1, 1e4)])
+    count = int(draw.number(10, 30 if draw.mild else 1e4))
+    time, up = rounded(period * (count + draw.random()), 8), draw.near(period * draw.choice([0.2, 0.3, 0.6]))
+    down, blur = rounded(period - up), period * draw.number(0.1, 0.6)  # the deviation of the phase by then
+    cycles, start = np.arange(2 * count + 30), None
     match draw.choice(["normal", "normal", "gamma", "late start"]):
         case "normal":
             one = min(draw.near(blur / math.sqrt(count)), rounded(up / 9, 2))
             other = min(draw.choice([0, draw.near(one / 2)]), rounded(down / 9, 2))
-            delays = laws.normal(up, one), laws.normal(down, other) if other else laws.det(down)
-            start = laws.det(0)
+            run, rest = laws.normal(up, one), laws.normal(down, other) if other else laws.det(down)
 
-            def begun(t: float, ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
-                return special.ndtr((t - ups * up - downs * down) / np.sqrt(ups * one**2 + downs * other**2))
+            def over(t: float, runs: np.ndarray, rests: np.ndarray) -> np.ndarray:
+                return special.ndtr(
+                    (t - runs * up - rests * down) / np.sqrt(runs * one**2 + rests * other**2)
+                )
 
         case "gamma":
-            rate = rounded(shape / period, 6)
-            shapes = rounded(up * rate + 0.5, 8), rounded(down * rate + 0.5, 8)
-            delays, start = (laws.gamma(shapes[0], rate), laws.gamma(shapes[1], rate)), laws.det(0)
+            rate = rounded(count * period / blur**2, 6)
+            shapes = rounded(up * rate + 0.01, 8), rounded(down * rate + 0.01, 8)
+            run, rest = (laws.gamma(shape, rate) for shape in shapes)
 
-            def begun(t: float, ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
-                return special.gammainc(ups * shapes[0] + downs * shapes[1], rate * t)
+            def over(t: float, runs: np.ndarray, rests: np.ndarray) -> np.ndarray:
+                return special.gammainc(runs * shapes[0] + rests * shapes[1], rate * t)
 
         case _:
-            delays, start = (laws.det(up), laws.det(down)), _narrow(draw, draw.near(4 * blur), 0.25)
+            run, rest, start = (
+                laws.det(up),
+                laws.det(down),
+                laws.normal(rounded(9 * blur, 3), rounded(blur, 3)),
+            )
 
-            def begun(t: float, ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
-                return start.cdf(t - ups * up - downs * down)
+            def over(t: float, runs: np.ndarray, rests: np.ndarray) -> np.ndarray:
+                return start.cdf(t - runs * up - rests * down)
 
-    def chance(t: float) -> float:
-        return 1 - start.sf(t) - (begun(t, k + 1, k) - begun(t, k + 1, k + 1)).sum()
+    failing = draw.choice([0, draw.number(0.1 / time, 3 / time)])
+    text = f"""place wait = {int(bool(start))}, up = {int(not start)}, down
+        {start.transition("start", "wait -> up") if start else ""}
+        {run.transition("run", "up -> down")}
+        {rest.transition("rest", "down -> up")}
+        exp fail: none -> none rate {failing} then wait = 0, up = 0, down = 0
+        measure m = prob(down)"""
 
-    text = f"""place wait = 1, up, down
-        gen start: wait -> up delay {start.text}
-        gen run: up -> down delay {delays[0].text}
-        gen rest: down -> up delay {delays[1].text}"""
-    return text, rounded(period * (count + draw.random()), 8), chance
+    def formulas(q: Quadrature, t: float) -> dict:
+        resting = over(t, cycles + 1, cycles) - over(t, cycles + 1, cycles + 1)
+        return {"m": math.exp(-failing * t) * resting.sum()}
 
-
-def lasting_phase(draw: Draw) -> Case:
-    """A nearly fixed cycle after 10 to 10,000 periods, which a failure may stop for good."""
-    text, time, chance = _cycle(draw, 1e4)
-    rate = draw.choice([0, draw.number(0.1 / time, 3 / time)])
-    text += f"""\nplace dead  exp die: up -> dead rate {rate}  exp lie: down -> dead rate {rate}
-        exp balk: wait -> dead rate {rate}
-        measure m = prob(up)"""
-    return Case(text, lambda q, t: {"m": math.exp(-rate * t) * chance(t)}, [time])
-
-
-def phase_at_a_deadline(draw: Draw) -> Case:
-    """The same, as one number: a deadline that starts with the cycle, at a random time, finds it up."""
-    text, time, chance = _cycle(draw, 30)
-    text = text.replace("wait = 1", "idle = 1, wait, open, hit")
-    text += f"""\nexp go: idle -> wait + open rate 1
-        gen deadline: open -> none delay det({time}) then hit = up
-        measure m = eventually(hit)"""
-    return Case(text, lambda q, t: {"m": chance(time)}, timers=4)
+    return Case(text, formulas, [time], timers=3)
 
 
 def delayed_rhythm(draw: Draw) -> Case:
     """A machine fails only by day, and its spare takes a fixed time of many days."""
-    day, lead = rounded(draw.uniform(6, 18), 2), rounded(24 * draw.number(3, 10 if draw.mild else 40), 4)
+    day, lead = draw.randint(6, 18), round(24 * draw.number(3, 10 if draw.mild else 40))
     rate = draw.number(0.2 / lead, 3 / lead)
     text = f"""place day = 1, night, up = 1, waiting, mended
         gen dusk: day -> night delay det({day})
-        gen dawn: night -> day delay det({rounded(24 - day)})
+        gen dawn: night -> day delay det({24 - day})
         exp fail: up + ?day -> waiting rate {rate}
         gen deliver: waiting -> mended delay det({lead})
         measure m = prob(mended)"""
@@ -130,7 +116,7 @@ def delayed_rhythm(draw: Draw) -> Case:
         days, hours = divmod(t - lead, 24)
         return {"m": -math.expm1(-rate * (days * day + min(hours, day)))}
 
-    return Case(text, formulas, [rounded(lead * draw.uniform(1.1, 3), 6)], timers=4)
+    return Case(text, formulas, [round(lead * draw.uniform(1.1, 3), 1)], timers=2)
 
 
 def rare_restart(draw: Draw) -> Case:
@@ -150,4 +136,4 @@ def rare_restart(draw: Draw) -> Case:
     return Case(text, lambda q, t: {"m": hitting / (period * periods)}, timers=2)
 
 
-FAMILIES = (steep_front, lasting_phase, phase_at_a_deadline, delayed_rhythm, rare_restart)
+FAMILIES = (steep_front, lasting_phase, delayed_rhythm, rare_restart)

@@ -290,3 +290,33 @@ def test_many_clocks_are_declined_before_their_states_are_listed():
     with pytest.raises(Declined, match="too many"):
         Galerkin(task).refine(np.full(task.shape, inf), allowance)
     assert allowance.spent < 1e9
+
+
+def test_a_deadline_sees_the_phase_of_a_cycle_that_starts_with_it():
+    text = LATER + CYCLE.format(0.8) + "gen deadline: x -> none delay det(239.5) then y = b"
+    assert true_throughout(text, "eventually(y)", resting(239.5, 0.8), digits=0.5) < 0.32
+
+
+@pytest.mark.parametrize(
+    ("life", "law", "digits"),
+    [
+        ("uniform(300, 710)", stats.uniform(300, 410), 9),
+        ("shifted(100, exponential(0.01))", stats.expon(100, 100), 1.5),
+    ],
+)
+def test_the_edge_of_a_broad_life_keeps_the_phase_of_the_tests(life, law, digits):
+    text = NOW + f"gen wear: a -> b delay {life}\ngen test: none -> none delay det(24) then a = 1, b = 0"
+    want = 1 - law.mean() / (24 * law.sf(24 * np.arange(1000)).sum())
+    assert true_throughout(text, "steady(b)", want, digits=digits) < 10.0**-digits
+
+
+def test_a_choice_between_cycles_keeps_the_phase_that_they_share():
+    """Cycles of 4 and of 6 end only at even times, so it rests mostly just before them."""
+    text = NOW + "gen run: a -> b delay empirical(3, 5)\ngen rest: b -> a delay normal(1, 0.02)"
+    cycles, long = np.arange(250, 550)[:, None], np.arange(550)
+    late = 1999.5 - 4 * cycles - 2 * long
+    resting = special.ndtr((late + 1) / (0.02 * np.sqrt(cycles - 1))) - special.ndtr(
+        late / (0.02 * np.sqrt(cycles))
+    )
+    want = (stats.binom.pmf(long, cycles, 0.5) * resting).sum()
+    assert true_throughout(text, "prob(b)", want, [1999.5], digits=1) < 0.1

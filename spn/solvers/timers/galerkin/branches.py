@@ -36,7 +36,7 @@ _SCORES = np.sqrt(np.r_[np.arange(0, 2, 0.5) ** 2, np.arange(4, 100, 4), np.aran
 class Branch:
     def __init__(self, law: Law, ticks_per_unit: int) -> None:
         self.law, self.atomic, self._unit = law, not law.pieces, ticks_per_unit
-        self._times = {round(exact(x) * ticks_per_unit): x for x in _breaks(law)}
+        self._times = {round(exact(x) * ticks_per_unit): x for x in breaks_of(law)}
         self._breaks: list[Ticks] = [*sorted(self._times), math.inf]
         self.last: Ticks = self._breaks[-2] if law.high < math.inf else math.inf
         masses = [mass for _, mass in law.atoms]
@@ -81,7 +81,7 @@ class Branches:
     def __init__(self, net: FlatNet, timers: Iterable[int], times: Iterable[float]) -> None:
         delays: dict[int, Distribution] = {timer: delay for timer in timers if (delay := net.delays[timer])}
         laws = {delay: law_of(delay) for delay in delays.values()}
-        breaks = [x for law in laws.values() for x in _breaks(law)]
+        breaks = [x for law in laws.values() for x in breaks_of(law)]
         # Output times, and breaks past so many denominators, are rounded to far less than the tie rule.
         least = min((x for x in (*times, *breaks) if x > _SHORTEST), default=1.0)
         self.ticks_per_unit = 10 ** max(0, 20 - math.floor(math.log10(least)))
@@ -109,7 +109,7 @@ class Branches:
         return ticks / self.ticks_per_unit
 
 
-def _breaks(law: Law) -> list[float]:
+def breaks_of(law: Law) -> list[float]:
     edges = {edge for piece in law.pieces for edge in (piece.low, piece.high) if edge < math.inf}
     return sorted(edges | {delay for delay, _ in law.atoms})
 

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 
 from spn.net.expressions import Query
 from spn.solvers.timers.galerkin.assembly import Discretization, Layout, Sum
-from spn.solvers.timers.galerkin.clocks import ANCHOR, NO_AXIS, SPONTANEOUS, STOPPED, Cause, Mode
+from spn.solvers.timers.galerkin.clocks import ANCHOR, NO_AXIS, SPONTANEOUS, STOPPED, Cause, Mode, Stage
 from spn.solvers.timers.galerkin.elements import Element
 from spn.solvers.timers.galerkin.epochs import Epoch
 from spn.solvers.timers.galerkin.lifetimes import Lifetime
@@ -78,6 +78,15 @@ class Flow:
         """Times at which a coefficient jumps."""
         self.quiet = max((key.end for key in self.varying), default=0.0)
         """From this time on the coefficients have faded, and only A is left."""
+
+        stages = [{clock.stage for clock in self._modes.all[number].clocks} for number in epoch.numbers]
+        self._stages = set[Stage]().union(*stages)
+        carrying = [not own.isdisjoint(discretization.survey.rhythms) for own in stages]
+        self.rhythmic = layout.masses[np.array(carrying)[layout.owners]]
+        """The probabilities of the cells that carry a rhythm."""
+
+    def longest_step(self, degree: int) -> float:
+        return min((self._discretization.widest(stage, degree) for stage in self._stages), default=math.inf)
 
     def _lifetimes(self, ages: tuple[tuple[int, ...], ...]) -> tuple[Lifetime, ...]:
         return tuple(self._discretization.survey.lifetimes(ages).values())

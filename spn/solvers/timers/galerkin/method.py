@@ -10,6 +10,7 @@ import numpy as np
 
 from spn.solvers.contract import Declined, Estimate, Method
 from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
+from spn.solvers.refinement import reconciled
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.assembly import Discretization
 from spn.solvers.timers.galerkin.branches import Branches
@@ -43,6 +44,8 @@ class Galerkin(Method):
         self._explored: tuple[Survey, LongRun | OverTime] | None = None
         self._apart: frozenset[int] = frozenset()
         self._levels: list[Level] = []
+        self._rough: list[Estimate] = []
+        """The last estimate from meshes that left faint rhythms out."""
         self._depth = 0.0
         self._forecast = _first_guess(task)
 
@@ -84,7 +87,13 @@ class Galerkin(Method):
         rounded = (found.error <= np.minimum(3 * level.noise, 1e-11 * np.abs(found.value))).all()
         if len(self._levels) == _MOST_LEVELS or rounded:
             self._forecast = math.inf
-        return Estimate(np.clip(found.value, *level.possible), found.error)
+        value = np.clip(found.value, *level.possible)
+        faint = survey.left_out * np.where(np.isfinite(value), np.abs(value), 0.0)
+        found = reconciled([Estimate(value, found.error + faint), *self._rough])
+        if (faint > np.maximum(wanted, found.error / 2)).any():
+            survey.keep_all_rhythms()
+            self._rough, self._levels, self._forecast = [found], [], 10 * (allowance.spent - spent)
+        return found
 
     def explored(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
         self._explored = self._explored or self._explore(allowance)

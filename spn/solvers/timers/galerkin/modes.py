@@ -269,9 +269,12 @@ class Modes:
             raise Declined(f"it has too many states for the {most} or more clocks that run at once")
 
     def _count_sharing(self, mode: Mode) -> None:
-        most_ages, most_modes = _MOST_SHARED[self._over_time]
         for branch, ticks, _ in (*mode.anchored, *mode.held, *(age for c in mode.clocks for age in c.ages)):
             if ticks > 0 and branch not in self.apart and not self.branches.all[branch].atomic:
+                # The last edge of a bounded delay keeps the phase of the clock, which sharing holds exactly.
+                most_ages, most_modes = _MOST_SHARED[
+                    self._over_time or self.branches.all[branch].last < math.inf
+                ]
                 seen = self._shared[branch]
                 seen[ticks] += 1
                 offsets = len(seen) - len(self.branches.all[branch].law.pieces)

@@ -118,13 +118,7 @@ class _March:
         return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
 
     def _new_stepper(self, index: int) -> Stepper:
-        return Stepper(self.flow(index), self._control, self._longest_step(index), self._allowance)
-
-    def _longest_step(self, index: int) -> float:
-        discretization, control = self._discretization, self._control
-        modes = (discretization.modes.all[number] for number in self._calendar.epochs[index].numbers)
-        stages = {clock.stage for mode in modes for clock in mode.clocks}
-        return min((discretization.widest(stage, control.nodes - 1) for stage in stages), default=math.inf)
+        return Stepper(self.flow(index), self._control, self._allowance)
 
     def advanced(self, index: int, vector: Floats, start: int, end: int) -> Floats:
         if start == end:
@@ -151,7 +145,9 @@ class _March:
         """What steps over this span are expected to cost, or already have."""
         length = self._discretization.modes.branches.time(end - start)
         whole = end - start == self._calendar.epochs[index].width and index >= (self._calendar.again or 0)
-        steps = max(2 if start else _STEPS_EXPECTED, length / self._longest_step(index))
+        steps = max(
+            2 if start else _STEPS_EXPECTED, length / self.flow(index).longest_step(self._control.nodes - 1)
+        )
         steps *= self._repeats if whole else 1
         expected = steps * (200_000 + 30 * self._control.nodes * self.flow(index).matrix.nnz) + 2e6
         return max(expected, self._stepped[index, length])

@@ -27,11 +27,12 @@ import numpy as np
 from scipy.sparse import csc_array, csgraph, csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
+from spn.solvers.timers.galerkin.branches import breaks_of
 from spn.solvers.timers.galerkin.cascades import Age
 from spn.solvers.timers.galerkin.clocks import ANCHOR, END, NO_AXIS, Clock, Event, Move, Stage
 from spn.solvers.timers.galerkin.lifetimes import Lifetime, gauss
 from spn.solvers.timers.galerkin.modes import Modes
-from spn.support.arrays import Floats
+from spn.support.arrays import Floats, Ints
 
 # The meshes that the delays themselves ask for keep a wave through so many periods.
 _FEW_PERIODS = 3
@@ -43,6 +44,7 @@ _DEVIATIONS = 3.5
 _LIVES = 30
 LONGEST = 1e10
 """In periods. A wave that lasts longer loses less in a period than the equations do by rounding."""
+_MOST_PARTS = 64
 _PER_LINK = 6_000
 
 Tag = tuple[int, int, int]
@@ -53,6 +55,8 @@ class Rhythm(NamedTuple):
     period: float
     life: float
     """For how long the net may keep its phase."""
+    share: float
+    """How much of it comes through the stage: all, or the little that the edges of a broad delay pass."""
 
     def widest(self, harmonics: float, degree: int) -> float:
         """The cell or step h that leaves 1/e of this harmonic, of frequency w, at the end of its life.
@@ -78,18 +82,36 @@ def rhythms_of(modes: Modes, times: list[float]) -> dict[Stage, set[Rhythm]]:
         return {}
     threads, horizon = _Threads(modes), max(times, default=math.inf)
     for branch in sharp:
-        for period in threads.periods(branch):
-            if _FEW_PERIODS * period > horizon:
+        firings, cycles = threads.firings(branch), threads.periods(branch)
+        for cycle in (cycle for cycle in cycles if _FEW_PERIODS * cycle <= horizon):
+            beats = threads.totals(cycle, firings) * cycles[0] / cycle
+            if beats.max() < _FEW_PERIODS:
                 continue
-            beats = threads.totals(period, threads.firings(branch))
-            if beats.max() * threads.periods(branch)[0] < _FEW_PERIODS * period:
-                continue
-            lives = threads.totals(period, threads.keeping_time(period))
-            seen = max((time for time in times if time < _LIVES * lives.max()), default=0.0)
-            for stage, life in threads.carriers(period, beats, lives, seen if times else None):
-                found[stage].add(Rhythm(period, life))
+            for period in {cycle, threads.resonance(cycle, firings, horizon / cycles[0])}:
+                shares = {stage: _share(modes, stage, period) for stage in threads.stages}
+                lives = threads.totals(period, threads.keeping_time(shares))
+                seen = max((time for time in times if time < _LIVES * lives.max()), default=0.0)
+                for stage, life in threads.carriers(period, beats, lives, seen if times else None):
+                    if shares[stage]:
+                        found[stage].add(Rhythm(period, life, shares[stage]))
     # Of those with one period, the one that lasts longest asks most.
     return {stage: set({r.period: r for r in sorted(own)}.values()) for stage, own in found.items()}
+
+
+def _share(modes: Modes, stage: Stage, period: float) -> float:
+    """Where a density jumps by J, its sum over all periods P is uneven by J P / 2, relative to its mean.
+
+    The sixth difference of the cdf at steps of P / 2 is then 3 J P. It shows a kink or a singularity too,
+    and nothing of a smooth piece. The meshes are graded towards 0, so an edge near there needs no help.
+    """
+    shares = []
+    for branch in (modes.branches.all[number] for number, _ in stage[0]):
+        if branch.narrowest < _BROAD * period:
+            return 1.0
+        edges = np.array([edge for edge in breaks_of(branch.law) if edge > _FEW_PERIODS * period])
+        cdf = branch.law.cdf(edges[:, None, None] + period / 2 * (np.arange(-3, 4) + np.array([[0], [0.5]])))
+        shares.append(float(np.abs(np.diff(cdf, 6)).max(axis=1).sum()) / 6)
+    return min(max(shares, default=0.0), 0.5)
 
 
 class _Link(NamedTuple):
@@ -105,15 +127,20 @@ class _Link(NamedTuple):
     """The mean of an exponential delay that shifts the thread."""
 
 
+class _Policy(NamedTuple):
+    rates: Floats
+    links: Ints
+    """For each move, the one that the thread follows."""
+
+
 class _Threads:
     """The chain of tags. Its moves are those of the modes, each once for each tag that it concerns."""
 
     def __init__(self, modes: Modes) -> None:
         self._modes, self._branches = modes, modes.branches
-        self._race, self.periods = cache(self._new_race), cache(self._periods)
-        self._jumps = defaultdict(list)
-        for (number, _), event in modes.jumps.items():
-            self._jumps[number].append(event)
+        self._race = cache(self._new_race)
+        self._jumps = {key[0]: (key[1], modes.jumps[key]) for key in sorted(modes.jumps, reverse=True)}
+        """By mode, the soonest end of an epoch, and what it does."""
         self._tags: list[Tag] = [
             (number, axis, 0)
             for number, mode in enumerate(modes.all)
@@ -133,6 +160,8 @@ class _Threads:
                         self._fired[age.branch].append(len(moves))
                     doubtful = not own and bool(ending) and all(age.branch in discarded for age in ending)
                     moves.append((index, rate * weight, doubtful))
+        self._stages = [None if tag[1] == NO_AXIS else self._clock(*tag[:2]).stage for tag in self._tags]
+        self.stages = set(filter(None, self._stages))
         sources, self._rates, doubtful_moves = np.array(moves, float).reshape(-1, 3).T
         self._sources, self._doubtful = sources.astype(np.int64), doubtful_moves > 0
         columns = np.array(links, float).reshape(-1, 5).T
@@ -141,9 +170,10 @@ class _Threads:
 
     def _clock(self, number: int, axis: int) -> Clock:
         mode = self._modes.all[number]
-        return (
-            mode.clocks[axis] if axis >= 0 else Clock(mode.anchored, self._modes.width(mode.anchored), True)
-        )
+        if axis >= 0:
+            return mode.clocks[axis]
+        span = self._jumps[number][0] if number in self._jumps else self._modes.width(mode.anchored)
+        return Clock(mode.anchored, span, True)
 
     def _new_race(self, stage: Stage) -> tuple[float, dict[int, float]]:
         """A stage's mean length, and by position the chance that a timer ends it, or that END does."""
@@ -168,8 +198,8 @@ class _Threads:
 
     def _events(self, number: int) -> Iterator[tuple[int, int, Event, float]]:
         """Each with its axis and position, or NO_AXIS and its transition, and what scales it to a rate."""
-        events = [*self._modes.events[number].items(), *(((ANCHOR, END), e) for e in self._jumps[number])]
-        for (axis, position), event in events:
+        jump = {(ANCHOR, END): self._jumps[number][1]} if number in self._jumps else {}
+        for (axis, position), event in (self._modes.events[number] | jump).items():
             if axis == NO_AXIS:
                 yield axis, position, event, 1.0
             elif (clock := self._clock(number, axis)).ages:
@@ -244,7 +274,7 @@ class _Threads:
             ]
             yield from (_Link(index, self._number(heir), time, deviation, wait) for heir in heirs)
 
-    def _periods(self, branch: int) -> list[float]:
+    def periods(self, branch: int) -> list[float]:
         """The least time from one of its firings to the next, and to the next in the same mode."""
         going, size = self._heirs >= 0, len(self._tags)
         fired = going & np.isin(self._moves, self._fired[branch]) & (self._times > 0)
@@ -269,49 +299,69 @@ class _Threads:
         moves = self._fired[branch]
         return np.bincount(self._sources[moves], self._rates[moves], len(self._tags)).astype(float)
 
-    def keeping_time(self, period: float) -> Floats:
-        """By tag, 1 if its clock has a timer that lets this period through; less for a long tail."""
-        shares = np.zeros(len(self._tags))
-        for index, (number, axis, _) in enumerate(self._tags):
-            if axis != NO_AXIS:
-                clock = self._clock(number, axis)
-                for branch in (self._branches.all[age.branch] for age in clock.ages):
-                    if branch.narrowest < _BROAD * period:
-                        bulk = branch.law.high if branch.atomic else branch.law.median + branch.narrowest
-                        shares[index] = max(shares[index], min(1.0, bulk / self._race(clock.stage)[0]))
-        return shares
+    def keeping_time(self, shares: dict[Stage, float]) -> Floats:
+        """By tag, 1 if its stage lets some of a wave through; less if the time goes to a long tail."""
+        weights = {}
+        for stage in filter(shares.get, shares):
+            laws = [self._branches.all[branch] for branch, _ in stage[0]]
+            bulk = max(b.law.high if b.atomic else b.law.median + b.narrowest for b in laws)
+            weights[stage] = min(1.0, bulk / self._race(stage)[0])
+        return np.array([weights.get(stage, 0.0) if stage else 0.0 for stage in self._stages])
 
-    def totals(self, period: float, rewards: Floats) -> Floats:
-        """By tag, what the wave earns from there on; with the timers that can be lost, or else without."""
-        frequency, size = 2 * math.pi / period, len(self._tags)
+    def _kept(self, period: float) -> Floats:
+        """By link, what it leaves of a wave."""
+        frequency = 2 * math.pi / period
         logs = (frequency * self._deviations) ** 2 / 2 + np.log1p((frequency * self._waits) ** 2) / 2
-        kept = np.where(self._heirs >= 0, np.exp(-logs), 0.0)
-        firsts, found = np.flatnonzero(self._heirs < 0), np.zeros(size)
+        return np.where(self._heirs >= 0, np.exp(-logs), 0.0)
+
+    def _earned(self, policy: _Policy, kept: np.ndarray, rewards: Floats, period: float) -> Floats:
+        rates, links, size = *policy, len(self._tags)
+        self._modes.allowance.spend(1e6 + 1_000 * len(self._moves))
+        # No wave lasts for ever, so the equations are not singular, even after rounding.
+        leaving = np.bincount(self._sources, rates, size) * (1 + 1e-15) + 0.01 / (LONGEST * period)
+        onward = csc_array((rates * kept[links], (self._sources, self._heirs[links] % size)), (size, size))
+        return np.abs(spsolve(csc_array(diags_array(leaving) - onward), rewards))
+
+    def _best(self, period: float, rewards: Floats) -> Iterator[tuple[Floats, _Policy]]:
+        """By policy iteration; with the timers that can be lost, and then without them."""
+        kept, firsts = self._kept(period), np.flatnonzero(self._heirs < 0)
         for rates in [self._rates, *([self._rates * ~self._doubtful] if self._doubtful.any() else [])]:
-            # No wave lasts for ever, so the equations are not singular; the second term outweighs rounding.
-            leaving = np.bincount(self._sources, rates, size) * (1 + 1e-15) + 0.01 / (LONGEST * period)
-            totals, chosen = rewards / leaving, firsts
-            for _ in range(8):  # policy iteration, over the heir that each move hands the thread to
+            totals, policy = rewards, _Policy(rates, firsts)
+            for count in range(8):
                 worth = kept * (totals[self._heirs] + 1e-300)
                 best = np.lexsort((-worth, self._moves))[firsts]
-                if (worth[best] <= 1.001 * worth[chosen]).all() and chosen is not firsts:
+                if count and (worth[best] <= 1.001 * worth[policy.links]).all():
                     break
-                chosen = best
-                self._modes.allowance.spend(1e6 + 1_000 * len(self._moves))
-                onward = csc_array(
-                    (rates * kept[chosen], (self._sources, self._heirs[chosen] % size)), (size, size)
-                )
-                totals = np.abs(spsolve(csc_array(diags_array(leaving) - onward), rewards))
-            found = np.maximum(found, totals)
-        return found
+                policy = _Policy(rates, best)
+                totals = self._earned(policy, kept, rewards, period)
+            yield totals, policy
+
+    def totals(self, period: float, rewards: Floats) -> Floats:
+        """By tag, what a wave of this period earns from there on."""
+        return np.array([totals for totals, _ in self._best(period, rewards)]).max(axis=0)
+
+    def resonance(self, period: float, firings: Floats, most: float) -> float:
+        """The part of the period whose wave lasts longest, once the phases of the cycles are counted.
+
+        A choice between cycles of 24 and of 25 soon forgets the hour of the day, but never the minute.
+        Waves that last for `most` firings are equally good.
+        """
+        totals, policy = max(self._best(period, firings), key=lambda pair: pair[0].max())
+        most, best, longest = min(most, totals.max()), period, 0.0
+        for part in period / np.arange(1, _MOST_PARTS + 1):
+            kept = self._kept(part) * np.exp(-2j * math.pi * self._times / part)
+            if (lasts := self._earned(policy, kept, firings, period).max()) > 2 * longest:
+                best, longest = part, lasts
+            if 2 * longest >= most:
+                break
+        return best if longest >= _FEW_PERIODS else period
 
     def carriers(
         self, period: float, beats: Floats, lives: Floats, seen: float | None
     ) -> Iterator[tuple[Stage, float]]:
         """The stages that must keep the wave, and for how long. `seen` is the last output time with it."""
-        keeping = self.keeping_time(period) > 0
         for index, (number, axis, _) in enumerate(self._tags):
-            if axis < 0 or not keeping[index]:
+            if axis < 0:
                 continue
             clocks, against = self._modes.all[number].clocks, seen
             if against is None:

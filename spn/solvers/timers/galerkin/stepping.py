@@ -67,8 +67,7 @@ def _scheme(count: int) -> _Scheme:
 
 
 class Stepper:
-    def __init__(self, flow: Flow, control: Control, longest: float, allowance: Allowance) -> None:
-        """Longer steps than `longest` would damp a rhythm, and a faint one would not show in the jump."""
+    def __init__(self, flow: Flow, control: Control, allowance: Allowance) -> None:
         self._flow, self._control, self._allowance = flow, control, allowance
         self._layers, self._scheme = flow.layers(), _scheme(control.nodes)
         self._direct = [layer.system.dimension <= 1 or layer.system.size <= _SMALL for layer in self._layers]
@@ -77,27 +76,34 @@ class Stepper:
             2, int(_KEPT_BYTES / (100 * control.nodes * (flow.matrix.nnz + 1)))
         )
         self._first = self._next = math.inf
+        longest = flow.longest_step(control.nodes - 1)
         self._longest = self._rounded(longest) if longest < math.inf else longest
         self.steps = 0
 
     def advanced(self, vector: Floats, now: float, end: float, dense: float) -> tuple[Floats, float]:
         """Gives the time reached too. `dense` is the work of the matrix exponential, which may take over."""
         flow, allowance, began = self._flow, self._allowance, self._allowance.spent
-        least = _PER_STEP * len(self._layers) / self._longest  # for a unit of time
-        allowance.foresee(least * ((end if dense == math.inf else min(end, flow.quiet)) - now))
         for stop in (*flow.kinks[(flow.kinks > now) & (flow.kinks < end)], end):
             for vector, now in self._steps(vector, now, stop):  # noqa: B020
+                least = _PER_STEP * len(self._layers) / self._limit(vector)  # for a unit of time
+                allowance.foresee(least * ((end if dense == math.inf else min(end, flow.quiet)) - now))
                 far = flow.quiet <= now < end - 4 * self._next
                 if far and max(allowance.spent - began, least * (end - now)) > dense:
                     return vector, now
         return vector, now
+
+    def _limit(self, vector: Floats) -> float:
+        """Longer steps would damp a rhythm, and a faint one would not show in the jump."""
+        if self._longest == math.inf or np.abs(vector[self._flow.rhythmic]).sum() <= self._control.floor:
+            return math.inf
+        return self._longest
 
     def _steps(self, vector: Floats, now: float, end: float) -> Iterator[tuple[Floats, float]]:
         """Steps come from a ladder, but for the last, so that their factors can be used again."""
         proposal, refusals = self._next if now else min(4 * self._first, self._control.opening * end), 0
         closing = False
         while now < end:
-            proposal = min(proposal, self._longest)
+            proposal = min(proposal, self._limit(vector))
             length = min(proposal, end - now) if end - now > 1.1 * proposal else end - now
             following, excess = self._step(vector, now, length)
             factor = 0.9 * max(excess, 1e-9) ** (-1 / self._control.nodes)

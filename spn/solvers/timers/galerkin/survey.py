@@ -19,7 +19,17 @@ from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of
 class Survey:
     def __init__(self, modes: Modes, times: list[float]) -> None:
         earliest = min(filter(None, times), default=math.inf)
-        self.rhythms = rhythms_of(modes, times)
+        self._all_rhythms = rhythms_of(modes, times)
+        self.rhythms = {
+            stage: whole
+            for stage, own in self._all_rhythms.items()
+            if (whole := {r for r in own if r.share == 1})
+        }
+        """Those that the meshes keep."""
+        self.left_out = max(
+            (r.share for own in self._all_rhythms.values() for r in own if r.share < 1), default=0.0
+        )
+        """The relative error from the others."""
         self.modes, self._branches = modes, modes.branches
         self._lifetimes: dict[tuple[int, int], Lifetime] = {}
         self.dimension = max(len(mode.clocks) for mode in modes.all)
@@ -37,6 +47,9 @@ class Survey:
                 self.quickest[clock.stage] = min(
                     self.quickest[clock.stage], *scales[:axis], *scales[axis + 1 :]
                 )
+
+    def keep_all_rhythms(self) -> None:
+        self.rhythms, self.left_out = self._all_rhythms, 0.0
 
     def lifetimes(self, ages: tuple[tuple[int, ...], ...]) -> dict[int, Lifetime]:
         """Those of the timers that can expire within the stage, by their positions."""
