@@ -12,18 +12,14 @@ from spn.solvers.contract import Declined, Estimate, Method
 from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
 from spn.solvers.refinement import reconciled
 from spn.solvers.timers.contract import Task
-from spn.solvers.timers.galerkin.assembly import Discretization
 from spn.solvers.timers.galerkin.branches import Branches
-from spn.solvers.timers.galerkin.cascades import Cascades
-from spn.solvers.timers.galerkin.exchange import Exchange
+from spn.solvers.timers.galerkin.discretization import Discretization, Resolution
 from spn.solvers.timers.galerkin.levels import FEWEST, Level, estimate, plunging
 from spn.solvers.timers.galerkin.long_run import LongRun
-from spn.solvers.timers.galerkin.markings import Markings
-from spn.solvers.timers.galerkin.meshes import Resolution
-from spn.solvers.timers.galerkin.modes import Modes, Unshareable
-from spn.solvers.timers.galerkin.over_time import OverTime
-from spn.solvers.timers.galerkin.stepping import Control
+from spn.solvers.timers.galerkin.modes import Exchange, Modes, Unshareable
+from spn.solvers.timers.galerkin.over_time import Control, OverTime
 from spn.solvers.timers.galerkin.survey import Survey
+from spn.solvers.timers.galerkin.vanishing import Markings, VanishingSequences
 from spn.solvers.transforms.lumping.families import Family, families
 from spn.support import progress
 from spn.support.arrays import Floats
@@ -121,12 +117,12 @@ class Galerkin(Method):
         times = [] if task.times is None else task.times.tolist()
         branches = Branches(task.program.net, task.program.timers, times)
         counted = [query.transition for query in queries if query.transition is not None]
-        cascades = Cascades(self._markings, branches, counted, allowance)
+        sequences = VanishingSequences(self._markings, branches, counted, allowance)
         exchange = Exchange(self._markings, self._families)
         horizon = branches.ticks(times[-1]) if times else math.inf
         while True:
             modes = Modes(
-                self._markings, branches, cascades, exchange, horizon, self._apart, WORK * task.limits.effort
+                self._markings, branches, sequences, exchange, horizon, self._apart, WORK * task.limits.effort
             )
             try:
                 analysis = (

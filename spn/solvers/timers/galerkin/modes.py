@@ -1,31 +1,209 @@
-"""The graph of modes, explored as far as the zones allow."""
+"""The discrete part of a net's state, and the ways in which it changes.
+
+Timers that started at one instant, or a fixed time apart, share a clock. A clock has one continuous
+variable: the time x since its stage began. A stage ends where one of its timers has an atom or an edge.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from spn.solvers.contract import Declined
+from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.timers.galerkin import zones
 from spn.solvers.timers.galerkin.branches import Branches, Ticks
-from spn.solvers.timers.galerkin.cascades import Age, Cascades, Moment, Outcomes
-from spn.solvers.timers.galerkin.clocks import (
-    ANCHOR,
-    END,
-    NO_AXIS,
-    SPONTANEOUS,
-    STOPPED,
-    Cause,
-    Clock,
-    Event,
-    Mode,
-    Move,
-)
-from spn.solvers.timers.galerkin.exchange import Exchange
-from spn.solvers.timers.galerkin.markings import Markings
+from spn.solvers.timers.galerkin.vanishing import Age, Markings, Moment, Outcomes, VanishingSequences
+from spn.solvers.transforms.lumping.families import Family
 from spn.support import progress
+
+Stage = tuple[tuple[tuple[int, int], ...], Ticks]
+"""The branches and ages of a clock's timers, and its width: all that its mesh depends on."""
+
+
+class Clock(NamedTuple):
+    ages: tuple[Age, ...]
+    """When the stage began."""
+    width: Ticks
+    running: bool
+
+    @property
+    def stage(self) -> Stage:
+        return tuple(age[:2] for age in self.ages), self.width
+
+
+class Mode(NamedTuple):
+    marking: int
+    clocks: tuple[Clock, ...]
+    """The axes of its density."""
+    held: tuple[Age, ...]
+    """Timers paused at an age that is known exactly."""
+    anchored: tuple[Age, ...]
+    """Timers that started at known times, as they were when the epoch began. Only over time."""
+
+
+STOPPED = Mode(-1, (), (), ())
+"""Where the queries' condition holds."""
+
+ANCHOR, NO_AXIS = -1, -2
+END = -1
+
+
+class Cause(NamedTuple):
+    axis: int
+    """A clock, ANCHOR, or NO_AXIS for an exponential transition or an epoch's end."""
+    position: int
+    """Of the timer that expires, or END for the end of the stage."""
+
+
+SPONTANEOUS = Cause(NO_AXIS, 0)
+
+
+class Move(NamedTuple):
+    """What becomes of the clocks."""
+
+    target: int
+    routes: tuple[tuple[int, ...], ...]
+    """For each axis, those of the target that take over its x: none, one, or a running and a paused one."""
+    started: tuple[int, ...]
+    """Axes of the target that begin at x = 0. The first is the heir of a stage that ended."""
+    unanchored: tuple[tuple[int, int], ...] = ()
+    """Branches and ages of anchored timers that are lost or paused."""
+    parked: int = NO_AXIS
+    """The axis that takes those that are paused; its x is the time since the epoch began."""
+
+
+class Event(NamedTuple):
+    cause: Cause
+    moves: dict[Move, float]
+    """Each with its probability, times the rate if the event is exponential."""
+    firings: dict[int, float]
+    """Of the counted transitions, scaled alike."""
+
+
+# Which stage can end next: difference bound matrices (Dill), merged by their convex hull.
+#
+# Entry [i][j] bounds x_i - x_j, where x_0 = 0 and clock a has the index a + 1. A zone holds at least every
+# point that can be reached, so what it rules out is impossible. Polynomials would leak a little
+# probability into it.
+
+Zone = list[list[Ticks]]
+
+
+def whole_zone(clocks: Sequence[Clock]) -> Zone:
+    widths = [0, *(clock.width for clock in clocks)]
+    return [[0 if i == j else width for j in range(len(widths))] for i, width in enumerate(widths)]
+
+
+def stage_may_end(zone: Zone, clocks: Sequence[Clock], axis: int) -> bool:
+    """With a probability above 0, so before any other stage does and not just with it."""
+    own = clocks[axis].width
+    return all(
+        zone[axis + 1][other + 1] - (own - clock.width) > SAME_INSTANT * min(own, clock.width)
+        for other, clock in enumerate(clocks)
+        if other != axis and clock.running and clock.width < math.inf
+    )
+
+
+def zone_after(
+    zone: Zone, clocks: Sequence[Clock], cause: Cause, move: Move, targets: Sequence[Clock]
+) -> Zone:
+    if cause.position == END:
+        at_end, width = zone[cause.axis + 1], clocks[cause.axis].width
+        zone = [[min(bound, row[0] - width + at_end[j]) for j, bound in enumerate(row)] for row in zone]
+    # Paused clocks are left free, and so are all but one of those that start together.
+    origins = {0: 0} | {axis + 1: 0 for axis in move.started[:1]}
+    for axis, route in enumerate(move.routes):
+        origins |= {t + 1: axis + 1 for t in route if clocks[axis].running and targets[t].running}
+    new = whole_zone(targets)
+    for i, from_i in origins.items():
+        for j, from_j in origins.items():
+            if j:  # time passes, which lifts the upper bounds
+                new[i][j] = min(new[i][j], zone[from_i][from_j])
+    for k, through in enumerate(new):
+        for row in new:
+            if row[k] < math.inf:
+                row[:] = [min(bound, row[k] + onward) for bound, onward in zip(row, through, strict=True)]
+    return new
+
+
+def hull(zone: Zone | None, other: Zone, groups: Sequence[int]) -> Zone:
+    """It is also the same for clocks of one group, which may stand for each other."""
+    labels = [-1, *groups]
+    widest: dict[tuple[int, int], Ticks] = {}
+    for one in (zone or other, other):
+        for i, row in enumerate(one):
+            for j, bound in enumerate(row):
+                if i != j and bound >= widest.get((labels[i], labels[j]), bound):
+                    widest[labels[i], labels[j]] = bound
+    return [[0 if i == j else widest[a, b] for j, b in enumerate(labels)] for i, a in enumerate(labels)]
+
+
+# Exchangeable members of a family, with their timers, are put in one order and not told apart.
+
+
+class Exchange:
+    def __init__(self, markings: Markings, families: Sequence[Family]) -> None:
+        self._markings, self._families = markings, families
+        self._roles = {
+            transition: (number, member, position)
+            for number, family in enumerate(families)
+            for member, transitions in enumerate(family.transitions)
+            for position, transition in enumerate(transitions)
+        }
+
+    def ordered(self, mode: Mode) -> Mode:
+        """The same mode under the permutation that sorts the members. Its clocks stay in their places."""
+        if not self._families:
+            return mode
+        tokens, renamed = list(self._markings.tokens[mode.marking]), dict[int, int]()
+        for family, states in zip(self._families, self._states(mode), strict=True):
+            for new, old in enumerate(sorted(range(len(states)), key=states.__getitem__)):
+                renamed.update(zip(family.transitions[old], family.transitions[new], strict=True))
+                for place, count in zip(family.places[new], states[old][0], strict=True):
+                    tokens[place] = count
+
+        def moved(ages: tuple[Age, ...]) -> tuple[Age, ...]:
+            return tuple(sorted(Age(b, ticks, renamed.get(timer, timer)) for b, ticks, timer in ages))
+
+        clocks = tuple(clock._replace(ages=moved(clock.ages)) for clock in mode.clocks)
+        return Mode(self._markings.number(tuple(tokens)), clocks, moved(mode.held), moved(mode.anchored))
+
+    def groups(self, mode: Mode) -> tuple[int, ...]:
+        """For each clock, the first that can be swapped with it: the sole clocks of members in one state."""
+        if not (self._families and len(mode.clocks) > 1):
+            return tuple(range(len(mode.clocks)))
+        owners = [{self._roles.get(age.timer, (-1, -1))[:2] for age in clock.ages} for clock in mode.clocks]
+        states, first = self._states(mode), dict[Any, int]()
+        groups = []
+        for axis, owned in enumerate(owners):
+            family, member = min(owned)
+            sole = family >= 0 and len(owned) == 1 and sum((family, member) in other for other in owners) == 1
+            groups.append(first.setdefault((family, states[family][member]), axis) if sole else axis)
+        return tuple(groups)
+
+    def _states(self, mode: Mode) -> list[list[tuple[tuple[int, ...], tuple[Any, ...]]]]:
+        """Each member's tokens and timers, with nothing that names it."""
+        timers: dict[tuple[int, int], list[Any]] = {}
+        homes = [(clock.ages, (0, clock.stage, clock.running)) for clock in mode.clocks]
+        for ages, home in (*homes, (mode.held, (1,)), (mode.anchored, (2,))):
+            for branch, ticks, timer in ages:
+                if timer in self._roles:
+                    family, member, position = self._roles[timer]
+                    timers.setdefault((family, member), []).append((position, branch, ticks, home))
+        tokens = self._markings.tokens[mode.marking]
+        return [
+            [
+                (tuple(tokens[place] for place in places), tuple(sorted(timers.get((number, member), ()))))
+                for member, places in enumerate(family.places)
+            ]
+            for number, family in enumerate(self._families)
+        ]
+
+
+# The graph of modes, explored as far as the zones allow.
 
 _PER_MOVE = 40_000
 _PER_UNKNOWN = {False: 10_000, True: 20_000}  # and clock; in the long run, and over time
@@ -49,7 +227,7 @@ class Modes:
         self,
         markings: Markings,
         branches: Branches,
-        cascades: Cascades,
+        sequences: VanishingSequences,
         exchange: Exchange,
         horizon: Ticks,
         apart: frozenset[int],
@@ -57,7 +235,7 @@ class Modes:
     ) -> None:
         """The branches `apart` share no clock. It declines once solving would surely take `most` work."""
         self.markings, self.branches, self.horizon = markings, branches, horizon
-        self._cascades, self._exchange, self.apart = cascades, exchange, apart
+        self._sequences, self._exchange, self.apart = sequences, exchange, apart
         self._over_time = horizon < math.inf
         self.all: list[Mode] = []
         self.groups: list[tuple[int, ...]] = []
@@ -69,7 +247,7 @@ class Modes:
         """A low guess at the work of a first estimate."""
         self._most, self._expanded, self._expanding = most, 0, 0.0
         self._numbers: dict[Mode, int] = {}
-        self._zones: list[zones.Zone | None] = []
+        self._zones: list[Zone | None] = []
         self._widened: Counter[int] = Counter()
         self._shared: dict[int, Counter[int]] = defaultdict(Counter)
         self.jumps: dict[tuple[int, int], Event] = {}
@@ -77,12 +255,12 @@ class Modes:
 
     @property
     def allowance(self) -> Allowance:
-        return self._cascades.allowance
+        return self._sequences.allowance
 
     def start(self) -> Event:
         """Gives the modes at time 0, and explores from them."""
         initial = self.markings.number(self.markings.net.initial)
-        outcomes = self._cascades.settled(Moment(initial, frozenset(), frozenset()))
+        outcomes = self._sequences.settled(Moment(initial, frozenset(), frozenset()))
         event = self._event(STOPPED, SPONTANEOUS, outcomes, 1.0, anchoring=self._over_time)
         self._spread([target for move in event.moves for target in self._widen([[0]], (), SPONTANEOUS, move)])
         return event
@@ -96,7 +274,7 @@ class Modes:
                 return Event(SPONTANEOUS, {Move(number, (), ()): 1.0}, {})
             if reached is not None:
                 carried = _timers(mode.clocks)
-                outcomes = self._cascades.after_reaching(mode.marking, reached, mode.held, carried)
+                outcomes = self._sequences.after_reaching(mode.marking, reached, mode.held, carried)
             source = mode._replace(anchored=())
             self.jumps[number, span] = self._event(source, SPONTANEOUS, outcomes, 1.0, anchoring=True)
         event, zone = self.jumps[number, span], self._zones[number] or [[0]]
@@ -127,14 +305,14 @@ class Modes:
                             queued.add(target)
                             waiting.append(target)
 
-    def _widen(self, zone: zones.Zone, clocks: tuple[Clock, ...], cause: Cause, move: Move) -> list[int]:
+    def _widen(self, zone: Zone, clocks: tuple[Clock, ...], cause: Cause, move: Move) -> list[int]:
         """Gives the target if its zone has grown."""
         targets, old = self.all[move.target].clocks, self._zones[move.target]
-        whole = zones.everything(targets)
+        whole = whole_zone(targets)
         if old == whole:
             return []
         self.allowance.spend(5_000 + 400 * len(whole) ** 3)
-        new = zones.hull(old, zones.following(zone, clocks, cause, move, targets), self.groups[move.target])
+        new = hull(old, zone_after(zone, clocks, cause, move, targets), self.groups[move.target])
         if new == old:
             return []
         self.widenings += 1
@@ -142,7 +320,7 @@ class Modes:
         self._zones[move.target] = whole if self._widened[move.target] > _MOST_WIDENINGS else new
         return [move.target]
 
-    def _possible(self, number: int, zone: zones.Zone) -> Iterable[Event]:
+    def _possible(self, number: int, zone: Zone) -> Iterable[Event]:
         mode, events = self.all[number], self.events[number]
         if mode is STOPPED:
             return ()
@@ -152,11 +330,11 @@ class Modes:
             self._foresee(self.allowance.spent - spent if events else None)
         for axis, clock in enumerate(mode.clocks):
             may_end = clock.running and clock.width < self.reach(clock) and (axis, END) not in events
-            if may_end and zones.may_end(zone, mode.clocks, axis):
+            if may_end and stage_may_end(zone, mode.clocks, axis):
                 reached = self._reached(clock.ages, int(clock.width))
                 if reached is not None:
                     carried = _timers(mode.clocks, mode.anchored) - {age.timer for age in clock.ages}
-                    outcomes = self._cascades.after_reaching(mode.marking, reached, mode.held, carried)
+                    outcomes = self._sequences.after_reaching(mode.marking, reached, mode.held, carried)
                     events[axis, END] = self._event(mode, Cause(axis, END), outcomes, 1.0)
         return events.values()
 
@@ -170,13 +348,13 @@ class Modes:
     def _random_events(self, mode: Mode) -> Iterator[tuple[tuple[int, int], Event]]:
         moment = Moment(mode.marking, frozenset(mode.held), _timers(mode.clocks, mode.anchored))
         for transition, rate in self.markings.choices(mode.marking).exponential:
-            outcomes = self._cascades.after_firing(moment, transition)
+            outcomes = self._sequences.after_firing(moment, transition)
             yield (NO_AXIS, transition), self._event(mode, SPONTANEOUS, outcomes, rate)
         running = [(axis, clock.ages) for axis, clock in enumerate(mode.clocks) if clock.running]
         for axis, ages in (*running, (ANCHOR, mode.anchored)):
             for position, (branch, ticks, timer) in enumerate(ages):
                 if self.branches.all[branch].piece(ticks):
-                    outcomes, cause = self._cascades.after_firing(moment, timer), Cause(axis, position)
+                    outcomes, cause = self._sequences.after_firing(moment, timer), Cause(axis, position)
                     yield cause, self._event(mode, cause, outcomes, 1.0)
 
     def _reached(self, ages: tuple[Age, ...], span: int) -> list[Age] | None:
@@ -284,3 +462,60 @@ class Modes:
 
 def _timers(clocks: tuple[Clock, ...], anchored: tuple[Age, ...] = ()) -> frozenset[int]:
     return frozenset(age.timer for ages in (anchored, *(clock.ages for clock in clocks)) for age in ages)
+
+
+# The calendar: the instants at which timers that started at known times reach an atom or an edge.
+#
+# An epoch lies between two of them. Its modes, with the ages of their anchored timers, decide all later
+# epochs, so a periodic calendar comes back to one that it has seen.
+
+
+class Epoch(NamedTuple):
+    numbers: list[int]
+    """Its modes, those with most anchored timers first. No move within an epoch adds one."""
+    width: Ticks
+    jumps: dict[int, Event]
+    """What its end does to each; empty if that is past the horizon."""
+
+
+class Calendar(NamedTuple):
+    start: Event
+    epochs: list[Epoch]
+    again: int | None
+    """The epoch that follows the last, if any does."""
+
+
+def calendar_of(modes: Modes) -> Calendar:
+    """A later epoch may widen a zone and so open a move in an earlier one. Then all are listed anew."""
+    start = modes.start()
+    while True:
+        before = modes.widenings
+        calendar = _listed(modes, start)
+        if modes.widenings == before:
+            return calendar
+
+
+def _listed(modes: Modes, start: Event) -> Calendar:
+    epochs: list[Epoch] = []
+    seen: dict[frozenset[int], int] = {}
+    entered, now = {move.target for move in start.moves}, 0
+    while (members := _closure(modes, entered)) not in seen:
+        seen[members] = len(epochs)
+        numbers = sorted(members, key=lambda number: (-len(modes.all[number].anchored), number))
+        width = min(modes.width(modes.all[number].anchored) for number in numbers)
+        if now + width - modes.horizon > SAME_INSTANT * modes.horizon:
+            return Calendar(start, [*epochs, Epoch(numbers, width, {})], None)
+        jumps = {number: modes.jump(number, int(width)) for number in numbers}
+        epochs.append(Epoch(numbers, width, jumps))
+        entered, now = {move.target for jump in jumps.values() for move in jump.moves}, now + int(width)
+    return Calendar(start, epochs, seen[members])
+
+
+def _closure(modes: Modes, entered: set[int]) -> frozenset[int]:
+    members, waiting = set(entered), list(entered)
+    while waiting:
+        targets = {move.target for event in modes.events[waiting.pop()].values() for move in event.moves}
+        waiting += targets - members
+        members |= targets
+    modes.allowance.spend(10_000 * len(members))
+    return frozenset(members)

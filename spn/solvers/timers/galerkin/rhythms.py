@@ -27,11 +27,9 @@ import numpy as np
 from scipy.sparse import csc_array, csgraph, csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
-from spn.solvers.timers.galerkin.branches import breaks_of
-from spn.solvers.timers.galerkin.cascades import Age
-from spn.solvers.timers.galerkin.clocks import ANCHOR, END, NO_AXIS, Clock, Event, Move, Stage
-from spn.solvers.timers.galerkin.lifetimes import Lifetime, gauss
-from spn.solvers.timers.galerkin.modes import Modes
+from spn.solvers.timers.galerkin.branches import Lifetime, breaks_of, gauss
+from spn.solvers.timers.galerkin.modes import ANCHOR, END, NO_AXIS, Clock, Event, Modes, Move, Stage
+from spn.solvers.timers.galerkin.vanishing import Age
 from spn.support.arrays import Floats, Ints
 
 # The meshes that the delays themselves ask for keep a wave through so many periods.

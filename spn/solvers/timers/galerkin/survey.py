@@ -8,12 +8,10 @@ from collections.abc import Iterator
 from functools import cached_property
 from heapq import heappop, heappush
 
-from spn.solvers.timers.galerkin.branches import Ticks
-from spn.solvers.timers.galerkin.cascades import Age
-from spn.solvers.timers.galerkin.clocks import END, STOPPED, Clock, Event, Mode, Move, Stage
-from spn.solvers.timers.galerkin.lifetimes import Lifetime
-from spn.solvers.timers.galerkin.modes import Modes
+from spn.solvers.timers.galerkin.branches import Lifetime, Ticks
+from spn.solvers.timers.galerkin.modes import END, STOPPED, Clock, Event, Mode, Modes, Move, Stage
 from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of
+from spn.solvers.timers.galerkin.vanishing import Age
 
 
 class Survey:

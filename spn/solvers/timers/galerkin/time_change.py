@@ -31,12 +31,11 @@ from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Declined, Estimate, Method
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.contract import Task
-from spn.solvers.timers.galerkin.assembly import Discretization, Layout
-from spn.solvers.timers.galerkin.clocks import STOPPED
+from spn.solvers.timers.galerkin.discretization import Discretization, Layout, Resolution
 from spn.solvers.timers.galerkin.levels import FEWEST, Level, estimate
 from spn.solvers.timers.galerkin.long_run import LongRun, starting
-from spn.solvers.timers.galerkin.meshes import Resolution
 from spn.solvers.timers.galerkin.method import SLOWNESS, Galerkin
+from spn.solvers.timers.galerkin.modes import STOPPED
 from spn.solvers.timers.galerkin.survey import Survey
 from spn.support.arrays import Floats
 from spn.support.explanation import explain

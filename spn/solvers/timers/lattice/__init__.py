@@ -10,13 +10,11 @@ properties that the textbook's finite differences lack. It allows just the order
 allows, at every h. And it shares no approximation between steps, but for rounding and for chances below
 1e-32, which have terms of their own in the error. So what the results at several steps agree on is true.
 
-    step_sequences, resolution   which steps may be used, if any
-    ages                         each delay as a table of hazards
-    within_step, offsets         the state within a step, and its moves
-    step_graph, scheme           all such states, planned once for all steps
-    one_step                     the one-step kernel, which no age affects
-    nodes, stepping, long_run    the chain P(h), over time and in the long run
-    discretization, method       one step's results, and their extrapolation
+    within_step   the states within a step, and the moves between them
+    scheme        each delay as a table of hazards; the plan of a step; its kernel, which no age affects
+    chain         the chain P(h), over time and in the long run
+    method        which steps may be used, the results at each, and their extrapolation
+    phase_type    Erlang delays as phases, which need no lattice
 """
 
 from spn.solvers.timers.lattice.method import LatticeMethod

@@ -12,9 +12,7 @@ from spn.solvers.contract import Declined, Method, Problem
 from spn.solvers.ctmc.queries import ChainQuery, Kind
 from spn.solvers.ctmc.solver import AS_REWARD_RATE, measures_of_chain
 from spn.solvers.numerics.budget import PER_SITUATION, Allowance, OutOfReach
-from spn.solvers.timers.lattice.step_graph import StepGraph
-from spn.solvers.timers.lattice.step_state import FREE, Phases, Role
-from spn.solvers.timers.lattice.within_step import Rules
+from spn.solvers.timers.lattice.within_step import FREE, Phases, Role, Rules, StepGraph
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.space import counted_transitions
 

@@ -1,31 +1,43 @@
-"""The reachable nodes of the lattice, and the arcs between them."""
+"""The lattice as a Markov chain: its nodes and arcs, and its solution over time and in the long run."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.solvers.contract import Estimate
+from spn.solvers.ctmc.queries import ChainQuery
+from spn.solvers.ctmc.solver import ChainMethod
 from spn.solvers.numerics.budget import PER_ARC_BUILT, Allowance
-from spn.solvers.timers.lattice.ages import DUE, FIRES, LASTS, NOT_DUE
-from spn.solvers.timers.lattice.one_step import OneStepKernel
 from spn.solvers.timers.lattice.scheme import (
     ATOMS,
     ATOMS_AFTER,
+    CELL,
     CLEAR,
     CLOCK_ATOMS,
     CLOCKS,
+    DUE,
+    FAINT,
+    FIRES,
     FIRST,
     HAZARDS,
+    LASTS,
+    NOT_DUE,
     OLDER,
     STAGES,
     Forms,
+    OneStepKernel,
 )
+from spn.statespace.chain import Chain
 from spn.statespace.packing import move_slots, number, table_size, tag_of
 from spn.support import progress
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Bools, Floats, Ints
 from spn.support.growing import grown, resize
+from spn.support.limits import Limits
 
 _EXPANDED, _NODES, _ARCS, _WEIGHTS = range(4)
 _ARCS_PER_SLICE = 2_000_000
@@ -223,3 +235,155 @@ def _expand(
         counts[_EXPANDED] += 1
         if counts[_ARCS] >= pause_at:
             return
+
+
+# Moving probability through the lattice, step by step.
+
+_WORK_PER_SLICE = 100_000_000
+
+
+class Trajectory(NamedTuple):
+    readings: Floats
+    """By recorded step and query."""
+    mass: Floats
+    """By node, after the last step."""
+
+
+def follow(
+    lattice: Lattice, forms: Forms, tables: Tables, shown: Floats, earned: Floats, recorded: Ints
+) -> Trajectory:
+    """A reading is what the forms visited so far have `earned`, plus what is `shown` by those held now."""
+    mass, readings = np.zeros(len(lattice.forms)), np.zeros((len(recorded), shown.shape[1]))
+    mass[lattice.start] = 1.0
+    clocked = np.flatnonzero((forms.stages == CLOCKS) | (forms.stages == CLOCK_ATOMS))
+    scratch = np.empty(np.diff(lattice.stage_starts).max()), np.zeros((2, len(forms.stages)))
+    cursor, last = np.zeros(2, np.int64), int(recorded[-1])
+    stride = max(1, _WORK_PER_SLICE // (len(lattice.targets) + len(forms.exit_forms) + 50))
+    while cursor[0] <= last:
+        until = min(last, int(cursor[0]) + stride)
+        _step(
+            lattice, forms, tables, clocked, shown, earned, recorded, until, mass, *scratch, readings, cursor
+        )
+        progress.report("stepping through time", until, max(1, last))
+    return Trajectory(readings, mass)
+
+
+@inner_kernel
+def _set_clocks(lattice: Lattice, forms: Forms, tables: Tables, clocked: Ints, step: int) -> None:
+    for form in clocked:
+        first, subsets = forms.first_exits[form], 1
+        atoms = forms.stages[form] == CLOCK_ATOMS
+        lattice.weights[first] = 1.0
+        for timer in forms.tested[form]:
+            if timer < 0:
+                break
+            row = tables.firsts[timer] + min(step if atoms else step - 1, tables.oldest[timer])
+            for subset in range(first, first + subsets):
+                lattice.weights[subset + subsets] = (
+                    lattice.weights[subset] * tables.rows[row, DUE if atoms else FIRES]
+                )
+                lattice.weights[subset] *= tables.rows[row, NOT_DUE if atoms else LASTS]
+            subsets *= 2
+
+
+@lean_kernel
+def _step(
+    lattice: Lattice,
+    forms: Forms,
+    tables: Tables,
+    clocked: Ints,
+    shown: Floats,
+    earned: Floats,
+    recorded: Ints,
+    until: int,
+    mass: Floats,
+    moving: Floats,
+    by_form: Floats,
+    readings: Floats,
+    cursor: Ints,
+) -> None:
+    """Step 0 is the instant of time 0. `cursor` has the next step and the next record."""
+    targets, weights = lattice.targets, lattice.weights
+    for step in range(cursor[0], until + 1):
+        if step:
+            _set_clocks(lattice, forms, tables, clocked, step)
+        for stage in range(0 if step else STAGES - 1, STAGES):
+            first, end = np.uint64(lattice.stage_starts[stage]), np.uint64(lattice.stage_starts[stage + 1])
+            for node in range(first, end):
+                moving[node - first], mass[node] = mass[node], 0.0
+            for node in range(first, end):
+                held = moving[node - first]
+                if held > 0:
+                    held = max(held, FAINT)
+                    by_form[0, lattice.forms[node]] += held
+                    arc, weight = np.uint64(lattice.first_arcs[node]), np.uint64(lattice.first_weights[node])
+                    for k in range(np.uint64(lattice.arc_counts[node])):
+                        mass[targets[arc + k]] += held * weights[weight + k]
+        if step == recorded[cursor[1]]:
+            for node in range(np.uint64(lattice.stage_starts[CELL + 1])):
+                by_form[1, lattice.forms[node]] += mass[node]
+            for form in range(len(shown)):
+                for query in range(shown.shape[1]):
+                    reading = by_form[0, form] * earned[form, query] + by_form[1, form] * shown[form, query]
+                    readings[cursor[1], query] += reading
+                by_form[1, form] = 0.0
+            cursor[1] += 1
+    cursor[0] = until + 1
+
+
+# One-number queries, put to the lattice as a Markov chain.
+
+SOLVING_PER_ARC = 1500
+_EFFORT = 1e11  # the work that the chain's solver counts as an effort of 1
+# Relative errors of a solve. Later refinements use it too, so it is good even while little is wanted.
+_USUAL, _FINEST = 1e-10, 1e-13
+_AMPLIFICATION = 1e3  # of noise, by a full table of extrapolation
+
+
+class LatticeChain:
+    """Only mean stays matter in the long run, so a node's stay is its share of the way round a step."""
+
+    def __init__(self, lattice: Lattice, total_ages: Ints, initial: Floats, step: float) -> None:
+        stages = np.repeat(np.arange(STAGES, dtype=np.int8), np.diff(lattice.stage_starts))
+        # Youngest first, so that one sweep of an iterative method follows a timer through its life.
+        order = np.lexsort((stages, total_ages))
+        renumbered = np.empty(len(order), np.int32)
+        renumbered[order] = np.arange(len(order))
+        counts = lattice.arc_counts[order].astype(np.int64)
+        sources = np.repeat(np.arange(len(order), dtype=np.int32), counts)
+        within = np.arange(len(sources)) - (counts.cumsum() - counts)[sources]
+        targets = renumbered[lattice.targets[lattice.first_arcs[order][sources] + within]]
+        chances = lattice.weights[lattice.first_weights[order][sources] + within]
+        stages = stages[order]
+        passed = (stages[targets] - stages[sources] - 1) % STAGES + 1
+        self.forms = lattice.forms[order]
+        self.stays = np.bincount(sources, chances * passed, len(order)) * (step / STAGES)
+        kept = (chances > 0) & (sources != targets)
+        sources = sources[kept]
+        starts = np.searchsorted(sources, np.arange(len(order) + 1))
+        self.chain = Chain(starts, targets[kept], chances[kept] / self.stays[sources], initial[order])
+
+    def answers(
+        self, kinds: Sequence[str], earned: Floats, stopped: Bools, wanted: Floats, limits: Limits
+    ) -> list[Estimate]:
+        """`earned` and `stopped` are by form, and `wanted` has an absolute error for each query."""
+        stop, questions = stopped[self.forms], []
+        for kind, gains in zip(kinds, earned.T, strict=True):
+            reward = gains[self.forms] / self.stays
+            if kind in ("steady", "throughput"):
+                questions.append(ChainQuery("steady", reward))
+            elif kind == "eventually":
+                questions.append(ChainQuery("eventually", None, stop))
+            else:
+                questions.append(ChainQuery("accumulated_until", reward, stop))
+
+        modest = replace(limits, effort=max(0.02, 3 * SOLVING_PER_ARC * len(self.chain.targets) / _EFFORT))
+        method, unlimited = (
+            ChainMethod(self.chain, questions, np.empty(0), _USUAL, modest),
+            Allowance(np.inf, 0),
+        )
+        found = method.refine(np.full(len(questions), np.inf), unlimited)
+        size = np.where(np.isfinite(found.value), np.abs(found.value), 1.0)
+        needs = np.clip(wanted / _AMPLIFICATION, _FINEST * size, _USUAL * size)
+        value, error = method.refine(needs, unlimited) if (found.error > needs).any() else found
+        return [Estimate(value[k : k + 1], error[k : k + 1]) for k in range(len(questions))]
