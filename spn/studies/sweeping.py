@@ -120,16 +120,16 @@ def _check_points(job: Job, points: Points) -> None:
         raise SpnError(f"`{name}` is both set and swept; keep one of them")
     request = job.request()
     probes = points.rows[np.unique(np.linspace(0, len(points.rows) - 1, _PROBES).astype(int))]
-    errors = []
+    causes = []
     for row in probes.tolist():
         outcome = _flattened(request, job.params_at(row))
         if isinstance(outcome, FlatNet):
             widths = (len(request.times) if m.reads & OVER_TIME else 1 for m in outcome.measures.values())
             return check_size(len(points.rows), sum(widths))
-        errors.append(outcome.message)
+        causes.append(outcome.location)
     unknown = {name: 0.0 for name in points.names if name not in job.net.params}
     at_defaults = _flattened(request, {**job.params, **unknown})
-    if isinstance(at_defaults, SpnError) and at_defaults.message in errors:
+    if isinstance(at_defaults, SpnError) and at_defaults.location in causes:
         raise at_defaults
 
 
