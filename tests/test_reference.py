@@ -50,3 +50,29 @@ def test_bad_nets_are_refused(case):
     with pytest.raises(spn.SpnError) as refusal:
         solved(case)
     assert all(word in str(refusal.value) for word in case["says"])
+
+
+# Each of these once had a wrong number with a tiny error, or no number. The chain of a million markings
+# is left to the ladders of tests/solvers/ctmc.
+UNSEEN = [
+    case
+    for name in ("truth", "answers")
+    for case in json.loads((FOLDER / f"{name}.json").read_text())
+    if "text" in case and case["name"] != "horizon_at_the_budget"
+]
+
+
+@pytest.mark.parametrize("case", UNSEEN, ids=lambda case: case["name"])
+def test_the_default_solve_gives_a_true_error(case):
+    may_miss = 3 in case["statuses"]
+    try:
+        result = spn.solve(
+            spn.parse(case["text"]), case["times"], limits=spn.Limits(effort=0.1 if may_miss else 1)
+        )
+    except spn.ToleranceError as missed:
+        assert may_miss, missed
+        result = missed.result
+    for name, expected in case["expected"].items():
+        for want, value, error in np.broadcast(expected, result[name], result.error[name]):
+            assert error <= (case.get("within") or np.inf) * abs(want)
+            assert error == np.inf or abs(value - want) <= error + case.get("uncertainty", 1e-9) * abs(want)

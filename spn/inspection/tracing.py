@@ -15,11 +15,10 @@ from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.render.report import Records, Report
 from spn.render.tables import Block, Table
-from spn.solvers.simulation.engine import layout
-from spn.solvers.simulation.engine.inspection import stop_of
-from spn.solvers.simulation.engine.model import build_model
-from spn.solvers.simulation.engine.runs import advance
-from spn.solvers.simulation.engine.stops import explained
+from spn.solvers.simulation import layout
+from spn.solvers.simulation.inspection import error_for, stop_of
+from spn.solvers.simulation.model import build_model
+from spn.solvers.simulation.runs import advance
 from spn.solvers.times import checked_times
 from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.statespace.program import compile_net
@@ -147,8 +146,8 @@ def _firings(net: FlatNet, plain: FlatNet, horizon: Floats, runs: int, seed: int
     while run["row"] < runs:
         number = int(run["number"])
         run["rows"] = number + 1  # or it would go straight on to the next run
-        if advance(model.net, model.tables, state, int(run["work"]) + 1) == layout.FIRING_FAULT:
-            raise explained(plain, [], stop_of(state, "firing", [int(run["culprit"])]))
+        if advance(model.net, model.tables, state, int(run["work"]) + 1) == layout.FIRING_ERROR:
+            raise error_for(plain, [], stop_of(state, "firing", [int(run["culprit"])]))
         time = math.fsum(float(run[part]) for part in ("origin_high", "origin_low", "high", "low", "late"))
         for index in np.flatnonzero(counts > before):
             if (name := plain.transitions[index].name) in own:

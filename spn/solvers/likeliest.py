@@ -92,7 +92,7 @@ def _of_candidates(problem: Problem, net: FlatNet, count: int) -> tuple[Ints, Fl
 
 
 def _visited(problem: Problem, net: FlatNet, count: int) -> list[tuple[int, ...]]:
-    from spn.solvers.simulation.samples import runs_of
+    from spn.solvers.simulation.quantities import runs_of
 
     times = problem.times[:: 1 + len(problem.times) // 50]
     if not len(times):

@@ -41,7 +41,7 @@ def _plain(problem: Problem) -> Node:
 
 
 def _simulated(problem: Problem) -> Solution:
-    from spn.solvers.simulation.driver import simulate
+    from spn.solvers.simulation.solver import simulate
 
     def run(net: FlatNet) -> Solution:
         return simulate(problem if net is problem.net else replace(problem, net=net))

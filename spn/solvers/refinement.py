@@ -135,6 +135,7 @@ class Node:
         self.step = explained(name, **facts, outcome="not needed")
         self.turns, self.spent, self.unproven = 0, 0.0, False
         self.declined: Declined | LimitError | None = None
+        self.reason = ""
         self._start = start
         self._refused = 0.0  # work that did not suffice for its next refinement
         self._forecast = math.inf
@@ -181,8 +182,8 @@ class Node:
 
     def _decline(self, reason: Declined | LimitError) -> None:
         self.declined = reason
-        said = reason.message if isinstance(reason, LimitError) else str(reason)
-        self.step.facts["outcome"] = f"declined, since {said}"
+        self.reason = reason.message if isinstance(reason, LimitError) else str(reason)
+        self.step.facts["outcome"] = f"declined, since {self.reason}"
 
     @property
     def empty(self) -> bool:

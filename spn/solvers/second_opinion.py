@@ -206,8 +206,9 @@ class SecondOpinion(Race):
         disputed = [f"`{name}`" for name, at in slices.items() if clash[at].any()]
         self.notes = []
         if self.simulated:
+            declined = (node.reason for node in self._numerical.heeded() if node.declined)
             refusal = self._numerical.refusal()
-            reason = refusal.message if refusal else "no numerical method came close enough"
+            reason = refusal.message if refusal else next(declined, "no numerical method came close enough")
             names = listing([f"`{name}`" for name in self.simulated])
             self.notes.append(f"{names} had to be simulated, with five standard errors, since {reason}")
         if disputed:

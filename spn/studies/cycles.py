@@ -18,7 +18,7 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.net.flat import FlatNet
 from spn.solvers.distributions.laws import law_of
-from spn.solvers.simulation.samples import runs_of
+from spn.solvers.simulation.quantities import runs_of
 from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.solvers.transforms.subnets import net_with

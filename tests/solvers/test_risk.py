@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import spn
-from spn.solvers.simulation.samples import quantile_of
+from spn.solvers.simulation.quantities import quantile_of
 
 BOTH = pytest.mark.parametrize("method", ["auto", "simulate"])
 UNIT = "place up = 1, down\nexp fail: up -> down rate 0.1\n"

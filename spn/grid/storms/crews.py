@@ -15,8 +15,8 @@ from spn.grid.recovery import PhaseSolver
 from spn.grid.storms.legs import Leg, other_legs, upstream_of
 from spn.grid.uncertain import Uncertain
 from spn.net.model import Params
-from spn.solvers.simulation.statistics.half_widths import margin_of_mean
-from spn.solvers.simulation.statistics.moments import Tally
+from spn.solvers.simulation.half_widths import margin_of_mean
+from spn.solvers.simulation.sample import Tally
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError, SpnError

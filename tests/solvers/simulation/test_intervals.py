@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from spn.solvers.simulation.statistics.moments import Tally
+from spn.solvers.simulation.sample import Tally
 
 DECAY = "place a = 1, b exp t: a -> b rate {}\n"
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 import spn
 from spn.net.model import flatten
-from spn.solvers.simulation.engine import sampling
-from spn.solvers.simulation.engine.mixtures import mixture_of
+from spn.solvers.simulation import sampling
+from spn.solvers.simulation.sampling import mixture_of
 
 
 def parts_of(text):

@@ -105,7 +105,7 @@ def _level(asker: Asker, query: Query) -> float:
 
 
 def _simulated(problem: Problem, name: str, query: Query, level: float, tolerance: Tolerance) -> Estimate:
-    from spn.solvers.simulation.samples import sampled
+    from spn.solvers.simulation.quantities import sampled
 
     assert query.quantity is not None
     return with_enough_servers(

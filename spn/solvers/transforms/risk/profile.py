@@ -9,7 +9,7 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.solvers.contract import Declined, Estimate
-from spn.solvers.simulation.samples import runs_of, share
+from spn.solvers.simulation.quantities import runs_of, share
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.risk.asking import Asker

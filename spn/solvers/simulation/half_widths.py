@@ -13,7 +13,7 @@ from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens, once
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.simulation.statistics.moments import Tally
+from spn.solvers.simulation.sample import Tally
 from spn.support.arrays import Bools, Floats
 
 TAIL = 0.025

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from spn.net.expressions import MARKING, Expr, Query, Tokens, distinct_terms, leaves
 from spn.net.flat import FlatNet, Transition
 from spn.solvers.distributions.families import GAMMA, LOGNORMAL, NORMAL, WEIBULL
-from spn.solvers.simulation.engine import layout, sampling
-from spn.solvers.simulation.engine.layout import Records, State, Tables
-from spn.solvers.simulation.engine.mixtures import mixture_of
+from spn.solvers.simulation import layout, sampling
+from spn.solvers.simulation.layout import Records, State, Tables
+from spn.solvers.simulation.sampling import mixture_of
 from spn.statespace import firing
 from spn.statespace.firing import NetArrays
 from spn.statespace.program import Program

@@ -18,13 +18,13 @@ IDLE, RUNNING, PAUSED = range(3)
 # Kinds of watch, in the order in which they are stored.
 INTEGRAL, UNTIL, EVENTUALLY, REACHED, MEAN, FIRINGS = range(6)
 # Why `advance` returns. The last three also stand for a step that fired nothing.
-FULL, SLICE_OVER, INSPECT, RUN_OVER, FIRING_FAULT, WATCH_FAULT = range(-1, -7, -1)
-# How a probe forces its target: an exponential firing early or late, a contest, or an extreme delay.
+FULL, SLICE_OVER, INSPECT, RUN_OVER, FIRING_ERROR, WATCH_ERROR = range(-1, -7, -1)
+# How a forced run forces its target: an exponential firing early or late, a contest, or an extreme delay.
 HASTEN, HOLD, CHOOSE, DRAW = range(4)
 CHANCES = ("enabled_steps", "firings", "contests", "draws")
 """The fields that count an item's chances for each of these, over all runs."""
-# The stages of a probe.
-PLAIN, WAITING, HOLDING, WILD = range(4)
+# The stages of a forced run.
+PLAIN, WAITING, HOLDING, BIASING = range(4)
 
 FIRING_WORK = 6
 """Work is counted in tests of a simple transition."""
@@ -44,10 +44,10 @@ ITEM = _record(
     "group stale cost leaf fired"
     # A timer: rows of `Tables.parts`, and entries of `Tables.resets`.
     " status age_memory first_part last_part first_reset end_reset any_age armed_at"
-    # For probes: rows of `Tables.extremes`, and whether plain runs seldom get to it.
+    # For forced runs: rows of `Tables.extremes`, and whether plain runs seldom get to it.
     f" first_extreme end_extreme novel {' '.join(CHANCES)}",
-    # A timer is due at high + low + tiny, or has that long to go if it is paused. Kicks go by `appeal`.
-    "strength priority high low tiny appeal",
+    # A timer is due at high + low + tiny, or has that long to go if it is paused. Biased steps go by `bias`.
+    "strength priority high low tiny bias",
 )
 WATCH = _record(
     "kind reward condition transition column open certain",
@@ -56,10 +56,11 @@ WATCH = _record(
 )
 RUN = _record(
     "number row rows active culprit work began inspect_at patience aided steps still"
-    " integrals output open timers keeping lead leading kick_at kicks least_kicks most_kicks late_deaths"
-    " forcing target manner countdown wild wild_until forced_timer forced_at",
-    # The clock is high + low since the origin, plus `late`; see `clocks`.
-    "high low origin_high origin_low late scale batch lead_time chance_from lulls weight held boldness",
+    " integrals output open timers keeping lead leading bias_at biased least_biased most_biased late_deaths"
+    " forcing target manner countdown moves episode_end forced_timer forced_at",
+    # The clock is high + low since the origin, plus `late`; see `runs`.
+    "high low origin_high origin_low late scale batch lead_time chance_from"
+    " wait_share weight held bias_share",
 )
 
 
@@ -78,7 +79,7 @@ class Tables(NamedTuple):
     extremes: Floats
     """Rows of a fixed delay, a continuous one to add, and the probability of one as extreme."""
     targets: Floats
-    """Rows of an item, a manner, and its chances in a run. The runs are probes if there are any."""
+    """Rows of an item, a manner, and its chances in a run. The runs are forced runs if there are any."""
 
 
 class State(NamedTuple):
@@ -100,4 +101,4 @@ class State(NamedTuple):
     rows: Floats
     """One for each finished run. The last column is its duration, or for a long run that of a batch."""
     odds: Floats
-    """For each row of a probe its weight, and the time that a forced delay had yet to run."""
+    """For each row of a forced run its weight, and the time that a forced delay had yet to run."""

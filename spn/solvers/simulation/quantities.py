@@ -24,12 +24,11 @@ from spn.solvers.arithmetic import ARRAY_OPERATIONS, EPSILON, excess
 from spn.solvers.contract import Estimate, Problem
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import tail_index
-from spn.solvers.simulation.engine.model import build_model
-from spn.solvers.simulation.engine.stops import explained
-from spn.solvers.simulation.statistics.experiments import FEWEST_RUNS, allowed_work, longest_run
-from spn.solvers.simulation.statistics.half_widths import TAIL, UNSEEN, clopper_pearson, step_sizes
-from spn.solvers.simulation.statistics.sample import Sample, Stopped, Workers
-from spn.solvers.simulation.tasks import Task
+from spn.solvers.simulation.experiments import FEWEST_RUNS, allowed_work, longest_run
+from spn.solvers.simulation.half_widths import TAIL, UNSEEN, clopper_pearson, step_sizes
+from spn.solvers.simulation.inspection import error_for
+from spn.solvers.simulation.model import build_model
+from spn.solvers.simulation.sample import Sample, Stopped, Task, Workers
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, apply
 from spn.solvers.transforms.linearity import summands
@@ -66,7 +65,7 @@ def _runs(problem: Problem) -> Iterator[tuple[Sample, Callable[[int], Floats]]]:
                 with np.errstate(all="ignore"):
                     sample.extend_to(count)
             except Stopped as stopped:
-                raise explained(net, list(net.queries), stopped.stop) from None
+                raise error_for(net, list(net.queries), stopped.stop) from None
             return np.concatenate(sample.rows)[:, :-1]
 
         yield sample, rows

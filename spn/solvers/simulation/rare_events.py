@@ -1,9 +1,10 @@
 """The bias from what the net can do and the plain runs did not show. The method is ours.
 
-Every way in which chance enters a run is a target for probes (see `engine.probes`). A probe that ends a
+Every way in which chance enters a run is a target for forced runs (see `forcing`). A forced run that ends a
 distance d beyond all N plain runs shows an event that adds about d times its probability. That probability is
-at most about the probe's weight, and, since no plain run showed it, at most 3.7 / N. The largest such product
-in each decade of probability joins the error, since a heavy tail adds a little in each of many decades.
+at most about the forced run's weight, and, since no plain run showed it, at most 3.7 / N. The largest such
+product in each decade of probability joins the error, since a heavy tail adds a little in each of many
+decades.
 """
 
 from __future__ import annotations
@@ -15,47 +16,48 @@ from dataclasses import replace
 import numpy as np
 
 from spn.net.flat import FlatNet
-from spn.solvers.simulation.engine import layout
-from spn.solvers.simulation.engine.layout import CHOOSE, DRAW, HASTEN, HOLD
-from spn.solvers.simulation.engine.mixtures import extremes_of
-from spn.solvers.simulation.engine.model import Model
-from spn.solvers.simulation.statistics.half_widths import UNSEEN
-from spn.solvers.simulation.statistics.moments import Tally
-from spn.solvers.simulation.statistics.sample import Sample, Workers
-from spn.solvers.simulation.tasks import Task, probe
+from spn.solvers.simulation import layout
+from spn.solvers.simulation.half_widths import UNSEEN
+from spn.solvers.simulation.layout import CHOOSE, DRAW, HASTEN, HOLD
+from spn.solvers.simulation.model import Model
+from spn.solvers.simulation.sample import Sample, Tally, Task, Workers, perform_forced
+from spn.solvers.simulation.sampling import extremes_of
 from spn.support.arrays import Floats
 
 _SLACK = 4.0  # a weight is that of one quantile or one path, and others like it add to it
 _SELDOM = 30  # times in all plain runs; the interval of a larger count is sound
 _TURNS = 8  # of a target that seldom fires, to one of a common target
-_PROBES_PER_TURN, _LEAST_PROBES, _MOST_PROBES = 48, 1536, 16_384
+_RUNS_PER_TURN, _LEAST_RUNS, _MOST_RUNS = 48, 1536, 16_384
 _LEAST_WORK, _SHARE_OF_WORK = 4_000_000, 0.3
 _TASK_WORK = 500_000
-_PATIENCE, _LEAST_PATIENCE = 16, 50_000  # a probe may take so many times the work of a plain run, and more
+_PATIENCE, _LEAST_PATIENCE = (
+    16,
+    50_000,
+)  # a forced run may take so many times the work of a plain run, and more
 _MOST_ENTRIES = 2_000_000
 _FAR_OUT = 6.0  # times the spread of plain runs, which chance alone does not pass
-_TRUSTED_ROUNDS = 16  # an event counts in full if a probe shows it once in so many rounds
-_WITNESSES = 16  # probes that show an event, of which one is then likely to have a fair weight
+_TRUSTED_ROUNDS = 16  # an event counts in full if a forced run shows it once in so many rounds
+_WITNESSES = 16  # forced runs that show an event, of which one is then likely to have a fair weight
 
 
-class Probes:
+class ForcedRuns:
     def __init__(self, net: FlatNet, workers: Workers) -> None:
         self._net, self._workers = net, workers
         self._rows: list[Floats] = []
         self._odds: list[Floats] = []
         self._made = self._work = self._kept_up = self._entries = 0
         self._rounds = 0.0
-        """How many times the probes have been through their targets."""
+        """How many times the forced runs have been through their targets."""
         self.verdicts = np.zeros(len(net.queries))
-        """A probe is a possible run, so one that shuts a condition out makes a `time_to` infinite."""
+        """A forced run is a possible run, so one that shuts a condition out makes a `time_to` infinite."""
 
     def keep_up_with(self, plain: Sample) -> None:
-        """More plain runs get to more targets, and pay for more probes."""
+        """More plain runs get to more targets, and pay for more forced runs."""
         if plain.count < 4 * self._kept_up:
             return
         self._kept_up, model = plain.count, _aimed(self._net, plain)
         wanted = min(
-            max(_LEAST_PROBES, _PROBES_PER_TURN * len(model.tables.targets), plain.count // 8), _MOST_PROBES
+            max(_LEAST_RUNS, _RUNS_PER_TURN * len(model.tables.targets), plain.count // 8), _MOST_RUNS
         )
         if plain.count < 1000:  # so few are only a trial, or a rough look
             wanted //= 8
@@ -70,7 +72,7 @@ class Probes:
         first, limit = self._made, self._work + allowed
         self._made += count
         tasks = (replace(task, first=first + n, count=min(size, count - n)) for n in range(0, count, size))
-        with closing(self._workers.outcomes(tasks, probe)) as outcomes:
+        with closing(self._workers.outcomes(tasks, perform_forced)) as outcomes:
             for rows, odds, work, verdicts in outcomes:
                 if len(rows):
                     self._rows.append(rows)
@@ -87,7 +89,7 @@ class Probes:
 
     @np.errstate(all="ignore")
     def hidden(self, plain: Tally, columns: slice, guess: Floats | float) -> Floats:
-        """What unseen events may add to each column's mean. `guess` stands until probes have weighed it."""
+        """What unseen events may add to each column's mean. `guess` stands until they have been weighed."""
         low, high = plain.least[columns], plain.most[columns]
         if not self._rows:
             return guess + np.zeros_like(low)
@@ -96,7 +98,7 @@ class Probes:
         weights = np.minimum(_SLACK * self._odds[0][:, 0], most)
         decades = np.flatnonzero(np.diff(np.ceil(np.log10(most / weights)), prepend=-1))
         adds = beyond * weights[:, None]
-        # Among very many probes some are lucky, and the mean over a target's probes is then nearer the truth.
+        # Among very many runs some are lucky, and the mean over a target's runs is then nearer the truth.
         pooled = np.add.reduceat(adds, decades) * _TRUSTED_ROUNDS / self._rounds
         found = np.minimum(np.maximum.reduceat(adds, decades), pooled).sum(axis=0)
         weighed = (beyond > _FAR_OUT * (high - low)).sum(axis=0) >= _WITNESSES
@@ -132,7 +134,7 @@ def _aimed(net: FlatNet, plain: Sample) -> Model:
     turns = np.where(seldom, _TURNS, 1) * np.ones_like(chances, int)
     turns[HOLD], turns[DRAW] = 1, _TURNS // 2
     manners, targets = np.nonzero(chances)
-    # Shuffled, so that a part of the probes is not spent on one part of a large net.
+    # Shuffled, so that a part of the forced runs is not spent on one part of a large net.
     order = np.random.default_rng(plain.task.key).permutation(
         np.repeat(np.arange(len(targets)), turns[manners, targets])
     )
