@@ -6,6 +6,7 @@ from benchmarks.true_errors.families import (
     horizons,
     large,
     one_timer,
+    open_nets,
     queues,
     renewals,
     sequences,
@@ -14,6 +15,17 @@ from benchmarks.true_errors.families import (
 
 FAMILIES = {
     family.__name__: family
-    for module in (sequences, renewals, calendars, queues, large, horizons, unsolved, fronts, one_timer)
+    for module in (
+        sequences,
+        renewals,
+        calendars,
+        queues,
+        large,
+        horizons,
+        unsolved,
+        fronts,
+        one_timer,
+        open_nets,
+    )
     for family in module.FAMILIES
 }

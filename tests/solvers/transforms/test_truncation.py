@@ -126,11 +126,11 @@ def test_an_unstable_queue_gets_a_message(text, measure):
 UNKNOWN = {
     "explosion": ("place q = 1 exp grow: none -> q rate q * q", "mean(q)", "growth is bounded"),
     "far alarm": (
-        queue(0.5, 1, "place rung exp ring: ?100000000 * q + !rung -> rung rate 1"), "steady(rung)", "lie past",
+        queue(0.5, 1, "place r exp ring: ?100000000 * q + !r -> r rate 1"), "steady(r)", "lie past",
     ),
     "far second mode": (queue(0.5, "if(q > 1e7 and q < 5e7, 0.1, 1)"), "steady(q)", "lie past"),
     "recurrent, with no mean": (
-        "place q exp come: none -> q rate 1 + 2 * q exp flush: (q) * q -> none rate 1", "steady(q)", "no proof",
+        queue("1 + 2 * q", 0, "exp flush: (q) * q -> none rate 1"), "steady(q)", "no proof",
     ),
     "heavy tail": (general(0.2, "pareto(1.8, 1)"), "steady(q)", "the tail of `serve`"),
 }  # fmt: skip

@@ -10,28 +10,30 @@ with the tokens.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from spn.net.expressions import ONE, ZERO, Expr, Query, Tokens
-from spn.net.flat import MAX_TOKENS, FlatNet, quoted
+from spn.net.expressions import ONE, ZERO, Expr, Number, Query, Tokens
+from spn.net.flat import MAX_TOKENS, Arc, FlatNet, quoted
 from spn.net.intervals import Interval, enclosure
+from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import Law, law_of, tail_index
 from spn.solvers.transforms.lumping.families import families
 from spn.solvers.transforms.lumping.net import counted
 from spn.solvers.transforms.subnets import net_with
 from spn.solvers.transforms.truncation.boundary import FIRST_SIZE, Boundary
-from spn.solvers.transforms.truncation.lyapunov import Aim, Proof, Prover
-from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, rule_of
+from spn.solvers.transforms.truncation.lyapunov import Aim, Proof, Prover, highest_pace
+from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, call, rule_of
+from spn.solvers.transforms.urgent import urgent
 from spn.statespace.covering import changes
 from spn.statespace.machine import elementwise
 from spn.statespace.program import exponential_rate
 from spn.support.arrays import Bools, Floats
 from spn.support.errors import LimitError
-from spn.support.explanation import explain
+from spn.support.explanation import explain, explained
 from spn.support.limits import Limits
 
 _INSIDE = 0.75  # the boundary keeps a proof's radius at this load
@@ -44,10 +46,12 @@ _MOST_TERMS = 20_000
 class Beyond:
     """For one set of open places. Most methods raise `Unproved`."""
 
-    def __init__(self, boundary: Boundary) -> None:
+    def __init__(self, boundary: Boundary, solve: Callable[[FlatNet], list[Estimate]]) -> None:
+        """`solve` gives the measures of a bounded net, to some digits."""
+        self._solve = solve
         self._boundary, self._net, self._first = boundary, boundary.net, dict(boundary.sizes)
         self._provers: dict[bytes, Prover] = {}
-        self._explained: set[int] = set()
+        self._explained: set[tuple[Prover, Aim]] = set()
 
     @property
     def work(self) -> float:
@@ -137,15 +141,70 @@ class Beyond:
         return np.r_[list(sizes.values()), [otherwise] * (len(self._regions.open) - len(sizes))]
 
     def _proof(self, query: Query, aim: Aim, power: int = 1) -> Proof:
-        proof = self._prover(query).proof(aim, power)
+        prover = self._prover(query)
+        proof = prover.proof(aim, power)
+        if proof is None and aim is Aim.RETURN and self._mean_fall:
+            proof = prover.from_mean(*self._mean_fall)
+            proof = proof._replace(potential=replace(proof.potential, power=power))
         if proof is None:
             raise Unproved(
                 f"no proof was found that {aim.value}" if power < 2 else "the mean may be infinite"
             )
-        if id(proof) not in self._explained:
-            self._explained.add(id(proof))
+        if (prover, aim) not in self._explained:
+            self._explained.add((prover, aim))
             explain(f"proved that {aim.value}", boxes=len(proof.boxes), radius=f"{proof.radius.max():,.0f}")
         return proof
+
+    @cached_property
+    def _mean_fall(self) -> tuple[float, float] | None:
+        """Where timers cut each other short they have no mean rates, but one open place has a mean drift.
+
+        If no rule depends on its tokens from some level on, it is stable when that drift is below 0 (Neuts).
+        Two immediate transitions pin it at that level, and their throughputs are its inflow and outflow.
+        """
+        regions, net = self._regions, self._model
+        if not regions.timers or len(regions.open) > 1 or regions.cases:
+            return None
+        last = regions.cells.high[:, 0] == MAX_TOKENS
+        far, (place,), steps, rates = regions.cells[last], regions.open, [1.0], [math.inf]
+        for t, (rule, fires) in enumerate(zip(regions.rules, far.firing, strict=True)):
+            parts = [
+                rule.rate,
+                *rule.changes.values(),
+                *(tests[t] for tests in regions.interruptions.values() if t in tests),
+            ]
+            if any((low < high).any() for low, high in map(far[fires].range, parts)):
+                return None
+            steps += far[fires].change(t, place).size.tolist() if place in rule.changes else []
+            rates += (
+                []
+                if t in regions.immediate or t in regions.timers
+                else far[fires].range(rule.rate).low.tolist()
+            )
+        if not last.any() or not regions.has_one_class(last):
+            return None
+        tokens, level = Tokens(place, net.places[place]), Number(float(far.low.max() + 2 * max(steps)))
+        one, places = (Arc(place, ONE),), list(net.structure.places)
+        pins = [urgent(tokens.name, call(op, tokens, level)) for op in "><"]
+        places[place] = replace(places[place], tokens=level)
+        structure = replace(
+            net.structure,
+            places=tuple(places),
+            transitions=(*net.transitions, replace(pins[0], inputs=one), replace(pins[1], outputs=one)),
+            measures={
+                way: Query("throughput", transition=len(net.transitions) + k)
+                for k, way in enumerate(("in", "out"))
+            },
+        )
+        try:
+            with explained("mean drift", tokens=int(level.value)):
+                inflow, outflow = self._solve(net_with(net, structure))
+        except LimitError:
+            return None
+        most = float(inflow.value[0] + inflow.error[0])
+        fall = float(outflow.value[0] - outflow.error[0]) - most
+        wait = max(1 / min(rates), *(_law(net, t).reach for t in regions.timers))
+        return (fall, most * wait) if fall > 0 else None
 
     def _reward(self, query: Query, boxes: Boxes, proof: Proof | None = None) -> Floats:
         """The most that a query earns in a unit of time; the weight, if it counts an immediate."""
@@ -156,7 +215,10 @@ class Beyond:
             boxes.firing[own.transition], boxes.range(boxes.regions.rules[own.transition].rate).high, 0
         )
         pace = proof and proof.potential.paces.get(own.transition)
-        return np.where(rate > 0, pace.most, 0.0) if pace else rate
+        if pace is None:
+            return rate
+        most = pace.most if pace.most < math.inf else highest_pace(_law(self._model, own.transition))
+        return np.where(rate > 0, most, 0.0)
 
     def _near(self, boxes: Boxes) -> tuple[Bools, Bools]:
         """The boxes that the truncated net may enter, and those of them that reach the boundary."""
@@ -240,7 +302,7 @@ class Beyond:
         net, rise = self._regions.net, float(proof.drift.rise[near].max())
         for t, pace in proof.potential.paces.items() if order > 1 and rise else ():
             running = proof.boxes[proof.boxes.firing[t]]
-            if pace.awaited and (running.values(proof.potential.gain(running, t)).low < 0).any():
+            if pace.awaited and (running.values(proof.potential.gain(running, t)).low <= 0).any():
                 if tail_index(net.delays[t]) <= order:
                     raise Unproved(
                         f"the tail of {quoted(net.written_transitions([t]))} may make the mean infinite"

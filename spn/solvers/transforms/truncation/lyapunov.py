@@ -99,9 +99,7 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
     for t in regions.timers:
         law = law_of(regions.net.delays[t])  # type: ignore[arg-type]
         if aim is Aim.BOUND:
-            # A share p of the delays lasts x or more, so the mean firings in a span of x are 2 / p at most.
-            share = float(law.survival(0.0)) / 2
-            found[t] = Pace(0.0, 2 / (share * law.outlasted_by(share)) if share else math.inf)
+            found[t] = Pace(0.0, highest_pace(law))
             continue
         running, loss = far[far.range(regions.rules[t].enabled).high > 0], np.zeros((2, 1))
         timeless = False
@@ -121,6 +119,12 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
             mean = law.excess(0.0)
             found[t] = Pace(1 / mean, 1 / mean, awaited=True) if mean else Pace(0.0, math.inf)
     return found
+
+
+def highest_pace(law: Law) -> float:
+    """A share p of the delays lasts x or more, so the mean firings in a span of x are 2 / p at most."""
+    share = float(law.survival(0.0)) / 2
+    return 2 / (share * law.outlasted_by(share)) if share else math.inf
 
 
 def _pace_if_lost(law: Law, rate: float) -> Pace:
@@ -407,7 +411,8 @@ class _Program:
         rows = sparse.vstack(blocks, "csr")
         largest = abs(rows[:, :-1]).max(axis=1).toarray().ravel()
         rows = sparse.csr_array(rows * (1 / np.where(largest > 0, largest, 1.0))[:, None])
-        gains = np.r_[np.zeros(width), (1, 1e-6) if self.aim is Aim.BOUND else (1e-3, 1)]
+        gains = np.r_[np.zeros(width), (1, 1e-3) if self.aim is Aim.BOUND else (1e-3, 1)]
+        gains[slopes] = -1e-6 if self.aim is Aim.BOUND else 0.0  # no steeper than it must be
         options = {"primal_feasibility_tolerance": _LEAST_MARGIN / 100}
         found = linprog(-gains, rows[:, :-1], rows[:, [-1]].toarray().ravel(), bounds=bounds, options=options)
         if found.status or (self.aim is Aim.RETURN and found.x[-2] < _LEAST_MARGIN):
@@ -462,6 +467,20 @@ class Prover:
             found = (self._search(aim, shape, power) for shape in shapes if (aim, shape) not in self._useless)
             self._proofs[aim, power] = next(filter(None, found), None)
         return self._proofs[aim, power]
+
+    def from_mean(self, fall: float, surge: float) -> Proof:
+        """For V = the tokens of the only open place, whose mean drift in its last cells is -`fall`.
+
+        `surge` is how far V may stray from its mean course, and so takes the place of the largest gain.
+        """
+        regions = self.regions
+        radius = np.maximum(self._first, regions.cuts[0][-2] + 1)
+        boxes = self.shells[self.shells.high[:, 0] >= radius[0]]
+        table, timers = np.tile([0.0, 1.0], (len(self._phases.tokens), 1)), paces(regions, boxes, Aim.BOUND)
+        timers = {t: pace._replace(awaited=True) for t, pace in timers.items()}
+        potential = Potential(self._phases, timers, table, np.zeros((1, 1)), np.zeros(1))
+        drift, mean = potential.drift(boxes), np.full(len(boxes), -fall)
+        return Proof(potential, radius, boxes, drift._replace(bent=mean, up=drift.up + surge))
 
     def _corners(self) -> Boxes:
         shells, fullest = self.shells, self.shells.low.max(axis=1)

@@ -31,7 +31,7 @@ from spn.statespace.program import exponential_rate
 from spn.support.arrays import Bools, Floats, Ints
 
 _MOST_CELLS, _MANY_CELLS = 20_000, 500
-_MOST_VALUES = 256  # of a place in the phases; one with more is treated as open
+_MOST_VALUES = 2000  # of a place in the phases; one with more is treated as open
 _MOST_CASES = 4  # pairs of compared expressions; each triples the cells at most
 _MOST_PIECES = 4096  # undecided at once, in the search for where a test changes
 _EDGES = np.r_[0.0, 2.0 ** np.arange(3, 53), MAX_TOKENS + 2.0]
@@ -409,7 +409,7 @@ class Regions:
             suspect = (
                 np.any(self.invariants, axis=0) | crowded
             )  # what balances an open place is likely to be open
-            if (spread := spread * np.where(suspect, 16, 1)).max() > _MOST_VALUES:
+            if (spread := spread * np.where(suspect, 100, 1)).max() > _MOST_VALUES:
                 return int(spread.argmax())
             if crowded:
                 raise Unproved("the bounded places have too many markings")
@@ -460,6 +460,15 @@ class Regions:
 
     def leading_to(self, goals: Bools) -> Bools:
         return _closure(goals.copy(), self.arcs[:, ::-1])
+
+    def has_one_class(self, cells: Bools) -> bool:
+        """Whether some one of these cells can be reached from all of them, without leaving them."""
+        arcs, left = self.arcs[cells[self.arcs].all(axis=1), ::-1], cells.copy()
+        while True:  # the last to be picked leads to no earlier one, so it lies in a closed class
+            picked = np.arange(len(cells)) == left.argmax()
+            above = _closure(picked, arcs)
+            if not (left := left & ~above).any():
+                return bool((above == cells).all())
 
     def shells(self, cells: Bools) -> Boxes:
         """These cells in boxes, each with a narrow range of its fullest open place."""

@@ -45,6 +45,7 @@ _CHAIN_MARKINGS, _TIMED_MARKINGS = 2_000_000, 50_000  # of a truncated net, at a
 _MODEST = 0.05  # the part of those that is spent where it may well be in vain
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
 _COUNT_RTOL = 0.05  # a count is only a factor in an error
+_DRIFT_RTOL = 1e-4
 _NEGLIGIBLE = 1e-290
 _FEW_MARKINGS = 2000
 _HEAVY_FROM = 256  # below this size, a sum of geometric tails can pass for a heavy one
@@ -144,7 +145,7 @@ class Truncation(Method):
         self._boundary = Boundary(self._net)
         self._boundary.hold(covering)
         self._boundary.close(QUICK)
-        self._beyond = Beyond(self._boundary)
+        self._beyond = self._fresh_beyond()
         self._at = dict(zip(self._net.queries, slices(problem, self._net.queries), strict=True))
         self._estimate = unknown(sum(at.stop - at.start for at in self._at.values()))
         self._trials: dict[Query, _Trial] = {}
@@ -215,11 +216,11 @@ class Truncation(Method):
         boundary, proving = self._boundary, self._beyond.work
         for query in self._due if self._trials else ():
             self._scale = min(self._scale, self._tighter(self._trials[query], wanted[self._at[query]]) or 1)
-        boundary.sizes |= self._sizes
+        boundary.sizes, self._crowding = boundary.sizes | self._sizes, 1.0
         found_more = bool(self._trials) and boundary.close(QUICK)
         while True:
             if found_more:
-                self._beyond, self._trials, self._due, proving = Beyond(boundary), {}, list(self._at), 0.0
+                self._beyond, self._trials, self._due, proving = self._fresh_beyond(), {}, list(self._at), 0.0
             try:
                 with explained(f"boundary at {boundary}"):
                     trials = self._tried(wanted)
@@ -238,11 +239,12 @@ class Truncation(Method):
         self._report()
         return Estimate(self._estimate.value.copy(), self._estimate.error.copy())
 
+    def _fresh_beyond(self) -> Beyond:
+        return Beyond(self._boundary, partial(self._solved, tolerance=Tolerance(rtol=_DRIFT_RTOL)))
+
     def _solved(self, net: FlatNet, tolerance: Tolerance) -> list[Estimate]:
         solution = self._solver(replace(self._problem, net=net, tolerance=tolerance, graphs=None))
-        self._crowding = (
-            solution.markings / volume(self._boundary.sizes) if solution.markings else self._crowding
-        )
+        self._crowding = max(self._crowding, (solution.markings or 0) / volume(self._boundary.sizes))
         return [solution.measures[name] for name in net.measures]
 
     def _tried(self, wanted: Floats) -> list[_Trial]:
@@ -310,7 +312,7 @@ class Truncation(Method):
         accuracy = 1e-3 * self._problem.tolerance.figure
         if earlier := trial.earlier:
             price = np.where(np.isfinite(earlier.price), earlier.price, earlier.size**2) * trial.growth**2
-            accuracy = min(accuracy, float((wanted / np.maximum(price, 1)).min()) / 20)
+            accuracy = min(accuracy, float((wanted / np.maximum(price, 1)).min()) / 5)
         return max(accuracy, _NEGLIGIBLE)
 
     def _asked(self, trial: _Trial) -> Query:
