@@ -9,6 +9,7 @@ must therefore be marked `@once`.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from functools import wraps
@@ -89,6 +90,16 @@ def once(function: Walk) -> Walk:
         return known[key][0]
 
     return cast(Walk, remembering)
+
+
+@contextmanager
+def one_walk() -> Iterator[None]:
+    """Within it, what `once` remembers serves several expressions, so that they go on sharing their parts."""
+    outer = _walk.set(_walk.get() or ({}, 0))
+    try:
+        yield
+    finally:
+        _walk.reset(outer)
 
 
 def _on_new_stack(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:

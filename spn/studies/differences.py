@@ -37,7 +37,16 @@ def unknown(size: int) -> Estimate:
 class Derivative:
     """Ask `next_points`, `add` each one's values in that order, and `settle`, until that says to stop."""
 
-    def __init__(self, x: float, centre: Estimate, tolerance: Tolerance, longest: float = math.inf) -> None:
+    def __init__(
+        self,
+        x: float,
+        centre: Estimate,
+        tolerance: Tolerance,
+        longest: float = math.inf,
+        least_order: float = math.inf,
+    ) -> None:
+        """`least_order` is that of the slowest term, h^order, that a quotient may have at an edge."""
+        self._edge_ratio = 2.0**-least_order
         self.x, self.steps, self._first = x, 0, first_step(x, longest)
         self.below, self.above = Side(x, centre), Side(x, centre)
         self.estimate = unknown(len(centre.value))
@@ -52,7 +61,8 @@ class Derivative:
 
     def add(self, x: float, sample: Estimate) -> None:
         """`sample` is NaN where there is no value at this x."""
-        (self.below if x < self.x else self.above).add(x, sample)
+        side, other = (self.below, self.above) if x < self.x else (self.above, self.below)
+        side.add(x, sample, np.where(other.cramped & ~other.seen, self._edge_ratio, 0.0))
 
     def settle(self, *, check_lone_sides: bool, stepped: bool = False) -> bool:
         """Whether smaller steps could still help. An entry that is done stays as it is.
@@ -100,13 +110,14 @@ class Side:
         self._ratios = np.zeros((_HIGHEST_ORDER + 1, size))
         self._growing = np.zeros(size, int)
 
-    def add(self, x: float, sample: Estimate) -> None:
+    def add(self, x: float, sample: Estimate, least_ratio: Floats) -> None:
+        """Successive changes are taken to shrink by `least_ratio` at best, whatever they seem to do."""
         missing = np.isnan(sample.value)
         self.seen, self.cramped = self.seen | ~missing, self.cramped | missing
         with np.errstate(all="ignore"):
             self._extend(x - self._x, sample)
             if len(self._table) == 3:
-                self._judge(self._measure_convergence())
+                self._judge(self._measure_convergence(), least_ratio)
 
     def _extend(self, step: float, sample: Estimate) -> None:
         """A row of Neville's table. The errors in it are those of the values alone."""
@@ -141,18 +152,18 @@ class Side:
                 self._growing = np.where(np.abs(later) > noise, growing, self._growing * (remembered > 0))
         return slow
 
-    def _judge(self, slow: Bools) -> None:
-        slope, error = self._best_of_row()
+    def _judge(self, slow: Bools, least_ratio: Floats) -> None:
+        slope, error = self._best_of_row(least_ratio)
         # A finer step has the last word: it may be the first to clear a kink, or to show slow convergence.
         replaced = slow | (error < self.error) | (np.abs(slope - self.slope) > error + self.error)
         self.slope = np.where(replaced, slope, self.slope)
         self.error = np.where(self._growing >= 2, np.inf, np.where(replaced, error, self.error))
 
-    def _best_of_row(self) -> tuple[Floats, Floats]:
+    def _best_of_row(self, least_ratio: Floats) -> tuple[Floats, Floats]:
         oldest, above, row = self._table
         slope, error = row[0].value, np.full(len(self.slope), np.inf)
         for order, (entry, coarser) in enumerate(zip(row, above, strict=False)):
-            gain = 2 ** (order + 1)
+            gain = 1 / np.maximum(least_ratio, 2.0 ** -(order + 1))
             # One change can vanish by chance, so a second one stands behind it.
             if order < len(oldest):
                 backing, ratio = np.abs(coarser.value - oldest[order].value) / gain, self._ratios[order]

@@ -6,8 +6,8 @@ import math
 from collections.abc import Collection
 
 from spn.net.decimals import whole
-from spn.net.expressions import Apply, Expr, Parameter, Query, once
-from spn.net.flat import FlatNet, Transition
+from spn.net.expressions import PARAMETERS, Apply, Expr, Parameter, Query, nodes, once
+from spn.net.flat import FlatNet, Transition, expressions_of
 from spn.net.operators import COMPARISONS
 
 # How an expression is used: where any number will do, where it may make a measure jump again and again, where
@@ -34,6 +34,14 @@ def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
 def stepped(net: FlatNet, overridden: Collection[str]) -> set[str]:
     """The parameters by which a measure may be a staircase, since a comparison, `floor` or `%` reads them."""
     return {name for name, roles in _Uses(net, overridden).roles.items() if roles & {_TESTED, _WRAPPED}}
+
+
+def least_order(net: FlatNet) -> float:
+    """Where x^1.1 starts from 0, its difference quotient is off by h^0.1. This gives the least such 0.1."""
+    parts = filter(None, [*expressions_of(net), *(default for _, default, _ in net.structure.defaults)])
+    powers = (call.args for part in parts for call in nodes(part, PARAMETERS) if call.op == "^")
+    exponents = [net.value(b) for a, b in powers if a.reads & PARAMETERS and not b.reads & ~PARAMETERS]
+    return min((e - 1 if e > 1 else e for e in exponents if e > 0 and e % 1), default=math.inf)
 
 
 class _Uses:

@@ -21,7 +21,7 @@ from spn.solving.front import DEFAULT_RUNS, Measures, method_for
 from spn.solving.result import Result
 from spn.studies.differences import Derivative, first_step, unknown
 from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
-from spn.studies.roles import stepped, why_not_real
+from spn.studies.roles import least_order, stepped, why_not_real
 from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
 from spn.studies.sweep_result import check_size
 from spn.support import progress
@@ -108,7 +108,7 @@ class _Study:
         self, job: Job, net: FlatNet, rule: _StepRule, tolerance: Tolerance, executor: Executor | None
     ) -> None:
         self.job, self.net, self.rule, self.tolerance, self.executor = job, net, rule, tolerance, executor
-        self.stepped = stepped(net, job.params)
+        self.stepped, self.order = stepped(net, job.params), least_order(net)
         self.longest: dict[str, float] = {}
         self.found: dict[str, Derivative] = {}
         self.failures: dict[tuple[str, bool], str] = {}
@@ -168,7 +168,11 @@ class _Study:
         check_size(2 * count * len(active), len(centre.value))
         for name in active:
             found[name] = Derivative(
-                self.net.parameters[name], centre, self.tolerance, self.longest.get(name, math.inf)
+                self.net.parameters[name],
+                centre,
+                self.tolerance,
+                self.longest.get(name, math.inf),
+                self.order,
             )
         with Workers(job, self.executor) as workers:
             while active:

@@ -56,3 +56,13 @@ def test_a_phase_that_is_forgotten_costs_no_accuracy():
     text = "param T = 8\nplace a = 1, b\nexp fail: a -> b rate 1e-3\ngen mend: b -> a delay det(T)\n"
     value, error = slope(text + "measure m = prob(b)", [8760])
     assert abs(value - 1e3 / 1008**2) <= error <= 1e-6
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e-7, 1e-9])
+def test_a_small_fractional_power_at_the_edge_is_in_the_error(size):
+    text = f"param T = 0 place a = 1 exp t: a -> none rate 1 + T + {size} * T^1.1 measure m = time_to(not a)"
+    try:
+        found = spn.sensitivity(spn.parse(text))
+    except spn.ToleranceError as missed:
+        found = missed.result
+    assert abs(found.derivative["m"]["T"] + 1) <= found.derivative_error["m"]["T"] < 1e-4

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens, leaves, once
+from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens, leaves, once, one_walk
 from spn.net.flat import Arc, FlatNet, Structure, Transition
 from spn.solvers.contract import Problem
 
@@ -38,6 +38,7 @@ def rewritten(
     return expression
 
 
+@one_walk()
 def substructure(
     whole: Structure, places: Sequence[int], transitions: Sequence[int], measures: Mapping[str, Expr]
 ) -> Structure:
@@ -49,10 +50,11 @@ def substructure(
     place_number = {place: number for number, place in enumerate(places)}
     transition_number = {transition: number for number, transition in enumerate(transitions)}
 
+    def renumbered(leaf: Tokens) -> Expr:
+        return Tokens(place_number[leaf.place], leaf.name)
+
     def moved(expression: Expr) -> Expr:
-        return rewritten(
-            expression, lambda leaf: Tokens(place_number[leaf.place], leaf.name), transition_number
-        )
+        return rewritten(expression, renumbered, transition_number)
 
     def arcs(given: Sequence[Arc]) -> tuple[Arc, ...]:
         return tuple(Arc(place_number[arc.place], moved(arc.multiplicity)) for arc in given)
