@@ -74,6 +74,8 @@ class Calendar:
                 for cohort in later if reached + delay <= last else ():
                     seen.add(cohort)
                     heapq.heappush(waiting, cohort)
+        for _, timer in waiting:
+            spans[timer] += [delay / self._ticks for delay, _ in self._atoms[timer]]
         scale, costs = last / max(reached, last >> 60, 1) if waiting else 1.0, {}
         arcs = np.diff(process.keep.indptr) + np.diff(process.leave.indptr)
         for timer, states in self._states.items():

@@ -13,6 +13,7 @@ what none of them can show, so each such feature is either ruled out beforehand 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -219,12 +220,7 @@ class _Step:
         """The setting, with what this step has learnt."""
         process, self._last = horizon.process, float(horizon.times[-1])
         self._grids = [Grid(cell / cuts, -(anchor or 0) * cuts / cell % 1, terms) for cuts, terms in _GRIDS]
-        self._parts = []
-        for law in (None, *{id(law): law for law, _ in process.blocks}.values()):
-            timers = [timer for timer, own in enumerate(process.laws) if own is law] or [NO_TIMER]
-            if len(states := np.flatnonzero(np.isin(process.timers, timers))):
-                reach = self._last + 2 * float(cell) if law else 1.01 * float(cell)
-                self._parts.append(Part(process, law, states, reach, setting.tail))
+        self._parts = list(_parts_of(horizon, float(cell), setting.tail))
         self._between = [part for part in self._parts if any(delay % cell for delay in part.exact_delays)]
         """The parts with atoms that the cells do not divide."""
         starting = [part for part in self._parts if process.initial[part.states].any()]
@@ -250,7 +246,9 @@ class _Step:
                 + 1000 * len(self._impulses.spilled.ticks)
                 + 200 * len(self._impulses.exact.ticks)
             )
-        return self.cost_of_grids + self.setting.atom_work + 2 * PER_GENERATION * self._last / self._cycle
+        spilling = any(len(part.delays) > 1 for part in self._parts)
+        generations = 0.0 if spilling else len(self._parts) * self._last / self._cycle
+        return self.cost_of_grids + self.setting.atom_work + _FIRST_ATOM_WORK + PER_GENERATION * generations
 
     @cached_property
     def cost_of_grids(self) -> float:
@@ -281,11 +279,14 @@ class _Step:
         """The share of the cells with a flow. Each cycle has a burst, which widens as their count's root."""
         if self.setting.busy is not None or self._cycle == math.inf:
             return self.setting.busy or 1.0
-        exits = self.horizon.process.exits
-        burst = 30 / exits[exits > 0].min(initial=math.inf)
+        process, cycles = self.horizon.process, 1 + self._last / self._cycle
+        slowest = [
+            process.exits[part.states].min() for part in self._parts if not part.law and not part.final
+        ]
+        burst = sum(30 / rate if rate else math.inf for rate in slowest)
         burst += sum(np.diff(part.spans).sum() for part in self._parts if part.law)
         burst += sum(np.ptp(part.delays) for part in self._parts if len(part.delays))
-        return min(1.0, float(burst * math.sqrt(1 + self._last / self._cycle) + 3 * self.cell) / self._cycle)
+        return min(1.0, float(burst * min(cycles, 3 * math.sqrt(cycles)) + 4 * self.cell) / self._cycle)
 
     def curves(self, allowance: Allowance, most_beyond: float) -> _Curves | None:
         """None if the last reward is above `most_beyond`."""
@@ -354,6 +355,18 @@ class _Step:
             self.more_atom_work = impulses.needed and max(impulses.needed, 2 * self.setting.atom_work)
         rounding = relative * (finest.size[:count] + known)
         return _Curves(third, cells, lost * self.horizon.most(), spill, rounding)
+
+
+def _parts_of(horizon: Horizon, cell: float, tail: float) -> Iterator[Part]:
+    process, times, integrals = horizon
+    untimed = process.timers == NO_TIMER
+    final = untimed & (process.exits == 0) & ~process.rates[:, integrals].any(axis=1)
+    for chosen in (untimed & ~final, final):
+        if chosen.any():
+            yield Part(process, None, np.flatnonzero(chosen), 1.01 * cell, tail, final=chosen is final)
+    for law in {id(law): law for law, _ in process.blocks}.values():
+        states = np.sort(np.concatenate([states for own, states in process.blocks if own is law]))
+        yield Part(process, law, states, float(times[-1]) + 2 * cell, tail)
 
 
 def _longest_cell(process: Process, time: float) -> float:

@@ -118,7 +118,8 @@ class Earnings:
     def past(self, grid: Grid) -> tuple[int, Floats]:
         """A lag beyond which the weights stay the same, and those weights."""
         if self.part.law is None:
-            return 0, self.weights(grid, np.zeros(1, np.int64), Fraction(1), 0.0)[0] * self._integrals
+            weights = self.weights(grid, np.zeros(1, np.int64), Fraction(1), 0.0)[0]
+            return 0, weights if self.part.final else weights * self._integrals
         lag = int(self.part.reach / grid.cell) + 2
         return lag, self.weights(grid, np.full(1, lag + 1), Fraction(0), 0.0)[0]
 
@@ -237,8 +238,8 @@ class Impulses:
                 heavy = now.masses > 10 * np.sort(now.masses)[-_FEW]
                 spilled.append(now.where(~heavy))
                 now = now.where(heavy)
-            spent += (cost := min(self._costs(now)))
-            allowance.spend(PER_GENERATION + cost)
+            spent += (cost := PER_GENERATION + min(self._costs(now)))
+            allowance.spend(cost)
             now = self._children(now)
             self.lost += now.masses[now.masses < 1e-6 * tail].sum()
             now = now.where(now.masses >= 1e-6 * tail)

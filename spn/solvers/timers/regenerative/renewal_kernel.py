@@ -122,11 +122,21 @@ class Part:
     """The markings whose timers have one law, followed up to the age `reach`.
 
     Markings with no timer have no memory. So what is in them at a cell's end "fires" and enters anew, as the
-    impulse at the next cell's start, and `reach` need be only a cell.
+    impulse at the next cell's start, and `reach` need be only a cell. That is spared if they are `final`:
+    never left, and with no reward that is summed over time.
     """
 
-    def __init__(self, process: Process, law: Law | None, states: Ints, reach: float, tail: float) -> None:
-        self.law, self.states, self._process, self._tail = law, states, process, tail
+    def __init__(
+        self,
+        process: Process,
+        law: Law | None,
+        states: Ints,
+        reach: float,
+        tail: float,
+        *,
+        final: bool = False,
+    ) -> None:
+        self.law, self.states, self.final, self._process, self._tail = law, states, final, process, tail
         self.rate = float(process.exits[states].max())
         self.reach = min(reach, law.outlasted_by(tail)) if law else reach
         self.powers = self.powers_within(self.reach)
@@ -289,7 +299,7 @@ class Part:
             )
             ends = np.vstack([moments, survival.at(cell * np.array([1.0, float(1 - grid.origin)]))])
             blocks = np.zeros((1, combination.shape[2], width, width))
-            blocks[0, :, :, CARRIED] = (ends @ combination[FIRES]).T
+            blocks[0, :, :, CARRIED] = 0.0 if self.final else (ends @ combination[FIRES]).T
             return Kernel(np.ones(1, np.int64), blocks)
         counts = [delay / grid.cell for delay in self.exact_delays]
         whole = np.array([math.floor(count) for count in counts], np.int64)

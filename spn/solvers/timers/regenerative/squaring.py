@@ -27,6 +27,7 @@ from spn.solvers.timers.regenerative.quadrature import (
     panels_of,
 )
 from spn.support.arrays import Floats, Ints
+from spn.support.progress import report
 
 _POWERS = 98  # 1 / 98! is negligible, and a short step expects one jump at most
 _MOST_DOUBLINGS = 400
@@ -142,6 +143,7 @@ class Squaring:
         stack = self._series(unit * span, np.vstack([poisson.table(np.ones(1), _POWERS), moments, weights]))
         flow, moments, sums = stack[0], stack[1 : 1 + len(moments)], stack[1 + len(moments) :]
         while span < reach:
+            report("doublings of a delay", self._doublings - math.log2(reach / span), self._doublings)
             if (widths > span).any():
                 first, second = (np.tensordot(half, moments, 1) for half in _HALVES)
                 moments = first + self._then(flow, second, _HALVES[1][:, 0])
