@@ -58,7 +58,7 @@ class Cells(NamedTuple):
 def cover(density: Expr, a: float, b: float) -> Cells:
     """An infinite range ends at `FARTHEST`."""
     edges = np.array(
-        [a, *([1 / FARTHEST] * (a < 1 / FARTHEST < b)), b if b < math.inf else max(FARTHEST, 2 * a)]
+        [a, *([1 / FARTHEST] if a < 1 / FARTHEST < b else []), b if b < math.inf else max(FARTHEST, 2 * a)]
     )
     low, high, done, count = edges[:-1], edges[1:], [], 0
     with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.poisson import poisson_jumps, right_edge
 from spn.solvers.numerics.uniformization import Uniformized
 from spn.solvers.timers.regenerative.over_time import Horizon, instants_of
-from spn.solvers.timers.regenerative.process import Process
+from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Process
 from spn.solvers.timers.regenerative.squaring import Squaring, product_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
@@ -121,9 +121,14 @@ class Calendar:
                 cohorts[instant, timer] = _Cohort(known.mass + mass, relative)
             allowance.hold(8 * process.size * (len(cohorts) + 20))
 
-        enter(0, _Cohort(process.initial, 16 * UNIT), np.unique(process.timers[process.initial > 0]).tolist())
+        enter(
+            0,
+            _Cohort(process.initial, ENTRY_ROUNDINGS * UNIT),
+            np.unique(process.timers[process.initial > 0]).tolist(),
+        )
         onward, never = csr_array(process.fire.T), self._latest[-1] + 1
-        rounding = UNIT * (16 + np.diff(onward.indptr).max())
+        # A sum of n products with no negative term has the relative error n UNIT, beside that of its factors.
+        rounding = UNIT * (ENTRY_ROUNDINGS + np.diff(onward.indptr).max())
         while waiting:
             start, timer = heapq.heappop(waiting)
             report("deadlines", start / self._ticks, never / self._ticks)
@@ -141,14 +146,16 @@ class Calendar:
                 if end < never:
                     whole = np.zeros(process.size)
                     whole[chain.states] = mass
-                    whole = onward @ whole + whole * (process.timers == NO_TIMER)
+                    whole = onward @ whole + np.where(process.timers == NO_TIMER, whole, 0.0)
                     enter(end, _Cohort(whole, relative + rounding), followers)
         value, error = (tables[:2] + tables[2:].cumsum(axis=1))[:, :-1]
         most, steps = self._horizon.most(), sum(chain.steps for chain in chains.values())
+        # A relative change e of the rates changes exp(-x) by x e, and x is at most log(most / value). Each
+        # step also adds once to a sum, and leaves out one tail in its end and one in its integral.
         decay = np.nan_to_num(np.log(most / value), posinf=0.0).clip(0, 700)
         squaring = max(chain.squaring_error for chain in chains.values())
         error += value * (decay * (squaring + 4 * UNIT) + UNIT * steps)
-        return Estimate(value, error + (error > 0) * 2 * _TAIL * steps * most)
+        return Estimate(value, np.where(error > 0, error + 2 * _TAIL * steps * most, 0.0))
 
     def _follow(self, chain: _Chain, cohort: _Cohort, start: int, end: int, tables: Floats) -> _Cohort:
         """Records what the cohort earns from its start until its end, and gives it then."""
@@ -160,13 +167,13 @@ class Calendar:
             mass, gained, error = chain.advance(mass, (until - now) / self._ticks)
             now, earned, relative = until, earned + gained, relative + error
             if index == last:
-                row, value = 2, integrals * (earned + mass @ chain.impulses)
+                row, value = 2, np.where(integrals, earned + mass @ chain.impulses, 0.0)
             else:
                 row, value = 0, np.where(integrals, earned, mass @ chain.rates)
             tables[row, index] += value
             tables[row + 1, index] += (relative + chain.summing) * value
             # Marks where the tails that were cut could have earned anything.
-            tables[row + 1, index] += 1e-300 * chain.earns * (integrals | (row == 0))
+            tables[row + 1, index] += np.where(chain.earns & (integrals | (row == 0)), 1e-300, 0.0)
         return _Cohort(mass, relative)
 
 

@@ -58,7 +58,9 @@ class DelayEquations:
         last = self._instants[-1][1]
         self._lanes = [_Lane(np.flatnonzero(process.timers == NO_TIMER), 1.0, Fraction(0))]
         for law, states in process.blocks:
-            self._lanes += [_Lane(states, p, exact(d) * (exact(d) <= last)) for d, p in law.atoms]
+            self._lanes += [
+                _Lane(states, p, exact(d) if exact(d) <= last else Fraction(0)) for d, p in law.atoms
+            ]
         self._rate = _SLACK * float(process.exits.max()) or 1 / float(last or 1)
         delays = [lane.delay for lane in self._lanes if lane.delay] or [2 * last or Fraction(1)]
         divisor = common_divisor(delays)
@@ -108,6 +110,8 @@ class DelayEquations:
             earned = state.before + np.tensordot(above, state.readings, 1) / self._rate
             found = np.where(integrals[:, None], earned, np.tensordot(chances, state.readings, 1))
             value[index], error[index], defects[index] = found[:, 0], 2 * np.abs(found[:, 1]), state.defect[0]
+        # Outside the carried bound are the sums of a reading: over the terms, with their Poisson weights,
+        # over the markings, and over the cells. The bound is doubled, being of the first order only.
         relative = UNIT * (4 * self._terms + 256 + self._size + self._cells)
         return Estimate(value, error + relative * np.abs(value) + 4 * defects * self._horizon.most())
 
@@ -123,12 +127,15 @@ class DelayEquations:
         lags = np.repeat([int(lane.delay / self._cell) for lane in lanes], sizes)
         shares = np.repeat([lane.chance for lane in lanes], sizes)
         enter = csr_array((shares, (states, np.arange(size))), (process.size, size))
-        kept = lags * (process.entered | (process.initial > 0))[states] * (self._terms + 1.0)
-        allowance.hold(16 * kept.sum() + 300 * size + 40 * self._per_cell[explicit] / self._terms * explicit)
+        kept = np.where((process.entered | (process.initial > 0))[states], lags * (self._terms + 1.0), 0.0)
+        allowance.hold(
+            16 * kept.sum() + 300 * size + (40 * self._per_cell[1] / self._terms if explicit else 0)
+        )
         moves = [process.keep[lane.states][:, lane.states] for lane in lanes]
         jump = sparse.block_diag(moves) / rate + sparse.diags_array(1 - process.exits[states] / rate)
         matrices = [jump, process.leave[states] @ enter / rate, process.fire[states] @ enter]
         degree = np.bincount(sum(map(csr_array, matrices)).indices, minlength=1).max()  # type: ignore[union-attr]
+        # A sum of `degree` products, with an entry that was divided by the rate and taken from 1.
         rounding = UNIT * (3 + degree)
         if explicit:
             transit, transit_error = self._transits(moves, allowance)
@@ -167,7 +174,7 @@ class DelayEquations:
             if delay:
                 chain = Squaring(arcs.toarray(), leaks[states, None], np.zeros((size, 0)), allowance)
                 flow = chain.at(np.array([float(delay)]), np.ones(1))[:, :size]
-                blocks[-1] = csr_array(flow * (flow > _TAIL / size))
+                blocks[-1] = csr_array(np.where(flow > _TAIL / size, flow, 0.0))
                 steps = 1 + self._rate * delay
                 error = max(error, chain.rounding * min(steps, 2 * size - math.log(_TAIL)))
         return csr_array(sparse.block_diag(blocks)), error

@@ -37,7 +37,7 @@ from spn.solvers.numerics.krylov import gmres
 from spn.solvers.numerics.poisson import poisson_jumps, right_edge
 from spn.solvers.numerics.uniformization import Uniformized
 from spn.solvers.timers.regenerative.long_run import Means
-from spn.solvers.timers.regenerative.process import Process
+from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Process
 from spn.solvers.timers.regenerative.quadrature import jumps_within, panels_of
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
@@ -116,6 +116,7 @@ class Iteration:
             # The true visits are no fewer after a step than before it.
             sharper += step.error * weighed(most, np.abs(gaps) + 2 * np.abs(worth))
             mean, doubt = np.where(sharper < doubt, [mean + shift, sharper], [mean, doubt])
+        # |mean - g| <= (|x s| + rounding and tails) / (the least that the visits can sum to).
         return mean, np.where(count > astray, (doubt + floor) / (count - astray), math.inf)
 
     def _largest(self, vector: Floats) -> Floats:
@@ -226,7 +227,7 @@ class _Subordinated:
         starts = max(2 * law.last_breakpoint, 2 * law.median, 8 / self.rate) * 4.0 ** np.arange(4)
         self.starts = [start for start in starts.tolist() if 2 * self._with_tail(start) < self.jumps]
         """Times from which it would pay to take the delay as a sum of exponentials."""
-        if self.starts and sweeping_order(self.moves) is None:
+        if self.starts and topological_order(self.moves) is None:
             self.starts = []
 
     def _with_tail(self, start: float) -> float:
@@ -311,7 +312,9 @@ class Step:
         for block in self._blocks:
             self.left_out[:, block.states] = block.left_out[:, None]
         degree = np.bincount(np.r_[process.leave.indices, process.fire.indices]).max()
-        self.error = max((block.error for block in self._blocks), default=0.0) + UNIT * (16 + degree)
+        self.error = max((block.error for block in self._blocks), default=0.0) + UNIT * (
+            ENTRY_ROUNDINGS + degree
+        )
         """Relative, of a step of a vector with no negative entry."""
 
     def shortened(self, tail: float) -> Step:
@@ -340,7 +343,7 @@ class Step:
 
 # A heavy tail as a sum of exponentials, so that a large subordinated chain need not be followed to its end.
 #
-# Against a density exp(-mt) the transition matrix integrates to the inverse of m - Q, which is one sweep
+# Against a density exp(-mt) the transition matrix integrates to the inverse of m - Q, which is one pass
 # where the chain has no cycle, as when units only fail or customers only arrive. The sum is fitted by least
 # squares to a relative error, which every entry of the integral inherits. Such fits are well known (Feldmann
 # and Whitt, 1998); ours has weights of either sign, and so gains more digits.
@@ -348,7 +351,7 @@ class Step:
 _SPACINGS = (0.2, 0.15, 0.11)  # of the rates' logarithms: for a pareto, a lognormal, a lighter tail
 _FIT = 1e-12
 _MOST_DOUBLINGS = 150  # of time
-_TOGETHER = 16  # rates in one sweep
+_TOGETHER = 16  # rates in one pass
 _FADED = 1e-200  # smaller entries are dropped, as subnormal numbers are slow
 
 
@@ -405,7 +408,7 @@ def exponentials(law: Law, start: float, tail: float) -> Exponentials | None:
     return None
 
 
-def sweeping_order(moves: csr_array) -> Ints | None:
+def topological_order(moves: csr_array) -> Ints | None:
     """Each state before those that it leads to. None if there is a cycle."""
     count, labels = csgraph.connected_components(moves, connection="strong")
     onward = labels[moves.indices] < np.repeat(labels, np.diff(moves.indptr))
@@ -416,7 +419,7 @@ class Resolvents:
     """A chain with no cycle, integrated against a sum of exponentials and against its survival function."""
 
     def __init__(self, moves: csr_array, exits: Floats, tail: Exponentials, allowance: Allowance) -> None:
-        order = sweeping_order(moves)
+        order = topological_order(moves)
         assert order is not None
         self._allowance, self._exits = allowance, exits
         self._forward, self._backward = (
@@ -483,7 +486,7 @@ def _substitute(
 
 @lean_kernel
 def _roundings(order: Ints, starts: Ints, columns: Ints, counts: Floats) -> float:
-    """The most that a sweep makes along any path."""
+    """The most that a substitution makes along any path."""
     most = 0.0
     for index in range(len(order)):
         row = order[index]

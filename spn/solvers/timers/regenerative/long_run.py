@@ -24,7 +24,7 @@ from spn.solvers.numerics.budget import Allowance, OutOfReach
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.matrix import from_sparse
-from spn.solvers.timers.regenerative.process import Posed, Process
+from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Posed, Process
 from spn.solvers.timers.regenerative.squaring import Squaring, squaring_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Bools, Floats, Ints
@@ -69,7 +69,7 @@ class LongRun:
         steady = not self._stops
         passage = self._transient.any() and (self._stops or self._count > 1)
         earning = steady or "accumulated_until" in self._kinds
-        return [self._recurrent] * bool(earning) + ([self._restarting] if passage else [])
+        return ([self._recurrent] if earning else []) + ([self._restarting] if passage else [])
 
     @cached_property
     def _recurrent(self) -> Process:
@@ -150,7 +150,10 @@ class LongRun:
         ends = np.zeros((process.size, worth.shape[1]))
         ends[self._closed] = worth[self._classes]
         at_once = np.r_[np.zeros(rates.shape[1]), process.initial @ ends]
-        rounding = 32 * UNIT * np.r_[np.zeros(rates.shape[1]), process.initial @ np.abs(ends)]
+        # Both factors of each product carry their own roundings.
+        rounding = (
+            2 * ENTRY_ROUNDINGS * UNIT * np.r_[np.zeros(rates.shape[1]), process.initial @ np.abs(ends)]
+        )
         if not inside.any():
             return Estimate(at_once, rounding)
         flows = np.hstack([rates, (process.keep + process.leave) @ ends])[inside]
@@ -181,6 +184,7 @@ def _signed(parts: Estimate) -> Estimate:
 
 
 def _ratios(means: Means, column: int) -> Estimate:
+    """If a is known to da and b to db, then a / b is known to (da + |a / b| db) / (b - db)."""
     below, doubt = means.value[:, column, None], means.error[:, column, None]
     value = means.value / below
     error = (means.error + np.abs(value) * doubt) / (below - doubt) + 8 * UNIT * np.abs(value)
@@ -232,6 +236,8 @@ def embedded_means(process: Process, classes: Ints, allowance: Allowance) -> Mea
     value, error = _means(steps, possible, classes[entries], table, allowance)
     peaks = (process.rates * earned[:, :1].max() + process.impulses).max(axis=0)
     with np.errstate(all="ignore"):
+        # By the tree theorem each of n shares is a ratio of sums of products of n - 1 entries. A relative
+        # change e of the rates also changes exp(-x) by x e, and x is at most log(peak / value).
         decay = np.nan_to_num(np.log(np.tile(peaks, 2) / value), posinf=0.0).clip(0, 700)
         error += value * ((2 * len(entries) + 1) * fit + rounding * (2 * process.size + decay))
     columns = len(peaks)

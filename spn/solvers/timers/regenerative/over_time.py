@@ -21,7 +21,7 @@ from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import SAME_INSTANT, exact
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
-from spn.solvers.timers.regenerative.process import Posed, Process
+from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Posed, Process
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Bools, Floats, Ints
 
@@ -41,7 +41,8 @@ class Horizon(NamedTuple):
         """By time and reward, the most that a unit of probability can earn."""
         process, times = self.process, self.times[:, None]
         rates, impulses = process.rates.max(axis=0), process.impulses.max(axis=0)
-        # Every other delay lasts for its median, unless an exponential transition ends it.
+        # Half of all delays last for their median, unless an exponential transition ends them. So by Wald's
+        # identity the firings are at most twice (1 + the medians and the exponential firings that fit in).
         pause = min((law.median for law, _ in process.blocks), default=math.inf)
         firings = 2 * (1 + times / pause + times * process.exits.max())
         return np.where(self.integrals, rates * times + impulses * firings, rates)
@@ -99,7 +100,8 @@ class OverTime:
         error[:, self._signed] += error[:, count:]
         value, error = value[:, :count] + self._at_start, error[:, :count]
         return Estimate(
-            value, np.where(np.isfinite(value + error), error + 16 * UNIT * np.abs(value), math.inf)
+            value,
+            np.where(np.isfinite(value + error), error + ENTRY_ROUNDINGS * UNIT * np.abs(value), math.inf),
         )
 
     @cached_property
@@ -127,7 +129,7 @@ class OverTime:
 
 def _without_idling(process: Process) -> Process:
     """A self-loop does nothing where no timer runs."""
-    loops = sparse.diags_array(process.leave.diagonal() * (process.timers == NO_TIMER))
+    loops = sparse.diags_array(np.where(process.timers == NO_TIMER, process.leave.diagonal(), 0.0))
     leave = csr_array(process.leave - loops)
     leave.eliminate_zeros()
     return replace(process, leave=leave)

@@ -22,6 +22,9 @@ from spn.solvers.timers.timed_net import NO_TIMER, TimedNet
 from spn.statespace.vanishing import Trapped, tangible_chain
 from spn.support.arrays import Bools, Floats, Ints
 
+ENTRY_ROUNDINGS = 16
+"""Allowed for in each rate and probability: for its expression, and the vanishing markings on its way."""
+
 
 @dataclass(frozen=True, eq=False)
 class Process:
@@ -149,7 +152,8 @@ def pose(task: Task) -> Posed:
             rates[:, column] = net.readings[member][0][tangible]
     laws = tuple(timer.law for timer in net.timers)
     process = Process(laws, timers, keep, leave, fire, chain.initial[fresh], rates, firings[due])
-    return Posed(process, None if stop is None else stop[tangible], counted[0] * network.vanishing[0])
+    at_start = counted[0] if network.vanishing[0] else np.zeros(len(queries))
+    return Posed(process, None if stop is None else stop[tangible], at_start)
 
 
 def _network(net: TimedNet, tangible: Ints, queries: list[Query]) -> tuple[_Network, Floats]:
@@ -170,7 +174,7 @@ def _network(net: TimedNet, tangible: Ints, queries: list[Query]) -> tuple[_Netw
     immediate = graph.vanishing[sources]
     general = np.isin(labels, [timer.transition for timer in net.timers])
     plain = np.flatnonzero(immediate | general | ~net.enabled[sources].any(axis=1))
-    plain_sources = np.where(immediate, sources, aged[sources] + size * general)[plain]
+    plain_sources = np.where(immediate, sources, aged[sources] + np.where(general, size, 0))[plain]
     timed, timer = np.nonzero(net.enabled[sources] & ~general[:, None])
     timed_targets = np.where(net.lost[timed, timer], targets[timed], holders[targets[timed], timer])
 
@@ -181,7 +185,9 @@ def _network(net: TimedNet, tangible: Ints, queries: list[Query]) -> tuple[_Netw
     counted = np.zeros((count, len(queries)))
     for column, query in enumerate(queries):
         if query.transition is not None:
-            counted[:, column] = np.bincount(starts, intensities * (labels[arcs] == query.transition), count)
+            counted[:, column] = np.bincount(
+                starts, np.where(labels[arcs] == query.transition, intensities, 0.0), count
+            )
     vanishing = np.r_[graph.vanishing, np.zeros(2 * size, np.bool_), np.ones(passing.sum(), np.bool_)]
     ends = np.r_[targets[plain], timed_targets][order].astype(np.int32)
     return _Network(np.searchsorted(starts, np.arange(count + 1)), ends, intensities, vanishing), counted

@@ -112,6 +112,7 @@ def _fitted(piece: Piece, unit: float, edges: Floats) -> tuple[Floats, Floats, F
         mass, series = piece.between(left, left + span), values[:, :TERMS] @ TO_SERIES
         least, most = values.min(axis=1), values.max(axis=1)
         # Rounding a point moves the delay by as little, which is no error of the density.
+        # The move is a share UNIT (left + span) / span of the panel, and each of 16 values may have one.
         jitter = 16 * UNIT * (left + span) / span * (most - least)
         misfit = np.maximum(np.abs(series @ _AT_CHECKS - values[:, TERMS:]).max(axis=1) - jitter, 0) / least
         noisy = (misfit < 1e-8) & (misfit > before / 2)
@@ -126,6 +127,7 @@ def _fitted(piece: Piece, unit: float, edges: Floats) -> tuple[Floats, Floats, F
         split = ~(kept | empty)
         starts, widths = np.r_[starts[split], (starts + widths / 2)[split]], np.tile(widths[split] / 2, 2)
         before = np.tile(misfit[split], 2)
+    # The misfit is sampled between the nodes, so it is doubled. A series is a sum of 16 sums of 16 terms.
     fit = math.inf if len(starts) else 2 * worst + 32 * UNIT
     starts, widths, series = (np.concatenate(column) for column in zip(*found, strict=True))
     return starts, widths, series, fit

@@ -92,7 +92,7 @@ class RenewalMethod(Method):
             last = first
         if last:
             process, rows = problem.whole.process, np.zeros(1, np.int64)
-            start = (process.initial @ process.rates * ~problem.whole.integrals)[None]
+            start = np.where(problem.whole.integrals, 0.0, process.initial @ process.rates)[None]
             self._keep(rows, problem.solve(problem.whole, Estimate(start, 1e-14 * start), rows))
 
     def _keep(self, rows: Ints, found: Estimate) -> None:
@@ -152,7 +152,7 @@ class _Run:
         if self._done is None:
             return
         owners, done = self._problem.owners, self._done
-        gains = self._errors * (best.error > wanted)[:, owners]
+        gains = np.where((best.error > wanted)[:, owners], self._errors, 0.0)
         if not gains.any():
             self._planned, self.cost = None, math.inf
             return
@@ -181,9 +181,14 @@ class _Run:
             return None
         same = self._done is not None and self._done.setting.longest == step.setting.longest
         self._done, self._anchors = step, [*(self._anchors if same else ()), self._anchor]
-        own, most = slice(len(problem.owners)), problem.whole.most()[rows] * (not whole)
-        cut = (found.cut[:, own] + found.cut[:, -1:] * most) * (step.setting.tail > _LEAST_TAIL)
-        beyond = (np.abs(found.value) + found.cells + found.spill)[:, -1:] * most
+        own, beyond = slice(len(problem.owners)), np.zeros((len(rows), len(problem.owners)))
+        cut = found.cut[:, own]
+        if not whole:  # the last reward is the probability of having gone beyond the projection
+            most = problem.whole.most()[rows]
+            cut = cut + found.cut[:, -1:] * most
+            beyond = (np.abs(found.value) + found.cells + found.spill)[:, -1:] * most
+        if step.setting.tail <= _LEAST_TAIL:
+            cut = np.zeros_like(cut)
         errors = np.array([found.cells[:, own], cut, beyond, found.spill[:, own]])
         self._errors[:, rows] = np.where(errors > found.rounding[:, own], errors, 0.0)
         error = found.cells + found.cut + found.spill + found.rounding
@@ -456,7 +461,7 @@ class _Comb:
                 )
         self.instants = asked + middles
         """The times asked, and then any middles between ticks."""
-        self._at_middles = bool(middles) & ~(integrals & process.rates.any(axis=0))
+        self._at_middles = ~(integrals & process.rates.any(axis=0)) if middles else np.zeros(1, np.bool_)
 
         # After four densities a path keeps no comb, since the cells are shorter than their spread.
         stays = process.exits[(process.timers == NO_TIMER) & (process.exits > 0)]
@@ -465,6 +470,7 @@ class _Comb:
             _spectrum(law, unseen) for law in combs if times[0] <= 4 * (longest + _stretch(process, laws))
         ]
         bends = [(strengths / w**2).max() for spacing, w, strengths in spectra if spacing < grid.cell]
+        # The integral of a sawtooth has the harmonics 2 / (n w)^2, which sum to 3.3 / w^2.
         shift = Fraction(math.sqrt(2 * 3.3 * max(bends, default=0.0)))
         self.beside = [time + step for step in (-shift, shift) for time in asked] if shift else []
         """The times whose second difference is the second error."""

@@ -119,7 +119,7 @@ class Earnings:
         """A lag beyond which the weights stay the same, and those weights."""
         if self.part.law is None:
             weights = self.weights(grid, np.zeros(1, np.int64), Fraction(1), 0.0)[0]
-            return 0, weights if self.part.final else weights * self._integrals
+            return 0, weights if self.part.final else np.where(self._integrals, weights, 0.0)
         lag = int(self.part.reach / grid.cell) + 2
         return lag, self.weights(grid, np.full(1, lag + 1), Fraction(0), 0.0)[0]
 
@@ -219,8 +219,8 @@ class Impulses:
         """How often every spilled path has drawn from each law, at least."""
         self._tabulate(atomic)
         self._end, states = (int(last / self.tick) + 1) * process.size, np.flatnonzero(process.initial)
-        now, found, spilled, count = _Generation(0 * states, states, process.initial[states]), [], [], 0
-        spent = 0.0
+        now, found, count, spent = _Generation(0 * states, states, process.initial[states]), [], 0, 0.0
+        spilled: list[_Generation] = []
         while len(now.ticks):
             found.append(now)
             count, now = count + len(now.ticks), now.where(np.diff(self._starts)[now.states] > 0)
@@ -298,7 +298,7 @@ class Impulses:
         else:
             parents, arcs = ranges(self._starts[now.states], self._starts[now.states + 1])
             keys, index = np.unique(now.ticks[parents] * size + self._keys[arcs], return_inverse=True)
-            masses = np.bincount(index, now.masses[parents] * self._chances[arcs], len(keys))
+            masses = np.bincount(index, now.masses[parents] * self._chances[arcs], len(keys)).astype(float)
         return _Generation(keys // size, keys % size, masses).where(keys < self._end)
 
     def rewards(self, earnings: list[Earnings], times: Floats, allowance: Allowance) -> Floats:
@@ -441,9 +441,9 @@ class ExplicitEquations:
                     if source < copies
                 ]
         lags, sources, targets, matrices = map(np.concatenate, zip(*columns, strict=True))
-        within, near = np.zeros((copies * size, size, grid.width, grid.width)), lags == 0
-        np.add.at(within, (sources[near], targets[near]), matrices[near])
-        within = within.transpose(0, 2, 1, 3).reshape(copies * size * grid.width, -1)
+        summed, near = np.zeros((copies * size, size, grid.width, grid.width)), lags == 0
+        np.add.at(summed, (sources[near], targets[near]), matrices[near])
+        within: Floats = summed.transpose(0, 2, 1, 3).reshape(copies * size * grid.width, -1)
         # M + M^2 + ... = M (I + M)(I + M^2)(I + M^4)..., which keeps the digits of small blocks.
         power = within[: within.shape[1]]
         for _ in range(64):
@@ -480,7 +480,7 @@ class ExplicitEquations:
         numbers, index = np.unique(cells.astype(np.int64), return_inverse=True)
         given = _Cells.empty(len(numbers), len(used), grid.width)._replace(numbers=numbers)
         terms = legendre.legvander(2 * (positions - cells) - 1, grid.terms - 1).T
-        for term, shares in ((STARTED, on_grid), *enumerate(terms * ~on_grid)):
+        for term, shares in ((STARTED, on_grid), *enumerate(np.where(on_grid, 0.0, terms))):
             sums = np.bincount(index * len(used) + states, masses * shares, len(numbers) * len(used))
             given.flows[:, :, term] = sums.reshape(-1, len(used))
         return given
@@ -496,11 +496,10 @@ def _lags_used(part: Part, grid: Grid) -> tuple[float, float]:
 def _grouped(lags: Ints, sources: Ints, targets: Ints, matrices: Floats) -> _Blocks:
     order = np.argsort(lags, kind="stable")
     distinct, starts = np.unique(lags[order], return_index=True)
-    numbers = (
-        column.astype(np.int64)
-        for column in (distinct, np.r_[starts, len(lags)], sources[order], targets[order])
+    sources, targets = (states[order].astype(np.int64) for states in (sources, targets))
+    return _Blocks(
+        distinct, np.r_[starts, len(lags)], sources, targets, np.ascontiguousarray(matrices[order])
     )
-    return _Blocks(*numbers, np.ascontiguousarray(matrices[order]))  # type: ignore[call-arg]
 
 
 @inner_kernel

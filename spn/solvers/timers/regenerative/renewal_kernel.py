@@ -77,7 +77,7 @@ class Piecewise(NamedTuple):
             low, high = self.edges[segment], self.edges[segment + 1]
             basis = legendre.legvander(2 * (ages[part].clip(0) - low) / (high - low) - 1, degrees - 1)
             values[part] = np.einsum("ad,adc->ac", basis, self.series[segment])
-        return values * (ages >= 0)[:, None]
+        return np.where(ages[:, None] >= 0, values, 0.0)
 
     def moments(self, lows: Floats, highs: Floats, terms: int) -> Floats:
         """By interval, the integral of each Legendre polynomial on it times each function."""
@@ -178,15 +178,15 @@ class Part:
     def fit(self) -> float:
         """The relative error of the tables. That of p_k is the rounding of the terms of its logarithm."""
         fits = [panels_of(piece).error(self.rate) for piece in self.law.pieces] if self.law else []
+        # A series has 24 terms, each a sum of 24, and loses its last few where they are below 2e-14.
         return max(fits, default=0.0) + 1e-13 + 1e-15 * self.rate * self.reach
 
     @cached_property
     def spans(self) -> Floats:
         """The first and last ages of each stretch on which mass regenerates with a density."""
-        pieces = self.law.pieces if self.law and not self.leaves else ()
-        marks = [self._marks(index) for index in range(len(pieces))] + [
-            np.array([0.0, self.reach])
-        ] * self.leaves
+        if self.leaves:
+            return np.array([[0.0, self.reach]])
+        marks = [self._marks(index) for index in range(len(self.law.pieces if self.law else ()))]
         ends = np.array([(own.min(), own.max()) for own in marks if len(own)]).reshape(-1, 2)
         return np.minimum(ends[ends[:, 0] <= self.reach], self.reach)
 
@@ -214,12 +214,8 @@ class Part:
     def segments(self) -> float:
         """About how many the tables have."""
         pieces = len(self.law.pieces) if self.law else 0
-        return (
-            len(self.delays)
-            + 80 * pieces
-            + 2
-            + (8 + 1.5 * math.sqrt(self.rate * self.reach)) * (self.rate > 0)
-        )
+        for_jumps = 8 + 1.5 * math.sqrt(self.rate * self.reach) if self.rate else 0
+        return 2 + len(self.delays) + 80 * pieces + for_jumps
 
     @property
     def cost(self) -> float:
@@ -240,7 +236,8 @@ class Part:
             mass = self.law.continuous_mass(edges[:-1], edges[1:])[:, None]
             summed = (density @ weights)[:, None] * spans / 2
             scaled = np.where((summed > 0) & (summed < math.inf), density * mass / summed, mass / spans)
-            density = np.where(np.abs(summed - mass) <= 1e-14, density, scaled) * (mass > 1e-3 * self._tail)
+            density = np.where(np.abs(summed - mass) <= 1e-14, density, scaled)
+            density[mass[:, 0] <= 1e-3 * self._tail] = 0.0
         to_series = legendre.legvander(nodes, _DEGREE - 1).T * weights * (np.arange(_DEGREE) + 0.5)[:, None]
         chances, edges = poisson.table(self.rate * ages, self.powers, _FAINT), np.r_[edges, 1e300]
         fires, stays = (
@@ -261,9 +258,9 @@ class Part:
         steps[np.searchsorted(fires.edges, self.delays)] = self.atoms
         rates, impulses = self._process.rates[self.states], self._process.impulses[self.states]
         kinds = (
-            (np.pad(stays.series, ((0, 0), (0, 1), (0, 0))), rates * ~integrals),
-            (stays.integrated(0 * steps), rates * integrals),
-            (fires.integrated(steps), impulses * integrals),
+            (np.pad(stays.series, ((0, 0), (0, 1), (0, 0))), np.where(integrals, 0.0, rates)),
+            (stays.integrated(0 * steps), np.where(integrals, rates, 0.0)),
+            (fires.integrated(steps), np.where(integrals, impulses, 0.0)),
         )
         used = [kind for kind in kinds if kind[1].any()] or kinds[:1]
         series = np.concatenate([series for series, _ in used], axis=2)
@@ -273,9 +270,10 @@ class Part:
     def continuous_kernel(self, grid: Grid, combination: Floats) -> Kernel:
         """Of the densities. `combination` makes its functions of those for FIRES and STAYS, by power."""
         fires, stays = self._tables
-        table = Piecewise.trimmed(
-            fires.edges, fires.series @ combination[FIRES] + self.leaves * stays.series @ combination[STAYS]
-        )
+        series = fires.series @ combination[FIRES]
+        if self.leaves:
+            series += stays.series @ combination[STAYS]
+        table = Piecewise.trimmed(fires.edges, series)
         cell, terms = float(grid.cell), grid.terms
         if self.law:
             # A little more, since an edge's cell is found by a division and its ends by products.
@@ -284,7 +282,8 @@ class Part:
         else:
             cells = np.zeros(1, np.int64)
         lags, blocks = _between_cells(cells, table.moments(cells * cell, (cells + 1) * cell, 2 * terms), grid)
-        for term, position in ((CARRIED, 0.0), (STARTED, float(grid.origin)))[bool(self.law) :]:
+        impulses = {STARTED: float(grid.origin)} | ({} if self.law else {CARRIED: 0.0})
+        for term, position in impulses.items():
             moments = table.moments((lags - position) * cell, (lags + 1 - position) * cell, terms)
             blocks[:, :, term, :terms] = moments.transpose(0, 2, 1)
         return Kernel(lags, blocks) if self.law else Kernel(lags[:1], blocks[:1])
