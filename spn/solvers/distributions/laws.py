@@ -36,6 +36,15 @@ class Law:
         return len(self.atoms) == 1 and not self.pieces
 
     @cached_property
+    def above_zero(self) -> Law:
+        """Given that the delay is not 0."""
+        if not self.atoms or self.atoms[0][0] > 0:
+            return self
+        rest = float(self.survival(0.0))
+        atoms = tuple((delay, mass / rest) for delay, mass in self.atoms[1:])
+        return Law(atoms, tuple(replace(piece, factor=piece.factor / rest) for piece in self.pieces))
+
+    @cached_property
     def median(self) -> float:
         return self.outlasted_by(0.5)
 

@@ -215,13 +215,25 @@ def test_iteration_keeps_the_digits_of_rare_events(text, query):
             "gen t: a + ?up -> none delay det(1) memory age",
             "pauses",
         ),
-        ("place a = 1 gen t: a -> none delay empirical(0, 1)", "may be 0"),
+        ("place a = 1 gen t: a -> none delay det(0)", "always 0"),
     ],
 )
 def test_other_nets_are_declined(text, reason):
     race, _ = method_for(text, "time_to(a == 0)")
     assert race.forecast(np.zeros((1, 1))) == math.inf
     assert all(reason in str(node.declined) for node in race.children)
+
+
+def test_observed_values_of_zero_fire_before_time_passes():
+    text = "place up = 1, down exp fail: up -> down rate 0.5 gen mend: down -> up delay empirical(0, 0, 1, 3)"
+    check(text, "steady(down)", 1 / 3)
+    check(text, "throughput(mend)", 1 / 3)
+    check(text, "time_to(down)", 4)
+    check(text, "prob(down)", -math.expm1(-0.25 * 0.9), [0.9])
+    batch = "place n = 3 gen serve: n -> none delay mixture(1, det(0), 1, uniform(1, 2))"
+    check(batch, "firings(serve)", [7 / 8, 7 / 8], [0, 0.5])
+    check(batch, "time_to(n == 0)", 2.25)
+    check(batch, "reached(n == 0)", 1 / 8 + 3 / 8 * 0.5, [1.5])
 
 
 def test_work_that_ran_out_can_be_tried_again():

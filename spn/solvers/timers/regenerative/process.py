@@ -118,8 +118,8 @@ def _one_at_a_time(net: TimedNet | None) -> TimedNet:
         raise Declined("the net has too many markings")
     if (net.enabled[~net.graph.vanishing].sum(axis=1) > 1).any():
         raise Declined("two timers run at once")
-    if any(timer.law.atoms and timer.law.atoms[0][0] == 0 for timer in net.timers):
-        raise Declined("a delay may be 0")
+    if any(timer.law.high == 0 for timer in net.timers):
+        raise Declined("a delay is always 0")
     remembers = [number for number, timer in enumerate(net.timers) if timer.age_memory]
     held = net.enabled[:, remembers]
     if (held[net.sources] & ~held[net.graph.targets] & ~net.lost[:, remembers]).any():
@@ -133,11 +133,7 @@ def pose(task: Task) -> Posed:
     tangible = np.flatnonzero(~net.graph.vanishing)
     size, queries = len(tangible), task.queries
     network, counted = _network(net, tangible, queries)
-    try:
-        chain = tangible_chain(network, counted, task.limits)
-    except Trapped:
-        raise Declined("time can stop") from None
-    arcs = csr_array((chain.rates, chain.targets, chain.starts), (3 * size, 3 * size))
+    arcs, initial = _tangible(network, counted, task)
     fresh, aged, due = (slice(part * size, (part + 1) * size) for part in range(3))
     keep, leave, fire = arcs[aged, aged], arcs[aged, fresh], arcs[due, fresh]
     running = net.enabled[tangible]
@@ -151,9 +147,56 @@ def pose(task: Task) -> Posed:
         if queries[column].transition is None:
             rates[:, column] = net.readings[member][0][tangible]
     laws = tuple(timer.law for timer in net.timers)
-    process = Process(laws, timers, keep, leave, fire, chain.initial[fresh], rates, firings[due])
+    process = Process(laws, timers, keep, leave, fire, initial[fresh], rates, firings[due])
     at_start = counted[0] if network.vanishing[0] else np.zeros(len(queries))
-    return Posed(process, None if stop is None else stop[tangible], at_start)
+    posed = Posed(process, None if stop is None else stop[tangible], at_start)
+    return _without_instant_firings(posed, task) if any(law.cdf(0.0) > 0 for law in laws) else posed
+
+
+def _tangible(network: _Network, counted: Floats, task: Task) -> tuple[csr_array, Floats]:
+    """The arcs between the tangible nodes, and where node 0 leads."""
+    try:
+        chain = tangible_chain(network, counted, task.limits)
+    except Trapped:
+        raise Declined("time can stop") from None
+    return csr_array((chain.rates, chain.targets, chain.starts), (len(chain.initial),) * 2), chain.initial
+
+
+def _without_instant_firings(posed: Posed, task: Task) -> Posed:
+    """A timer that draws 0 fires before time passes, so each draw is one more vanishing node.
+
+    The nodes are the start; each marking as it draws, and once it has drawn more than 0; and each as the
+    source of the arcs that leave, and of its timer's firing.
+    """
+    process, size = posed.process, posed.process.size
+    zeros = np.array([*(float(law.cdf(0.0)) for law in process.laws), 0.0])  # the last is for NO_TIMER
+    at_once, nothing = sparse.diags_array(zeros[process.timers]), csr_array((size, size))
+    drawing = sparse.vstack(
+        [csr_array(process.initial[None]), at_once @ process.fire, nothing, process.leave, process.fire]
+    )
+    lasting = sparse.vstack(
+        [csr_array((1, size)), sparse.eye_array(size) - at_once, csr_array((3 * size, size))]
+    )
+    arcs = csr_array(sparse.hstack([csr_array((4 * size + 1, 1)), drawing, lasting]))
+    arcs.eliminate_zeros()
+    counted = np.vstack(
+        [posed.at_start, at_once @ process.impulses, 0 * process.rates, process.rates, process.impulses]
+    )
+    network = _Network(
+        arcs.indptr.astype(np.int64),
+        arcs.indices.astype(np.int32),
+        arcs.data,
+        np.arange(4 * size + 1) <= size,
+    )
+    arcs, initial = _tangible(network, counted, task)
+    laws = tuple(law.above_zero for law in process.laws)
+    leave, fire = arcs[size : 2 * size, :size], arcs[2 * size :, :size]
+    rewards = np.split(counted[-2 * size :], 2)
+    return Posed(
+        Process(laws, process.timers, process.keep, leave, fire, initial[:size], *rewards),
+        posed.stop,
+        counted[0],
+    )
 
 
 def _network(net: TimedNet, tangible: Ints, queries: list[Query]) -> tuple[_Network, Floats]:
