@@ -139,6 +139,15 @@ def test_failures_within_a_fixed_run_agree_with_the_simulator():
         check(text, query, times, runs[name], 1e-4, 2.5 * runs.error[name])
 
 
+@pytest.mark.parametrize("rate", [0.2, 60])
+def test_quick_changes_within_a_long_run(rate):
+    text = alternating("det(8760)", "uniform(0.417, 2.083)")
+    text += f" place ok = 1, bad exp f: ok -> bad rate 0.01 exp r: bad -> ok rate {rate}"
+    times, total = np.array([0.01, 3, 8761, 17522.5]), rate + 0.01
+    bad = 0.01 / total * -np.expm1(-total * times)
+    check(text, "prob(up and bad)", times, bad * [1, 1, 0.583 / 1.666, 0.5], 1e-8)
+
+
 def test_the_forecast_is_near_the_work_and_progress_is_told():
     race, _ = method_for(alternating("det(167.33)", "uniform(0.417, 2.083)"), "prob(up)", [5e5], "renewal")
     wanted, allowance, told = np.zeros((1, 1)), Allowance(1e10, 2**30), []

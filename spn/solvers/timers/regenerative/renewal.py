@@ -29,7 +29,6 @@ from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.timers.regenerative.over_time import Horizon, OverTime, common_divisor, instants_of
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.renewal_equations import (
-    MOST_EXPLICIT,
     PER_GENERATION,
     Earnings,
     ExplicitEquations,
@@ -38,7 +37,7 @@ from spn.solvers.timers.regenerative.renewal_equations import (
     Readings,
     reading_cost,
 )
-from spn.solvers.timers.regenerative.renewal_kernel import Grid, Part, exact_delays
+from spn.solvers.timers.regenerative.renewal_kernel import MOST_EXPLICIT, Grid, Part, exact_delays
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 
@@ -275,8 +274,9 @@ class _Step:
             solving = form(process, self._parts, grid, self.setting.tail).costs(busy * self._last / cell + 2)
             return sum(solving) + reading * (len(times) + 1)
 
+        explicit_only = self._apart or any(part.by_entries for part in self._parts)
         explicit = cost(ExplicitEquations, self._busy) if process.size <= MOST_EXPLICIT else math.inf
-        implicit = math.inf if self._apart else cost(ImplicitEquations, 1.0)
+        implicit = math.inf if explicit_only else cost(ImplicitEquations, 1.0)
         return (explicit, ExplicitEquations) if explicit < implicit else (implicit, ImplicitEquations)
 
     @cached_property
@@ -375,16 +375,17 @@ def _parts_of(horizon: Horizon, cell: float, tail: float) -> Iterator[Part]:
 
 
 def _longest_cell(process: Process, time: float) -> float:
-    laws, fastest = [law for law, _ in process.blocks], float(process.exits.max())
+    laws = [law for law, _ in process.blocks]
     longest, stretch = time / 2, _stretch(process, laws)
 
     def spread(reach: float) -> float:
         """Variances add. A path that has drawn only from densities as short as this has drawn so often."""
         return max(1.0, math.sqrt(time / (reach + stretch)) / 2)
 
-    if fastest:
-        most = _MOST_JUMPS if process.size <= MOST_EXPLICIT else _JUMPS
-        longest = min(longest, min(_JUMPS * spread(10 / fastest), most) / fastest)
+    if process.size > MOST_EXPLICIT:  # each sweep follows the jumps within a cell
+        longest = min(longest, _JUMPS / max(float(process.exits.max()), 1e-300))
+    elif fastest := float(process.leave.sum(axis=1).max()):  # no flow that leaves has a higher density
+        longest = min(longest, min(_JUMPS * spread(10 / fastest), _MOST_JUMPS) / fastest)
     longest = min([longest, *(2 * piece.width * spread(law.reach) for law in laws for piece in law.pieces)])
     if stretch < math.inf:
         return longest

@@ -35,6 +35,7 @@ from spn.solvers.timers.regenerative.over_time import Horizon, common_divisor, i
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.renewal_kernel import (
     FIRES,
+    MOST_EXPLICIT,
     STARTED,
     Grid,
     Kernel,
@@ -47,8 +48,6 @@ from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.progress import report
 
-MOST_EXPLICIT = 100
-"""Markings for which the kernel is multiplied out."""
 PER_GENERATION = 2e5
 """The work of Python for one generation of impulses."""
 

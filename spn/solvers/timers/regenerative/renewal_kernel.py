@@ -7,7 +7,8 @@ p_k is the Poisson probability of k jumps by the age a. What enters with a fresh
 
 where f and S are the delay's density and survival. The scalar functions f p_k and S p_k are tabulated once,
 on segments of age that end at every atom and edge. Cells of time need not respect those: each integral over a
-cell is summed over the segments that it meets.
+cell is summed over the segments that it meets. A stiff chain has more powers than entries, and then the
+entries of exp(Qa) take the place of the p_k, and the matrices with a single 1 that of the P^k.
 
 A flow is given in each cell by its Legendre moments, and then by two impulses. One is at the cell's start,
 and one is as far into the cell as time 0 is into the first.
@@ -29,6 +30,7 @@ from scipy.sparse import csr_array
 from spn.solvers.distributions.instants import exact
 from spn.solvers.distributions.laws import Law
 from spn.solvers.numerics import poisson
+from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.timers.regenerative.process import Process
 from spn.solvers.timers.regenerative.quadrature import panels_of
 from spn.support.arrays import Bools, Floats, Ints
@@ -37,6 +39,11 @@ FIRES, STAYS = range(2)
 CARRIED, STARTED = -2, -1
 """Where the two impulses stand among the terms of a flow."""
 
+MOST_EXPLICIT = 100
+"""Markings for which the kernel is multiplied out."""
+
+_FEW_POWERS = 200
+_SHORT_SERIES = 40  # powers for one jump on average: 1 / 40! is below the least tail
 _DEGREE = 24  # of the tables: a panel's 16 terms, and 8 for the Poisson probability beside them
 _FAINT = 1e-130  # smaller probabilities are dropped, as subnormal products are slow
 _AT_ONCE = 1_000_000  # numbers in one temporary array
@@ -140,6 +147,9 @@ class Part:
         self.rate = float(process.exits[states].max())
         self.reach = min(reach, law.outlasted_by(tail)) if law else reach
         self.powers = self.powers_within(self.reach)
+        self.by_entries = process.size <= MOST_EXPLICIT and self.powers > max(_FEW_POWERS, len(states) ** 2)
+        if self.by_entries:
+            self.powers = len(states) ** 2
         self.leaves = bool(np.diff(process.leave.indptr)[states].any())
         atoms = np.array(law.atoms if law else (), float).reshape(-1, 2)
         self.delays, self._chances = atoms[atoms[:, 0] <= self.reach].T
@@ -169,17 +179,41 @@ class Part:
 
     def powers_times(self, table: Floats) -> Floats:
         """P^k times a table with a row for each marking, for each k."""
+        if self.by_entries:
+            return np.eye(self.powers).reshape(-1, len(table), len(table)) @ table
         found = np.empty((self.powers, *table.shape))
         for power in range(self.powers):
             found[power], table = table, self.jump @ table
         return found
 
+    def _chances_at(self, ages: Floats) -> Floats:
+        """p_k along a new last axis, or else the entries of exp(Qa), by squaring."""
+        if not self.by_entries:
+            return poisson.table(self.rate * ages, self.powers, _FAINT)
+        jump, (counts, rests) = (
+            self.jump.toarray(),
+            np.divmod(self.rate * np.r_[ages.ravel(), 1 / self.rate], 1.0),
+        )
+        counts[-1], rests[-1], powers = 0.0, 1.0, [np.eye(len(jump))]
+        while len(powers) < _SHORT_SERIES:
+            powers.append(powers[-1] @ jump)
+        flows = np.tensordot(poisson.table(rests, _SHORT_SERIES, _FAINT), powers, 1)
+        flows, square = flows[:-1], flows[-1]
+        while counts.any():
+            counts, odd = np.divmod(counts, 2.0)
+            flows[odd[:-1] > 0] @= square
+            square = square @ square
+            flows[flows < _FAINT], square[square < _FAINT] = 0.0, 0.0
+        return flows.reshape(*ages.shape, self.powers)
+
     @property
     def fit(self) -> float:
-        """The relative error of the tables. That of p_k is the rounding of the terms of its logarithm."""
+        """The relative error of the tables."""
         fits = [panels_of(piece).error(self.rate) for piece in self.law.pieces] if self.law else []
         # A series has 24 terms, each a sum of 24, and loses its last few where they are below 2e-14.
-        return max(fits, default=0.0) + 1e-13 + 1e-15 * self.rate * self.reach
+        # Each jump rounds a few times, or once for each marking where matrices are multiplied.
+        roundings = 8 + len(self.states) if self.by_entries else 8
+        return max(fits, default=0.0) + 1e-13 + roundings * UNIT * self.rate * self.reach
 
     @cached_property
     def spans(self) -> Floats:
@@ -206,7 +240,8 @@ class Part:
         if self.rate:
             # p_k is a power of the age at first, and later changes within a standard deviation.
             marks.append(min(self.reach, 1 / self.rate) / 8.0 ** np.arange(8))
-            marks.append(np.arange(0, math.sqrt(self.rate * self.reach), 0.75) ** 2 / self.rate)
+            counts = np.arange(self._segments_for_jumps)
+            marks.append((self._growth**counts if self.by_entries else (0.75 * counts) ** 2) / self.rate)
         edges = np.unique(np.concatenate(marks))
         return edges[edges <= self.reach]
 
@@ -214,13 +249,24 @@ class Part:
     def segments(self) -> float:
         """About how many the tables have."""
         pieces = len(self.law.pieces) if self.law else 0
-        for_jumps = 8 + 1.5 * math.sqrt(self.rate * self.reach) if self.rate else 0
-        return 2 + len(self.delays) + 80 * pieces + for_jumps
+        return 2 + len(self.delays) + 80 * pieces + (8 + self._segments_for_jumps if self.rate else 0)
+
+    @property
+    def _segments_for_jumps(self) -> float:
+        jumps = self.rate * self.reach
+        return math.log(jumps, self._growth) if self.by_entries else math.sqrt(jumps) / 0.75
+
+    @property
+    def _growth(self) -> float:
+        """Of the segments. A mode of n markings turns through n / pi radians at most while it falls by e."""
+        return 1 + 0.5 / max(len(self.states), 2)
 
     @property
     def cost(self) -> float:
         """Of the tables."""
-        return self.powers * (1500 * self.segments + 30 * len(self.states) + 3e4)
+        return self.powers * (
+            (4000 if self.by_entries else 1500) * self.segments + 30 * len(self.states) + 3e4
+        )
 
     @cached_property
     def _tables(self) -> tuple[Piecewise, Piecewise]:
@@ -239,7 +285,7 @@ class Part:
             density = np.where(np.abs(summed - mass) <= 1e-14, density, scaled)
             density[mass[:, 0] <= 1e-3 * self._tail] = 0.0
         to_series = legendre.legvander(nodes, _DEGREE - 1).T * weights * (np.arange(_DEGREE) + 0.5)[:, None]
-        chances, edges = poisson.table(self.rate * ages, self.powers, _FAINT), np.r_[edges, 1e300]
+        chances, edges = self._chances_at(ages), np.r_[edges, 1e300]
         fires, stays = (
             Piecewise(edges, np.pad(to_series @ (own[..., None] * chances), ((0, 1), (0, 0), (0, 0))))
             for own in (density, survival)
@@ -249,7 +295,7 @@ class Part:
     @cached_property
     def atoms(self) -> Floats:
         """By atom, its chance times p_k."""
-        return self._chances[:, None] * poisson.table(self.rate * self.delays, self.powers, _FAINT)
+        return self._chances[:, None] * self._chances_at(self.delays)
 
     def earnings(self, integrals: Bools) -> tuple[Piecewise, Floats]:
         """Functions of the age, and a matrix that combines them into each reward of each entering marking."""
