@@ -13,10 +13,11 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from spn.net.expressions import ONE, ZERO, Expr, Number, Query, Tokens
+from spn.net.expressions import ONE, ZERO, Apply, Expr, Number, Query, Tokens
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet, quoted
 from spn.net.intervals import Interval, enclosure
 from spn.solvers.contract import Estimate
@@ -43,6 +44,16 @@ _LARGE_FAMILY = 6
 _MOST_TERMS = 20_000
 
 
+class Afterwards(NamedTuple):
+    """What a run is worth from where the truncated net stopped it."""
+
+    guess: float
+    spread: float
+    """How far off that may be."""
+    back: Expr | None = None
+    """If the guess is wrong only for a run that comes back, a bound on the chance of that."""
+
+
 class Beyond:
     """For one set of open places. Most methods raise `Unproved`."""
 
@@ -50,7 +61,7 @@ class Beyond:
         """`solve` gives the measures of a bounded net, to some digits."""
         self._solve = solve
         self._boundary, self._net, self._first = boundary, boundary.net, dict(boundary.sizes)
-        self._provers: dict[bytes, Prover] = {}
+        self._provers: dict[tuple[Expr, bytes], Prover] = {}
         self._explained: set[tuple[Prover, Aim]] = set()
 
     @property
@@ -124,18 +135,15 @@ class Beyond:
         return self._regions.test_for(cells) if fits else None
 
     def _prover(self, query: Query) -> Prover:
-        regions, ends, condition = self._regions, self._spent(query), self._own(query).condition
-        # Between two timers that are due at once no time passes, and there a condition ends no run.
-        if (
-            condition
-            and not query.over_time
-            and sum(bool(_law(regions.net, t).atoms) for t in regions.timers) < 2
-        ):
-            ends = ends | (regions.cells.range(condition).true & regions.cells.vanishing.false)
-        if ends.tobytes() not in self._provers:
-            first = self._per_axis(self._first, FIRST_SIZE)
-            self._provers[ends.tobytes()] = Prover(regions, ends, _INSIDE * first)
-        return self._provers[ends.tobytes()]
+        regions, spent = self._regions, self._spent(query)
+        condition = ZERO if query.over_time else self._own(query).condition or ZERO
+        if (key := (condition, spent.tobytes())) not in self._provers:
+            met = regions.cells.range(condition).true & regions.cells.vanishing.false
+            # Between two timers that are due at once no time passes, and there a condition ends no run.
+            met &= sum(bool(_law(regions.net, t).atoms) for t in regions.timers) < 2
+            first = _INSIDE * self._per_axis(self._first, FIRST_SIZE)
+            self._provers[key] = Prover(regions, condition, met, spent, first)
+        return self._provers[key]
 
     def _per_axis(self, sizes: Mapping[int, int], otherwise: float) -> Floats:
         return np.r_[list(sizes.values()), [otherwise] * (len(self._regions.open) - len(sizes))]
@@ -261,18 +269,11 @@ class Beyond:
 
         So whatever can happen beyond the boundary can happen within it too.
         """
-        regions, axes = self._regions, len(self._first)
-        shells = self._prover(query).shells
-        endless = shells.high.max(axis=0, initial=0)[axes:] == MAX_TOKENS
+        prover, axes = self._prover(query), len(self._first)
+        endless = prover.shells.high.max(axis=0, initial=0)[axes:] == MAX_TOKENS
         sizes = np.maximum(proof.radius[:axes], proof.radius[axes:][endless].max(initial=0)) / _INSIDE
         if not query.over_time:
-            shells = shells[np.argsort(shells.low.sum(axis=1), kind="stable")]
-            phases = np.unique(regions.phases, axis=0, return_inverse=True)[1].ravel()[shells.cell]
-            for fires in shells.firing:
-                corners = shells.low[fires][np.unique(phases[fires], return_index=True)[1], :axes]
-                if regions.cases:  # a box shows only to a factor of 2 where such a test begins to hold
-                    corners = 2 * axes * corners.max(axis=1, keepdims=True, initial=0)
-                sizes = np.maximum(sizes, _holding(corners))
+            sizes = np.maximum(sizes, _holding(prover.firsts[:, :axes]))
         return dict(zip(self._first, sizes, strict=True))
 
     def telling(self, query: Query) -> dict[int, float]:
@@ -326,9 +327,7 @@ class Beyond:
         proof = self._proof(query, Aim.BOUND, 2) if immediate else self._powered(query, Aim.BOUND)
         boxes, drift, power = proof.boxes, proof.drift, proof.potential.power
         reward, tangible = self._reward(query, boxes, proof), ~boxes.vanishing.true
-        if (
-            immediate
-        ):  # each timed firing may move every token on, and each may loop as it does within the boundary
+        if immediate:  # each timed firing may move every token on; the loops are in `value`
             reward = np.where(tangible, drift.activity * (1 + boxes.high.sum(axis=1)), 0.0)
         within, inner = self._near(boxes)[0], self._near(shells)[0]
         start = (drift.most + drift.up)[within].max(initial=0)
@@ -343,9 +342,8 @@ class Beyond:
         if not np.isfinite(far).any():
             raise Unproved("the tokens may grow without bound in a finite time")
         inside = self._reward(query, shells[inner], proof).max(initial=0)
-        return np.nan_to_num((far + 2 * inside) * span, nan=math.inf, posinf=math.inf) + counts * (
-            1 + value
-        ), proof
+        price = np.nan_to_num((far + 2 * inside) * span, nan=math.inf, posinf=math.inf)
+        return price + 1 + value if counts else price, proof
 
     def _plain_bound(self, query: Query) -> float:
         reward = query.reward or ONE
@@ -379,39 +377,47 @@ class Beyond:
         drift = proof.drift
         if not proof.potential.theta and _growth(drift.activity * (drift.up + drift.down), proof.boxes):
             return None
-        far = prover.shells[(prover.shells.low / proof.radius).max(axis=1) >= 1].joined(proof.boxes)
-        ends = ~far.range(self._own(query).condition or ZERO).false & ~far.vanishing.true
-        return None if (ends | (self._spent(query)[far.cell] & (query.kind != "eventually"))).any() else proof
+        regions = self._regions
+        moving = (t for t, rule in enumerate(regions.rules) if rule.changes.keys() & regions.axes)
+        fixed = (
+            t in regions.immediate or (t in regions.timers and _law(regions.net, t).fixed) for t in moving
+        )
+        if drift.bent.max() == 0 and all(fixed):  # with no drift and no chance, it may just go round
+            return None
+        # It does a chance no harm if nothing is left to happen far out, but such a net may well be stable.
+        spent = prover.shells[self._spent(query)[prover.shells.cell]]
+        return (
+            None
+            if query.kind != "eventually" and ((spent.high / proof.radius).sum(axis=1) >= 1).any()
+            else proof
+        )
 
-    def afterwards(self, query: Query, *, escaping: bool) -> tuple[float, float]:
-        """The value of a run from the boundary on, as a guess and how far off that may be.
+    def escaped(self, proof: Proof) -> dict[int, float]:
+        """For each place that an escape fills, the tokens that take V below its values in the radius."""
+        slopes = proof.potential.table[0, 1:]
+        return {place: _depth(proof) / -w for place, w in zip(self._first, slopes, strict=False) if w}
 
-        It is for a chance, or for a long run that meets the boundary only at its start.
-        """
-        proof = self.escape(query) if escaping else None
-        back = 1.0
+    def afterwards(self, query: Query, *, escaping: bool) -> Afterwards:
+        """For a chance, or for a long run that meets the boundary only at its start."""
+        proof, back = self.escape(query) if escaping else None, None
         if proof and (theta := proof.potential.theta):
-            # P(back) <= exp(theta V) at the boundary, over its least value within the radius.
-            table, sizes = proof.potential.table, self._per_axis(self._boundary.sizes, math.inf)
-            with np.errstate(invalid="ignore"):
-                fall = (
-                    np.nanmax(table[0, 1:] * sizes)
-                    - (table[0, 1:] * proof.radius).min()
-                    + np.ptp(table[:, 0])
-                )
-            back = math.exp(theta * min(fall, 0.0))
+            # P(back) <= exp(theta V) here, over its least value within the radius.
+            slopes = zip(self._first, proof.potential.table[0, 1:].tolist(), strict=False)
+            level = call(
+                "+", Number(_depth(proof)), *(call("*", Number(w), Tokens(p, "")) for p, w in slopes)
+            )
+            back = Apply("exp", (call("*", Number(theta), call("min", level, ZERO)),))
         if query.kind == "eventually":
-            return 0.0, back
+            return Afterwards(0.0, 1.0, back)
         shells = self._prover(query).shells
         if _growth(self._reward(query, shells), shells) or query.transition is not None:
             inside = float(self._reward(query, shells[self._near(shells)[0]]).max(initial=1))
-            return 0.0, 2 * inside + self._settling(query, self._powered(query, Aim.RETURN))
+            return Afterwards(0.0, 2 * inside + self._settling(query, self._powered(query, Aim.RETURN)))
         reward = self._own(query).reward or ONE
-        every, far = (
-            _hull(boxes[~boxes.vanishing.true], reward)
-            for boxes in (shells, proof.boxes if proof else shells)
-        )
-        return sum(far) / 2, (far[1] - far[0]) / 2 + (back * (every[1] - every[0]) if proof else 0.0)
+        low, high = _hull(shells, reward)
+        if proof and back and len(far := set(_hull(proof.boxes, reward))) == 1:
+            return Afterwards(far.pop(), high - low, back)
+        return Afterwards((low + high) / 2, (high - low) / 2)
 
     def _check_clocks(self) -> None:
         """Repeating one of a cycle's several fixed delays would shift it for good against another clock."""
@@ -433,13 +439,19 @@ def _law(net: FlatNet, t: int) -> Law:
     return law_of(delay)
 
 
+def _depth(escape: Proof) -> float:
+    """V is lower than anywhere in the radius once its terms for the open places are below minus this."""
+    table, read = escape.potential.table, np.isfinite(escape.radius)
+    return float(np.ptp(table[:, 0]) - (table[0, 1:][read] * escape.radius[read]).min())
+
+
 def _ratio(reward: Floats, fall: Floats) -> Floats:
     with np.errstate(all="ignore"):
         return np.where(reward > 0, reward / np.abs(fall), 0.0)
 
 
 def _hull(boxes: Boxes, expression: Expr) -> tuple[float, float]:
-    low, high = boxes.range(expression)
+    low, high = boxes[~boxes.vanishing.true].range(expression)
     return float(low.min()), float(high.max())
 
 

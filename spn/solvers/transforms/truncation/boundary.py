@@ -129,12 +129,11 @@ class Boundary:
         last = replace(last, kind="exp", priority=ONE, outputs=(Arc(self.flag.place, ONE),))
         return self._net([*transitions, last], measures, flagged=True)
 
-    def stops(self, place: int, until: Expr | None, unless: Expr | None) -> Expr:
-        """For `stopping`: the chance that it stops first, with this place the fullest."""
-        counts = call("and", call("==", self.flag, ONE), self._fullest(place), call("not", unless or ZERO))
-        return Query(
-            "accumulated_until", counts, call("if", self.flag, call(">", self.flag, ONE), until or ZERO)
-        )
+    def stops(self, place: int, until: Expr | None, worth: Expr) -> Expr:
+        """For `stopping`: the mean `worth` of the markings in which it stops with this place the fullest."""
+        counts = call("if", call("and", call("==", self.flag, ONE), self._fullest(place)), worth, ZERO)
+        ends = call("if", self.flag, call(">", self.flag, ONE), until or ZERO)
+        return Query("accumulated_until", counts, ends)
 
     @property
     def _flags(self) -> bool:

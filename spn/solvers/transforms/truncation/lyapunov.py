@@ -29,12 +29,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
-from itertools import combinations_with_replacement
+from functools import cached_property
+from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from spn.net.expressions import Expr
 from spn.net.intervals import Interval, image
 from spn.solvers.distributions.laws import Law, law_of
 from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, column, times, total
@@ -59,6 +61,8 @@ class Aim(Enum):
 class Shape(NamedTuple):
     degree: int
     reciprocals: bool = False
+    ignored: tuple[int, ...] = ()
+    """The open places that V does not read, and whose radius is infinite."""
 
 
 _LINEAR, _QUADRATIC, _RECIPROCAL = Shape(1), Shape(2), Shape(1, reciprocals=True)
@@ -405,6 +409,7 @@ class _Program:
         else:
             sums = np.zeros((2, width))
             sums[:, slopes], bounds[slopes] = [[1.0], [-1.0]], (-1.0, 0.0)
+            bounds[slopes][np.isinf(radius)] = 0.0
             blocks.append(block(sparse.csr_array(sums), 0, 0, np.array([-1.0, 1.0])))
         if self.aim is not Aim.BOUND:
             blocks.append(block(sparse.csr_array((1, width)), -1, 1, 0))
@@ -427,7 +432,7 @@ class _Program:
         """For a radius that is about as small as can be in each place, with some room to spare."""
         if found := self.solve(2 * first):
             return found
-        doublings = np.full(len(first), round(math.log2(_FARTHEST / first.max())) - 2)
+        doublings = np.full(len(first), round(math.log2(_FARTHEST / first[np.isfinite(first)].max())) - 2)
         if not self.solve(first * 2.0**doublings):
             return None
         for which in (slice(None), *(range(len(first)) if len(first) > 1 else ())):
@@ -444,26 +449,64 @@ class _Program:
 class Prover:
     """For the runs of a net up to where they end."""
 
-    def __init__(self, regions: Regions, ends: Bools, first: Floats) -> None:
-        """`ends` marks cells. `first` is the least radius."""
-        self.regions, self._ends, self._first = regions, ends, first
-        self.reached = regions.reached(ends)
+    def __init__(self, regions: Regions, condition: Expr, met: Bools, spent: Bools, first: Floats) -> None:
+        """A run ends at the condition, which surely holds in the cells `met`. `first` is the least radius.
+
+        No drift is asked of the cells `spent` either, in which nothing is left to happen.
+        """
+        self.regions, self._condition, self._first = regions, condition, first
+        self._spent, self._ends, self.reached = spent, met | spent, regions.reached(met)
         self.shells = regions.shells(self.reached)
         self._phases = _Phases(regions)
         self._samples = self._corners()
         self._fits: dict[tuple[Aim, Shape], tuple[_Program, _Fit | None]] = {}
         self._proofs: dict[tuple[Aim, int], Proof | None] = {}
         self._useless: set[tuple[Aim, Shape]] = set()
+        self.work = 0.0
+
+    def _shapes(self, aim: Aim) -> list[Shape]:
+        regions, axes = self.regions, range(len(self.regions.open))
+        if aim is Aim.ESCAPE:
+            return [Shape(1, ignored=some) for count in axes[:3] for some in combinations(axes, count)]
+        if aim is Aim.BOUND:
+            return [_LINEAR]
         # Queues in a network need the square. Reactions and joins need the reciprocals more often.
         rates = (self.shells.range(rule.rate).high.max(initial=0) for rule in regions.rules)
         queues = not regions.invariants and max(rates) < _FARTHEST
-        self._shapes = [_LINEAR, _QUADRATIC, _RECIPROCAL] if queues else [_LINEAR, _RECIPROCAL, _QUADRATIC]
-        self.work = 0.0
+        return [_LINEAR, _QUADRATIC, _RECIPROCAL] if queues else [_LINEAR, _RECIPROCAL, _QUADRATIC]
+
+    def _may_end(self, boxes: Boxes) -> Bools:
+        return ~boxes.range(self._condition).false & ~boxes.vanishing.true
+
+    @cached_property
+    def firsts(self) -> Floats:
+        """For each phase and transition, the open places' tokens in a least marking in which it fires."""
+        regions, boxes = self.regions, self.shells
+        while len(boxes) < _MOST_BOXES / 20:
+            boxes = boxes[np.argsort(boxes.low.sum(axis=1), kind="stable")]
+            tokens, phases = boxes.low.sum(axis=1), self._phases.of_cell[boxes.cell]
+            outcomes = (boxes.vanishing, *map(boxes.range, regions.cases))
+            decided = np.all([low == high for low, high in outcomes], axis=0)
+            found, split = [], np.zeros(len(boxes), np.bool_)
+            for rule, fires in zip(regions.rules, boxes.firing, strict=True):
+                least = np.flatnonzero(fires)[np.unique(phases[fires], return_index=True)[1]]
+                unsure = (
+                    fires
+                    & ~(decided & (boxes.range(rule.rate).low > 0))
+                    & (boxes.low < boxes.high).any(axis=1)
+                )
+                split |= unsure & (tokens <= 2 * tokens[least[unsure[least]]].max(initial=-1))
+                found.append(boxes.low[least])
+            if not split.any():
+                return np.concatenate(found)
+            halves = boxes[split].halves((boxes.high - boxes.low)[split].argmax(axis=1))
+            boxes = boxes[~split].joined(halves[halves.possible])
+        raise Unproved("it is not known where some transition first fires")
 
     def proof(self, aim: Aim, power: int = 1) -> Proof | None:
         """For an escape, a `power` of 1 asks for exp(theta V), and 0 for V itself."""
         if (aim, power) not in self._proofs:
-            shapes = self._shapes if aim is Aim.RETURN else [_LINEAR]
+            shapes = self._shapes(aim)
             found = (self._search(aim, shape, power) for shape in shapes if (aim, shape) not in self._useless)
             self._proofs[aim, power] = next(filter(None, found), None)
         return self._proofs[aim, power]
@@ -496,15 +539,18 @@ class Prover:
         return points[np.sort(np.random.default_rng(0).permutation(len(points))[:_MOST_SAMPLES])]
 
     def _search(self, aim: Aim, shape: Shape, power: int) -> Proof | None:
-        live = self.shells[~self._ends[self.shells.cell]]
+        live, first = self.shells[~self._ends[self.shells.cell]], self._first
+        if aim is Aim.ESCAPE:  # the smaller the radius, the smaller is the chance of coming back to it
+            live = self.shells[~self._spent[self.shells.cell]]
+            first = np.where(np.isin(np.arange(len(first)), shape.ignored), math.inf, first / 4)
         self._left = _MOST_BOXES / len(self.regions.rules)
         last, balanced = np.empty(0), False
         for _ in range(_ROUNDS):
             if (aim, shape) not in self._fits:
-                far = live[(live.high / self._first).sum(axis=1) >= 1]
+                far = live[(live.high / first).sum(axis=1) >= 1]
                 program = _Program(self.regions, self._phases, paces(self.regions, far, aim), aim, shape)
                 program.take(self._samples, ~self._ends[self._samples.cell])
-                self._fits[aim, shape] = program, program.fit(self._first)
+                self._fits[aim, shape] = program, program.fit(first)
             program, fit = self._fits[aim, shape]
             if fit is None:
                 break
@@ -516,7 +562,7 @@ class Prover:
             potential = self._bent(
                 _balanced(potential, self.shells) if balanced else potential, aim, power, fit.radius
             )
-            found = potential and self._check(live, potential, fit, aim)
+            found = potential and self._check(live, potential, fit, aim, first)
             if isinstance(found, Proof):
                 return found
             if found is None:
@@ -544,7 +590,9 @@ class Prover:
             )
         return replace(potential, theta=0.8 * 2**low) if low > -30 else None
 
-    def _check(self, boxes: Boxes, potential: Potential, fit: _Fit, aim: Aim) -> Proof | Boxes | None:
+    def _check(
+        self, boxes: Boxes, potential: Potential, fit: _Fit, aim: Aim, radius: Floats
+    ) -> Proof | Boxes | None:
         """A proof, or markings that the fit has missed, or neither."""
 
         def fails(where: Boxes, drift: Drift, bound: Floats, share: float) -> Bools:
@@ -555,7 +603,7 @@ class Prover:
             most = np.where(where.vanishing.true, 0.0, -margin if aim is Aim.RETURN else 1e300)
             return ~((bound <= most) & (drift.least > 0))
 
-        radius, waiting, passed = self._first.copy(), [boxes], []
+        waiting, passed = [boxes], []
         while waiting:
             boxes = waiting.pop()
             if len(boxes) > _WAVE:
@@ -568,13 +616,18 @@ class Prover:
             failed = fails(boxes, over, over.bent, 1 / 16)
             if aim is Aim.RETURN:  # a loose bound would be true, but would make the error large
                 failed |= ~boxes.vanishing.true & (over.bent > at.bent / 32) & (at.bent < 0)
+            ending = np.zeros(len(boxes), np.bool_)
+            if aim is Aim.ESCAPE:  # every marking at which a run ends must lie within the radius
+                failed |= self._may_end(boxes)
+                ending = self._may_end(probes)
             passed.append((boxes[~failed], np.array(over)[:, ~failed]))
-            wrong = failed & fails(probes, at, at.bent, 1 / 8) & _plausible(probes)
-            missed = wrong & fails(probes, at, at.plain, 1 / 8) & ((probes.low / fit.radius).sum(axis=1) >= 1)
+            wrong = failed & (ending | fails(probes, at, at.bent, 1 / 8)) & _plausible(probes)
+            missed = wrong & ~ending & fails(probes, at, at.plain, 1 / 8)
+            missed &= (probes.low / fit.radius).sum(axis=1) >= 1
             if missed.any():
                 return probes[missed][:: 1 + np.count_nonzero(missed) // 500]
             radius = _past(radius, probes.low[wrong])
-            if radius.max() > _FARTHEST or self._left < 0:
+            if radius[np.isfinite(radius)].max() > _FARTHEST or self._left < 0:
                 return None
             if failed.any():
                 waiting.append(self._halved(potential, boxes[failed], over.bent[failed]))

@@ -23,7 +23,7 @@ from functools import partial
 
 import numpy as np
 
-from spn.net.expressions import Expr, Number, Query
+from spn.net.expressions import ONE, ZERO, Expr, Number, Query
 from spn.net.flat import FlatNet, quoted
 from spn.solvers.arithmetic import excess
 from spn.solvers.contract import Estimate, Method, Problem, Solver
@@ -31,8 +31,8 @@ from spn.solvers.numerics.budget import Allowance
 from spn.solvers.refinement import Node, Split, Task, reconciled, slices, unknown
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.parts import term_name
-from spn.solvers.transforms.truncation.beyond import Beyond
-from spn.solvers.transforms.truncation.boundary import Boundary, volume
+from spn.solvers.transforms.truncation.beyond import Afterwards, Beyond
+from spn.solvers.transforms.truncation.boundary import FIRST_SIZE, Boundary, volume
 from spn.solvers.transforms.truncation.lyapunov import Proof
 from spn.solvers.transforms.truncation.regions import Unproved, any_of, call
 from spn.statespace.covering import QUICK, Covering, thorough
@@ -45,10 +45,12 @@ _CHAIN_MARKINGS, _TIMED_MARKINGS = 2_000_000, 50_000  # of a truncated net, at a
 _MODEST = 0.05  # the part of those that is spent where it may well be in vain
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
 _COUNT_RTOL = 0.05  # a count is only a factor in an error
+_LIKELY = 0.01
 _DRIFT_RTOL = 1e-4
 _NEGLIGIBLE = 1e-290
 _FEW_MARKINGS = 2000
 _HEAVY_FROM = 256  # below this size, a sum of geometric tails can pass for a heavy one
+_UNKNOWN = Afterwards(0.0, math.inf)
 _PER_BOX = 1000  # the work of one transition over one box
 
 
@@ -70,12 +72,33 @@ class _Trial:
     held: Estimate = field(init=False)
     """A row for each open place: the firings that were held back, or the chance of stopping."""
     stopped: bool = False
-    afterwards: float = 0.0
-    """What a run is taken to be worth from where it stopped."""
+    """Whether it is answered by the net that stops at the boundary."""
+    escaping: bool = False
+    """Whether so many runs stopped that they may be leaving for good."""
+    spent: Expr | None = None
+    """Holds where nothing is left to happen to a run until a condition."""
+    afterwards: Afterwards = _UNKNOWN
     price: Floats | float = math.inf
     needed: dict[int, float] = field(default_factory=dict)
     own: Estimate = field(init=False)
     unproved: str = ""
+
+    @property
+    def until(self) -> Expr | None:
+        ends = None if self.query.over_time else self.query.condition
+        return ends and any_of(filter(None, (ends, self.spent)))
+
+    @property
+    def at_stake(self) -> Expr:
+        """The chance, at most, that a run which was stopped in a marking would have gone on to matter."""
+        return call("if", self.spent or ZERO, ZERO, self.afterwards.back or ONE)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether it may matter where a run comes back from beyond the boundary."""
+        return bool(self.most.any()) and not (
+            self.query.over_time or self.stopped or np.isinf(self.own.value[0])
+        )
 
     @property
     def most(self) -> Floats:
@@ -119,11 +142,6 @@ class _Trial:
     def resolved(self) -> bool:
         """Whether what was held back stands out from the solver's error."""
         return bool(self.held.value[:, -1].sum() > 2 * self.held.error[:, -1].sum())
-
-    @property
-    def ever_held(self) -> bool:
-        """Whether the net that goes on has held anything back, here or before."""
-        return bool(not self.stopped and self.most.any()) or bool(self.earlier and self.earlier.ever_held)
 
     @property
     def short(self) -> bool:
@@ -251,61 +269,48 @@ class Truncation(Method):
         boundary = self._boundary
         trials = [_Trial(query, dict(boundary.sizes), self._trials.get(query)) for query in self._due]
         accuracy = min(self._accuracy(trial, wanted[self._at[trial.query]]) for trial in trials)
-        # Cells in which nothing is left to happen are worth a search only once a firing has been held back.
-        spent = {
-            t.query: self._beyond.spent(t.query)
-            if t.earlier and t.query.condition and not t.query.over_time
-            else None
-            for t in trials
-        }
-
-        def until(query: Query) -> Expr | None:
-            ends = None if query.over_time else query.condition
-            return ends and any_of(filter(None, (ends, spent[query])))
-
-        def count(
-            some: Sequence[_Trial], make: Callable[..., FlatNet], asked: Callable[[int, Query], Expr]
-        ) -> None:
-            rows = [[asked(place, trial.query) for place in boundary.sizes] for trial in some]
-            distinct = list(dict.fromkeys(count for row in rows for count in row))
-            with explained("firings held back"):
-                net = make({f"held back {k}": count for k, count in enumerate(distinct)})
-                found = dict(zip(distinct, self._solved(net, Tolerance(accuracy, _COUNT_RTOL)), strict=True))
-            for trial, row in zip(some, rows, strict=True):
-                trial.held = Estimate(*np.swapaxes([found[count] for count in row], 0, 1))
-
-        if going := [trial for trial in trials if trial.query.kind != "eventually"]:
-            count(
-                going, boundary.holding, lambda place, query: boundary.held_back(place, query, until(query))
-            )
+        for trial in trials:  # what lies beyond is worth a look only once a firing has been held back
+            if (earlier := trial.earlier) and not trial.query.over_time:
+                trial.spent = trial.query.condition and self._beyond.spent(trial.query)
+                trial.escaping = earlier.escaping or (earlier.stopped and earlier.most[0] > _LIKELY)
+        going = [trial for trial in trials if trial.query.kind != "eventually"]
+        self._count(going, boundary.holding, lambda p, t: boundary.held_back(p, t.query, t.until), accuracy)
         # What is held back at time 0, or before the long run sets in, is in none of those counts.
         rest = [
-            t
-            for t in trials
-            if t not in going
-            or not (t.query.over_time or t.most.any() or (t.ever_held and not t.query.condition))
+            trial for trial in trials if trial not in going or not (trial.query.over_time or trial.most.any())
         ]
-        if rest:
-            count(
-                rest,
-                boundary.stopping,
-                lambda place, query: boundary.stops(place, until(query), spent[query]),
-            )
         for trial in rest:
             trial.stopped = trial.query.kind in ("eventually", "steady", "throughput")
-            if trial.stopped and trial.most.any():
+            if trial.query.kind == "eventually" or (
+                trial.stopped and trial.earlier and trial.earlier.most[0]
+            ):
                 self._attempt(trial, self._price_stop)
+        self._count(rest, boundary.stopping, lambda p, t: boundary.stops(p, t.until, t.at_stake), accuracy)
         for make, stopped in ((boundary.holding, False), (boundary.stopping, True)):
             if some := [trial for trial in trials if trial.stopped == stopped]:
                 net = make({self._name(trial.query, k): self._asked(trial) for k, trial in enumerate(some)})
-                for trial, own in zip(
-                    some, self._solved(net, self._problem.tolerance.scaled(self._scale)), strict=True
-                ):
+                found = self._solved(net, self._problem.tolerance.scaled(self._scale))
+                for trial, own in zip(some, found, strict=True):
                     trial.own = own
         for trial in trials:
-            if not trial.stopped and (trial.most.any() or (trial.ever_held and not trial.query.over_time)):
+            if not trial.stopped and trial.most.any():
                 self._attempt(trial, self._price)
         return trials
+
+    def _count(
+        self,
+        trials: Sequence[_Trial],
+        make: Callable[[Mapping[str, Expr]], FlatNet],
+        asked: Callable[[int, _Trial], Expr],
+        accuracy: float,
+    ) -> None:
+        rows = [[asked(place, trial) for place in self._boundary.sizes] for trial in trials]
+        if distinct := list(dict.fromkeys(count for row in rows for count in row)):
+            with explained("firings held back"):
+                net = make({f"held back {k}": count for k, count in enumerate(distinct)})
+                found = dict(zip(distinct, self._solved(net, Tolerance(accuracy, _COUNT_RTOL)), strict=True))
+        for trial, row in zip(trials, rows, strict=True):
+            trial.held = Estimate(*np.swapaxes([found[count] for count in row], 0, 1))
 
     def _accuracy(self, trial: _Trial, wanted: Floats) -> float:
         """To which the firings must be counted."""
@@ -320,7 +325,7 @@ class Truncation(Method):
         if trial.stopped and query.condition:
             return replace(query, condition=call("and", call("not", flag), query.condition))
         if trial.stopped and query.reward:
-            return replace(query, reward=call("if", flag, Number(trial.afterwards), query.reward))
+            return replace(query, reward=call("if", flag, Number(trial.afterwards.guess), query.reward))
         return query
 
     def _attempt(self, trial: _Trial, pricing: Callable[[_Trial], None]) -> None:
@@ -332,9 +337,8 @@ class Truncation(Method):
                 self._unstable(trial, escape)
 
     def _price_stop(self, trial: _Trial) -> None:
-        trial.afterwards, trial.price = self._beyond.afterwards(
-            trial.query, escaping=trial.ratio > 0.5 and bool(trial.earlier)
-        )
+        trial.afterwards = self._beyond.afterwards(trial.query, escaping=trial.escaping)
+        trial.price = trial.afterwards.spread
 
     def _price(self, trial: _Trial) -> None:
         query, value = trial.query, np.abs(trial.own.value)
@@ -359,32 +363,33 @@ class Truncation(Method):
                 )
 
     def _unstable(self, trial: _Trial, escape: Proof) -> None:
-        """A mean time to a condition is then infinite, once a run is seen to leave the proof's radius."""
-        radius = dict(zip(trial.sizes, 2 * escape.radius, strict=False))
-        if trial.query.kind == "time_to" and self._fits(_widest(radius, trial.sizes), _MODEST):
-            trial.needed = radius
-            if trial.short or trial.resolved:
+        """A mean time to a condition is then infinite, once a run is seen to get past the proof's radius."""
+        held = (trial.earlier if trial.stopped and trial.earlier else trial).held
+        far, rows = self._beyond.escaped(escape), dict(zip(trial.sizes, held.value[:, 0], strict=True))
+        place = max(far or rows, key=rows.__getitem__)
+        needed = dict.fromkeys(rows, 0.0) | {p: 1 + len(rows) * tokens for p, tokens in far.items()}
+        if trial.query.kind == "time_to" and self._fits(_widest(needed, trial.sizes), _MODEST):
+            trial.needed = needed
+            seen = place in far and rows[place] > 2 * held.error.max()
+            if trial.short or seen:
                 trial.unproved = ""
                 if not trial.short:
                     trial.own, trial.price = Estimate(np.full(1, math.inf), np.zeros(1)), 0.0
                 return
-        weighed = [k for k in range(len(trial.sizes)) if escape.potential.table[0, 1 + k]] or [0]
-        axis = max(weighed, key=lambda k: trial.held.value[k, 0])
-        place = list(trial.sizes)[axis]
+        level = escape.radius[list(rows).index(place)]
+        where = f"from about {level:,.0f} tokens on" if FIRST_SIZE < level < math.inf else "when it is long"
         raise SpnError(
-            f"{self._quoted([place])} has no bound and is not stable, so measure"
-            f" `{self._name(trial.query)}` cannot be solved: from about {escape.radius[axis]:,.0f} tokens on,"
-            " the net gains at least as many as it loses; lower its load, bound the place with an inhibitor"
-            " arc, or ask for a measure over time",
+            f"{self._quoted([place])} has no bound and is not stable, so measure `{self._name(trial.query)}`"
+            f" cannot be solved: {where}, it gains at least as many tokens as it loses; lower its load, bound"
+            " it with an inhibitor arc, or ask for a measure over time",
             self._net.structure.places[place].location,
         )
 
     def _judged(self, trial: _Trial) -> Estimate:
-        (value, error), earlier = trial.own, trial.earlier
-        share = np.where(trial.most > 0, math.inf, 0.0) if trial.unproved else trial.bound
-        if trial.short and not trial.unproved:
+        (value, error), earlier, share = trial.own, trial.earlier, trial.bound
+        if trial.short:
             share = np.full(len(value), math.inf)
-        elif not (trial.query.over_time or trial.stopped or np.isinf(value[0])) and trial.most.any():
+        elif trial.remembers:
             share = share + (_remembered(trial, earlier) if earlier else math.inf)
         return Estimate(value, error + share)
 
@@ -430,6 +435,4 @@ def _remembered(trial: _Trial, earlier: _Trial) -> float:
 
 def _settled(trial: _Trial, wanted: Floats) -> bool:
     """Whether the change since the truncation before is small enough, where it counts."""
-    if trial.query.over_time or trial.stopped or not trial.most.any() or np.isinf(trial.own.value[0]):
-        return True
-    return bool(trial.earlier and _remembered(trial, trial.earlier) <= wanted[0] / 4)
+    return not trial.remembers or bool(trial.earlier and _remembered(trial, trial.earlier) <= wanted[0] / 4)
