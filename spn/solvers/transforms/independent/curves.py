@@ -81,6 +81,23 @@ class Curve:
         total = np.abs(self.coefficients) @ (2.0 * degrees) + np.abs(right - np.roll(left, -1, axis=1))
         return np.asarray(total.sum(axis=1) / self.edges[-1])
 
+    def continued(self, cycle: Curve, horizon: float) -> Curve:
+        """With copies of a cycle after it, up to the horizon."""
+        count = math.ceil((horizon - self.edges[-1]) / cycle.edges[-1])
+        if count * cycle.errors.size > MOST_PANELS:
+            raise Inseparable("the curves of a part jump too often")
+        later = self.edges[-1] + np.add.outer(cycle.edges[-1] * np.arange(count), cycle.edges[1:]).ravel()
+        order = max(curve.coefficients.shape[2] for curve in (self, cycle))
+        first, then = (
+            np.pad(own, ((0, 0), (0, 0), (0, order - own.shape[2])))
+            for own in (self.coefficients, cycle.coefficients)
+        )
+        return Curve(
+            np.r_[self.edges, later],
+            np.concatenate([first, np.tile(then, (1, count, 1))], axis=1),
+            np.concatenate([self.errors, np.tile(cycle.errors, count)], axis=1),
+        )
+
     def on(self, low: Floats, high: Floats, order: int) -> Estimate:
         """By row, interval and Gauss node. Each interval lies within a panel."""
         middle = (low + high) / 2 % self.edges[-1]
@@ -226,16 +243,16 @@ class Sampler:
         self.pieces = 1
         """Into how many each panel is cut from the start."""
 
-    def up_to(self, horizon: float, accuracy: Tolerance, earliest: float = math.inf) -> Curve:
+    def up_to(self, horizon: float | Fraction, accuracy: Tolerance, earliest: float = math.inf) -> Curve:
         """It may go beyond the horizon. It keeps its digits from the `earliest` time on."""
         part, period = self._part, self._part and self._part.period
-        if part and period and 2 * _LOW_ORDER * period <= horizon:
+        if part and period and 2 * period <= horizon:
             count = math.ceil(horizon / period)
             starts = sorted({0, 1, *(k for k in part.changes() if k < count)})
             blocks = [range(*ends) for ends in zip(starts, [*starts[1:], count], strict=True)]
             return self._curve(part.phases(), float(period), blocks, accuracy, earliest)
         jumps = part.instants(Fraction(horizon)) if part else ()
-        return self._curve(jumps, horizon, [range(1)], accuracy, earliest)
+        return self._curve(jumps, float(horizon), [range(1)], accuracy, earliest)
 
     def cycles(self, numbers: Sequence[int], accuracy: Tolerance) -> list[Curve]:
         """Of a periodic part, on the same panels."""

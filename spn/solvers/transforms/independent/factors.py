@@ -195,7 +195,7 @@ def _factor(parts: Parts, nodes: Nodes, terms: list[Term]) -> tuple[Factor, Floa
     if not _is_complete(graph) and not 0 < math.prod(map(len, ranges)) <= _MOST_CLASSES:
         graph = parts.graph(nodes, reading, _SECOND_LOOK)
     if graph and _is_complete(graph):
-        values, classes = _classes(parts, nodes, graph, reading)
+        values, classes = classes_of(parts, nodes, graph, reading)
     elif 0 < math.prod(map(len, ranges)) <= _MOST_CLASSES:
         values = np.array(list(product(*ranges)), float)
     else:
@@ -227,7 +227,7 @@ def _range(term: Term, parts: Parts) -> range:
     return range(int(term.cap) + 1 if known else 0)
 
 
-def _classes(parts: Parts, nodes: Nodes, graph: Graph, terms: list[Expr]) -> tuple[Floats, Ints]:
+def classes_of(parts: Parts, nodes: Nodes, graph: Graph, terms: list[Expr]) -> tuple[Floats, Ints]:
     """The terms are evaluated once for each distinct state of the places that they read."""
     read = {place: column for column, place in enumerate(dict.fromkeys(places_in(*terms)))}
     local = [rewritten(term, lambda leaf: Tokens(read[leaf.place], leaf.name)) for term in terms]

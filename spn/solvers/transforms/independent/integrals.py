@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.net.decimals import same
-from spn.net.expressions import Apply, Query
+from spn.net.expressions import Apply, Query, Tokens
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method
 from spn.solvers.numerics.budget import Allowance
@@ -34,8 +34,16 @@ from spn.support.explanation import explain
 
 _MOST_PASSES = 12
 _MOST_CASES = 2000  # their cost is quadratic, and without them a tail is only bounded less tightly
-_SHIFTS = (1, 7, 61, 509, 4093)  # periods between two windows; primes, which a longer cycle would not divide
+_SHIFTS = (
+    1,
+    2,
+    7,
+    61,
+    509,
+    4093,
+)  # periods between two windows; primes, which a longer cycle does not divide
 _FEW_CYCLES = 200  # in a common period, which is then walked through as it is
+_FEW_JUMPS = 3000  # of a part with fixed delays only, which its solver follows in a second or two
 _PER_PANEL = 10_000  # the work of one curve in one panel
 
 
@@ -52,8 +60,8 @@ class Integral(Method):
 
     def __init__(self, product: Product) -> None:
         self._product, self.notes = product, product.notes
-        first = product.shared_out(product.parts.problem.tolerance).figure / 8
-        self._accuracy = Tolerance(first / 10, first)
+        first = product.shared_out(product.parts.problem.tolerance).figure / 2
+        self._accuracy = Tolerance(first, first)
         self._samplers: dict[Hashable, Sampler] = {}
         self._passes: list[_Pass] = []
         self._best: Estimate | None = None
@@ -133,10 +141,29 @@ class Integral(Method):
         value, error, size = (np.r_[0.0, array.cumsum()][ends] for array in (value, error, np.abs(value)))
         return Estimate(value, error + ends * EPSILON * size)
 
+    def _last_cycle(self, factor: Factor, shift: int) -> tuple[Curve, float]:
+        """From two windows, and by how much they disagree with each other and with the part's long run."""
+        limit = self._product.marginal(factor, "steady", self._accuracy)
+        early, late = self._sampler(factor).cycles(_windows(factor, shift), self._accuracy)
+        change = np.abs(late.coefficients - early.coefficients).sum(axis=2) - 2 * (late.errors + early.errors)
+        moved = np.ptp(self._product.diagram.values) * (np.maximum(change, 0.0) @ np.diff(late.edges)).sum()
+        # A slow drift shows in the averages alone, and is taken to scale a class alike at every phase.
+        found = late.average.value[:, None]
+        drift = np.minimum((np.abs(found - limit.value) + limit.error) / np.maximum(found, 1e-300), 1.0)
+        curve = Curve(late.edges, late.coefficients, late.errors + np.nan_to_num(drift, nan=1.0) * late.sizes)
+        return curve, moved / late.edges[-1] + self._unexplained(late.average, limit)
+
     def _unexplained(self, found: Estimate, own: Estimate) -> float:
         """By how much the integral may be off, where a part's curves and its solver disagree on its own."""
         gaps = np.abs(found.value - own.value[:, 0]) - found.error - own.error[:, 0]
         return float(np.ptp(self._product.diagram.values) * np.fmax(gaps, 0.0).sum())
+
+
+def _windows(factor: Factor, shift: int) -> tuple[int, int]:
+    """The numbers of two cycles, after every clock has started."""
+    assert factor.periodic and factor.periodic.period
+    first = math.ceil(factor.periodic.lead_time / factor.periodic.period) + (shift if shift > 1 else 0)
+    return first, first + shift
 
 
 def _flat(nodes: Estimate) -> Estimate:
@@ -154,6 +181,8 @@ def _area_to(curve: Curve, end: float) -> Estimate:
 
 
 class Accumulated(Integral):
+    """A periodic part that is costly to follow is solved only until it has settled, and then repeats."""
+
     def __init__(self, product: Product) -> None:
         super().__init__(product)
         self._times, self._doubted = product.parts.problem.times, set[Sampler]()
@@ -162,12 +191,47 @@ class Accumulated(Integral):
         product, times = self._product, self._times
         if not times[-1]:
             return _Pass(Estimate(np.zeros(1), np.zeros(1)), 0.0)
-        curves, missed = self._curves(times[-1], times[times > 0][0]), {}
-        for factor, curve in zip(product.factors, curves, strict=True):
-            own = product.marginal(factor, "accumulated", self._accuracy, times[-1:])
-            missed[factor] = self._unexplained(_area_to(curve, times[-1]), own)
-        self._doubted = {self._sampler(factor) for factor in missed if missed[factor]}
-        return _Pass(self._areas(curves, times), np.where(times > 0, sum(missed.values()), 0.0))
+        samplers = [self._sampler(factor) for factor in product.factors]
+        found = {own: self._curve(f) for own, f in dict(zip(samplers, product.factors, strict=True)).items()}
+        self._doubted = {own for own, (_, missed) in found.items() if missed}
+        curves, missed = zip(*(found[own] for own in samplers), strict=True)
+        return _Pass(self._areas(curves, times), np.where(times > 0, sum(missed), 0.0))
+
+    def _curve(self, factor: Factor) -> tuple[Curve, float]:
+        """And what it misses of the part's own integral."""
+        horizon, earliest = float(self._times[-1]), self._times[self._times > 0][0]
+        product, sampler, part = self._product, self._sampler(factor), factor.periodic
+        costly = (
+            part and part.period and (part.reach or len(part.phases()) * horizon > _FEW_JUMPS * part.period)
+        )
+        for shift in _SHIFTS[1:] if costly else ():
+            assert part and part.period
+            end = (_windows(factor, shift)[1] + 1) * part.period
+            if not part.lead_time + part.reach < end <= horizon / 2:
+                continue
+            curve = sampler.up_to(end, self._accuracy, earliest)
+            cycle, missed = self._last_cycle(factor, shift)
+            if not missed and (own := self._integrals_if_settled(factor, end - part.period, end)):
+                return curve.continued(cycle, horizon), self._unexplained(_area_to(curve, float(end)), own)
+        curve = sampler.up_to(horizon, self._accuracy, earliest)
+        own = product.marginal(factor, "accumulated", self._accuracy, self._times[-1:])
+        return curve, self._unexplained(_area_to(curve, horizon), own)
+
+    def _integrals_if_settled(self, factor: Factor, start: Fraction, end: Fraction) -> Estimate | None:
+        """Those of its classes up to the end, if from the start on every place is at its long-run mean.
+
+        The classes alone may hide that a part is still on its way.
+        """
+        product, count = self._product, len(factor.conditions)
+        places = product.parts.dependence.split(factor.nodes - product.parts.dependence.sinks)[0]
+        rewards = [*factor.conditions, *(Tokens(place, product.parts.net.places[place]) for place in places)]
+        ends, length = np.array([start, end], float), float(end - start)
+        sums, errors = product.ask(factor, [Query("accumulated", e) for e in rewards], self._accuracy, ends)
+        limit = product.ask(factor, [Query("steady", e) for e in rewards], self._accuracy)
+        means = Estimate(np.diff(sums)[:, 0] / length, errors.sum(axis=1) / length)
+        if self._unexplained(means, limit) or not np.isfinite(limit.error.sum() + errors.sum()):
+            return None
+        return Estimate(sums[:count, 1:], errors[:count, 1:])
 
     def _can_look_further(self) -> bool:
         return True
@@ -274,8 +338,10 @@ class PeriodAverage(Integral):
     def _integrate(self) -> _Pass:
         product, periods = self._product, self._periods
         cycles = {
-            product.kind(factor): self._last_cycle(factor, period)
-            for factor, period in dict(zip(product.factors, periods, strict=True)).items()
+            product.kind(factor): self._last_cycle(factor, _SHIFTS[self._moves[product.kind(factor)]])
+            if period
+            else (Curve.constant(product.marginal(factor, "steady", self._accuracy)), 0.0)
+            for factor, period in zip(product.factors, periods, strict=True)
         }
         self._unsettled = {
             k for k, (_, missed) in cycles.items() if missed and self._moves[k] + 1 < len(_SHIFTS)
@@ -296,22 +362,6 @@ class PeriodAverage(Integral):
             period = common_multiple([period, periods[k]])
         value, error = below.average
         return _Pass(Estimate(value, error + neglected), sum(missed))
-
-    def _last_cycle(self, factor: Factor, period: Fraction) -> tuple[Curve, float]:
-        """From two windows, and by how much they disagree with each other and with the part's long run."""
-        limit = self._product.marginal(factor, "steady", self._accuracy)
-        if not (period and factor.periodic):
-            return Curve.constant(limit), 0.0
-        shift = _SHIFTS[self._moves[self._product.kind(factor)]]
-        first = math.ceil(factor.periodic.lead_time / period) + (shift if shift > 1 else 0)
-        early, late = self._sampler(factor).cycles([first, first + shift], self._accuracy)
-        change = np.abs(late.coefficients - early.coefficients).sum(axis=2) - 2 * (late.errors + early.errors)
-        moved = np.ptp(self._product.diagram.values) * (np.maximum(change, 0.0) @ np.diff(late.edges)).sum()
-        # A slow drift shows in the averages alone, and is taken to scale a class alike at every phase.
-        found = late.average.value[:, None]
-        drift = np.minimum((np.abs(found - limit.value) + limit.error) / np.maximum(found, 1e-300), 1.0)
-        curve = Curve(late.edges, late.coefficients, late.errors + np.nan_to_num(drift, nan=1.0) * late.sizes)
-        return curve, moved / float(period) + self._unexplained(late.average, limit)
 
     def _one_level_up(self, level: Ints, *operands: tuple[Curve, Fraction]) -> Curve:
         """From the curves of the nodes below and of the level's part, each with its period."""

@@ -166,6 +166,11 @@ class PeriodicPart:
         """By then every clock has started."""
         return sum((delays[-1] for delays in self._delays.values()), Fraction(0))
 
+    @property
+    def reach(self) -> float:
+        """By then nearly every run of its delays that have a density is over."""
+        return sum(timer.law.reach for timer in self._timers if timer.law.pieces)
+
     @cached_property
     def period(self) -> Fraction | None:
         """Of its clocks, which are cycles of atoms; 0 if it has none, and None if one may slip."""

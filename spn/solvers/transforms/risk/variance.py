@@ -22,7 +22,7 @@ from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import tail_index
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
-from spn.solvers.transforms.independent.factors import independent_groups
+from spn.solvers.transforms.independent.factors import classes_of, independent_groups
 from spn.solvers.transforms.linearity import summands
 from spn.solvers.transforms.parts import Parts
 from spn.solvers.transforms.risk.asking import Asker
@@ -34,23 +34,31 @@ _LIGHT_TAIL = 3  # with a third moment, the larger chance is off by 1e5 times as
 
 def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
     asker, condition = with_capped_counters(asker, quantity), quantity.condition
-    kind = "accumulated" if quantity.over_time else "accumulated_until"
-    rewards = _independent_terms(asker, quantity.reward) if condition is None else [quantity.reward or ONE]
+    kind, whole = "accumulated" if quantity.over_time else "accumulated_until", quantity.reward or ONE
+    rewards, largest = _independent_terms(asker, whole) if quantity.over_time else ([whole], math.inf)
+
+    def marked(rate: float, share: float) -> Estimate:
+        editor, variances = Editor(asker.net), []
+        for reward in rewards:
+            square = apply(
+                "*", 2 / rate, Query(kind, _after_a_mark(editor, reward, condition, rate), condition)
+            )
+            variances.append(apply("-", square, apply("^", Query(kind, reward, condition), 2)))
+        value, error = asker.ask(editor, apply("+", *variances), tolerance.scaled(share))
+        return Estimate(np.maximum(value, 0.0), error + EPSILON * np.abs(value))
+
+    if len(rewards) > 1 and 0 < (most := largest * asker.problem.times[-1]) < math.inf:
+        return marked(EPSILON / most, 0.3)  # the second term is at most ε max|Y| / 3 of the first
     sizes = apply("+", *(Query(kind, apply("abs", reward), condition) for reward in rewards))
     size = asker.ask(None, sizes, Tolerance(rtol=0.01))
     scale = float(size.value.max())
     if not 0 < scale < math.inf:
         return Estimate(size.value, np.where(size.error == 0, 0.0, np.inf))
     tail = math.inf if quantity.over_time else min(map(tail_index, asker.net.all_delays), default=math.inf)
-    heavy, found = tail <= _LIGHT_TAIL, []
-    for chance in _CHANCES if heavy else _CHANCES[:2]:
-        editor, variances = Editor(asker.net), []
-        for reward in rewards:
-            later = _after_a_mark(editor, reward, condition, chance / scale)
-            square = apply("*", 2 * scale / chance, Query(kind, later, condition))
-            variances.append(apply("-", square, apply("^", Query(kind, reward, condition), 2)))
-        share = 30 if found and not heavy else 0.3  # the error of a check counts only 1e-4 times
-        found.append(asker.ask(editor, apply("+", *variances), tolerance.scaled(share)))
+    heavy = tail <= _LIGHT_TAIL
+    # With a light tail, the error of the check counts only 1e-4 times.
+    shares = (0.3, 0.3, 0.3) if heavy else (0.3, 30)
+    found = [marked(chance / scale, share) for chance, share in zip(_CHANCES, shares, strict=False)]
     value, error = found[0]
     change = np.abs(value - found[1].value)
     bias = (change + error + found[1].error) * 1e-4
@@ -61,23 +69,24 @@ def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
         bias = np.where(
             change > error + found[1].error, np.maximum(rest, bias), change + error + found[1].error
         )
-    return Estimate(
-        np.maximum(value, 0.0), error + np.where(np.isnan(bias), 0.0, bias) + EPSILON * np.abs(value)
-    )
+    return Estimate(value, error + np.where(np.isnan(bias), 0.0, bias))
 
 
-def _independent_terms(asker: Asker, reward: Expr | None) -> list[Expr]:
-    """Independent rewards whose sum is this one but for a constant. Each is 0 in the initial marking.
+def _independent_terms(asker: Asker, reward: Expr) -> tuple[list[Expr], float]:
+    """Independent rewards whose sum is this one but for a constant, and a bound on each of them.
 
-    The variance up to a fixed time is the sum of theirs. Without the shift, that of `up` would be the small
-    difference of two large moments.
+    Each is 0 in the initial marking, or the variance of `up` would be the small difference of large moments.
     """
-    net, parts = asker.net, Parts(asker.problem, asker.solver, asker.solver)
-    terms = summands(reward or ONE)
-    sums = [apply("+", *(terms[k] for k in group)) for _, group in independent_groups(parts, terms)]
-    starts = [net.value(own, net.initial) for own in sums]
-    pairs = zip(sums, starts, strict=True)
-    return [apply("-", own, start) if 0 < abs(start) < math.inf else own for own, start in pairs] or [ZERO]
+    net, parts, terms = asker.net, Parts(asker.problem, asker.solver, asker.solver), summands(reward)
+    rewards, largest = [], 0.0
+    for cone, group in independent_groups(parts, terms):
+        own = apply("+", *(terms[k] for k in group))
+        start = net.value(own, net.initial)
+        rewards.append(apply("-", own, start) if 0 < abs(start) < math.inf else own)
+        graph = parts.graph(cone) if parts.size(cone) < math.inf else None
+        values = classes_of(parts, cone, graph, rewards[-1:])[0] if graph else np.inf
+        largest = np.maximum(largest, np.max(np.abs(values), initial=0.0))
+    return rewards or [ZERO], largest
 
 
 def _after_a_mark(editor: Editor, reward: Expr, condition: Expr | None, rate: float) -> Expr:
