@@ -168,4 +168,4 @@ def _variance(values: Floats, far: Floats, reach: float) -> tuple[float, float]:
     width = spread / math.sqrt(n) * (z + abs(skew) * (2 * z * z + 1) / (6 * math.sqrt(n)))
     shown = min(np.count_nonzero(np.abs(values - usual) > 1e-9 * abs(usual)), np.count_nonzero(far))
     farthest = squares.max() if shown >= _ENOUGH else max(squares.max(), reach**2)
-    return value, width + UNSEEN / n * farthest
+    return value, width + UNSEEN / n * farthest + (10 * SAME_INSTANT * usual) ** 2
