@@ -231,7 +231,12 @@ class _Round:
         return _Chunk(indices, time.monotonic())
 
     def _submit(self, chunk: _Chunk) -> Future[Any]:
-        return self._workers.submit(chunk.indices, self._rows[chunk.indices], self._count)
+        try:
+            return self._workers.submit(chunk.indices, self._rows[chunk.indices], self._count)
+        except Exception as error:  # the points that are already solved must not be lost with it
+            refused: Future[Any] = Future()
+            refused.set_exception(error)
+            return refused
 
     def _collect(self, chunk: _Chunk, future: Future[Any]) -> None:
         indices, error = chunk.indices, error_of(future)

@@ -76,11 +76,7 @@ def finished_tasks(
     try:
         while True:
             while (task := take(len(running))) is not None:
-                try:
-                    future = submit(task)
-                except Exception as error:
-                    future = Future()
-                    future.set_exception(error)
+                future = submit(task)
                 running[future] = task
                 future.add_done_callback(finished.put)
             if not running:

@@ -45,7 +45,9 @@ def killing_a_worker(workers, at_task=2):
     """Gives the cluster's executor. Workers are paused around one task, so that the one killed holds work."""
     if os.name != "posix":
         pytest.skip("needs signals")
-    workers.wait_for_workers(2)
+    workers.wait_for_workers(2, timeout=120)
+    for nanny in workers.workers.values():  # one that loses its worker while starting it starts no other
+        workers.sync(nanny.process.running.wait, callback_timeout=120)
     pids, numbers = {name: nanny.pid for name, nanny in workers.workers.items()}, itertools.count(1)
 
     def submit(*task):
