@@ -135,7 +135,7 @@ solver_options = _together(
         "--method",
         type=click.Choice(["auto", "ctmc", "timers", "regenerative", "lattice", "galerkin", "simulate"]),
         default="auto",
-        help="auto takes timers for general delays, else ctmc.",
+        help="auto chooses, and simulates where no numerical method arrives.",
     ),
     click.option("--tol", type=float, metavar="E", help="Ask for |error| <= E * max(1, |value|)."),
     rtol_option,

@@ -80,6 +80,7 @@ class SecondOpinion(Race):
 
     def __init__(self, problem: Problem, checking: float) -> None:
         self._problem, self._checking = problem, checking
+        self._named = problem.method != "auto" or problem.timer_step is not None
         self._numerical = Node.of("numerical methods", problem, lambda: Choice(plan(problem)))
         super().__init__(self._numerical)
         self._quick: Estimate | None = None
@@ -113,7 +114,7 @@ class SecondOpinion(Race):
         budget, own = self._problem.budget, self._numerical.estimate
         if not budget.unproven and is_markovian(self._problem.net):
             return budget.unspent
-        behind = self._rough() & (self._problem.method == "auto")
+        behind = self._rough() & (not self._named)
         if self._quick is not None:
             behind &= self._quick.error < np.abs(self._quick.value) / 2
         if behind.any() or (self._thorough is not None and contradict(own, self._thorough).any()):
@@ -124,7 +125,7 @@ class SecondOpinion(Race):
         """Not for a method that the user named, and not past a limit that the user lowered."""
         limits = self._problem.limits
         lowered = limits.markings < Limits.markings or limits.memory_gb < Limits.memory_gb
-        if self._problem.method != "auto" or (lowered and self._numerical.refusal()):
+        if self._named or (lowered and self._numerical.refusal()):
             return False
         return not self._problem.budget.runs_mislead
 

@@ -64,9 +64,10 @@ def solve(
 
     Given both, either is enough. Given neither, the solver also aims at three digits of a small value.
     `measures` holds names of the net's measures and new ones as `"NAME=EXPR"`, or maps names to
-    expressions. `method` is `ctmc`, `timers`, `simulate` or `auto`, which takes `timers` if a delay
-    is general and `ctmc` otherwise. `runs`, `seed` and `executor` are for a simulation, and
-    `timer_step` forces the lattices of `timers`: that step, and a half, a third and a quarter of it.
+    expressions. `method` is `auto`, which chooses among the numerical methods and simulates where none
+    arrives; or `ctmc`, `timers`, `simulate`, or one of the timer methods `regenerative`, `lattice` and
+    `galerkin`. `runs`, `seed` and `executor` are for a simulation. `timer_step` forces the lattices of
+    `timers`: that step, and a half, a third and a quarter of it.
 
     Raises `ToleranceError`, which holds the best result, if the tolerance cannot be met.
 

@@ -30,7 +30,7 @@ class Result(Report, Mapping[str, Any]):
 
     method: str
     markings: int | None
-    """Tangible reachable markings; None for a simulation, or where reductions left them uncounted."""
+    """Tangible reachable markings; None where the whole net was not built."""
     times: Floats
     value: dict[str, Any]
     error: dict[str, Any]
