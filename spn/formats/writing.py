@@ -12,6 +12,7 @@ from spn.formats.formulas import LARGEST_INTEGER
 from spn.formats.names import Names, listed, renaming_notes
 from spn.formats.terms import call, degree, joined, literal, replaced, rounded, with_leaves
 from spn.net.decimals import whole
+from spn.net.evaluation import is_whole
 from spn.net.expressions import MAX_NESTING, ONE, ZERO, Apply, Expr, Name, Number, Parameter, Query, Tokens
 from spn.net.flat import Arc, FlatNet, Transition, expressions_of
 from spn.net.operators import BINARY
@@ -21,8 +22,6 @@ from spn.statespace.program import exponential_rate
 from spn.support.errors import LimitError, SpnError
 
 # A transition as the exporters see it: one count for each place, and numbers for its parameters.
-
-_KEEP_WHOLE = ("+", "-", "*", "neg", "min", "max", "abs", "if")
 
 
 def refuse_shared_gates(net: FlatNet) -> None:
@@ -97,7 +96,7 @@ class Firing:
         for arc in arcs:
             count = self.net.resolved(arc.multiplicity)
             if not isinstance(count, Number):
-                yield arc.place, count if _is_whole(count) else rounded(count)
+                yield arc.place, count if is_whole(count) else rounded(count)
             elif (tokens := whole(count.value)) is None or tokens < 0:
                 message = f"`{self.transition.name}` has an arc of multiplicity {number_text(count.value)}"
                 raise SpnError(f"{message}; give it a whole number from 0 on", self.transition.location)
@@ -115,12 +114,6 @@ def blaming(transition: Transition, advice: str) -> Iterator[None]:
             raise
         message = f"cannot export `{transition.name}`: {error.message}; {advice}"
         raise SpnError(message, transition.location) from None
-
-
-def _is_whole(count: Expr) -> bool:
-    if isinstance(count, Apply):
-        return count.op in ("floor", "ceil") or (count.op in _KEEP_WHOLE and all(map(_is_whole, count.args)))
-    return not isinstance(count, Number) or count.value.is_integer()
 
 
 def _by_place(op: str, counts: Iterable[tuple[int, Expr]]) -> dict[int, Expr]:

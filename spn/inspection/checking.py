@@ -62,7 +62,7 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
             graph = explore(program, limits, labelled=True)
             behaviour = _explored(graph, limits) | _recurrence(graph)
         except LimitError as error:
-            notes.append(str(error))
+            notes.append(error.message)
             why_not = dict.fromkeys(("ctmc", "timers"), "the state space passes a limit")
     if behaviour is None:
         behaviour = _from_structure(flat, invariants) | {"deadlock_example": _early_deadlock(program, limits)}

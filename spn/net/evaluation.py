@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 
 from spn.net.expressions import PARAMETERS, Apply, Expr, Number, Parameter, Tokens, once
-from spn.net.operators import BINARY, UNARY
+from spn.net.operators import BINARY, COMPARISONS, FRACTIONAL, UNARY
 
 
 def evaluate(expression: Expr, parameters: Mapping[str, float], marking: Sequence[int] = ()) -> float:
@@ -53,3 +53,16 @@ def substituted(expression: Expr, parameters: Mapping[str, float]) -> Expr:
     if isinstance(expression, Apply) and expression.reads & PARAMETERS:
         return Apply(expression.op, tuple(substituted(a, parameters) for a in expression.args))
     return expression
+
+
+@once
+def is_whole(expression: Expr) -> bool:
+    """Whether its form shows that its values are whole numbers."""
+    if isinstance(expression, Number):
+        return expression.value % 1 == 0
+    if not isinstance(expression, Apply):
+        return isinstance(expression, Tokens)
+    if expression.op in (*COMPARISONS, "and", "or", "not", "floor", "ceil"):
+        return True
+    operands = expression.args[1:] if expression.op == "if" else expression.args
+    return expression.op not in FRACTIONAL and all(map(is_whole, operands))

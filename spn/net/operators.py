@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 from spn.net.decimals import add, divide, remainder, same, snapped
@@ -17,17 +16,12 @@ COMPARISON, SIGN, POWER, ATOM = 4, 7, 8, 9
 """How tightly these bind. A function binds as an atom."""
 
 
-class Regularity(IntEnum):
-    JUMPS = 0
-    KINKS = 1
-    SMOOTH = 2
-
-
 class Operator(NamedTuple):
     operands: int | None
     """None for any number, taken from the left."""
     binding: int
-    regularity: Regularity
+    smooth: bool
+    """Whether it has no jump and no kink."""
     scalar: Callable[..., Any] | None = None
     """None for those that evaluate only the operands that they need."""
     ufunc: str = ""
@@ -60,30 +54,30 @@ def _sqrt(a: float) -> float:
     return snapped(math.sqrt(a)) if a >= 0 else math.nan
 
 
-_JUMPS, _KINKS, _SMOOTH = Regularity
+_SMOOTH, _ROUGH = True, False
 OPERATORS = {
-    "or": Operator(None, 1, _JUMPS),
-    "and": Operator(None, 2, _JUMPS),
-    "not": Operator(1, 3, _JUMPS, operator.not_),
-    "<": Operator(2, COMPARISON, _JUMPS, lambda a, b: a < b and not same(a, b), "less"),
-    "<=": Operator(2, COMPARISON, _JUMPS, lambda a, b: a < b or same(a, b), "less_equal"),
-    ">": Operator(2, COMPARISON, _JUMPS, lambda a, b: a > b and not same(a, b), "greater"),
-    ">=": Operator(2, COMPARISON, _JUMPS, lambda a, b: a > b or same(a, b), "greater_equal"),
-    "==": Operator(2, COMPARISON, _JUMPS, same, "equal"),
-    "!=": Operator(2, COMPARISON, _JUMPS, lambda a, b: not same(a, b), "not_equal"),
+    "or": Operator(None, 1, _ROUGH),
+    "and": Operator(None, 2, _ROUGH),
+    "not": Operator(1, 3, _ROUGH, operator.not_),
+    "<": Operator(2, COMPARISON, _ROUGH, lambda a, b: a < b and not same(a, b), "less"),
+    "<=": Operator(2, COMPARISON, _ROUGH, lambda a, b: a < b or same(a, b), "less_equal"),
+    ">": Operator(2, COMPARISON, _ROUGH, lambda a, b: a > b and not same(a, b), "greater"),
+    ">=": Operator(2, COMPARISON, _ROUGH, lambda a, b: a > b or same(a, b), "greater_equal"),
+    "==": Operator(2, COMPARISON, _ROUGH, same, "equal"),
+    "!=": Operator(2, COMPARISON, _ROUGH, lambda a, b: not same(a, b), "not_equal"),
     "+": Operator(None, 5, _SMOOTH, add, "add", rounds=True),
     "-": Operator(None, 5, _SMOOTH, lambda a, b: add(a, -b), "subtract", rounds=True),
     "*": Operator(None, 6, _SMOOTH, lambda a, b: snapped(a * b), "multiply", rounds=True),
     "/": Operator(2, 6, _SMOOTH, divide, "divide", rounds=True, whole=False),
-    "%": Operator(2, 6, _JUMPS, remainder, "mod", rounds=True),
+    "%": Operator(2, 6, _ROUGH, remainder, "mod", rounds=True),
     "neg": Operator(1, SIGN, _SMOOTH, operator.neg, "negative"),
     "^": Operator(2, POWER, _SMOOTH, _power, "power", rounds=True, whole=False),
-    "if": Operator(3, ATOM, _JUMPS),
-    "min": Operator(None, ATOM, _KINKS, min, "minimum"),
-    "max": Operator(None, ATOM, _KINKS, max, "maximum"),
-    "abs": Operator(1, ATOM, _KINKS, abs, "absolute"),
-    "floor": Operator(1, ATOM, _JUMPS, lambda a: math.floor(a) if math.isfinite(a) else a, "floor"),
-    "ceil": Operator(1, ATOM, _JUMPS, lambda a: math.ceil(a) if math.isfinite(a) else a, "ceil"),
+    "if": Operator(3, ATOM, _ROUGH),
+    "min": Operator(None, ATOM, _ROUGH, min, "minimum"),
+    "max": Operator(None, ATOM, _ROUGH, max, "maximum"),
+    "abs": Operator(1, ATOM, _ROUGH, abs, "absolute"),
+    "floor": Operator(1, ATOM, _ROUGH, lambda a: math.floor(a) if math.isfinite(a) else a, "floor"),
+    "ceil": Operator(1, ATOM, _ROUGH, lambda a: math.ceil(a) if math.isfinite(a) else a, "ceil"),
     "exp": Operator(1, ATOM, _SMOOTH, _exp, "exp", rounds=True, whole=False),
     "log": Operator(1, ATOM, _SMOOTH, _log, "log", rounds=True, whole=False, from_zero=True),
     "sqrt": Operator(1, ATOM, _SMOOTH, _sqrt, "sqrt", rounds=True, whole=False, from_zero=True),

@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from spn.net.distributions import Distribution
 from spn.net.expressions import Query
 from spn.net.flat import FlatNet
 from spn.solvers.distributions.laws import law_of
@@ -22,6 +23,7 @@ from spn.solvers.simulation.quantities import runs_of
 from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.solvers.transforms.subnets import net_with
+from spn.statespace.invariants import constant_changes
 from spn.statespace.program import compile_net, exponential_rate
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError
@@ -45,11 +47,16 @@ def longest_steps(
     halvings = min(math.ceil(math.log2(max(ends) / min(ends))) + 1, _MOST_HORIZONS)
     horizons = max(ends) / 2.0 ** np.arange(halvings, -1, -1)
     plain, counts = with_enough_servers(net, partial(_firings, horizons))
-    (lengths, spreads), steps = _delays(plain), {}
-    cycles = [
-        _cycles(plain, horizons[k], counts[:, :, k - 1], counts[:, :, k]) for k in range(1, len(horizons))
-    ]
-    periods, passed = (np.array(part) for part in zip(*cycles, strict=True))
+    (lengths, spreads), steps, endless = _delays(plain), {}, _endless(plain)
+    periods, passed = np.full(halvings, math.inf), counts.max(axis=0).T[1:]
+    for k, horizon in enumerate(horizons[1:]):
+        for t in compile_net(plain).timers:
+            halfway = counts[:, t, k][(counts[:, t, k + 1] > counts[:, t, k]) & (counts[:, t, k] > 0)]
+            if len(halfway) > 1:
+                periods[k] = min(periods[k], _period(plain.delays[t], horizon / 2, halfway))
+            elif t in endless and horizon * spreads[t] ** 2 < lengths[t] ** 3 and 2 * lengths[t] < horizon:
+                # It may keep time in runs that are too rare to be seen.
+                periods[k], passed[k, t] = min(periods[k], lengths[t]), horizon / lengths[t]
     # A delay whose own spread adds up to a cycle is no part of the calendar, or it would have blurred it.
     passed[spreads * np.sqrt(passed) > 2 * periods[:, None]] = 0
     for name in names if np.isfinite(periods).any() else ():
@@ -60,10 +67,7 @@ def longest_steps(
                 shifts = passed @ np.abs(_delays(net_with(other, plain.structure))[0] - lengths)
             except SpnError:  # past the edge of its domain
                 continue
-            shifts += max(
-                (abs(a - b) for a, b in zip(_deadlines(net), _deadlines(other), strict=True) if a != b),
-                default=0,
-            )
+            shifts += np.abs(np.nan_to_num(_deadlines(net)) - np.nan_to_num(_deadlines(other))).max(initial=0)
             with np.errstate(divide="ignore"):
                 steps[name] = float((periods / 2 / shifts).min() * nudge)
             break
@@ -76,15 +80,14 @@ def _deadlines(net: FlatNet) -> list[float]:
 
 
 def _firings(horizons: Floats, net: FlatNet) -> tuple[FlatNet, Floats]:
-    """By run, transition and horizon. If no run gets there, each delay is taken to pass without a break."""
+    """By run, transition and horizon. All are 0 if the runs are too long to make."""
     counting = Editor(net).built(
         {str(t): Query("firings", transition=t) for t in range(len(net.transitions))}
     )
     try:
         return net, runs_of(counting, _RUNS, 0, horizons).reshape(_RUNS, len(net.transitions), len(horizons))
     except LimitError:
-        lengths = _delays(net)[0][:, None]
-        return net, np.tile(horizons // np.where(lengths > 0, lengths, np.inf), (2, 1, 1))
+        return net, np.zeros((1, len(net.transitions), len(horizons)))
 
 
 def _delays(net: FlatNet) -> Floats:
@@ -103,22 +106,27 @@ def _delays(net: FlatNet) -> Floats:
     return np.nan_to_num(found, posinf=0)
 
 
-def _cycles(net: FlatNet, horizon: float, halfway: Floats, counts: Floats) -> tuple[float, Floats]:
-    """The shortest period that is kept up to the horizon, and the most firings of each transition until then.
+def _endless(net: FlatNet) -> set[int]:
+    """The transitions that could feed each other for ever with only narrow delays among them."""
+    changes, (lengths, spreads) = list(constant_changes(net)), _delays(net)
+    narrow = np.flatnonzero(3 * spreads <= lengths).tolist()
+    left = {t for t in narrow if not exponential_rate(net.transitions[t])}
+    while True:
+        fed = {p for t in left for p in (*(p for p, n in changes[t][0].items() if n > 0), *changes[t][1])}
+        starving = {t for t in left if any(n < 0 and p not in fed for p, n in changes[t][0].items())}
+        if not starving:
+            return left
+        left -= starving
 
-    A timer keeps time if the runs in which it still fires had made about the same count halfway. One that is
-    always running, and picks among a few fixed delays, keeps to their lattice whatever its count.
+
+def _period(delay: Distribution | None, time: float, counts: Floats) -> float:
+    """Of a timer, from its firings until that time in the runs where it goes on; infinite if it has none.
+
+    A timer keeps time if those counts are about the same. One that is always running, and picks among a few
+    fixed delays, keeps to their lattice whatever its count.
     """
-    period = math.inf
-    for t in compile_net(net).timers:
-        going = (counts[:, t] > halfway[:, t]) & (halfway[:, t] > 0)
-        if going.sum() < 2:
-            continue
-        usual, delay = np.median(halfway[going, t]), net.delays[t]
-        assert delay is not None
-        law = law_of(delay)
-        if len(law.atoms) > 1 and not law.pieces and usual * law.excess(0) > 0.8 * horizon / 2:
-            period = min(period, np.diff(np.union1d(0.0, [atom for atom, _ in law.atoms])).min())
-        elif np.median(np.abs(halfway[going, t] - usual)) <= 1:
-            period = min(period, horizon / 2 / usual)
-    return period, counts.max(axis=0)
+    assert delay is not None
+    law, usual = law_of(delay), float(np.median(counts))
+    if len(law.atoms) > 1 and not law.pieces and usual * law.excess(0) > 0.8 * time:
+        return float(np.diff(np.union1d(0.0, [atom for atom, _ in law.atoms])).min())
+    return time / usual if np.median(np.abs(counts - usual)) <= 1 else math.inf

@@ -48,7 +48,6 @@ class _Uses:
     def __init__(self, net: FlatNet, overridden: Collection[str]) -> None:
         self.roles: dict[str, set[str]] = {name: {_COUNT} for name in net.structure.sizes}
         self._has_timers = any(delay.kind != "exponential" for delay in net.all_delays)
-        self._seen: set[tuple[int, str]] = set()
         for place in net.structure.places:
             self._visit(place.tokens, _COUNT)
         for transition in net.transitions:
@@ -71,9 +70,6 @@ class _Uses:
 
     @once
     def _visit(self, expression: Expr | None, role: str) -> None:
-        if expression is None or (id(expression), role) in self._seen:
-            return
-        self._seen.add((id(expression), role))
         if isinstance(expression, Parameter):
             self.roles.setdefault(expression.name, set()).add(role)
         elif isinstance(expression, Query):

@@ -34,7 +34,7 @@ CASES = [
 def test_an_error_names_only_what_was_written(text, line, words, method):
     net = spn.parse(text)
     with pytest.raises(spn.SpnError, match=words) as caught:
-        spn.solve(net, [0.3, 0.6, 0.9, 20], method=method, seed=1)
+        spn.solve(net, [0.3, 0.6, 0.9, 20], method=method, seed=1, limits=spn.Limits(effort=0.05))
     message = caught.value.message
     assert caught.value.location.line == line
     assert set(re.findall(r"[{,] ?([^{},=]+)=\d", message)) <= set(net.places)

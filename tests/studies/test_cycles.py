@@ -44,8 +44,14 @@ def test_the_mean_unavailability_of_a_tested_unit(period, time):
             1,
             0,
         ),
+        (
+            "param T = 24 place a = 1, b imm rare: a -> b weight 1e-4 imm usual: a -> none"
+            " gen t: b -> b delay det(T) measure m = 1e4 * firings(t)",
+            8772,
+            0,
+        ),
     ],
-    ids=["count", "floor", "remainder", "duration", "rounded rate"],
+    ids=["count", "floor", "remainder", "duration", "rounded rate", "rare"],
 )
 def test_staircases(text, time, exact):
     value, error = slope(text, [time])

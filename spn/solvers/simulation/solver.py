@@ -11,7 +11,7 @@ from scipy import special
 
 from spn.net.expressions import RESULTS, Apply, Expr, Query, leaves, once
 from spn.net.flat import FlatNet
-from spn.net.operators import Regularity, operators_where
+from spn.net.operators import operators_where
 from spn.solvers.arithmetic import measures_from, within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.distributions.laws import tail_index
@@ -165,7 +165,7 @@ def _heavy_tails(problem: Problem) -> list[str]:
 
 GROUPS = 64
 
-_SMOOTH = operators_where(lambda row: row.regularity == Regularity.SMOOTH)
+_SMOOTH = operators_where(lambda row: row.smooth)
 
 
 class Intervals:

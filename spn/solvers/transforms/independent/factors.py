@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 
+from spn.net.evaluation import is_whole
 from spn.net.expressions import Apply, Expr, Number, Query, Tokens
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
@@ -21,7 +22,7 @@ from spn.solvers.transforms.dependence import Nodes
 from spn.solvers.transforms.independent.diagram import Diagram
 from spn.solvers.transforms.independent.gates import ordered_diagram
 from spn.solvers.transforms.independent.periodic import PeriodicPart
-from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term, is_whole
+from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term
 from spn.solvers.transforms.parts import Parts, Solver
 from spn.solvers.transforms.subnets import places_in, rewritten
 from spn.statespace.machine import levels

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spn.net.expressions import MARKING, ZERO, Apply, Expr, Number, Tokens, flattened, once, signed_terms
+from spn.net.evaluation import is_whole
+from spn.net.expressions import MARKING, ZERO, Apply, Expr, Tokens, flattened, once, signed_terms
 from spn.net.flat import FlatNet
 from spn.net.operators import COMPARISONS
 from spn.solvers.contract import Declined
@@ -124,15 +125,3 @@ def _operands(call: Apply) -> list[Expr]:
     if call.op in ("+", "-"):
         return [term if plus else Apply("neg", (term,)) for plus, term in signed_terms(call)]
     return list(map(truth, flattened(call))) if call.op in ("and", "or") else flattened(call)
-
-
-@once
-def is_whole(expression: Expr) -> bool:
-    """Whether its form shows that its values are whole numbers."""
-    if isinstance(expression, Number):
-        return expression.value % 1 == 0
-    if not isinstance(expression, Apply):
-        return isinstance(expression, Tokens)
-    if expression.op in ("+", "-", "*", "neg", "abs", "min", "max", "if"):
-        return all(map(is_whole, expression.args[expression.op == "if" :]))
-    return expression.op in CONDITIONS
