@@ -116,7 +116,7 @@ def delayed_rhythm(draw: Draw) -> Case:
         days, hours = divmod(t - lead, 24)
         return {"m": -math.expm1(-rate * (days * day + min(hours, day)))}
 
-    return Case(text, formulas, [round(lead * draw.uniform(1.1, 3), 1)], timers=2)
+    return Case(text, formulas, [round(lead * draw.uniform(1.1, 3))], timers=2)
 
 
 def rare_restart(draw: Draw) -> Case:

@@ -320,3 +320,18 @@ def test_a_choice_between_cycles_keeps_the_phase_that_they_share():
     )
     want = (stats.binom.pmf(long, cycles, 0.5) * resting).sum()
     assert true_throughout(text, "prob(b)", want, [1999.5], digits=1) < 0.1
+
+
+def test_time_steps_keep_the_faint_wave_of_a_ring_of_stages():
+    text = NOW + "exp tick: none -> none rate 2 then b = if(b == 47, 0, b + 1)\n"
+    text += "gen wear: a -> none delay weibull(2, 2000)"
+    ticks = np.arange(3000)
+    want = stats.poisson.pmf(ticks, 2 * 677)[ticks % 48 >= 24].sum() * exp(-((677 / 2000) ** 2))
+    assert true_throughout(text, "prob(a and b >= 24)", want, [677], digits=6) < 1e-6
+
+
+@pytest.mark.parametrize("deadline", [20.1, 20.4])
+def test_a_front_that_just_meets_a_deadline_is_not_taken_for_a_tie(deadline):
+    text = LATER + "gen lag: a -> b delay gamma(2.81, 7)\ngen work: b -> c delay det(20)\n"
+    text += f"gen limit: x -> none delay det({deadline}) then y = c"
+    true_throughout(text, "eventually(y)", special.gammainc(2.81, 7 * (deadline - 20)), work=2e8)

@@ -46,6 +46,8 @@ class Branch:
             for i, tick in enumerate(self._times if masses else ())
         }
         self.narrowest = min((piece.width for piece in law.pieces), default=0.0)
+        self.sharp = self.atomic or self.narrowest < law.median / 2
+        """Whether it hands on the timing of its start."""
         self._survivals: dict[Ticks, float] = {}
 
     def time(self, age: Ticks) -> float:
@@ -123,7 +125,8 @@ def _parts(law: Law) -> list[Law]:
             rows.append([piece])
         else:
             row.append(piece)
-    return [Law(law.atoms)] * bool(law.atoms) + [Law((), tuple(row)) for row in rows]
+    continuous = [Law((), tuple(row)) for row in rows]
+    return [Law(law.atoms), *continuous] if law.atoms else continuous
 
 
 @lru_cache(maxsize=256)

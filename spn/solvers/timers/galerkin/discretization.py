@@ -363,9 +363,9 @@ class Space:
             allowance.spend(20 * len(tuples) * element.size)
             allowance.hold(40 * len(tuples) * element.size)
             own = np.flatnonzero(element.used)
-            decades = -np.log10(np.maximum(element.survivals[own // order], 1e-300)) * (count > 1)
+            decades = -np.log10(np.maximum(element.survivals[own // order], 1e-300))
             degree = degrees[:, None] + own % order
-            rare = rarity[:, None] + decades * resolution.degree / resolution.depth
+            rare = rarity[:, None] + decades * (resolution.degree if count > 1 else 0) / resolution.depth
             kept = degree <= np.maximum(resolution.degree - np.floor(rare), 0)
             if self._before[axis] >= 0:
                 kept &= own >= tuples[:, self._before[axis], None]
@@ -488,7 +488,7 @@ class Discretization:
 
     def __init__(self, survey: Survey, resolution: Resolution, allowance: Allowance) -> None:
         self.survey, self.modes, self.resolution, self.allowance = survey, survey.modes, resolution, allowance
-        self._elements: dict[Stage, Element] = {}
+        self.elements: dict[Stage, Element] = {}
         self._factors: dict[Hashable, Factor] = {}
         self._blocks: dict[Hashable, Block] = {}
         self._point = Space((), (), resolution, allowance)
@@ -504,7 +504,7 @@ class Discretization:
 
     def _element(self, clock: Clock) -> Element:
         stage, survey = clock.stage, self.survey
-        if stage not in self._elements:
+        if stage not in self.elements:
             lifetimes, guides = (
                 survey.lifetimes(stage[0]),
                 survey.lifetimes(tuple(sorted(survey.guides[stage]))),
@@ -512,28 +512,32 @@ class Discretization:
             self.allowance.spend(_PER_ELEMENT * (1 + 2 * len(lifetimes)))
             # The polynomials smear a front to both sides, so they get room ahead of the oldest age.
             length = self.modes.branches.time(min(clock.width, 1.125 * self.modes.reach(clock)))
-            widest = min(self.widest(stage, self.resolution.degree), self._for_a_front(stage))
+            widest = min(self._for_rhythms(stage), self._for_a_front(stage))
             scales = survey.quickest[stage], widest
             mesh = mesh_for(
                 [*lifetimes.values()], [*guides.values()], length, *scales, self.resolution, self.allowance
             )
-            self._elements[stage] = Element(lifetimes, mesh, self.resolution)
-        return self._elements[stage]
+            self.elements[stage] = Element(lifetimes, mesh, self.resolution)
+        return self.elements[stage]
 
-    def widest(self, stage: Stage, degree: int) -> float:
-        """The widest cell, or step, of this degree that keeps the rhythms that pass through a stage."""
-        rhythms = self.survey.rhythms.get(stage, ())
-        return min((rhythm.widest(self.resolution.harmonics, degree) for rhythm in rhythms), default=math.inf)
+    def _for_rhythms(self, stage: Stage) -> float:
+        rhythms, at = self.survey.rhythms.get(stage, ()), self.resolution
+        return min((rhythm.widest(at.harmonics, at.degree) for rhythm in rhythms), default=math.inf)
 
     def _for_a_front(self, stage: Stage) -> float:
-        """Over time, cells close in on the width of a front that crosses the stage before a timer is due."""
-        if self.modes.horizon == math.inf or self.survey.dimension > 1:
+        """Cells close in on the width of a front that crosses the stage before a timer is due."""
+        survey, branches, level = self.survey, self.modes.branches.all, self.resolution.level
+        alone = survey.dimension == 1
+        fronts = [
+            (max(branches[branch].narrowest, survey.tightest[branch]), branches[branch].law.median)
+            for branch, _ in stage[0]
+            if branches[branch].sharp and (alone or branches[branch].law.high == math.inf)
+        ]
+        if not fronts or stage not in survey.racing or survey.dimension > 2:
             return math.inf
-        branches, level = self.modes.branches.all, self.resolution.level
-        width, way = min(
-            (max(branches[b].narrowest, self.survey.tightest[b]), branches[b].law.median) for b, _ in stage[0]
-        )
-        return max(width * (self.resolution.degree + 1) / (3 * 1.2**level), way / 1.8**level)
+        width, way = min(fronts)
+        growth = 1.8 if alone else 1.4
+        return max(width * (self.resolution.degree + 1) / (3 * 1.2**level), way / growth**level)
 
     def _factor(self, element: Element, name: str, *arguments: Any, **options: Any) -> Factor:
         key = element, name, arguments, *options.values()

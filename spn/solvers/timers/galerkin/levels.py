@@ -49,7 +49,14 @@ class Level(NamedTuple):
 
 
 def estimate(levels: Sequence[Level], sharpness: float, slowness: float) -> Estimate:
-    """The differences are continued as a geometric series, at the slowest ratio lately seen, and doubled."""
+    """The differences are continued as a geometric series, at the slowest ratio lately seen, and doubled.
+
+    With the changes d_0 (the latest), d_1, d_2 and a ratio r, the rest of the series is
+
+        2 max_k(d_k r^k) max(1, r / (1 - r)).
+
+    An error of first order is c / n for n unknowns, so it is (v - v') / (n / n' - 1) for an earlier level.
+    """
     last = levels[-1]
     if len(levels) < FEWEST:
         return Estimate(last.value, np.full(last.value.shape, np.inf))

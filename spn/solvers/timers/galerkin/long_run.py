@@ -141,7 +141,8 @@ class LongRun:
         tail = largest * np.where(
             totals,
             entries * duration + np.abs(passing[layout.deep]).sum(),
-            entries * (ends > 1) + ~chances * (entry_rate * longest + np.abs(lasting[layout.deep]).sum()),
+            (entries if ends > 1 else 0.0)
+            + np.where(chances, 0.0, entry_rate * longest + np.abs(lasting[layout.deep]).sum()),
         )
         stakes = [np.where(totals, 0.0, largest * chance) for _, chance in witnesses]
         seen = [rate for rate, _ in witnesses]
@@ -178,7 +179,8 @@ class LongRun:
             running = [clock for clock in mode.clocks if clock.running]
             if len(self._modes.events[number]) == len(running) == 1 and running[0].width == math.inf:
                 law = self._modes.branches.all[running[0].ages[0].branch].law
-                found += [number] * (law.excess(0.0) == math.inf)
+                if law.excess(0.0) == math.inf:
+                    found.append(number)
         return found
 
 

@@ -29,6 +29,9 @@ _EXPLORING_WORK = 8e9
 # With kinks, differences fall erratically. They are taken to fall by no less than this ratio: for one
 # number, and over time. Lower ones gave untrue errors on benchmarks/true_errors.
 SLOWNESS = 0.65, 0.75
+# Cells hold waves down to a length of 2 pi blurs. Along a diagonal two axes share the degree, so half a wave
+# is that long.
+_DIAGONAL = 2 * math.pi
 _MOST_LEVELS = 18
 _DEEPEST = 270.0
 
@@ -61,35 +64,42 @@ class Galerkin(Method):
         if not self._levels:
             self._forecast = max(self._forecast, survey.modes.solving)
             allowance.foresee(survey.modes.solving)
-        while True:
-            spent, count = allowance.spent, len(self._levels)
-            resolution = Resolution.at(count, survey.dimension, kinked=survey.kinked)
-            resolution = resolution._replace(depth=max(resolution.depth, self._depth + count))
-            progress.report("refining the meshes", count)
-            with np.errstate(all="ignore"):
-                discretization = Discretization(survey, resolution, allowance)
-                level = self._level(analysis, discretization, wanted)
-            elements = {element for space in set(discretization.spaces) for element in space.elements}
-            self._levels.append(level._replace(fineness=max(1, sum(element.size for element in elements))))
-            unknowns = sum(space.size for space in discretization.spaces)
-            explain(f"degree {resolution.degree}", modes=len(discretization.spaces), unknowns=unknowns)
-            self._forecast = (allowance.spent - spent) * (1.5 + 0.5 * survey.dimension)
-            smeared, slowness = _smears_a_peak(discretization), SLOWNESS[isinstance(analysis, OverTime)]
-            slow = survey.kinked or (smeared and not plunging(self._levels))
-            found = estimate(self._levels, _sharpness(discretization), slowness if slow else 0.0)
-            self._deepen(level, resolution, wanted)
-            if len(self._levels) >= FEWEST + slow:
-                break
-        rounded = (found.error <= np.minimum(3 * level.noise, 1e-11 * np.abs(found.value))).all()
-        if len(self._levels) == _MOST_LEVELS or rounded:
-            self._forecast = math.inf
+        while (found := self._add_level(survey, analysis, wanted, allowance)) is None:
+            pass
+        level = self._levels[-1]
         value = np.clip(found.value, *level.possible)
         faint = survey.left_out * np.where(np.isfinite(value), np.abs(value), 0.0)
+        rounded = (found.error <= np.minimum(3 * level.noise, 1e-11 * np.abs(found.value))).all()
         found = reconciled([Estimate(value, found.error + faint), *self._rough])
         if (faint > np.maximum(wanted, found.error / 2)).any():
             survey.keep_all_rhythms()
-            self._rough, self._levels, self._forecast = [found], [], 10 * (allowance.spent - spent)
+            self._rough, self._levels, self._forecast = [found], [], 4 * self._forecast
+        elif len(self._levels) == _MOST_LEVELS or rounded:
+            self._forecast = math.inf
         return found
+
+    def _add_level(
+        self, survey: Survey, analysis: LongRun | OverTime, wanted: Floats, allowance: Allowance
+    ) -> Estimate | None:
+        """None while the levels are too few for an error. Erratic changes need one more."""
+        spent, count = allowance.spent, len(self._levels)
+        resolution = Resolution.at(count, survey.dimension, kinked=survey.kinked)
+        resolution = resolution._replace(depth=max(resolution.depth, self._depth + count))
+        progress.report("refining the meshes", count)
+        with np.errstate(all="ignore"):
+            discretization = Discretization(survey, resolution, allowance)
+            level = self._level(analysis, discretization, wanted)
+        fineness = sum(element.size for element in discretization.elements.values())
+        self._levels.append(level._replace(fineness=max(1, fineness)))
+        unknowns = sum(space.size for space in discretization.spaces)
+        explain(f"degree {resolution.degree}", modes=len(discretization.spaces), unknowns=unknowns)
+        self._forecast = (allowance.spent - spent) * (1.5 + 0.5 * survey.dimension)
+        self._deepen(level, resolution, wanted)
+        erratic = survey.kinked or (_smears_a_peak(discretization) and not plunging(self._levels))
+        if len(self._levels) < (FEWEST + 1 if erratic else FEWEST):
+            return None
+        slowness = SLOWNESS[isinstance(analysis, OverTime)] if erratic else 0.0
+        return estimate(self._levels, _sharpness(discretization), slowness)
 
     def explored(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
         self._explored = self._explored or self._explore(allowance)
@@ -159,18 +169,13 @@ def _first_guess(task: Task) -> float:
 
 def _smears_a_peak(discretization: Discretization) -> bool:
     """To cells that are much wider than it, a peak is an atom, which kinks what it races."""
-    modes = discretization.modes
-    for mode, space in zip(modes.all, discretization.spaces, strict=True):
-        peaks = sum(
-            any(
-                branch.narrowest < min(element.order * element.blur, branch.law.median / 2)
-                for branch in (modes.branches.all[age.branch] for age in clock.ages)
-            )
-            for clock, element in zip(mode.clocks, space.elements, strict=True)
-        )
-        if peaks + (modes.horizon < math.inf) > 1:
-            return True
-    return False
+    branches, racing = discretization.modes.branches.all, discretization.survey.racing
+    return any(
+        branches[branch].sharp and branches[branch].narrowest < element.order * element.blur
+        for stage, element in discretization.elements.items()
+        if stage in racing
+        for branch, _ in stage[0]
+    )
 
 
 def _sharpness(discretization: Discretization) -> float:
@@ -182,12 +187,18 @@ def _sharpness(discretization: Discretization) -> float:
     """
     modes, tightest, worst = discretization.modes, discretization.survey.tightest, 0.0
     for mode, space in zip(modes.all, discretization.spaces, strict=True):
-        sharp = [
-            (element.blur, min(tightest[age.branch] for age in clock.ages))
-            for clock, element in zip(mode.clocks, space.elements, strict=True)
-            if any(modes.branches.all[age.branch].narrowest < element.blur for age in clock.ages)
-        ]
-        sharp += [(math.inf, math.inf)] * (modes.horizon < math.inf)
-        for one, other in combinations(sharp, 2):
-            worst = max(worst, min(one[0], other[0]) / min(one[1], other[1]))
+        clocks = []  # for each its blur, its narrowest delay and the spread of its start
+        for clock, element in zip(mode.clocks, space.elements, strict=True):
+            branches = [modes.branches.all[age.branch] for age in clock.ages]
+            narrowest = min(b.narrowest for b in branches)
+            if narrowest < element.blur or any(branch.sharp for branch in branches):
+                clocks.append((element.blur, narrowest, min(tightest[age.branch] for age in clock.ages)))
+        if modes.horizon < math.inf:
+            worst = max([worst, *(blur / spread for blur, narrowest, spread in clocks if narrowest < blur)])
+        for one, other in combinations(clocks, 2):
+            # Both meshes blur the race, unless one stage is so much longer that it only nears its end.
+            fine, coarse = sorted((one[0], other[0]))
+            blur, narrowest = _DIAGONAL * min(coarse, 2 * fine), max(one[1], other[1])
+            if narrowest < blur:
+                worst = max(worst, blur / max(min(one[2], other[2]), narrowest))
     return worst

@@ -399,14 +399,15 @@ class Modes:
                 ages = tuple(
                     age for age in clock.ages if age.timer in carried and (age.timer in enabled) == running
                 )
-                clocks += [(Clock(ages, clock.width, running), axis)] * bool(ages)
+                if ages:
+                    clocks.append((Clock(ages, clock.width, running), axis))
         parked = tuple(age for age in source.anchored if age.timer in carried and age.timer not in enabled)
-        clocks += [(Clock(parked, self.width(parked), False), ANCHOR)] * bool(parked)
+        if parked:
+            clocks.append((Clock(parked, self.width(parked), False), ANCHOR))
         fresh = sorted(age for age in moment.known if age.timer in enabled)
         together = tuple(age for age in fresh if age.branch not in self.apart)
-        starting = [together] * bool(together and not anchoring) + [
-            (age,) for age in fresh if age not in together
-        ]
+        starting = [together] if together and not anchoring else []
+        starting += [(age,) for age in fresh if age not in together]
         clocks += [(Clock(ages, self.width(ages), True), NO_AXIS) for ages in starting]
         held = tuple(sorted(age for age in moment.known if age.timer not in enabled))
         mode = Mode(

@@ -102,12 +102,15 @@ class Flow:
 
         stages = [{clock.stage for clock in self._modes.all[number].clocks} for number in epoch.numbers]
         self._stages = set[Stage]().union(*stages)
-        carrying = [not own.isdisjoint(discretization.survey.rhythms) for own in stages]
+        survey = discretization.survey
+        carrying = [bool(survey.rings) or not own.isdisjoint(survey.rhythms) for own in stages]
         self.rhythmic = layout.masses[np.array(carrying)[layout.owners]]
         """The probabilities of the cells that carry a rhythm."""
 
     def longest_step(self, degree: int) -> float:
-        return min((self._discretization.widest(stage, degree) for stage in self._stages), default=math.inf)
+        survey, harmonics = self._discretization.survey, self._discretization.resolution.harmonics
+        rhythms = survey.rings.union(*(survey.rhythms.get(stage, ()) for stage in self._stages))
+        return min((rhythm.widest(harmonics, degree) for rhythm in rhythms), default=math.inf)
 
     def _lifetimes(self, ages: tuple[tuple[int, ...], ...]) -> tuple[Lifetime, ...]:
         return tuple(self._discretization.survey.lifetimes(ages).values())
@@ -511,7 +514,7 @@ class OverTime:
             rounds[row] = march.rounds
         kinds = np.array([query.kind for query in self._queries])
         largest = np.where(kinds == "accumulated", self._times[:, None], 1.0) * march.largest
-        largest = np.where(kinds == "firings", np.maximum(values, 1.0) * (sizes > 0), largest)
+        largest = np.where(kinds == "firings", np.where(sizes > 0, np.maximum(values, 1.0), 0.0), largest)
         sizes = np.where(march.mixed & (kinds == "accumulated"), largest, sizes)
         least = np.where(march.mixed | (march.sign < 0), -largest, 0.0)
         most = np.where(kinds == "firings", math.inf, np.where(march.mixed | (march.sign > 0), largest, 0.0))
@@ -610,7 +613,7 @@ class _March:
         size = max(self.flow(index).size for index in indices)
         if any(self.flow(index).varying for index in indices) or size > _MOST_DENSE or periods < 8 + size:
             return None
-        self._allowance.spend(work_of(size, 2 * len(indices) * (not self._powers) + periods.bit_length()))
+        self._allowance.spend(work_of(size, (0 if self._powers else 2 * len(indices)) + periods.bit_length()))
         if not self._powers:
             period = np.eye(len(vector))
             for index in indices:

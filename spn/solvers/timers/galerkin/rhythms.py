@@ -42,6 +42,7 @@ _DEVIATIONS = 3.5
 _LIVES = 30
 LONGEST = 1e10
 """In periods. A wave that lasts longer loses less in a period than the equations do by rounding."""
+_FEWEST_STAGES = 20  # in a ring whose wave outlasts a round
 _MOST_PARTS = 64
 _PER_LINK = 6_000
 
@@ -94,6 +95,40 @@ def rhythms_of(modes: Modes, times: list[float]) -> dict[Stage, set[Rhythm]]:
                         found[stage].add(Rhythm(period, life, shares[stage]))
     # Of those with one period, the one that lasts longest asks most.
     return {stage: set({r.period: r for r in sorted(own)}.values()) for stage, own in found.items()}
+
+
+def rings_of(modes: Modes, times: list[float]) -> set[Rhythm]:
+    """The rhythms of long rings of exponential stages, which have no cells but need short steps.
+
+    The quickest way round through a transition has a mean P and a variance V. Each round leaves
+    exp(-2 pi^2 V / P^2) of the wave.
+    """
+    arcs = {
+        (number, move.target): (rate, transition)
+        for number, events in enumerate(modes.events if times else ())
+        for (axis, transition), event in events.items()
+        for move, rate in event.moves.items()
+        if axis == NO_AXIS and move.target != number
+    }
+    if len(arcs) < _FEWEST_STAGES:
+        return set()
+    graph = csr_array(([1 / rate for rate, _ in arcs.values()], np.array([*arcs]).T), (len(modes.all),) * 2)
+    labels, found, done = csgraph.connected_components(graph, connection="strong")[1], set(), set()
+    for (source, target), (rate, transition) in arcs.items():
+        if transition not in done and labels[source] == labels[target]:
+            modes.allowance.spend(2e5 + 30 * len(arcs))
+            before = csgraph.dijkstra(graph, indices=target, return_predecessors=True)[1].tolist()
+            ring, at = [(rate, transition)], source
+            while at != target:
+                ring.append(arcs[before[at], at])
+                at = before[at]
+            done.update(transition for _, transition in ring)
+            stays = 1 / np.array([rate for rate, _ in ring])
+            period, stages = float(stays.sum()), float(stays.sum() ** 2 / (stays**2).sum())
+            seen = [time for time in times if time < _LIVES * period * stages / (2 * math.pi**2)]
+            if stages >= _FEWEST_STAGES and max(seen, default=0.0) >= _FEW_PERIODS * period:
+                found.add(Rhythm(period, max(seen), 1.0))
+    return found
 
 
 def _share(modes: Modes, stage: Stage, period: float) -> float:
@@ -259,7 +294,7 @@ class _Threads:
                 shift = (0.0, deviation, wait) if resumes else ()
                 yield _Link(index, self._numbers[move.target, heir, 0], *shift)
         elif held == ANCHOR:
-            for heir in [ANCHOR] * bool(target.anchored) + [move.parked] * (move.parked != NO_AXIS):
+            for heir in {ANCHOR if target.anchored else NO_AXIS, move.parked} - {NO_AXIS}:
                 yield _Link(index, self._numbers[move.target, heir, 0], time if at_jump else 0.0)
         elif not own and transition in self._exponential(move.target):
             yield _Link(index, self._number((move.target, NO_AXIS, transition)))
@@ -323,7 +358,10 @@ class _Threads:
     def _best(self, period: float, rewards: Floats) -> Iterator[tuple[Floats, _Policy]]:
         """By policy iteration; with the timers that can be lost, and then without them."""
         kept, firsts = self._kept(period), np.flatnonzero(self._heirs < 0)
-        for rates in [self._rates, *([self._rates * ~self._doubtful] if self._doubtful.any() else [])]:
+        for rates in [
+            self._rates,
+            *([np.where(self._doubtful, 0.0, self._rates)] if self._doubtful.any() else []),
+        ]:
             totals, policy = rewards, _Policy(rates, firsts)
             for count in range(8):
                 worth = kept * (totals[self._heirs] + 1e-300)

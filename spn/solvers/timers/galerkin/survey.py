@@ -10,13 +10,14 @@ from heapq import heappop, heappush
 
 from spn.solvers.timers.galerkin.branches import Lifetime, Ticks
 from spn.solvers.timers.galerkin.modes import END, STOPPED, Clock, Event, Mode, Modes, Move, Stage
-from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of
+from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of, rings_of
 from spn.solvers.timers.galerkin.vanishing import Age
 
 
 class Survey:
     def __init__(self, modes: Modes, times: list[float]) -> None:
         earliest = min(filter(None, times), default=math.inf)
+        self.rings = rings_of(modes, times)
         self._all_rhythms = rhythms_of(modes, times)
         self.rhythms = {
             stage: whole
@@ -122,6 +123,17 @@ class Survey:
         while tighter := {new: tightest[old] for old, new in links if tightest[old] < tightest[new]}:
             tightest.update(tighter)
         return tightest
+
+    @cached_property
+    def racing(self) -> set[Stage]:
+        """The stages with a sharp timer that runs against another clock's, or against an output time."""
+        found, fewest = set[Stage](), 1 if self.modes.horizon < math.inf else 2
+        for mode in self.modes.all:
+            sharp = [
+                c.stage for c in mode.clocks if any(self._branches.all[age.branch].sharp for age in c.ages)
+            ]
+            found.update(sharp if len(sharp) >= fewest else ())
+        return found
 
     @cached_property
     def exact(self) -> bool:

@@ -100,9 +100,9 @@ def step_for_rates(net: TimedNet, phases: dict[int, Phases], stop: Bools | None)
     graph = net.graph
     assert graph.labels is not None
     exponential = ~np.isin(graph.labels, [timer.transition for timer in net.timers])
-    rates = np.bincount(net.sources, graph.intensities * exponential, graph.size).astype(float)
+    rates = np.bincount(net.sources, np.where(exponential, graph.intensities, 0.0), graph.size).astype(float)
     for timer, own in phases.items():
-        rates += own.rate * net.enabled[:, timer]
+        rates[net.enabled[:, timer]] += own.rate
     fastest = rates[~(graph.vanishing if stop is None else graph.vanishing | stop)].max(initial=0.0)
     return _PACE / fastest if fastest else math.inf
 
@@ -182,7 +182,7 @@ class Discretization:
         readings_at = clocks.max(initial=0, keepdims=True) if times is None else np.rint(times / step)
         recorded, rows = np.unique(readings_at.astype(np.int64), return_inverse=True)
         steps = int(recorded[-1])
-        per_arc = steps + SOLVING_PER_ARC * (times is None)
+        per_arc = steps + SOLVING_PER_ARC if times is None else steps
         lattice, ages = build(scheme.forms, kernel, packed, per_arc, allowance)
         if UNEXPLORED in scheme.markings[np.bincount(lattice.forms, minlength=len(scheme.markings)) > 0]:
             raise Unexplored
@@ -196,7 +196,7 @@ class Discretization:
             found = np.array(
                 chain.answers(kinds, kernel.earned, scheme.markings == STOPPED, wanted[0], limits)
             )
-            values, noise = found[:, 0].T + values * np.isin(kinds, _PASSAGES), found[:, 1].T
+            values, noise = found[:, 0].T + np.where(np.isin(kinds, _PASSAGES), values, 0.0), found[:, 1].T
         noise += self._unseen(values, kernel, step, steps + int(packed.oldest.max(initial=0)))
         return Results(values, noise)
 
@@ -232,7 +232,7 @@ class Discretization:
                 earnings[:, :, column] = reduced.firings[:, :, counted.index(query.transition)]
             elif query.kind != "mean":
                 rate = 1.0 if query.kind == "time_to" else reward[np.maximum(reduced.markings, 0)]
-                earnings[:, 0, column] = step * rate * (reduced.markings >= 0)
+                earnings[:, 0, column] = np.where(reduced.markings >= 0, step * rate, 0.0)
         return earnings
 
     def _shown(self, scheme: Scheme) -> Floats:
@@ -247,7 +247,9 @@ class Discretization:
     def _unseen(self, values: Floats, kernel: OneStepKernel, step: float, steps: int) -> Floats:
         """The errors from rounding and from misplaced chances, which all steps may share."""
         errors = np.empty(values.shape)
-        # A timer's first cell may hold most of its mass, and every node is lifted to FAINT.
+        # misplaced = lost + 100 NEGLIGIBLE tails + nodes FAINT is the chance that one step goes astray: the
+        # kernel's series is cut; a tail is cut, which weighs up to 100 times more where a timer's first cell
+        # holds most of its mass; and each node, of which 1e9 fit no memory, is lifted to FAINT.
         misplaced = kernel.lost + 100 * NEGLIGIBLE * self._cut_tails + 1e9 * FAINT
         for column, (query, reward) in enumerate(zip(self.queries, self.rewards, strict=True)):
             value, most = values[:, column], float(np.abs(kernel.earned[:, column]).max())
@@ -267,6 +269,7 @@ class Discretization:
                 astray[(value == 0) | np.isinf(value)] = 0.0
             else:
                 astray[np.isinf(value)] = math.inf
+            # No step subtracts, so each adds one rounding; 32 more cover the tables and the kernel.
             errors[:, column] = EPSILON * (steps + 32) * (size + cancelled) + astray
         return errors
 
@@ -282,7 +285,7 @@ def planning_work(lattice: Discretization) -> float:
     """Each running timer may be fresh or not and expire or not, and one that can pause counts again."""
     net = lattice.net
     firings = np.diff(net.graph.starts)
-    running = net.enabled.sum(axis=1)[: len(firings)] * ~net.graph.vanishing[: len(firings)]
+    running = np.where(net.graph.vanishing, 0, net.enabled.sum(axis=1))[: len(firings)]
     states = _STATES_PER_FIRING * (firings * 2.5 ** np.minimum(running + net.pauses.sum(), 100)).sum()
     return PER_SITUATION * float(states)
 
@@ -302,7 +305,7 @@ def solving_work(lattice: Discretization, step: float) -> tuple[float, float]:
     clocked = [span for timer, span in lattice.spans.items() if lattice.is_clock(timer)]
     steps = (lattice.horizon if over_time else max(clocked, default=0.0)) / step
     fixed = PER_SOLVE + PER_STEP * steps + PER_ROW * sum(lattice.spans.values()) / step
-    per_age = _ARCS_PER_AGE * (PER_ARC_BUILT + steps + SOLVING_PER_ARC * (not over_time))
+    per_age = _ARCS_PER_AGE * (PER_ARC_BUILT + steps + (0 if over_time else SOLVING_PER_ARC))
     ages = (np.exp(np.minimum(held @ np.log(rows), 100)) * (1 + held.sum(axis=1))).sum()
     return fixed + per_age * float(ages), fixed + per_age * float(rows.max(initial=1))
 

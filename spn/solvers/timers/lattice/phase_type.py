@@ -63,7 +63,7 @@ def phase_chain(problem: Problem, net: TimedNet | None) -> Method:
         if query.transition is not None:
             column = counted.index(query.transition)
             reward = reduced.firings[:, 0, column].copy()
-            offset = reduced.initial_firings[column] * query.over_time
+            offset = reduced.initial_firings[column] if query.over_time else 0.0
         kind = cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind))
         questions.append(ChainQuery(kind, reward, None if stop is None else stop[reduced.markings], offset))
     return measures_of_chain(problem, reduced.chain, questions)

@@ -12,6 +12,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import Law, Piece
+from spn.solvers.numerics import poisson
 from spn.solvers.numerics.budget import PER_SITUATION, Allowance
 from spn.solvers.timers.lattice.within_step import (
     AFTER_POINT,
@@ -94,7 +95,7 @@ def _cell_masses(piece: Piece, grid: Floats) -> Floats:
         if edge < grid[-1] + step / 2 and (index := lattice_index(edge, step)) is not None:
             points[index] = edge
     inside = (points[1:] > piece.low) & (points[:-1] < piece.high)
-    return np.maximum(piece.between(points[:-1], points[1:]), 1e-300) * inside
+    return np.where(inside, np.maximum(piece.between(points[:-1], points[1:]), 1e-300), 0.0)
 
 
 def _ratio(part: Floats, total: Floats, otherwise: float) -> Floats:
@@ -385,10 +386,9 @@ def _cross_cell(
 
 def _worth(pace: float, most: int) -> Floats:
     """Row 0 has the Poisson weights. Row j + 1 has what a unit at term n, with j positions left, ends as."""
-    terms = np.arange(int(pace + 18 * math.sqrt(pace) + 34) + most)  # the rest is FAINT
-    logs = terms * math.log(pace) - np.r_[0.0, np.log(terms[1:]).cumsum()]
-    worth = np.zeros((most + 2, len(terms) + 1))
-    worth[0, :-1] = np.exp(logs - logs.max())
+    terms = int(pace + 18 * math.sqrt(pace) + 34) + most  # the rest is FAINT
+    worth = np.zeros((most + 2, terms + 1))
+    worth[0, :-1] = poisson.table(np.array(pace), terms)
     worth[0] /= worth[0].sum()
     worth[1] = worth[0, ::-1].cumsum()[::-1]
     for left in range(1, most + 1):

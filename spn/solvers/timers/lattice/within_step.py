@@ -180,7 +180,8 @@ class Sums(Order):
         while any(offsets):
             row = [(offset + _BASE // 2) % _BASE - _BASE // 2 for offset in offsets]
             offsets = [(offset - digit) >> _BITS for offset, digit in zip(offsets, row, strict=True)]
-            rows += [row] * any(row)
+            if any(row):
+                rows.append(row)
         return rows[::-1]
 
 
@@ -262,7 +263,9 @@ class Rules:
                 role = self.roles[slot.timer]
                 later = slot._replace(expiry=LATER, offset=slot.offset if role.atomic else None)
                 moves = [Move(role.at_once, PLAIN, at.with_slot(slot._replace(expiry=NOW)))]
-                return moves + [Move(1 - role.at_once, PLAIN, at.with_slot(later))] * (role.at_once < 1)
+                if role.at_once < 1:
+                    moves.append(Move(1 - role.at_once, PLAIN, at.with_slot(later)))
+                return moves
         return []
 
     def _due(self, at: State) -> list[Slot]:
@@ -480,7 +483,7 @@ class StepGraph:
                 net.net, looping.tolist(), net.graph.marking(markings[trap.nodes[0]])
             ) from None
         kept = np.flatnonzero(~vanishing)
-        at_start = firings[0, 0] * vanishing[0]
+        at_start = np.where(vanishing[0], firings[0, 0], 0.0)
         firings, odd = firings[kept], positions[kept] % 2 == 1
         firings[odd] = firings[odd, ::-1]
         return Reduced(chain, kept, markings[kept], positions[kept], firings, at_start)
