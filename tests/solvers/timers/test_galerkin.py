@@ -294,7 +294,7 @@ def test_many_clocks_are_declined_before_their_states_are_listed():
 
 def test_a_deadline_sees_the_phase_of_a_cycle_that_starts_with_it():
     text = LATER + CYCLE.format(0.8) + "gen deadline: x -> none delay det(239.5) then y = b"
-    assert true_throughout(text, "eventually(y)", resting(239.5, 0.8), digits=0.5) < 0.32
+    assert true_throughout(text, "eventually(y)", resting(239.5, 0.8), digits=0.5, work=2e9) < 0.32
 
 
 @pytest.mark.parametrize(
