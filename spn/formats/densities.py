@@ -53,21 +53,18 @@ def weighed_pieces(
     pieces: Sequence[Piece], values: Mapping[str, float], node: Node, notes: list[str]
 ) -> list[tuple[float, Expr]]:
     """The integral and the distribution between each two breakpoints. Pieces that overlap add up."""
+    density = f"the density of `{node.name}`"
     spans = [(value_of(piece.low, values), value_of(piece.high, values)) for piece in pieces]
     for low, high in spans:
         if not 0 <= low <= high:
-            raise node.element.error(
-                f"a piece of the density of `{node.name}` runs from {low:g} to {high:g}; correct it"
-            )
+            raise node.element.error(f"a piece of {density} runs from {low:g} to {high:g}; correct it")
     parts = []
     for low, high in pairwise(sorted({end for span in spans for end in span})):
         height = joined("+", [p.height for p, (a, b) in zip(pieces, spans, strict=True) if a <= low < b])
         piece = _not_negative(height, low, high, values, node, notes)
         mass = _integral(piece, values, node)
         if not mass < math.inf:
-            raise node.element.error(
-                f"the density of `{node.name}` cannot be integrated from {low:g} to {high:g}; correct it"
-            )
+            raise node.element.error(f"{density} cannot be integrated from {low:g} to {high:g}; correct it")
         if mass > 0:
             parts.append((mass, distribution_of(piece)))
     return parts
@@ -111,8 +108,17 @@ def _integral(piece: Piece, values: Mapping[str, float], node: Node) -> float:
     if "x" not in names_in(piece.height):
         level = value_of(piece.height, values)
         return level and level * (high - low)
-    from spn.solvers.distributions.densities import segments_of
-
     here = node.element.location
     flat = _resolver(values).distribution(located(call("density", *piece), here), here)
-    return sum(segment.mass for segment in segments_of(Distribution.of(flat, values)))
+    return mass_of(Distribution.of(flat, values))
+
+
+def mass_of(density: Distribution) -> float:
+    from spn.solvers.distributions.densities import segments_of
+
+    return sum(segment.mass for segment in segments_of(density))
+
+
+def scaling_notes(total: float, node: Node) -> list[str]:
+    note = f"the density of `{node.name}` integrates to {total:.10g}, and is scaled to 1"
+    return [note] if abs(total - 1) > 1e-9 else []

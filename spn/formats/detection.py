@@ -71,12 +71,6 @@ def refuse_text(text: str, file: str) -> None:
             raise _refusal(known, file) from None
 
 
-def xml_refusal(tag: str, attributes: str, file: str) -> SpnError | None:
-    """By the root element."""
-    known = _TIMENET if tag == "net" and "timenet" in attributes.lower() else _ROOTS.get(tag)
-    return known and _refusal(known, file)
-
-
 def _refusal(known: _Format, file: str) -> SpnError:
     return SpnError(f"this is {known.title}, which spn does not read; {known.advice}", Location(file))
 
@@ -85,7 +79,7 @@ def _refusal(known: _Format, file: str) -> SpnError:
 
 MAX_FILE_BYTES = 16 * 2**20
 
-# By root element, the modules whose function `read` imports the file.
+# By root element, the modules whose `Reader` imports the file.
 _READERS = {"tpn-editor": "oris", "project": "greatspn.reader", "pnml": "pnml.reader"}
 
 
@@ -94,11 +88,14 @@ def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
     from spn.formats.xmltree import parse_xml
 
     root = parse_xml(text, file)
+    if root.tag == "net" and "timenet" in " ".join(root.attributes.values()).lower():
+        raise _refusal(_TIMENET, file)
+    if root.tag in _ROOTS:
+        raise _refusal(_ROOTS[root.tag], file)
     if root.tag not in _READERS:
-        raise xml_refusal(root.tag, " ".join(root.attributes.values()), file) or root.error(
-            f"XML that starts with <{root.tag[:40]}> is no known format; use ORIS, GreatSPN or PNML"
-        )
-    return import_module(f"spn.formats.{_READERS[root.tag]}").read(root, settings)
+        problem = f"XML that starts with <{root.tag[:40]}> is no known format"
+        raise root.error(f"{problem}; use ORIS, GreatSPN or PNML")
+    return import_module(f"spn.formats.{_READERS[root.tag]}").Reader(root, settings).finished()
 
 
 # Choosing the writer for an output file.
@@ -109,8 +106,8 @@ Writer = Callable[[Net, Params | None, Limits, list[str]], str]
 # By ending, the module and name of a Writer. It is imported when it is chosen.
 _WRITERS = {
     "spn": ("spn_text", "write"),
-    "pnml": ("pnml.writer", "write"),
-    "xml": ("pnml.pipe_writer", "write"),
+    "pnml": ("pnml.writer", "write_iso"),
+    "xml": ("pnml.writer", "write_pipe"),
     "pnpro": ("greatspn.writer", "write"),
     "prism": ("prism", "write_prism"),
     "sm": ("prism", "write_prism"),

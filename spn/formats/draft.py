@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from spn.formats.names import SPN_RESERVED, Names, listed, renaming_notes, spn_name
 from spn.formats.settings import Settings
-from spn.formats.terms import INFINITY, call, degree, joined, literal, located, names_in, unless_one
+from spn.formats.terms import INFINITY, call, is_nonzero, joined, literal, located, names_in, served
 from spn.formats.xmltree import Element
 from spn.language.parser import parse_measure
-from spn.net.expressions import ONE, ZERO, Expr, Name, Number
+from spn.net.expressions import ONE, ZERO, Expr, Name
 from spn.net.model import Looks, Net
 from spn.net.statements import (
     ArcDeclaration,
@@ -22,9 +22,7 @@ from spn.net.statements import (
     Statement,
     TransitionDeclaration,
 )
-from spn.support.errors import Location, SpnError, did_you_mean
-
-Found = TypeVar("Found")
+from spn.support.errors import Location, SpnError
 
 
 @dataclass(eq=False)
@@ -52,8 +50,12 @@ class Node:
     def add_inhibitor(self, place: str, count: Expr) -> None:
         """Disables at `count` tokens or more, even if that is 0, where our own arc would not."""
         self.add_input(place, count, "!")
-        if not (isinstance(count, Number) and count.value > 0):
+        if not is_nonzero(count):
             self.guards.append(call(">", count, 0))
+
+    def drop_inputs(self, place: str) -> None:
+        """Its read and inhibitor arcs stay."""
+        self.inputs = [arc for arc in self.inputs if arc.mark or arc.place.name != place]
 
     def taken(self) -> dict[str, Expr]:
         return _totals(arc for arc in self.inputs if not arc.mark)
@@ -62,18 +64,14 @@ class Node:
         return _totals(self.outputs)
 
     def served_rate(self) -> Expr:
-        """The rate times the number of busy servers."""
-        rate, servers = self.clauses["rate"], self.clauses.get("servers", ONE)
-        if servers == ONE:
-            return rate
-        degrees = [degree(Name(place), count, INFINITY) for place, count in self.taken().items()]
-        return joined("*", [rate, joined("min", degrees if servers == INFINITY else [servers, *degrees])])
+        taken: dict[Expr, Expr] = {Name(place): count for place, count in self.taken().items()}
+        return served(self.clauses["rate"], self.clauses.get("servers", ONE), taken, INFINITY)
 
     def declaration(self) -> TransitionDeclaration:
         assert self.kind is not None
         clauses: dict[str, Any] = self.clauses | {"when": joined("and", self.guards)}
         for word in {"when", "weight", "priority", "servers"} & clauses.keys():
-            clauses[word] = unless_one(clauses[word])
+            clauses[word] = None if clauses[word] == ONE else clauses[word]  # 1 is the default
         here = self.element.location
         clauses |= {word: located(value, here) for word, value in clauses.items() if isinstance(value, Expr)}
         target = Name(self.name, (), here)
@@ -88,16 +86,22 @@ def _totals(arcs: Iterable[ArcDeclaration]) -> dict[str, Expr]:
 
 
 class Draft:
+    """The reader of each format is a subclass, which fills this in as it is made."""
+
     def __init__(self, name: str, root: Element, settings: Settings) -> None:
         self.name, self.root, self.settings = spn_name(name) if name else None, root, settings
         self.notes: list[str] = []
         self.definitions: dict[str, Definition] = {}
         self.places: dict[str, PlaceDeclaration] = {}
         self.nodes: list[Node] = []
+        self.place_of: dict[Element, str] = {}
+        self.node_of: dict[Element, Node] = {}
+        self.by_label: dict[str, Node] = {}
         self.measures: dict[str, Definition] = {}
+        self.saved_measures = ""
+        """One on each line, as our own exports leave them."""
         self._values = Names(SPN_RESERVED, spn_name)
         self._transitions = Names((), spn_name)
-        self._drawn: dict[str, Element] = {}
         self._untimed: set[str] = set()
         self._renamed: list[tuple[str, str]] = []
 
@@ -111,6 +115,8 @@ class Draft:
         names = self._transitions.all(labels)
         self._renamed += zip(labels, names, strict=True)
         self.nodes = [Node(name, element) for name, element in zip(names, elements, strict=True)]
+        self.node_of = dict(zip(elements, self.nodes, strict=True))
+        self.by_label = dict(zip(labels, self.nodes, strict=True))
 
     def split(self, node: Node, start: str, during: str) -> Node:
         """A new transition that takes over the inputs of `node`, and enables it through a new place."""
@@ -124,19 +130,23 @@ class Draft:
         return first
 
     def add_place(self, name: str, tokens: Expr, element: Element) -> None:
-        here = element.location
-        self.places[name] = PlaceDeclaration(
-            name, (), None if tokens == ZERO else located(tokens, here), here
-        )
-        self._drawn[f"place {name}"] = element
+        start = None if tokens == ZERO else located(tokens, element.location)
+        self.places[name] = PlaceDeclaration(name, (), start, element.location)
+        self.place_of[element] = name
+
+    def of_kind(self, *kinds: str | None) -> list[Node]:
+        return [node for node in self.nodes if node.kind in kinds]
 
     def define(self, name: str, value: Expr, location: Location | None) -> None:
         self.definitions[name] = Definition("param", Name(name, (), location), located(value, location))
 
+    def note(self, message: str) -> None:
+        self.notes.append(message)
+
     def note_on(self, nodes: Iterable[Node], message: str) -> None:
         """`{}` in the message stands for the transitions. There is no note if there are none."""
         if names := listed(node.name for node in nodes):
-            self.notes.append(message.replace("{}", names))
+            self.note(message.replace("{}", names))
 
     def settle_sources(self) -> None:
         sources = [n for n in self.nodes if n.clauses.get("servers") == INFINITY and not n.taken()]
@@ -144,8 +154,8 @@ class Draft:
             node.clauses["servers"] = ONE
         self.note_on(sources, "infinite servers need an input arc, so one server is taken for {}")
 
-    def build(self, measures: str = "") -> Net:
-        """`measures` has one on each line, as our own exports leave them."""
+    def build(self, saved: Sequence[Definition] = ()) -> Net:
+        """A saved measure goes before one of the same name that the file's own tool has."""
         if not (self.places or self.nodes):
             raise self.root.error("this net has no places or transitions")
         self._time_the_rest()
@@ -153,30 +163,29 @@ class Draft:
         varying = {*self.places, *(let.target.name for let in lets)}
         for place in self.places.values():
             if read := sorted(names_in(place.tokens) & varying):
-                message = (
-                    f"the initial marking of `{place.name}` depends on {listed(read)}; give it a constant"
-                )
-                raise SpnError(message, place.location)
+                problem = f"the initial marking of `{place.name}` depends on {listed(read)}"
+                raise SpnError(f"{problem}; give it a constant", place.location)
         statements: list[Statement] = [*params, *self.places.values(), *lets]
         statements += (node.declaration() for node in self.nodes)
-        net = Net(self.name, [*statements, *self.measures.values()], self._looks())
-        try:
-            lines = [line.strip().removeprefix("measure ") for line in measures.splitlines() if line.strip()]
-            saved = [parse_measure(line) for line in lines]
-            names = {measure.target.name for measure in saved}
-            others = [measure for name, measure in self.measures.items() if name not in names]
-            return Net(self.name, [*statements, *saved, *others], self._looks()) if lines else net
-        except SpnError as error:
-            self.notes.append(f"the saved measures no longer fit the net, and are left out: {error.message}")
-            return net
+        names = {measure.target.name for measure in saved}
+        others = (measure for name, measure in self.measures.items() if name not in names)
+        return Net(self.name, [*statements, *saved, *others], self._looks())
 
     def _looks(self) -> Looks:
-        drawn = self._drawn | {f"transition {node.name}": node.element for node in self.nodes}
-        found = {key: _position(element) for key, element in drawn.items()}
-        return Looks({key: at for key, at in found.items() if at is not None}, frozenset(self._untimed))
+        drawn = {f"place {name}": element for element, name in self.place_of.items()}
+        drawn |= {f"transition {node.name}": node.element for node in self.nodes}
+        found = {key: at for key, element in drawn.items() if (at := _position(element)) is not None}
+        return Looks(found, frozenset(self._untimed))
 
-    def finished(self, measures: str = "") -> tuple[Net, list[str]]:
-        return self.build(measures), renaming_notes(self._renamed) + self.notes
+    def finished(self) -> tuple[Net, list[str]]:
+        """The net with its saved measures, and notes on what had to change."""
+        net = self.build()
+        if lines := [line.strip() for line in self.saved_measures.splitlines() if line.strip()]:
+            try:
+                net = self.build([parse_measure(line.removeprefix("measure ")) for line in lines])
+            except SpnError as error:
+                self.note(f"the saved measures no longer fit the net, and are left out: {error.message}")
+        return net, renaming_notes(self._renamed) + self.notes
 
     def ordered_definitions(self) -> tuple[list[Definition], list[Definition]]:
         """The parameters, and the definitions that read the marking, each after those it names."""
@@ -186,10 +195,8 @@ class Draft:
             order = [self.definitions[name] for name in TopologicalSorter(graph).static_order()]
         except CycleError as error:
             cycle = error.args[1][1:]
-            where = self.definitions[cycle[0]].target.location
-            raise SpnError(
-                f"the values of {listed(cycle)} depend on themselves; break the cycle", where
-            ) from None
+            message = f"the values of {listed(cycle)} depend on themselves; break the cycle"
+            raise SpnError(message, self.definitions[cycle[0]].target.location) from None
         varying = set(self.places)
         for definition in order:
             if needs[definition.target.name] & varying:
@@ -199,7 +206,7 @@ class Draft:
 
     def _time_the_rest(self) -> None:
         """Each untimed transition gets a parameter, so that `--set` can tell them apart."""
-        untimed, rate = [node for node in self.nodes if node.kind is None], self.settings.default_rate
+        untimed, rate = self.of_kind(None), self.settings.default_rate
         if not untimed:
             return
         if rate is None and self.settings.structure_only:
@@ -231,23 +238,6 @@ def _position(element: Element) -> complex | None:
     return at if abs(at.real) + abs(at.imag) < 1e9 else None
 
 
-def by_key(elements: Sequence[Element], keys: Iterable[str]) -> dict[str, Element]:
-    found: dict[str, Element] = {}
-    for element, key in zip(elements, keys, strict=True):
-        if found.setdefault(key, element) is not element:
-            raise element.error(
-                f"`{key[:60]}` is declared twice, first on line {found[key].location.line}; rename one"
-            )
-    return found
-
-
-def look_up(key: str, known: Mapping[str, Found], sort: str, element: Element) -> Found:
-    if key not in known:
-        hint = did_you_mean(key, known) or "; declare it, or correct the name"
-        raise element.error(f"unknown {sort} `{key[:60]}`{hint}")
-    return known[key]
-
-
 def chosen_page(root: Element, pages: Sequence[Element], names: Sequence[str], settings: Settings) -> Element:
     """By name, or else by number, counted from 1."""
     if not pages:
@@ -259,9 +249,7 @@ def chosen_page(root: Element, pages: Sequence[Element], names: Sequence[str], s
         return pages[names.index(wanted)]
     if wanted in (numbers := [str(number + 1) for number in range(len(pages))]):
         return pages[numbers.index(wanted)]
-    problem = (
-        f"the file holds {len(pages)} nets"
-        if settings.page is None
-        else f"no single net is called `{wanted}`"
-    )
+    problem = f"no single net is called `{wanted}`"
+    if settings.page is None:
+        problem = f"the file holds {len(pages)} nets"
     raise root.error(f"{problem}; choose one with --page, by name or number: {listed(names, 60)}")

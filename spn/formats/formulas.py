@@ -12,15 +12,13 @@ from functools import cached_property, partial, reduce
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
-from spn.formats.spans import combined, span
-from spn.formats.terms import call, rounded
+from spn.formats.terms import call, outcomes, rounded
 from spn.formats.xmltree import Element
 from spn.net.decimals import add, same
 from spn.net.expressions import MAX_NESTING, Apply, Expr, Name, Number, Parameter, Tokens, Variable
+from spn.net.intervals import NO, Interval, image
 from spn.net.operators import COMPARISONS, FRACTIONAL
 from spn.support.errors import LimitError, SpnError
-
-# The table of a peer's formulas, from which they are both read and written.
 
 PREFIXES = ("neg", "not")
 
@@ -68,6 +66,13 @@ class Language:
     def _symbols(self) -> list[tuple[int, str, str]]:
         return [(level, *entry) for level, entries in enumerate(self.levels) for entry in entries.items()]
 
+    def parse(self, text: str, element: Element) -> Expr:
+        """The tree has our names for the operations, but its leaves are foreign: `#P` is the name `#P`."""
+        try:
+            return _Parser(text, self).whole()
+        except SpnError as error:
+            raise type(error)(error.message, element.location) from None
+
     def function(self, word: str) -> Function | None:
         """In any case."""
         return next((f for name, f in self.functions.items() if name.lower() == word.lower()), None)
@@ -86,8 +91,6 @@ class Language:
 
 
 # Parsing a peer's formulas, by precedence climbing over the levels of its `Language`.
-#
-# The tree has our names for the operations, but its leaves are still foreign: `#P` is the name `#P`.
 
 MAX_FORMULA = 100_000
 
@@ -111,27 +114,10 @@ class Bracketed(Apply):
     """An operation written in brackets."""
 
 
-def parse_formula(text: str, language: Language, element: Element) -> Expr:
-    if len(text) > MAX_FORMULA:
-        raise element.error(f"a formula is longer than the limit of {MAX_FORMULA:,} characters; shorten it")
-    try:
-        return _Parser(text, language).whole()
-    except SpnError as error:
-        raise type(error)(error.message, element.location) from None
-
-
-def finite_number(text: str, element: Element) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value) or "_" in text:
-        raise element.error(f"expected a number such as 2.5, not `{text[:40]}`")
-    return value
-
-
 class _Parser:
     def __init__(self, text: str, language: Language) -> None:
+        if len(text) > MAX_FORMULA:
+            raise SpnError(f"a formula is longer than the limit of {MAX_FORMULA:,} characters; shorten it")
         self.text, self.language = text, language
         self.left = list(_TOKEN.finditer(text))[::-1]
 
@@ -280,6 +266,18 @@ def _denominator(expression: Expr) -> int:
     return 1 if isinstance(expression, Tokens) else 0
 
 
+def span(expression: Expr, bounds: Sequence[int]) -> Interval:
+    """The least and the most that a flat expression can be, given the most tokens in each place."""
+    match expression:
+        case Number(value):
+            return Interval.exact(value)
+        case Tokens(place):
+            return NO.hull(Interval.exact(bounds[place]))
+        case Apply(op, args):
+            return image(op, *(span(argument, bounds) for argument in args))
+    return Interval.exact(-math.inf).hull(Interval.exact(math.inf))
+
+
 @dataclass(frozen=True)
 class Syntax:
     """Translates flat expressions, in which only the parameters that the file declares remain."""
@@ -354,14 +352,14 @@ class Syntax:
             args = [a for a in args if a != Number(math.inf if op == "min" else -math.inf)] or args
             if len(args) == 1:
                 return self.number(args[0])
-        terms = [self.number(argument) for argument in args[op == "if" :]]
+        terms = [self.number(argument) for argument in outcomes(op, args)]
         sort: Sort = "int" if op in ("floor", "ceil") or all(t.sort == "int" for t in terms) else "real"
         return self._form(op, [self.truth(args[0]), *terms] if op == "if" else terms, sort)
 
     def _overflows(self, op: str, args: Sequence[Expr]) -> bool:
         """Whether a partial result might not fit the peer's 32-bit integers."""
-        partials = accumulate((span(argument, self.bounds) for argument in args), partial(combined, op))
-        return any(abs(end) > LARGEST_INTEGER for ends in partials for end in ends)
+        partials = accumulate((span(argument, self.bounds) for argument in args), partial(image, op))
+        return any(interval.size > LARGEST_INTEGER for interval in partials)
 
     def _form(self, op: str, terms: Sequence[Term], sort: Sort) -> Term:
         """Every compound operand is in brackets, so that the peer's precedence cannot matter."""
@@ -369,10 +367,9 @@ class Syntax:
         if symbol := language.symbol_for(op):
             return Term(symbol + operands[0] if op in PREFIXES else f" {symbol} ".join(operands), sort, True)
         if word := language.word_for(op):
-            opening, closing = language.brackets[0], language.brackets[1]
 
             def called(*texts: str) -> str:
-                return f"{word}{opening}{', '.join(texts)}{closing}"
+                return f"{word}{language.brackets[0]}{', '.join(texts)}{language.brackets[1]}"
 
             in_pairs = language.functions[word].arguments == 2
             return Term(reduce(called, operands) if in_pairs else called(*operands), sort)

@@ -6,12 +6,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from spn.formats.draft import Draft, Node
-from spn.formats.terms import call, joined
+from spn.formats.terms import call, joined, less
 from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Name, Number, Tokens, leaves
 from spn.net.flat import FlatNet
 from spn.net.model import flatten
-
-# Where it matters that our timers look at the marking between taking and putting tokens.
 
 
 class Interruption(NamedTuple):
@@ -42,11 +40,11 @@ def _places_in(expressions: Iterable[Expr | None]) -> set[int]:
     return {leaf.place for e in expressions if e for leaf in leaves(e, MARKING) if isinstance(leaf, Tokens)}
 
 
-# For peers that compare only the markings before and after a firing, to see which timers run on.
-
-
 def spare_timers(draft: Draft, peer: str) -> None:
-    """Rewrites the firings that would restart a timer by taking its tokens for a moment."""
+    """Rewrites the firings that would restart a timer by taking its tokens for a moment.
+
+    The peer compares only the markings before and after a firing, to see which timers run on.
+    """
     by_loop: dict[Node, bool] = {}
     for found in interruptions(flatten(draft.build())):
         node = draft.nodes[found.transition]
@@ -69,8 +67,7 @@ def _fire_in_one_step(node: Node, loops_only: bool) -> None:
         if out == back:
             continue
         if not loops_only:
-            left = Name(place) if out == ZERO else call("-", Name(place), out)
-            updates.append((Name(place), joined("+", [left, back])))
+            updates.append((Name(place), joined("+", [less(Name(place), out), back])))
             continue
         for add, count in ((node.add_input, _excess(out, back)), (node.add_output, _excess(back, out))):
             if count != ZERO:

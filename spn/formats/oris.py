@@ -6,26 +6,24 @@ import math
 import re
 from collections.abc import Callable, Iterator
 
-from spn.formats.densities import Piece, mixed, weighed_pieces
-from spn.formats.draft import Draft, Node, by_key, look_up
-from spn.formats.formulas import (
-    COMPARING,
-    NOT,
-    PRODUCTS,
-    SIGN,
-    SUMS,
-    Function,
-    Language,
-    Real,
-    finite_number,
-    parse_formula,
-)
+from spn.formats.densities import Piece, mixed, scaling_notes, weighed_pieces
+from spn.formats.draft import Draft, Node
+from spn.formats.formulas import COMPARING, NOT, PRODUCTS, SIGN, SUMS, Function, Language, Real
 from spn.formats.names import listed
 from spn.formats.settings import Settings
-from spn.formats.terms import at_least_zero, call, literal, names_in, remainder, rounded, truncated
-from spn.formats.xmltree import Element
+from spn.formats.terms import (
+    at_least_zero,
+    call,
+    is_nonzero,
+    literal,
+    names_in,
+    outcomes,
+    remainder,
+    rounded,
+    truncated,
+)
+from spn.formats.xmltree import Element, by_key
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Name, Number
-from spn.net.model import Net
 
 # The formulas of ORIS, after Sirio's LelloParser and ValueOperations. `%` depends on its operands' types.
 
@@ -61,12 +59,10 @@ def formula(text: str, name: Callable[[str], Expr], element: Element) -> Expr:
             return Number(tree.value)
         assert isinstance(tree, Apply)
         args = tuple(map(converted, tree.args))
+        if tree.op in _SPELT_OUT:
+            return _SPELT_OUT[tree.op](*args)
         if tree.op != "%":
-            return (
-                _SPELT_OUT[tree.op](*args)
-                if tree.op in _SPELT_OUT
-                else Apply(tree.op, args, element.location)
-            )
+            return Apply(tree.op, args, element.location)
         if len(types := _types(tree)) > 1:
             raise element.error(
                 f"in `{text[:60]}`, `%` is given now an integer and now a real, and ORIS rounds the two"
@@ -74,7 +70,7 @@ def formula(text: str, name: Callable[[str], Expr], element: Element) -> Expr:
             )
         return remainder(*args) if types == {int} else _nearest_remainder(*args)
 
-    return converted(parse_formula(text, ORIS, element))
+    return converted(ORIS.parse(text, element))
 
 
 def _types(tree: Expr) -> set[type]:
@@ -83,7 +79,7 @@ def _types(tree: Expr) -> set[type]:
         return {float if isinstance(tree, Real) else int}
     if tree.op not in ("if", "min", "max", "+", "-", "*", "%", "neg", "abs"):
         return {int if tree.op in ("round", "integer") else float}
-    types = [_types(argument) for argument in tree.args[tree.op == "if" :]]
+    types = [_types(argument) for argument in outcomes(tree.op, tree.args)]
     return {float} if {float} in types and tree.op not in ("if", "min", "max") else set().union(*types)
 
 
@@ -99,18 +95,18 @@ def _nearest_remainder(a: Expr, b: Expr) -> Expr:
 
 def whole_arcs(entities: Element) -> Iterator[tuple[Element, Element, Element, bool]]:
     """The first segment, the two ends and whether it inhibits. An arc that bends is a chain of segments."""
-    ends = entities.all("place", "transition", "joint")
-    known, segments = by_key(ends, (end.need("uuid") for end in ends)), entities.all("arc", "inhibitor-arc")
+    known = by_key(entities.all("place", "transition", "joint"), lambda end: end.need("uuid"))
+    segments = entities.all("arc", "inhibitor-arc")
     onward: dict[Element, list[Element]] = {}
     for segment in segments:
-        onward.setdefault(look_up(segment.need("from"), known, "node", segment), []).append(segment)
+        onward.setdefault(segment.look_up(segment.need("from"), known, "node"), []).append(segment)
     unused = set(segments)
     for first in (s for s in segments if known[s.get("from")].tag != "joint"):
         segment, inhibits = first, False
         while True:
             unused.remove(segment)
             inhibits |= segment.tag == "inhibitor-arc"
-            end = look_up(segment.need("to"), known, "node", segment)
+            end = segment.look_up(segment.need("to"), known, "node")
             if end.tag != "joint":
                 break
             following = onward.pop(end, [])
@@ -122,7 +118,7 @@ def whole_arcs(entities: Element) -> Iterator[tuple[Element, Element, Element, b
         raise segment.error("this arc starts at a joint that no arc reaches; redraw it")
 
 
-# Reading the `.xpn` files of ORIS, whose firing rule is our own.
+# The net. The firing rule of ORIS is our own.
 
 _ENTITIES = ("place", "transition", "arc", "inhibitor-arc", "joint", "note", "note-connector", "resource")
 _PROPERTIES = {
@@ -133,7 +129,6 @@ _NOT_STOCHASTIC = {
     "timed": "a firing interval with no distribution",
     "preemptive": "resources and preemption",
 }
-_LOOKS = {"rotation-angle"}
 _TIMING = ("property-data-type", "lambda", "k", "value", "weight", "priority", "eft", "lft")
 _ATTRIBUTES = {
     "name": {"name"},
@@ -148,19 +143,17 @@ _TRUTHS = {"true": ONE, "false": ZERO}
 _BEFORE_X = re.compile(r"(?<=[0-9.])\s*(?=x\b)")
 
 
-def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
-    settings.check_dialect((), "an ORIS file")
-    settings.check_no_page("an ORIS file")
+def _checked_entities(root: Element) -> Element:
     entities = root.first("tpn-entities")
     if entities is None:
         raise root.error("there is no net in this file")
     entities.allow(_ENTITIES)
     for entity in entities.all("place", "transition", "arc", "inhibitor-arc", "joint"):
         entity.allow(("features", "properties"))
-        entity.allow_attributes({"uuid", "from", "to", *_LOOKS})
+        entity.allow_attributes({"uuid", "from", "to", "rotation-angle"})
         for key, found in _properties(entity).items():
             found.allow_attributes({"id", *_ATTRIBUTES[key]})
-    return _Reader(entities, settings).draft.finished()
+    return entities
 
 
 def _properties(element: Element) -> dict[str, Element]:
@@ -180,51 +173,42 @@ def _setting(element: Element, key: str, attribute: str, default: str = "") -> s
     return default if found is None else found.get(attribute, default)
 
 
-class _Reader:
-    def __init__(self, entities: Element, settings: Settings) -> None:
-        self.draft = draft = Draft("", entities, settings)
-        places, transitions = entities.all("place"), entities.all("transition")
+class Reader(Draft):
+    def __init__(self, root: Element, settings: Settings) -> None:
+        settings.check_dialect((), "an ORIS file")
+        settings.check_no_page("an ORIS file")
+        super().__init__("", _checked_entities(root), settings)
+        places, transitions = self.root.all("place"), self.root.all("transition")
         labels = [_setting(place, "name", "name", "p") for place in places]
-        names = draft.value_names(labels)
-        self.places = dict(zip(labels, names, strict=True))
-        self.repeated = {
-            label for label, name in zip(labels, names, strict=True) if self.places[label] != name
-        }
-        for place, name in zip(places, names, strict=True):
-            draft.add_place(
-                name, literal(finite_number(_setting(place, "marking", "marking", "0"), place)), place
-            )
-        labels = [_setting(transition, "name", "name", "t") for transition in transitions]
-        draft.add_transitions(transitions, labels)
-        self.transitions = {label: node.name for label, node in zip(labels, draft.nodes, strict=True)}
-        self._connect(entities, dict(zip(places, names, strict=True)))
-        for node in draft.nodes:
+        self.place_names: dict[str, list[str]] = {}
+        for place, label, name in zip(places, labels, self.value_names(labels), strict=True):
+            self.place_names.setdefault(label, []).append(name)
+            self.add_place(name, literal(place.number(_setting(place, "marking", "marking", "0"))), place)
+        self.add_transitions(transitions, [_setting(element, "name", "name", "t") for element in transitions])
+        self._connect()
+        for node in self.nodes:
             self._read_effects(node)
         self.in_delays: set[str] = set()
-        self.changing = {place for n in draft.nodes for place in (*n.taken(), *n.given())}
-        self.changing |= {place.name for node in draft.nodes for place, _ in node.clauses["then"]}
-        for node in draft.nodes:
+        for node in self.nodes:
             if timing := _properties(node.element).get("stochastic"):
                 self._read_timing(node, timing)
         self._rank()
         self._make_parameters()
 
-    def _connect(self, entities: Element, places: dict[Element, str]) -> None:
-        nodes, doubled = {node.element: node for node in self.draft.nodes}, []
-        for arc, source, target, inhibits in whole_arcs(entities):
+    def _connect(self) -> None:
+        places, nodes, doubled = self.place_of, self.node_of, []
+        for arc, source, target, inhibits in whole_arcs(self.root):
             if source in places and target in nodes:
-                node = nodes[target]
+                node, arcs = nodes[target], nodes[target].inputs
                 node.add_input(places[source], ONE, "!" if inhibits else "")
-                arcs = node.inputs
             elif source in nodes and target in places and not inhibits:
-                node = nodes[source]
+                node, arcs = nodes[source], nodes[source].outputs
                 node.add_output(places[target])
-                arcs = node.outputs
             else:
                 raise arc.error(f"this {arc.tag} leads from a {source.tag} to a {target.tag}; redraw it")
             if arcs[-1] in arcs[:-1] and not inhibits:
                 doubled.append(node)
-        self.draft.note_on(doubled, "parallel arcs of {} add up")
+        self.note_on(doubled, "parallel arcs of {} add up")
 
     def _read_effects(self, node: Node) -> None:
         element = node.element
@@ -239,7 +223,7 @@ class _Reader:
                 )
             updates.append((self._place(place.strip(), element), self._formula(value, element)))
         resets = re.findall(r"[^,;\s]+", _setting(element, "resetTransitions", "reset-transitions"))
-        names = (Name(look_up(label, self.transitions, "transition", element)) for label in resets)
+        names = (Name(element.look_up(label, self.by_label, "transition").name) for label in resets)
         node.clauses |= {"then": tuple(updates), "resets": tuple(names)}
 
     def _read_timing(self, node: Node, timing: Element) -> None:
@@ -253,10 +237,10 @@ class _Reader:
                 node.timed("imm", weight=weight)
             else:
                 node.timed("gen", delay=call("det", delay), weight=weight)
-                if not isinstance(weight, Number) or weight == ZERO:
+                if not is_nonzero(weight):
                     node.guards.append(call(">", weight, 0))
             if timing.get("priority"):
-                node.clauses["priority"] = finite_number(timing.get("priority"), timing)
+                node.clauses["priority"] = timing.number(timing.get("priority"))
         elif kind == "uniform":
             node.timed("gen", delay=call(kind, self._constant(timing, "eft"), self._constant(timing, "lft")))
         elif kind == "erlang":
@@ -276,82 +260,71 @@ class _Reader:
             )
 
         def variable(name: str) -> Expr:
-            return look_up(name, {"x": Name("x")}, "variable", timing)
+            return timing.look_up(name, {"x": Name("x")}, "variable")
 
         pieces = []
         for text, low, high in zip(*columns, strict=True):
             height = formula(_BEFORE_X.sub("*", text), variable, timing)
-            end = (
-                math.inf
-                if high.strip().lower().lstrip("+").startswith("inf")
-                else finite_number(high, timing)
-            )
-            pieces.append(Piece(height, literal(finite_number(low, timing)), literal(end)))
-        parts = weighed_pieces(pieces, {}, node, self.draft.notes)
+            end = math.inf if high.strip().lower().lstrip("+").startswith("inf") else timing.number(high)
+            pieces.append(Piece(height, literal(timing.number(low)), literal(end)))
+        parts = weighed_pieces(pieces, {}, node, self.notes)
         if not parts:
             raise timing.error(f"the density of `{node.name}` is 0 everywhere; correct it")
-        total = sum(mass for mass, _ in parts) * finite_number(timing.get("normalizationFactor", "1"), timing)
-        if abs(total - 1) > 1e-9:
-            self.draft.notes.append(
-                f"the density of `{node.name}` integrates to {total:.10g}, and is scaled to 1"
-            )
+        total = sum(mass for mass, _ in parts) * timing.number(timing.get("normalizationFactor", "1"))
+        self.notes += scaling_notes(total, node)
         return mixed([(literal(mass), part) for mass, part in parts])
 
     def _rank(self) -> None:
         """No priority ranks lowest. Priorities that are all equal are left out."""
-        ranked = [n for n in self.draft.nodes if "weight" in n.clauses]
+        ranked = [n for n in self.nodes if "weight" in n.clauses]
         lowest = min((node.clauses.get("priority", 0) for node in ranked), default=0) - 1
         ranks = {node: node.clauses.pop("priority", lowest) for node in ranked}
         for node in ranked if len(set(ranks.values())) > 1 else ():
             node.clauses["priority"] = literal(ranks[node])
         fixed = [node for node in ranked if node.kind == "gen"]
-        if fixed[1:] and any(
-            n.kind == "imm" and ranks[n] <= max(map(ranks.__getitem__, fixed)) for n in ranked
-        ):
-            self.draft.notes.append(
+        if fixed[1:] and any(ranks[n] <= max(map(ranks.__getitem__, fixed)) for n in self.of_kind("imm")):
+            self.note(
                 f"if two of {listed(node.name for node in fixed)} are due at once, immediate transitions fire"
                 " between them here, whereas ORIS lets all compete by priority and weight"
             )
 
     def _constant(self, timing: Element, attribute: str) -> Expr:
         value = self._formula(timing.need(attribute), timing)
-        self.in_delays |= names_in(value) - self.changing
+        self.in_delays |= names_in(value)
         return value
 
     def _make_parameters(self) -> None:
         """A place that never changes is how ORIS keeps a parameter. Our delays cannot name a place."""
-        draft = self.draft
-        for name in [name for name in draft.places if name in self.in_delays]:
-            place = draft.places.pop(name)
-            draft.define(name, place.tokens or ZERO, place.location)
-        for node in draft.nodes:
-            node.guards += [
-                call("==", arc.place, 0) for arc in node.inputs if arc.place.name in self.in_delays
-            ]
-            node.inputs = [arc for arc in node.inputs if arc.place.name not in self.in_delays]
+        for node in self.nodes:
+            self.in_delays -= {*node.taken(), *node.given(), *(p.name for p, _ in node.clauses["then"])}
+        for name in [name for name in self.places if name in self.in_delays]:
+            place = self.places.pop(name)
+            self.define(name, place.tokens or ZERO, place.location)
+        for node in self.nodes:
+            inhibiting = [arc for arc in node.inputs if arc.place.name in self.in_delays]
+            node.guards += [call("==", arc.place, 0) for arc in inhibiting]
+            node.inputs = [arc for arc in node.inputs if arc not in inhibiting]
         if self.in_delays:
-            draft.notes.append(f"delays name the places {listed(draft.definitions)}, which become parameters")
+            self.note(f"delays name the places {listed(self.definitions)}, which become parameters")
 
     def _formula(self, text: str, element: Element) -> Expr:
         def name(label: str) -> Expr:
-            return (label not in self.places and _TRUTHS.get(label.lower())) or self._place(label, element)
+            truth = _TRUTHS.get(label.lower())
+            return truth if truth and label not in self.place_names else self._place(label, element)
 
         return formula(text, name, element)
 
     def _place(self, label: str, element: Element) -> Name:
-        if label in self.repeated:
+        name, *others = element.look_up(label, self.place_names, "place")
+        if others:
             raise element.error(f"several places are called `{label}`; rename all but one")
-        return Name(look_up(label, self.places, "place", element), (), element.location)
+        return Name(name, (), element.location)
 
 
 def _items(text: str) -> list[str]:
     """Split at the commas outside brackets."""
-    items, depth = [""], 0
+    items: list[str] = []
     for part in text.split(","):
-        items[-1] += part
-        depth += part.count("(") - part.count(")")
-        if depth:
-            items[-1] += ","
-        else:
-            items.append("")
+        unclosed = items and items[-1].count("(") != items[-1].count(")")
+        items.append(f"{items.pop()},{part}" if unclosed else part)
     return items

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import linprog
 
-from spn.formats.formulas import LARGEST_INTEGER, NOT, PRODUCTS, SIGN, SUMS, Function, Language, Syntax
+from spn.formats.formulas import LARGEST_INTEGER, NOT, PRODUCTS, SIGN, SUMS, Function, Language, Syntax, span
 from spn.formats.names import Names, listed, renaming_notes
-from spn.formats.spans import span
 from spn.formats.terms import call, replaced, with_leaves
-from spn.formats.writing import Firing, blaming, refuse_shared_gates
-from spn.net.decimals import whole
+from spn.formats.writing import Firing, blaming, firings_of
 from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Name, Query, leaves
-from spn.net.flat import FlatNet, Transition
+from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.net.text import expression_text, number_text
-from spn.statespace.chain import Chain
+from spn.statespace.invariants import incidence_matrix
 from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import explore
 from spn.statespace.space import counted_transitions, readings, state_space
@@ -80,7 +79,7 @@ _LARGEST_PROGRAM = 1_000_000  # places times transitions
 
 
 def token_bounds(program: Program, limits: Limits) -> list[int]:
-    """Exploring is exact and finds a faulty net out, so it comes first where it is quick."""
+    """Exploring is exact and finds an error in the net, so it comes first where it is quick."""
     quick = Limits(markings=min(limits.markings, _QUICK_MARKINGS), memory_gb=limits.memory_gb)
     try:
         return explore(program, quick).bounds.tolist()
@@ -90,7 +89,9 @@ def token_bounds(program: Program, limits: Limits) -> list[int]:
 
 def structural_bounds(net: FlatNet) -> list[int] | None:
     """The most that the state equation allows, which covers every place invariant."""
-    if len(net.places) * len(net.transitions) > _LARGEST_PROGRAM or (change := _incidence(net)) is None:
+    if len(net.places) * len(net.transitions) > _LARGEST_PROGRAM:
+        return None
+    if np.isnan(change := incidence_matrix(net)).any():  # some firing has no fixed effect
         return None
     initial, caps = np.array(net.initial, float), _inhibitor_caps(net, change)
     capped = np.isfinite(caps)
@@ -102,19 +103,6 @@ def structural_bounds(net: FlatNet) -> list[int] | None:
             return None
         bounds.append(math.floor(tokens - most.fun + 1e-3))
     return bounds
-
-
-def _incidence(net: FlatNet) -> Floats | None:
-    """None unless every firing has one fixed effect."""
-    change = np.zeros((len(net.places), len(net.transitions)))
-    for column, transition in enumerate(net.transitions):
-        for sign, arcs in ((-1, transition.inputs), (1, transition.outputs)):
-            for arc in arcs:
-                count = None if arc.multiplicity.reads & MARKING else whole(net.value(arc.multiplicity))
-                if count is None or count < 0:
-                    return None
-                change[arc.place, column] += sign * count
-    return None if any(transition.updates for transition in net.transitions) else change
 
 
 def _inhibitor_caps(net: FlatNet, change: Floats) -> Floats:
@@ -144,26 +132,18 @@ _PROPERTIES = {
 _UNCERTAIN = "the property gives infinity unless its label is certain to be reached"
 
 
-@dataclass(frozen=True)
-class Properties:
-    queries: Mapping[str, Query]
-    """By the name of the reward structure, and of the label if the query has a condition."""
-    comments: list[str]
-
-
 def properties_of(
-    net: FlatNet,
-    names: Names,
-    notes: list[str],
-    bounds: Sequence[int] | None,
-    initial_firings: Mapping[int, float] | None = None,
-) -> Properties:
-    """A measure that is arithmetic on queries has a structure for each: NAME_1, NAME_2 and so on.
+    net: FlatNet, names: Names, notes: list[str], bounds: Sequence[int] | None, at_start: Mapping[int, float]
+) -> tuple[dict[str, Query], list[str]]:
+    """The queries by the names of their reward structures and labels, and the comment that opens the file.
 
-    PRISM rejects a negative reward. Given `bounds` on the tokens, none can be.
+    A measure that is arithmetic on queries has a structure for each: NAME_1, NAME_2 and so on. PRISM rejects
+    a negative reward; given `bounds` on the tokens, none can be. `at_start` has the firings at time 0.
     """
+    values = ", ".join(f"{name} = {number_text(value)}" for name, value in net.parameters.items())
+    title = f"The net {net.name or '(unnamed)'}, written by spn" + (f" with {values}" if values else "")
     queries: dict[str, Query] = {}
-    comments = ["Properties, where T stands for a time:"]
+    comments = [title, "Properties, where T stands for a time:"]
     kept = [name for name, measure in net.measures.items() if all(q.plain for q in _queries(measure))]
     if lost := [name for name in net.measures if name not in kept]:
         notes.append(f"the measures {listed(lost)} ask about risk or about a path, and are left out")
@@ -173,26 +153,22 @@ def properties_of(
         expression = _merged(net.measures[measure])
         if bounds is not None and _signed_queries(expression, net, bounds):
             signed = _signed_queries(net.measures[measure], net, bounds)
-            expression = replaced(
-                net.measures[measure], {query: _gains_less_losses(query) for query in signed}
-            )
+            expression = replaced(net.measures[measure], {q: _gains_less_losses(q) for q in signed})
         parts = dict.fromkeys(_queries(expression))
         if isinstance(expression, Query):
             own = {expression: name}
         else:
             own = {query: names.new(f"{name}_{k}") for k, query in enumerate(parts, 1)}
             labels: dict[Expr, Expr] = {query: Name(label) for query, label in own.items()}
-            formula = replaced(expression, labels)
-            comments.append(f"{name} = {expression_text(formula)}")
+            comments.append(f"{name} = {expression_text(replaced(expression, labels))}")
         for query, label in own.items():
             queries[label] = query
             comments.append(f"{label}: {_PROPERTIES[query.kind].format(label)}")
-            start = (initial_firings or {}).get(query.transition or 0) if query.kind == "firings" else 0
-            if start:
+            if query.kind == "firings" and (start := at_start.get(query.transition or 0)):
                 comments.append(f"  (add {number_text(start)}, the expected firings at time 0)")
             if query.kind == "accumulated_until":
                 comments.append(f"  ({_UNCERTAIN})")
-    return Properties(queries, comments)
+    return queries, [f"// {_ascii(line)}" for line in comments]
 
 
 def _queries(measure: Expr) -> list[Query]:
@@ -200,7 +176,7 @@ def _queries(measure: Expr) -> list[Query]:
 
 
 def _signed_queries(measure: Expr, net: FlatNet, bounds: Sequence[int]) -> list[Query]:
-    return [q for q in _queries(measure) if q.reward and span(net.resolved(q.reward), bounds)[0] < 0]
+    return [q for q in _queries(measure) if q.reward and span(net.resolved(q.reward), bounds).low < 0]
 
 
 def _gains_less_losses(query: Query) -> Expr:
@@ -227,31 +203,46 @@ def _linear(expression: Expr, kind: str) -> bool:
     return keeps and all(_linear(argument, kind) for argument in expression.args)
 
 
-def heading(net: FlatNet, comments: list[str]) -> list[str]:
-    """The comment that opens a file."""
-    values = ", ".join(f"{name} = {number_text(value)}" for name, value in net.parameters.items())
-    title = f"The net {net.name or '(unnamed)'}, written by spn" + (f" with {values}" if values else "")
-    return [f"// {line}".encode("ascii", "backslashreplace").decode() for line in (title, *comments)]
+def _ascii(text: str) -> str:
+    return text.encode("ascii", "backslashreplace").decode()
 
 
 # The chain of tangible markings, listed state by state with its rewards and labels.
 
 
-@dataclass(frozen=True, eq=False)
 class ExplicitChain:
-    heading: list[str]
-    chain: Chain
-    rewards: dict[str, Floats]
-    labels: dict[str, Bools]
+    def __init__(self, program: Program, limits: Limits, notes: list[str], *, signed: bool) -> None:
+        """`signed` says whether a reward may be negative."""
+        net, names, graph = program.net, Names(PRISM.reserved), explore(program, limits)
+        bounds = None if signed else graph.bounds.tolist()
+        space = state_space(graph, counted_transitions(net.queries), limits)
+        queries, self.heading = properties_of(net, names, notes, bounds, space.initial_firings)
+        reader = compile_net(
+            FlatNet(net.name, replace(net.structure, measures=queries), net.parameters, queries)
+        )
+        found = dict(zip(reader.net.queries, readings(reader, space.layout, space.packed), strict=True))
+        self.chain, self.rewards, self.labels = space.chain, dict[str, Floats](), dict[str, Bools]()
+        for name, query in queries.items():
+            reward, condition = found[query]
+            if condition is not None:
+                self.labels[name] = condition
+                if reward is None:
+                    reward = np.ones(len(condition)) if query.kind == "time_to" else condition.astype(float)
+            self.rewards[name] = space.firing_rates[query.transition or 0] if reward is None else reward
+        if np.count_nonzero(space.chain.initial) > 1:
+            name = names.new("initial")
+            self.rewards[name] = space.chain.initial
+            notes.append(f"the chain has several initial states: weight their results by the reward `{name}`")
+            self.heading += [
+                f"// There are several initial states. Weight their results by the reward {name}."
+            ]
 
     def rows(self) -> Iterator[list[tuple[int, float]]]:
         """The targets of each state, in order and each once, with their rates."""
-        chain = self.chain
-        for start, end in zip(chain.starts[:-1].tolist(), chain.starts[1:].tolist(), strict=True):
+        targets, rates = self.chain.targets, self.chain.rates
+        for start, end in pairwise(self.chain.starts.tolist()):
             row: dict[int, float] = {}
-            for target, rate in zip(
-                chain.targets[start:end].tolist(), chain.rates[start:end].tolist(), strict=True
-            ):
+            for target, rate in zip(targets[start:end].tolist(), rates[start:end].tolist(), strict=True):
                 row[target] = row.get(target, 0.0) + rate
             yield sorted(row.items())
 
@@ -268,36 +259,6 @@ def exportable_program(net: FlatNet) -> Program:
     return program
 
 
-def explicit_chain(program: Program, limits: Limits, notes: list[str], *, signed: bool) -> ExplicitChain:
-    """`signed` says whether a reward may be negative."""
-    net, names = program.net, Names(PRISM.reserved)
-    graph = explore(program, limits)
-    bounds = None if signed else graph.bounds.tolist()
-    space = state_space(graph, counted_transitions(net.queries), limits)
-    properties = properties_of(net, names, notes, bounds, space.initial_firings)
-    asked = replace(net.structure, measures=properties.queries)
-    reader = compile_net(FlatNet(net.name, asked, net.parameters, asked.measures))
-    found = dict(zip(reader.net.queries, readings(reader, space.layout, space.packed), strict=True))
-    rewards, labels = {}, {}
-    for name, query in properties.queries.items():
-        reward, condition = found[query]
-        if condition is not None:
-            labels[name] = condition
-            if reward is None:
-                reward = np.ones(len(condition)) if query.kind == "time_to" else condition.astype(float)
-        rewards[name] = space.firing_rates[query.transition or 0] if reward is None else reward
-    comments = properties.comments
-    if np.count_nonzero(space.chain.initial) > 1:
-        name = names.new("initial")
-        rewards[name] = space.chain.initial
-        notes.append(f"the chain has several initial states: weight their results by the reward `{name}`")
-        comments = [
-            *comments,
-            f"There are several initial states. Weight their results by the reward {name}.",
-        ]
-    return ExplicitChain(heading(net, comments), space.chain, rewards, labels)
-
-
 # A CTMC in the PRISM language: a variable for each place and a command for each transition.
 
 MAX_LISTED_STATES = 20_000  # a checker tries every command in every state
@@ -307,74 +268,54 @@ def write_prism(net: Net, params: Params | None, limits: Limits, notes: list[str
     flat = flatten(net, params)
     program = exportable_program(flat)
     if program.arrays.immediates or not flat.places:
-        lines = _listed(explicit_chain(program, limits, notes, signed=False))
+        lines = _listed(ExplicitChain(program, limits, notes, signed=False))
     else:
-        lines = _Model(flat, token_bounds(program, limits), notes).lines()
+        lines = _model(flat, token_bounds(program, limits), notes)
     return "\n".join(lines) + "\n"
 
 
-class _Model:
-    def __init__(self, net: FlatNet, bounds: Sequence[int], notes: list[str]) -> None:
-        refuse_shared_gates(net)
-        self.net, self.bounds = net, bounds
-        names = Names(PRISM.reserved)
-        self.variables = names.all(net.places)
-        self.module = names.new("net")
-        self.terms = Syntax(PRISM, self.variables, bounds)
-        notes += renaming_notes(
-            pair for pair in zip(net.places, self.variables, strict=True) if "[" not in pair[0]
-        )
-        self.properties = properties_of(net, Names(PRISM.reserved), notes, bounds)
-
-    def lines(self) -> Iterator[str]:
-        yield from heading(self.net, self.properties.comments)
-        yield from ("", "ctmc", "", f"module {self.module}")
-        for variable, bound, tokens in zip(self.variables, self.bounds, self.net.initial, strict=True):
-            if bound > LARGEST_INTEGER:
-                raise SpnError(
-                    f"place `{variable}` reaches {bound:,} tokens, but PRISM counts to {LARGEST_INTEGER:,}"
-                )
-            yield f"  {variable} : [0..{max(1, bound)}] init {tokens};"
+def _model(net: FlatNet, bounds: Sequence[int], notes: list[str]) -> Iterator[str]:
+    firings, names = firings_of(net), Names(PRISM.reserved)
+    variables = names.all(net.places)
+    syntax = Syntax(PRISM, variables, bounds)
+    notes += renaming_notes(pair for pair in zip(net.places, variables, strict=True) if "[" not in pair[0])
+    queries, heading = properties_of(net, Names(PRISM.reserved), notes, bounds, {})
+    yield from (*heading, "", "ctmc", "", f"module {names.new('net')}")
+    for name, bound, tokens in zip(variables, bounds, net.initial, strict=True):
+        if bound > LARGEST_INTEGER:
+            raise SpnError(
+                f"place `{name}` reaches {bound:,} tokens, but PRISM counts to {LARGEST_INTEGER:,}"
+            )
+        yield f"  {name} : [0..{max(1, bound)}] init {tokens};"
+    yield ""
+    # Commands have no action names, which would send Storm through its slower code for synchronising.
+    commands = []
+    for firing in firings:
+        with blaming(firing.transition, "export to .drn"):
+            guard, rate = _guard(firing, syntax), syntax.number(firing.served_rate()).operand
+            updates = [f"({variables[p]}' = {syntax.integer(n).text})" for p, n in firing.after().items()]
+        commands.append((guard, rate))
+        yield f"  [] {guard} -> {rate} : {' & '.join(updates) or 'true'};  // {_ascii(firing.name)}"
+    enabled = _any([f"({guard})" for guard, _ in commands])
+    yield f"  [] !({enabled}) -> 1 : true;  // Storm gives no reward in a state without a command"
+    yield "endmodule"
+    for name, query in queries.items():
         yield ""
-        # Commands have no action names, which would send Storm through its slower code for synchronising.
-        guards = []
-        for transition in self.net.transitions:
-            with blaming(transition, "export to .drn"):
-                guard, rate = self._guard_and_rate(transition)
-                updates = self._updates(transition)
-            guards.append(f"({guard})")
-            name = transition.name.encode("ascii", "backslashreplace").decode()
-            yield f"  [] {guard} -> {rate} : {updates};  // {name}"
-        yield f"  [] !({_any(guards)}) -> 1 : true;  // Storm gives no reward in a state without a command"
-        yield "endmodule"
-        for name, query in self.properties.queries.items():
-            yield ""
-            yield from self._structure(name, query)
-
-    def _structure(self, name: str, query: Query) -> Iterator[str]:
-        guard, reward = "true", self.terms.number(self.net.resolved(query.reward or ONE)).operand
+        guard, reward = "true", syntax.number(net.resolved(query.reward or ONE)).operand
         if query.transition is not None:
-            guard, reward = self._guard_and_rate(self.net.transitions[query.transition])
+            guard, reward = commands[query.transition]
         if query.condition is not None:
-            condition = self.terms.truth(self.net.resolved(query.condition))
+            condition = syntax.truth(net.resolved(query.condition))
             yield f'label "{name}" = {condition.text};'
             guard = condition.operand if query.kind in ("reached", "eventually") else f"!{condition.operand}"
         yield from (f'rewards "{name}"', f"  {guard} : {reward};", "endrewards")
 
-    def _guard_and_rate(self, transition: Transition) -> tuple[str, str]:
-        firing = Firing(self.net, transition)
-        tests: list[Expr] = [
-            call(">=", firing.tokens(place), count) for place, count in firing.needed.items()
-        ]
-        tests += [call("<", firing.tokens(place), count) for place, count in firing.inhibiting.items()]
-        texts = [self.terms.truth(test) for test in (*tests, firing.guard, firing.intensity)]
-        guard = " & ".join(term.operand for term in texts if term.text != "true") or "true"
-        return guard, self.terms.number(firing.served_rate()).operand
 
-    def _updates(self, transition: Transition) -> str:
-        after = Firing(self.net, transition).after()
-        changes = (f"({self.variables[place]}' = {self.terms.integer(n).text})" for place, n in after.items())
-        return " & ".join(changes) or "true"
+def _guard(firing: Firing, syntax: Syntax) -> str:
+    tests = [call(">=", firing.tokens(place), count) for place, count in firing.needed.items()]
+    tests += [call("<", firing.tokens(place), count) for place, count in firing.inhibiting.items()]
+    terms = map(syntax.truth, (*tests, firing.guard, firing.intensity))
+    return " & ".join(term.operand for term in terms if term.text != "true") or "true"
 
 
 def _listed(explicit: ExplicitChain) -> Iterator[str]:
@@ -417,7 +358,7 @@ def _any(tests: Sequence[str]) -> str:
 
 
 def write_drn(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
-    explicit = explicit_chain(exportable_program(flatten(net, params)), limits, notes, signed=True)
+    explicit = ExplicitChain(exportable_program(flatten(net, params)), limits, notes, signed=True)
     size, labels = explicit.chain.size, {"init": explicit.chain.initial > 0, **explicit.labels}
     for name in [name for name, holds in labels.items() if not holds.any()]:
         notes.append(

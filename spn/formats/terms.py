@@ -31,6 +31,15 @@ def joined(op: str, terms: Sequence[Expr]) -> Expr:
     return call(op, *kept) if len(kept) > 1 else kept[0] if kept else _ASSOCIATING[op]
 
 
+def less(a: Expr, b: Expr) -> Expr:
+    return a if b == ZERO else call("-", a, b)
+
+
+def outcomes(op: str, args: Sequence[Expr]) -> Sequence[Expr]:
+    """The operands that make up the value, which the test of an `if` does not."""
+    return args[1:] if op == "if" else args
+
+
 def nodes(expression: Expr) -> Iterator[Expr]:
     yield expression
     if isinstance(expression, Apply):
@@ -72,7 +81,7 @@ def may_be_negative(expression: Expr) -> bool:
     op, args = expression.op, expression.args
     if op == "max":
         return all(map(may_be_negative, args))
-    signed = args[1:] if op == "if" else args[:1] if op == "^" else args
+    signed = args[:1] if op == "^" else outcomes(op, args)
     return op in ("-", "neg", "log") or any(map(may_be_negative, signed))
 
 
@@ -99,12 +108,17 @@ def remainder(a: Expr, b: Expr) -> Expr:
     return call("%", a, b)
 
 
-def degree(tokens: Expr, count: Expr, unlimited: Expr) -> Expr:
-    """How many times an input arc is satisfied. One of multiplicity 0 sets no limit."""
-    times = tokens if count == ONE else call("floor", call("/", tokens, count))
-    return times if isinstance(count, Number) and count.value else call("if", count, times, unlimited)
+def served(rate: Expr, servers: Expr, taken: Mapping[Expr, Expr], unlimited: Expr) -> Expr:
+    """The rate times the number of busy servers. `taken` has the multiplicity of each input place."""
+    if servers == ONE:
+        return rate
+    limits = [] if taken and servers in (INFINITY, Number(math.inf)) else [servers]
+    for tokens, count in taken.items():
+        times = tokens if count == ONE else call("floor", call("/", tokens, count))
+        # An arc of multiplicity 0 sets no limit.
+        limits.append(times if is_nonzero(count) else call("if", count, times, unlimited))
+    return joined("*", [rate, joined("min", limits)])
 
 
-def unless_one(expression: Expr) -> Expr | None:
-    """For a clause whose default is 1."""
-    return None if expression == ONE else expression
+def is_nonzero(count: Expr) -> bool:
+    return isinstance(count, Number) and count.value != 0

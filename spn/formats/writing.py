@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter, deque
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from spn.formats.formulas import LARGEST_INTEGER
-from spn.formats.names import Names, listed, renaming_notes
-from spn.formats.terms import call, degree, joined, literal, replaced, rounded, with_leaves
+from spn.formats.formulas import LARGEST_INTEGER, Language, Syntax
+from spn.formats.names import Names, listed, plain_name, renaming_notes
+from spn.formats.terms import call, is_nonzero, joined, less, literal, replaced, rounded, served, with_leaves
 from spn.net.decimals import whole
 from spn.net.evaluation import is_whole
 from spn.net.expressions import MAX_NESTING, ONE, ZERO, Apply, Expr, Name, Number, Parameter, Query, Tokens
@@ -24,8 +24,8 @@ from spn.support.errors import LimitError, SpnError
 # A transition as the exporters see it: one count for each place, and numbers for its parameters.
 
 
-def refuse_shared_gates(net: FlatNet) -> None:
-    """A formula is written out in full, with each `let` at every use."""
+def firings_of(net: FlatNet) -> list[Firing]:
+    """For a format in which a formula is written out in full, with each `let` at every use."""
     for part in filter(None, expressions_of(net)):
         if part.depth > MAX_NESTING or part.size > MAX_TERMS:
             raise LimitError(
@@ -33,51 +33,46 @@ def refuse_shared_gates(net: FlatNet) -> None:
                 " export the net as .spn, or its chain as .drn",
                 part.location,
             )
+    return [Firing(net, transition) for transition in net.transitions]
 
 
 class Firing:
     def __init__(self, net: FlatNet, transition: Transition) -> None:
-        self.net, self.transition = net, transition
+        self.net, self.transition, self.name = net, transition, transition.name
         self.timed_by_rate = exponential_rate(transition) is not None
         self.intensity = net.resolved(exponential_rate(transition) or transition.intensity)
         self.guard = net.resolved(transition.guard or ONE)
-        self.is_guarded = not (isinstance(self.guard, Number) and self.guard.value)
+        self.is_guarded = not is_nonzero(self.guard)
         self.servers = net.value(transition.servers)
         self.taken = _by_place("+", self._counts(transition.inputs))
         self.given = _by_place("+", self._counts(transition.outputs))
         self.needed = _by_place("max", [*self.taken.items(), *self._counts(transition.reads)])
         stops = ((place, self._stop(place, count)) for place, count in self._counts(transition.inhibitors))
         self.inhibiting = _by_place("min", stops)
+        self.inputs, self.outputs = self._plain_arcs()
 
     def tokens(self, place: int) -> Tokens:
         return Tokens(place, self.net.places[place])
 
     def served_rate(self) -> Expr:
-        """The rate times the number of busy servers."""
-        if self.servers == 1:
-            return self.intensity
-        # Where no arc limits infinite servers the net is faulty, so any large number will do.
+        taken: dict[Expr, Expr] = {self.tokens(place): count for place, count in self.taken.items()}
+        # Where no arc limits infinite servers the net is in error, so any large number will do.
         most = Number(float(min(self.servers, LARGEST_INTEGER)))
-        degrees = [degree(self.tokens(place), count, most) for place, count in self.taken.items()]
-        limits = degrees if self.servers == math.inf and degrees else [Number(self.servers), *degrees]
-        return joined("*", [self.intensity, joined("min", limits)])
+        return served(self.intensity, Number(self.servers), taken, most)
 
     def after(self) -> dict[int, Expr]:
         """The new tokens of the places that change."""
-        moved = {
-            place: _moved(self.tokens(place), self.taken.get(place, ZERO), self.given.get(place, ZERO))
-            for place in self.taken | self.given
-        }
+        moved = {place: self._moved(self.tokens(place), place) for place in self.taken | self.given}
         by_arcs: dict[Expr, Expr] = {self.tokens(place): tokens for place, tokens in moved.items()}
         moved |= {place: replaced(self.net.resolved(new), by_arcs) for place, new in self.transition.updates}
         return {place: tokens for place, tokens in moved.items() if tokens != self.tokens(place)}
 
-    def plain_arcs(self) -> tuple[dict[int, Expr], dict[int, Expr]]:
+    def _plain_arcs(self) -> tuple[dict[int, Expr], dict[int, Expr]]:
         """Inputs and outputs that also do the work of read arcs and updates."""
         inputs, outputs = dict(self.needed), dict(self.given)
         for place, count in inputs.items():
             if count != self.taken.get(place):
-                outputs[place] = _moved(count, self.taken.get(place, ZERO), self.given.get(place, ZERO))
+                outputs[place] = self._moved(count, place)
         after = self.after()
         for place, _ in self.transition.updates:
             everything = self.tokens(place)
@@ -85,11 +80,20 @@ class Firing:
             outputs[place] = after.get(place, self.tokens(place))
         return inputs, {place: count for place, count in outputs.items() if count != ZERO}
 
+    def _moved(self, tokens: Expr, place: int) -> Expr:
+        """So many tokens, less those taken from the place and plus those given to it."""
+        taken, given = self.taken.get(place, ZERO), self.given.get(place, ZERO)
+        if isinstance(taken, Number) and isinstance(given, Number):
+            change = given.value - taken.value
+            if isinstance(tokens, Number):
+                return Number(tokens.value + change)
+            taken, given = Number(max(0.0, -change)), Number(max(0.0, change))
+        return joined("+", [less(tokens, taken), given])
+
     def _stop(self, place: int, count: Expr) -> Expr:
         """Our inhibitor arc has no effect while its multiplicity is 0."""
-        return (
-            count if isinstance(count, Number) else call("if", count, count, call("+", self.tokens(place), 1))
-        )
+        never = call("+", self.tokens(place), 1)
+        return count if isinstance(count, Number) else call("if", count, count, never)
 
     def _counts(self, arcs: Iterable[Arc]) -> Iterator[tuple[int, Expr]]:
         """Rounded, as the firing rule rounds 0.1 * 30 to 3."""
@@ -98,7 +102,7 @@ class Firing:
             if not isinstance(count, Number):
                 yield arc.place, count if is_whole(count) else rounded(count)
             elif (tokens := whole(count.value)) is None or tokens < 0:
-                message = f"`{self.transition.name}` has an arc of multiplicity {number_text(count.value)}"
+                message = f"`{self.name}` has an arc of multiplicity {number_text(count.value)}"
                 raise SpnError(f"{message}; give it a whole number from 0 on", self.transition.location)
             elif tokens:
                 yield arc.place, Number(float(tokens))
@@ -127,15 +131,6 @@ def _by_place(op: str, counts: Iterable[tuple[int, Expr]]) -> dict[int, Expr]:
     return merged
 
 
-def _moved(tokens: Expr, taken: Expr, given: Expr) -> Expr:
-    if isinstance(taken, Number) and isinstance(given, Number):
-        change = given.value - taken.value
-        if isinstance(tokens, Number):
-            return Number(tokens.value + change)
-        taken, given = Number(max(0.0, -change)), Number(max(0.0, change))
-    return joined("+", [tokens if taken == ZERO else call("-", tokens, taken), given])
-
-
 # What the writers of PNML and PNPRO share: names, positions, priorities and saved measures.
 
 
@@ -143,27 +138,22 @@ class Drawing:
     """Places and transitions share one name space, as arcs name their ends in it."""
 
     def __init__(self, net: FlatNet, names: Names, notes: list[str], kept: Collection[str] = ()) -> None:
-        refuse_shared_gates(net)
-        self.net, self.notes = net, notes
+        self.net, self.name = net, plain_name(net.name or "net")
         labels = [*net.places, *(transition.name for transition in net.transitions), *kept]
         spelt = names.all(labels)
         count = len(net.places)
         self.places, self.transitions = spelt[:count], spelt[count : count + len(net.transitions)]
         self.parameters = dict(zip(kept, spelt[count + len(net.transitions) :], strict=True))
         self.positions = dict(zip([*self.places, *self.transitions], _grid(net), strict=True))
-        self.likely_bounds = [max(1, sum(net.initial))] * count
+        self.last_row = max((row for _, row in self.positions.values()), default=0)
+        self.priorities = _priorities(net)
         notes += renaming_notes(zip(labels, spelt, strict=True))
         if lost := [name for name in net.parameters if name not in kept and name not in net.places]:
             notes.append(f"the parameters {listed(lost)} are written as their values")
 
-    def priorities(self) -> dict[int, int]:
-        """Those of the immediate transitions, as ranks from 1 unless they are such numbers already."""
-        net = self.net
-        given = {k: net.value(t.priority) for k, t in enumerate(net.transitions) if t.kind == "imm"}
-        if all(value.is_integer() and 1 <= value <= 255 for value in given.values()):
-            return {k: int(value) for k, value in given.items()}
-        ranks = {value: rank for rank, value in enumerate(sorted(set(given.values())), 1)}
-        return {k: ranks[value] for k, value in given.items()}
+    def syntax(self, language: Language) -> Syntax:
+        likely_bounds = [max(1, sum(self.net.initial))] * len(self.places)
+        return Syntax(language, self.places, likely_bounds, self.parameters)
 
     def measures(self) -> list[str]:
         """As `NAME = EXPR` in the exported names; none if the net only reports its mean tokens."""
@@ -175,31 +165,35 @@ class Drawing:
 
     def text(self, expression: Expr) -> str:
         """In our own syntax, with the exported names."""
-        return expression_text(self._written(expression))
-
-    def _written(self, expression: Expr) -> Expr:
-        return with_leaves(expression, self._leaf)
+        return expression_text(with_leaves(expression, self._leaf))
 
     def _leaf(self, leaf: Expr) -> Expr:
         match leaf:
             case Tokens(place):
                 return Name(self.places[place])
+            case Parameter(name) if name in self.parameters:
+                return Name(self.parameters[name])
             case Parameter(name):
-                return (
-                    Name(self.parameters[name])
-                    if name in self.parameters
-                    else literal(self.net.parameters[name])
-                )
+                return literal(self.net.parameters[name])
             case Number(value):
                 return literal(value) if value == value else call("/", ZERO, ZERO)
             case Query("mean", Apply("!=", (condition, Number(0)))):
-                return call("prob", self._written(condition))
+                return call("prob", with_leaves(condition, self._leaf))
             case Query(kind):
                 named = [] if leaf.transition is None else [Name(self.transitions[leaf.transition])]
                 parts = (leaf.quantity, leaf.reward, leaf.condition, leaf.holding, leaf.level)
-                written = call(kind, *named, *(self._written(part) for part in parts if part is not None))
+                written = call(kind, *named, *(with_leaves(part, self._leaf) for part in parts if part))
                 return written if kind in Query.KINDS else call("prob", written)
         return leaf
+
+
+def _priorities(net: FlatNet) -> dict[int, int]:
+    """Those of the immediate transitions, as ranks from 1 unless they are such numbers already."""
+    given = {k: net.value(t.priority) for k, t in enumerate(net.transitions) if t.kind == "imm"}
+    if all(value.is_integer() and 1 <= value <= 255 for value in given.values()):
+        return {k: int(value) for k, value in given.items()}
+    ranks = {value: rank for rank, value in enumerate(sorted(set(given.values())), 1)}
+    return {k: ranks[value] for k, value in given.items()}
 
 
 def _grid(net: FlatNet) -> list[tuple[int, int]]:
@@ -213,34 +207,23 @@ def _grid(net: FlatNet) -> list[tuple[int, int]]:
     marked = [place for place, tokens in enumerate(net.initial) if tokens]
     columns: dict[int, int] = {}
     for starts in (marked, *([node] for node in range(len(following)))):
-        _spread({node: int(node >= count) for node in starts if node not in columns}, following, columns)
-    rows: Counter[int] = Counter()
-    positions = []
-    for node in range(len(following)):
-        positions.append((columns[node], rows[columns[node]]))
-        rows[columns[node]] += 1
-    return positions
+        reached = {node: 0 if node < count else 1 for node in starts if node not in columns}
+        columns |= reached
+        for node in (queue := list(reached)):  # grows as it is read
+            for other in following[node]:
+                if other not in columns:
+                    columns[other] = columns[node] + 1
+                    queue.append(other)
+    rows: dict[int, Iterator[int]] = defaultdict(itertools.count)
+    return [(column, next(rows[column])) for _, column in sorted(columns.items())]
 
 
-def _spread(starts: Mapping[int, int], following: Sequence[Sequence[int]], columns: dict[int, int]) -> None:
-    columns.update(starts)
-    waiting = deque(starts)
-    while waiting:
-        node = waiting.popleft()
-        for other in following[node]:
-            if other not in columns:
-                columns[other] = columns[node] + 1
-                waiting.append(other)
-
-
-def child(
-    parent: ElementTree.Element, tag: str, text: str | None = None, /, **attributes: object
-) -> ElementTree.Element:
-    element = ElementTree.SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
+def child(parent: Element, tag: str, text: str | None = None, /, **attributes: object) -> Element:
+    element = SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
     element.text = text
     return element
 
 
-def xml_text(root: ElementTree.Element) -> str:
-    ElementTree.indent(root)
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
+def xml_text(root: Element) -> str:
+    indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, "unicode")}\n'

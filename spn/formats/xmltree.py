@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 from xml.sax import ContentHandler, SAXParseException
 
 from defusedxml import DefusedXmlException
 from defusedxml.expatreader import create_parser
 
 from spn.support.errors import LimitError, Location, SpnError, did_you_mean
+
+Found = TypeVar("Found")
 
 MAX_DEPTH = 100
 MAX_ELEMENTS = 500_000
@@ -61,8 +65,31 @@ class Element:
                 hint = did_you_mean(name, names) or "; remove it if it does not affect the net"
                 raise self.error(f"the attribute `{name[:40]}` of a <{self.tag}> is not supported{hint}")
 
+    def number(self, text: str) -> float:
+        """A finite one, from some text of this element."""
+        with suppress(ValueError):
+            if math.isfinite(float(text)) and "_" not in text:
+                return float(text)
+        raise self.error(f"expected a number such as 2.5, not `{text[:40]}`")
+
+    def look_up(self, key: str, known: Mapping[str, Found], sort: str) -> Found:
+        """What a name in this element stands for."""
+        if key not in known:
+            hint = did_you_mean(key, known) or "; declare it, or correct the name"
+            raise self.error(f"unknown {sort} `{key[:60]}`{hint}")
+        return known[key]
+
     def error(self, message: str) -> SpnError:
         return SpnError(message, self.location)
+
+
+def by_key(elements: Iterable[Element], key_of: Callable[[Element], str]) -> dict[str, Element]:
+    found: dict[str, Element] = {}
+    for element in elements:
+        if found.setdefault(key := key_of(element), element) is not element:
+            first = found[key].location.line
+            raise element.error(f"`{key[:60]}` is declared twice, first on line {first}; rename one")
+    return found
 
 
 def parse_xml(text: str, file: str) -> Element:

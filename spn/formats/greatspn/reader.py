@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
-from typing import NamedTuple
 
-from spn.formats.densities import Piece, distribution_of, mixed, value_of, weighed_pieces
-from spn.formats.draft import Draft, Node, by_key, chosen_page, look_up
-from spn.formats.formulas import Bracketed, Language, Real, finite_number, parse_formula
-from spn.formats.greatspn.language import DENSITIES, GREATSPN, IN_STORM
+from spn.formats.densities import Piece, distribution_of, mixed, scaling_notes, value_of, weighed_pieces
+from spn.formats.draft import Draft, Node, chosen_page
+from spn.formats.formulas import COMPARING, NOT, PRODUCTS, SIGN, SUMS, Bracketed, Function, Language, Real
 from spn.formats.interruptions import spare_timers
 from spn.formats.names import SPN_RESERVED, Names, listed, spn_name
 from spn.formats.settings import Settings
@@ -25,16 +24,47 @@ from spn.formats.terms import (
     literal,
     names_in,
     nodes,
+    outcomes,
     remainder,
     rounded,
     truncated,
 )
-from spn.formats.xmltree import Element
+from spn.formats.xmltree import Element, by_key
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number, Range
-from spn.net.model import Net
 from spn.net.operators import COMPARISONS
 from spn.net.statements import Definition
 from spn.support.errors import SpnError
+
+# The table of GreatSPN's formulas, after the editor's grammar ExprLang.g4 and the solvers' lexer.ll.
+
+DENSITIES = {"I": 1, "R": 2, "Uniform": 2, "Triangular": 2, "Erlang": 2, "Pareto": 2, "TruncatedExp": 2}
+
+_FUNCTIONS = {
+    "If": Function("if", 3),
+    "Pow": Function("^", 2),
+    "Mod": Function("%", 2),
+    **{word: Function(word.lower(), 2) for word in ("Min", "Max", "Fract", "Binomial")},
+    **{w: Function(w.lower()) for w in ("Abs", "Floor", "Ceil", "Round", "Exp", "Log", "Sqrt", "Factorial")},
+    **{word: Function(word, count) for word, count in DENSITIES.items()},
+}
+_KEYWORDS = """True False true false Infinite Single when ever All CN Card Subclass Call FBA FromList
+    FromTable FromTimeTable Sin Cos Tan Asin Acos Atan DiracDelta Rect Act PROB_TA clock in is agent enum
+    ordered unordered circular"""
+_LOGIC = ({"<->": "iff"}, {"->": "implies"}, {"||": "or"}, {"&&": "and"}, NOT, COMPARING)
+
+GREATSPN = Language(
+    title="GreatSPN",
+    levels=(*_LOGIC, SIGN, SUMS, PRODUCTS),  # so -a + b is -(a + b)
+    functions=_FUNCTIONS,
+    brackets="[]",
+    tokens="#{}",
+    truths=("False", "True"),
+    exponents=False,
+    reserved=frozenset({*_FUNCTIONS.keys() - {"I", "R"}, *_KEYWORDS.split(), *SPN_RESERVED}),
+    spelt_out={"real": "{} + 0.0"},
+    only_read=frozenset({"log"}),
+)
+IN_STORM = replace(GREATSPN, levels=(*_LOGIC, SUMS, PRODUCTS, SIGN))
 
 # GreatSPN's formulas, in which division depends on whether an integer is expected.
 
@@ -62,14 +92,14 @@ class Formulas:
     _remarks: dict[str, dict[str, None]] = field(default_factory=dict)
 
     def integer(self, text: str, element: Element) -> Expr:
-        return self._converted(parse_formula(text, self.language, element), True, element, False)
+        return self._converted(self.language.parse(text, element), True, element, False)
 
     def real(self, text: str, element: Element, *, density: bool = False) -> Expr:
         """In a density, the calls in DENSITIES stay as they are."""
-        return self._converted(parse_formula(text, self.language, element), False, element, density)
+        return self._converted(self.language.parse(text, element), False, element, density)
 
     def is_test(self, text: str, element: Element) -> bool:
-        tree = parse_formula(text, self.language, element)
+        tree = self.language.parse(text, element)
         return tree.op in _TESTS if isinstance(tree, Apply) else getattr(tree, "name", "") in _TRUTHS
 
     def notes(self) -> list[str]:
@@ -104,12 +134,12 @@ class Formulas:
 
     def _name(self, label: str, element: Element) -> Expr:
         if label.startswith("#"):
-            return Name(look_up(label[1:].strip("() "), self.places, "place", element), (), element.location)
+            return Name(element.look_up(label[1:].strip("() "), self.places, "place"), (), element.location)
         if label in _TRUTHS and label not in self.constants:
             return _TRUTHS[label]
         if label in self.places and label not in self.constants:
             raise element.error(f"`{label}` is a place; write `#{label}` for its tokens")
-        return Name(look_up(label, self.constants, "constant", element), (), element.location)
+        return Name(element.look_up(label, self.constants, "constant"), (), element.location)
 
     def _is_integer(self, tree: Expr) -> bool:
         if isinstance(tree, Name):
@@ -118,7 +148,7 @@ class Formulas:
             return not isinstance(tree, Real)
         if tree.op in _ON_REALS:
             return tree.op in _ROUNDING
-        return all(map(self._is_integer, tree.args[tree.op == "if" :]))
+        return all(map(self._is_integer, outcomes(tree.op, tree.args)))
 
     def _counting(self, word: str, args: list[Expr], element: Element) -> Expr:
         """A factorial or a binomial coefficient, which our language has to spell out."""
@@ -187,10 +217,8 @@ _NAMED: dict[str, Callable[..., Expr]] = {
 }
 
 
-class _Term(NamedTuple):
-    factor: Expr
-    shapes: tuple[Apply, ...]
-    """The calls in DENSITIES that it is multiplied by."""
+_Term = tuple[Expr, tuple[Apply, ...]]
+"""A factor, and the calls in DENSITIES that it is multiplied by."""
 
 
 def delay_of(density: Expr, values: Mapping[str, float], node: Node, notes: list[str]) -> Expr:
@@ -210,8 +238,7 @@ def delay_of(density: Expr, values: Mapping[str, float], node: Node, notes: list
             f"the delay of `{node.name}` is a density that integrates to {total:.6g}, not 1; scale it,"
             " or write I[d] for a fixed delay and Uniform[a,b] for a uniform one"
         )
-    if abs(total - 1) > 1e-9:
-        notes.append(f"the density of `{node.name}` integrates to {total:.10g}, and is scaled to 1")
+    notes += scaling_notes(total, node)
     if names_in(*(part for piece in pieces for part in piece)) - {"x", "inf"}:
         rest = call("max", 0, call("-", 1, joined("+", [weight for weight, _ in named])))
         return mixed([*named, (rest, distribution_of(_as_one(pieces)))])
@@ -250,29 +277,27 @@ def _has_shape(expression: Expr) -> bool:
 def _terms(density: Expr, node: Node) -> list[_Term]:
     """The density multiplied out."""
     if not isinstance(density, Apply) or not _has_shape(density):
-        return [_Term(density, ())]
+        return [(density, ())]
     op, args = density.op, density.args
     if op in DENSITIES and not any(_has_shape(a) or "x" in names_in(a) for a in args):
-        return [_Term(ONE, (density,))]
+        return [(ONE, (density,))]
     parts = [_terms(argument, node) for argument in args]
     if op in ("+", "-", "neg"):
         signs = [op == "neg" or (op == "-" and position > 0) for position in range(len(parts))]
         return [
-            _Term(call("neg", factor) if negative else factor, shapes)
+            (call("neg", factor) if negative else factor, shapes)
             for negative, terms in zip(signs, parts, strict=True)
             for factor, shapes in terms
         ]
     if op == "/" and not _has_shape(args[1]):
-        return [_Term(call("/", factor, args[1]), shapes) for factor, shapes in parts[0]]
+        return [(call("/", factor, args[1]), shapes) for factor, shapes in parts[0]]
     if op != "*":
         raise node.element.error(f"the delay of `{node.name}` must be a sum of products; rewrite its `{op}`")
     terms = parts[0]
     for others in parts[1:]:
         if len(terms) * len(others) > _MOST_TERMS:
             raise node.element.error(f"the delay of `{node.name}` has over {_MOST_TERMS} terms; simplify it")
-        terms = [
-            _Term(joined("*", [a.factor, b.factor]), a.shapes + b.shapes) for a, b in product(terms, others)
-        ]
+        terms = [(joined("*", [a, b]), of_a + of_b) for (a, of_a), (b, of_b) in product(terms, others)]
     return terms
 
 
@@ -295,20 +320,18 @@ def read_measures(draft: Draft, formulas: Formulas, studies: Sequence[Element]) 
             try:
                 value = _Measure(draft, formulas, formula, time is None).value()
             except SpnError as error:
-                draft.notes.append(f"the formula {listed([text])} is left out: {error.message}")
+                draft.note(f"the formula {listed([text])} is left out: {error.message}")
                 continue
             name = names.new(comment if comment.isidentifier() else f"measure_{len(told) + 1}")
             draft.measures[name] = Definition("measure", Name(name, (), formula.location), value)
             told.append(f"{name} = {text}")
         if time is not None and told[before:]:
-            draft.notes.append(
-                f"the page `{study.get('name')}` asks for its measures at a time: use --at {time}"
-            )
+            draft.note(f"the page `{study.get('name')}` asks for its measures at a time: use --at {time}")
     if told:
-        draft.notes.append(f"the project's formulas are the measures {listed(told)}")
+        draft.note(f"the project's formulas are the measures {listed(told)}")
         _add_mean_tokens(draft, studies)
     if others:
-        draft.notes.append(f"formulas other than E{{}}, P{{}} and X{{}} are left out: {listed(others, 3)}")
+        draft.note(f"formulas other than E{{}}, P{{}} and X{{}} are left out: {listed(others, 3)}")
 
 
 def _time_of(study: Element) -> str | None:
@@ -331,6 +354,8 @@ def _add_mean_tokens(draft: Draft, studies: Sequence[Element]) -> None:
 class _Measure:
     def __init__(self, draft: Draft, formulas: Formulas, element: Element, long_run: bool) -> None:
         self.draft, self.formulas, self.element, self.long_run = draft, formulas, element, long_run
+        self._integer = partial(formulas.integer, element=element)
+        self._is_test = partial(formulas.is_test, element=element)
 
     def value(self) -> Expr:
         text, position, total = self.element.get("expr"), 0, None
@@ -350,36 +375,28 @@ class _Measure:
     def _query(self, letter: str, text: str) -> Expr:
         mean = "steady" if self.long_run else "mean"
         if letter == "P":
-            if not self.formulas.is_test(text, self.element):
+            if not self._is_test(text):
                 raise SpnError("P{} takes a condition")
-            return call("steady" if self.long_run else "prob", self.formulas.integer(text, self.element))
+            return call("steady" if self.long_run else "prob", self._integer(text))
         if letter == "E":
-            text, test = self._divided(text)
-            return call(mean, _where([test], self.formulas.integer(text, self.element)))
+            value, condition = self._divided(text)
+            return call(mean, _where([self._integer(condition)], self._integer(value)))
         label, slash, rest = text.partition("/")
-        nodes = {node.element.get("name"): node for node in self.draft.nodes}
-        node = look_up(label.strip(), nodes, "transition", self.element)
+        node = self.element.look_up(label.strip(), self.draft.by_label, "transition")
         if self.long_run and not slash:
             return call("throughput", Name(node.name))
         if node.kind != "exp":
             raise SpnError("with a condition or at a time, X{} is read for exponential transitions only")
-        test = self.formulas.integer(rest, self.element) if slash else ONE
+        test = self._integer(rest) if slash else ONE
         return call(mean, _where([test, *_enabling(node)], node.served_rate()))
 
-    def _divided(self, text: str) -> tuple[str, Expr]:
+    def _divided(self, text: str) -> tuple[str, str]:
         """In `E{value / condition}` the value takes as much as it can, and only where the condition holds."""
         for slash in [k for k, letter in enumerate(text) if letter == "/"][::-1][:_MOST_SLASHES]:
-            value, test = text[:slash], text[slash + 1 :]
-            try:
-                if not self.formulas.is_test(value, self.element) and self.formulas.is_test(
-                    test, self.element
-                ):
-                    break
-            except SpnError:
-                continue
-        else:
-            return text, ONE
-        return value, self.formulas.integer(test, self.element)
+            with suppress(SpnError):
+                if not self._is_test(text[:slash]) and self._is_test(text[slash + 1 :]):
+                    return text[:slash], text[slash + 1 :]
+        return text, "1"
 
 
 def _where(tests: Sequence[Expr], value: Expr) -> Expr:
@@ -416,90 +433,74 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SERVERS = {"infinite": INFINITY, "single": ONE}
 
 
-def read(root: Element, settings: Settings) -> tuple[Net, list[str]]:
-    settings.check_dialect(("storm",), "a GreatSPN project")
-    pages = root.all("gspn", *_COMPOSITIONS)
-    page = chosen_page(root, pages, [page.get("name") for page in pages], settings)
+def _checked_parts(page: Element) -> tuple[Element, Element]:
+    """Its <nodes> and its <edges>."""
+    name = page.get("name")
     if page.tag != "gspn":
-        raise page.error(
-            f"the page `{page.get('name')}` is a composition (<{page.tag}>); save its result as a net"
-        )
+        raise page.error(f"the page `{name}` is a composition (<{page.tag}>); save its result as a net")
     page.allow(("nodes", "edges"))
     nodes, edges = (page.first(tag) or Element(tag, {}, page.location) for tag in ("nodes", "edges"))
-    _refuse_extensions(page, nodes)
+    for node in nodes.children:
+        what = f"{node.tag} `{node.get('name')}`"
+        if node.tag in ("color-class", "color-var") or node.get("domain"):
+            raise node.error(f"the net `{name}` is coloured ({what}); unfold it in GreatSPN first")
+        if node.get("type") in ("CONTINUOUS", "CONT"):
+            raise node.error(f"the {what} is continuous, and fluid nets are not supported; make it discrete")
     nodes.allow(_NODES)
     edges.allow(("arc",))
-    studies = [study for study in root.all("measures") if study.get("gspn-name") == page.get("name")]
     for element in (*nodes.children, *edges.children):
         if element.tag != "text-box":
             element.allow_attributes(_ATTRIBUTES[element.tag] | _LOOKS)
             element.allow(("point",))
-    reader = _Reader(Draft(page.get("name"), page, settings), nodes, edges, studies)
-    read_measures(reader.draft, reader.formulas, studies)
-    reader.draft.notes += reader.formulas.notes()
-    saved = "\n".join(box.text for box in nodes.all("text-box") if box.get("name") == MEASURES_BOX)
-    return reader.draft.finished(_CODE_POINT.sub(lambda found: chr(int(found[1], 16)), saved))
+    return nodes, edges
 
 
-def _refuse_extensions(page: Element, nodes: Element) -> None:
-    for node in nodes.children:
-        culprit = f"{node.tag} `{node.get('name')}`"
-        if node.tag in ("color-class", "color-var") or node.get("domain"):
-            raise node.error(
-                f"the net `{page.get('name')}` is coloured ({culprit}); unfold it in GreatSPN first"
-            )
-        if node.get("type") in ("CONTINUOUS", "CONT"):
-            raise node.error(
-                f"the {culprit} is continuous, and fluid nets are not supported; make it discrete"
-            )
-
-
-class _Reader:
-    def __init__(self, draft: Draft, nodes: Element, edges: Element, studies: list[Element]) -> None:
-        self.draft = draft
+class Reader(Draft):
+    def __init__(self, root: Element, settings: Settings) -> None:
+        settings.check_dialect(("storm",), "a GreatSPN project")
+        pages = root.all("gspn", *_COMPOSITIONS)
+        page = chosen_page(root, pages, [page.get("name") for page in pages], settings)
+        super().__init__(page.get("name"), page, settings)
+        nodes, edges = _checked_parts(page)
+        studies = [study for study in root.all("measures") if study.get("gspn-name") == page.get("name")]
         places, constants, transitions = (
-            by_key(found, (element.need("name") for element in found))
+            by_key(found, lambda element: element.need("name"))
             for found in (nodes.all("place"), nodes.all("constant", "template"), nodes.all("transition"))
         )
-        names = draft.value_names([*places, *constants])
-        reals = {k for k, c in constants.items() if c.get("consttype", c.get("type", "REAL")) != "INTEGER"}
+        names = self.value_names([*places, *constants])
         self.formulas = formulas = Formulas(
-            IN_STORM if draft.settings.dialect == "storm" else GREATSPN,
+            IN_STORM if settings.dialect == "storm" else GREATSPN,
             dict(zip(places, names, strict=False)),
             dict(zip(constants, names[len(places) :], strict=True)),
-            reals,
+            {k for k, c in constants.items() if c.get("consttype", c.get("type", "REAL")) != "INTEGER"},
         )
         for label, place in places.items():
-            draft.add_place(formulas.places[label], formulas.integer(place.get("marking", "0"), place), place)
+            self.add_place(formulas.places[label], formulas.integer(place.get("marking", "0"), place), place)
         self.templates = self._define(constants, studies)
-        draft.add_transitions(list(transitions.values()), list(transitions))
+        self.add_transitions(list(transitions.values()), list(transitions))
         for arc in edges.children:
             self._connect(arc)
         self._read_transitions()
-
-    @cached_property
-    def _nodes_by_label(self) -> dict[str, Node]:
-        return {node.element.get("name"): node for node in self.draft.nodes}
+        read_measures(self, formulas, studies)
+        self.notes += formulas.notes()
+        saved = "\n".join(box.text for box in nodes.all("text-box") if box.get("name") == MEASURES_BOX)
+        self.saved_measures = _CODE_POINT.sub(lambda found: chr(int(found[1], 16)), saved)
 
     def _define(self, constants: dict[str, Element], studies: list[Element]) -> dict[str, Element]:
         """Returns the templates that are left without a value."""
         unset = {}
         for label, element in constants.items():
-            name, value = self.formulas.constants[label], None
+            name, here = self.formulas.constants[label], element.location
             if element.tag == "constant":
                 read = self.formulas.real if label in self.formulas.reals else self.formulas.integer
-                value = read(element.need("value"), element)
-            elif name in self.draft.settings.params:
-                value = literal(self.draft.settings.params[name])
+                self.define(name, read(element.need("value"), element), here)
+            elif name in self.settings.params:
+                self.define(name, literal(self.settings.params[name]), here)
             elif (bound := _binding(label, studies)) is not None:
-                value = literal(bound)
-                self.draft.notes.append(
-                    f"the template `{name}` is {bound:g}, as on the project's measures page"
-                )
-            if value is None:
-                unset[name] = element
+                self.define(name, literal(bound), here)
+                self.note(f"the template `{name}` is {bound:g}, as on the project's measures page")
             else:
-                self.draft.define(name, value, element.location)
+                unset[name] = element
         return unset
 
     def _connect(self, arc: Element) -> None:
@@ -508,31 +509,29 @@ class _Reader:
             raise arc.error(f"arcs of kind `{kind[:40]}` are not supported; use INPUT, OUTPUT or INHIBITOR")
         if kind != "INHIBITOR":  # GreatSPN goes by the ends; the kind only settles a doubt
             tail, head, places = arc.need("tail"), arc.need("head"), self.formulas.places
-            inward = (tail in places) + (head in self._nodes_by_label)
-            outward = (head in places) + (tail in self._nodes_by_label)
+            inward = (tail in places) + (head in self.by_label)
+            outward = (head in places) + (tail in self.by_label)
             if inward != outward or kind == "INPUT_OR_OUTPUT":
                 kind = "INPUT" if inward >= outward else "OUTPUT"
         ends = ("head", "tail") if kind == "OUTPUT" else ("tail", "head")
-        place = look_up(arc.need(ends[0]), self.formulas.places, "place", arc)
-        node = look_up(arc.need(ends[1]), self._nodes_by_label, "transition", arc)
+        place = arc.look_up(arc.need(ends[0]), self.formulas.places, "place")
+        node = arc.look_up(arc.need(ends[1]), self.by_label, "transition")
         count = self.formulas.integer(arc.get("mult", arc.get("multiplicity", "1")), arc)
-        {"INPUT": node.add_input, "OUTPUT": node.add_output, "INHIBITOR": node.add_inhibitor}[kind](
-            place, count
-        )
+        add = {"INPUT": node.add_input, "OUTPUT": node.add_output, "INHIBITOR": node.add_inhibitor}[kind]
+        add(place, count)
 
     def _read_transitions(self) -> None:
-        draft = self.draft
-        for node in draft.nodes:
+        for node in self.nodes:
             self._read_timing(node)
-        if draft.settings.dialect != "storm":
+        if self.settings.dialect != "storm":
             self._serve_formulas_singly()
-        draft.settle_sources()
+        self.settle_sources()
         self._require_templates()
-        if general := [node for node in draft.nodes if node.kind == "gen"]:
-            values = self._values()
+        if general := self.of_kind("gen"):
+            values = self._parameter_values()
             for node in general:
-                node.clauses["delay"] = delay_of(node.clauses["delay"], values, node, draft.notes)
-            spare_timers(draft, "GreatSPN")
+                node.clauses["delay"] = delay_of(node.clauses["delay"], values, node, self.notes)
+            spare_timers(self, "GreatSPN")
 
     def _read_timing(self, node: Node) -> None:
         element, formulas = node.element, self.formulas
@@ -556,25 +555,22 @@ class _Reader:
 
     def _serve_formulas_singly(self) -> None:
         """GreatSPN goes by the text, so that even a number in brackets is a formula."""
-        served = [node for node in self.draft.nodes if node.clauses.get("servers", ONE) != ONE]
-        rates = {node: node.element.get("delay", "1") for node in served}
+        rates = {n: n.element.get("delay", "1") for n in self.nodes if n.clauses.get("servers", ONE) != ONE}
         single = [
-            n for n, rate in rates.items() if not (_NUMBER.fullmatch(rate) or rate in self.formulas.reals)
+            n for n, text in rates.items() if not (_NUMBER.fullmatch(text) or text in self.formulas.reals)
         ]
         for node in single:
             node.clauses["servers"] = ONE
-        self.draft.note_on(
+        self.note_on(
             single,
             "a rate that is a formula has one server in GreatSPN's solvers, and so here: {};"
             " --dialect storm keeps the servers",
         )
 
     def _require_templates(self) -> None:
-        draft = self.draft
-        used = names_in(
-            *(d.value for d in draft.definitions.values()), *(p.tokens for p in draft.places.values())
-        )
-        for node in draft.nodes:
+        used = names_in(*(definition.value for definition in self.definitions.values()))
+        used |= names_in(*(place.tokens for place in self.places.values()))
+        for node in self.nodes:
             counts = (arc.multiplicity for arc in (*node.inputs, *node.outputs))
             used |= names_in(*counts, *node.guards, *node.clauses.values())
         if missing := {name: element for name, element in self.templates.items() if name in used}:
@@ -584,13 +580,13 @@ class _Reader:
             message = f"no value for the template {listed(missing)}; give one, as in {options}"
             raise next(iter(missing.values())).error(message)
         if self.templates:
-            draft.notes.append(f"templates with no use and no value are left out: {listed(self.templates)}")
+            self.note(f"templates with no use and no value are left out: {listed(self.templates)}")
 
-    def _values(self) -> dict[str, float]:
+    def _parameter_values(self) -> dict[str, float]:
         values: dict[str, float] = {}
-        for definition in self.draft.ordered_definitions()[0]:
+        for definition in self.ordered_definitions()[0]:
             name = definition.target.name
-            values[name] = self.draft.settings.params.get(name, value_of(definition.value, values))
+            values[name] = self.settings.params.get(name, value_of(definition.value, values))
         return values
 
 
@@ -602,5 +598,5 @@ def _binding(template: str, studies: list[Element]) -> float | None:
             if assignment.get("bind-model", "SINGLE_VALUE") != "SINGLE_VALUE":
                 return None
             if assignment.get("single-val"):
-                values.add(finite_number(assignment.get("single-val"), assignment))
+                values.add(assignment.number(assignment.get("single-val")))
     return values.pop() if len(values) == 1 else None

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from inspect import signature
 from statistics import NormalDist, stdev
 
 from spn.formats.densities import mixed
 from spn.formats.draft import Draft, Node
-from spn.formats.formulas import finite_number
 from spn.formats.interruptions import spare_timers
 from spn.formats.names import listed
-from spn.formats.pnml.graph import Graph
 from spn.formats.terms import INFINITY, call, literal
 from spn.formats.xmltree import Element
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Name
@@ -54,21 +52,16 @@ def _bandwidth(ordered: list[float]) -> float:
 
 TOOL = "StochasticPetriNet"
 
-_X = Name("x")
 _KEYS = {"distributionType", "distributionParameters", "priority", "weight", "invisible", "trainingData"}
 _CONDITIONED = ("normal", "density", "mixture")
 _ONLY_IN_PROM = {"WEIBULL", "HISTOGRAM", "GAUSSIAN_KERNEL"}
 _RESAMPLING, _ENABLING, _AGE = "race (resampling)", "race (enabling memory)", "race (age memory)"
 
 
-def _inverse(mean: float) -> Expr:
-    return call("/", 1, mean)
-
-
 def _shifted(shift: float, delay: Expr, log_density: Callable[[Expr], Expr]) -> Expr:
     """A fitted shift may be negative, and the delay is then conditioned on being positive."""
     if shift < 0:
-        return call("density", call("exp", log_density(call("+", _X, -shift))), 0, INFINITY)
+        return call("density", call("exp", log_density(call("+", Name("x"), -shift))), 0, INFINITY)
     return call("shifted", shift, delay) if shift else delay
 
 
@@ -77,7 +70,7 @@ def _shifted_gamma(shape: float, shift: float, scale: float) -> Expr:
         scaled = call("/", x, scale)
         return call("-", call("*", shape - 1, call("log", scaled)), scaled, math.lgamma(shape))
 
-    return _shifted(shift, call("gamma", shape, _inverse(scale)), log_density)
+    return _shifted(shift, call("gamma", shape, call("/", 1, scale)), log_density)
 
 
 def _shifted_lognormal(sigma: float, shift: float, scale: float) -> Expr:
@@ -103,34 +96,33 @@ _READINGS: dict[str, dict[str, Callable[..., Expr]]] = {
         "LOGNORMAL": _shifted_lognormal,
     },
     "prom": {
-        "EXPONENTIAL": lambda mean: call("exponential", _inverse(mean)),
+        "EXPONENTIAL": lambda mean: call("exponential", call("/", 1, mean)),
         "UNIFORM": lambda lower, upper: call("uniform", lower, upper),
-        "GAMMA": lambda shape, scale: call("gamma", shape, _inverse(scale)),
+        "GAMMA": lambda shape, scale: call("gamma", shape, call("/", 1, scale)),
         "LOGNORMAL": lambda mu, sigma: call("lognormal", mu, sigma),
     },
 }
 
 
-def properties(elements: Iterable[Element]) -> dict[str, Element]:
-    blocks = (block for block in elements if block.tag == "toolspecific" and block.get("tool") == TOOL)
+def properties(element: Element) -> dict[str, Element]:
+    blocks = (block for block in element.all("toolspecific") if block.get("tool") == TOOL)
     return {found.need("key"): found for block in blocks for found in block.all("property")}
 
 
-def read_timing(graph: Graph, draft: Draft) -> None:
+def read_timing(draft: Draft) -> None:
     draft.settings.check_dialect(tuple(_READINGS), "a net from pm4py or ProM")
-    of_net = properties(graph.items)
-    kinds = {node: _kind_of(node) for node in draft.nodes}
+    of_net, of_nodes = properties(draft.root), {node: properties(node.element) for node in draft.nodes}
+    kinds = {n: p["distributionType"].text.upper() for n, p in of_nodes.items() if "distributionType" in p}
     from_prom = of_net.keys() & {"timeUnit", "executionPolicy"} or _ONLY_IN_PROM & set(kinds.values())
     dialect = draft.settings.dialect or ("prom" if from_prom else None)
-    for node in draft.nodes:
-        found = properties(node.element.children)
+    for node, found in of_nodes.items():
         for key in sorted(found.keys() - _KEYS):
             raise found[key].error(f"the property `{key[:40]}` of `{node.name}` is not supported; remove it")
-        if "distributionType" in found:
-            _read_delay(node, found, dialect)
+        if node in kinds:
+            _read_delay(node, kinds[node], found, dialect)
     if "timeUnit" in of_net:
-        draft.notes.append(f"the unit of time is `{of_net['timeUnit'].text[:40]}`")
-    cut = [n for n in draft.nodes if n.kind == "gen" and n.clauses["delay"].op in _CONDITIONED]
+        draft.note(f"the unit of time is `{of_net['timeUnit'].text[:40]}`")
+    cut = [node for node in draft.of_kind("gen") if node.clauses["delay"].op in _CONDITIONED]
     draft.note_on(cut, "the delays of {} could be negative, and are conditioned on being positive")
     weibull = [node for node, kind in kinds.items() if kind == "WEIBULL"]
     draft.note_on(weibull, "the Weibull parameters of {} are taken as shape; scale")
@@ -142,14 +134,8 @@ def read_timing(graph: Graph, draft: Draft) -> None:
         _apply_policy(of_net.get("executionPolicy"), draft)
 
 
-def _kind_of(node: Node) -> str:
-    found = properties(node.element.children).get("distributionType")
-    return "" if found is None else found.text.upper()
-
-
 def _ignore_priorities(draft: Draft) -> None:
-    for kind in ("imm", "gen"):
-        peers = [node for node in draft.nodes if node.kind == kind]
+    for peers in (draft.of_kind("imm"), draft.of_kind("gen")):
         if len({node.clauses.pop("priority", ZERO) for node in peers}) > 1:
             draft.note_on(peers, "pm4py ignores priorities, so those of {} are left out")
 
@@ -160,17 +146,13 @@ def _start_as_prom(draft: Draft) -> None:
     sources = [name for name in draft.places if name not in filled]
     if sources and not any(place.tokens for place in draft.places.values()):
         draft.places |= {name: replace(draft.places[name], tokens=ONE) for name in sources}
-        draft.notes.append(
-            f"the net has no tokens, so as in ProM each source place gets one: {listed(sources)}"
-        )
+        draft.note(f"the net has no tokens, so as in ProM each source place gets one: {listed(sources)}")
     heavy = [n for n in draft.nodes if any(arc.multiplicity != ONE for arc in (*n.inputs, *n.outputs))]
     draft.note_on(heavy, "the arcs of {} keep their weights, which ProM would take as 1")
 
 
-def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> None:
-    element = found["distributionType"]
-    kind = element.text.upper()
-    ranks = _ranks(node)
+def _read_delay(node: Node, kind: str, found: dict[str, Element], dialect: str | None) -> None:
+    element, ranks = found["distributionType"], _ranks(node)
     if kind == "IMMEDIATE":
         return node.timed("imm", **ranks)
     if dialect is None and kind in _READINGS["prom"]:
@@ -182,12 +164,12 @@ def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> N
     if make is None:
         raise element.error(f"the distribution {kind[:40]} of `{node.name}` is not supported; fit another")
     given = found.get("distributionParameters", Element("property", {}, element.location))
-    numbers = [finite_number(text, given) for text in given.text.split(";") if text.strip()]
-    wanted = list(signature(make).parameters)
+    numbers = [given.number(text) for text in given.text.split(";") if text.strip()]
     try:
         delay = make(*numbers)
     except (TypeError, ValueError, OverflowError):
-        usage = f"{kind} takes {'; '.join(wanted)}" + (f" in {dialect}" if kind not in _COMMON else "")
+        usage = f"{kind} takes {'; '.join(signature(make).parameters)}"
+        usage += "" if kind in _COMMON else f" in {dialect}"
         raise given.error(
             f"{usage}, but `{node.name}` has `{given.text[:60]}`; correct it, or check --dialect"
         ) from None
@@ -198,9 +180,9 @@ def _read_delay(node: Node, found: dict[str, Element], dialect: str | None) -> N
 
 
 def _ranks(node: Node) -> dict[str, Expr]:
-    found = properties(node.element.children)
+    found = properties(node.element)
     given = {key: found[key] for key in ("weight", "priority") if key in found and found[key].text}
-    return {key: literal(finite_number(element.text, element)) for key, element in given.items()}
+    return {key: literal(element.number(element.text)) for key, element in given.items()}
 
 
 def _choose_by_weight(draft: Draft) -> bool:
@@ -231,12 +213,12 @@ def _apply_policy(stated: Element | None, draft: Draft) -> None:
         raise stated.error(
             f"the execution policy `{stated.text[:40]}` is not supported; choose a race policy"
         )
-    if stated is None and any(node.kind in ("exp", "gen") for node in draft.nodes):
-        draft.notes.append(
+    if stated is None and draft.of_kind("exp", "gen"):
+        draft.note(
             "the file names no execution policy, so timed transitions race, with enabling memory;"
             " their weights only break ties"
         )
-    general = [node for node in draft.nodes if node.kind == "gen"]
+    general = draft.of_kind("gen")
     for node in general if policy == _AGE else ():
         node.clauses["memory"] = "age"
     for node in draft.nodes if policy == _RESAMPLING else ():
