@@ -179,7 +179,7 @@ def check_outputs(output: str | None, plot: str | None = None, draw: str | None 
     taken: dict[str, str] = {}
     for flag, path in {"--output": output, "--plot": plot, "--draw": draw}.items():
         if path is not None and flag != "--output":
-            from spn.render.figures import plot_format
+            from spn.render.report import plot_format
 
             plot_format(path)
         if path is not None and (first := taken.setdefault(os.path.realpath(path), flag)) != flag:

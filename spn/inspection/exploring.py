@@ -23,10 +23,9 @@ from spn.net.expressions import OVER_TIME, Query, Tokens
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten, looks_of
 from spn.render.digits import with_error
-from spn.render.drawing import check_size
+from spn.render.drawing import check_size, playable_svg
 from spn.render.layout import laid_out
 from spn.render.notation import sketch
-from spn.render.playable import playable_svg
 from spn.solvers.curves import sketched
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.times import Times, checked_times
@@ -101,7 +100,7 @@ def explore(
         digest=b64encode(sha256(script.encode()).digest()).decode(),
         style=style,
         script=script,
-        diagram=playable_svg(content, laid_out(content, None)),
+        diagram=playable_svg(laid_out(content, None)),
         notes="".join(f"<li>{escape(note[0].upper() + note[1:])}.</li>" for note in notes),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )

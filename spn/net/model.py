@@ -112,7 +112,7 @@ class Net:
         return Net, (self._name, self._statements, *([self._looks] if any(self._looks) else []))
 
     def _repr_svg_(self) -> str | None:
-        from spn.render.notebook import net_svg
+        from spn.render.drawing import net_svg
 
         return net_svg(self)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -11,8 +12,8 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import Formatter, ScalarFormatter
 
-from spn.render.ticks import written_in_full
 from spn.support.errors import SpnError
 
 GivenAxes = Axes | Iterable[Axes]
@@ -55,6 +56,37 @@ def picture(figure: Figure, form: str) -> bytes:
     return data.getvalue()
 
 
+class _InFull(Formatter):
+    """Puts no offset or factor in the corner of an axis, which a reader would have to apply to each tick."""
+
+    ticks = np.empty(0)
+
+    def set_locs(self, locs: Any) -> None:
+        self.ticks = np.unique(locs)
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        ticks = self.ticks
+        step = float(np.diff(ticks).min()) if len(ticks) > 1 else abs(x) or 1.0
+        return self.fix_minus(_tick_text(x, step, float(np.abs(ticks).max(initial=0))))
+
+    def format_data_short(self, value: float) -> str:
+        return f"{value:.10g}"
+
+
+def _tick_text(x: float, step: float, largest: float) -> str:
+    """With the digits that tell it from the next tick."""
+    place = math.floor(math.log10(step * 1.001))
+    if abs(step / 10.0**place - round(step / 10.0**place)) > 0.01:  # a step such as 2.5
+        place -= 1
+    x = round(x, -place) + 0.0
+    if 1e-3 <= largest < 1e7 or not largest:
+        return f"{x:.{max(0, -place)}f}"
+    if not x:
+        return "0"
+    mantissa, _, power = f"{x:.{max(0, math.floor(math.log10(abs(x))) - place)}e}".partition("e")
+    return f"{mantissa}e{int(power)}"
+
+
 class Canvas:
     """Hands out the panels of one plot. Only if it is `own` may a drawing put things on `figure` itself."""
 
@@ -76,26 +108,19 @@ class Canvas:
             self.figure.set_size_inches(width, height)
 
     def subplots(
-        self,
-        rows: int = 1,
-        columns: int = 1,
-        *,
-        count: int | None = None,
-        squeeze: bool = True,
-        sharex: Any = False,
-        sharey: Any = False,
-        **ratios: Any,
+        self, rows: int = 1, columns: int = 1, *, count: int | None = None, squeeze: bool = True, **more: Any
     ) -> Any:
         """As `Figure.subplots`. With `count`, only the first cells get panels, and they come as a list."""
         needed = count or rows * columns
         if len(self.given) >= needed:
             self.axes = self.given[:needed]
         elif self.own:
-            grid = self.figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey, **ratios)
+            grid = self.figure.subplots(rows, columns, squeeze=False, **more)
             for spare in grid.flat[needed:]:
                 spare.remove()
             self.axes = list(grid.flat[:needed])
         else:
+            ratios = {key: more[key] for key in more.keys() & {"width_ratios", "height_ratios"}}
             self.axes = self._divided(rows, columns, needed, ratios)
         if count:
             return self.axes
@@ -114,7 +139,9 @@ class Canvas:
 
     def finish(self) -> None:
         for axes in self.figure.axes if self.own else self.axes:
-            written_in_full(axes)
+            for axis in (axes.xaxis, axes.yaxis):
+                if type(axis.get_major_formatter()) is ScalarFormatter:
+                    axis.set_major_formatter(_InFull())
 
     def hand_to_pyplot(self) -> None:
         """So that `plt.show()` shows it. Windows belong to the main thread."""

@@ -1,18 +1,39 @@
-"""Drawing a net or its reachability graph."""
+"""Drawing a net, also as TikZ or as SVG that can be played, or its reachability graph."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
 from functools import cached_property
-from typing import get_args
+from html import escape
+from itertools import chain
+from typing import TYPE_CHECKING, get_args
 
+import numpy as np
+
+from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten, looks_of
+from spn.net.text import number_text
 from spn.render import engine
 from spn.render.layout import Layout, laid_out, pinned_dot
-from spn.render.notation import Direction, Node, Sketch, label_lines, sketch
+from spn.render.notation import (
+    HURRIED,
+    MOST_CURVED_ARCS,
+    Direction,
+    Sketch,
+    Words,
+    label,
+    label_lines,
+    new_graph,
+    short_number,
+    sketch,
+)
 from spn.support.errors import LimitError, SpnError
 from spn.support.files import PathLike, write_atomically
+from spn.support.limits import Limits
+
+if TYPE_CHECKING:
+    from spn.statespace.reachability import Graph
 
 # A laid-out net as a TikZ picture, in a document of its own.
 
@@ -38,23 +59,23 @@ _DOT = r"$\bullet$"
 _TOKENS = ("", _DOT, _DOT * 2, rf"{_DOT}\\{_DOT * 2}", rf"{_DOT * 2}\\{_DOT * 2}")
 
 
-def tikz(sketch: Sketch, layout: Layout) -> str:
-    return "\n".join([_OPENING, *_commands(sketch, layout), _CLOSING])
+def tikz(layout: Layout) -> str:
+    return "\n".join([_OPENING, *_commands(layout), _CLOSING])
 
 
-def _commands(sketch: Sketch, layout: Layout) -> Iterator[str]:
-    for node, centre, direction in zip(sketch.nodes, layout.centres, layout.directions, strict=True):
-        size = node.size(direction)
+def _commands(layout: Layout) -> Iterator[str]:
+    for node, centre in zip(layout.sketch.nodes, layout.centres, strict=True):
+        size = node.size
         bar = f"{node.kind}, minimum width={size.real:g}bp, minimum height={size.imag:g}bp"
         look = f"place={size.real:g}" if node.kind == "place" else bar
-        yield rf"\node[{look}] at {_at(centre)} {{{_tokens(node)}}};"
-    for link, curve in zip(sketch.links, layout.curves, strict=True):
+        tokens = _TOKENS[node.tokens] if node.tokens < len(_TOKENS) else node.tokens
+        yield rf"\node[{look}] at {_at(centre)} {{{tokens}}};"
+    for link, curve in zip(layout.sketch.links, layout.curves, strict=True):
         pieces = (
-            " .. controls {} and {} .. {}".format(*map(_at, curve[k : k + 3]))
-            for k in range(1, len(curve), 3)
+            f" .. controls {_at(a)} and {_at(b)} .. {_at(c)}" for a, b, c in np.reshape(curve[1:], (-1, 3))
         )
         yield rf"\draw[{link.role.replace('loop', 'loop arc')}] {_at(curve[0])}{''.join(pieces)};"
-    for text, centre in zip(sketch.labels, layout.labels, strict=True):
+    for text, centre in zip(layout.sketch.labels, layout.labels, strict=True):
         lines = (rf"{{{_SIZES[points]} {line.translate(_ESCAPES)}}}" for line, points in label_lines(text))
         yield rf"\node[words] at {_at(centre)} {{" + r"\\".join(lines) + "};"
 
@@ -63,15 +84,132 @@ def _at(point: complex) -> str:
     return f"({point.real:.1f}, {point.imag:.1f})"
 
 
-def _tokens(node: Node) -> str:
-    return _TOKENS[node.tokens] if node.tokens < len(_TOKENS) else str(node.tokens)
+# A laid-out net as SVG whose places and transitions a script can find, in the net's order.
+
+_SVG_ENDS = {
+    "flow": 'marker-end="url(#head)"',
+    "loop": 'marker-start="url(#head)" marker-end="url(#head)"',
+    "inhibitor": 'marker-end="url(#ring)"',
+    "read": "",
+}
+_MARKERS = """<defs>
+<marker id="head" markerUnits="userSpaceOnUse" refX="8" overflow="visible" orient="auto-start-reverse">
+<path d="M0,-2.6L8,0L0,2.6z"/></marker>
+<marker id="ring" markerUnits="userSpaceOnUse" refX="3" overflow="visible" orient="auto">
+<circle r="2.8" fill="#fff" stroke="#000" stroke-width="0.8"/></marker></defs>"""
+_HALO = 10 + 10j
 
 
-# Drawing a net or its reachability graph.
+def playable_svg(layout: Layout) -> str:
+    labels = zip(layout.labels, layout.sizes, strict=True)
+    corners = [centre + side * size / 2 for centre, size in labels for side in (1, -1)]
+    points = np.conj([*corners, *layout.centres, *chain(*layout.curves)] or [0j])
+    low = complex(points.real.min() - 30, points.imag.min() - 30)
+    size = complex(np.ptp(points.real) + 60, np.ptp(points.imag) + 60)
+    box = f"{low.real:.0f} {low.imag:.0f} {size.real:.0f} {size.imag:.0f}"
+    least = f"min-width:{size.real * 0.6:.0f}px;min-height:{size.imag * 0.6:.0f}px;"
+    least += f"max-height:{size.imag * 2:.0f}px"
+    body = "\n".join(_svg_parts(layout))
+    return f'<svg viewBox="{box}" style="{least}" role="group" aria-label="The net">{_MARKERS}\n{body}</svg>'
+
+
+def _svg_parts(layout: Layout) -> Iterator[str]:
+    for link, (start, *rest) in zip(layout.sketch.links, layout.curves, strict=True):
+        path = f"M{_svg_at(start)}C{' '.join(map(_svg_at, rest))}"
+        yield f'<path class="arc {link.role}" d="{path}" {_SVG_ENDS[link.role]}/>'
+    for node, centre in zip(layout.sketch.nodes, layout.centres, strict=True):
+        size, title = node.size, f"<title>{escape(node.key.partition(' ')[2])}</title>"
+        if node.kind == "place":
+            kind, shape = "place", f'<circle r="{size.real / 2}"/><text class="tokens"></text>'
+        else:
+            kind, shape = f"transition {node.kind}", _box("halo", size + _HALO, 4) + _box("bar", size, 0)
+        yield f'<g class="{kind}" transform="translate({_svg_at(centre)})">{title}{shape}</g>'
+    for text, centre in zip(layout.sketch.labels, layout.labels, strict=True):
+        lines = label_lines(text)
+        y = -centre.imag - sum(1.2 * points for _, points in lines) / 2
+        for line, points in lines:
+            spot = f'x="{centre.real:.1f}" y="{y + 0.6 * points:.1f}"'
+            yield f'<text {spot} font-size="{points}">{escape(line)}</text>'
+            y += 1.2 * points
+
+
+def _svg_at(point: complex) -> str:
+    return f"{point.real:.1f},{-point.imag:.1f}"
+
+
+def _box(kind: str, size: complex, radius: int) -> str:
+    corner = f'x="{-size.real / 2}" y="{-size.imag / 2}"'
+    return f'<rect class="{kind}" {corner} width="{size.real}" height="{size.imag}" rx="{radius}"/>'
+
+
+# The reachability graph as DOT.
+
+MAX_DOT_MARKINGS = 10_000
+_NAMES_A_LINE, _MOST_NAMES = 24, 60
+
+
+def _reachability(net: FlatNet) -> Graph:
+    from spn.statespace.program import compile_net  # with numba, which the picture of a net does without
+    from spn.statespace.reachability import explore
+
+    try:
+        return explore(compile_net(net), Limits(markings=MAX_DOT_MARKINGS), labelled=True)
+    except LimitError:
+        raise LimitError(
+            f"the reachability graph has over {MAX_DOT_MARKINGS:,} markings, too many to draw;"
+            " make the net smaller with --set, or see its size with `spn check`"
+        ) from None
+
+
+def _graph_dot(graph: Graph, direction: Direction) -> str:
+    net = graph.program.net
+    dot = new_graph(net.name or "net", direction, nodesep="0.3", ranksep="0.3")
+    if len(graph.targets) > MOST_CURVED_ARCS:
+        dot.graph_attr.update(HURRIED)
+    dot.node_attr.update(shape="box", fixedsize="false", height="0.3", margin="0.1,0.05")
+    for state, marking in enumerate(graph.markings().tolist()):
+        look = {"style": "rounded,dashed"} if graph.vanishing[state] else {"style": "rounded"}
+        if graph.starts[state] == graph.starts[state + 1]:
+            look = {"style": "rounded,filled", "fillcolor": "gray88"}
+        if state == 0:
+            look["penwidth"] = "2.2"
+        dot.node(f"m{state}", _marking_label(net, marking), **look)
+    for state in range(graph.size):
+        for target, text in _arcs(graph, state):
+            dot.edge(f"m{state}", f"m{target}", text)
+    return dot.source
+
+
+def _marking_label(net: FlatNet, marking: list[int]) -> str:
+    held = [name if n == 1 else f"{n} {name}" for name, n in zip(net.places, marking, strict=True) if n]
+    lines = [""]
+    for name in [*held[:_MOST_NAMES], "..."] if len(held) > _MOST_NAMES else held:
+        if lines[-1] and len(lines[-1]) + len(name) > _NAMES_A_LINE:
+            lines.append("")
+        lines[-1] += f"{name}, "
+    return "<" + ("<BR/>".join(escape(line.strip()) for line in lines).removesuffix(",") or "no tokens") + ">"
+
+
+def _arcs(graph: Graph, state: int) -> Iterator[tuple[int, str]]:
+    assert graph.labels is not None
+    net, arcs = graph.program.net, slice(graph.starts[state], graph.starts[state + 1])
+    intensities = graph.intensities[arcs]
+    for target, number, intensity in zip(graph.targets[arcs], graph.labels[arcs], intensities, strict=True):
+        if graph.vanishing[state]:
+            chance = number_text(short_number(float(intensity / intensities.sum())))
+            details = [f"probability {chance}"] if len(intensities) > 1 else []
+        elif number in graph.program.timers and (delay := net.transitions[number].delay):
+            details = [Words(net, symbolic=False).delay(delay)]
+        else:
+            details = [f"rate {number_text(short_number(float(intensity)))}"]
+        yield target, label(net.transitions[number].name, details, margin=" ")
+
+
+# What a user asks for.
 
 MAX_NODES, MAX_ARCS = 500, 1000
 """In a picture: its places and transitions, or its markings; and its arcs."""
-MAX_DOT_MARKINGS = 10_000
+_NODES_SHOWN = 150
 
 _FORMATS = {"svg": "svg", "png": "png", "pdf": "pdf", "dot": "dot", "gv": "dot", "tex": "tikz"}
 
@@ -85,9 +223,8 @@ class Diagram:
     @property
     def dot(self) -> str:
         """Graphviz source without positions, to edit or to lay out with other settings."""
-        return (
-            self._content if isinstance(self._content, str) else self._content.dot(self._direction or "down")
-        )
+        content = self._content
+        return content if isinstance(content, str) else content.dot(self._direction or "down")
 
     @cached_property
     def svg(self) -> str:
@@ -98,7 +235,7 @@ class Diagram:
         """A LaTeX document."""
         if isinstance(self._content, str):
             raise SpnError("TikZ is for nets; write a reachability graph as .pdf")
-        return tikz(self._content, self._layout)
+        return tikz(self._layout)
 
     def save(self, output: PathLike) -> None:
         """Write a .svg, .png, .pdf, .tex or .dot file."""
@@ -113,9 +250,8 @@ class Diagram:
 
     def _picture(self, form: str) -> bytes:
         check_size(self._nodes, self._arcs)
-        content = self._content
         source, program = (
-            (content, "dot") if isinstance(content, str) else (pinned_dot(content, self._layout), "nop2")
+            (self.dot, "dot") if isinstance(self._content, str) else (pinned_dot(self._layout), "nop2")
         )
         if form != "svg":
             source = engine.evenly_spaced(source, form)
@@ -157,16 +293,24 @@ def draw(
         raise SpnError("a reachability graph is labelled with numbers; leave out --symbolic")
     flat = flatten(net, params)
     if graph:
-        from spn.render.reachability import graph_dot, reachability
-
-        found = reachability(flat, MAX_DOT_MARKINGS)
-        diagram = Diagram(graph_dot(found, direction or "down"), direction, found.size, len(found.targets))
+        found = _reachability(flat)
+        diagram = Diagram(_graph_dot(found, direction or "down"), direction, found.size, len(found.targets))
     else:
         content = sketch(flat, symbolic, looks_of(net))
         diagram = Diagram(content, direction, len(content.nodes), len(content.links))
     if output is not None:
         diagram.save(output)
     return diagram
+
+
+def net_svg(net: Net) -> str | None:
+    """For a notebook. None for a net that is too large to take in, which then shows as text."""
+    if len(net.places) + len(net.transitions) > _NODES_SHOWN:
+        return None
+    try:
+        return draw(net).svg
+    except SpnError:
+        return None
 
 
 def check_size(nodes: int, arcs: int) -> None:

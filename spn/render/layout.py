@@ -9,7 +9,7 @@ from bisect import bisect
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import pairwise, product, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +18,14 @@ from numpy.typing import NDArray
 from spn.render import engine
 from spn.render.notation import (
     ARROW_SIZE,
+    ENDS,
     HURRIED,
     INCH,
     MOST_CURVED_ARCS,
     SLOT,
     Direction,
     Link,
+    Node,
     Sketch,
     new_graph,
 )
@@ -36,6 +38,7 @@ Points = NDArray[np.complex128]
 
 _MOST_SEGMENTS = 1500  # crossings are sought among all pairs
 _STEEPEST = math.radians(40)
+_FLOW: dict[Direction, complex] = {"down": -1j, "right": 1}
 
 
 def read_points(text: str) -> list[complex]:
@@ -102,9 +105,8 @@ def crossings(curves: Sequence[Curve]) -> int:
     for line in lines:
         a, b = a[len(line) - 1 :], b[len(line) - 1 :]
         c, d = line[:-1, None], line[1:, None]
-        count += int(
-            np.sum((_left_of(a, b, c) != _left_of(a, b, d)) & (_left_of(c, d, a) != _left_of(c, d, b)))
-        )
+        crossed = (_left_of(a, b, c) != _left_of(a, b, d)) & (_left_of(c, d, a) != _left_of(c, d, b))
+        count += int(crossed.sum())
     return count
 
 
@@ -129,23 +131,22 @@ class Spots(NamedTuple):
     owner: int = -1
 
 
-def around_node(
-    node: int, centre: complex, size: complex, label: complex, across: complex, round: bool
-) -> Spots:
-    """Spots touching a node's outline. Those beside the flow, in the direction `across`, are best."""
+def around_node(number: int, node: Node, centre: complex, label: complex) -> Spots:
+    """Spots touching a node's outline. Those beside the flow are best."""
     turns = np.exp(2j * np.pi * np.arange(48) / 48)
     centres, costs = [], []
     for extra in (0, 5, 10):
-        radius = _LABEL_GAP + extra + size.real / 2 * round
-        reach = (label if round else label + size) / 2
+        radius, reach = _LABEL_GAP + extra, (label + node.size) / 2
+        if node.kind == "place":
+            radius, reach = radius + node.size.real / 2, label / 2
         steps = np.arange(0, abs(reach) + radius + 1, 0.5)[:, None] * turns
         first = np.argmax(_gaps(steps, reach) >= radius, axis=0)
         centres.append(centre + steps[first, np.arange(len(turns))])
         offset = centres[-1] - centre
         askew = np.minimum(np.abs(offset.real) / reach.real, np.abs(offset.imag) / reach.imag)
-        along = (turns / across).real
-        costs.append(0.4 * extra + 2.5 * askew + 1.5 * (1 - np.abs(along)) + 0.4 * (along < 0))
-    return Spots(label, np.concatenate(centres), np.concatenate(costs), node)
+        along = (turns / (1j * _FLOW[node.direction])).real
+        costs.append(0.4 * extra + 2.5 * askew + 1.5 * (1 - np.abs(along)) + np.where(along < 0, 0.4, 0))
+    return Spots(label, np.concatenate(centres), np.concatenate(costs), number)
 
 
 def along_curve(curve: Curve, label: complex) -> Spots:
@@ -179,11 +180,8 @@ def place_labels(
 def _obstruction(spots: Spots, ink: Points, centres: Points, sizes: Points) -> Floats:
     """`ink` is sorted from left to right."""
     reach = spots.size.real / 2 + _CLEARANCE
-    ink = ink[
-        bisect(ink.real, spots.centres.real.min() - reach) : bisect(
-            ink.real, spots.centres.real.max() + reach
-        )
-    ]
+    left, right = spots.centres.real.min() - reach, spots.centres.real.max() + reach
+    ink = ink[bisect(ink.real, left) : bisect(ink.real, right)]
     ink = ink[_near(spots, ink, np.zeros(1, complex))]
     on_arcs = np.sum(_gaps(spots.centres[:, None] - ink, spots.size / 2) < _CLEARANCE, axis=1)
     strangers = _near(spots, centres, sizes) & (np.arange(len(centres)) != spots.owner)
@@ -191,7 +189,7 @@ def _obstruction(spots: Spots, ink: Points, centres: Points, sizes: Points) -> F
     # A label close to another node would seem to be that one's.
     closeness = _STRANGER_DISTANCE - _gaps(spots.centres[:, None] - centres, (spots.size + sizes) / 2)
     return (
-        _ARC_COST * (on_arcs + 3 * (on_arcs > 0))
+        _ARC_COST * np.where(on_arcs, on_arcs + 3, 0)
         + _OVERLAP_COST * _overlaps(spots, centres, sizes + 4 + 4j)
         + _STRANGER_COST * np.maximum(closeness, 0).sum(axis=1)
     )
@@ -219,6 +217,12 @@ def _overlaps(spots: Spots, centres: Points, sizes: Points) -> Floats:
 # Laying out one member of a family, and repeating it, so that all members look alike.
 
 _MEMBER_GAP = 30
+
+
+class _Proposal(NamedTuple):
+    sketch: Sketch
+    centres: list[complex]
+    curves: list[Curve]
 
 
 class Family(NamedTuple):
@@ -249,9 +253,7 @@ class Family(NamedTuple):
     def _share_alike(self, sketch: Sketch) -> bool:
         """The stages of a line have indices too, but each meets other shared nodes."""
         number, shared = self._folded(), set(self.shared)
-        arcs = {
-            (link.tail, link.head) for link in sketch.links if (link.tail in shared) != (link.head in shared)
-        }
+        arcs = {(a.tail, a.head) for a in sketch.links if (a.tail in shared) != (a.head in shared)}
         return len(arcs) == len(self.members) * len({(number[tail], number[head]) for tail, head in arcs})
 
     def sample(self, sketch: Sketch) -> Sketch:
@@ -259,36 +261,23 @@ class Family(NamedTuple):
         number = self._folded()
         links = {(number[link.tail], number[link.head], link.role): link for link in sketch.links}
         nodes = [sketch.nodes[node] for node in (*self.members[0], *self.shared)]
-        return Sketch(
-            sketch.name, nodes, [replace(link, tail=a, head=b) for (a, b, _), link in links.items()]
-        )
+        folded = [replace(link, tail=a, head=b) for (a, b, _), link in links.items()]
+        return Sketch(sketch.name, nodes, folded)
 
     def _folded(self) -> dict[int, int]:
         number = {node: k for member in self.members for k, node in enumerate(member)}
         return number | {node: k for k, node in enumerate(self.shared, len(self.members[0]))}
 
-    def repeated(
-        self,
-        sketch: Sketch,
-        centres: list[complex],
-        routes: list[Curve],
-        sizes: list[complex],
-        across: complex,
-    ) -> tuple[list[complex], list[Curve]]:
+    def repeated(self, sketch: Sketch, sample: _Proposal, sizes: list[complex]) -> _Proposal:
         """From the sample's layout: the members side by side, and the shared nodes among them in the middle.
 
         `sizes` are those of the labels. Arcs that leave a member get no route.
         """
-        number, count = self._folded(), len(self.members[0])
-        known = {
-            (link.tail, link.head, link.role): route
-            for link, route in zip(self.sample(sketch).links, routes, strict=True)
-        }
-        blocks = [
-            *self.members[: len(self.members) // 2],
-            self.shared,
-            *self.members[len(self.members) // 2 :],
-        ]
+        number, count, half = self._folded(), len(self.members[0]), len(self.members) // 2
+        centres, across = sample.centres, 1j * _FLOW[sketch.nodes[0].direction]
+        arcs = ((link.tail, link.head, link.role) for link in sample.sketch.links)
+        known = dict(zip(arcs, sample.curves, strict=True))
+        blocks = [*self.members[:half], self.shared, *self.members[half:]]
         placed, shifts, edge = [0j] * len(sketch.nodes), {}, 0.0
         for block in filter(None, blocks[:: -1 if across.imag else 1]):  # the first on the left, or on top
             folded = {number[node] for node in block}
@@ -305,18 +294,13 @@ class Family(NamedTuple):
         curves = []
         for link in sketch.links:
             route = known.get((number[link.tail], number[link.head], link.role), [])
-            curves.append(
-                [point + shifts[link.tail] for point in route]
-                if shifts[link.tail] == shifts[link.head]
-                else []
-            )
-        return placed, curves
+            shift = shifts[link.tail]
+            curves.append([point + shift for point in route] if shift == shifts[link.head] else [])
+        return _Proposal(sketch, placed, curves)
 
 
 # Laying a net out: Graphviz proposes several layouts, each is finished here, and the clearest wins.
 
-_HEAD_LENGTH = {"flow": 11.4 * ARROW_SIZE, "loop": 11.4 * ARROW_SIZE, "inhibitor": 9.2 * ARROW_SIZE}
-_FLOW: dict[Direction, complex] = {"down": -1j, "right": 1}
 _ROOM, _WIDEST = 75, 6000
 _SEARCH_BUDGET = 3000  # layouts tried, times the work of each
 _CROSSING_COST, _LENGTH_COST, _EXTENT_COST, _BACKWARD_COST = 12.0, 0.01, 0.06, 10.0
@@ -332,8 +316,8 @@ class _Style(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    directions: list[Direction]
-    """Of the flow through each node."""
+    sketch: Sketch
+    """With its nodes turned as they are drawn."""
     centres: list[complex]
     curves: list[Curve]
     labels: list[complex]
@@ -347,32 +331,22 @@ def laid_out(sketch: Sketch, direction: Direction | None) -> Layout:
     measuring = engine.Job(_labels_dot(sketch), "nop2", "json0")
     if sketch.positions and not direction:
         centres = _scaled(sketch.positions)
-        turned = _directions(sketch, centres)
-        routing = _routing(sketch, turned, centres, [[]] * len(sketch.links))
-        measured, routed = engine.run([measuring, routing])
-        return _finished(sketch, turned, *_proposal(sketch, routed), _sizes(measured))
+        given = _Proposal(sketch.turned(_directions(sketch, centres)), centres, [[]] * len(sketch.links))
+        measured, routed = engine.run([measuring, _routing(given)])
+        return _finished(_proposal(given.sketch, routed), _sizes(measured))
     directions = [direction] if direction else list(_FLOW)
     styles = [_Style(s, b, k, d) for k, s, b, d in product(range(4), (1.0, 1.5), (False, True), directions)]
     size = len(sketch.nodes) + len(sketch.links)
     styles = styles[: max(1, _SEARCH_BUDGET // (1 + size + size**2 // 200))]
     family = Family.of(sketch)
-    sample = family.sample(sketch) if family else sketch
-    jobs = [engine.Job(_rough_dot(sample, style), "dot", "json0") for style in styles]
-    measured, *proposals = engine.run([measuring, *jobs])
-    sizes, turns = _sizes(measured), [[style.direction] * len(sketch.nodes) for style in styles]
+    turned = [sketch.turned(repeat(style.direction)) for style in styles]
+    samples = list(map(family.sample, turned)) if family else turned
+    measured, *outputs = engine.run([measuring, *map(_rough, samples, styles)])
+    sizes, proposals = _sizes(measured), map(_proposal, samples, outputs)
     if family:
-        repeated = (
-            family.repeated(sketch, *_proposal(sample, proposal), sizes, 1j * _FLOW[style.direction])
-            for style, proposal in zip(styles, proposals, strict=True)
-        )
-        proposals = engine.run(
-            [_routing(sketch, turn, *placed) for turn, placed in zip(turns, repeated, strict=True)]
-        )
-    layouts = (
-        _finished(sketch, turn, *_proposal(sketch, p), sizes)
-        for turn, p in zip(turns, proposals, strict=True)
-    )
-    return min(layouts, key=lambda layout: layout.cost)
+        repeated = map(family.repeated, turned, proposals, repeat(sizes))
+        proposals = map(_proposal, turned, engine.run(list(map(_routing, repeated))))
+    return min((_finished(proposal, sizes) for proposal in proposals), key=lambda layout: layout.cost)
 
 
 def _labels_dot(sketch: Sketch) -> str:
@@ -383,9 +357,8 @@ def _labels_dot(sketch: Sketch) -> str:
 
 
 def _sizes(measured: bytes) -> list[complex]:
-    return [
-        INCH * complex(float(o["width"]), float(o["height"])) for o in json.loads(measured).get("objects", [])
-    ]
+    boxes = json.loads(measured).get("objects", [])
+    return [INCH * complex(float(box["width"]), float(box["height"])) for box in boxes]
 
 
 def _scaled(positions: list[complex]) -> list[complex]:
@@ -401,20 +374,18 @@ def _directions(sketch: Sketch, centres: list[complex]) -> list[Direction]:
     """A bar lies across most of its arcs."""
     sideways = [0.0] * len(centres)
     for link in sketch.links:
-        sideways[max(link.tail, link.head)] += math.cos(
-            2 * cmath.phase(centres[link.head] - centres[link.tail])
-        )
+        angle = cmath.phase(centres[link.head] - centres[link.tail])
+        sideways[max(link.tail, link.head)] += math.cos(2 * angle)
     return ["right" if more > 0 else "down" for more in sideways]
 
 
-def _routing(
-    sketch: Sketch, directions: list[Direction], centres: list[complex], curves: list[Curve]
-) -> engine.Job:
+def _routing(proposal: _Proposal) -> engine.Job:
     """Graphviz keeps the nodes and the given curves, and leads the other arcs round the nodes."""
+    sketch, centres, curves = proposal
     splines = "line" if len(sketch.links) > MOST_CURVED_ARCS else "true"
     graph = new_graph("routes", "down", splines=splines, esep="+12", sep="+14", notranslate="true")
     for k, (node, centre) in enumerate(zip(sketch.nodes, centres, strict=True)):
-        graph.node(str(k), pos=point_text(centre), **node.attributes(directions[k]))
+        graph.node(str(k), pos=point_text(centre), **node.attributes())
     for k, (link, curve) in enumerate(zip(sketch.links, curves, strict=True)):
         route = {"pos": " ".join(map(point_text, curve))} if curve else {}
         graph.edge(str(link.tail), str(link.head), id=str(k), dir="none", **route)
@@ -441,7 +412,7 @@ def _levels(sketch: Sketch) -> list[int]:
     return [levels[k] for k in range(len(nodes))]
 
 
-def _rough_dot(sketch: Sketch, style: _Style) -> str:
+def _rough(sketch: Sketch, style: _Style) -> engine.Job:
     spacing = {"nodesep": f"{0.2 * style.spread:.2f}", "ranksep": f"{0.3 * style.spread:.2f}"}
     graph, levels = new_graph("rough", style.direction, **spacing), _levels(sketch)
     if len(sketch.links) > MOST_CURVED_ARCS:
@@ -452,7 +423,7 @@ def _rough_dot(sketch: Sketch, style: _Style) -> str:
         return random.permutation(count).tolist() if style.shuffle else list(range(count))
 
     for k in sorted(order(len(levels)), key=lambda k: levels[k]):
-        graph.node(str(k), **sketch.nodes[k].attributes(style.direction))
+        graph.node(str(k), **sketch.nodes[k].attributes())
         # Graphviz keeps room for the label of a self-loop, and none for a label outside a node.
         graph.edge(str(k), str(k), sketch.nodes[k].label, dir="none")
     for k in order(len(sketch.links)):
@@ -462,86 +433,74 @@ def _rough_dot(sketch: Sketch, style: _Style) -> str:
             ends.sort(key=lambda node: levels[node])
         weight = "1" if link.role == "inhibitor" else "2"
         graph.edge(*map(str, ends), link.label or None, id=str(k), dir="none", weight=weight)
-    return graph.source
+    return engine.Job(graph.source, "dot", "json0")
 
 
-def _proposal(sketch: Sketch, output: bytes) -> tuple[list[complex], list[Curve]]:
+def _proposal(sketch: Sketch, output: bytes) -> _Proposal:
     proposal = json.loads(output)
     found = {int(node["name"]): read_points(node["pos"])[0] for node in proposal.get("objects", [])}
     centres = [found[k] for k in range(len(sketch.nodes))]
     edges = proposal.get("edges", [])
     routes = {int(edge["id"]): read_points(edge.get("pos", "")) for edge in edges if edge.get("id")}
     ends = ((centres[link.tail], centres[link.head]) for link in sketch.links)
-    return centres, [_oriented(routes[k], *pair) for k, pair in enumerate(ends)]
+    return _Proposal(sketch, centres, [_oriented(routes[k], *pair) for k, pair in enumerate(ends)])
 
 
-def _finished(
-    sketch: Sketch,
-    directions: list[Direction],
-    centres: list[complex],
-    curves: list[Curve],
-    sizes: list[complex],
-) -> Layout:
-    backward = _spread_along_bars(sketch, directions, centres, curves)
-    shapes = [node.size(direction) for node, direction in zip(sketch.nodes, directions, strict=True)]
-    spots = [
-        around_node(k, centres[k], shapes[k], sizes[k], 1j * _FLOW[directions[k]], node.kind == "place")
-        for k, node in enumerate(sketch.nodes)
-    ]
+def _finished(proposal: _Proposal, sizes: list[complex]) -> Layout:
+    sketch, centres, curves = proposal
+    backward, shapes = _spread_along_bars(*proposal), [node.size for node in sketch.nodes]
+    spots = [around_node(k, node, centres[k], sizes[k]) for k, node in enumerate(sketch.nodes)]
     labelled = [curve for curve, link in zip(curves, sketch.links, strict=True) if link.label]
     spots += map(along_curve, labelled, sizes[len(spots) :])
     labels, cost = place_labels(spots, curves, np.array(centres), np.array(shapes))
     points = np.array([0j] if not labels else labels + centres)
     cost += _CROSSING_COST * crossings(curves) + _LENGTH_COST * sum(4 * len(sampled(c, 4)) for c in curves)
     cost += _BACKWARD_COST * backward + _EXTENT_COST * max(np.ptp(points.real), 1.3 * np.ptp(points.imag))
-    return Layout(directions, centres, curves, labels, sizes, cost)
+    return Layout(sketch, centres, curves, labels, sizes, cost)
 
 
 def _oriented(route: Curve, tail: complex, head: complex) -> Curve:
     if not route:  # Graphviz now and then loses an edge
         return [tail + (head - tail) * k / 3 for k in range(4)]
-    return (
-        route
-        if abs(route[0] - tail) + abs(route[-1] - head) < abs(route[0] - head) + abs(route[-1] - tail)
-        else route[::-1]
-    )
+    forward = abs(route[0] - tail) + abs(route[-1] - head) < abs(route[0] - head) + abs(route[-1] - tail)
+    return route if forward else route[::-1]
 
 
-def _spread_along_bars(
-    sketch: Sketch, directions: list[Direction], centres: list[complex], curves: list[Curve]
-) -> int:
+def _spread_along_bars(sketch: Sketch, centres: list[complex], curves: list[Curve]) -> int:
     """Graphviz aims all arcs at a bar's centre, so heads collide. Counts the inputs against the flow."""
-    faces = defaultdict(list)
+    faces, backward = defaultdict(list), 0
     for k, link in enumerate(sketch.links):
         bar = max(link.tail, link.head)
-        flow = _FLOW[directions[bar]]
+        flow = _FLOW[sketch.nodes[bar].direction]
         points = sampled(curves[k], 4)[:: 1 if bar == link.tail else -1]
         away = points[min(7, len(points) - 1)] - centres[bar]
         normal = flow if (away / flow).real >= 0 else -flow
         faces[bar, normal].append((cmath.phase(away / normal), k))
+        if normal == flow and link.head == bar and link.role == "flow":
+            backward += 1
     for (bar, normal), arcs in faces.items():
-        size = sketch.nodes[bar].size("down")
+        size = replace(sketch.nodes[bar], direction="down").size
         pitch = min(1.3 * SLOT, size.real / len(arcs))
         for slot, (_, k) in enumerate(sorted(arcs)):
             start = centres[bar] + normal * complex(size.imag / 2 + 0.4, pitch * (slot - (len(arcs) - 1) / 2))
             way = 1 if bar == sketch.links[k].tail else -1
             curves[k] = started_at(curves[k][::way], start, normal)[::way]
-    return sum(
-        sketch.links[k].head == bar and sketch.links[k].role == "flow"
-        for (bar, normal), arcs in faces.items()
-        if normal == _FLOW[directions[bar]]
-        for _, k in arcs
-    )
+    return backward
 
 
-def pinned_dot(sketch: Sketch, layout: Layout) -> str:
+# A laid-out net as DOT, for Graphviz to draw.
+
+_HEAD_LENGTH = {"flow": 11.4 * ARROW_SIZE, "loop": 11.4 * ARROW_SIZE, "inhibitor": 9.2 * ARROW_SIZE}
+
+
+def pinned_dot(layout: Layout) -> str:
     """With a position for everything."""
+    sketch = layout.sketch
     graph, labels = new_graph(sketch.name, "down"), map(point_text, layout.labels)
-    for node, centre, direction in zip(sketch.nodes, layout.centres, layout.directions, strict=True):
-        look = node.attributes(direction)
-        graph.node(node.key, pos=point_text(centre), xlabel=node.label, xlp=next(labels), **look)
+    for node, centre in zip(sketch.nodes, layout.centres, strict=True):
+        graph.node(node.key, pos=point_text(centre), xlabel=node.label, xlp=next(labels), **node.attributes())
     for link, curve in zip(sketch.links, layout.curves, strict=True):
-        look = link.attributes() | ({"label": link.label, "lp": next(labels)} if link.label else {})
+        look = ENDS[link.role] | ({"label": link.label, "lp": next(labels)} if link.label else {})
         ends = sketch.nodes[link.tail].key, sketch.nodes[link.head].key
         graph.edge(*ends, pos=" ".join(_route_parts(link, curve)), **look)
     return graph.source

@@ -6,8 +6,9 @@ import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape, unescape
+from itertools import repeat
 from typing import Literal
 
 from graphviz import Digraph
@@ -35,7 +36,7 @@ _THICKNESS = {"imm": 1.5, "exp": 10, "gen": 9}
 _DOTS = ("", "●", "●●", "●<BR/>●●", "●●<BR/>●●")
 _LIFT = '<BR/><FONT POINT-SIZE="2"> </FONT>'  # a dot sits low in its line
 _LINE_WIDTH, _MOST_LINES, _LONGEST_EXPRESSION = 34, 10, 200
-_ENDS: dict[Role, dict[str, str]] = {
+ENDS: dict[Role, dict[str, str]] = {
     "flow": {},
     "loop": {"dir": "both"},
     "read": {"dir": "none", "style": "dashed"},
@@ -52,16 +53,19 @@ class Node:
     tokens: int = 0
     arcs: int = 0
     """The most that one side of a bar is likely to get."""
+    direction: Direction = "down"
+    """Of the flow through it."""
 
-    def size(self, direction: Direction) -> complex:
+    @property
+    def size(self) -> complex:
         """Width and height. A bar lies across the flow."""
         if self.kind == "place":
             return max(_DIAMETER, 6.5 * len(str(self.tokens)) + 8) * (1 + 1j)
         length, thickness = min(_LONGEST_BAR, max(_BAR_LENGTH, SLOT * self.arcs)), _THICKNESS[self.kind]
-        return complex(length, thickness) if direction == "down" else complex(thickness, length)
+        return complex(length, thickness) if self.direction == "down" else complex(thickness, length)
 
-    def attributes(self, direction: Direction) -> dict[str, str]:
-        size = self.size(direction)
+    def attributes(self) -> dict[str, str]:
+        size = self.size
         common = {"width": f"{size.real / INCH:.4f}", "height": f"{size.imag / INCH:.4f}", "label": ""}
         if self.kind != "place":
             return common | {"shape": "box", "fillcolor": "white" if self.kind == "exp" else "black"}
@@ -69,9 +73,8 @@ class Node:
             common["label"] = str(self.tokens)
         elif self.tokens:
             points = 11 if self.tokens == 1 else 8
-            common["label"] = (
-                f'<<FONT FACE="DejaVu Sans" POINT-SIZE="{points}">{_DOTS[self.tokens]}</FONT>{_LIFT}>'
-            )
+            dots = f'<FONT FACE="DejaVu Sans" POINT-SIZE="{points}">{_DOTS[self.tokens]}</FONT>'
+            common["label"] = f"<{dots}{_LIFT}>"
         return common | {"shape": "circle"}
 
 
@@ -81,9 +84,6 @@ class Link:
     head: int
     role: Role
     label: str
-
-    def attributes(self) -> dict[str, str]:
-        return dict(_ENDS[self.role])
 
 
 @dataclass(frozen=True)
@@ -100,15 +100,18 @@ class Sketch:
         """Those of the nodes, then of the arcs that have one."""
         return [node.label for node in self.nodes] + [link.label for link in self.links if link.label]
 
+    def turned(self, directions: Iterable[Direction]) -> Sketch:
+        nodes = [replace(node, direction=way) for node, way in zip(self.nodes, directions, strict=False)]
+        return replace(self, nodes=nodes)
+
     def dot(self, direction: Direction) -> str:
         """For Graphviz to lay out by itself."""
         graph = new_graph(self.name, direction, nodesep="0.7", ranksep="0.6", forcelabels="true")
-        for node in self.nodes:
-            graph.node(node.key, xlabel=node.label, **node.attributes(direction))
+        for node in self.turned(repeat(direction)).nodes:
+            graph.node(node.key, xlabel=node.label, **node.attributes())
         for link in self.links:
-            graph.edge(
-                self.nodes[link.tail].key, self.nodes[link.head].key, link.label or None, **link.attributes()
-            )
+            ends = self.nodes[link.tail].key, self.nodes[link.head].key
+            graph.edge(*ends, link.label or None, **ENDS[link.role])
         return graph.source
 
 
@@ -151,9 +154,8 @@ def sketch(net: FlatNet, symbolic: bool, looks: Looks | None = None) -> Sketch:
     for transition in net.transitions:
         own = list(_links(transition, len(nodes), words))
         entering = sum(link.head == len(nodes) for link in own)
-        text = label(
-            transition.name, () if transition.name in looks.untimed else words.clauses(transition, ranked)
-        )
+        clauses = () if transition.name in looks.untimed else words.clauses(transition, ranked)
+        text = label(transition.name, clauses)
         busier = max(entering, len(own) - 1)
         nodes.append(Node(f"transition {transition.name}", transition.kind, text, arcs=busier))
         links += own
@@ -172,14 +174,10 @@ def _links(transition: Transition, node: int, words: Words) -> Iterator[Link]:
     for place, count in outputs.items():
         if inputs.get(place) != count:
             yield link(node, place, "flow", count)
-    tests: list[tuple[Role, Sequence[Arc]]] = [
-        ("read", transition.reads),
-        ("inhibitor", transition.inhibitors),
-    ]
-    for role, arcs in tests:
+    tests: dict[Role, Sequence[Arc]] = {"read": transition.reads, "inhibitor": transition.inhibitors}
+    for role, arcs in tests.items():
         for arc in arcs:
-            for place, count in words.totals([arc]).items():
-                yield link(place, node, role, count)
+            yield from (link(place, node, role, count) for place, count in words.totals([arc]).items())
 
 
 class Words:
@@ -238,9 +236,8 @@ class Words:
         if transition.resets:
             yield "resets " + ", ".join(self.net.transitions[other].name for other in transition.resets)
         if transition.updates:
-            yield "then " + ", ".join(
-                f"{self.net.places[p]} = {self.text(new)}" for p, new in transition.updates
-            )
+            updates = (f"{self.net.places[place]} = {self.text(new)}" for place, new in transition.updates)
+            yield "then " + ", ".join(updates)
 
     def delay(self, call: Expr) -> str:
         if isinstance(call, Apply) and call.op in SIGNATURES:
@@ -250,9 +247,7 @@ class Words:
 
 def short_number(value: float) -> float:
     """Four digits, unless it is whole or as short as people write."""
-    short = (
-        not math.isfinite(value)
-        or value.is_integer()
-        or abs(float(f"{value:.7g}") - value) < 1e-14 * abs(value)
-    )
+    if not math.isfinite(value):
+        return value
+    short = value.is_integer() or abs(float(f"{value:.7g}") - value) < 1e-14 * abs(value)
     return float(f"{value:.15g}" if short else f"{value:.4g}")

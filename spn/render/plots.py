@@ -1,4 +1,4 @@
-"""Plotting a solve's result."""
+"""Plotting a solve's result, with the panels and time axes that the plots of studies share."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from spn.render.digits import with_error
 from spn.render.results import curves, numbers
-from spn.render.ticks import scale_time, time_spans_decades
 from spn.solvers.curves import Curves, Spread, filled_in, spreads
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError
@@ -56,7 +55,8 @@ def draw_result(canvas: Canvas, result: Result) -> None:
     if not panels:
         return None
     times, at = np.unique(result.times, return_index=True)
-    asked = Curves(times, *(np.array([part[n][at] for n in names]) for part in (result.value, result.error)))
+    value, error = (np.array([part[n][at] for n in names]) for part in (result.value, result.error))
+    asked = Curves(times, value, error)
     fine = filled_in(problem, names, asked, log=time_spans_decades(times)) if problem else asked
     for axes, (title, members) in zip(grid, panels.items(), strict=False):
         axes.set(title=title if len(members) > 1 else members[0], xlabel="time")
@@ -66,6 +66,29 @@ def draw_result(canvas: Canvas, result: Result) -> None:
 def panel_grid(count: int) -> tuple[int, int]:
     columns = 3 if count == 3 else min(3, math.ceil(math.sqrt(count)))
     return math.ceil(count / columns), columns
+
+
+def spans_decades(values: Floats) -> bool:
+    """Whether sorted values are spread more evenly by ratio than by difference, over two decades."""
+    if len(values) < 3 or not 0 < 100 * values[0] <= values[-1] < math.inf:
+        return False
+    return bool(np.median(values) < 0.15 * values[-1])
+
+
+def time_spans_decades(times: Floats) -> bool:
+    return spans_decades(times[times > 0])
+
+
+def scale_time(axes: Axes, times: Floats) -> None:
+    """Logarithmic where the sorted times span decades. Time 0 then gets a short linear stretch."""
+    if not time_spans_decades(times):
+        return
+    if times[0] > 0:
+        axes.set_xscale("log")
+    else:
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(times[1])), linscale=0.7)
+    axes.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+    axes.xaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("e+0", "e").replace("e-0", "e-"))
 
 
 def _draw_curves(axes: Axes, rows: dict[str, int], asked: Curves, fine: Curves) -> None:
@@ -96,17 +119,12 @@ def _draw_curves(axes: Axes, rows: dict[str, int], asked: Curves, fine: Curves) 
 def _draw_law(axes: Axes, law: Spread, result: Result) -> None:
     value, error = _finite(law.curve, 0)
     axes.plot(law.curve.times, value)
-    axes.fill_between(
-        law.curve.times, (value - error).clip(0, 1), (value + error).clip(0, 1), alpha=0.25, lw=0
-    )
+    low, high = np.clip([value - error, value + error], 0, 1)
+    axes.fill_between(law.curve.times, low, high, alpha=0.25, lw=0)
     quantity = "passage time" if law.kind == "time_to" else "accumulated reward"
     quantity += f" at time {result.times.max():g}" if law.kind == "accumulated" else ""
-    axes.set(
-        xlabel=quantity,
-        ylabel="probability of more",
-        title=", ".join(list(law.marks)[:4]),
-        ylim=(-0.02, 1.02),
-    )
+    title = ", ".join(list(law.marks)[:4])
+    axes.set(xlabel=quantity, ylabel="probability of more", title=title, ylim=(-0.02, 1.02))
     marked = {name: mark for name, mark in list(law.marks.items())[:_LEGEND_ENTRIES] if math.isfinite(mark)}
     lines = [axes.axvline(mark, color=f"C{k}", ls="--", lw=1) for k, mark in enumerate(marked.values(), 1)]
     if lines:

@@ -2,17 +2,21 @@
 
 A kind of result says what a reader sees (`_blocks`), what its flat table holds (`_records`), what its JSON
 holds (`_json`) and how it is drawn (`_draw`). Text, HTML, CSV, pandas, JSON and plots follow from those.
+Importing this loads no matplotlib.
 """
 
 from __future__ import annotations
 
+import os
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from spn.render.figures import figure
 from spn.render.tables import Block, Cell, blocks_html, blocks_text, csv_text, data_frame, json_text
-from spn.support.files import PathLike
+from spn.support.errors import SpnError
+from spn.support.files import PathLike, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,3 +93,32 @@ class Report(ABC):
 
     def _repr_html_(self) -> str:
         return blocks_html([*self._blocks(_ROWS_SHOWN), *self._note_lines()])
+
+
+def plot_format(path: PathLike) -> str:
+    """Call it before long work, so that a wrong suffix is refused at once."""
+    if not isinstance(path, str | os.PathLike):
+        raise SpnError(f"a plot's path is text, not {type(path).__name__}; to draw on axes, give ax=")
+    suffix = os.fspath(path).lower().rpartition(".")[2]
+    if suffix not in ("svg", "png", "pdf"):
+        raise SpnError(f"cannot tell the format of the plot {os.fspath(path)}; end it in .svg, .png or .pdf")
+    return suffix
+
+
+@contextmanager
+def figure(path: PathLike | None, ax: GivenAxes | None = None) -> Iterator[Canvas]:
+    """A canvas to draw on. At the end it is saved if there is a path, and else handed to pyplot."""
+    import matplotlib
+
+    from spn.render.canvas import STYLE, Canvas, picture
+
+    form = None if path is None else plot_format(path)
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Canvas(ax)
+        yield canvas
+        canvas.finish()
+        if path is not None and form is not None:
+            write_atomically(path, picture(canvas.figure, form))
+    if path is None and ax is None:
+        canvas.hand_to_pyplot()

@@ -52,11 +52,11 @@ def result_data(result: Result) -> dict[str, Any]:
 
 
 def result_blocks(result: Result, most_rows: int | None = None, digits: int = MOST_DIGITS) -> list[Block]:
-    return [caption(result), *tables(result, most_rows, digits)]
+    return [caption(result), *_tables(result, most_rows, digits)]
 
 
-def result_table(result: Result, most_rows: int | None = None, digits: int = MOST_DIGITS) -> str:
-    return blocks_text(result_blocks(result, most_rows, digits))
+def result_table(result: Result, digits: int) -> str:
+    return blocks_text(result_blocks(result, None, digits))
 
 
 def caption(result: Result) -> str:
@@ -68,7 +68,7 @@ def caption(result: Result) -> str:
     return ", ".join(parts)
 
 
-def tables(result: Result, most_rows: int | None = None, digits: int = MOST_DIGITS) -> Iterator[Table]:
+def _tables(result: Result, most_rows: int | None, digits: int) -> Iterator[Table]:
     """Tables no wider than a page. Past `most_rows`, the middle times and measures are left out."""
     names, times = _ends(curves(result), most_rows), _ends(range(len(result.times)), most_rows)
     labels = [_GAP if at is None else number_text(result.times[at]) for at in times]
@@ -89,17 +89,13 @@ def tables(result: Result, most_rows: int | None = None, digits: int = MOST_DIGI
             pages = list(_pages(["measure", *(name or _GAP for name in names)], by_time))
         yield from pages
     if names := _ends(numbers(result), most_rows):
-        pairs = [
-            with_error(result[name], result.error[name], digits) if name else (_GAP, "") for name in names
-        ]
+        pairs = [with_error(result[n], result.error[n], digits) if n else (_GAP, "") for n in names]
         yield from _pages(["measure", *(name or _GAP for name in names)], [["value", *aligned(pairs)]])
     if shown := [found for found in _ends(result.likeliest, most_rows) if found]:
         chances = aligned([with_error(found["probability"], found["error"], digits) for found in shown])
         labels = ["long run" if found["time"] is None else number_text(found["time"]) for found in shown]
-        yield Table(
-            ["time", "probability", "marking"],
-            list(zip(labels, chances, map(_marking_text, shown), strict=True)),
-        )
+        rows = list(zip(labels, chances, map(_marking_text, shown), strict=True))
+        yield Table(["time", "probability", "marking"], rows)
 
 
 def _ends(items: Sequence[Item], most: int | None) -> list[Item | None]:

@@ -30,17 +30,15 @@ class Table(NamedTuple):
     left: int | None = None
     title: str = ""
 
+    def is_left(self, column: int) -> bool:
+        return self.left is None or column < self.left
+
 
 Block = str | Table
 
 
 def blocks_text(blocks: Iterable[Block]) -> str:
-    return "\n".join(f"{block}\n" if isinstance(block, str) else _titled(block) for block in blocks)
-
-
-def _titled(table: Table) -> str:
-    text = text_table(table.header, table.rows, left=len(table.header) if table.left is None else table.left)
-    return f"{table.title}\n{text}" if table.title else text
+    return "\n".join(f"{block}\n" if isinstance(block, str) else _text_table(block) for block in blocks)
 
 
 def blocks_html(blocks: Iterable[Block]) -> str:
@@ -50,7 +48,7 @@ def blocks_html(blocks: Iterable[Block]) -> str:
 
 def _html_table(table: Table) -> str:
     def cell(tag: str, column: int, content: Cell) -> str:
-        side = "left" if table.left is None or column < table.left else "right"
+        side = "left" if table.is_left(column) else "right"
         style = f"text-align:{side};white-space:pre;font-family:monospace"
         return f'<{tag} style="{style}">{escape(_shown(content))}</{tag}>'
 
@@ -63,17 +61,17 @@ def _html_table(table: Table) -> str:
     return f"{title}<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
 
 
-def text_table(header: Sequence[str], rows: Iterable[Sequence[Cell]], *, left: int = 1) -> str:
-    """Columns after the first `left` are aligned to the right. Floats get six digits."""
-    lines = [[_shown(cell) for cell in row] for row in (header, *rows)]
+def _text_table(table: Table) -> str:
+    lines = [[_shown(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(text_width, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
 
     def padded(text: str, column: int) -> str:
         space = " " * (widths[column] - text_width(text))
-        return text + space if column < left else space + text
+        return text + space if table.is_left(column) else space + text
 
-    return "".join("  ".join(map(padded, line, range(len(line)))).rstrip() + "\n" for line in lines)
+    title = f"{table.title}\n" if table.title else ""
+    return title + "".join("  ".join(map(padded, line, range(len(line)))).rstrip() + "\n" for line in lines)
 
 
 def text_width(text: str) -> int:
@@ -81,7 +79,7 @@ def text_width(text: str) -> int:
     if text.replace("±", "").isascii():
         return len(text)
     spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in spacing)
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
 
 
 def _shown(cell: Cell) -> str:

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from spn.render.digits import with_error
-from spn.render.plots import MAX_PANELS, panel_grid
-from spn.render.ticks import scale_time, spans_decades, time_spans_decades
+from spn.render.plots import MAX_PANELS, panel_grid, scale_time, spans_decades, time_spans_decades
 from spn.studies.points import LABEL
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError

@@ -27,16 +27,6 @@ class Step:
         self._left_out = 0
         self._tokens: list[Token[Step | None]] = []
 
-    @classmethod
-    def begun(cls, name: str, facts: dict[str, Fact]) -> Step:
-        """A new step under the one that is entered."""
-        step, outer = cls(name, facts), _current.get()
-        if outer and len(outer._inside) < _MOST_INSIDE:
-            outer._inside.append(step)
-        elif outer:
-            outer._left_out += 1
-        return step
-
     def __enter__(self) -> dict[str, Fact]:
         self._tokens.append(_current.set(self))
         return self.facts
@@ -79,12 +69,17 @@ def explain(step: str, /, **facts: Fact) -> dict[str, Fact]:
 
     Facts that are known only later go in the dict that it returns.
     """
-    return Step.begun(step, facts).facts
+    return explained(step, **facts).facts
 
 
 def explained(step: str, /, **facts: Fact) -> Step:
     """Records a step. Enter it to record others under it, and to get the dict for later facts."""
-    return Step.begun(step, facts)
+    new, outer = Step(step, facts), _current.get()
+    if outer and len(outer._inside) < _MOST_INSIDE:
+        outer._inside.append(new)
+    elif outer:
+        outer._left_out += 1
+    return new
 
 
 def _fact(key: str, value: float | str) -> str:

@@ -29,7 +29,7 @@ def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[
                     return
                 outcomes[index] = task(item)
         finally:
-            waiting.clear()  # after a error or Ctrl-C, the other threads take no more
+            waiting.clear()  # after an error or Ctrl-C, the other threads take no more
 
     # The caller works too, and a thread is woken once: a step may last under a millisecond.
     others = [_pool(cores - 1, os.getpid()).submit(serve) for _ in range(min(cores, len(items)) - 1)]

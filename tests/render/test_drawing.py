@@ -58,7 +58,7 @@ def test_parameters_as_values_or_as_names():
 @pytest.mark.parametrize("name", ["recovery_storm_general", "recovery_automation", "kanban", "philosophers"])
 def test_labels_are_clear_of_arcs_and_of_each_other(name):
     content = sketch(flatten(spn.load(name)), False)
-    source = pinned_dot(content, laid_out(content, None))
+    source = pinned_dot(laid_out(content, None))
     drawn = json.loads(engine.run([engine.Job(source, "nop2", "json")])[0])
     routes = [[part for part in edge["pos"].split() if part[0] not in "se"] for edge in drawn["edges"]]
     ink = np.concatenate([sampled(read_points(" ".join(route)), 1) for route in routes])

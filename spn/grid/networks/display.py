@@ -9,7 +9,7 @@ import numpy as np
 
 from spn.grid.networks.model import SWITCH, Network
 from spn.grid.report import Part, Report
-from spn.render.figures import figure
+from spn.render.report import figure
 from spn.render.tables import Block, Table
 from spn.support.arrays import Floats
 from spn.support.files import PathLike

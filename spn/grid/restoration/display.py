@@ -10,7 +10,7 @@ import numpy as np
 
 from spn.grid.restoration.network import Graph
 from spn.grid.restoration.strategies import STRATEGIES, Outage
-from spn.render.figures import figure
+from spn.render.report import figure
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError
 from spn.support.files import PathLike
