@@ -96,7 +96,7 @@ def spreads(problem: Problem, values: Mapping[str, float]) -> list[Spread]:
                 readers.setdefault(query.quantity, {})[name] = mark
     found = []
     for quantity, marks in readers.items():
-        from spn.solvers.transforms.risk.asking import Asker
+        from spn.solvers.transforms.risk.paths import Asker
         from spn.solvers.transforms.risk.profile import profile
 
         asker = Asker(_rough_problem(replace(problem, times=problem.times[-1:]), _SKETCH_ERROR), solve_plain)

@@ -1,1 +1,1 @@
-"""Methods that answer for a net by solving other nets: parts of it, counted, truncated or edited ones."""
+"""Methods that answer for a net by solving other nets: parts of it, lumped, truncated or edited ones."""

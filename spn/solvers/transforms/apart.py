@@ -12,8 +12,8 @@ from spn.solvers.contract import Declined, Method, Solver
 from spn.solvers.refinement import Choice, Node, Planner, Split, Task, size_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import Nodes, by_largest_cone
+from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.joint import Joint, joint_for
-from spn.solvers.transforms.independent.terms import Inseparable
 from spn.solvers.transforms.linearity import by_terms
 from spn.solvers.transforms.parts import Parts, term_name
 from spn.solvers.transforms.subnets import net_with

@@ -79,7 +79,7 @@ class Dependence:
         return first if first.issuperset(seeds) else frozenset(_reach(seeds, self.upstream))
 
     def with_watchers(self, cone: Nodes) -> Nodes:
-        """With the `exp` transitions that only read it. They add no marking, and their faults then show."""
+        """With the `exp` transitions that only read it. They add no marking, and their errors then show."""
         near = (node for place in cone for node in self._readers.get(place, ()))
         watchers = [node for node in near if node not in cone and self.upstream[node] <= cone]
         return cone.union(watchers) if watchers else cone

@@ -30,7 +30,7 @@ SMALL = 2048
 TIMER_COST = 32
 """A marking of a net with general delays counts as so many."""
 FIRST_LOOK = 2048
-"""The markings explored to learn whether a part is small, and to find its faults."""
+"""The markings explored to learn whether a part is small, and to find its errors."""
 
 _STRUCTURES_KEPT = 256
 _TERMS = re.compile(r"([^\s`]+) \(term \d+\)(?:, \1 \(term \d+\))*")

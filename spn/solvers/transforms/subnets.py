@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from spn.net.expressions import MARKING, RESULTS, Apply, Expr, Query, Tokens, leaves, once, one_walk
+from spn.net.expressions import (
+    MARKING,
+    ONE,
+    RESULTS,
+    Apply,
+    Expr,
+    Number,
+    Query,
+    Tokens,
+    leaves,
+    once,
+    one_walk,
+)
 from spn.net.flat import Arc, FlatNet, Structure, Transition
 from spn.solvers.contract import Problem
 
@@ -95,3 +108,15 @@ def subnet(
 
 def subproblem(problem: Problem, structure: Structure) -> Problem:
     return replace(problem, net=net_with(problem.net, structure))
+
+
+# The transitions that a reduction adds to a net.
+
+
+def urgent(name: str, guard: Expr) -> Transition:
+    """An immediate transition with no arcs, which goes before any of the net's own."""
+    return Transition(
+        name=name, kind="imm", inputs=(), outputs=(), inhibitors=(), reads=(), guard=guard, intensity=ONE,
+        servers=ONE, priority=Number(sys.float_info.max), delay=None, age_memory=False, resets=(), updates=(),
+        location=None,
+    )  # fmt: skip

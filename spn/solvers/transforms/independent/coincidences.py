@@ -23,9 +23,9 @@ from spn.solvers.contract import Estimate, Method
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.curves import round_step
 from spn.solvers.transforms.independent.factors import Factor, Product
-from spn.solvers.transforms.independent.terms import Inseparable
 from spn.support.arrays import Floats
 
 _MOST_PARTS = 300  # the importances cost their square

@@ -28,8 +28,8 @@ from spn.solvers.arithmetic import EPSILON, excess
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.periodic import PeriodicPart
-from spn.solvers.transforms.independent.terms import Inseparable
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Bools, Floats, Ints
 

@@ -1,29 +1,143 @@
-"""A formula of independent parts as a multi-valued decision diagram, and its mean.
+"""From an expression over several parts to its decision diagram.
 
-Each level is one part, and each of its classes an edge. A node holds the partial results that the later
-parts still need, so a k-out-of-n condition gives the usual convolution and a fault tree the usual diagram.
-The mean comes from the last level up: V(s) = V(s, c*) + sum over c of p(c) (V(s, c) - V(s, c*)), with c*
-the likeliest class. That never reads a probability near 1, so a tiny mean keeps its digits, and it is
-linear in the others, so their errors carry over exactly. The diagram is textbook; the error is ours.
+The expression is first cut into terms that each read one part, and a formula of those.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from spn.net.operators import COMPARISONS, UNARY
+from spn.net.evaluation import is_whole
+from spn.net.expressions import MARKING, ZERO, Apply, Expr, Tokens, flattened, once, signed_terms
+from spn.net.flat import FlatNet
+from spn.net.operators import BINARY, COMPARISONS, UNARY
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
-from spn.solvers.transforms.counters import CONDITIONS
-from spn.solvers.transforms.independent.terms import COMMUTATIVE, Call, Formula, Inseparable, Leaf
+from spn.solvers.transforms.counters import CONDITIONS, ceiling, never_negative
+from spn.solvers.transforms.independent import Inseparable
 from spn.statespace.firing import LARGEST
 from spn.statespace.machine import elementwise
 from spn.support.arrays import Bools, Floats, Ints
+
+COMMUTATIVE = frozenset({"+", "*", "and", "or", "min", "max"})
+
+
+class Term(NamedTuple):
+    expression: Expr
+    cap: float = math.inf
+    """Larger values have the same effect as this one."""
+
+
+class Leaf(NamedTuple):
+    part: int
+    term: int
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    op: str
+    args: tuple[Formula, ...]
+
+
+Formula = Leaf | Call | float
+
+
+@once
+def truth(expression: Expr) -> Expr:
+    """As 0 or 1."""
+    if not (isinstance(expression, Apply) and expression.op in CONDITIONS):
+        return Apply("!=", (expression, ZERO))
+    if expression.op == "!=" and expression.args[1] == ZERO:
+        return truth(expression.args[0])
+    return expression
+
+
+@once
+def alternatives(condition: Expr, holds: bool = True) -> list[Expr]:
+    """Conditions of which any one makes this one hold, or fail."""
+    condition = truth(condition)
+    assert isinstance(condition, Apply)
+    if condition.op == "not" or (condition.op == "==" and condition.args[1] == ZERO):
+        return alternatives(condition.args[0], not holds)
+    if condition.op == ("or" if holds else "and"):
+        return list(
+            dict.fromkeys(one for argument in condition.args for one in alternatives(argument, holds))
+        )
+    return [condition if holds else Apply("not", (condition,))]
+
+
+class Separation:
+    """The operands of a commutative operator are gathered by part, so that a part has few terms."""
+
+    def __init__(self, expression: Expr, part_of: Mapping[int, int], net: FlatNet) -> None:
+        self._part_of, self._net = part_of, net
+        self._terms: list[dict[Term, int]] = [{} for _ in range(1 + max(part_of.values()))]
+        self._formulas: dict[tuple[Expr, float], Formula] = {}
+        self.formula = self._formula(expression, math.inf)
+        self.terms = [list(terms) for terms in self._terms]
+
+    @once
+    def _only_part(self, expression: Expr) -> int | None:
+        if isinstance(expression, Tokens):
+            return self._part_of[expression.place]
+        assert isinstance(expression, Apply)
+        parts = (self._only_part(e) for e in expression.args if e.reads & MARKING)
+        first = next(parts)
+        return first if first is not None and all(part == first for part in parts) else None
+
+    def _formula(self, expression: Expr, cap: float) -> Formula:
+        """Equal expressions share one formula."""
+        if (expression, cap) not in self._formulas:
+            self._formulas[expression, cap] = self._new_formula(expression, cap)
+        return self._formulas[expression, cap]
+
+    @once
+    def _new_formula(self, expression: Expr, cap: float) -> Formula:
+        if not expression.reads & MARKING:
+            return self._net.value(expression)
+        if (part := self._only_part(expression)) is not None:
+            terms = self._terms[part]
+            return Leaf(part, terms.setdefault(Term(expression, cap), len(terms)))
+        assert isinstance(expression, Apply)
+        op, args = expression.op, expression.args
+        if op in COMPARISONS and all(e.reads & MARKING for e in args) and all(map(is_whole, args)):
+            return Call(op, (self._formula(Apply("-", args), math.inf), 0.0))
+        if op == "-" or op in COMMUTATIVE:
+            op = "+" if op == "-" else op
+            keeps = op in ("+", "min", "max") and cap < math.inf and never_negative(expression, self._net)
+            operands = self._gathered(op, _operands(expression))
+            return Call(op, tuple(self._formula(e, cap if keeps else math.inf) for e in operands))
+        if op in ("if", "not"):
+            args = truth(args[0]), *args[1:]
+        return Call(op, tuple(self._formula(e, ceiling(expression, self._net)) for e in args))
+
+    def _gathered(self, op: str, operands: list[Expr]) -> list[Expr]:
+        buckets: dict[int, list[Expr]] = {}
+        for position, operand in enumerate(operands):
+            part = self._only_part(operand) if operand.reads & MARKING else None
+            buckets.setdefault(~position if part is None else part, []).append(operand)
+        return [bucket[0] if len(bucket) == 1 else Apply(op, tuple(bucket)) for bucket in buckets.values()]
+
+
+def _operands(call: Apply) -> list[Expr]:
+    if call.op in ("+", "-"):
+        return [term if plus else Apply("neg", (term,)) for plus, term in signed_terms(call)]
+    return list(map(truth, flattened(call))) if call.op in ("and", "or") else flattened(call)
+
+
+# A formula of independent parts as a multi-valued decision diagram, and its mean.
+#
+# Each level is one part, and each of its classes an edge. A node holds the partial results that the later
+# parts still need, so a k-out-of-n condition gives the usual convolution and a fault tree the usual diagram.
+# The mean comes from the last level up: V(s) = V(s, c*) + sum over c of p(c) (V(s, c) - V(s, c*)), with c*
+# the likeliest class. That never reads a probability near 1, so a tiny mean keeps its digits, and it is
+# linear in the others, so their errors carry over exactly. The diagram is textbook; the error is ours.
 
 _WIDEST = 2_000_000  # edges in a level, and in all: a few seconds and some hundred megabytes
 _MOST_EDGES = 30_000_000
@@ -213,3 +327,159 @@ def _apply(op: str, operands: Sequence[Floats | float]) -> Floats:
 
 
 _LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+
+
+# The decision diagram of a fault tree, built gate by gate.
+#
+# Built from the top, a diagram keeps apart all partial results, also those that can no longer matter. Where
+# gates are shared, that soon makes it too wide. Bryant's apply (IEEE Trans. Computers, 1986) joins the
+# reduced diagrams of a gate's operands instead, so that each function of the remaining parts is one node.
+
+_NARROW = 2000  # edges in a level, up to which building from the top is the quicker way
+_MOST_PAIRS = 1_500_000  # joined by apply: some seconds, and some hundred megabytes
+
+_FALSE, _TRUE = 0, 1
+_OPERATIONS: dict[str, Callable[..., float]] = {
+    **BINARY,
+    **{op: lambda a, _, function=function: function(a) for op, function in UNARY.items()},
+    "then": lambda test, a: a if test else 0.0,
+    "else": lambda test, a: 0.0 if test else a,
+}
+
+
+def ordered_diagram(formula: Formula, classes: Sequence[Floats], *, free: bool) -> tuple[list[int], Diagram]:
+    """The parts in the order of its levels, which is the given one unless it is `free`, and the diagram."""
+    given, steps = list(range(len(classes))), _bottom_up(formula)
+    if sum(isinstance(step, Call) and step.op in ("and", "or") for step in steps) < 2:
+        return given, diagram_of(formula, classes)
+    try:
+        return given, diagram_of(formula, classes, _NARROW)
+    except Inseparable:
+        pass
+    try:
+        # A part that is met later lies higher, so that a gate mostly adds nodes on top of its operands.
+        met = dict.fromkeys(step.part for step in steps if isinstance(step, Leaf))
+        order = list(met)[::-1] if free else given
+        return order, _Reduced(steps, classes, order).diagram()
+    except Inseparable:
+        return given, diagram_of(formula, classes)
+
+
+def _bottom_up(formula: Formula) -> list[Formula]:
+    """Each once, after its operands, of which the deepest come first."""
+    depths: dict[Formula, int] = {}
+    for step in _after_operands(formula, lambda _: 0):
+        depths[step] = 1 + max(map(depths.__getitem__, step.args)) if isinstance(step, Call) else 0
+    return _after_operands(formula, lambda step: -depths[step])
+
+
+def _after_operands(formula: Formula, rank: Callable[[Formula], int]) -> list[Formula]:
+    found, seen, waiting = [], set(), [(formula, False)]
+    while waiting:
+        step, ready = waiting.pop()
+        if ready:
+            found.append(step)
+        elif step not in seen:
+            seen.add(step)
+            operands = sorted(step.args, key=rank) if isinstance(step, Call) else []
+            waiting += [(step, True), *((operand, False) for operand in reversed(operands))]
+    return found
+
+
+class _Reduced:
+    """A node is a height and its children, or the height 0 and a value."""
+
+    def __init__(self, steps: list[Formula], classes: Sequence[Floats], order: list[int]) -> None:
+        self._steps, self._classes = steps, classes
+        self._parts = order[::-1]
+        self._nodes: list[tuple[int, tuple[int, ...]]] = []
+        self._values: dict[int, float] = {}
+        self._numbers: dict[tuple[int, tuple[int, ...]] | float, int] = {}
+        self._joined: dict[tuple[str, int, int], int] = {}
+        self._constant(0.0)
+        self._constant(1.0)
+
+    def diagram(self) -> Diagram:
+        heights, roots = {part: k for k, part in enumerate(self._parts, 1)}, dict[Formula, int]()
+        for step in self._steps:
+            if isinstance(step, Call):
+                roots[step] = self._gate(step.op, [roots[operand] for operand in step.args])
+            elif isinstance(step, Leaf):
+                values = self._classes[step.part][:, step.term].tolist()
+                roots[step] = self._node(heights[step.part], tuple(map(self._constant, values)))
+            else:
+                roots[step] = self._constant(step)
+        row, levels, edges = [roots[self._steps[-1]]], [], 0
+        for part in reversed(self._parts):
+            count = len(self._classes[part])
+            if (edges := edges + len(row) * count) > _MOST_EDGES:
+                raise Inseparable
+            below, level = np.unique(
+                [self._children(node, heights[part], count) for node in row], return_inverse=True
+            )
+            levels.append(level.reshape(len(row), count))
+            row = below.tolist()
+        final = np.array([self._values[node] for node in row])
+        if not (np.abs(final) <= LARGEST).all():
+            raise Inseparable
+        return Diagram(levels, final)
+
+    def _gate(self, op: str, operands: list[int]) -> int:
+        if op == "if":
+            test, then, otherwise = operands
+            return self._apply("+", self._apply("then", test, then), self._apply("else", test, otherwise))
+        if op in UNARY:
+            return self._apply(op, operands[0], _FALSE)
+        if op in COMMUTATIVE:
+            operands.sort(key=lambda node: self._nodes[node][0])
+        return reduce(partial(self._apply, op), operands)
+
+    def _apply(self, op: str, first: int, second: int) -> int:
+        """With a stack of its own, as a diagram may have more levels than Python allows calls."""
+        waiting, done = [(first, second, 0, 0)], list[int]()
+        while waiting:
+            a, b, height, count = waiting.pop()
+            if count:
+                done[-count:] = [node := self._node(height, tuple(done[-count:]))]
+                self._joined[op, a, b] = node
+            elif (known := self._known(op, a, b)) is not None:
+                done.append(known)
+            elif len(self._joined) > _MOST_PAIRS:
+                raise Inseparable
+            else:
+                height, children = max(self._nodes[a], self._nodes[b])
+                count = len(children)
+                pairs = zip(self._children(a, height, count), self._children(b, height, count), strict=True)
+                waiting += [(a, b, height, count), *[(x, y, 0, 0) for x, y in pairs][::-1]]
+        return done[0]
+
+    def _known(self, op: str, a: int, b: int) -> int | None:
+        if op in ("and", "or"):  # their operands are 0 or 1
+            neutral = _TRUE if op == "and" else _FALSE
+            if a in (neutral, b) or b == 1 - neutral:
+                return b
+            if b == neutral or a == 1 - neutral:
+                return a
+        elif a in self._values and b in self._values:
+            return self._constant(float(_OPERATIONS[op](self._values[a], self._values[b])))
+        return self._joined.get((op, a, b))
+
+    def _children(self, node: int, height: int, count: int) -> tuple[int, ...]:
+        own, children = self._nodes[node]
+        return children if own == height else (node,) * count
+
+    def _node(self, height: int, children: tuple[int, ...]) -> int:
+        if children.count(children[0]) == len(children):
+            return children[0]
+        number = self._numbers.setdefault(node := (height, children), len(self._nodes))
+        if number == len(self._nodes):
+            self._nodes.append(node)
+        return number
+
+    def _constant(self, value: float) -> int:
+        if math.isnan(value):
+            raise Inseparable  # from the top, it is seen whether that matters
+        if value not in self._numbers:
+            self._numbers[value], self._values[len(self._nodes)] = len(self._nodes), value
+            self._nodes.append((0, ()))
+        return self._numbers[value]

@@ -19,10 +19,9 @@ from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import CONDITIONS, never_negative
 from spn.solvers.transforms.dependence import Nodes
-from spn.solvers.transforms.independent.diagram import Diagram
-from spn.solvers.transforms.independent.gates import ordered_diagram
+from spn.solvers.transforms.independent import Inseparable
+from spn.solvers.transforms.independent.diagram import Diagram, Separation, Term, ordered_diagram
 from spn.solvers.transforms.independent.periodic import PeriodicPart
-from spn.solvers.transforms.independent.terms import Inseparable, Separation, Term
 from spn.solvers.transforms.parts import Parts, Solver
 from spn.solvers.transforms.subnets import places_in, rewritten
 from spn.statespace.machine import levels

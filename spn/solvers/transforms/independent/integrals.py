@@ -24,11 +24,11 @@ from spn.solvers.contract import Estimate, Method
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.refinement import reconciled
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.curves import MOST_PANELS, ORDER, Curve, Sampler, fitted, joined_edges
 from spn.solvers.transforms.independent.diagram import step
 from spn.solvers.transforms.independent.factors import Factor, Product
 from spn.solvers.transforms.independent.periodic import common_divisor, common_multiple
-from spn.solvers.transforms.independent.terms import Inseparable
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.explanation import explain
 

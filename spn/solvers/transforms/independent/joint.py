@@ -21,8 +21,9 @@ from spn.net.expressions import ZERO, Apply, Expr, Query
 from spn.solvers.contract import Estimate
 from spn.solvers.refinement import Repeated
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.coincidences import Coincidence
-from spn.solvers.transforms.independent.diagram import diagram_of
+from spn.solvers.transforms.independent.diagram import Call, Leaf, alternatives, diagram_of, truth
 from spn.solvers.transforms.independent.factors import (
     Factor,
     Product,
@@ -37,7 +38,6 @@ from spn.solvers.transforms.independent.integrals import (
     PeriodAverage,
     endless,
 )
-from spn.solvers.transforms.independent.terms import Call, Inseparable, Leaf, alternatives, truth
 from spn.solvers.transforms.parts import SMALL, Parts, Solver
 from spn.support.arrays import Bools
 

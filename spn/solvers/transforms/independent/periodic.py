@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spn.solvers.distributions.instants import exact
-from spn.solvers.transforms.independent.terms import Inseparable
+from spn.solvers.transforms.independent import Inseparable
 from spn.statespace.reachability import Graph
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""What every method for the distribution of a run's quantity gives."""
+"""What every method for the distribution of a run's quantity gives, and that of a passage time."""
 
 from __future__ import annotations
 
@@ -7,10 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spn.net.expressions import Expr, Query
+from spn.net.flat import FlatNet
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.risk.paths import Asker, has_atoms, stop_when, with_capped_counters
 from spn.statespace.machine import elementwise
 from spn.support.arrays import Floats
 
@@ -52,7 +56,7 @@ class Distribution(ABC):
 
 
 def complement(chance: Estimate) -> Estimate:
-    return Estimate(1 - chance.value, chance.error + EPSILON * (chance.error > 0))
+    return Estimate(1 - chance.value, np.where(chance.error > 0, chance.error + EPSILON, chance.error))
 
 
 @dataclass
@@ -84,3 +88,56 @@ class Scaled(Distribution):
 
     def _outer(self, inner: Floats) -> Floats:
         return elementwise("+", self._shift, self._factor * inner)
+
+
+# The distribution of a first passage time T: P(T <= x) is `reached` at time x.
+
+
+class Passage(Distribution):
+    def __init__(self, asker: Asker, condition: Expr, net: FlatNet | None = None) -> None:
+        self._asker = with_capped_counters(asker.of(net or asker.net), Query("reached", condition=condition))
+        self._condition = condition
+        self.low, self.high = np.zeros(1), np.full(1, np.inf)
+
+    def within(self, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
+        value, error = np.full((2, *levels.shape), np.nan)
+
+        def ask(where: np.ndarray, editor: Editor | None, query: Query) -> None:
+            measure = query if op in ("<", "<=") else apply("-", 1, query)
+            times = levels[where] if query.over_time else None
+            value[where], error[where] = self._asker.ask(editor, measure, tolerance, times)
+
+        finite = np.isfinite(levels)
+        if (levels == np.inf).any():
+            ask(levels == np.inf, None, Query("eventually", condition=self._condition))
+        if op in ("<", ">=") and has_atoms(self._asker.net):
+            for level in np.unique(levels[finite]):  # a timer hides what holds from that very instant on
+                editor = Editor(self._asker.net)
+                late = deadline(editor, level)
+                ask(
+                    levels == level,
+                    editor,
+                    Query("reached", condition=all_of(apply("not", late), self._condition)),
+                )
+        elif finite.any():
+            ask(finite, None, Query("reached", condition=self._condition))
+        return Estimate(value, error)
+
+    def areas(self, times: Floats, tolerance: Tolerance) -> Estimate | None:
+        """The integrals of the cdf, where it may have jumps that its values do not place."""
+        if not has_atoms(self._asker.net):
+            return None
+        editor = Editor(self._asker.net)
+        return self._asker.ask(
+            editor, Query("accumulated", stop_when(editor, self._condition)), tolerance, times
+        )
+
+
+def deadline(editor: Editor, time: float, guard: Expr | None = None) -> Expr:
+    """Whether so much time has passed, or so much in which the guard held."""
+    passed = editor.place("past a measure's deadline")
+    ends = {"inhibitors": arcs(passed), "outputs": arcs(passed)}
+    editor.new(
+        "a measure's deadline", "gen", delay=apply("det", time), guard=guard, age_memory=bool(guard), **ends
+    )
+    return passed

@@ -15,12 +15,10 @@ from spn.solvers.refinement import Node, Planner, Repeated, Split, Task, size_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.rewriting import with_enough_servers
-from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.distribution import Distribution
-from spn.solvers.transforms.risk.paths import firings_until, has_atoms, until
+from spn.solvers.transforms.risk.paths import Asker, firings_until, has_atoms, until, variance
 from spn.solvers.transforms.risk.quantiles import quantile
 from spn.solvers.transforms.risk.rewards import distribution_of
-from spn.solvers.transforms.risk.variance import variance
 from spn.support.errors import SpnError
 
 

@@ -1,20 +1,62 @@
-"""Until and `firings_until`, as plain queries of a net that notes what has happened."""
+"""Measures of a path, as plain queries of a net that is edited to note what has happened."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from spn.net.expressions import ONE, ZERO, Expr, Query, Tokens
 from spn.net.flat import FlatNet
-from spn.solvers.contract import Estimate
-from spn.solvers.distributions.laws import law_of
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Estimate, Problem, Solution
+from spn.solvers.distributions.laws import law_of, tail_index
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
+from spn.solvers.transforms.independent.factors import classes_of, independent_groups
+from spn.solvers.transforms.linearity import summands
+from spn.solvers.transforms.parts import Parts
 from spn.solvers.transforms.rewriting import lowered
-from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.subnets import net_with
+from spn.support.arrays import Floats
+
+
+@dataclass
+class Asker:
+    problem: Problem
+    solver: Callable[[Problem], Solution]
+    name: str = "m"
+    """Of the user's measure, for messages."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def method(self) -> str:
+        return self.problem.method
+
+    @property
+    def net(self) -> FlatNet:
+        return self.problem.net
+
+    def of(self, net: FlatNet) -> Asker:
+        return replace(self, problem=replace(self.problem, net=net))
+
+    def ask(
+        self, editor: Editor | None, measure: Expr, tolerance: Tolerance, times: Floats | None = None
+    ) -> Estimate:
+        """`times` may come in any order; by default they are the problem's."""
+        distinct, positions = np.unique(self.problem.times if times is None else times, return_inverse=True)
+        net = (editor or Editor(self.net)).built({self.name: measure})
+        solution = self.solver(replace(self.problem, net=net, times=distinct, tolerance=tolerance))
+        self.notes += solution.notes
+        value, error = solution.measures[self.name]
+        return Estimate(value, error) if times is None else Estimate(value[positions], error[positions])
+
+
+# Until and `firings_until` stop the net where the path is decided.
 
 
 def has_atoms(net: FlatNet) -> bool:
@@ -42,11 +84,7 @@ def with_capped_counters(asker: Asker, *queries: Query) -> Asker:
     """A place that only counts no longer does once an edit reads it, so it must get its cap before."""
     net = asker.net
     caps = {} if asker.method == "simulate" else caps_for(net, dependence_of(net.structure), queries)
-    return asker_of(asker, net_with(net, capped(net.structure, caps))) if caps else asker
-
-
-def asker_of(asker: Asker, net: FlatNet) -> Asker:
-    return replace(asker, problem=replace(asker.problem, net=net))
+    return asker.of(net_with(net, capped(net.structure, caps))) if caps else asker
 
 
 def until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
@@ -85,3 +123,90 @@ def firings_until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
     editor.new("the start", "exp", inputs=arcs(waiting), intensity=ONE)
     value, error = asker.ask(editor, editor.net.measures[asker.name], tolerance)
     return Estimate(value, error + float("inf") if rate.value[0] or rate.error[0] else error)
+
+
+# The variance of a reward Y = ∫ X dt, from plain queries of a net that marks a run with a tiny chance.
+#
+# A transition of rate εX puts a mark, once. The reward earned after it is
+#
+#     E ∫ X(t) (1 - exp(-εY(t))) dt = ε E[Y²] / 2 - ε² E[Y³] / 6 + ...,
+#
+# so 2 / ε times it tends to E[Y²]. The solvers keep the digits of small probabilities, so ε can be so small
+# that the second term is below rounding. Solving with larger ε shows that it is, or else by how much a heavy
+# tail spoils the result. A reward of both signs gets a mark for each. The variances of independent terms add,
+# so each term gets marks of its own, and the parts of the net stay apart. The scheme is ours.
+
+_CHANCES = 1e-20, 1e-15, 1e-10  # of a mark, in a run that earns the mean
+_LIGHT_TAIL = 3  # with a third moment, the larger chance is off by 1e5 times as much as the smaller
+
+
+def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
+    asker, condition = with_capped_counters(asker, quantity), quantity.condition
+    kind, whole = "accumulated" if quantity.over_time else "accumulated_until", quantity.reward or ONE
+    rewards, largest = _independent_terms(asker, whole) if quantity.over_time else ([whole], math.inf)
+
+    def marked(rate: float, share: float) -> Estimate:
+        editor, variances = Editor(asker.net), []
+        for reward in rewards:
+            square = apply(
+                "*", 2 / rate, Query(kind, _after_a_mark(editor, reward, condition, rate), condition)
+            )
+            variances.append(apply("-", square, apply("^", Query(kind, reward, condition), 2)))
+        value, error = asker.ask(editor, apply("+", *variances), tolerance.scaled(share))
+        return Estimate(np.maximum(value, 0.0), error + EPSILON * np.abs(value))
+
+    if len(rewards) > 1 and 0 < (most := largest * asker.problem.times[-1]) < math.inf:
+        return marked(EPSILON / most, 0.3)  # the second term is at most ε max|Y| / 3 of the first
+    sizes = apply("+", *(Query(kind, apply("abs", reward), condition) for reward in rewards))
+    size = asker.ask(None, sizes, Tolerance(rtol=0.01))
+    scale = float(size.value.max())
+    if not 0 < scale < math.inf:
+        return Estimate(size.value, np.where(size.error == 0, 0.0, np.inf))
+    tail = math.inf if quantity.over_time else min(map(tail_index, asker.net.all_delays), default=math.inf)
+    heavy = tail <= _LIGHT_TAIL
+    # With a light tail, the error of the check counts only 1e-4 times.
+    shares = (0.3, 0.3, 0.3) if heavy else (0.3, 30)
+    found = [marked(chance / scale, share) for chance, share in zip(_CHANCES, shares, strict=False)]
+    value, error = found[0]
+    change = np.abs(value - found[1].value)
+    bias = (change + error + found[1].error) * 1e-4
+    if heavy:
+        with np.errstate(all="ignore"):
+            ratio = np.nan_to_num(change / np.abs(found[1].value - found[2].value))
+            rest = np.where(ratio < 0.9, 2 * change * ratio / (1 - ratio), np.inf)
+        bias = np.where(
+            change > error + found[1].error, np.maximum(rest, bias), change + error + found[1].error
+        )
+    return Estimate(value, error + np.where(np.isnan(bias), 0.0, bias))
+
+
+def _independent_terms(asker: Asker, reward: Expr) -> tuple[list[Expr], float]:
+    """Independent rewards whose sum is this one but for a constant, and a bound on each of them.
+
+    Each is 0 in the initial marking, or the variance of `up` would be the small difference of large moments.
+    """
+    net, parts, terms = asker.net, Parts(asker.problem, asker.solver, asker.solver), summands(reward)
+    rewards, largest = [], 0.0
+    for cone, group in independent_groups(parts, terms):
+        own = apply("+", *(terms[k] for k in group))
+        start = net.value(own, net.initial)
+        rewards.append(apply("-", own, start) if 0 < abs(start) < math.inf else own)
+        graph = parts.graph(cone) if parts.size(cone) < math.inf else None
+        values = classes_of(parts, cone, graph, rewards[-1:])[0] if graph else np.inf
+        largest = np.maximum(largest, np.max(np.abs(values), initial=0.0))
+    return rewards or [ZERO], largest
+
+
+def _after_a_mark(editor: Editor, reward: Expr, condition: Expr | None, rate: float) -> Expr:
+    """The reward, times the sign that it had when the mark was put."""
+    gain, loss = editor.place("marked in a gain"), editor.place("marked in a loss")
+    for mark, sign in ((gain, 1), (loss, -1)):
+        editor.new(
+            f"put the {mark.name}",
+            "exp",
+            inhibitors=arcs(gain, loss),
+            outputs=arcs(mark),
+            guard=condition and all_of(apply("not", condition)),
+            intensity=apply("max", 0, apply("*", sign * rate, reward)),
+        )
+    return apply("*", reward, apply("-", gain, loss))

@@ -12,8 +12,8 @@ from spn.solvers.contract import Declined, Estimate
 from spn.solvers.simulation.quantities import runs_of, share
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor
-from spn.solvers.transforms.risk.asking import Asker
 from spn.solvers.transforms.risk.measures import typical_size
+from spn.solvers.transforms.risk.paths import Asker
 from spn.solvers.transforms.risk.quantiles import even_grid, quantile
 from spn.solvers.transforms.risk.rewards import distribution_of
 from spn.support.arrays import Floats

@@ -67,9 +67,9 @@ class _Search:
         self.accuracy = max(min(1e-2 * min(self._p, 1 - self._p), accuracy), 1e-30)
         jumps = [
             *self._atoms[(low < self._atoms) & (self._atoms <= high)],
-            *[high, _roundest(low, high)] * round_atoms,
+            *([high, _roundest(low, high)] if round_atoms else []),
         ]
-        levels = [*even_grid(low, high)[:: 1 + 2 * narrow], *jumps, *(jump - step for jump in jumps)]
+        levels = [*even_grid(low, high)[:: 3 if narrow else 1], *jumps, *(jump - step for jump in jumps)]
         if narrow:
             centre = round(guess / step) * step
             levels += [centre + side * step * reach for side in (-1, 1) for reach in (1, 20)]
@@ -96,10 +96,10 @@ class _Search:
                 self.low = max(self.low, level)
             elif over - doubt >= 0:
                 self.high = min(self.high, level)
-        unsure = not np.isfinite(error).any()
-        self._stalls += (
-            2 if unsure else len(levels) > 1 and math.isfinite(width) and self.high - self.low > 0.7 * width
-        )
+        if not np.isfinite(error).any():
+            self._stalls += 2
+        elif len(levels) > 1 and math.isfinite(width) and self.high - self.low > 0.7 * width:
+            self._stalls += 1
 
     def _guess(self) -> float:
         """Where the cdf is p, by a cubic through the nearest points if that falls between them."""

@@ -26,9 +26,8 @@ from spn.solvers.timers.galerkin.levels import Level, estimate
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.editor import Editor, apply
-from spn.solvers.transforms.risk.asking import Asker
-from spn.solvers.transforms.risk.distribution import Distribution, complement
-from spn.solvers.transforms.risk.passage import Passage
+from spn.solvers.transforms.risk.distribution import Distribution, Passage, complement
+from spn.solvers.transforms.risk.paths import Asker
 from spn.solvers.transforms.subnets import places_in
 from spn.statespace.reachability import Graph
 from spn.statespace.survey import values_in
@@ -108,7 +107,7 @@ class _Table:
         count = 8 * math.ceil(over.min(initial=horizon) / step / 8)
         self.times = np.array([float(f"{k * step:.12g}") for k in range(count + 1)])
         (self.cdf,), (errors,) = passage.chance("<=", self.times[None], Tolerance(accuracy))
-        self.error = errors.max() + accuracy * bool(len(over))
+        self.error = errors.max() + (accuracy if len(over) else 0.0)
         self._areas = passage.areas(self.times, Tolerance(accuracy * min(1.0, self.times[-1]) / 20))
 
     def shortfall(self, stride: int, at: Floats, rises: Floats) -> tuple[float, float]:

@@ -34,10 +34,8 @@ from spn.solvers.distributions.laws import law_of
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.rewriting import lowered
-from spn.solvers.transforms.risk.asking import Asker
-from spn.solvers.transforms.risk.distribution import Distribution, Fixed, Scaled
-from spn.solvers.transforms.risk.passage import Passage
-from spn.solvers.transforms.risk.paths import asker_of, stop_when, with_capped_counters
+from spn.solvers.transforms.risk.distribution import Distribution, Fixed, Passage, Scaled
+from spn.solvers.transforms.risk.paths import Asker, stop_when, with_capped_counters
 from spn.solvers.transforms.subnets import subnet
 from spn.statespace.machine import elementwise
 from spn.statespace.machine import levels as levels_of
@@ -73,7 +71,7 @@ def distribution_of(asker: Asker, quantity: Query, *, one_level: bool) -> Distri
         return _of_constant(asker, quantity, asker.net.value(quantity.reward or ONE))
     cone = dependence_of(asker.net.structure)
     net = subnet(asker.net, *cone.split(cone.cone(cone.seeds(quantity))), {asker.name: quantity})
-    asker = with_capped_counters(asker_of(asker, lowered(net, limits)), *net.queries)
+    asker = with_capped_counters(asker.of(lowered(net, limits)), *net.queries)
     net, (quantity,) = asker.net, asker.net.queries
     assert quantity.reward is not None
     survey = _survey(asker, quantity)

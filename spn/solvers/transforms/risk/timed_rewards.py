@@ -20,10 +20,8 @@ from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, all_of, apply
 from spn.solvers.transforms.independent.periodic import common_divisor
 from spn.solvers.transforms.rewriting import lowered
-from spn.solvers.transforms.risk.asking import Asker
-from spn.solvers.transforms.risk.distribution import Distribution
-from spn.solvers.transforms.risk.passage import deadline
-from spn.solvers.transforms.risk.paths import has_atoms, stop_when
+from spn.solvers.transforms.risk.distribution import Distribution, deadline
+from spn.solvers.transforms.risk.paths import Asker, has_atoms, stop_when
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Bools, Floats

@@ -23,12 +23,11 @@ from spn.net.intervals import Interval, enclosure
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import Law, law_of, tail_index
 from spn.solvers.transforms.lumping.families import families
-from spn.solvers.transforms.lumping.net import counted
-from spn.solvers.transforms.subnets import net_with
+from spn.solvers.transforms.lumping.solver import lumped_net
+from spn.solvers.transforms.subnets import net_with, urgent
 from spn.solvers.transforms.truncation.boundary import FIRST_SIZE, Boundary
 from spn.solvers.transforms.truncation.lyapunov import Aim, Proof, Prover, highest_pace
 from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, call, rule_of
-from spn.solvers.transforms.urgent import urgent
 from spn.statespace.covering import changes
 from spn.statespace.machine import elementwise
 from spn.statespace.program import exponential_rate
@@ -83,7 +82,7 @@ class Beyond:
             and not any(_is_timer(net, t) for t in family.transitions[0])
         ]
         try:
-            return (counted(net, large, Limits(markings=_MOST_TERMS)) or (net,))[0]
+            return (lumped_net(net, large, Limits(markings=_MOST_TERMS)) or (net,))[0]
         except LimitError:
             return net
 

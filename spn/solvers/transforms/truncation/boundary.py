@@ -15,9 +15,8 @@ from dataclasses import dataclass, field, replace
 from spn.net.expressions import ONE, ZERO, Expr, Number, Query, Tokens
 from spn.net.flat import Arc, FlatNet, Place, Transition
 from spn.solvers.transforms.lumping.families import families
-from spn.solvers.transforms.subnets import net_with
+from spn.solvers.transforms.subnets import net_with, urgent
 from spn.solvers.transforms.truncation.regions import any_of, call, rule_of
-from spn.solvers.transforms.urgent import urgent
 from spn.statespace.covering import Covering, changes, self_covering
 from spn.statespace.program import exponential_rate
 from spn.support.errors import listing
