@@ -9,6 +9,7 @@ from benchmarks.true_errors.families import (
     open_nets,
     queues,
     renewals,
+    risks,
     sequences,
     unsolved,
 )
@@ -26,6 +27,7 @@ FAMILIES = {
         fronts,
         one_timer,
         open_nets,
+        risks,
     )
     for family in module.FAMILIES
 }

@@ -14,7 +14,7 @@ from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import Nodes, dependence_of
 from spn.solvers.transforms.independent.periodic import PeriodicPart, periodic_part
-from spn.solvers.transforms.subnets import net_with, rewritten, subproblem, substructure
+from spn.solvers.transforms.subnets import net_with, rewritten, substructure
 from spn.statespace.covering import plainly_bounded, self_covering
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import Graph, explore
@@ -122,7 +122,7 @@ class Parts:
         ):
             return self.problem
         caps = {numbers[place]: cap for place, cap in caps.items()}
-        return subproblem(self.problem, self._structure(nodes, measures, caps))
+        return replace(self.problem, net=net_with(self.net, self._structure(nodes, measures, caps)))
 
     def answers(
         self,

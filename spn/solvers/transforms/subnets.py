@@ -20,7 +20,6 @@ from spn.net.expressions import (
     one_walk,
 )
 from spn.net.flat import Arc, FlatNet, Structure, Transition
-from spn.solvers.contract import Problem
 
 
 def places_in(*expressions: Expr | None) -> Iterator[int]:
@@ -104,13 +103,6 @@ def subnet(
     net: FlatNet, places: Sequence[int], transitions: Sequence[int], measures: Mapping[str, Expr]
 ) -> FlatNet:
     return net_with(net, substructure(net.structure, places, transitions, measures))
-
-
-def subproblem(problem: Problem, structure: Structure) -> Problem:
-    return replace(problem, net=net_with(problem.net, structure))
-
-
-# The transitions that a reduction adds to a net.
 
 
 def urgent(name: str, guard: Expr) -> Transition:

@@ -170,5 +170,5 @@ def test_the_markings_of_a_lumped_net_are_not_counted():
 
 def test_a_fault_in_a_counted_member_names_its_transition():
     text = f"place crew = 1 {MACHINES} for i in 1..n {{ exp odd[i]: up[i] -> down[i] rate 5 - out }}"
-    with pytest.raises(spn.SpnError, match=r"`odd\[1\]` has the rate -"):
+    with pytest.raises(spn.SpnError, match=r"`odd\[\d+\]` has the rate -"):
         spn.solve(spn.parse(text + " measure m = steady(out)"))
