@@ -9,7 +9,7 @@ import pytest
 
 import spn
 from spn.net.model import flatten
-from spn.solvers.transforms.independent import gates
+from spn.solvers.transforms.independent import diagram
 
 CHAIN = """
 param n = 150
@@ -100,7 +100,7 @@ def fault_tree(random, events, gates, window):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_diagram_built_gate_by_gate_gives_the_sum_over_all_markings(seed, monkeypatch):
-    monkeypatch.setattr(gates, "_NARROW", 0)
+    monkeypatch.setattr(diagram, "_NARROW", 0)
     text = fault_tree(random.Random(seed), 12, 40, 15)
     flat, down = flatten(spn.parse(text)), [-math.expm1(-(k % 7 + 1) / 9) for k in range(1, 13)]
     exact = sum(

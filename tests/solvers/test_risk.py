@@ -315,6 +315,14 @@ def test_a_simulated_variance_allows_for_what_no_run_has_shown(reward):
     assert error == inf
 
 
+def test_the_variance_of_what_few_runs_earn():
+    text = (
+        "place a = 1, b, c\nexp rare: a -> b rate 1e-18\nexp usual: a -> c rate 1\nexp end: b -> c rate 0.01"
+    )
+    holds(text, "variance(accumulated_until(b, c))", 2e-14, rtol=1e-8)
+    holds(text, "variance(accumulated(b))", 2e-14, [5000], rtol=1e-8)
+
+
 def test_a_simulated_quantile_is_no_sure_atom_beside_a_jump():
     values = np.r_[np.zeros(1825), np.full(175, 7.0)]
     assert quantile_of(values, 0.895) == (0, 7)

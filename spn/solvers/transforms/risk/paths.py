@@ -132,11 +132,13 @@ def firings_until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
 #     E ∫ X(t) (1 - exp(-εY(t))) dt = ε E[Y²] / 2 - ε² E[Y³] / 6 + ...,
 #
 # so 2 / ε times it tends to E[Y²]. The solvers keep the digits of small probabilities, so ε can be so small
-# that the second term is below rounding. Solving with larger ε shows that it is, or else by how much a heavy
-# tail spoils the result. A reward of both signs gets a mark for each. The variances of independent terms add,
-# so each term gets marks of its own, and the parts of the net stay apart. The scheme is ours.
+# that the second term is below rounding. Unless Y has a bound, solving with larger ε shows that it is, or
+# else by how much a heavy tail spoils the result. A reward of both signs gets a mark for each. The variances
+# of independent terms add, so each term gets marks of its own, and the parts of the net stay apart. The
+# scheme is ours.
 
-_CHANCES = 1e-20, 1e-15, 1e-10  # of a mark, in a run that earns the mean
+_CHANCES = 1e-20, 1e-15, 1e-10  # of a mark, in a typical run that earns
+_LARGEST = 1e150  # its square is still a number
 _LIGHT_TAIL = 3  # with a third moment, the larger chance is off by 1e5 times as much as the smaller
 
 
@@ -155,7 +157,7 @@ def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
         value, error = asker.ask(editor, apply("+", *variances), tolerance.scaled(share))
         return Estimate(np.maximum(value, 0.0), error + EPSILON * np.abs(value))
 
-    if len(rewards) > 1 and 0 < (most := largest * asker.problem.times[-1]) < math.inf:
+    if quantity.over_time and 0 < (most := largest * asker.problem.times[-1]) < math.inf:
         return marked(EPSILON / most, 0.3)  # the second term is at most ε max|Y| / 3 of the first
     sizes = apply("+", *(Query(kind, apply("abs", reward), condition) for reward in rewards))
     size = asker.ask(None, sizes, Tolerance(rtol=0.01))
@@ -164,9 +166,13 @@ def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
         return Estimate(size.value, np.where(size.error == 0, 0.0, np.inf))
     tail = math.inf if quantity.over_time else min(map(tail_index, asker.net.all_delays), default=math.inf)
     heavy = tail <= _LIGHT_TAIL
+    found = [marked(_CHANCES[0] / scale, 0.3)]
+    # Where few runs earn, those earn far more than the mean: about E[Y²] / E|Y|. The mark must be rare in
+    # them.
+    while not heavy and 1e3 * scale < (large := float(found[0].value.max() / size.value.max())) < _LARGEST:
+        scale, found = large, [marked(_CHANCES[0] / large, 0.3)]
     # With a light tail, the error of the check counts only 1e-4 times.
-    shares = (0.3, 0.3, 0.3) if heavy else (0.3, 30)
-    found = [marked(chance / scale, share) for chance, share in zip(_CHANCES, shares, strict=False)]
+    found += [marked(c / scale, 0.3) for c in _CHANCES[1:]] if heavy else [marked(_CHANCES[1] / scale, 30)]
     value, error = found[0]
     change = np.abs(value - found[1].value)
     bias = (change + error + found[1].error) * 1e-4
