@@ -22,9 +22,8 @@ from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.poisson import poisson_jumps, right_edge
 from spn.solvers.numerics.uniformization import Uniformized
-from spn.solvers.timers.regenerative.over_time import Horizon, instants_of
-from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Process
-from spn.solvers.timers.regenerative.squaring import Squaring, product_cost
+from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Horizon, Process, instants_of
+from spn.solvers.timers.regenerative.quadrature import Squaring, product_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints
 from spn.support.progress import report

@@ -25,7 +25,7 @@ from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.matrix import from_sparse
 from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Posed, Process
-from spn.solvers.timers.regenerative.squaring import Squaring, squaring_cost
+from spn.solvers.timers.regenerative.quadrature import Squaring, squaring_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Bools, Floats, Ints
 

@@ -16,8 +16,7 @@ from spn.solvers.timers.regenerative.calendar import Calendar
 from spn.solvers.timers.regenerative.delay_equations import DelayEquations
 from spn.solvers.timers.regenerative.iteration import Iteration, Start, iteration_cost
 from spn.solvers.timers.regenerative.long_run import LongRun, Means, embedded_cost, embedded_means
-from spn.solvers.timers.regenerative.over_time import Horizon, OverTime
-from spn.solvers.timers.regenerative.process import Process, pose
+from spn.solvers.timers.regenerative.process import Horizon, OverTime, Process, pose
 from spn.solvers.timers.regenerative.renewal import RenewalMethod
 from spn.support.arrays import Floats, Ints
 

@@ -26,8 +26,7 @@ from spn.solvers.distributions.instants import exact
 from spn.solvers.distributions.laws import Law
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.timers.regenerative.over_time import Horizon, OverTime, common_divisor, instants_of
-from spn.solvers.timers.regenerative.process import Process
+from spn.solvers.timers.regenerative.process import Horizon, OverTime, Process, common_divisor, instants_of
 from spn.solvers.timers.regenerative.renewal_equations import (
     PER_GENERATION,
     Earnings,

@@ -31,8 +31,7 @@ from spn.jit.kernels import inner_kernel, lean_kernel, unsigned
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.timers.regenerative.over_time import Horizon, common_divisor, instants_of
-from spn.solvers.timers.regenerative.process import Process
+from spn.solvers.timers.regenerative.process import Horizon, Process, common_divisor, instants_of
 from spn.solvers.timers.regenerative.renewal_kernel import (
     FIRES,
     MOST_EXPLICIT,
