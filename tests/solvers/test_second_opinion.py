@@ -38,8 +38,8 @@ class Biased(Method):
         return Estimate(value * (self.factor if self.turns >= 0 else 1), error)
 
 
-def biased(make, factor, turns, task):
-    return (method := make(task)) and Biased(method, factor, turns)
+def biased(contestants, factor, turns, task):
+    return {name: lambda make=make: Biased(make(), factor, turns) for name, make in contestants(task).items()}
 
 
 @pytest.fixture
