@@ -181,7 +181,7 @@ class FlatNet:
 
     def written_places(self, places: Iterable[int]) -> list[Place]:
         """The user's places for which these stand. One that a transformation added stands for none."""
-        own, found = {place.name: place for place in self.as_written.structure.places}, []
+        own, found = {place.name: place for place in self.as_written.structure.places}, list[str]()
         for place in map(self.structure.places.__getitem__, places):
             found += compress(place.family[0], place.state) if place.family else [place.name]
         return [own[name] for name in dict.fromkeys(found) if name in own]
@@ -191,6 +191,11 @@ class FlatNet:
         own = {t.name: t for t in self.as_written.transitions}
         names = dict.fromkeys(self.transitions[t].name for t in transitions)
         return [own[name] for name in names if name in own]
+
+    def measure_location(self, names: Iterable[str]) -> Location | None:
+        """Where the user wrote the first of these. A query that a transformation made has no line."""
+        own = self.as_written.structure.queries_by_measure
+        return next((query.location for name in names for query in own.get(name, ())), None)
 
     def written_marking(self, marking: Sequence[int]) -> dict[str, int]:
         """The tokens in those of the user's places that this net has. Counted members take states in turn."""

@@ -90,7 +90,7 @@ def _out_of_range(net: FlatNet, marking: Sequence[int]) -> SpnError:
     return SpnError(
         f"rates or rewards add up to more than 1e100 in the marking {net.marking_text(marking)};"
         " use larger units",
-        next((node.location for node in net.as_written.queries), None),
+        net.measure_location(net.measures),
     )
 
 

@@ -41,6 +41,12 @@ def test_an_error_names_only_what_was_written(text, line, words, method):
     assert set(re.findall(r"`([^`]+)`", message)) <= {*net.places, *net.transitions, "m", "when"}
 
 
+def test_a_query_that_a_solver_made_has_the_line_of_its_measure():
+    net = spn.parse("place a = 1, b\nexp t: a -> a rate 1\nmeasure m = firings_until(t, b)")
+    with pytest.raises(spn.LimitError, match=r"<text>:3:.*`m`"):
+        spn.solve(net, method="simulate", limits=spn.Limits(effort=0.01))
+
+
 def test_a_limit_names_places_as_written():
     net = spn.parse(UNITS.format(failing="1", measure="mean(sum(up))"))
     with pytest.raises(spn.LimitError, match=r"`(up|down)\[\d+\]`") as caught:

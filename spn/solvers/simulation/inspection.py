@@ -368,7 +368,7 @@ def error_for(net: FlatNet, queries: Sequence[Query], stop: Stop) -> SpnError:
             f"a run has not met the condition of {measures_reading(net, [queries[i] for i in stop.culprits])}"
             f" after {stop.firings:,} firings, at time {stop.time:.3g}, and may never; ask for reached(...)"
             " up to a time, use --method auto, or allow longer runs with --effort",
-            queries[first].location,
+            queries[first].location or net.measure_location(net.measures),
         )
     culprits = net.written_transitions(stop.culprits)
     names, location = quoted(culprits), next((t.location for t in culprits), None)
