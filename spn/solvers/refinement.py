@@ -55,7 +55,9 @@ def solved(problem: Problem, plan: Node) -> Solution:
                 goal = tolerance.desired(value)
                 for_aim = min(for_aim, max(_AIMING_WORK * effort, _AIMING_FACTOR * (budget.used - began)))
             budget.ceiling = began + (for_aim if budget.aiming else work)
-            wanted = np.where(error > goal, np.where(goal > 0, goal / 2, error / _BLIND_STEP), np.inf)
+            wanted = np.where(
+                error > goal, np.where(goal > 0, goal / 2, np.minimum(error, 1.0) / _BLIND_STEP), np.inf
+            )
             if plan.forecast(wanted) > budget.unspent:
                 break
             plan.refine(wanted, budget, budget.unspent)

@@ -125,9 +125,7 @@ class SecondOpinion(Race):
         """Not for a method that the user named, and not past a limit that the user lowered."""
         limits = self._problem.limits
         lowered = limits.markings < Limits.markings or limits.memory_gb < Limits.memory_gb
-        if self._named or (lowered and self._numerical.refusal()):
-            return False
-        return not self._problem.budget.runs_mislead
+        return not (self._named or (lowered and self._numerical.refusal()))
 
     def _rough(self) -> Bools:
         value, error = self._numerical.estimate
@@ -137,7 +135,7 @@ class SecondOpinion(Race):
         """Its terms, and the numbers that it is for."""
         problem, own = self._problem, self._numerical.estimate
         budget, effort = problem.budget, problem.limits.effort
-        if not stalled or (budget.aiming and not (budget.unproven and self._checking)):
+        if budget.runs_mislead or not stalled or (budget.aiming and not (budget.unproven and self._checking)):
             return None
         if self._numerical.refusal() and not self._may_answer():
             return None

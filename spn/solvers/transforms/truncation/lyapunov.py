@@ -201,7 +201,11 @@ class Potential:
     def gain(self, boxes: Boxes, t: int) -> Interval:
         """As a slope form. The phase changes first, and then one open place after the other."""
         regions, (phase, sure) = boxes.regions, self.phases.after(boxes, t)
-        terms = [boxes.affine(self.table[phase]), boxes.affine(-self.table[self.phases.of_cell[boxes.cell]])]
+        now = self.phases.of_cell[boxes.cell]
+        terms = [
+            boxes.affine(np.where((phase != now)[:, None], part, 0.0))
+            for part in (self.table[phase], -self.table[now])
+        ]
         steps: dict[int, Interval] = {}
         small = []
         for place, change in regions.rules[t].changes.items():
@@ -416,6 +420,11 @@ class _Program:
         rows = sparse.vstack(blocks, "csr")
         largest = abs(rows[:, :-1]).max(axis=1).toarray().ravel()
         rows = sparse.csr_array(rows * (1 / np.where(largest > 0, largest, 1.0))[:, None])
+        # Far out the margin is lost beside a row's leading terms. The solver would drop only some of the
+        # others with it, so they all go.
+        margins = abs(rows[:, -3:-1]).sum(axis=1)
+        faint = np.repeat((margins > 0) & (margins < 10 * _LEAST_MARGIN), np.diff(rows.indptr))
+        rows.data[faint & (abs(rows.data) < 1e-5)] = 0.0
         gains = np.r_[np.zeros(width), (1, 1e-3) if self.aim is Aim.BOUND else (1e-3, 1)]
         gains[slopes] = -1e-6 if self.aim is Aim.BOUND else 0.0  # no steeper than it must be
         options = {"primal_feasibility_tolerance": _LEAST_MARGIN / 100}
@@ -424,7 +433,7 @@ class _Program:
             return None
         weights = found.x[:width] * self.scales
         # V is 0 in some sample, and must be above 0 between the samples too.
-        nearest = self.levels[np.flatnonzero(outer)[np.argsort(size[outer])[:20]]] @ weights
+        nearest = self.levels[outer & (size <= 2 * size[outer].min(initial=math.inf))] @ weights
         lift = 0.0 if self.aim is Aim.ESCAPE else 0.1 * nearest.max(initial=0)
         return _Fit(weights, lift, self.unit * found.x[-2], radius)
 

@@ -84,6 +84,10 @@ class _Trial:
     unproved: str = ""
 
     @property
+    def long_run(self) -> bool:
+        return not (self.query.over_time or self.query.condition)
+
+    @property
     def until(self) -> Expr | None:
         ends = None if self.query.over_time else self.query.condition
         return ends and any_of(filter(None, (ends, self.spent)))
@@ -144,6 +148,14 @@ class _Trial:
         return bool(self.held.value[:, -1].sum() > 2 * self.held.error[:, -1].sum())
 
     @property
+    def surprising(self) -> bool:
+        """Whether it has found a mode that the firings held back before gave no sign of."""
+        if not (self.earlier and self.remembers):
+            return False
+        change = abs(self.own.value - self.earlier.own.value) - self.own.error - self.earlier.own.error
+        return bool(change[0] > self.earlier.most[0] * np.max(self.price))
+
+    @property
     def short(self) -> bool:
         return any(self.sizes[place] < size for place, size in self.needed.items())
 
@@ -155,7 +167,7 @@ class Truncation(Method):
 
     def __init__(self, problem: Problem, covering: Covering, solver: Solver) -> None:
         self._problem, self._solver, self._net = problem, solver, problem.net
-        timed = bool(compile_net(self._net).timers)
+        self._timed = timed = bool(compile_net(self._net).timers)
         if timed and problem.limits.markings < _FEW_MARKINGS:  # the timing may keep it within the limit
             self._problem = replace(self._problem, limits=replace(problem.limits, markings=_FEW_MARKINGS))
         most = problem.limits.effort * (_TIMED_MARKINGS if timed else _CHAIN_MARKINGS)
@@ -279,13 +291,17 @@ class Truncation(Method):
         rest = [
             trial for trial in trials if trial not in going or not (trial.query.over_time or trial.most.any())
         ]
+        recurring = [t for t in rest if t.long_run and t.earlier and not (t.earlier.stopped or self._timed)]
+        rest = [trial for trial in rest if trial not in recurring]
         for trial in rest:
-            trial.stopped = trial.query.kind in ("eventually", "steady", "throughput")
-            if trial.query.kind == "eventually" or (
-                trial.stopped and trial.earlier and trial.earlier.most[0]
-            ):
+            trial.stopped = trial.long_run or trial.query.kind == "eventually"
+            if trial.stopped and (not trial.long_run or (trial.earlier and trial.earlier.most[0])):
                 self._attempt(trial, self._price_stop)
         self._count(rest, boundary.stopping, lambda p, t: boundary.stops(p, t.until, t.at_stake), accuracy)
+        # Where every run meets the boundary, a rate of 0 may be one that is too small for floats.
+        for trial in recurring + [t for t in rest if t.long_run and t.most[0] > 1 - 1e-9]:
+            trial.stopped, trial.price, trial.unproved = False, math.inf, ""
+            trial.held = Estimate(*np.full((2, len(trial.sizes), 1), 1e-10 * _NEGLIGIBLE))
         for make, stopped in ((boundary.holding, False), (boundary.stopping, True)):
             if some := [trial for trial in trials if trial.stopped == stopped]:
                 net = make({self._name(trial.query, k): self._asked(trial) for k, trial in enumerate(some)})
@@ -412,7 +428,8 @@ class Truncation(Method):
             for name, reason in reasons.items()
         ]
         self.remedies = [f"bound {places} with inhibitor arcs"] if open_ended else []
-        self._problem.budget.runs_mislead |= any(t.unproved and not t.query.over_time for t in open_ended)
+        hidden = (t.unproved and not t.query.over_time for t in open_ended)
+        self._problem.budget.runs_mislead |= any(hidden) or any(t.surprising for t in self._trials.values())
 
 
 def _widest(some: Mapping[int, float], others: Mapping[int, float]) -> dict[int, float]:
