@@ -555,12 +555,12 @@ class Reader(Draft):
 
     def _serve_formulas_singly(self) -> None:
         """GreatSPN goes by the text, so that even a number in brackets is a formula."""
-        rates = {n: n.element.get("delay", "1") for n in self.nodes if n.clauses.get("servers", ONE) != ONE}
-        single = [
-            n for n, text in rates.items() if not (_NUMBER.fullmatch(text) or text in self.formulas.reals)
-        ]
-        for node in single:
-            node.clauses["servers"] = ONE
+        single = []
+        for node in (node for node in self.nodes if node.clauses.get("servers", ONE) != ONE):
+            rate = node.element.get("delay", "1")
+            if not (_NUMBER.fullmatch(rate) or rate in self.formulas.reals):
+                node.clauses["servers"] = ONE
+                single.append(node)
         self.note_on(
             single,
             "a rate that is a formula has one server in GreatSPN's solvers, and so here: {};"

@@ -1,16 +1,21 @@
-"""Reading a PNML file: its graph, our own `<toolspecific>`, PIPE's formulas, and then the net."""
+"""Reading a PNML file: its graph, the parts that spn, ProM, pm4py and PIPE add, and then the net."""
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from inspect import signature
+from statistics import NormalDist, stdev
 from typing import cast
 
+from spn.formats.densities import mixed
 from spn.formats.draft import Draft, Node, chosen_page
 from spn.formats.formulas import PRODUCTS, SIGN, SUMS, Function, Language
+from spn.formats.interruptions import spare_timers
 from spn.formats.names import SPN_RESERVED, listed
-from spn.formats.pnml import stochastic
 from spn.formats.settings import Settings
 from spn.formats.terms import INFINITY, call, is_nonzero, joined, less, literal, with_leaves
 from spn.formats.xmltree import Element, by_key
@@ -55,7 +60,7 @@ def _without_pages(net: Element) -> Element:
     net = replace(net, children=list(_contents(net)))
     for item in net.all(*_CHILDREN, *_REFERENCES):
         _check(item, _CHILDREN.get(item.tag, set()))
-        if label(item, "tagged").lower() == "true":
+        if _label(item, "tagged").lower() == "true":
             raise item.error(f"tagged {item.tag}s are not supported; untag this one")
     return net
 
@@ -66,7 +71,7 @@ def _nodes_by_id(net: Element) -> dict[str, Element]:
     nodes = by_key((node for node in found if node.get("id")), lambda node: node.get("id"))
     # PIPE lets a node's name stand for an empty id, and may leave the ends of its arcs empty too.
     unidentified = [node for node in found if not node.get("id")]
-    nodes = by_key(filter(name_of, unidentified), name_of) | nodes
+    nodes = by_key(filter(_name_of, unidentified), _name_of) | nodes
     if len(unidentified) == 1:
         nodes[""] = unidentified[0]
     for key in nodes:
@@ -95,7 +100,7 @@ def _check(element: Element, tags: set[str]) -> None:
     element.allow_attributes({*_ATTRIBUTES.get(element.tag, ()), *_LOOKS_IN_ATTRIBUTES, *idle})
 
 
-def label(element: Element, tag: str, default: str = "") -> str:
+def _label(element: Element, tag: str, default: str = "") -> str:
     """The text of a child, in whichever way a dialect wraps it."""
     child = element.first(tag)
     if child is None:
@@ -109,8 +114,12 @@ def label(element: Element, tag: str, default: str = "") -> str:
     return inner.text or child.get("value", default)
 
 
-def name_of(element: Element) -> str:
-    return label(element, "name", element.get("name", element.get("id")))
+def _blocks(element: Element, tool: str) -> list[Element]:
+    return [block for block in element.all("toolspecific") if block.get("tool") == tool]
+
+
+def _name_of(element: Element) -> str:
+    return _label(element, "name", element.get("name", element.get("id")))
 
 
 # Our own `<toolspecific>` of a transition, whose children are clauses in our syntax.
@@ -121,13 +130,9 @@ MEASURES_TITLE = "Measures for spn:"
 _ARCS = ("input", "output", "read", "inhibitor", "stay")
 
 
-def _own_blocks(element: Element) -> list[Element]:
-    return [block for block in element.all("toolspecific") if block.get("tool") == TOOL]
-
-
 def _saved_measures(net: Element) -> str:
     """One on each line, from our `<toolspecific>` of the net or from an annotation of PIPE's."""
-    lines = [measure.text for block in _own_blocks(net) for measure in block.all("measure")]
+    lines = [measure.text for block in _blocks(net, TOOL) for measure in block.all("measure")]
     texts = (box.text for box in net.below("labels", "text"))
     return "\n".join(lines + [t.removeprefix(MEASURES_TITLE) for t in texts if t.startswith(MEASURES_TITLE)])
 
@@ -136,7 +141,7 @@ def _read_own(node: Node, block: Element, places: Mapping[str, str], nodes: Mapp
     """`places` and `nodes` are by id."""
     if block.get("version") != VERSION:
         raise block.error(f"this <toolspecific> is of version `{block.get('version')[:20]}`; upgrade spn")
-    kind = label(block, "kind")
+    kind = _label(block, "kind")
     block.allow(("kind", *_ARCS, *block.look_up(kind, CLAUSES, "kind of transition")))
     needed = {"exp": "rate", "gen": "delay"}.get(kind, "kind")
     if block.first(needed) is None:
@@ -157,7 +162,7 @@ def _read_own(node: Node, block: Element, places: Mapping[str, str], nodes: Mapp
             names = {"x": "x"} if part.tag in ("delay", "first") else places
             node.clauses[part.tag] = _expression(part, names)
     # The file gives the rate twice, for Storm's sake, and an edit may have changed only one.
-    text, own = label(node.element, "rate"), node.clauses.get("rate", node.clauses.get("weight", ONE))
+    text, own = _label(node.element, "rate"), node.clauses.get("rate", node.clauses.get("weight", ONE))
     if text and kind != "gen" and literal(node.element.number(text)) != own:
         problem = f"the <rate> of `{node.name}` differs from its <toolspecific>"
         raise node.element.error(f"{problem}; make them agree")
@@ -192,16 +197,226 @@ def _add_effect(node: Node, part: Element, place: str, value: Expr) -> None:
 def _keep_in_place(node: Node, part: Element, place: str, staying: float) -> None:
     """So many tokens of a self-loop are only read."""
     taken, given = node.taken().get(place), node.given().get(place)
-    if not (isinstance(taken, Number) and isinstance(given, Number)) or staying > min(
-        taken.value, given.value
-    ):
+    loop = [count.value for count in (taken, given) if isinstance(count, Number)]
+    if len(loop) < 2 or staying > min(loop):
         raise part.error(f"`{node.name}` has no self-loop of {staying:g} on `{place}`; remove this <stay>")
     node.drop_inputs(place)
     node.outputs = [arc for arc in node.outputs if arc.place.name != place]
-    node.add_input(place, taken, "?")
-    for add, count in ((node.add_input, taken.value), (node.add_output, given.value)):
+    node.add_input(place, Number(loop[0]), "?")
+    for add, count in zip((node.add_input, node.add_output), loop, strict=True):
         if count > staying:
             add(place, literal(count - staying))
+
+
+# ProM's delays that are given by observed values.
+
+_BINS = 1000
+
+
+def _histogram(*values: float) -> Expr:
+    """ProM's simulation draws one of the values, but no negative one."""
+    if max(values) < 0:
+        raise ValueError
+    return call("empirical", *(value for value in values if value >= 0))
+
+
+def _gaussian_kernel(*values: float) -> Expr:
+    """A normal around each value, moved to ProM's grid. The whole is conditioned on being positive."""
+    step, width = (max(values) - min(values)) / _BINS, _bandwidth(sorted(values))
+    centres = Counter(math.floor(value / step + 0.5) * step if step else value for value in values)
+    weights = {centre: count * NormalDist().cdf(centre / width) for centre, count in sorted(centres.items())}
+    if not any(weights.values()):
+        raise ValueError
+    return mixed([(literal(w), call("normal", centre, width)) for centre, w in weights.items() if w])
+
+
+def _bandwidth(ordered: list[float]) -> float:
+    """The normal reference rule with ProM's quartiles, and its 1 for a spread of 0."""
+    count = len(ordered)
+    spread = (stdev(ordered) if count > 1 else 0) or 1
+    if count > 4:
+        spread = min(spread, ((ordered[3 * count // 4] - ordered[count // 4]) or 1) / 1.34)
+    return 1.06 * spread * count**-0.2
+
+
+# The delays of pm4py and ProM, which use the same tags for different numbers.
+
+_STOCHASTIC = "StochasticPetriNet"
+
+_KEYS = {"distributionType", "distributionParameters", "priority", "weight", "invisible", "trainingData"}
+_CONDITIONED = ("normal", "density", "mixture")
+_ONLY_IN_PROM = {"WEIBULL", "HISTOGRAM", "GAUSSIAN_KERNEL"}
+_RESAMPLING, _ENABLING, _AGE = "race (resampling)", "race (enabling memory)", "race (age memory)"
+
+
+def _shifted(shift: float, delay: Expr, log_density: Callable[[Expr], Expr]) -> Expr:
+    """A fitted shift may be negative, and the delay is then conditioned on being positive."""
+    if shift < 0:
+        return call("density", call("exp", log_density(call("+", Name("x"), -shift))), 0, INFINITY)
+    return call("shifted", shift, delay) if shift else delay
+
+
+def _shifted_gamma(shape: float, shift: float, scale: float) -> Expr:
+    def log_density(x: Expr) -> Expr:
+        scaled = call("/", x, scale)
+        return call("-", call("*", shape - 1, call("log", scaled)), scaled, math.lgamma(shape))
+
+    return _shifted(shift, call("gamma", shape, call("/", 1, scale)), log_density)
+
+
+def _shifted_lognormal(sigma: float, shift: float, scale: float) -> Expr:
+    def log_density(x: Expr) -> Expr:
+        log = call("log", call("/", x, scale))
+        return call("-", call("neg", log), call("/", call("^", log, 2), 2 * sigma**2))
+
+    return _shifted(shift, call("lognormal", call("log", scale), sigma), log_density)
+
+
+_COMMON: dict[str, Callable[..., Expr]] = {
+    "DETERMINISTIC": lambda value: call("det", value),
+    "NORMAL": lambda mean, sd: call("normal", mean, sd) if sd else call("det", mean),
+    "WEIBULL": lambda shape, scale: call("weibull", shape, scale),
+    "HISTOGRAM": _histogram,
+    "GAUSSIAN_KERNEL": _gaussian_kernel,
+}
+_READINGS: dict[str, dict[str, Callable[..., Expr]]] = {
+    "pm4py": {
+        "EXPONENTIAL": lambda rate: call("exponential", rate),
+        "UNIFORM": lambda lower, width: call("uniform", lower, lower + width),
+        "GAMMA": _shifted_gamma,
+        "LOGNORMAL": _shifted_lognormal,
+    },
+    "prom": {
+        "EXPONENTIAL": lambda mean: call("exponential", call("/", 1, mean)),
+        "UNIFORM": lambda lower, upper: call("uniform", lower, upper),
+        "GAMMA": lambda shape, scale: call("gamma", shape, call("/", 1, scale)),
+        "LOGNORMAL": lambda mu, sigma: call("lognormal", mu, sigma),
+    },
+}
+
+
+def _properties(element: Element) -> dict[str, Element]:
+    return {
+        found.need("key"): found for block in _blocks(element, _STOCHASTIC) for found in block.all("property")
+    }
+
+
+def _read_delays(draft: Draft) -> None:
+    draft.settings.check_dialect(tuple(_READINGS), "a net from pm4py or ProM")
+    of_net, of_nodes = _properties(draft.root), {node: _properties(node.element) for node in draft.nodes}
+    kinds = {n: p["distributionType"].text.upper() for n, p in of_nodes.items() if "distributionType" in p}
+    from_prom = of_net.keys() & {"timeUnit", "executionPolicy"} or _ONLY_IN_PROM & set(kinds.values())
+    dialect = draft.settings.dialect or ("prom" if from_prom else None)
+    for node, found in of_nodes.items():
+        for key in sorted(found.keys() - _KEYS):
+            raise found[key].error(f"the property `{key[:40]}` of `{node.name}` is not supported; remove it")
+        if node in kinds:
+            _read_delay(node, kinds[node], found, dialect)
+    if "timeUnit" in of_net:
+        draft.note(f"the unit of time is `{of_net['timeUnit'].text[:40]}`")
+    cut = [node for node in draft.of_kind("gen") if node.clauses["delay"].op in _CONDITIONED]
+    draft.note_on(cut, "the delays of {} could be negative, and are conditioned on being positive")
+    weibull = [node for node, kind in kinds.items() if kind == "WEIBULL"]
+    draft.note_on(weibull, "the Weibull parameters of {} are taken as shape; scale")
+    if dialect == "pm4py":
+        _ignore_priorities(draft)
+    else:
+        _start_as_prom(draft)
+    if dialect != "pm4py" or not _choose_by_weight(draft):
+        _apply_policy(of_net.get("executionPolicy"), draft)
+
+
+def _ignore_priorities(draft: Draft) -> None:
+    for peers in (draft.of_kind("imm"), draft.of_kind("gen")):
+        if len({node.clauses.pop("priority", ZERO) for node in peers}) > 1:
+            draft.note_on(peers, "pm4py ignores priorities, so those of {} are left out")
+
+
+def _start_as_prom(draft: Draft) -> None:
+    """It marks the source places of a net that has no tokens, and reads no weights of arcs."""
+    filled = {place for node in draft.nodes for place in node.given()}
+    sources = [name for name in draft.places if name not in filled]
+    if sources and not any(place.tokens for place in draft.places.values()):
+        draft.places |= {name: replace(draft.places[name], tokens=ONE) for name in sources}
+        draft.note(f"the net has no tokens, so as in ProM each source place gets one: {listed(sources)}")
+    heavy = [n for n in draft.nodes if any(arc.multiplicity != ONE for arc in (*n.inputs, *n.outputs))]
+    draft.note_on(heavy, "the arcs of {} keep their weights, which ProM would take as 1")
+
+
+def _read_delay(node: Node, kind: str, found: dict[str, Element], dialect: str | None) -> None:
+    element, ranks = found["distributionType"], _ranks(node)
+    if kind == "IMMEDIATE":
+        return node.timed("imm", **ranks)
+    if dialect is None and kind in _READINGS["prom"]:
+        raise element.error(
+            f"pm4py and ProM write the same tags, but mean different numbers for {kind};"
+            " say which wrote this file with --dialect pm4py or --dialect prom"
+        )
+    make = _COMMON.get(kind) or _READINGS[dialect or "prom"].get(kind)
+    if make is None:
+        raise element.error(f"the distribution {kind[:40]} of `{node.name}` is not supported; fit another")
+    given = found.get("distributionParameters", Element("property", {}, element.location))
+    numbers = [given.number(text) for text in given.text.split(";") if text.strip()]
+    try:
+        delay = make(*numbers)
+    except (TypeError, ValueError, OverflowError):
+        usage = f"{kind} takes {'; '.join(signature(make).parameters)}"
+        usage += "" if kind in _COMMON else f" in {dialect}"
+        raise given.error(
+            f"{usage}, but `{node.name}` has `{given.text[:60]}`; correct it, or check --dialect"
+        ) from None
+    assert isinstance(delay, Apply)
+    if delay.op == "exponential":
+        return node.timed("exp", rate=delay.args[0])
+    return node.timed("gen", delay=delay, **ranks)
+
+
+def _ranks(node: Node) -> dict[str, Expr]:
+    found = _properties(node.element)
+    given = {key: found[key] for key in ("weight", "priority") if key in found and found[key].text}
+    return {key: literal(element.number(element.text)) for key, element in given.items()}
+
+
+def _choose_by_weight(draft: Draft) -> bool:
+    """pm4py's simulation picks a transition by weight and then waits, so its weights are branching odds.
+
+    False where all rivals are timed and weigh 1: such weights say nothing, and the transitions race.
+    """
+    takers = Counter(place for node in draft.nodes for place in node.taken())
+    rivals = {n: _ranks(n).get("weight", ONE) for n in draft.nodes if any(takers[p] > 1 for p in n.taken())}
+    timed = [node for node in rivals if node.kind != "imm"]
+    contested = {place for node in timed for place in node.taken()}
+    if all(n.kind != "imm" and weight == ONE for n, weight in rivals.items() if contested & n.taken().keys()):
+        return False
+    for node in timed:
+        node.clauses.pop("weight", None)
+        draft.split(node, f"choose_{node.name}", f"doing_{node.name}").timed("imm", weight=rivals[node])
+    draft.note_on(
+        timed,
+        "pm4py chooses by weight and then waits, so {} start with an immediate choose_NAME,"
+        " and wait in a new place doing_NAME",
+    )
+    return True
+
+
+def _apply_policy(stated: Element | None, draft: Draft) -> None:
+    policy = _ENABLING if stated is None else stated.text.lower()
+    if stated is not None and policy not in (_RESAMPLING, _ENABLING, _AGE):
+        raise stated.error(
+            f"the execution policy `{stated.text[:40]}` is not supported; choose a race policy"
+        )
+    if stated is None and draft.of_kind("exp", "gen"):
+        draft.note(
+            "the file names no execution policy, so timed transitions race, with enabling memory;"
+            " their weights only break ties"
+        )
+    general = draft.of_kind("gen")
+    for node in general if policy == _AGE else ():
+        node.clauses["memory"] = "age"
+    for node in draft.nodes if policy == _RESAMPLING else ():
+        node.clauses["resets"] = tuple(Name(other.name) for other in general if other is not node)
+    if general and policy == _ENABLING:
+        spare_timers(draft, "ProM")
 
 
 # The table of PIPE's formulas, after its grammar RateGrammar.g4.
@@ -233,7 +448,7 @@ def _dialect_of(net: Element) -> str | None:
     """`storm`, `pipe5` or `pipe` (of any version), if something in the file gives it away."""
     parts = [child for item in net.children for child in item.children]
     arc_types = {part.get("value") for part in parts if part.tag == "type"}
-    prefixed = any("," in label(item, tag) for item in net.children for tag in ("capacity", "priority"))
+    prefixed = any("," in _label(item, tag) for item in net.children for tag in ("capacity", "priority"))
     if "inhibition" in arc_types or prefixed:
         return "storm"
     if net.all("token") and not net.get("type"):
@@ -248,7 +463,7 @@ _ARC_KINDS = {
     "normal": "normal", "inhibitor": "inhibitor", "inhibition": "inhibitor", "tapninhibitor": "inhibitor",
     "reset": "reset", "read": "read", "test": "read", "timed": "normal",
 }  # fmt: skip
-_HARMLESS_TOOLS = {"", TOOL, stochastic.TOOL, "ProM", "PIPE"}
+_HARMLESS_TOOLS = {"", TOOL, _STOCHASTIC, "ProM", "PIPE"}
 _WITHOUT_DELAYS = ("pipe4", "pipe5", "storm"), "a net without the delays of pm4py or ProM"
 
 
@@ -257,19 +472,19 @@ class Reader(Draft):
         for shared in root.all("shared-place", "shared-transition"):
             raise shared.error(f"the nets are composed by a <{shared.tag}>; export them as one net")
         nets = [*root.all("net"), *root.below("module", "net")]
-        page = chosen_page(root, nets, [name_of(net) for net in nets], settings)
+        page = chosen_page(root, nets, [_name_of(net) for net in nets], settings)
         net = _without_pages(page)
-        super().__init__(name_of(page), net, settings)
+        super().__init__(_name_of(page), net, settings)
         by_id, transitions = _nodes_by_id(net), net.all("transition")
         self.dialect = settings.dialect or _dialect_of(net)
         self.from_pipe5 = self.dialect in ("pipe", "pipe5")
         self.colours: set[str] = set()
         self.misread: list[str] = []
         self._read_places_and_rates()
-        self.add_transitions(transitions, [name_of(transition) for transition in transitions])
+        self.add_transitions(transitions, [_name_of(transition) for transition in transitions])
         self._connect(by_id)
         self._respect_capacities()
-        if any(map(_own_blocks, transitions)):
+        if any(_blocks(transition, TOOL) for transition in transitions):
             self._read_own_timing()
         else:
             self._block_on_empty_places()
@@ -286,8 +501,8 @@ class Reader(Draft):
 
     def _read_places_and_rates(self) -> None:
         elements, definitions = self.root.all("place"), self.root.all("definition")
-        places = dict(zip(elements, self.value_names([name_of(place) for place in elements]), strict=True))
-        self.place_names = {name_of(place): name for place, name in places.items()}
+        places = dict(zip(elements, self.value_names([_name_of(place) for place in elements]), strict=True))
+        self.place_names = {_name_of(place): name for place, name in places.items()}
         self.place_names |= {place.get("id"): name for place, name in places.items()}
         self.capacities = {name: n for place, name in places.items() if (n := self._capacity(place)) >= 0}
         labels = [definition.get("id") or definition.need("name") for definition in definitions]
@@ -328,7 +543,7 @@ class Reader(Draft):
         places = {place.get("id"): name for place, name in self.place_of.items()}
         nodes = {node.element.get("id"): node for node in self.nodes}
         for element, node in self.node_of.items():
-            if blocks := _own_blocks(element):
+            if blocks := _blocks(element, TOOL):
                 _read_own(node, blocks[0], places, nodes)
             elif element.all("rate", "timed"):
                 problem = f"`{node.name}` lacks the <toolspecific> that other transitions have"
@@ -336,14 +551,13 @@ class Reader(Draft):
 
     def _read_timing(self) -> None:
         elements = list(self.node_of)
-        if any(map(stochastic.properties, elements)):
-            return stochastic.read_timing(self)
+        if any(map(_properties, elements)):
+            return _read_delays(self)
         self.settings.check_dialect(*_WITHOUT_DELAYS)
         # PIPE saves a net without timing as one of immediate transitions alone.
-        immediate = self.dialect in ("pipe", "pipe4", "pipe5") and not any(
-            _truth(e, "timed") for e in elements
-        )
-        if immediate and len({label(element, "priority") for element in elements}) == 1:
+        from_pipe = self.dialect in ("pipe", "pipe4", "pipe5")
+        immediate = from_pipe and not any(_truth(element, "timed") for element in elements)
+        if immediate and len({_label(element, "priority") for element in elements}) == 1:
             if self.settings.default_rate is not None or self.settings.structure_only:
                 return None
             self.note("all transitions are immediate; if the net is meant as untimed, use --default-rate R")
@@ -360,7 +574,7 @@ class Reader(Draft):
 
     def _count(self, element: Element, tag: str, attribute: str, default: Expr) -> Expr:
         """From `2`, or from pairs of a colour and a count as in `Default,2`."""
-        text = label(element, tag, element.get(attribute))
+        text = _label(element, tag, element.get(attribute))
         if element.get(attribute, text) != text:
             raise element.error(f"the attribute `{attribute}` and the <{tag}> differ; keep one of them")
         if not _PAIR.match(text):
@@ -431,10 +645,10 @@ class Reader(Draft):
         if named:
             rate: Expr = Name(element.look_up(named[0], self.rates, "rate"))
         else:
-            rate = self._formula(label(element, "rate", "1"), element)
+            rate = self._formula(_label(element, "rate", "1"), element)
         if not _truth(element, "timed"):
             node.timed("imm", weight=rate, priority=literal(_number(element, "priority", "0")))
-        elif named or label(element, "rate"):
+        elif named or _label(element, "rate"):
             many = self.dialect != "storm" and _truth(element, "infiniteServer")
             node.guards += [call(">", n, 0) for n in node.taken().values() if many and not is_nonzero(n)]
             node.timed("exp", rate=rate, servers=INFINITY if many else ONE)
@@ -456,7 +670,7 @@ class Reader(Draft):
 
 
 def _kind_of(arc: Element) -> str:
-    word = label(arc, "arctype") or label(arc, "type") or arc.get("type", "normal")
+    word = _label(arc, "arctype") or _label(arc, "type") or arc.get("type", "normal")
     if word.lower() not in _ARC_KINDS:
         raise arc.error(f"arcs of type `{word[:40]}` are not supported; use normal, inhibitor, read or reset")
     return _ARC_KINDS[word.lower()]
@@ -472,11 +686,11 @@ def _limit(node: Node, place: str, most: float, taken: Expr, given: Expr) -> Non
 
 
 def _number(element: Element, tag: str, default: str) -> float:
-    return element.number(label(element, tag, default).removeprefix("Default,"))
+    return element.number(_label(element, tag, default).removeprefix("Default,"))
 
 
 def _truth(element: Element, tag: str) -> bool:
-    text = label(element, tag, "false")
+    text = _label(element, tag, "false")
     if text.lower() not in _TRUTHS:
         raise element.error(f"<{tag}> must be true or false, not `{text[:40]}`")
     return _TRUTHS[text.lower()]
