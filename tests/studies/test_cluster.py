@@ -40,14 +40,19 @@ def workers():
         yield local
 
 
+@pytest.fixture
+def victims():
+    """A cluster for one test, since Dask does not always replace the workers that earlier tests killed."""
+    with local_cluster(n_workers=2, threads_per_worker=2) as local:
+        yield local
+
+
 @contextmanager
 def killing_a_worker(workers, at_task=2):
     """Gives the cluster's executor. Workers are paused around one task, so that the one killed holds work."""
     if os.name != "posix":
         pytest.skip("needs signals")
     workers.wait_for_workers(2, timeout=120)
-    for nanny in workers.workers.values():  # one that loses its worker while starting it starts no other
-        workers.sync(nanny.process.running.wait, callback_timeout=120)
     pids, numbers = {name: nanny.pid for name, nanny in workers.workers.items()}, itertools.count(1)
 
     def submit(*task):
@@ -83,22 +88,22 @@ def test_commands_give_the_same_on_a_cluster(workers, run, line):
     assert (remote.exit_code, remote.stdout) == (0, run(f"{line} --format json").stdout)
 
 
-def test_a_sweep_survives_a_killed_worker(workers):
-    with killing_a_worker(workers, at_task=65) as executor:  # after the first results
+def test_a_sweep_survives_a_killed_worker(victims):
+    with killing_a_worker(victims, at_task=65) as executor:  # after the first results
         remote = spn.sweep(RECOVERY, GRID, [1], executor=executor)
     assert remote.to_json() == spn.sweep(RECOVERY, GRID, [1]).to_json()
     assert remote["ens"][-2] == spn.solve(RECOVERY, [1], params={"q": 1, "r": 0.9})["ens"]
 
 
-def test_a_simulation_survives_a_killed_worker(workers):
+def test_a_simulation_survives_a_killed_worker(victims):
     options = {"method": "simulate", "runs": 100_000, "seed": 1}
-    with killing_a_worker(workers) as executor:
+    with killing_a_worker(victims) as executor:
         remote = spn.solve(RECOVERY, [1], executor=executor, **options)
     assert remote.to_json() == spn.solve(RECOVERY, [1], **options).to_json()
 
 
-def test_a_repair_study_survives_a_killed_worker(workers):
-    with killing_a_worker(workers) as executor:
+def test_a_repair_study_survives_a_killed_worker(victims):
+    with killing_a_worker(victims) as executor:
         remote = repair_study(random_grid=(30, 36), runs=40, executor=executor)
     assert remote.to_json() == repair_study(random_grid=(30, 36), runs=40).to_json()
 
