@@ -111,7 +111,10 @@ def firings_until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
         return asker.ask(editor, counted, tolerance)
     rate = asker.ask(editor, Query("throughput", transition=query.transition), Tolerance(rtol=0.1))
     if rate.value[0] > rate.error[0]:
-        return Estimate(rate.value * float("inf"), 0 * rate.value)
+        return Estimate(np.full(1, np.inf), np.zeros(1))
+    # Where the rate is not surely 0, a finite mean time to the stop still shows that the firings end.
+    ending = Query("time_to", condition=stopped)
+    sure = not np.any(rate) or np.isfinite(asker.ask(editor, ending, Tolerance(rtol=0.1))).all()
     # The solvers count firings as a reward rate, which leaves out those of time 0. So the net starts later.
     counted = Query("accumulated_until", ZERO, stopped, query.transition, query.location)
     editor = Editor(
@@ -122,7 +125,7 @@ def firings_until(asker: Asker, query: Query, tolerance: Tolerance) -> Estimate:
         editor.extend(number, inhibitors=arcs(waiting))
     editor.new("the start", "exp", inputs=arcs(waiting), intensity=ONE)
     value, error = asker.ask(editor, editor.net.measures[asker.name], tolerance)
-    return Estimate(value, error + float("inf") if rate.value[0] or rate.error[0] else error)
+    return Estimate(value, error if sure else np.full(1, np.inf))
 
 
 # The variance of a reward Y = ∫ X dt, from plain queries of a net that marks a run with a tiny chance.
