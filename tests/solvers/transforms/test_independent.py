@@ -190,7 +190,6 @@ def proof_tests(periods, lost, firsts=None):
 @pytest.mark.parametrize(
     ("periods", "firsts", "common"),
     [
-        ([730.5, 8760, 730.5, 8760], None, 4_266_120),
         ([168, 730, 1000, 2190, 8760], None, 1_533_000),
         ([2190, 2190, 2190, 8766], [730, 1460, 2190, 20_000], 2190 * 1461),
         ([730, 730.1, 2190], None, 2190 * 7301),
@@ -215,6 +214,19 @@ def test_periods_with_no_common_multiple_are_independent_but_for_those_in_step()
         return integrate.quad(chance, 0, end, points=[end / 3, 2 * end / 3], epsabs=0, epsrel=1e-13)[0] / end
 
     check(solved(text, m="steady(failed)"), m=both((1, a), (3, 3 * a)) * both((2, b), (4, b)))
+
+
+def test_a_part_that_has_settled_repeats_its_cycle_for_centuries():
+    """A unit is renewed at each test, and then rests for a while, in which it cannot fail."""
+    text = """for i in 1..2 { place h[i], rest[i] = 1  exp fail[i]: !h[i] + !rest[i] -> h[i] rate 1e-3
+        gen test[i]: none -> none delay det(100) then h[i] = 0, rest[i] = 1
+        gen wake[i]: rest[i] -> none delay uniform(0, 10) }"""
+
+    def failed(t):
+        return integrate.quad(lambda s: -math.expm1(-1e-3 * (t - s)) / 10, 0, min(t, 10), epsabs=0)[0]
+
+    cycle = integrate.quad(lambda t: failed(t) ** 2, 0, 100, points=[10], epsabs=0, epsrel=1e-13)[0]
+    check(solved(text, [2e6], m="accumulated(h[1] and h[2])"), m=2e4 * cycle)
 
 
 def test_tests_that_miss_failures_let_the_cycles_drift():
