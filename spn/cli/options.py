@@ -90,7 +90,7 @@ timer_step_option = click.option(
     "--timer-step",
     metavar="H",
     callback=lambda _context, _option, text: None if text is None else number(text, "--timer-step"),
-    help="Make --method timers use just the steps H, H/2, H/3 and H/4.",
+    help="Solve general delays on a lattice alone, starting with a step of at most H.",
 )
 scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 time_options = _together(

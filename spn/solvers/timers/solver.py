@@ -21,6 +21,7 @@ from spn.solvers.timers.regenerative import regenerative_methods
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.program import Program, compile_net
 from spn.statespace.reachability import explore
+from spn.support.arrays import Floats
 from spn.support.errors import LimitError
 from spn.support.explanation import explain
 
@@ -42,7 +43,7 @@ def timers(problem: Problem) -> Method:
     net = _timed_net(problem, program)
 
     def by_ages() -> Method:
-        method = _Clipped(problem, [_raced(problem, task) for task in _tasks(problem, program, net)])
+        method = _Clipped(problem, [_raced(problem, task) for task in _tasks(problem, program, net)], net)
         method.remedies = () if problem.timer_step is None else ("leave --timer-step to the solver",)
         return method
 
@@ -76,14 +77,33 @@ def _raced(problem: Problem, task: Task) -> refinement.Task:
 
 
 class _Clipped(Split):
-    """Moving a probability into [0, 1] only brings it nearer."""
+    """Moving a value into the range that it can have only brings it nearer."""
+
+    def __init__(self, problem: Problem, tasks: list[refinement.Task], net: TimedNet | None) -> None:
+        super().__init__(problem, tasks)
+        self._ranges = {
+            id(query): _range(query, None if net is None else net.readings[index][0])
+            for index, query in enumerate(problem.net.queries)
+        }
 
     def found(self, asked: Query | str) -> Estimate:
         found = super().found(asked)
-        assert isinstance(asked, Query)
-        test = isinstance(asked.reward, Apply) and asked.reward.op in COMPARISONS
-        share = asked.kind in ("reached", "eventually") or (asked.kind in ("mean", "steady") and test)
-        return found._replace(value=found.value.clip(0.0, 1.0)) if share else found
+        return found._replace(value=found.value.clip(*self._ranges[id(asked)]))
+
+
+def _range(query: Query, rewards: Floats | None) -> tuple[float, float]:
+    """`rewards` are by marking, if these are known."""
+    if query.reward is None:
+        return 0.0, 1.0 if query.kind in ("reached", "eventually") else math.inf
+    if rewards is not None:
+        least, most = rewards.min(), rewards.max()
+    elif isinstance(query.reward, Apply) and query.reward.op in COMPARISONS:
+        least, most = 0.0, 1.0
+    else:
+        return -math.inf, math.inf
+    if query.kind in ("mean", "steady"):
+        return least, most
+    return -math.inf if least < 0 else 0.0, math.inf if most > 0 else 0.0
 
 
 def _check_scale(delay: Distribution) -> None:

@@ -3,7 +3,7 @@
 Degree, cuts, depth and time steps all change from each level to the next, so no two share a distortion,
 and the differences between levels show the error of the polynomials. What they could share all the same
 has a term of its own: the cells of degree 0, rounding and iteration, and detail that is finer than the
-cells of two clocks at once.
+cells of two clocks at once. Levels are compared as they are: clipped to [0, 1], they might agree.
 """
 
 from __future__ import annotations
@@ -44,8 +44,6 @@ class Level(NamedTuple):
     witness: Witness | None = None
     fineness: float = 1.0
     """The unknowns of all meshes together."""
-    possible: tuple[Floats | float, Floats | float] = (-np.inf, np.inf)
-    """The range of the true values. Levels are compared as they are: clipped to it, they might agree."""
 
 
 def estimate(levels: Sequence[Level], sharpness: float, slowness: float) -> Estimate:

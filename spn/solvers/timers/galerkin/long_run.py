@@ -165,8 +165,7 @@ class LongRun:
             else Witness(np.array(seen), np.array(stakes).reshape(-1, len(value)))
         )
         noise, tail = np.where(sure, 0.0, noise), np.where(sure, 0.0, tail)
-        possible = np.where(chances, 0.0, -math.inf), np.where(chances, 1.0, math.inf)
-        return Level(value[None], noise[None], tail[None], totals, witness, possible=possible)
+        return Level(value[None], noise[None], tail[None], totals, witness)
 
     def _reward(self, number: int, column: int) -> float:
         mode = self._modes.all[number]

@@ -66,8 +66,7 @@ class Galerkin(Method):
             allowance.foresee(survey.modes.solving)
         while (found := self._add_level(survey, analysis, wanted, allowance)) is None:
             pass
-        level = self._levels[-1]
-        value = np.clip(found.value, *level.possible)
+        level, value = self._levels[-1], found.value
         faint = survey.left_out * np.where(np.isfinite(value), np.abs(value), 0.0)
         rounded = (found.error <= np.minimum(3 * level.noise, 1e-11 * np.abs(found.value))).all()
         found = reconciled([Estimate(value, found.error + faint), *self._rough])

@@ -516,16 +516,8 @@ class OverTime:
         largest = np.where(kinds == "accumulated", self._times[:, None], 1.0) * march.largest
         largest = np.where(kinds == "firings", np.where(sizes > 0, np.maximum(values, 1.0), 0.0), largest)
         sizes = np.where(march.mixed & (kinds == "accumulated"), largest, sizes)
-        least = np.where(march.mixed | (march.sign < 0), -largest, 0.0)
-        most = np.where(kinds == "firings", math.inf, np.where(march.mixed | (march.sign > 0), largest, 0.0))
         noise = ROUNDING * (1 + rounds / 8) * sizes
-        return Level(
-            values,
-            noise,
-            (entries + march.faded) * largest,
-            np.zeros(len(kinds), np.bool_),
-            possible=(least, most),
-        )
+        return Level(values, noise, (entries + march.faded) * largest, np.zeros(len(kinds), np.bool_))
 
     def following(self, index: int) -> int:
         return index + 1 if index + 1 < len(self._calendar.epochs) else self._calendar.again or 0
@@ -551,7 +543,7 @@ class _March:
             rewards = np.full((1, len(queries)), float(any(mode.marking < 0 for mode in modes.all)))
         else:
             rewards = np.array([modes.markings.reading(mode.marking)[0] for mode in modes.all])
-        self.largest, self.sign = np.abs(rewards).max(axis=0), np.sign(rewards.sum(axis=0))
+        self.largest = np.abs(rewards).max(axis=0)
         self.mixed = (rewards > 0).any(axis=0) & (rewards < 0).any(axis=0)
 
     def _flow(self, index: int) -> Flow:

@@ -27,6 +27,7 @@ import numpy as np
 from scipy.sparse import csc_array, csgraph, csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
+from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.timers.galerkin.branches import Lifetime, breaks_of, gauss
 from spn.solvers.timers.galerkin.modes import ANCHOR, END, NO_AXIS, Clock, Event, Modes, Move, Stage
 from spn.solvers.timers.galerkin.vanishing import Age
@@ -117,7 +118,7 @@ def rings_of(modes: Modes, times: list[float]) -> set[Rhythm]:
     for (source, target), (rate, transition) in arcs.items():
         if transition not in done and labels[source] == labels[target]:
             modes.allowance.spend(2e5 + 30 * len(arcs))
-            before = csgraph.dijkstra(graph, indices=target, return_predecessors=True)[1].tolist()
+            before = dijkstra(graph, indices=target, return_predecessors=True)[1].tolist()
             ring, at = [(rate, transition)], source
             while at != target:
                 ring.append(arcs[before[at], at])
@@ -317,11 +318,11 @@ class _Threads:
         order = np.flatnonzero(going)[np.argsort(self._times[going], kind="stable")]
         order = order[np.unique(sources[order] * size + self._heirs[order], return_index=True)[1]]
         graph = csr_array((self._times[order] + 1e-300, (sources[order], self._heirs[order])), (size, size))
-        after = csgraph.dijkstra(graph, indices=np.unique(self._heirs[fired]), min_only=True)
+        after = dijkstra(graph, indices=np.unique(self._heirs[fired]), min_only=True)
         shortest = float((after[sources[fired]] + self._times[fired]).min())
         labels = csgraph.connected_components(graph, connection="strong")[1]
         rounds = [
-            float(csgraph.dijkstra(graph, indices=self._heirs[link])[sources[link]] + self._times[link])
+            float(dijkstra(graph, indices=self._heirs[link])[sources[link]] + self._times[link])
             for link in np.flatnonzero(fired & (labels[sources] == labels[self._heirs]))[:8]
         ]
         periods = [shortest, min(rounds)] if rounds and min(rounds) > 2.5 * shortest else [shortest]

@@ -15,7 +15,7 @@ from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Declined, Estimate, Method
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import Law, Piece
-from spn.solvers.numerics.budget import PER_ARC_BUILT, PER_SITUATION, WORK, Allowance, OutOfReach
+from spn.solvers.numerics.budget import PER_ARC_BUILT, PER_SITUATION, WORK, Allowance
 from spn.solvers.numerics.richardson import FEWEST_RESULTS, error_powers, extrapolate
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.lattice.chain import SOLVING_PER_ARC, LatticeChain, Tables, build, follow
@@ -160,6 +160,8 @@ class Discretization:
                 oldest = min(self.horizon, float(net.oldest[number]))
                 self.spans[number] = min(oldest, last_age(timer.law))
                 self._cut_tails += self.spans[number] < oldest
+        self.planned = 0.0
+        """The work that went into the schemes, which finer steps need not spend again."""
         self._schemes: dict[tuple[Role, ...], Scheme] = {}
 
     def is_clock(self, timer: int) -> bool:
@@ -221,7 +223,7 @@ class Discretization:
             stop, before = None if self.stop is None else self.stop.tolist(), allowance.spent
             rules = Rules(self.net, roles, stop, anchored=self.task.times is not None)
             self._schemes[roles] = scheme_of(rules, counted_transitions(self.queries), allowance)
-            allowance.planned += allowance.spent - before
+            self.planned += allowance.spent - before
         return self._schemes[roles]
 
     def _earnings(self, reduced: Reduced, step: float) -> Floats:
@@ -370,70 +372,44 @@ class LatticeMethod(Method):
 
         With a `step`, the first one is no longer than that, and at most three finer ones follow.
         """
-        self._attempts, self._most = (
-            _attempts(task, step),
-            _MOST_STEPS if step is None else _MOST_FORCED_STEPS,
-        )
+        self._attempts = _attempts(task, step)
         self._lattice, self._step = next(self._attempts)
+        self._most = _MOST_STEPS if step is None else _MOST_FORCED_STEPS
         self._results: list[Results] = []
         self._costs: list[tuple[float, float]] = []
         """The work and the memory of each step."""
-        self._refused = 0.0
-        """The next refinement needs more work than this."""
-        shape = self._lattice.task.shape
-        self._estimate = Estimate(np.full(shape, math.nan), np.full(shape, math.inf))
+        self._error = np.full(task.shape, math.inf)
 
     def forecast(self, wanted: Floats) -> float:
         count, limits = len(self._costs), self._lattice.task.limits
-        if count >= self._most or self._refused == math.inf:
-            return math.inf
         if count < FEWEST_RESULTS:
             # Ages are often tied in ways that the guess misses, so it must not rule out a try.
             likely, low = _first_work(self._lattice, self._step)
-            return max(min(likely, WORK * limits.effort / 4), low, 2 * self._refused)
+            return max(min(likely, WORK * limits.effort / 4), low)
         # Costs grow as a power of the step, which the last two show.
         power = math.log(divisions(count) / divisions(count - 1), divisions(count - 1) / divisions(count - 2))
         work, memory = (now * (now / then) ** power for then, now in zip(*self._costs[-2:], strict=True))
-        return (
-            math.inf
-            if memory > limits.memory_bytes or self._settled().all()
-            else max(work, 2 * self._refused)
-        )
+        gains = self._error > np.maximum(wanted, _AMPLIFIED * self._results[-1].noise)
+        return work if gains.any() and count < self._most and memory <= limits.memory_bytes else math.inf
 
     def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        short = self._estimate.error > wanted
-        if self._results and short.any() and self._settled()[short].all():
-            self._refused = math.inf
-            return self._estimate
         self._add_result(wanted, allowance)
         while len(self._results) < FEWEST_RESULTS:
             self._add_result(wanted, allowance)
-        self._estimate = self._confined(self._extrapolated())
-        return self._estimate
-
-    def _settled(self) -> Bools:
-        """Where no finer step could lower the error."""
-        return (self._estimate.error <= _AMPLIFIED * self._results[-1].noise) & (
-            len(self._results) >= FEWEST_RESULTS
-        )
+        found = self._extrapolated()
+        self._error = found.error
+        return found
 
     def _add_result(self, wanted: Floats, allowance: Allowance) -> None:
-        own = Allowance(allowance.left, allowance.memory_bytes)
+        step, spent = self._step / divisions(len(self._results)), allowance.spent - self._lattice.planned
         try:
-            self._results.append(self._lattice.solve(self._step / divisions(len(self._results)), wanted, own))
-            self._costs.append((own.spent - own.planned, 1 + own.most_held))
-            self._refused = 0.0
+            self._results.append(self._lattice.solve(step, wanted, allowance))
+            self._costs.append((allowance.spent - self._lattice.planned - spent, 1 + allowance.most_held))
         except Unexplored:
             self._results, self._costs = [], []
             self._lattice, self._step = next(self._attempts)
         except Drifting:
             raise Declined("one free-running clock pauses a timer and another resumes it") from None
-        except OutOfReach:
-            self._refused = own.work
-            raise
-        finally:
-            allowance.spent += own.spent
-            allowance.most_held = max(allowance.most_held, own.most_held)
 
     def _extrapolated(self) -> Estimate:
         net = self._lattice.net
@@ -447,16 +423,3 @@ class LatticeMethod(Method):
             np.array([results.noise for results in self._results]),
             error_powers(edges, racing),
         )
-
-    def _confined(self, found: Estimate) -> Estimate:
-        """Extrapolation may overshoot what a query can be, as a probability below 0."""
-        least, most = np.zeros(found.value.shape), np.full(found.value.shape, math.inf)
-        lattice = self._lattice
-        for column, (query, reward) in enumerate(zip(lattice.queries, lattice.rewards, strict=True)):
-            if query.kind in ("reached", "eventually"):
-                most[:, column] = 1.0
-            elif query.kind in ("mean", "steady"):
-                least[:, column], most[:, column] = reward.min(), reward.max()
-            elif reward.min() < 0:
-                least[:, column] = -math.inf
-        return Estimate(np.clip(found.value, least, most), found.error)
