@@ -353,10 +353,13 @@ class _Step:
         relative = finest.doubt + entries * max(part.fit for part in parts) + 16 * UNIT * finest.count
         tails = 2 + max(part.segments for part in parts) / 1000
         lost = tails * tail * entries + finest.lost + (impulses.lost if impulses else 0.0)
-        busy = min(1.0, (finest.count + 1) * float(grid.cell) / self._last)
+        # Impulses from a comb leave the cells idle only until they are spilled, or fall on the grid.
+        busy = (
+            None if impulses and comb.parts else min(1.0, (finest.count + 1) * float(grid.cell) / self._last)
+        )
         self.reached = self.reached._replace(busy=busy, impulses=impulses)
         if impulses and (comb.out_of_reach or impulses.needed < self.cost_of_grids):
-            self.more_atom_work = impulses.needed and max(impulses.needed, 2 * self.setting.atom_work)
+            self.more_atom_work = impulses.needed and max(impulses.needed, 3 * self.setting.atom_work)
         rounding = relative * (finest.size[:count] + known)
         return _Curves(third, cells, lost * self.horizon.most(), spill, rounding)
 

@@ -231,7 +231,7 @@ class Impulses:
                 if not spilled and cost < math.inf:
                     # The impulses of a generation grow at least as the root of the time.
                     ahead = max(1.0, self._end / process.size / (1 + np.median(now.ticks)))
-                    self.needed = 1.5 * (spent + cost) * ahead**1.5
+                    self.needed = 2 * (spent + cost) * ahead**1.5
                 # The few that stand far above the rest are jumps that the cells would blur.
                 heavy = now.masses > 10 * np.sort(now.masses)[-_FEW]
                 spilled.append(now.where(~heavy))
