@@ -65,7 +65,7 @@ def bandwidth(cards):
     import spn
     from spn.net.model import flatten
     from spn.solvers.ctmc.solver import markovian_program
-    from spn.solvers.ctmc.transient.timeline import pose
+    from spn.solvers.ctmc.transient.horizon import pose
     from spn.solvers.numerics.diagonals import diagonals_of
     from spn.solvers.numerics.matrix import Matrices
     from spn.solvers.numerics.uniformization import UniformizedSteps

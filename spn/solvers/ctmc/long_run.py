@@ -224,7 +224,7 @@ class StateSet(ABC):
         self._matrices, self._chain, self._budget = matrices, matrices.chain, budget
         self.states, self._labels = states, labels
         self._iterable, self._eliminated, self._strict = solves > 0, False, False
-        self._reserve = math.inf
+        self._ends = -math.inf  # what the budget will have used when iteration is to end
         self._stages = stages(self._chain, states, labels, budget, solves)
         self._escalate()
 
@@ -233,8 +233,9 @@ class StateSet(ABC):
         open_ = list(range(len(rewards)))
         while not self._eliminated:
             aims = [goal._replace(strict=self._strict) for goal in goals]
-            if self._budget.left > self._reserve:
-                found = self._iterate([rewards[k] for k in open_], [aims[k] for k in open_])
+            if self._left > 0:
+                with self._budget.turn(self._left):
+                    found = self._iterate([rewards[k] for k in open_], [aims[k] for k in open_])
                 for k, pair in zip(open_, found, strict=True):
                     best[k] = pair if pair[1] <= best[k][1] else best[k]
             open_ = [
@@ -246,26 +247,31 @@ class StateSet(ABC):
             best[k] = self._weigh(rewards[k])
             # The bound on elimination's rounding grows with the states, where iteration's has no floor.
             if self._iterable and goals[k].cap < best[k][1] < math.inf:
-                self._reserve = self._budget.left - polishing(self._chain, self._budget)
-                best[k] = min(best[k], self._iterate([rewards[k]], [goals[k]])[0], key=lambda pair: pair[1])
+                with self._budget.turn(polishing(self._chain, self._budget)):
+                    best[k] = min(best[k], *self._iterate([rewards[k]], [goals[k]]), key=lambda pair: pair[1])
         return best
 
     def _until(self, wanted: float, iterate: Callable[[], Bounded], unknown: Bounded) -> Bounded | None:
         """The result of iterating, or None if the states come to be eliminated first."""
         best = unknown
         while not self._eliminated:
-            if self._budget.left > self._reserve:
-                best = iterate()
+            if self._left > 0:
+                with self._budget.turn(self._left):
+                    best = iterate()
             if best[1] <= max(wanted, 1e-13) or not self._escalate():
                 return best
         return None
+
+    @property
+    def _left(self) -> float:
+        return min(self._ends - self._budget.used, self._budget.left)
 
     def _escalate(self) -> bool:
         stage = next(self._stages, None)
         if isinstance(stage, Eliminated):
             self._adopt(stage)
         elif stage is not None:
-            self._reserve, self._strict = self._budget.left - stage.work, stage.strict
+            self._ends, self._strict = self._budget.used + stage.work, stage.strict
         return stage is not None
 
     def _adopt(self, stage: Eliminated) -> None:
@@ -313,7 +319,7 @@ class TransientStates(StateSet):
             fastest = np.bincount(sources, chain.rates[leaving]).max()
             self._refine_restarts(wanted)
             flow = self._rate * self._restarts[0]
-            mass, error = self._poisson.distribution(wanted * flow / (4 * fastest), self._reserve)
+            mass, error = self._poisson.distribution(wanted * flow / (4 * fastest))
             error_bound = self._restarts[1] / self._restarts[0]
             return spread(
                 self.states, mass[1:] / flow, None
@@ -351,7 +357,7 @@ class TransientStates(StateSet):
         if self._restarts[1] > 0.25 * relative * self._restarts[0]:
             reward = np.zeros(len(self.states) + 1)
             reward[0] = 1.0
-            found = self._poisson.mean(reward, Goal(relative, unit=0.0), self._reserve)
+            found = self._poisson.mean(reward, Goal(relative, unit=0.0))
             self._restarts = found if found[1] < self._restarts[1] and found[0] > 0 else self._restarts
 
     def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]:
@@ -364,7 +370,7 @@ class TransientStates(StateSet):
         bases = [float(reward[0]) if reward.min() == reward.max() else 0.0 for reward in inside]
         above = [np.append(0.0, reward - base) for reward, base in zip(inside, bases, strict=True)]
         aims = [Goal(goal.tol / 2, goal.cap * flow / 2, goal.unit * flow, goal.strict) for goal in goals]
-        means = self._poisson.means(above, aims, self._reserve)
+        means = self._poisson.means(above, aims)
         sizes = [abs(value) + abs(base) + _UNDERFLOW for (value, _), base in zip(means, bases, strict=True)]
         self._refine_restarts(min(4 * goal.cap / size for goal, size in zip(aims, sizes, strict=True)))
         share, error_bound = self._restarts
@@ -386,7 +392,7 @@ class ClosedClasses(StateSet):
     def distribution(self, wanted: float) -> tuple[Ints, Floats, float]:
         """The states, their probabilities within their classes, and a bound on a class's sum of errors."""
         unknown = np.full(len(self.states), 1 / len(self.states)), 2.0
-        found = self._until(wanted, lambda: self._poisson.distribution(wanted, self._reserve), unknown)
+        found = self._until(wanted, lambda: self._poisson.distribution(wanted), unknown)
         return (self.states, *found) if found else (self._order, self._shares, self._relative)
 
     @cached_property
@@ -433,4 +439,4 @@ class ClosedClasses(StateSet):
     def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]:
         if len(self.states) < self._chain.size:
             rewards = [reward[self.states] for reward in rewards]
-        return self._poisson.means(rewards, goals, self._reserve)
+        return self._poisson.means(rewards, goals)

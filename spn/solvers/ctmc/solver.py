@@ -17,8 +17,9 @@ from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method, Problem
 from spn.solvers.ctmc.long_run import LongRun
 from spn.solvers.ctmc.queries import ChainQuery, Goal, Kind
+from spn.solvers.ctmc.transient.horizon import pose
 from spn.solvers.ctmc.transient.policy import over_time
-from spn.solvers.ctmc.transient.timeline import Timeline, pose
+from spn.solvers.ctmc.transient.timeline import Timeline
 from spn.solvers.numerics.budget import PER_MARKING, WORK, Allowance
 from spn.solvers.numerics.matrix import Matrices
 from spn.solvers.refinement import Node, Split, Task, size_of
@@ -177,7 +178,7 @@ def chain_budget(chain: Chain, limits: Limits) -> Allowance:
     """What the whole budget of a solve buys on this chain, and the memory that the chain leaves."""
     arcs, memory = len(chain.targets), limits.memory_bytes
     work = limits.effort * _CHAIN_WORK * _bulk(arcs)
-    return Allowance(work, max(memory - 12 * arcs - 32 * chain.size, memory // 8))
+    return Allowance(work, max(memory - 12 * arcs - 32 * chain.size, memory // 8), ceiling=work)
 
 
 def _bulk(arcs: int) -> float:
@@ -254,7 +255,7 @@ class ChainMethod(Method):
         if work < self._account.left / 2:
             self._solvers.clear()  # they have planned with far more
         gained = False
-        with self._account.limited(work):
+        with self._account.turn(min(work, self._account.left)):
             for group in self._groups:
                 behind = any((self._found[k].error > self._goals[k].cap).any() for k in group)
                 if not behind or self._account.left <= 0:
@@ -265,6 +266,7 @@ class ChainMethod(Method):
         self._turns_left = self._turns_left - 1 if gained else 0
 
     def _solved(self, group: list[int]) -> list[Estimate]:
+        self._account.ceiling = self._account.used + self._account.left
         if (solver := self._solvers.get(group[0])) is None:
             matrices, asked = self._matrices or Matrices(self._chain), [self._queries[k] for k in group]
             if asked[0].over_time:

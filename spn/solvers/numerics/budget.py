@@ -6,12 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any, TypeVar
-
-from spn.support.explanation import Fact, explain
-
-Item = TypeVar("Item")
+from typing import Any
 
 WORK = 4e10
 """What one solve may spend at an effort of 1."""
@@ -47,8 +42,8 @@ class Allowance:
     """The part of `used` that went to methods whose errors are estimates."""
     refused: bool = False
     """Whether a method that was sure to arrive has been passed over for its cost."""
-    meters: list[Meter] = field(default_factory=list)
-    """Those now running, the innermost last."""
+    line: dict[str, Any] = field(default_factory=dict)
+    """The line in the explanation of the method that is now `metered`."""
     runs_mislead: bool = False
     """Whether a method has found that runs may miss what decides the answer, as a second mode far away."""
 
@@ -62,7 +57,7 @@ class Allowance:
 
     @contextmanager
     def turn(self, work: float) -> Iterator[None]:
-        """Turns nest, and what an inner one spends counts in the outer."""
+        """Limits the work for a while. Turns nest, and what an inner one spends counts in the outer."""
         outer = self.work, self.earlier, self.planned, self.most_held
         self.work, self.earlier, self.spent, self.planned, self.most_held = work, self.used, 0.0, 0.0, 0.0
         try:
@@ -72,71 +67,36 @@ class Allowance:
             self.work, self.earlier, self.planned, self.most_held = outer
             self.spent = used - self.earlier
 
-    @contextmanager
-    def limited(self, work: float) -> Iterator[None]:
-        """Within a turn, holds back what is left beyond `work`."""
-        withheld = max(0.0, self.left - work)
-        self.work -= withheld
-        try:
-            yield
-        finally:
-            self.work += withheld
-
     @property
     def left(self) -> float:
         return self.work - self.spent
 
-    def spend(self, work: float) -> None:
-        """Call it before the work where that can be predicted."""
-        self.foresee(work)
+    def charge(self, work: float) -> None:
+        """Counts work. A method that has a result to give whenever it stops watches `left` itself."""
         self.spent += work
 
-    def charge(self, work: float) -> None:
-        """For a method that watches `left` itself, since it has a result to give whenever it stops."""
-        self.spent += work
+    def foresee(self, work: float) -> None:
+        if not work <= self.left:
+            raise OutOfReach
+
+    def spend(self, work: float) -> None:
+        """Foresees and charges it. Call it before the work where that can be predicted."""
+        self.foresee(work)
+        self.charge(work)
 
     def hold(self, memory_bytes: float) -> None:
         self.most_held = max(self.most_held, memory_bytes)
         if memory_bytes > self.memory_bytes:
             raise OutOfReach
 
-    def foresee(self, work: float) -> None:
-        if not work <= self.left:
-            raise OutOfReach
+    @contextmanager
+    def metered(self, line: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Adds the work that is spent meanwhile to a line from `explain`, as its last fact."""
+        outer, self.line, began = self.line, line, self.used
+        try:
+            yield line
+        finally:
+            self.line, line["work"] = outer, float(line.pop("work", 0.0) + self.used - began)
 
-    def meter(self, method: str, **facts: Fact) -> Meter:
-        return Meter(self, explain(method, **facts))
-
-    def metered(self, method: str, items: Iterator[Item], **facts: Fact) -> Iterator[Item]:
-        """The same items, with the work of making them put down to `method`."""
-        meter = self.meter(method, **facts)
-        while True:
-            with meter:
-                made = list(islice(items, 1))
-            if not made:
-                return
-            yield made[0]
-
-    def count(self, **amounts: int) -> None:
-        """Adds to the explanation of the method now running."""
-        for meter in self.meters[-1:]:
-            for name, amount in amounts.items():
-                meter.facts[name] = meter.facts.get(name, 0) + amount
-
-
-class Meter:
-    """A method's line in the explanation. The work spent while it is entered is added there."""
-
-    def __init__(self, budget: Allowance, facts: dict[str, Any]) -> None:
-        self._budget, self.facts, self._spent = budget, facts, 0.0
-
-    def __enter__(self) -> dict[str, Any]:
-        self._budget.meters.append(self)
-        self._spent -= self._budget.spent
-        return self.facts
-
-    def __exit__(self, *_: object) -> None:
-        self._budget.meters.remove(self)
-        self._spent += self._budget.spent
-        self.facts.pop("work", None)  # so that it comes last
-        self.facts["work"] = float(self._spent)
+    def count(self, name: str, amount: int = 1) -> None:
+        self.line[name] = self.line.get(name, 0) + amount

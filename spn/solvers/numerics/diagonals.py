@@ -56,10 +56,10 @@ def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
     # Each range of rows has room for an entry for every other arc. Memory that is not used is not touched.
     spans = np.zeros(((len(matrix.starts) - 1) // LANES, 2), np.uint64)
     ranges, spare = row_ranges(matrix.starts), LANES * LONG_ROW
-    entries = np.empty(len(matrix.codes) // 2 + spare * len(ranges), np.uint64)
+    found = Diagonals(spans, np.empty(len(matrix.codes) // 2 + spare * len(ranges), np.uint64))
 
     def fill(first: int, last: int, at: int) -> None:
-        _gather(*matrix[:3], first, last, at, sweeping, np.zeros(2**_SLOT_BITS, np.uint64), spans, entries)
+        _gather(matrix, found, first, last, at, sweeping, np.zeros(2**_SLOT_BITS, np.uint64))
 
     if len(spans) >= _SAMPLED_FROM:
         for block in range(len(spans) // (2 * _SAMPLES), len(spans) - _SAMPLE, len(spans) // _SAMPLES):
@@ -69,7 +69,7 @@ def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
         spans[:] = 0
     tasks = [(*rows, int(matrix.starts[rows[0]]) // 2 + spare * k) for k, rows in enumerate(ranges)]
     in_parallel(lambda task: fill(*task), tasks)
-    return Diagonals(spans, entries) if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
+    return found if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
 
 
 def entries_in_order(chain: Chain, order: Ints) -> int:
@@ -122,18 +122,18 @@ def has_entries(spans: Ints, state: int, end: int) -> bool:
 
 @inner_kernel
 def block_sums(
-    spans: Ints, entries: Ints, rates: Floats, state: int, old: Floats, new: Floats, low: int, count: int
+    matrix: Matrix, diagonals: Diagonals, state: int, old: Floats, new: Floats, low: int, count: int
 ) -> Any:
     """The products of a block's rows. Entries that begin in low:low + count read `new`, and others `old`.
 
     Where those are the states from this one on, the sweep is falling, and so are the entries read.
     """
-    block, total = unsigned(state) // unsigned(LANES), zeros()
+    (spans, entries), block, total = diagonals, unsigned(state) // unsigned(LANES), zeros()
     first, last, falling = spans[block, 0], spans[block, 1], count and low == state
     ahead = -_AHEAD if falling else _AHEAD
     for index in range(first, last):
         entry = entries[first + last - unsigned(1) - index if falling else index]
-        column, rate = unsigned(np.uint32(entry)), rates[np.uint16(entry >> _CODE)]
+        column, rate = unsigned(np.uint32(entry)), matrix.rates[np.uint16(entry >> _CODE)]
         read = new if column - unsigned(low) < unsigned(count) else old
         prefetch(read, signed(column) + ahead)
         prefetch(read, signed(column) + ahead + LANES // 2)
@@ -143,18 +143,10 @@ def block_sums(
 
 @lean_kernel
 def _gather(
-    starts: Ints,
-    columns: Ints,
-    codes: Ints,
-    first: int,
-    last: int,
-    at: int,
-    sweeping: bool,
-    slots: Ints,
-    spans: Ints,
-    entries: Ints,
+    matrix: Matrix, found: Diagonals, first: int, last: int, at: int, sweeping: bool, slots: Ints
 ) -> None:
     """`slots` recalls the latest entry for each hash of a key. A clash only makes one entry more."""
+    (starts, columns, codes, _), (spans, entries) = matrix, found
     size, used = len(starts) - 1, unsigned(at)
     for base in range(first, last - LANES + 1, LANES):
         begin, fit = used, True

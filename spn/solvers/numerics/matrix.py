@@ -32,6 +32,9 @@ _AHEAD = 8  # rows, which are fetched early where they are copied in a scattered
 _NO_CODES = np.empty(0, np.uint16)
 _EVERYWHERE = np.empty(0)
 
+Arcs = tuple[Ints, Ints, Floats]
+"""A chain's starts, targets and rates, as a kernel takes them."""
+
 
 class Matrix(NamedTuple):
     """Sparse rows. Indices are unsigned."""
@@ -44,8 +47,12 @@ class Matrix(NamedTuple):
 
 
 @inner_kernel
-def rate_at(codes: Ints, rates: Floats, entry: int) -> float:
-    return rates[codes[entry]] if len(codes) else rates[entry]
+def rate_at(matrix: Matrix, entry: int) -> float:
+    return matrix.rates[matrix.codes[entry]] if len(matrix.codes) else matrix.rates[entry]
+
+
+def arcs_of(chain: Chain) -> Arcs:
+    return chain.starts, chain.targets, chain.rates
 
 
 class Matrices:
@@ -91,21 +98,19 @@ def _coded(chain: Chain) -> Matrix:
 
 
 def _transposed(matrix: Matrix) -> Matrix:
-    coded = len(matrix.codes) > 0
     cursors = np.zeros(len(matrix.starts) + 1, np.uint64)
     _count_columns(matrix.columns, cursors)
-    columns = np.empty_like(matrix.columns)
-    codes = np.empty_like(matrix.codes) if coded else _NO_CODES
-    rates = matrix.rates if coded else np.empty_like(matrix.rates)
-    for first, last in row_slices(matrix.starts):
-        _scatter(*matrix, first, last, cursors, columns, codes, rates)
-    return Matrix(cursors[:-1], columns, codes, rates)
+    rates = matrix.rates if len(matrix.codes) else np.empty_like(matrix.rates)
+    new = Matrix(cursors[:-1], np.empty_like(matrix.columns), np.empty_like(matrix.codes), rates)
+    for rows in row_slices(matrix.starts):
+        _scatter(matrix, new, cursors, *rows)
+    return new
 
 
 def outflow(chain: Chain, weights: Floats | Bools = _EVERYWHERE) -> Floats:
     """Each state's total rate, every arc weighted by its target, to within two roundings."""
     totals = np.empty(chain.size)
-    arrays = (chain.starts, chain.targets, chain.rates, np.asarray(weights, np.float64), totals)
+    arrays = (arcs_of(chain), np.asarray(weights, np.float64), totals)
     if len(chain.targets) < WORTH_SHARING:
         _sum_rows(*arrays, 0, chain.size)
     else:
@@ -169,22 +174,14 @@ def restricted(chain: Chain, states: Ints, entering: Floats | None = None) -> Ch
     if entering is not None:
         targets[: len(entries)], rates[: len(entries)] = entries + 1, entering[entries]
     for first, last in row_slices(starts[extra:]):
-        given = (chain.starts, chain.targets, chain.rates, states[first:last], numbers)
-        _copy_rows(*given, starts[extra + first], targets, rates)
+        at = starts[extra + first]
+        _copy_rows(arcs_of(chain), states[first:last], numbers, targets[at:], rates[at:])
     return Chain(starts, targets, rates, np.zeros(len(states) + extra))
 
 
 @lean_kernel
-def _copy_rows(
-    starts: Ints,
-    targets: Ints,
-    rates: Floats,
-    states: Ints,
-    numbers: Ints,
-    at: int,
-    new_targets: Ints,
-    new_rates: Floats,
-) -> None:
+def _copy_rows(arcs: Arcs, states: Ints, numbers: Ints, new_targets: Ints, new_rates: Floats) -> None:
+    (starts, targets, rates), at = arcs, 0
     for index in range(len(states)):
         if index + 2 * _AHEAD < len(states):
             prefetch(starts, states[index + 2 * _AHEAD])
@@ -223,33 +220,22 @@ def _count_columns(columns: Ints, cursors: Ints) -> None:
 
 
 @lean_kernel
-def _scatter(
-    starts: Ints,
-    columns: Ints,
-    codes: Ints,
-    rates: Floats,
-    first: int,
-    last: int,
-    cursors: Ints,
-    new_columns: Ints,
-    new_codes: Ints,
-    new_rates: Floats,
-) -> None:
+def _scatter(matrix: Matrix, new: Matrix, cursors: Ints, first: int, last: int) -> None:
+    starts, columns, codes, rates = matrix
     for row in range(first, last):
         for entry in range(starts[row], starts[row + 1]):
             place = cursors[columns[entry] + 1]
             cursors[columns[entry] + 1] = place + np.uint64(1)
-            new_columns[place] = row
+            new.columns[place] = row
             if len(codes):
-                new_codes[place] = codes[entry]
+                new.codes[place] = codes[entry]
             else:
-                new_rates[place] = rates[entry]
+                new.rates[place] = rates[entry]
 
 
 @lean_kernel
-def _sum_rows(
-    starts: Ints, targets: Ints, rates: Floats, weights: Floats, totals: Floats, first: int, last: int
-) -> None:
+def _sum_rows(arcs: Arcs, weights: Floats, totals: Floats, first: int, last: int) -> None:
+    starts, targets, rates = arcs
     for state in range(first, last):
         total = lost = 0.0
         for arc in range(starts[state], starts[state + 1]):

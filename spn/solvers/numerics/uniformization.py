@@ -7,7 +7,7 @@ themselves, with given weights. Entries too faint to follow are dropped, since s
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.solvers.numerics.diagonals import (
     LONG_ROW,
     NO_DIAGONALS,
+    Diagonals,
     block_sums,
     diagonals_of,
     first_alike,
@@ -31,7 +32,6 @@ from spn.support.limits import usable_cores
 from spn.support.threads import in_parallel
 
 _NO_REWARDS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
-_NO_SUMS = np.empty(0), np.empty(0), np.empty((0, 0)), False
 _CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
 _DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
 _WORTH_SHARING = 100_000  # arcs; a step then takes 30 microseconds or more, and handing out its parts 2
@@ -42,6 +42,21 @@ _COUNT, _END, _COST = range(3)  # entries of `status`, which only the thread tha
 
 def step_cost(states: float, arcs: float, rewards: int) -> float:
     return 1.2 * arcs + (3 + 0.4 * rewards) * states + 20
+
+
+class _Mixing(NamedTuple):
+    """Before step k the vector is added to the rows of `pair`, times first[k] and second[k].
+
+    With `feeding`, the rows of `pair` times those weights are added to the vector after the step instead.
+    """
+
+    first: Floats
+    second: Floats
+    pair: Floats
+    feeding: bool
+
+
+_NO_MIXING = _Mixing(np.empty(0), np.empty(0), np.empty((0, 0)), False)
 
 
 class UniformizedSteps:
@@ -72,8 +87,8 @@ class UniformizedSteps:
         self._stay, self._reach = aligned_zeros(1, size)[0, :size], np.empty(size, np.int32)
         self._vectors = aligned_zeros(2, size)
         self._vectors[0, :size] = start
-        given = (matrix.starts, matrix.columns, exits, stop, self.step, start, forward)
-        self._end, longest = _prepare(*given, self._stay, self._reach)
+        longest = _prepare(matrix, exits, stop, self.step, forward, self._stay, self._reach)
+        self._end = int(self._reach[start.nonzero()[0].max(initial=0)])
         # new[j] = stay[j] old[j] + step Σ q[i, j] old[i], and no term is negative, so roundings are relative:
         #   n + 2  for a sum of n products, times the step, plus the first term (a longer row uses TwoSum)
         #   3      for stay = 1 - exits step, which is off by 3 units at most. That is as if mass were lost or
@@ -87,12 +102,17 @@ class UniformizedSteps:
         # product, one for a last chunk that is not full, and two for a reward that is itself a sum of rates.
         self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + self._parts(size) + 4)
         """Relative, of one record."""
-        self._blocks = *NO_DIAGONALS, _NONE_ALIKE
+        self._blocks = NO_DIAGONALS, _NONE_ALIKE
         self._until_diagonals = _DIAGONALS_AFTER * len(matrix.columns)
 
     @property
     def vector(self) -> Floats:
         return self._vectors[self.taken & 1, : len(self._stay)]
+
+    @property
+    def previous(self) -> Floats:
+        """The vector before the last step."""
+        return self._vectors[~self.taken & 1, : len(self._stay)]
 
     def cost(self, rewards: int) -> float:
         """Of the next step."""
@@ -107,29 +127,24 @@ class UniformizedSteps:
 
         So many of the first rewards, as they are before the step, are added to that row.
         """
-        return self._steps(records, rewards, NEGLIGIBLE, _NO_SUMS)
+        return self._steps(records, rewards, NEGLIGIBLE, _NO_MIXING)
 
-    def summed(self, start: Floats, first: Floats, second: Floats, pair: Floats, *, feeding: bool) -> None:
-        """Starts again, from a vector of either sign, and takes a step for each pair of weights.
-
-        Before step k the vector is added to the rows of `pair`, times first[k] and second[k]. With `feeding`,
-        the rows of `pair` times those weights are added to the vector after the step instead.
-        """
+    def summed(self, start: Floats, mixing: _Mixing) -> None:
+        """Starts again, from a vector of either sign, and takes a step for each pair of weights."""
         self.taken, self._end = 0, len(start)
         self.vector[:] = start
-        while (taken := self.taken) < len(first):
-            sums = first[taken:], second[taken:], pair, feeding
-            self._steps(np.empty((len(first) - taken, 0)), 0, -np.inf, sums)
+        while self.taken < len(mixing.first):
+            self._steps(np.empty((len(mixing.first) - self.taken, 0)), 0, -np.inf, mixing)
 
-    def _steps(self, records: Floats, rewards: int, faint: float, sums: tuple[Any, ...]) -> int:
+    def _steps(self, records: Floats, rewards: int, faint: float, mixing: _Mixing) -> int:
         if self._until_diagonals < len(records) * int(self._matrix.starts[self._end]):
             self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
             if len(diagonals.spans):
-                self._blocks = *diagonals, first_alike(self._stay, self._rewards)
+                self._blocks = diagonals, first_alike(self._stay, self._rewards)
         given = (self._stay, self._reach, self.step, self._vectors, self.taken, self._rewards[:rewards])
         parts, status = self._parts(self._end), np.array([0, self._end, 0])
         sharing = np.zeros((parts, rewards + _APART)), new_board(), status
-        arrays: tuple[Any, ...] = (*self._matrix, *self._blocks, *given, records, faint, *sums, *sharing)
+        arrays: tuple[Any, ...] = (self._matrix, *self._blocks, *given, records, faint, mixing, sharing)
         threads = min(usable_cores(), _MOST_THREADS) if parts > 1 else 1
         if len(records):
             in_parallel(partial(_advance, *arrays), [parts * k // threads for k in range(threads)])
@@ -156,58 +171,51 @@ class Uniformized:
         """Two weighted sums of the mass after each number of jumps."""
         self._allowance.spend(len(first) * self.cost + 3e4)
         sums = np.zeros((2, len(mass)))
-        self._forward.summed(mass, first, second, sums, feeding=False)
+        self._forward.summed(mass, _Mixing(first, second, sums, feeding=False))
         return sums
 
     def backward(self, first_worth: Floats, first: Floats, second_worth: Floats, second: Floats) -> Floats:
         """The sum over k of P^k (first[k] first_worth + second[k] second_worth), by Horner's rule."""
         self._allowance.spend(len(first) * self.cost + 3e4)
         worth, weights = np.array([first_worth, second_worth]), (first[::-1].copy(), second[::-1].copy())
-        self._backward.summed(np.zeros(len(first_worth)), *weights, worth, feeding=True)
+        self._backward.summed(np.zeros(len(first_worth)), _Mixing(*weights, worth, feeding=True))
         return self._backward.vector.copy()
 
 
 @lean_kernel
 def _prepare(
-    starts: Ints,
-    columns: Ints,
-    exits: Floats,
-    stop: Bools,
-    step: float,
-    start: Floats,
-    forward: bool,
-    stay: Floats,
-    reach: Ints,
-) -> tuple[int, int]:
-    """Fills in the chance to stay (-1 to vanish) and how many states the mass up to each can reach."""
-    size, longest, top = len(stay), 0, 0
+    matrix: Matrix, exits: Floats, stop: Bools, step: float, forward: bool, stay: Floats, reach: Ints
+) -> int:
+    """Fills in the chance to stay (-1 to vanish) and how many states the mass up to each can reach.
+
+    Gives the length of the longest row.
+    """
+    starts, columns, size, longest = matrix.starts, matrix.columns, len(stay), 0
     for state in range(size):
         stay[state] = -1.0 if stop[state] else max(0.0, 1.0 - exits[state] * step)
         reach[state] = state + 1 if forward else size
         length = signed(starts[state + 1] - starts[state])
         if length > longest:
             longest = length
-        if start[state] != 0.0:
-            top = state
         if forward and length > 0 and columns[starts[state]] < state:
             reach[columns[starts[state]]] = state + 1  # a row by target begins with its first source
     for state in range(1, size):
         if reach[state] < reach[state - 1]:
             reach[state] = reach[state - 1]
-    return reach[top], longest
+    return longest
 
 
 @inner_kernel
-def _inflow(starts: Ints, columns: Ints, codes: Ints, rates: Floats, vector: Floats, state: int) -> float:
-    first, last = starts[state], starts[state + unsigned(1)]
+def _inflow(matrix: Matrix, vector: Floats, state: int) -> float:
+    first, last, columns = matrix.starts[state], matrix.starts[state + unsigned(1)], matrix.columns
     # A long row is summed with TwoSum, so that one hub does not set the bound of every step.
     total = lost = 0.0
     if last - first <= LONG_ROW:
         for entry in range(first, last):
-            total += rate_at(codes, rates, entry) * vector[columns[entry]]
+            total += rate_at(matrix, entry) * vector[columns[entry]]
         return total
     for entry in range(first, last):
-        total, error = two_sum(total, rate_at(codes, rates, entry) * vector[columns[entry]])
+        total, error = two_sum(total, rate_at(matrix, entry) * vector[columns[entry]])
         lost += error
     return total + lost
 
@@ -226,12 +234,11 @@ def _weighed(reward: Floats, alike: Ints, mass: Floats, low: int, high: int) -> 
 
 
 @inner_kernel
-def _mix(
-    one: float, other: float, pair: Floats, feeding: bool, old: Floats, new: Floats, low: int, high: int
-) -> None:
+def _mix(mixing: _Mixing, taken: int, old: Floats, new: Floats, low: int, high: int) -> None:
+    one, other, pair = mixing.first[taken], mixing.second[taken], mixing.pair
     for state in range(low, high):
         value = new[state]
-        if feeding:
+        if mixing.feeding:
             value += one * pair[0, state] + other * pair[1, state]
         else:
             pair[0, state] += one * old[state]
@@ -241,12 +248,8 @@ def _mix(
 
 @lean_kernel
 def _advance(
-    starts: Ints,
-    columns: Ints,
-    codes: Ints,
-    rates: Floats,
-    spans: Ints,
-    entries: Ints,
+    matrix: Matrix,
+    diagonals: Diagonals,
     alike: Ints,
     stay: Floats,
     reach: Ints,
@@ -256,21 +259,17 @@ def _advance(
     rewards: Floats,
     records: Floats,
     faint: float,
-    first_weights: Floats,
-    second_weights: Floats,
-    pair: Floats,
-    feeding: bool,
-    shares: Floats,
-    board: Ints,
-    status: Ints,
+    mixing: _Mixing,
+    sharing: tuple[Floats, Ints, Ints],
     home: int,
 ) -> None:
     """Each step is a round, with a task for each row of `shares`. The thread at home 0 opens the first.
 
     `status` ends with the number of steps taken, and the end of the states that the next one must cover.
     """
+    starts, spans, (shares, board, status) = matrix.starts, diagonals.spans, sharing
     parts, rows = len(shares), LANES if len(spans) else _CHUNK
-    patience = len(columns)  # looks at the board, which then take about as long as a step
+    patience = len(matrix.columns)  # looks at the board, which then take about as long as a step
     part = claim(board, home, patience) if home else open_round(board, parts, home)
     while part >= 0:
         count, end = status[_COUNT], status[_END]
@@ -281,23 +280,18 @@ def _advance(
             for base in range(begin, signed(high), rows):
                 if has_entries(spans, base, last):
                     stays = load(stay, alike[unsigned(base) // unsigned(LANES)])
-                    inflows = block_sums(spans, entries, rates, base, old, old, 0, 0)
+                    inflows = block_sums(matrix, diagonals, base, old, old, 0, 0)
                     masses = stays * load(old, base) + inflows * step
-                    store(
-                        new,
-                        base,
-                        where_bits(at_least(masses, faint) & at_least(stays, 0.0), masses, zeros()),
-                    )
+                    kept = at_least(masses, faint) & at_least(stays, 0.0)
+                    store(new, base, where_bits(kept, masses, zeros()))
                     continue
                 for state in range(unsigned(base), min(unsigned(base + rows), high)):
-                    mass = stay[state] * old[state] + step * _inflow(
-                        starts, columns, codes, rates, old, state
-                    )
+                    mass = stay[state] * old[state] + step * _inflow(matrix, old, state)
                     new[state] = mass if (mass >= faint) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
                 shares[part, row] += _weighed(rewards[row], alike, old, low, high)
-            if len(pair):
-                _mix(first_weights[count], second_weights[count], pair, feeding, old, new, low, high)
+            if len(mixing.pair):
+                _mix(mixing, taken + count, old, new, low, high)
         if not ends_round(board, parts):
             part = claim(board, home, patience)
             continue

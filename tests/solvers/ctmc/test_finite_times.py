@@ -13,12 +13,12 @@ from scipy import stats
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, transient_distribution
 from spn.solvers.ctmc.transient import uniformization
-from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW
+from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW, pose
 from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, march
 from spn.solvers.ctmc.transient.squaring import square
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
-from spn.solvers.ctmc.transient.timeline import pose
 from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
@@ -39,17 +39,13 @@ METHODS = {
     ).run(budget, 1e7),
     "square": lambda horizon, matrices, budget: square(horizon, budget),
     "implicit": lambda horizon, matrices, budget: march(
-        horizon,
-        ByElimination(horizon, np.flatnonzero(~horizon.stop).astype(np.int32), budget),
-        budget,
-        budget.left - 1e9,
+        horizon, ByElimination(horizon, np.flatnonzero(~horizon.stop).astype(np.int32), budget), budget
     ),
-    "swept": lambda horizon, matrices, budget: march(
-        horizon, BySweeps(horizon, matrices, budget), budget, budget.left - 3e8
-    ),
-    "settle": lambda horizon, matrices, budget: detect_steady_state(horizon, matrices, budget, 3e6),
-    "bound_by_limit": lambda horizon, matrices, budget: bound_by_limit(horizon, matrices, budget, 3e6),
+    "swept": lambda horizon, matrices, budget: march(horizon, BySweeps(horizon, matrices, budget), budget),
+    "settle": detect_steady_state,
+    "bound_by_limit": bound_by_limit,
 }
+WORK = {"implicit": 1e9, "swept": 3e8}
 
 
 def check_methods(chain, queries, times, methods, within=None):
@@ -59,7 +55,9 @@ def check_methods(chain, queries, times, methods, within=None):
     horizon = pose(chain, stop, np.array(times, float), np.array(rewards), 1)
     exact = [np.array(exact_over_time(chain, query, times)) for query in queries]
     for method in methods:
-        attempts = list(METHODS[method](horizon, Matrices(chain), chain_budget(chain, Limits())))
+        budget = chain_budget(chain, Limits())
+        with budget.turn(WORK.get(method, 3e6)):
+            attempts = list(METHODS[method](horizon, Matrices(chain), budget))
         assert attempts or within is None
         for values, errors in attempts:
             for k, truth in enumerate(exact):
@@ -219,3 +217,19 @@ def test_too_little_effort_gives_a_large_true_error():
     found = ask(chain, ChainQuery("mean", 1.0 * (states[0] == 2)), times=[900], limits=Limits(effort=1e-3))[0]
     assert_true(found, all_down(units[:1], [900]))
     assert found.error[0] > 1e-3
+
+
+@pytest.mark.parametrize("method", [detect_steady_state, bound_by_limit])
+def test_steady_state_detection_soon_gives_up_on_a_chain_that_cannot_settle_in_time(method):
+    """A fast cycle hides a slow one. The work pays for 3e7 steps, where settling takes over 1e9."""
+    slow, query = cycle(1e-3, 2e-3, 3e-3), ChainQuery("mean", point(3, 2))
+    chain, (_, place) = product(cycle(1e6, 2e6), slow)
+
+    def tried(times):
+        horizon = pose(chain, None, np.array(times), query.reward[None, place], 0)
+        *_, (values, errors) = method(horizon, Matrices(chain), budget := Allowance(2e9, 10**9))
+        assert_true((values[:, 0], errors[:, 0]), exact_over_time(slow, query, times))
+        return budget.spent, errors[0, 0]
+
+    assert tried([1e4])[0] < 1e7
+    assert tried([0.01, 1e4])[1] < 1e-15  # it goes on as far as a time within its reach

@@ -10,7 +10,7 @@ from scipy import stats
 import spn
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, transient_distribution
-from spn.solvers.ctmc.transient.timeline import pose
+from spn.solvers.ctmc.transient.horizon import pose
 from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps, uniformization_cost
 from spn.solvers.numerics.matrix import Matrices
 from spn.support.limits import Limits

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from spn.solvers.ctmc.transient.timeline import pose
+from spn.solvers.ctmc.transient.horizon import pose
 from spn.solvers.numerics import matrix, uniformization
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.uniformization import UniformizedSteps

@@ -12,7 +12,7 @@ import spn
 from benchmarks.chain_scaling import RING
 from benchmarks.storm_comparison import OWN
 from spn.solvers.ctmc import long_run
-from spn.solvers.ctmc.linear import corrector
+from spn.solvers.ctmc.linear import poisson_equation
 from spn.solvers.ctmc.linear.bicgstab import Stop
 from spn.solvers.ctmc.linear.incomplete import factorize
 from spn.solvers.ctmc.linear.multilevel import Hierarchy
@@ -66,7 +66,7 @@ def test_work_grows_in_line_with_the_markings_of_a_ring(spent):
         spent.clear()
         with pytest.MonkeyPatch.context() as patch:
             if places == 350:
-                patch.setattr(corrector, "factorize", lambda *_: None)
+                patch.setattr(poisson_equation, "factorize", lambda *_: None)
             result = spn.solve(spn.parse(RING), params={"places": places}, measures=["long_run"])
         assert abs(result["long_run"] - tokens_in_the_first_place(places)) <= result.error["long_run"] + 1e-14
         each.append(sum(spent) / result.markings)
@@ -134,7 +134,7 @@ def test_a_solve_leaves_the_residual_asked_for(seed, size, density, forward):
     chain, source = random_chain(rng, size, 1, density, irreducible=True), rng.random(size)
     source -= source.mean()
     hierarchy = Hierarchy(Matrices(chain), chain_budget(chain, Limits()))
-    x = hierarchy.solve(source, Stop(lambda _: 1e-4, 0.0), forward=forward)
+    x = hierarchy.solve(source, Stop(lambda _: 1e-4), forward=forward)
     left = source + (x @ chain.generator() if forward else chain.generator() @ x)
     assert (np.abs(left).sum() if forward else np.ptp(left) / 2) < 1.01e-4
 
@@ -145,9 +145,7 @@ def test_rates_across_the_range_of_a_double_end_in_finite_corrections(seed):
     rng = np.random.default_rng(seed)
     chain = random_chain(rng, 3000, 320, 0.5, irreducible=True)
     hierarchy = Hierarchy(Matrices(chain), chain_budget(chain, Limits()))
-    assert np.isfinite(
-        hierarchy.solve(rng.random(3000), Stop(lambda _: 0.0, 0.0), forward=seed % 2 == 0)
-    ).all()
+    assert np.isfinite(hierarchy.solve(rng.random(3000), Stop(lambda _: 0.0), forward=seed % 2 == 0)).all()
 
 
 @settings(max_examples=25)

@@ -19,6 +19,7 @@ from spn.solvers.numerics.matrix import SLICE
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Ints
+from spn.support.explanation import explain
 
 COST_PER_ARC = 100
 """The least work of an ordering, which goes to the copies of the graph."""
@@ -27,9 +28,8 @@ _NONE = -1
 _BYTES_PER_ARC = 60  # the copies of the graph that are alive at once
 _VISIT_COST = 6  # a scattered read, in units of work
 # Rows of the table that describes each node, and places of the counters.
-_START, _LENGTH, _CLIQUES, _WEIGHT, _DEGREE, _STAMP, _FIRST, _NEXT, _PREVIOUS, _BUCKET, _TWIN, _LAST = range(
-    12
-)
+_START, _LENGTH, _CLIQUES, _WEIGHT, _DEGREE, _STAMP = range(6)
+_FIRST, _NEXT, _PREVIOUS, _BUCKET, _TWIN, _LAST = range(6, 12)
 _PLACED, _FREE, _LEAST, _MARK, _FORECAST, _HUBS = range(6)
 
 
@@ -43,7 +43,7 @@ def amd_order(chain: Chain, states: Ints, budget: Allowance, work: float) -> Ord
     """An order for `states`, which are increasing. None if eliminating would cost more than `work`."""
     if _BYTES_PER_ARC * len(chain.targets) + 120 * len(states) > budget.memory_bytes:
         return None
-    with budget.meter("AMD ordering", states=len(states)):
+    with budget.metered(explain("AMD ordering", states=len(states))):
         return _ordered(chain, states, budget, work)
 
 
@@ -176,13 +176,8 @@ def _order_some(nodes: Ints, pool: Ints, order: Ints, counters: Ints, work: floa
                 old, clique = pool[entry], entry < first + cliques[node]
                 beyond = stamp[old] - mark if clique else weight[old]
                 if beyond > 0:
-                    outside, checksum, pool[filled], filled = (
-                        outside + beyond,
-                        checksum + old,
-                        old,
-                        filled + 1,
-                    )
-                    others += clique
+                    outside, checksum, others = outside + beyond, checksum + old, others + clique
+                    pool[filled], filled = old, filled + 1
                 elif clique:
                     stamp[old] = 0
             visits += 2 * length[node] + 8

@@ -56,12 +56,10 @@ class System(Protocol):
 
 
 class Stop(NamedTuple):
-    """When a solve ends."""
+    """When a solve ends, if its turn does not end first."""
 
     enough: Callable[[float], float]
     """The residual that suffices, given the offset so far."""
-    reserve: float
-    """The work to leave over."""
     trial: float = math.inf
     within: float = math.inf
     """After `trial` iterations, give up unless the pace so far ends the solve `within` so many more."""
@@ -84,9 +82,9 @@ def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, budge
     ranges, too_slow = system.ranges, False
     rho, beta, omega, offset = dot(residual, shadow), 0.0, 0.0, 0.0
     iteration = improved = 0
-    while budget.left > stop.reserve and iteration - improved < system.patience(improved, lowest / first):
+    while budget.left > 0 and iteration - improved < system.patience(improved, lowest / first):
         iteration += 1
-        budget.count(iterations=1)
+        budget.count("iterations")
         total = combine(ranges, direction, beta, residual, 1.0, image, -beta * omega, image)[2]
         along = system.apply(direction, total, image, shadow)
         alpha = _quotient(rho, along.product)

@@ -17,12 +17,15 @@ from spn.jit.vectors import LANES, at_least, load, store, where_bits, zeros
 from spn.solvers.ctmc.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine, over_entries
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors
 from spn.solvers.numerics.budget import Allowance
-from spn.solvers.numerics.diagonals import block_sums, diagonals_of, has_entries
+from spn.solvers.numerics.diagonals import Diagonals, block_sums, diagonals_of, has_entries
 from spn.solvers.numerics.matrix import Matrix, rate_at, row_ranges
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Floats
 from spn.support.threads import in_parallel
 
 NO_SOURCE = np.empty(0)
+
+Terms = tuple[Matrix, Diagonals, Floats]
+"""Of `Equations`: the matrix, its diagonals and the exits."""
 
 Relax = Callable[[Floats, Floats, Floats], None]
 """From x and a source, the first and the last, fills the second with a better x."""
@@ -42,14 +45,14 @@ class Equations:
     """exits * x - matrix @ x = source."""
 
     def __init__(self, matrix: Matrix, exits: Floats, budget: Allowance) -> None:
-        self._arrays, self._budget = (*matrix, *diagonals_of(matrix, sweeping=True), exits), budget
-        self.exits = exits
+        self._terms = matrix, diagonals_of(matrix, sweeping=True), exits
+        self.exits, self._budget = exits, budget
         self.ranges = row_ranges(matrix.starts, min(4, 1 + len(matrix.columns) // _ARCS_PER_PAIR))
         self.cost = sweep_cost(len(exits), len(matrix.columns))
 
     def sweep(self, x: Floats, out: Floats, source: Floats, *, rising: bool) -> None:
         self._budget.charge(self.cost)
-        in_parallel(lambda rows: _sweep(*self._arrays, source, x, out, rising, *rows), self.ranges)
+        in_parallel(lambda rows: _sweep(self._terms, source, x, out, rising, *rows), self.ranges)
 
     def there_and_back(self, x: Floats, spare: Floats, source: Floats) -> None:
         """Sweeps `x` both ways, so that drift in either direction is followed."""
@@ -58,7 +61,7 @@ class Equations:
 
     def residual(self, x: Floats, out: Floats, source: Floats) -> Floats:
         self._budget.charge(self.cost)
-        in_parallel(lambda rows: _residual(*self._arrays, source, x, out, *rows), self.ranges)
+        in_parallel(lambda rows: _residual(self._terms, source, x, out, *rows), self.ranges)
         return out
 
 
@@ -75,14 +78,9 @@ class GaussSeidel:
         self._sweep(sweeps, mass, smoothed, NO_SOURCE)
         return smoothed
 
-    def solve(self, source: Floats, stop: Stop, sweeps: int = 1) -> Solved:
-        return self._solve(partial(self._sweep, sweeps), source, stop)
-
-    def solve_with(self, factors: IncompleteFactors, source: Floats, stop: Stop) -> Solved:
-        """A solve by the factors takes the place of a sweep."""
-        return self._solve(partial(self._substitute, factors), source, stop)
-
-    def _solve(self, relax: Relax, source: Floats, stop: Stop) -> Solved:
+    def solve(self, source: Floats, stop: Stop, by: int | IncompleteFactors) -> Solved:
+        """Each half of an iteration has so many sweeps, or a solve by the factors in their place."""
+        relax = partial(self._sweep, by) if isinstance(by, int) else partial(self._substitute, by)
         system, residual = _Relaxed(relax, self._equations, self._forward), np.empty(len(source))
         relax(np.zeros(len(source)), residual, source)
         shadow = np.random.default_rng(0).random(len(source))
@@ -104,7 +102,7 @@ class GaussSeidel:
             for _ in range(sweeps // 2):
                 sweep(out, spare)
                 sweep(spare, out)
-        self._budget.count(sweeps=1 + sweeps // 2 * 2)
+        self._budget.count("sweeps", 1 + sweeps // 2 * 2)
 
 
 class _Relaxed:
@@ -151,21 +149,11 @@ def _norms(residual: Floats, exits: Floats, first: int, last: int) -> tuple[floa
 
 @lean_kernel
 def _sweep(
-    starts: Ints,
-    columns: Ints,
-    codes: Ints,
-    rates: Floats,
-    spans: Ints,
-    entries: Ints,
-    exits: Floats,
-    source: Floats,
-    old: Floats,
-    new: Floats,
-    rising: bool,
-    first: int,
-    last: int,
+    terms: Terms, source: Floats, old: Floats, new: Floats, rising: bool, first: int, last: int
 ) -> None:
     """Rows outside first:last belong to other threads, and are read as they were before the sweep."""
+    matrix, diagonals, exits = terms
+    starts, columns, spans = matrix.starts, matrix.columns, diagonals.spans
     rows = LANES if len(spans) else last - first
     blocks = (last - first + rows - 1) // rows
     for turn in range(blocks):
@@ -174,7 +162,7 @@ def _sweep(
         if has_entries(spans, base, last):
             # No arc stays in the block, so an entry that begins before it lies before it.
             low, count = (first, base - first) if rising else (base, max(0, last - LANES + 1 - base))
-            totals = block_sums(spans, entries, rates, base, old, new, low, count)
+            totals = block_sums(matrix, diagonals, base, old, new, low, count)
             totals = (totals + load(source, base) if len(source) else totals) / load(exits, base)
             felt = at_least(totals, _FLUSHED) | at_least(totals * -1.0, _FLUSHED)
             store(new, base, where_bits(felt, totals, zeros()))
@@ -186,36 +174,25 @@ def _sweep(
             total = source[state] if len(source) else 0.0
             for entry in range(starts[state], starts[state + unsigned(1)]):
                 column = unsigned(columns[entry])
-                total += rate_at(codes, rates, entry) * (new if column - swept < length else old)[column]
+                total += rate_at(matrix, entry) * (new if column - swept < length else old)[column]
             total *= 1.0 / exits[state]
             new[state] = total if abs(total) >= _FLUSHED else 0.0
 
 
 @lean_kernel
-def _residual(
-    starts: Ints,
-    columns: Ints,
-    codes: Ints,
-    rates: Floats,
-    spans: Ints,
-    entries: Ints,
-    exits: Floats,
-    source: Floats,
-    x: Floats,
-    out: Floats,
-    first: int,
-    last: int,
-) -> None:
+def _residual(terms: Terms, source: Floats, x: Floats, out: Floats, first: int, last: int) -> None:
+    matrix, diagonals, exits = terms
+    starts, columns, spans = matrix.starts, matrix.columns, diagonals.spans
     rows = LANES if len(spans) else last - first
     for base in range(first, last, rows):
         if has_entries(spans, base, last):
             totals = (
-                block_sums(spans, entries, rates, base, x, x, 0, 0) + load(exits, base) * load(x, base) * -1.0
+                block_sums(matrix, diagonals, base, x, x, 0, 0) + load(exits, base) * load(x, base) * -1.0
             )
             store(out, base, totals + load(source, base) if len(source) else totals)
             continue
         for state in range(unsigned(base), unsigned(min(base + rows, last))):
             total = -exits[state] * x[state]
             for entry in range(starts[state], starts[state + unsigned(1)]):
-                total += rate_at(codes, rates, entry) * x[unsigned(columns[entry])]
+                total += rate_at(matrix, entry) * x[unsigned(columns[entry])]
             out[state] = total + source[state] if len(source) else total

@@ -8,14 +8,14 @@ estimate of that accuracy. Numbers are wide (see `compensated`), so none overflo
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import SCALE_BITS, UNIT, wide_sum, widened
-from spn.solvers.numerics.matrix import SLICE
+from spn.solvers.numerics.matrix import SLICE, Arcs, arcs_of
 from spn.statespace.chain import Chain
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
@@ -65,27 +65,16 @@ def eliminate(
     Gives None once it has spent more than `work`, or with `evenly` once it would at its latest pace.
     """
     size = len(order)
-    work = max(min(work, budget.left), _ALWAYS_AFFORDABLE)
-    room = (
-        size + 2 + int(min(size * (size + 1), work / ENTRY_COST + size, budget.memory_bytes / _ENTRY_BYTES))
-    )
+    work = max(min(work, budget.unspent), _ALWAYS_AFFORDABLE)
+    room = size + 2 + int(min(size**2 + size, work / ENTRY_COST + size, budget.memory_bytes / _ENTRY_BYTES))
     factors = Factors(
         np.zeros(2 * size + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(room, np.int32)
     )
-    arrays = (
-        chain.starts,
-        chain.targets,
-        chain.rates,
-        order,
-        np.empty(chain.size, np.uint32),
-        leak,
-        *factors,
-    )
-    sums, scratch = np.empty(size + 1), np.empty((3, size + 1), np.int32)
+    scratch = np.empty(chain.size, np.uint32), np.empty(size + 1), np.empty((3, size + 1), np.int32)
     done, spent = 0, 0.0
     while True:
         share = min(SLICE, spent / 4 + _ALWAYS_AFFORDABLE * (_FIRST_SHARE if evenly else 1), work - spent)
-        reached, cost = _eliminate_rows(*arrays, sums, scratch, done, share)
+        reached, cost = _eliminate_rows(arcs_of(chain), order, leak, factors, scratch, done, share)
         budget.charge(cost)
         spent += cost
         if reached == size:
@@ -103,7 +92,7 @@ def occupation(factors: Factors, entering: Floats) -> tuple[Floats, Ints | None]
     start, gets a multiple of its stationary distribution.
     """
     scales = np.zeros(len(entering), np.int64)
-    wide = _substitute(*factors, entering, scales)
+    wide = _substitute(factors, entering, scales)
     return entering, scales * SCALE_BITS if wide else None
 
 
@@ -149,24 +138,11 @@ def pop(heap: Ints, size: int) -> int:
 
 @lean_kernel
 def _eliminate_rows(
-    starts: Ints,
-    targets: Ints,
-    rates: Floats,
-    order: Ints,
-    turns: Ints,
-    leak: float,
-    bounds: Ints,
-    columns: Ints,
-    values: Floats,
-    scales: Ints,
-    sums: Floats,
-    scratch: Ints,
-    row: int,
-    work: float,
+    arcs: Arcs, order: Ints, leak: float, factors: Factors, scratch: Any, row: int, work: float
 ) -> tuple[int, int]:
     """Row by row: a rate into an earlier state is passed on to where that state leads."""
-    size = len(order)
-    sum_scales, earlier, later = scratch[0], scratch[1], scratch[2]
+    (starts, targets, rates), (bounds, columns, values, scales), (turns, sums, lists) = arcs, factors, scratch
+    size, sum_scales, earlier, later = len(order), lists[0], lists[1], lists[2]
     if row == 0:
         for state in range(len(turns)):
             turns[state] = size
@@ -214,24 +190,15 @@ def _eliminate_rows(
             own, first, last, filled = False, bounds[2 * via + 1] + 1, bounds[2 * via + 2], filled + 1
         sum_scales[row] = _EMPTY
         bounds[2 * row + 1], bounds[2 * row + 2] = filled, filled + 1 + onward
-        _store_exits(later, onward, sums, sum_scales, columns, values, scales, filled)
+        _store_exits(later, onward, sums, sum_scales, factors, filled)
         cost += ENTRY_COST * onward
         row += 1
     return row, cost
 
 
 @inner_kernel
-def _store_exits(
-    later: Ints,
-    count: int,
-    sums: Floats,
-    sum_scales: Ints,
-    columns: Ints,
-    values: Floats,
-    scales: Ints,
-    at: int,
-) -> None:
-    total, scale = 0.0, signed(0)
+def _store_exits(later: Ints, count: int, sums: Floats, sum_scales: Ints, factors: Factors, at: int) -> None:
+    (_, columns, values, scales), total, scale = factors, 0.0, signed(0)
     for index in range(count):
         total, scale = wide_sum(total, scale, sums[later[index]], signed(sum_scales[later[index]]))
     total, scale = widened(total, scale)
@@ -244,11 +211,9 @@ def _store_exits(
 
 
 @lean_kernel
-def _substitute(
-    bounds: Ints, columns: Ints, values: Floats, scales: Ints, mass: Floats, powers: Ints
-) -> bool:
+def _substitute(factors: Factors, mass: Floats, powers: Ints) -> bool:
     """Pass the mass on to later states, and then the time spent back to earlier ones."""
-    size, wide = len(mass), False
+    (bounds, columns, values, scales), size, wide = factors, len(mass), False
     for move in range(2 * size):
         row = move if move < size else 2 * size - 1 - move
         pivot = bounds[2 * row + 1]

@@ -8,7 +8,7 @@ is dropped, and one sweep carries news along a whole path. The result carries no
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.solvers.ctmc.linear.gth import pop, push
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import NEGLIGIBLE
-from spn.solvers.numerics.matrix import row_slices
+from spn.solvers.numerics.matrix import Arcs, arcs_of, row_slices
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats, Ints
 
@@ -53,17 +53,11 @@ class IncompleteFactors(NamedTuple):
 def factorize(chain: Chain, exits: Floats, budget: Allowance) -> IncompleteFactors | None:
     """None if too much is kept, as in a chain without such paths."""
     size, room = chain.size, _FILL * len(chain.targets)
-    factors = IncompleteFactors(
-        np.zeros(2 * size + 1, np.uint64),
-        np.empty(room + size, np.uint32),
-        np.empty(room + size),
-        np.empty(size),
-    )
-    sums, leaks, kinds = np.zeros(size), np.empty(size), np.zeros(size, np.uint8)
-    earlier, later = np.empty((2, size), np.int32)
-    arrays = (chain.starts, chain.targets, chain.rates, exits, *factors, sums, leaks, kinds, earlier, later)
+    entries = np.empty(room + size, np.uint32), np.empty(room + size)
+    factors = IncompleteFactors(np.zeros(2 * size + 1, np.uint64), *entries, np.empty(size))
+    scratch = np.zeros(size), np.empty(size), np.zeros(size, np.uint8), *np.empty((2, size), np.int32)
     for first, last in row_slices(chain.starts):
-        done = _factor_rows(*arrays, first, last)
+        done = _factor_rows(arcs_of(chain), exits, factors, scratch, first, last)
         budget.charge(_COST_PER_ENTRY * float(factors.bounds[2 * done] - factors.bounds[2 * first]))
         if done < last:
             return None
@@ -72,23 +66,11 @@ def factorize(chain: Chain, exits: Floats, budget: Allowance) -> IncompleteFacto
 
 @lean_kernel
 def _factor_rows(
-    starts: Ints,
-    targets: Ints,
-    rates: Floats,
-    exits: Floats,
-    bounds: Ints,
-    columns: Ints,
-    values: Floats,
-    sojourns: Floats,
-    sums: Floats,
-    leaks: Floats,
-    kinds: Ints,
-    earlier: Ints,
-    later: Ints,
-    first: int,
-    last: int,
+    arcs: Arcs, exits: Floats, factors: IncompleteFactors, scratch: Any, first: int, last: int
 ) -> int:
     """Gives the row at which the entries outgrew their room, or else `last`."""
+    (starts, targets, rates), (bounds, columns, values, sojourns) = arcs, factors
+    sums, leaks, kinds, earlier, later = scratch
     for row in range(first, last):
         filled, waiting, onward, leak = bounds[2 * row], signed(0), signed(0), _LEAST_LEAK * exits[row]
         if signed(filled) > _FILL * min(starts[row] + starts[-1] // 64, starts[-1]):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.solvers.numerics.matrix import restricted
+from spn.solvers.numerics.matrix import outflow
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 
@@ -39,16 +39,17 @@ class Horizon(NamedTuple):
     """The largest entry of each reward."""
     floor: float = SHALLOW
 
-    def reordered(self, order: Ints) -> Horizon:
-        """The same rewards, on the states in this order."""
-        assert self.rewards is not None
-        return self._replace(
-            chain=restricted(self.chain, order),
-            stop=self.stop[order],
-            start=self.start[order],
-            exits=self.exits[order],
-            rewards=np.ascontiguousarray(self.rewards[:, order]),
-        )
+    def on(self, states: Ints, chain: Chain) -> Horizon:
+        """The same rewards on a chain of these states. It may have an empty, absorbing one before them."""
+
+        def taken(whole: Any) -> Any:
+            part = np.zeros((*whole.shape[:-1], chain.size), whole.dtype)
+            part[..., chain.size - len(states) :] = whole[..., states]
+            return part
+
+        stop, start, exits = taken(self.stop), taken(self.start), taken(self.exits)
+        rewards = None if self.rewards is None else taken(self.rewards)
+        return self._replace(chain=chain, stop=stop, start=start, exits=exits, rewards=rewards)
 
     @property
     def rate(self) -> float:
@@ -66,6 +67,17 @@ class Horizon(NamedTuple):
         """The error that what is neglected may leave in each quantity."""
         steps = min(self.fastest * float(self.times[-1]), 1e12) + 1000
         return 32 * max(self.floor, 1e-150) * steps * self.chain.size * self.most()
+
+
+def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None, integrals: int) -> Horizon:
+    start, exits = chain.initial, outflow(chain)
+    if stop is None:
+        stop = np.zeros(chain.size, np.bool_)
+    else:
+        start, exits[stop] = np.where(stop, 0.0, start), 0.0
+    peaks = np.ones(chain.size) if rewards is None else np.maximum.reduce(rewards, axis=1)
+    fastest = float(np.maximum.reduce(exits)) or 1 / max(float(times[-1]), 1.0)
+    return Horizon(chain, stop, start, exits, fastest, times, rewards, integrals, peaks)
 
 
 Attempts = Iterator[tuple[Floats, Floats]]

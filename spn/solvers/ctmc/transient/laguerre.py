@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.solvers.numerics.matrix import Matrices, outflow, rate_at
 from spn.support import progress
-from spn.support.arrays import Bools, Floats, Ints
+from spn.support.arrays import Floats, Ints
 
 _TERMS, _FEWEST_TERMS = 32, 8  # of a step; each is a vector to keep
 _LENGTHS = np.array([1.5, 3.0, 6.0])
@@ -52,9 +52,9 @@ def has_room(horizon: Horizon, states: int, budget: Allowance) -> bool:
     return 0 < 8 * states * (_TERMS + 12) <= budget.memory_bytes / 2 and horizon.fastest <= 1e100
 
 
-def march(horizon: Horizon, resolvent: Resolvent, budget: Allowance, reserve: float) -> Attempts:
+def march(horizon: Horizon, resolvent: Resolvent, budget: Allowance) -> Attempts:
     for step_error in _STEP_ERRORS:
-        values, errors = _march(horizon, _Stepper(horizon, resolvent, budget, reserve, step_error))
+        values, errors = _march(horizon, _Stepper(horizon, resolvent, budget, step_error))
         yield values, errors
         if np.isinf(errors).any():
             return
@@ -67,31 +67,26 @@ def shift_count(horizon: Horizon) -> float:
 class _Stepper:
     """Takes steps as long as accuracy allows, and lowers the shift s as the fast modes die away."""
 
-    def __init__(
-        self, horizon: Horizon, resolvent: Resolvent, budget: Allowance, reserve: float, step_error: float
-    ) -> None:
-        self.order, self._resolvent, self._budget, self._reserve = resolvent.order, resolvent, budget, reserve
+    def __init__(self, horizon: Horizon, resolvent: Resolvent, budget: Allowance, step_error: float) -> None:
+        self.order, self._resolvent, self._budget = resolvent.order, resolvent, budget
         self._step_error = step_error
         self._terms = np.empty((_TERMS, len(self.order)))
         self.shift = math.ldexp(1.0, math.frexp(horizon.fastest)[1] + 1)
         self._hold_until, self._failed = 0.0, False
-        self._halfway, self._work = float(horizon.times[-1]) / 2, budget.left - reserve
+        self._halfway, self._work = float(horizon.times[-1]) / 2, budget.left
 
     def affords(self, shifts: float) -> bool:
         before = self._budget.left
-        cost = self._resolvent.prepare(self.shift, (before - self._reserve) / shifts)
-        return (
-            cost is not None
-            and shifts * (before - self._budget.left + _SOLVES_PER_SHIFT * cost) < before - self._reserve
-        )
+        cost = self._resolvent.prepare(self.shift, before / shifts)
+        return cost is not None and shifts * (before - self._budget.left + _SOLVES_PER_SHIFT * cost) < before
 
     def step(self, mass: Floats, now: float, last_length: float) -> _Step | None:
         ripe = now >= self._hold_until and now * self.shift >= _LOWER_AT
         if ripe and last_length == _LENGTHS[-1] and self.shift > 1e-100:
             self.shift /= _SHIFT_FACTOR
         # Steps lengthen, so the second half of the time costs less than the first, and is not given up.
-        reserve = self._reserve - self._work if now >= self._halfway else self._reserve
-        while (left := self._budget.left - reserve) > 0 and self._resolvent.prepare(self.shift, left):
+        overdraft = self._work if now >= self._halfway else 0.0
+        while (left := self._budget.left + overdraft) > 0 and self._resolvent.prepare(self.shift, left):
             step = self._expand(mass)
             if step is not None or self._failed:
                 return step
@@ -105,17 +100,15 @@ class _Stepper:
         best = None
         for count, term in enumerate(self._terms, 1):
             error = self._resolvent.multiply(rest, term, mass, floor)
-            self._budget.count(solves=1)
+            self._budget.count("solves")
             if error is None:
                 self._failed = True
                 return None
             rest -= term
             # A solve's error enters its term, times L[k], and leaves the rest, from which L[k + 1] goes on.
             magnified = variation[count] + variation[count - 1]
-            relative, absolute = (
-                relative + max(error - floor, 0) / total * magnified,
-                absolute + floor * magnified,
-            )
+            relative += max(error - floor, 0) / total * magnified
+            absolute += floor * magnified
             if count < _FEWEST_TERMS:
                 continue
             excess = float(np.maximum(np.abs(rest) - noise, 0.0).sum()) * variation[count]
@@ -223,7 +216,7 @@ class ByElimination:
     def multiply(self, given: Floats, result: Floats, mass: Floats, floor: float) -> float | None:
         assert self._factors is not None
         self._budget.charge(self._cost)
-        _substitute_signed(*self._factors[:3], self._shift, given, result)
+        _substitute_signed(self._factors, self._shift, given, result)
         # Mass is conserved, so its loss shows any rounding that does not cancel.
         lost = given.sum() - result.sum() - (result * self._stopping).sum() / self._shift
         return float(UNIT * (8 + 2 * math.sqrt(self._factors.entries)) * np.abs(given).sum() + 4 * abs(lost))
@@ -235,7 +228,7 @@ class BySweeps:
     def __init__(self, horizon: Horizon, matrices: Matrices, budget: Allowance) -> None:
         self.order, self._budget = np.arange(horizon.chain.size), budget
         stopping = outflow(horizon.chain, horizon.stop)
-        self._arrays = (*matrices.by_target, horizon.exits, horizon.stop, stopping)
+        self._terms = matrices.by_target, horizon.exits, horizon.stop, stopping
         self._cost = 1.5 * len(horizon.chain.targets) + 12 * horizon.chain.size + 2000
         self._shift = self._proven = 0.0
 
@@ -257,18 +250,16 @@ class BySweeps:
         self._budget.charge(self._cost + 20_000)
         for _ in range(_MOST_SWEEPS):
             self._budget.charge(self._cost)
-            still, error = _sweep_shifted(*self._arrays, self._shift, given, result, mass, floor / len(mass))
+            still, error = _sweep_shifted(self._terms, self._shift, given, result, mass, floor / len(mass))
             if still:
                 return error
         return None
 
 
 @lean_kernel
-def _substitute_signed(
-    bounds: Ints, columns: Ints, values: Floats, shift: float, given: Floats, result: Floats
-) -> None:
+def _substitute_signed(factors: Factors, shift: float, given: Floats, result: Floats) -> None:
     """Signs are mixed here, and no number needs to be wide."""
-    size = len(given)
+    (bounds, columns, values, _), size = factors, len(given)
     for row in range(size):
         result[row] = given[row] * shift
     for move in range(2 * size):
@@ -286,31 +277,21 @@ def _substitute_signed(
 
 @lean_kernel
 def _sweep_shifted(
-    starts: Ints,
-    columns: Ints,
-    codes: Ints,
-    rates: Floats,
-    exits: Floats,
-    stop: Bools,
-    stopping: Floats,
-    shift: float,
-    given: Floats,
-    result: Floats,
-    mass: Floats,
-    floor: float,
+    terms: Any, shift: float, given: Floats, result: Floats, mass: Floats, floor: float
 ) -> tuple[bool, float]:
     """Says whether every entry stood still, and bounds the sum of the errors by that of the residual.
 
     A change in an entry leaves a residual of at most that change times the state's total rate.
     """
+    matrix, exits, stop, stopping = terms
     still, residual, missing, lost, total = True, 0.0, 0.0, 0.0, 0.0
     for state in range(len(given)):
         if stop[state]:
             continue
         inflow = shift * given[state]
         size = abs(inflow)
-        for entry in range(starts[state], starts[state + 1]):
-            flow = rate_at(codes, rates, entry) * result[columns[entry]]
+        for entry in range(matrix.starts[state], matrix.starts[state + 1]):
+            flow = rate_at(matrix, entry) * result[matrix.columns[entry]]
             inflow, size = inflow + flow, size + abs(flow)
         rate = shift + exits[state]
         value = inflow / rate if size > NEGLIGIBLE * shift else 0.0

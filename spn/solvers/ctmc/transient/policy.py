@@ -10,6 +10,7 @@ methods is cheaper, the first gets a share of the second's forecast, so a bad gu
 from __future__ import annotations
 
 from functools import partial
+from itertools import islice
 from math import inf
 
 import numpy as np
@@ -17,16 +18,22 @@ import numpy as np
 from spn.jit.vectors import has_wide_vectors
 from spn.solvers.ctmc.linear.amd import amd_order
 from spn.solvers.ctmc.linear.policy import if_narrow
-from spn.solvers.ctmc.transient.horizon import Attempts, Horizon, Schedule
+from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
 from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, has_room, march, shift_count
-from spn.solvers.ctmc.transient.projection import project
 from spn.solvers.ctmc.transient.squaring import square, squaring_cost
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
-from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps, uniformization_cost
+from spn.solvers.ctmc.transient.uniformization import (
+    Uniformization,
+    forward_steps,
+    uniformization_cost,
+    uniformized,
+)
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.diagonals import entries_in_order
-from spn.solvers.numerics.matrix import Matrices, search_shape
+from spn.solvers.numerics.matrix import Matrices, restricted, search_shape
 from spn.solvers.numerics.uniformization import step_cost
+from spn.statespace.chain import Chain
+from spn.support.arrays import Floats
 from spn.support.explanation import explain
 
 TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods would take too
@@ -48,8 +55,8 @@ def over_time(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Schedu
             yield from _squaring(horizon, budget)
         return
     if horizon.fastest * float(horizon.times[-1]) > 4 * _FEW_STEPS:
-        projections = project(horizon, budget, min(stepping, budget.left) / 4, _whole_chain)
-        yield from budget.metered("finite state projection", projections, states=horizon.chain.size)
+        work = min(stepping, budget.left) / 4
+        yield from _turn("finite state projection", _projected(horizon, budget), horizon, budget, work)
     yield from _whole_chain(horizon, matrices, budget)
 
 
@@ -60,7 +67,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Sch
     the other methods get a few times its work, since the tolerance may be beyond them all.
     """
     stepping, squaring = uniformization_cost(horizon), squaring_cost(horizon, budget)
-    series, began = _Stepping(horizon, matrices, budget), budget.spent
+    series, began = _Stepping(horizon, matrices, budget), budget.used
     steps = horizon.rate * float(horizon.times[-1])
 
     # 1. A brief uniformization. Where the mass stays in a few states, steps cost far less than forecast.
@@ -69,7 +76,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Sch
         yield from series.run(min(brief, squaring, budget.left))
     left, arrived = budget.left, series.done
     if arrived:  # the more steps it rounded, the more there is to gain
-        stepping, left = inf, min(left, (budget.spent - began) * steps / _FEW_STEPS)
+        stepping, left = inf, min(left, (budget.used - began) * steps / _FEW_STEPS)
 
     # 2. Two shortcuts that may fail, each with a share of what a sure method would cost.
     direct, affordable = min(stepping, squaring, left), max(left, _BRIEF)
@@ -91,11 +98,11 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Sch
 
     # 4. On the chance that the chain forgets its start: all the work that is left, if nothing has arrived.
     budget.refused |= not arrived
-    spare = min(budget.left, budget.spent - began) if arrived else budget.left
-    reserve = budget.left - spare
+    spare = min(budget.left, budget.used - began) if arrived else budget.left
+    ends = budget.used + spare
     yield from _steady_state(horizon, matrices, budget, 0.7 * spare)
     if horizon.rewards is not None:
-        yield from _steady_state(horizon, matrices, budget, budget.left - reserve, by_limit=True)
+        yield from _steady_state(horizon, matrices, budget, ends - budget.used, by_limit=True)
 
 
 class _Stepping:
@@ -121,16 +128,23 @@ class _Stepping:
             order = min(found, *chain.other_orders(), key=partial(entries_in_order, chain))
             if order is not found:
                 explain("sorting the markings", states=chain.size)
-                self._series, self._horizon = None, horizon.reordered(order)
+                self._series, self._horizon = None, horizon.on(order, restricted(chain, order))
                 self._matrices = Matrices(self._horizon.chain)
         if self._series is None:
             self._series = Uniformization(self._horizon, forward_steps(self._horizon, self._matrices))
-        return _turn("uniformization", self._series.run(budget, work), budget, chain.size)
+        return _turn("uniformization", self._series.run(budget, work), horizon, budget)
 
 
-def _turn(method: str, attempts: Attempts, budget: Allowance, states: int) -> Schedule:
-    yield from budget.metered(method, attempts, states=states)
-    yield None
+def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Allowance, work: float = inf) -> Schedule:
+    """A method's attempts, which have a line in the explanation and so much work in all."""
+    line = explain(name, states=horizon.chain.size)
+    while True:
+        with budget.metered(line), budget.turn(min(work, budget.left)):
+            made = list(islice(attempts, 1))
+            work -= budget.spent
+        yield made[0] if made else None
+        if not made:
+            return
 
 
 def _repays_sorting(horizon: Horizon, budget: Allowance, work: float) -> bool:
@@ -149,7 +163,7 @@ def _repays_sorting(horizon: Horizon, budget: Allowance, work: float) -> bool:
 
 
 def _squaring(horizon: Horizon, budget: Allowance) -> Schedule:
-    return _turn("scaling and squaring", square(horizon, budget), budget, horizon.chain.size)
+    return _turn("scaling and squaring", square(horizon, budget), horizon, budget)
 
 
 def _steady_state(
@@ -159,7 +173,7 @@ def _steady_state(
     name, method = "steady-state detection by ratios", detect_steady_state
     if by_limit or horizon.rewards is None:
         name, method = "steady-state detection by the limit", bound_by_limit
-    return _turn(name, method(horizon, matrices, budget, work), budget, horizon.chain.size)
+    return _turn(name, method(horizon, matrices, budget), horizon, budget, work)
 
 
 def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Schedule:
@@ -167,11 +181,65 @@ def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Allowance, wor
     states = np.flatnonzero(~horizon.stop).astype(np.int32)
     if not has_room(horizon, len(states), budget):
         return
-    reserve = budget.left - work
-    swept = march(horizon, BySweeps(horizon, matrices, budget), budget, reserve + work * 0.4)
-    yield from _turn("implicit Laguerre steps by Gauss-Seidel", swept, budget, len(states))
-    each = (budget.left - reserve) / shift_count(horizon)
-    chain = horizon.chain
+    ends, chain, name = budget.used + work, horizon.chain, "implicit Laguerre steps by"
+    swept = march(horizon, BySweeps(horizon, matrices, budget), budget)
+    yield from _turn(f"{name} Gauss-Seidel", swept, horizon, budget, 0.6 * work)
+    each = (ends - budget.used) / shift_count(horizon)
     if found := if_narrow(chain, states[::-1].copy(), budget) or amd_order(chain, states, budget, 2 * each):
-        eliminated = march(horizon, ByElimination(horizon, found.order, budget), budget, reserve)
-        yield from _turn("implicit Laguerre steps by elimination", eliminated, budget, len(states))
+        eliminated = march(horizon, ByElimination(horizon, found.order, budget), budget)
+        yield from _turn(f"{name} elimination", eliminated, horizon, budget, ends - budget.used)
+
+
+# Finite state projection
+
+_FEWEST_STATES = 256  # so few are squared in milliseconds
+_GROWTH = 4  # of each projection over the last, so that all before it cost a third of it or less
+_TRIAL_STEPS = 2000  # a cheap look at whether the mass leaves at once
+_OVERFLOWS = 1e10  # times the floor: with more absorbed, a larger projection is tried
+
+
+def _projected(horizon: Horizon, budget: Allowance) -> Schedule:
+    """For a deep chain whose first states alone matter (Munsky and Khammash, 2006).
+
+    Every arc beyond those goes to one absorbing state. Paths that stay inside keep their probabilities, so
+    the error is at most the absorbed mass times the largest value that the quantity can have.
+    """
+    size = max(_FEWEST_STATES, 2 * int(np.flatnonzero(horizon.start).max(initial=0)) + 2)
+    while 2 * _GROWTH * size < horizon.chain.size and budget.left > 0:
+        part = _leading(horizon, size)
+        matrices, soon = Matrices(part.chain), min(part.times[-1], _TRIAL_STEPS / part.fastest)
+        if not _overflows(*uniformized(part._replace(times=np.array([soon])), matrices, budget), part.floor):
+            for attempt in _whole_chain(part, matrices, budget):
+                yield attempt and _restored(horizon, *attempt)
+                if attempt and _overflows(*attempt, part.floor):
+                    break
+        size *= _GROWTH
+
+
+def _leading(horizon: Horizon, size: int) -> Horizon:
+    """The last state takes the overflow, and the last reward measures it."""
+    chain, arcs = horizon.chain, horizon.chain.starts[size]
+    start, exits = np.append(horizon.start[:size], 0.0), np.append(horizon.exits[:size], 0.0)
+    targets = np.minimum(chain.targets[:arcs], np.int32(size))
+    projected = Chain(np.append(chain.starts[: size + 1], arcs), targets, chain.rates[:arcs], start)
+    rewards, peaks = None, np.ones(size + 1)
+    if horizon.rewards is not None:
+        rewards = np.zeros((len(horizon.rewards) + 1, size + 1))
+        rewards[:-1, :size], rewards[-1, size] = horizon.rewards[:, :size], 1.0
+        peaks = rewards.max(axis=1)
+    stop, fastest = np.append(horizon.stop[:size], False), float(exits.max()) or horizon.fastest
+    return horizon._replace(
+        chain=projected, stop=stop, start=start, exits=exits, fastest=fastest, rewards=rewards, peaks=peaks
+    )
+
+
+def _restored(horizon: Horizon, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    overflow = np.minimum(1.0, values[:, -1:] + errors[:, -1:])
+    if horizon.rewards is None:
+        missing = horizon.chain.size - values.shape[1] + 1
+        return np.pad(values[:, :-1], ((0, 0), (0, missing))), errors + overflow
+    return values[:, :-1], errors[:, :-1] + overflow * horizon.most()
+
+
+def _overflows(values: Floats, errors: Floats, floor: float) -> bool:
+    return bool(values[-1, -1] - errors[-1, -1] > _OVERFLOWS * floor)

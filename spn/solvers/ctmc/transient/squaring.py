@@ -39,7 +39,7 @@ def _doublings(horizon: Horizon) -> int:
 def square(horizon: Horizon, budget: Allowance) -> Attempts:
     budget.charge(squaring_cost(horizon, budget))
     size, times, doublings = horizon.chain.size, horizon.times, _doublings(horizon)
-    budget.count(squarings=max(0, doublings - 1))
+    budget.count("squarings", max(0, doublings - 1))
     chain, step, terms = _doubling(horizon), math.ldexp(1.0, _step_exponent(horizon)), _TERMS[horizon.floor]
     weights = poisson.table(np.append(np.fmod(times, step), step) / (2 * step), terms + 1)
     held = chain.series(2 * step, weights[:-1], horizon.start[None])[:, 0]

@@ -3,6 +3,9 @@
 The usual test, that two iterates are close, proves nothing. Both tests here rest on P = I + Q / rate having
 no negative entry: it keeps an inequality between vectors, and never lengthens a difference of distributions.
 Those facts are textbook. Bounding ratios, so that one test also serves chains that fail rarely, is ours.
+
+For the same reason no step moves a vector further than the one before it did. So the pace of the last steps
+tells when the work that is left cannot even halve the bound, and both tests then give up.
 """
 
 from __future__ import annotations
@@ -25,10 +28,10 @@ from spn.support.arrays import Floats
 _FIRST_LOOK = 128  # steps, which then double, so this matters little
 _GONE = 1e-100  # states less likely than this to last are left out of the ratios
 _LEAST_UNSEEN = 1e-80  # covers those, and what the steps drop beside them
-_FINEST = 1e-13  # the error asked of the limit: about where rounding ends
+_ROUGH, _FINEST = 1e-4, 1e-13  # errors asked of the limit; the second is about where rounding ends
 
 
-def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Attempts:
+def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Attempts:
     """Bounds from ratios that can only draw together.
 
     Call a state live if it can be left. Let s be each state's chance to be live after k steps, and z the
@@ -40,12 +43,8 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance,
     chain, width = horizon.chain, len(horizon.peaks)
     live = horizon.exits > 0
     kept = np.where(live | horizon.stop, 0.0, horizon.rewards)
-    functions = [
-        live.astype(float),
-        outflow(chain, ~live),
-        *horizon.rewards,
-        *(outflow(chain, row) for row in kept),
-    ]
+    keeping = (outflow(chain, row) for row in kept)
+    functions = [live.astype(float), outflow(chain, ~live), *horizon.rewards, *keeping]
     scales = np.array([np.max(function, where=live, initial=0.0) for function in functions])
     if 8 * chain.size * (5 * np.count_nonzero(scales) + 3 * width) > budget.memory_bytes:
         return
@@ -58,37 +57,47 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance,
     rewards = np.vstack([horizon.rewards, kept, functions[0]])
     forward = horizon._replace(rewards=rewards, peaks=rewards.max(axis=1))
     cost = (len(steppers) / 2 + 1.5) * step_cost(chain.size, len(chain.targets), 0)
-    reserve, steps = budget.left - work, _FIRST_LOOK
-    while steppers and steps * cost < budget.left - reserve:
+    steps = _FIRST_LOOK
+    while steppers and steps * cost < budget.left:
         cutoff = mean_beyond(steps, horizon.floor) / horizon.rate
         if cutoff >= horizon.times[-1]:
             return
         for stepper in steppers.values():
             _step_to(stepper, steps, budget)
         rounding = 2 * steps * steppers[0].step_error  # of both sides of a ratio
-        ratios = _ratios(steppers, len(functions)) * scales * [[1 - rounding], [1 + rounding]]
+        least, most, pace = _ratios(steppers, len(functions)) * scales
+        ratios = np.array([least * (1 - rounding), most * (1 + rounding)])
         yield _extrapolated(horizon, ratios, cutoff, *_until(forward, matrices, budget, cutoff))
-        if (ratios[1] - ratios[0] <= 8 * rounding * ratios[1]).all():
+        gaps, ahead = ratios[1] - ratios[0], max(budget.left, 0.0) / cost
+        open_ = gaps > 8 * rounding * ratios[1]
+        # A gap closes from both ends, and matters less as the live mass falls.
+        halves = (2 * pace * ahead > gaps / 2)[open_].any() or most[1] * ahead / horizon.rate > 1 / 2
+        if not open_.any() or not (halves or _asked(horizon, cutoff, 1 + ahead / steps)):
             return
         steps *= 2
 
 
-def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Attempts:
+def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Attempts:
     """The distance to the long-run distribution never grows. Serves any number of closed classes."""
     cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
-    if horizon.stop.any() or 16 * _FIRST_LOOK * cost > work:
+    if horizon.stop.any() or 16 * _FIRST_LOOK * cost > budget.left:
         return
-    reserve, left = budget.left - work, budget.left
-    with budget.limited(work / 2):
-        limit, error_bound = LongRun(matrices, None, (), budget).distribution(_FINEST)
+    # For rewards this is the last resort, so a rough limit first shows whether there is any hope.
+    wanted = _FINEST if horizon.rewards is None else _ROUGH
+    with budget.turn(budget.left / 2):
+        limit, error_bound = (long_run := LongRun(matrices, None, (), budget)).distribution(wanted)
     whole = horizon._replace(rewards=None, integrals=0, peaks=np.ones(horizon.chain.size))
-    cutoff, spent = _FIRST_LOOK / horizon.fastest, 0.0
-    while cutoff < horizon.times[-1] and 2 * spent < budget.left - reserve and error_bound < 1:
+    cutoff, spent, before = _FIRST_LOOK / horizon.fastest, 0.0, horizon.start
+    while cutoff < horizon.times[-1] and 2 * spent < budget.left and error_bound < 1:
         left, later = budget.left, horizon.times[horizon.times > cutoff, None] - cutoff
         values, errors = _until(horizon, matrices, budget, cutoff)
         mass, mass_error = values, errors
         if horizon.rewards is not None:
             mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, budget, cutoff)
+        spent = left - budget.left
+        if wanted == _ROUGH and np.abs(mass[-1] - limit).sum() < 10 * _ROUGH:
+            with budget.turn(budget.left / 2):
+                limit, error_bound = long_run.distribution(wanted := _FINEST)
         gap = float(np.abs(mass[-1] - limit).sum())
         # |p(t) - limit| <= |p(cutoff) - true limit| + its error <= gap + the error of p + twice the limit's
         distance = gap + mass_error[-1, 0] + 2 * error_bound + SUMMING
@@ -100,27 +109,35 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance, work
             ahead = np.where(summed, values[-1], 0.0) + spans * (horizon.rewards * limit).sum(axis=1)
             bound = np.where(summed, errors[-1], 0.0) + spans * horizon.peaks * distance
         yield np.vstack([values[:-1], ahead]), np.vstack([errors[:-1], bound])
-        if gap <= distance / 2:
+        moved = float(np.abs(mass[-1] - before).sum())  # in half of the cutoff
+        growth = budget.left / spent
+        if gap <= distance / 2 or not (2 * moved * growth > gap / 2 or _asked(horizon, cutoff, growth)):
             return
-        cutoff, spent = 2 * cutoff, left - budget.left
+        cutoff, before = 2 * cutoff, mass[-1]
+
+
+def _asked(horizon: Horizon, cutoff: float, growth: float) -> bool:
+    """Whether a cutoff so many times later may pass one more of the times, or come near it."""
+    return bool(((horizon.times > cutoff) & (horizon.times <= 2 * growth * cutoff)).any())
 
 
 def _step_to(stepper: UniformizedSteps, steps: int, budget: Allowance) -> None:
     while stepper.taken < steps:
         cost, count = stepper.cost(0), stepper.advance(np.empty((steps - stepper.taken, 0)))
         budget.charge(cost * count)
-        budget.count(products=count)
+        budget.count("products", count)
         progress.report("waiting for the steady state", stepper.taken)
 
 
 def _ratios(steppers: dict[int, UniformizedSteps], count: int) -> Floats:
-    """The least and the largest ratio of each stepper to the first."""
+    """The least and the largest ratio of each stepper to the first, and its largest change in a step."""
     lasting = steppers[0].vector > _GONE
-    ratios = np.zeros((2, count))
+    ratios = np.zeros((3, count))
     if lasting.any():
         for k, stepper in steppers.items():
             ratio = stepper.vector[lasting] / steppers[0].vector[lasting]
-            ratios[:, k] = ratio.min(), ratio.max()
+            change = ratio - stepper.previous[lasting] / steppers[0].previous[lasting]
+            ratios[:, k] = ratio.min(), ratio.max(), np.abs(change).max()
     return ratios
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.queries import ChainQuery, Goal
-from spn.solvers.ctmc.transient.horizon import DEEP, Horizon
+from spn.solvers.ctmc.transient.horizon import DEEP, pose
 from spn.solvers.ctmc.transient.policy import TRIVIAL, over_time
 from spn.solvers.ctmc.transient.uniformization import uniformization_cost
 from spn.solvers.numerics.budget import Allowance
@@ -21,17 +21,6 @@ from spn.support.arrays import Bools, Floats, Ints
 
 _FEW_DIGITS = 1e-4
 """A method under way goes on to this relative error, however small the value: a digit past the aim."""
-
-
-def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None, integrals: int) -> Horizon:
-    start, exits = chain.initial, outflow(chain)
-    if stop is None:
-        stop = np.zeros(chain.size, np.bool_)
-    else:
-        start, exits[stop] = np.where(stop, 0.0, start), 0.0
-    peaks = np.ones(chain.size) if rewards is None else np.maximum.reduce(rewards, axis=1)
-    fastest = float(np.maximum.reduce(exits)) or 1 / max(float(times[-1]), 1.0)
-    return Horizon(chain, stop, start, exits, fastest, times, rewards, integrals, peaks)
 
 
 class Timeline:

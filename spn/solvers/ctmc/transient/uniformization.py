@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.numerics.compensated import UNIT, two_sum
-from spn.solvers.numerics.matrix import SLICE, Matrices, arcs_from
+from spn.solvers.numerics.matrix import SLICE, Arcs, Matrices, arcs_from, arcs_of
 from spn.solvers.numerics.poisson import left_edge, right_edge
 from spn.solvers.numerics.uniformization import UniformizedSteps, step_cost
 from spn.statespace.chain import Chain
@@ -59,6 +60,16 @@ def _weighing_cost(horizon: Horizon) -> float:
     return 3000 + 2 * horizon.chain.size
 
 
+class _Series(NamedTuple):
+    """What its kernels need. For each time, `sums` has the rewards, the total weight and the next weight."""
+
+    sums: Floats
+    times: Floats
+    step: float
+    floor: float
+    integrals: int
+
+
 class Uniformization:
     """The series up to the steps taken so far. It can pause, and go on later from where it was."""
 
@@ -67,7 +78,8 @@ class Uniformization:
         self._mean = float(horizon.times[-1]) / stepper.step
         self._last, self._first = _last_weighed(horizon), _first_weighed(horizon)
         self._due = self._mean + 4 * math.sqrt(self._mean)
-        self._sums, self._running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
+        sums, self._running = np.zeros((len(horizon.times), width + 2)), np.zeros(width)
+        self._series = _Series(sums, horizon.times, stepper.step, horizon.floor, horizon.integrals)
         self.spent = 0.0
 
     @property
@@ -92,7 +104,7 @@ class Uniformization:
             spent = self._advance(min(until - taken, batch / cost))
             spent += (stepper.taken - taken) * max(cost, stepper.cost(rewards))
             budget.charge(spent)
-            budget.count(products=stepper.taken - taken)
+            budget.count("products", stepper.taken - taken)
             work, self.spent = work - spent, self.spent + spent
             if not self.done:
                 progress.report("stepping through time", min(stepper.taken, mean), mean)
@@ -115,16 +127,14 @@ class Uniformization:
         else:
             records, beside = stepper.vector[None].copy(), _weighing_cost(horizon)
             stepper.advance(np.empty((1, 0)))
-        given = (horizon.times, stepper.step, horizon.floor, horizon.integrals)
-        _weigh(records, taken, *given, self._running, self._sums)
+        _weigh(self._series, taken, records, self._running)
         return beside
 
     def _estimates(self) -> tuple[Floats, Floats]:
         horizon, stepper = self._horizon, self._stepper
         values, errors = np.empty((2, len(horizon.times), len(horizon.peaks)))
-        given = (horizon.times, stepper.step, horizon.floor, horizon.integrals, horizon.peaks)
         inexact = (stepper.step_error, stepper.reward_error, stepper.dropped)
-        _conclude(self._sums, stepper.taken, *given, *inexact, values, errors)
+        _conclude(self._series, stepper.taken, horizon.peaks, inexact, values, errors)
         return values, errors.sum(axis=1, keepdims=True) if horizon.rewards is None else errors
 
 
@@ -138,23 +148,12 @@ _left_edge = inner_kernel(left_edge)
 
 
 @lean_kernel
-def _weigh(
-    records: Floats,
-    taken: int,
-    times: Floats,
-    step: float,
-    floor: float,
-    integrals: int,
-    running: Floats,
-    sums: Floats,
-) -> None:
-    """Add records into each time's sums, which end with the total weight and the next weight.
+def _weigh(series: _Series, taken: int, records: Floats, running: Floats) -> None:
+    """Adds records into each time's sums. An integral is the weighted mean of the sums of earlier records.
 
-    Weights start at the left edge, low enough not to overflow, and are normalised at the end (Fox and
-    Glynn, 1988).
-    An integral is the weighted mean of the sums of all earlier records.
+    Weights start at the left edge, too low to overflow, and are normalised at the end (Fox and Glynn, 1988).
     """
-    width = records.shape[1]
+    (sums, times, step, floor, integrals), width = series, records.shape[1]
     for index in range(len(records)):
         for row in range(integrals):
             records[index, row], running[row] = running[row], running[row] + records[index, row]
@@ -180,18 +179,7 @@ def _weigh(
 
 @lean_kernel
 def _conclude(
-    sums: Floats,
-    taken: int,
-    times: Floats,
-    step: float,
-    floor: float,
-    integrals: int,
-    peaks: Floats,
-    step_error: float,
-    summing: float,
-    dropped: float,
-    values: Floats,
-    errors: Floats,
+    series: _Series, taken: int, peaks: Floats, inexact: Any, values: Floats, errors: Floats
 ) -> None:
     """error = relative * value + tail * largest, for K steps taken and a Poisson number N of mean m.
 
@@ -210,14 +198,14 @@ def _conclude(
 
     An integral's record is at most k step peak, and the sum of k w(k) from K on is at most (K + m) P(N >= K).
     """
+    (sums, times, step, floor, integrals), (step_error, summing, dropped) = series, inexact
     width, exponent = len(peaks), -math.log(floor)
     for time in range(len(times)):
         mean, total = times[time] / step, sums[time, width]
         window = math.sqrt(2 * exponent * mean) + exponent  # holds both edges
         steps = mean + 2 * window if mean + 2 * window < taken else float(taken)
-        tail = (
-            sums[time, width + 1] / total * (taken + 1) / (taken + 1 - mean) + 2.001 * floor + steps * dropped
-        )
+        later = sums[time, width + 1] / total * (taken + 1) / (taken + 1 - mean)
+        tail = later + 2.001 * floor + steps * dropped
         relative = steps * step_error + summing + UNIT * (4 * min(3 * window, steps) + 3)
         for row in range(width):
             value, largest = sums[time, row] / total, peaks[row]
@@ -239,9 +227,7 @@ _MARGIN = 1.25  # a window has so many times the states of the list; on tandem, 
 
 
 def forward_steps(horizon: Horizon, matrices: Matrices) -> UniformizedSteps:
-    return (
-        _Following(horizon, matrices) if horizon.chain.size > _WORTH_LISTING else _Forward(horizon, matrices)
-    )
+    return (_Following if horizon.chain.size > _WORTH_LISTING else _Forward)(horizon, matrices)
 
 
 class _Forward(UniformizedSteps):
@@ -288,7 +274,7 @@ class _Following(_Forward):
         if 2 * _LIST_COST * np.count_nonzero(held) < self._end:
             self._list, self._arriving = np.empty(size, np.uint32), np.zeros(size)
             self._spilt = np.zeros(size if self._hubs else 0)  # what TwoSum recovers
-            self._vectors[~self.taken & 1, : self._end] = 0.0
+            self.previous[: self._end] = 0.0
             self.vector[: self._end] *= held
             self._relist(np.flatnonzero(held))
             # A step loses size * floor at most. Twice that covers a span that is no longer than the steps
@@ -300,10 +286,10 @@ class _Following(_Forward):
 
     def _advance_list(self, records: Floats, rewards: int) -> int:
         chain, mass = self._horizon.chain, self.vector
-        arrays = (chain.starts, chain.targets, chain.rates, self._stay, self.step, mass)
         most = int(min(chain.size / _LIST_COST, 2 * self._listed + 100))
-        listing = (self._arriving, self._spilt, self._list, self._listed, most, self._horizon.floor)
-        count, self._listed = _advance_list(*arrays, *listing, self._rewards[:rewards], records)
+        stepping = arcs_of(chain), self._stay, self.step, self._horizon.floor
+        listing = mass, self._arriving, self._spilt, self._list, self._listed
+        count, self._listed = _advance_list(stepping, listing, most, self._rewards[:rewards], records)
         self.taken += count
         states = self._list[: self._listed]
         if count & 1:
@@ -340,9 +326,7 @@ class _Window:
         states = np.empty(int(_MARGIN * len(listed)), np.int32)
         numbers = np.zeros(horizon.chain.size, np.int32)  # pages that hold no state of it are not touched
         states[: len(listed)], numbers[listed] = listed, 1
-        found = _surround(
-            horizon.chain.starts, horizon.chain.targets, horizon.stop, numbers, states, len(listed)
-        )
+        found = _surround(arcs_of(horizon.chain), horizon.stop, numbers, states, len(listed))
         states, packed = states[:found], horizon.chain.packed
         # In the order of their markings, the states give longer diagonals.
         states = np.sort(states) if packed is None else states[sorted_rows(packed[states])]
@@ -352,15 +336,8 @@ class _Window:
         sources, arcs = sources[kept], arcs[kept]
         starts, start = sources.searchsorted(np.arange(-1, len(states) + 1)), np.append(0.0, mass[states])
         chain = Chain(starts, numbers[horizon.chain.targets[arcs]], horizon.chain.rates[arcs], start)
-        exits = np.append(0.0, horizon.exits[states])
-        assert horizon.rewards is not None
-        rewards = np.zeros((len(horizon.rewards), chain.size))
-        rewards[:, 1:] = horizon.rewards[:, states]
-        part = horizon._replace(
-            chain=chain, stop=np.zeros(chain.size, np.bool_), start=start, exits=exits, rewards=rewards
-        )
         self.states = states
-        self.steps = _Forward(part, Matrices(chain))
+        self.steps = _Forward(horizon.on(states, chain)._replace(start=start), Matrices(chain))
         self.kept, self._leak, self.next_leak = 0, 0.0, 0.0
 
     def keep(self, count: int) -> None:
@@ -371,9 +348,9 @@ class _Window:
 
 
 @lean_kernel
-def _surround(starts: Ints, targets: Ints, stop: Bools, seen: Ints, states: Ints, found: int) -> int:
+def _surround(arcs: Arcs, stop: Bools, seen: Ints, states: Ints, found: int) -> int:
     """Fills `states` with those nearest to the ones `found`, and says how many it then has."""
-    taken = 0
+    (starts, targets, _), taken = arcs, 0
     while taken < found < len(states):
         for arc in range(starts[states[taken]], starts[states[taken] + 1]):
             if found < len(states) and not (seen[targets[arc]] or stop[targets[arc]]):
@@ -384,22 +361,11 @@ def _surround(starts: Ints, targets: Ints, stop: Bools, seen: Ints, states: Ints
 
 @lean_kernel
 def _advance_list(
-    starts: Ints,
-    targets: Ints,
-    rates: Floats,
-    stay: Floats,
-    step: float,
-    mass: Floats,
-    arriving: Floats,
-    spilt: Floats,
-    states: Ints,
-    listed: int,
-    most: int,
-    faint: float,
-    rewards: Floats,
-    records: Floats,
+    stepping: Any, listing: Any, most: int, rewards: Floats, records: Floats
 ) -> tuple[int, int]:
     """Steps in place until the list is longer than `most`. Gives the steps taken and the list's length."""
+    (starts, targets, rates), stay, step, faint = stepping
+    mass, arriving, spilt, states, listed = listing
     count = cost = 0
     while count < len(records) and cost < SLICE and (listed <= most or count == 0):
         for row in range(len(rewards)):
