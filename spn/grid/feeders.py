@@ -21,7 +21,7 @@ from spn.grid.recovery import (
     stated,
 )
 from spn.grid.report import Part, Report
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params
 from spn.solvers.times import Times
 from spn.support.arrays import Bools, Floats, Ints

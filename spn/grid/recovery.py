@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from spn.grid.uncertain import Uncertain
 from spn.language.parser import parse
 from spn.loading import load, models
 from spn.net.flat import FlatNet, parameters_in, parameters_read
+from spn.net.intervals import Uncertain
 from spn.net.model import Net, Params, checked_params, flatten
 from spn.solvers.advice import advice, digits_notes
 from spn.solvers.contract import Estimate

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -10,38 +10,26 @@ import numpy as np
 
 from spn.net.expressions import RESULTS, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
-from spn.net.operators import COMPARISONS, FROM_ZERO, OPERATORS
+from spn.net.intervals import EPSILON, Interval, binary, image
+from spn.net.operators import COMPARISONS, OPERATORS, UNARY
 from spn.solvers.contract import Estimate
 from spn.solvers.tolerance import Tolerance
 from spn.statespace.machine import elementwise
 from spn.support.arrays import Floats
 
-EPSILON = float(np.finfo(float).eps)
-
-ARRAY_OPERATIONS: dict[str, Callable[..., Floats]] = {
-    name: getattr(np, row.ufunc) for name, row in OPERATORS.items() if row.ufunc
-}
-
-
-class _Span(NamedTuple):
-    value: Floats
-    low: Floats
-    high: Floats
-
-    @classmethod
-    def exact(cls, value: Floats | float) -> _Span:
-        array = np.array(value, float, ndmin=1, copy=None)
-        return cls(array, array, array)
-
-    def ends(self) -> tuple[Floats, ...]:
-        return (self.low,) if self.low is self.high else (self.low, self.high)
-
-    def holds_zero(self) -> np.ndarray:
-        return (self.low <= 0) & (self.high >= 0) & (self.low < self.high)
-
+__all__ = ["EPSILON", "excess", "joined", "measures_from", "within"]
 
 _NOTHING = Estimate(np.empty(0), np.empty(0))
-_NO, _YES = _Span.exact(0.0), _Span.exact(1.0)
+
+
+class _Term(NamedTuple):
+    value: Floats
+    bounds: Interval
+
+    @classmethod
+    def exact(cls, value: Floats | float) -> _Term:
+        bounds = Interval.exact(value)
+        return cls(bounds.low, bounds)
 
 
 def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) -> dict[str, Estimate]:
@@ -54,7 +42,7 @@ def measures_from(net: FlatNet, times: Floats, estimates: Sequence[Estimate]) ->
             continue
         used = [by_query[id(query)] for query in net.structure.queries_by_measure[name]]
         with np.errstate(all="ignore"):
-            value, low, high = _span(
+            value, (low, high) = _term(
                 expression, net, times, dict(zip(net.structure.queries_by_measure[name], used, strict=True))
             )
             error = np.where(low == high, 0.0, np.maximum(high - value, value - low))
@@ -88,83 +76,37 @@ def joined(measures: Mapping[str, Estimate]) -> Estimate:
 
 
 @once
-def _span(expression: Expr, net: FlatNet, times: Floats, known: Mapping[Query, Estimate]) -> _Span:
+def _term(expression: Expr, net: FlatNet, times: Floats, known: Mapping[Query, Estimate]) -> _Term:
     if not expression.reads & RESULTS:
-        return _Span.exact(net.value(expression))
+        return _Term.exact(net.value(expression))
     if isinstance(expression, Query):
         value, error = known[expression]
         # A step outward, or an error below the spacing of floats would be lost.
         reach = np.where(error > 0, error + EPSILON * np.abs(value), 0.0)
-        return _Span(value, np.fmax(value - reach, -np.inf), np.fmin(value + reach, np.inf))
+        return _Term(value, Interval(np.fmax(value - reach, -np.inf), np.fmin(value + reach, np.inf)))
     if not isinstance(expression, Apply):
-        return _Span.exact(times)
-    op, spans = expression.op, [_span(argument, net, times, known) for argument in expression.args]
-    if op == "if":
-        return _choice(*spans)
-    if op == "not":
-        return _choice(spans[0], _NO, _YES)
-    if op == "and":
-        return reduce(lambda rest, test: _choice(test, rest, _NO), reversed(spans), _YES)
-    if op == "or":
-        return reduce(lambda rest, test: _choice(test, _YES, rest), reversed(spans), _NO)
-    if len(spans) == 1:
-        return _on_paper(op, _unary(op, spans[0]), spans[0])
-    return reduce(lambda a, b: _on_paper(op, _binary(op, a, b), a, b), spans)
+        return _Term.exact(times)
+    op, terms = expression.op, [_term(argument, net, times, known) for argument in expression.args]
+    if OPERATORS[op].ufunc:
+        return _applied(op, terms[0]) if op in UNARY else reduce(partial(_applied, op), terms)
+    # A test that is undefined leaves both outcomes open, and so the value undefined.
+    low, high = image(op, *(Interval.exact(term.value) for term in terms))
+    undefined = (low != high) | (np.isnan(terms[0].value) if op == "if" else False)
+    return _Term(np.where(undefined, np.nan, low), image(op, *(term.bounds for term in terms)))
 
 
-def _on_paper(op: str, result: _Span, *operands: _Span) -> _Span:
-    """Where no operand has an error, decimals mean what they do in the rest of the language."""
-    exact = reduce(np.logical_and, (span.low == span.high for span in operands))
-    if not np.count_nonzero(exact):
-        return result
-    value = elementwise(op, *(span.value for span in operands))
-    return _Span(*(np.where(exact, value, part) for part in result))
-
-
-def _choice(test: _Span, then: _Span, otherwise: _Span) -> _Span:
-    value, low, high = (np.where(test.value != 0, a, b) for a, b in zip(then, otherwise, strict=True))
-    unsure = test.holds_zero()
-    return _Span(
-        np.where(np.isnan(test.value), np.nan, value),
-        np.where(unsure, np.minimum(then.low, otherwise.low), low),
-        np.where(unsure, np.maximum(then.high, otherwise.high), high),
-    )
-
-
-def _unary(op: str, a: _Span) -> _Span:
-    apply = ARRAY_OPERATIONS[op]
-    ends = apply(np.maximum(a.low, 0.0) if op in FROM_ZERO else a.low), apply(a.high)
-    low, high = np.minimum(*ends), np.maximum(*ends)
-    return _outward(op, apply(a.value), np.where(a.holds_zero(), 0.0, low) if op == "abs" else low, high)
-
-
-def _binary(op: str, a: _Span, b: _Span) -> _Span:
-    apply = partial(elementwise, op) if op in COMPARISONS else ARRAY_OPERATIONS[op]
-    value = apply(a.value, b.value).astype(float)
-    if op == "^":
-        a = a._replace(low=np.where((b.value % 1 != 0) & (a.value >= 0), np.maximum(a.low, 0.0), a.low))
-    corners = [apply(x, y) for x in a.ends() for y in b.ends()]
-    if op == "^":
-        corners += [np.where(a.holds_zero(), apply(zero, b.value), value) for zero in (0.0, -0.0)]
-    low, high = reduce(np.minimum, corners).astype(float), reduce(np.maximum, corners).astype(float)
-    if op == "/":
-        unbounded = b.holds_zero()
-        low, high = np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high)
-    elif op == "%":
-        quotients = _binary("/", a, b)
-        wraps = np.floor(quotients.low) != np.floor(quotients.high)
-        low, high = (
-            np.where(wraps, np.minimum(b.low, 0.0), low),
-            np.where(wraps, np.maximum(b.high, 0.0), high),
-        )
-    elif op in COMPARISONS:
-        overlap = (a.low < b.high) & (b.low < a.high)
-        low, high = np.where(overlap, 0.0, low), np.where(overlap, 1.0, high)
-    return _outward(op, value, low, high)
-
-
-def _outward(op: str, value: Floats, low: Floats, high: Floats) -> _Span:
-    if not OPERATORS[op].rounds:
-        return _Span(value, low, high)
-    step = np.where((low < high) & np.isfinite(value), EPSILON * np.abs(value), 0.0)
-    return _Span(value, low - step, high + step)
+def _applied(op: str, *terms: _Term) -> _Term:
+    operation = elementwise if op in COMPARISONS else binary
+    values, bounds = [term.value for term in terms], [term.bounds for term in terms]
+    if op == "^":  # the error of a base that is not negative does not make its root undefined
+        rooted = (values[1] % 1 != 0) & (values[0] >= 0)
+        bounds[0] = Interval(np.where(rooted, np.maximum(bounds[0].low, 0.0), bounds[0].low), bounds[0].high)
+    value, (low, high) = operation(op, *values), image(op, *bounds, operation=operation)
+    if OPERATORS[op].rounds:
+        step = np.where((low < high) & np.isfinite(value), EPSILON * np.abs(value), 0.0)
+        low, high = low - step, high + step
+    # Where no operand has an error, decimals mean what they do in the rest of the language.
+    if np.count_nonzero(exact := reduce(np.logical_and, (ends.low == ends.high for ends in bounds))):
+        on_paper = elementwise(op, *values)
+        value, low, high = (np.where(exact, on_paper, part) for part in (value, low, high))
+    return _Term(value, Interval(low, high))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from spn.grid.networks.model import PROTECTIONS, DisjointSet, Network
-from spn.grid.uncertain import EPSILON, Uncertain
+from spn.net.intervals import EPSILON, Uncertain
 from spn.support.arrays import Floats, Ints
 
 # The zones that switches and protections cut a network into, and the ways around each.

@@ -24,7 +24,7 @@ from spn.grid.networks.indices import (
     fixed_outages,
 )
 from spn.grid.recovery import AUTOMATION, REACTIVE, STORM, Phases, PhaseSolver, Recovery, RecoveryChoice
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params, flatten
 from spn.support.errors import LimitError, SpnError
 

@@ -26,7 +26,7 @@ from spn.grid.networks.phased import Phased
 from spn.grid.networks.tables import read_network
 from spn.grid.networks.yearly import exact_quantiles, simulated_quantiles
 from spn.grid.recovery import Figure, RecoveryChoice, stated
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params, checked_params
 from spn.support.collector import collector_paused
 from spn.support.errors import SpnError, listing

@@ -18,7 +18,7 @@ import numpy as np
 
 from spn.grid.networks.indices import BACKUP, REPAIR, SHORT, SWITCHING, UNRELIEVED, WAYS, Effects, Thresholds
 from spn.grid.networks.phased import Phased
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.solvers.simulation.quantities import quantile_of, runs_of
 from spn.solving.front import Request
 from spn.support.arrays import Floats, Ints

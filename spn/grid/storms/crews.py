@@ -13,7 +13,7 @@ import numpy as np
 from spn.grid.checks import checked_amount, whole
 from spn.grid.recovery import PhaseSolver
 from spn.grid.storms.legs import Leg, other_legs, upstream_of
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params
 from spn.solvers.simulation.half_widths import margin_of_mean
 from spn.solvers.simulation.sample import Tally

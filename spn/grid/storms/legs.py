@@ -15,7 +15,7 @@ import numpy as np
 
 from spn.grid import checks
 from spn.grid.checks import checked_amount, in_section_order
-from spn.grid.uncertain import EPSILON
+from spn.net.intervals import EPSILON
 from spn.support.arrays import Ints
 from spn.support.errors import SpnError, listing
 from spn.support.files import PathLike

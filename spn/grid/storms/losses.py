@@ -18,7 +18,7 @@ import numpy as np
 from spn.grid.checks import checked_amount
 from spn.grid.recovery import Phases, PhaseSolver, Recovery, RecoveryChoice
 from spn.grid.storms.legs import Damage, Hardening, Leg, damage, other_legs
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params
 from spn.solvers.times import Times
 from spn.support.errors import SpnError

@@ -15,7 +15,7 @@ from spn.grid.report import Report
 from spn.grid.storms import display
 from spn.grid.storms.legs import PLANS, Leg, WindChoice, WindClasses, other_legs, read_network, tie_notes
 from spn.grid.storms.losses import Cases, checked_hardening, storm_solver
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params
 from spn.solvers.tolerance import Tolerance
 from spn.support import progress

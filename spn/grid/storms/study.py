@@ -14,7 +14,7 @@ from spn.grid.storms import display
 from spn.grid.storms.crews import Sections, Simulation, checked_rates
 from spn.grid.storms.legs import PLANS, Leg, WindChoice, WindClasses, read_network, tie_notes
 from spn.grid.storms.losses import Cases, Losses, checked_hardening, storm_solver
-from spn.grid.uncertain import Uncertain
+from spn.net.intervals import Uncertain
 from spn.net.model import Params
 from spn.solvers.times import Times
 from spn.support.arrays import Floats

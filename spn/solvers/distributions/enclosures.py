@@ -2,6 +2,7 @@
 
 Three enclosures sharpen each other: the real range, which decides branches; the range of the logarithm of
 the size, which outlives overflow; and a complex disc around the cell, which shows that it is smooth there.
+The range is that of `spn.net.intervals`, except that a product or a power keeps the sign of what underflows.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.net.expressions import Apply, Expr, Number
-from spn.solvers.arithmetic import ARRAY_OPERATIONS
+from spn.net.intervals import Interval, binary, image
 from spn.solvers.distributions import discs
 from spn.solvers.distributions.discs import Disc
 from spn.support.arrays import Bools, Floats
@@ -34,6 +35,10 @@ class Enclosure(NamedTuple):
     fixed: Bools
     """Where it is exactly one number."""
     disc: Disc
+
+    @property
+    def range(self) -> Interval:
+        return Interval(self.low, self.high)
 
     @property
     def positive(self) -> Bools:
@@ -72,7 +77,7 @@ def _where(test: Bools, a: Enclosure, b: Enclosure) -> Enclosure:
 
 def _choice(first: Bools, second: Bools, a: Enclosure, b: Enclosure) -> Enclosure:
     """Where neither is certain, it may jump between them."""
-    bounds = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
+    bounds = a.range.hull(b.range)
     sizes = np.minimum(a.least, b.least), np.maximum(a.most, b.most)
     either = Enclosure(*bounds, *sizes, np.zeros(1, bool), a.disc._replace(radius=np.full(1, math.inf)))
     return _where(first | (a.fixed & b.fixed & (a.low == b.low)), a, _where(second, b, either))
@@ -110,7 +115,7 @@ class _Arithmetic:
         fixed = reduce(np.logical_and, (argument.fixed for argument in args))
         if not fixed.any():
             return self._varying(op, *args)
-        value = ARRAY_OPERATIONS[op](*(argument.low for argument in args))
+        value = binary(op, *(argument.low for argument in args))
         if (fixed := fixed & np.isfinite(value)).all():
             return _constant(value)
         return _where(fixed, _constant(value), self._varying(op, *args))
@@ -138,7 +143,7 @@ class _Arithmetic:
         if op in _HOLDS_FOR:
             return _choice(lead.negative, lead.positive, *map(_constant, _HOLDS_FOR[op]))
         found = _choice(lead.negative, lead.positive, *((a, b) if op == "min" else (b, a)))
-        low, high = (ARRAY_OPERATIONS[op](*ends) for ends in zip(a[:2], b[:2], strict=True))
+        low, high = image(op, a.range, b.range)
         return _where(found.fixed, found, self._sharpened(low, high, found.least, found.most, found.disc))
 
     def _if(self, test: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
@@ -153,13 +158,13 @@ class _Arithmetic:
         if op == "sqrt":
             return self._power(a, np.full(1, 0.5))
         if op == "exp":
-            bounds = _hull(np.exp(a.low), np.exp(a.high))
+            bounds = _hull(*image(op, a.range))
             return self._sharpened(*bounds, a.low, a.high, discs.exp(a.disc, self._rounding))
         unknown = np.full(1, math.inf)
         if op == "log":
             low, high = np.where(a.low >= 0, a.least, -math.inf), np.where(a.high > 0, a.most, math.inf)
             return self._sharpened(low, high, -unknown, unknown, discs.log(a.disc, self._rounding))
-        low, high = ARRAY_OPERATIONS[op](a.low), ARRAY_OPERATIONS[op](a.high)
+        low, high = image(op, a.range)
         steps = self._sharpened(low, high, -unknown, unknown, a.disc._replace(radius=unknown))
         return _where(low == high, _constant(low), steps)
 

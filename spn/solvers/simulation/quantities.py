@@ -20,7 +20,8 @@ from scipy import stats
 
 from spn.net.expressions import Query
 from spn.net.flat import FlatNet
-from spn.solvers.arithmetic import ARRAY_OPERATIONS, EPSILON, excess
+from spn.net.intervals import binary
+from spn.solvers.arithmetic import EPSILON, excess
 from spn.solvers.contract import Estimate, Problem
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import tail_index
@@ -139,7 +140,7 @@ def share(values: Floats, op: str, level: float) -> tuple[float, float]:
     size = max(abs(level), min(finite.max(initial=0.0), -finite.min(initial=0.0)))
     with np.errstate(invalid="ignore"):
         values = np.where(np.abs(values - level) < 10 * SAME_INSTANT * size, level, values)
-    n, k = len(values), int(np.count_nonzero(ARRAY_OPERATIONS[op](values, level)))
+    n, k = len(values), int(np.count_nonzero(binary(op, values, level)))
     return k / n, float(clopper_pearson(k, n))
 
 
