@@ -37,6 +37,18 @@ def solved(text, measure, **options):
     return float(np.ravel(result["m"])[0]), float(np.ravel(result.error["m"])[0])
 
 
+def birth_death(up, down, last=3000):
+    tokens = np.arange(last, dtype=np.longdouble)
+    weights = np.exp(np.r_[0, np.cumsum(np.log(up(tokens) / down(tokens + 1)))])
+    return float(weights @ np.arange(last + 1) / weights.sum())
+
+
+def population(birth, death=1):
+    return f"place n = 1 exp split: n -> 2 * n rate {birth} * n exp die: n -> none rate {death} * n"
+
+
+TWO_QUEUES = """place a, b exp i: none -> a rate 0.3 exp j: none -> b rate 0.3
+exp s: a -> none rate 1 exp t: b -> none rate 1"""
 SERVERS = queue(2, 1, "servers inf")
 KNOWN = {
     "load 0.99": (queue(0.99, 1), "steady(q)", 99),
@@ -79,6 +91,66 @@ KNOWN = {
         "throughput(serve)", 0.6 / 1.02,
     ),
     "many servers": (servers(16), "steady(sum(busy[i] for i in 1..20))", 16),
+    "second mode": (
+        queue("30 + 1500 * q^6 / (300^6 + q^6)", "q"), "steady(q)",
+        birth_death(lambda q: 30 + 1500 * q**6 / (300.0**6 + q**6), lambda q: q),
+    ),
+    "one slow level": (queue(0.5, "if(q == 100, 1e-60, 1)"), "steady(q)", 101),
+    "mode behind an underflow": (
+        queue("if(q < 40, 1e-25, if(q < 2000, 10, 0.5))", 1), "steady(q)", 2000 + 8 / 9,
+    ),
+    "rare large batch": (
+        queue(0.5, 1, "exp big: none -> 5000 * q rate 1e-9"), "steady(q)", 1.025005 / (1 - 1e-5),
+    ),
+    "rare large batch, over time": (
+        queue(0, 1, "exp big: none -> 5000 * q rate 1e-9"), "prob(q > 1000)", -math.expm1(-1e-9),
+    ),
+    "count within an instant": (
+        "place s = 1, r, n imm go: s -> r + n imm back: r -> s weight 9 imm stop: r -> none", "steady(n)", 10,
+    ),
+    "burst at time 0": (
+        "place d = 1, q imm more: ?d -> q weight 49 imm stop: d -> none exp serve: q -> none rate 1",
+        "time_to(q == 0)", 49,
+    ),
+    "count that comes to rest": (
+        "place q, on = 1 exp come: ?on -> q rate 3 exp close: on -> none rate 0.1", "steady(q * q)", 1830,
+    ),
+    "alarm by remainders": (
+        queue(0.5, 1, "place r imm ring: !r -> r when q % 7 == 3 and q % 11 == 5 and q % 5 == 0"),
+        "steady(r)", 1,
+    ),
+    "alarm by a difference": (TWO_QUEUES + " place r imm ring: !r -> r when a > b + 50", "steady(r)", 1),
+    "flushed growth": (queue("1 + 0.1 * q", 0, "exp flush: (q) * q -> none rate 1"), "steady(q)", 1 / 0.9),
+    "extinction": (population(1.5), "eventually(n == 0)", 2 / 3),
+    "extinction, in the long run": (population(1.5), "steady(n == 0)", 2 / 3),
+    "extinction, in time": (population(1.5), "time_to(n == 0)", math.inf),
+    "extinction of two types": (
+        population(2) + " place b exp shed: none -> b rate n exp fade: b -> none rate b",
+        "eventually(n + b == 0)", 0.5,
+    ),
+    "retrials": (
+        """place o, busy exp come: !busy -> busy rate 0.8 exp refuse: ?busy -> o rate 0.8
+        exp retry: o + !busy -> busy rate 0.5 * o exp serve: busy -> none rate 1""", "steady(o)", 9.6,
+    ),
+    "shorter queue": (
+        """place a, b exp l: none -> a rate 1.2 when a <= b exp r: none -> b rate 1.2 when b < a
+        exp s: a -> none rate 1 exp t: b -> none rate 1""", "throughput(s) + throughput(t)", 1.2,
+    ),
+    "dimers": (
+        """place p, d exp make: none -> p rate 5 exp decay: p -> none rate p
+        exp bind: 2 * p -> d rate 0.1 * p * (p - 1) exp part: d -> 2 * p rate 0.5 * d""", "steady(d)", 5,
+    ),
+    "timeout": (
+        general(0.6, "uniform(0, 2) resets quit") + " gen quit: q -> none delay det(1.5) resets serve",
+        "steady(q > 0)", 0.6 * (1.5 - 1.5**2 / 4),
+    ),
+    "breakdowns that restart": (
+        """place q, up = 1 exp come: none -> q rate 0.4 gen serve: q + ?up -> none delay det(1)
+        exp fail: up -> none rate 0.1 exp mend: !up -> up rate 1""", "throughput(serve)", 0.4,
+    ),
+    "load 1 by the clock": (
+        "place q gen come: none -> 20 * q delay det(20) gen serve: q -> none delay det(1)", "steady(q)", 10.5,
+    ),
     "M/G/1": (general(0.8, "gamma(2.5, 2.5)"), "steady(q)", pollaczek_khinchine(0.8, 1, 1.4)),
     "heavy tail": (general(0.5, "pareto(5, 0.8)"), "steady(q)", pollaczek_khinchine(0.5, 1, 3.2 / 3)),
     "D/M/1": (  # 0.203... solves s = exp(-2 (1 - s))
@@ -99,6 +171,18 @@ def test_an_open_net_gets_its_closed_form_within_the_error(text, measure, exact)
     assert error <= 1e-3 * exact
 
 
+def test_a_second_mode_keeps_the_digits_of_a_chance_that_the_first_boundary_made_0():
+    value, error = solved(queue(0.5, "if(q >= 149 and q < 595, 0.16, 1)"), "steady(q >= 149)", rtol=1e-6)
+    assert abs(value - 1) <= error + 1e-15 < 1e-6
+
+
+def test_a_critical_population_gets_a_wide_error_that_holds():
+    with pytest.raises(spn.ToleranceError) as missed:
+        solved(population(1), "eventually(n == 0)")
+    result = missed.value.result
+    assert abs(result["m"] - 1) <= result.error["m"] < 0.01
+
+
 def test_a_rare_long_outage_counts_although_a_small_cut_hides_it():
     text = """place q, up = 1 exp come: none -> q rate 0.5 exp serve: q + ?up -> none rate 1
     exp fail: up -> none rate 1e-10 exp mend: !up -> up rate 1e-3"""
@@ -113,13 +197,15 @@ UNSTABLE = {
     "creeping rate": (queue("0.5 + q / 1e6", 1), "steady(q)"),
     "second stage": (tandem(1, 2, 1), "steady(a + b)"),
     "creeping rate, many servers": (servers("10 + q / 1e5"), "steady(q)"),
+    "growth": (population(1.5), "steady(n)"),
+    "far threshold on a sum": (TWO_QUEUES.replace("rate 1", "rate if(a + b > 300, 0.1, 1)"), "steady(a + b)"),
     "M/D/1": (general(1, "det(1)"), "steady(q)"),
 }
 
 
 @pytest.mark.parametrize(("text", "measure"), UNSTABLE.values(), ids=UNSTABLE)
 def test_an_unstable_queue_gets_a_message(text, measure):
-    with pytest.raises(spn.SpnError, match=r"`[qb]` has no bound and is not stable"):
+    with pytest.raises(spn.SpnError, match=r"`[qabn]` has no bound and is not stable"):
         solved(text, measure, tol=0.1)
 
 
@@ -131,6 +217,10 @@ UNKNOWN = {
     "far second mode": (queue(0.5, "if(q > 1e7 and q < 5e7, 0.1, 1)"), "steady(q)", "lie past"),
     "recurrent, with no mean": (
         queue("1 + 2 * q", 0, "exp flush: (q) * q -> none rate 1"), "steady(q)", "no proof",
+    ),
+    "unstable in a rare mode": (
+        queue("0.5 + bad", 1).replace("place", "place s = 1, bad,")
+        + " imm well: s -> none weight 1e9 imm ill: s -> bad", "steady(q)", "no proof",
     ),
     "heavy tail": (general(0.2, "pareto(1.8, 1)"), "steady(q)", "the tail of `serve`"),
 }  # fmt: skip
