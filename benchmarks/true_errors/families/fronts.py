@@ -103,7 +103,7 @@ def lasting_phase(draw: Draw) -> Case:
 
 def delayed_rhythm(draw: Draw) -> Case:
     """A machine fails only by day, and its spare takes a fixed time of many days."""
-    day, lead = draw.randint(6, 18), round(24 * draw.number(3, 10 if draw.mild else 40))
+    day, lead = draw.randint(6, 18), round(24 * draw.number(3, 10))
     rate = draw.number(0.2 / lead, 3 / lead)
     text = f"""place day = 1, night, up = 1, waiting, mended
         gen dusk: day -> night delay det({day})

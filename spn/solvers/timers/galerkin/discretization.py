@@ -149,7 +149,7 @@ def mesh_for(
     allowance.spend(30_000 * (parts.sum() + 2))
     allowance.hold(1_000 * resolution.degree**2 * parts.sum())
     ends = np.where(cuts[1:] > bulk + widest, np.maximum(cuts[:-1], bulk), cuts[1:])
-    inner = [np.linspace(*cell, int(n) + 1) for *cell, n in zip(cuts, ends, parts, strict=False) if n > 1]
+    inner = [np.linspace(a, b, int(n) + 1) for a, b, n in zip(cuts, ends, parts, strict=False) if n > 1]
     cuts = np.unique(np.concatenate([cuts, *inner]))
     return Mesh(np.r_[cuts, length] if deep else cuts, deep)
 

@@ -114,7 +114,7 @@ def rings_of(modes: Modes, times: list[float]) -> set[Rhythm]:
     if len(arcs) < _FEWEST_STAGES:
         return set()
     graph = csr_array(([1 / rate for rate, _ in arcs.values()], np.array([*arcs]).T), (len(modes.all),) * 2)
-    labels, found, done = csgraph.connected_components(graph, connection="strong")[1], set(), set()
+    labels, found, done = csgraph.connected_components(graph, connection="strong")[1], set(), set[int]()
     for (source, target), (rate, transition) in arcs.items():
         if transition not in done and labels[source] == labels[target]:
             modes.allowance.spend(2e5 + 30 * len(arcs))
@@ -182,7 +182,8 @@ class _Threads:
         ]
         self._numbers = {tag: index for index, tag in enumerate(self._tags)}
         discarded = self._discarded()
-        moves, links, self._fired = [], list[_Link](), defaultdict[int, list[int]](list)
+        moves: list[tuple[int, float, bool]] = []
+        links, self._fired = list[_Link](), defaultdict[int, list[int]](list)
         for index, tag in enumerate(self._tags):  # which grows
             for axis, position, event, rate in self._events(tag[0]):
                 own = tag[1:] == (axis, position if axis == NO_AXIS else 0)
