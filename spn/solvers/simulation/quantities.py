@@ -96,12 +96,12 @@ def sampled(problem: Problem, query: Query, level: float) -> Estimate:
     def statistics(values: Floats) -> Estimate:
         if query.kind == "variance":
             reaches = step * times if step else np.where(quantity.over_time, 0.0, times)
-            found = map(_variance, values[: len(times)], values[-len(times) :], reaches)
+            found = list(map(_variance, values[: len(times)], values[-len(times) :], reaches))
         elif query.kind == "quantile":
-            found = (quantile_of(own, level) for own in values)
+            found = [quantile_of(own, level) for own in values]
         else:
-            found = (share(own, query.kind, level) for own in values)
-        return Estimate(*np.array(list(found)).T)
+            found = [share(own, query.kind, level) for own in values]
+        return Estimate(*np.array(found).T)
 
     most = min(problem.runs or 2**62, min(_MOST_VALUES, limits.memory_bytes // 40) // (columns + 1))
     runs = most if fixed and problem.runs else min(most, _LEAST_RUNS)

@@ -155,7 +155,8 @@ class Parts:
         whole = self.net.structure
         if not (measures or caps) and len(nodes) == self.dependence.size:
             return whole
-        kept, key = whole.derived(_substructures), (nodes, *measures.items(), *caps.items())
+        kept = whole.derived(_substructures)
+        key: Hashable = nodes, *measures.items(), *caps.items()
         if (found := kept.get(key)) is None:
             if len(kept) >= _STRUCTURES_KEPT:
                 kept.clear()

@@ -117,7 +117,8 @@ def fitted(
 ) -> Curve:
     """The curve of a function that is a polynomial between these edges, and is given as `Curve.on` gives it.
 
-    A panel is halved where that polynomial's degree is too high for the order.
+    A panel is halved where that polynomial's degree is too high for the order. The function works on so many
+    `rows` for each panel, which limits how many panels it gets at once.
     """
     inverse, step = np.linalg.inv(legendre.legvander(_nodes(order), order - 1)), max(1, _CHUNK // rows)
     low, high, done = edges[:-1], edges[1:], []
@@ -219,7 +220,7 @@ class Panels:
         return Panels(np.unique(np.concatenate([self.edges, *inner])), self.jumps, self.order, self.latest)
 
 
-def _lebesgue(inverse: Floats) -> Floats:
+def _lebesgue(inverse: np.ndarray) -> Floats:
     """By how much an interpolant may magnify its samples' errors, from their map to its coefficients."""
     order = inverse.shape[-1]
     probes = legendre.legvander(-np.cos(np.linspace(0, np.pi, 2 * order + 1)), order - 1)

@@ -204,7 +204,7 @@ class Accumulated(Integral):
         costly = (
             part and part.period and (part.reach or len(part.phases()) * horizon > _FEW_JUMPS * part.period)
         )
-        for shift in _SHIFTS[1:] if costly else ():
+        for shift in _SHIFTS[1:] if costly else ():  # the second cycle still shows the start
             assert part and part.period
             end = (_windows(factor, shift)[1] + 1) * part.period
             if not part.lead_time + part.reach < end <= horizon / 2:
@@ -271,7 +271,8 @@ class FirstPassage(Integral):
             return _Pass(endless(product), 0.0)
         end = self._horizon = self._horizon or typical * (32 if product.markovian else 3)
         curves, tails = self._curves(end), []
-        late = [_flat(curve.on(*np.full((2, 1), end * (1 - 1e-9)), 1)) for curve in curves]
+        instant = np.full(1, end * (1 - 1e-9))
+        late = [_flat(curve.on(instant, instant, 1)) for curve in curves]
         own = zip(curves, late, self._settled, means, self._weights(late), strict=True)
         for curve, left, last, (mean, doubt), weight in own:
             area, error = (array[~last].sum() for array in _area_to(curve, end))
@@ -352,7 +353,7 @@ class PeriodAverage(Integral):
         for k, (shares, variation) in reversed(list(enumerate(_weights_of_nodes(levels, curves)))):
             above = common_multiple(periods[: k + 1])
             shared = common_divisor([period, above]) if above else above
-            covariance = float(shared) ** 2 / 12 * (variation @ below.variation)
+            covariance = float(shared) ** 2 / 12 * float(variation @ below.variation)
             slight = covariance <= self._accuracy.rtol * (shares @ np.abs(below.average.value))
             if period and not slight and _affordable(below, period, shared, periods[k]):
                 below, period = self._folded(below, int(period / shared)), shared
@@ -392,8 +393,8 @@ class PeriodAverage(Integral):
         rows, period = len(curve.errors), curve.edges[-1] / count
 
         def function(low: Floats, high: Floats) -> Estimate:
-            shifted = (np.add.outer(ends, period * np.arange(count)).ravel() for ends in (low, high))
-            nodes = curve.on(*shifted, order=ORDER)
+            low, high = (np.add.outer(ends, period * np.arange(count)).ravel() for ends in (low, high))
+            nodes = curve.on(low, high, ORDER)
             return Estimate(*(array.reshape(rows, -1, count, ORDER).mean(axis=2) for array in nodes))
 
         edges = joined_edges([curve.edges % period], period, curve.edges[-1])
@@ -412,7 +413,7 @@ def _periods(factors: Sequence[Factor]) -> list[Fraction]:
     """0 for a part that converges. A ratio of periods that is simple but for rounding is made so."""
     found: list[Fraction] = []
     for factor in factors:
-        period = Fraction(0) if factor.converges else factor.periodic and factor.periodic.period
+        period = Fraction(0) if factor.converges else factor.periodic.period if factor.periodic else None
         if period is None:
             raise Inseparable("the clock of a part may slip")
         multiples = (other * (period / other).limit_denominator(10_000) for other in set(found) if other)
@@ -447,7 +448,8 @@ def _affordable(curve: Curve, period: Fraction, shared: Fraction, above: Fractio
 
 def _weights_of_nodes(levels: Sequence[Ints], curves: Sequence[Curve]) -> list[tuple[Floats, Floats]]:
     """For the nodes below each level: about their mean probabilities, and a bound on their variations."""
-    found, (shares, most, variation) = [], np.array([[1.0], [1.0], [0.0]])
+    found: list[tuple[Floats, Floats]] = []
+    shares, most, variation = np.ones(1), np.ones(1), np.zeros(1)
     for level, curve in zip(levels, curves, strict=True):
         top = np.minimum((curve.sizes + curve.errors).max(axis=1), 1.0)
         # The product rule: (w p)' = w' p + w p'.
@@ -456,7 +458,7 @@ def _weights_of_nodes(levels: Sequence[Ints], curves: Sequence[Curve]) -> list[t
             np.outer(most, top),
             np.outer(variation, top) + np.outer(most, curve.variation),
         )
-        shares, most, variation = (np.bincount(level.ravel(), own.ravel()) for own in arcs)
+        shares, most, variation = (np.bincount(level.ravel(), own.ravel()).astype(float) for own in arcs)
         most = np.minimum(most, 1.0)
         found.append((shares, variation))
     return found

@@ -145,20 +145,22 @@ class PeriodicPart:
 
     def phases(self) -> set[Fraction]:
         """Those of its period at which an atom may fire."""
-        return set().union(*self._first_cycles)
+        return {phase for cycle in self._first_cycles for phase in cycle}
 
     def changes(self) -> list[int]:
-        """The numbers of the cycles in which atoms fire at other phases than in the one before."""
+        """The numbers of the cycles in which other atoms fire, or at other phases, than in the one before."""
         return [k for k, (before, own) in enumerate(pairwise(self._first_cycles), 1) if before != own]
 
     @cached_property
-    def _first_cycles(self) -> list[set[Fraction]]:
-        """The phases of each cycle, until they repeat."""
+    def _first_cycles(self) -> list[dict[Fraction, set[int]]]:
+        """The atoms that may fire at each phase of each cycle, until those repeat."""
         assert self.period
-        cycles = [set[Fraction]() for _ in range(math.ceil(self.lead_time / self.period) + 2)]
-        for number, phase in (divmod(due, self.period) for due in self.instants(len(cycles) * self.period)):
-            if number < len(cycles):
-                cycles[number].add(phase)
+        cycles: list[dict[Fraction, set[int]]] = [
+            {} for _ in range(math.ceil(self.lead_time / self.period) + 2)
+        ]
+        for due, timers in self.instants(len(cycles) * self.period).items():
+            if (number := due // self.period) < len(cycles):
+                cycles[number][due % self.period] = timers
         return cycles
 
     @property

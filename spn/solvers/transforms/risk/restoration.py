@@ -116,9 +116,9 @@ class _Table:
             return 0.0, 0.0
         times, errors = self.times[::stride], self._areas.error[::stride]
         weights = np.bincount(np.searchsorted(times, at), rises, len(times) + 1)[1:-1]
-        return self._missed(stride) @ weights, np.abs(np.diff(weights, prepend=0, append=0)) @ errors / times[
-            1
-        ]
+        return float(self._missed(stride) @ weights), np.abs(
+            np.diff(weights, prepend=0, append=0)
+        ) @ errors / times[1]
 
     def jumps(self, stride: int) -> Floats:
         """By the point at which a cell ends, about the largest jump in it and in each neighbour.

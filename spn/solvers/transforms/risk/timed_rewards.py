@@ -142,7 +142,7 @@ def spacing_of_atoms(graph: Graph, ended: Bools, levels: Floats, times: Floats) 
     slopes.
     """
     net, teeth = graph.program.net, np.ones(len(graph.program.net.transitions))
-    delays, widths = [], [math.inf]
+    delays, widths = list[float](), [math.inf]
     for number in graph.program.timers:
         if delay := net.delays[number]:
             atoms, peaks = [d for d, _ in law_of(delay).atoms if d], _peaks(law_of(delay))
