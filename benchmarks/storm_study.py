@@ -11,12 +11,84 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from random import Random
+from typing import NamedTuple
 
 from spn.grid import budget, storm
-from spn.grid.storms.synthetic import Section, synthetic_network
 from spn.render.tables import csv_text
 
 TARGET_SECONDS = {"markovian": 2, "general": 20}
+
+
+# A made-up network of the size of Con Edison's overhead grid. It describes no real feeder.
+#
+# Counts, means and gusts are those of Tables 1 and 2 in Avritzer et al., QEST 2014. The spread of
+# loads and of solar power around their means is our own.
+
+
+class Section(NamedTuple):
+    loop: str
+    leg: int
+    section: int
+    load_kw: float
+    generation_kw: float
+    gust_knots: float
+
+
+class _County(NamedTuple):
+    name: str
+    loops: int
+    sections: int
+    load_kw: float
+    generation_kw: float
+    gusts: tuple[int, int]
+    biomass_plants: int
+
+
+_COUNTIES = (
+    _County("Brooklyn", 16, 158, 1479.33, 525.32, (57, 68), 1),
+    _County("Queens", 32, 317, 1452.16, 375.39, (60, 74), 0),
+    _County("Bronx", 12, 117, 1500.63, 559.83, (57, 62), 1),
+    _County("Westchester", 62, 634, 1472.39, 435.75, (56, 64), 2),
+    _County("Staten Island", 32, 317, 1488.01, 374.45, (59, 64), 0),
+)
+_BIOMASS_KW = 20_000.0
+_SHORTEST_LOOP, _LONGEST_LOOP = 8, 12
+_LOAD_SPREAD = 0.55
+
+
+def synthetic_network(seed: int = 2014, copies: int = 1) -> list[Section]:
+    """154 loops and 1,543 sections, times `copies`; each copy is drawn anew."""
+    random = Random(seed)
+    return [row for copy in range(copies) for county in _COUNTIES for row in _county(county, copy, random)]
+
+
+def _county(county: _County, copy: int, random: Random) -> list[Section]:
+    solar = county.generation_kw - county.biomass_plants * _BIOMASS_KW / county.sections
+    rows = [
+        Section(
+            f"{county.name} {loop}",
+            leg,
+            section,
+            float(round(county.load_kw * random.uniform(1 - _LOAD_SPREAD, 1 + _LOAD_SPREAD))),
+            float(round(solar * random.uniform(0, 2))),
+            int(10 * random.uniform(*county.gusts)) / 10,
+        )
+        for loop, size in enumerate(_loop_sizes(county, random), copy * county.loops + 1)
+        for leg, length in ((1, (size + 1) // 2), (2, size // 2))
+        for section in range(1, length + 1)
+    ]
+    for index in random.sample(range(len(rows)), county.biomass_plants):
+        rows[index] = rows[index]._replace(generation_kw=rows[index].generation_kw + _BIOMASS_KW)
+    return rows
+
+
+def _loop_sizes(county: _County, random: Random) -> list[int]:
+    sizes = [random.randint(_SHORTEST_LOOP, _LONGEST_LOOP) for _ in range(county.loops)]
+    while missing := county.sections - sum(sizes):
+        loop = random.randrange(county.loops)
+        sizes[loop] = min(_LONGEST_LOOP, max(_SHORTEST_LOOP, sizes[loop] + (1 if missing > 0 else -1)))
+    return sizes
 
 
 def written(path, rows):

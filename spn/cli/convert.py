@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from spn.cli.options import emit, import_options, limit_options, limits_from, set_option
+from spn.cli.options import arguments_from, emit, import_options, limit_options, set_option
 
 
 @click.command("convert")
@@ -15,14 +15,7 @@ from spn.cli.options import emit, import_options, limit_options, limits_from, se
 @set_option
 @import_options
 @limit_options
-def command(
-    model: str,
-    output: str,
-    max_markings: float | None,
-    max_memory: float | None,
-    effort: float | None,
-    **options: Any,
-) -> None:
+def command(model: str, output: str, **given: Any) -> None:
     """Convert a net to or from another tool's format.
 
     MODEL is a .spn file, a shipped model, or an ORIS, GreatSPN, PIPE or PNML file.
@@ -30,4 +23,4 @@ def command(
     """
     from spn.loading import convert
 
-    emit("", None, convert(model, output, limits=limits_from(max_markings, max_memory, effort), **options))
+    emit("", None, convert(model, output, **arguments_from(given)))

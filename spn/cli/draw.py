@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 import click
 
 from spn.cli import options
-from spn.cli.options import import_options, load_net
 
 
 @click.command("draw")
@@ -19,24 +18,15 @@ from spn.cli.options import import_options, load_net
     "--direction", type=click.Choice(["down", "right"]), help="Of the flow.  [default: the clearer]"
 )
 @click.option("--symbolic", is_flag=True, help="Show the names of parameters, not their values.")
-@import_options
-def command(
-    model: str,
-    output: str | None,
-    params: dict[str, float],
-    graph: bool,
-    direction: Literal["down", "right"] | None,
-    symbolic: bool,
-    **reading: Any,
-) -> None:
+@options.import_options
+def command(**given: Any) -> None:
     """Draw a net or its reachability graph.
 
     MODEL is a file, or a name from `spn models`.
     """
     from spn.render.drawing import draw
 
-    options.check_outputs(output)
-    net = load_net(model, params, structure_only=True, **reading)
-    diagram = draw(net, output, params=params, graph=graph, direction=direction, symbolic=symbolic)
-    if output is None:
+    options.check_outputs(given["output"])
+    diagram = draw(**options.arguments_from(given | {"structure_only": True}))
+    if given["output"] is None:
         options.emit(diagram.dot, None)

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from spn.cli import options
-from spn.cli.options import import_options, load_net, showing_progress
 
 
 @click.command("explore")
@@ -18,26 +17,17 @@ from spn.cli.options import import_options, load_net, showing_progress
 @click.option(
     "--markings", type=int, default=5000, metavar="N", help="The most that the page holds.  [default: 5000]"
 )
-@import_options
-def command(
-    model: str,
-    output: str,
-    at: str | None,
-    until: str | None,
-    step: str | None,
-    params: dict[str, Any],
-    markings: int,
-    **reading: Any,
-) -> None:
+@options.import_options
+def command(**given: Any) -> None:
     """Write a page on which the net can be played, and watched over time.
 
     It needs no server and no network. MODEL is a file, or a name from `spn models`.
     """
     from spn.inspection.exploring import explore
 
-    options.check_outputs(output)
-    times = options.times_from(at, until, step or (until and f"({until}) / 100"))
-    net = load_net(model, params, structure_only=True, **reading)
-    with showing_progress():
-        page = explore(net, output, times=times, params=params, markings=markings)
+    options.check_outputs(given["output"])
+    step = given["step"] or (given["until"] and f"({given['until']}) / 100")
+    arguments = options.arguments_from(given | {"step": step, "structure_only": True})
+    with options.showing_progress():
+        page = explore(**arguments)
     options.emit("", None, page.notes)

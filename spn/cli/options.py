@@ -269,7 +269,7 @@ def _check_ending(output: str, form: str | None) -> None:
 
 # The options that settle what another tool's file leaves open, for every command that reads a net.
 
-_OPTIONS = (
+import_options = _together(
     click.option("--page", metavar="NAME", help="Which net of a file that holds several."),
     click.option(
         "--dialect",
@@ -280,13 +280,6 @@ _OPTIONS = (
         "--default-rate", type=float, metavar="R", help="The rate of transitions that have no timing."
     ),
 )
-
-
-def import_options(command: Command) -> Command:
-    """Adds the arguments `page`, `dialect` and `default_rate`, to pass on to `load_net`."""
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
 
 
 def load_net(
@@ -337,7 +330,7 @@ def showing_progress() -> Iterator[None]:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-# The commands of the grid studies.
+# Running a study, and the options of those of a grid.
 
 tol_option = click.option(
     "--tol",
@@ -355,26 +348,48 @@ def whole_numbers(_context: click.Context, option: click.Parameter, text: str | 
 
 
 def run_study(study: Callable[..., Any], given: dict[str, Any]) -> None:
-    """Shows the report even if its tolerance was missed."""
+    """Call a function with a command's options, and show its report even if the tolerance was missed."""
     output, plot, draw, part = (given.pop(name, None) for name in ("output", "plot", "draw", "part"))
     form = format_from(given.pop("form"), output)
     if part is not None and form == "json":
         raise SpnError("JSON holds every part; leave out --part, or use --format csv")
     check_outputs(output, plot, draw)
-    if "at" in given:
-        given["times"] = times_from(given.pop("at"), given.pop("until"), given.pop("step"))
-    given["limits"] = limits_from(given.pop("max_markings"), given.pop("max_memory"), given.pop("effort"))
-    missed = None
+    from spn.support.executors import cluster
+
+    scheduler, missed = given.pop("scheduler", None), None
+    given = arguments_from(given)
     try:
-        with showing_progress():
-            report = study(**{name: value for name, value in given.items() if value is not None})
+        with cluster(scheduler) as executor, showing_progress():
+            report = study(**given, **({"executor": executor} if executor else {}))
     except ToleranceError as error:
         report, missed = error.result, error
-    tabulated = report.to_csv if form == "csv" else report.to_text
-    emit(report.to_json() if form == "json" else tabulated(part=part), output, report.notes)
+    show(report, form, output, **({"part": part} if part else {}))
     if plot is not None:
         report.plot(plot)
     if draw is not None:
         report.draw(draw)
     if missed:
         raise missed
+
+
+def arguments_from(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given, with `times`, `limits` and `net` in place of those that make them."""
+    given = dict(options)
+    if "at" in given:
+        given["times"] = times_from(given.pop("at"), given.pop("until"), given.pop("step"))
+    if "max_markings" in given:
+        given["limits"] = limits_from(
+            given.pop("max_markings"), given.pop("max_memory"), given.pop("effort", None)
+        )
+    if "model" in given:
+        reading = {
+            name: given.pop(name, None) for name in ("page", "dialect", "default_rate", "structure_only")
+        }
+        firsts = {name: values[0] for name, values in given.get("vary", {}).items()}
+        given["net"] = load_net(given.pop("model"), firsts | given["params"], **reading)
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def show(report: Any, form: str | None, output: str | None, **part: str) -> None:
+    writers = {"table": report.to_text, "csv": report.to_csv, "json": report.to_json}
+    emit(writers[format_from(form, output)](**part), output, report.notes)

@@ -7,16 +7,12 @@ from typing import Any
 import click
 
 from spn.cli.options import (
-    check_outputs,
-    emit,
-    format_from,
     output_options,
+    run_study,
     scheduler_option,
-    showing_progress,
     whole_numbers,
 )
 from spn.support.errors import SpnError
-from spn.support.executors import cluster
 
 _STUDY_ONLY = ("sources", "failures", "keep", "scheduler")
 
@@ -63,39 +59,19 @@ def _names(_context: click.Context, _option: click.Parameter, texts: tuple[str, 
 )
 @scheduler_option
 @output_options
-def command(form: str | None, output: str | None, plot: str | None, draw: str | None, **given: Any) -> None:
+def command(**given: Any) -> None:
     """Compare orders of repair after several nodes of a grid have failed at once.
 
     NODES has the columns node, load_kw, capacity_kw, group and failed; LINKS has from and to.
     --runs or --random-grid makes a Monte Carlo study of random sources, failures and customer groups.
     """
-    given = {name: value for name, value in given.items() if value is not None}
-    check_outputs(output, plot, draw)
-    with showing_progress():
-        result = _study(given, draw) if given.keys() & {"runs", "random_grid"} else _one_outage(given)
-    writers = {"table": result.to_text, "csv": result.to_csv, "json": result.to_json}
-    emit(writers[format_from(form, output)](), output, result.notes)
-    if plot is not None:
-        result.plot(plot)
-    if draw is not None:
-        result.draw(draw)
+    from spn import grid
 
-
-def _one_outage(given: dict[str, Any]) -> Any:
-    from spn.grid.restoration import repair
-
-    for name in _STUDY_ONLY:
-        if name in given:
-            raise SpnError(f"--{name} belongs to a Monte Carlo study; add --runs N")
-    if "links" not in given:
-        raise SpnError("give the tables NODES and LINKS, or study random grids with --random-grid 104,124")
-    return repair(**given)
-
-
-def _study(given: dict[str, Any], draw: str | None) -> Any:
-    from spn.grid.restoration import repair_study
-
-    if draw is not None:
+    is_study = given["runs"] is not None or given["random_grid"] is not None
+    if is_study and given["draw"] is not None:
         raise SpnError("--draw shows one outage, not a Monte Carlo study; use --plot")
-    with cluster(given.pop("scheduler", None)) as executor:
-        return repair_study(**given, executor=executor)
+    for name in (name for name in _STUDY_ONLY if given[name] is not None and not is_study):
+        raise SpnError(f"--{name} belongs to a Monte Carlo study; add --runs N")
+    if given["links"] is None and not is_study:
+        raise SpnError("give the tables NODES and LINKS, or study random grids with --random-grid 104,124")
+    run_study(grid.repair_study if is_study else grid.repair, given)

@@ -18,7 +18,6 @@ from spn.cli.options import (
     whole_numbers,
 )
 from spn.support.errors import SpnError
-from spn.support.executors import cluster
 
 _STORM_PARTS = ("plans", "legs", "times")
 _BUDGET_PARTS = ("summary", "loops", "budgets")
@@ -79,5 +78,4 @@ def command(**given: Any) -> None:
         raise SpnError(f"{foreign[0]} {'does not go with' if spending else 'needs'} --budget")
     if given["scheduler"] is not None and given["crews"] is None:
         raise SpnError("--scheduler needs --crews")
-    with cluster(given.pop("scheduler")) as executor:
-        run_study(budget if spending else storm, given | {"executor": executor})
+    run_study(budget if spending else storm, given)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from spn.cli import options
-from spn.cli.options import import_options, load_net, showing_progress
+from spn.cli.options import import_options, showing_progress
 from spn.support.errors import SpnError, ToleranceError
 from spn.support.files import is_stream
 
@@ -63,7 +63,7 @@ def _values(item: str, option: str) -> list[float]:
 @options.limit_options
 @options.scheduler_option
 @import_options
-def command(model: str, form: str | None, output: str | None, plot: str | None, **given: Any) -> None:
+def command(form: str | None, output: str | None, plot: str | None, **given: Any) -> None:
     """Solve a net at many values of its parameters.
 
     MODEL is a file, or a name from `spn models`. A point that fails costs no other. With --output, the same
@@ -74,16 +74,17 @@ def command(model: str, form: str | None, output: str | None, plot: str | None, 
 
     options.check_outputs(output, plot)
     journal = _journal_path(given.pop("journal"), output, plot)
-    request = _request(model, given)
-    if not given["resume"] and journal is not None:
+    resume, scheduler = given.pop("resume"), given.pop("scheduler")
+    request = options.arguments_from(given)
+    if not resume and journal is not None:
         discard(journal)
     try:
-        result = _swept(given["scheduler"], journal=journal, **request)
+        result = _swept(scheduler, journal=journal, **request)
     except KeyboardInterrupt as stop:
         if hasattr(stop, "result"):
             _keep_finished(stop.result, form, output, journal)
         raise
-    _write(result, form, output)
+    options.show(result, form, output)
     if journal is not None and UNSOLVED in result.status:
         options.emit("", None, [f"{journal} is kept; the same command tries the unsolved points again"])
     elif journal is not None:
@@ -91,20 +92,6 @@ def command(model: str, form: str | None, output: str | None, plot: str | None, 
     if plot is not None and (len(result) or not result.problems):
         result.plot(plot)
     _judge(result)
-
-
-def _request(model: str, given: dict[str, Any]) -> dict[str, Any]:
-    request = {
-        name: given[name]
-        for name in ("vary", "params", "measures", "method", "tol", "rtol", "runs", "seed", "timer_step")
-    }
-    request["times"] = options.times_from(given["at"], given["until"], given["step"])
-    request["limits"] = options.limits_from(given["max_markings"], given["max_memory"], given["effort"])
-    reading = {name: given[name] for name in ("page", "dialect", "default_rate")}
-    firsts = {name: values[0] for name, values in given["vary"].items()}
-    request["net"] = load_net(model, firsts | given["params"], **reading)
-    request["scenarios"] = given["scenarios"]
-    return request
 
 
 def _journal_path(journal: str | None, output: str | None, plot: str | None) -> str | None:
@@ -126,11 +113,6 @@ def _swept(scheduler: str | None, **request: Any) -> Sweep:
         return sweep(executor=executor, **request)
 
 
-def _write(result: Sweep, form: str | None, output: str | None) -> None:
-    writers = {"table": result.to_text, "csv": result.to_csv, "json": result.to_json}
-    options.emit(writers[options.format_from(form, output)](), output, result.notes)
-
-
 def _keep_finished(result: Sweep, form: str | None, output: str | None, journal: str | None) -> None:
     from spn.studies.dispatch import UNSOLVED
     from spn.studies.sweep_result import only_points
@@ -140,7 +122,7 @@ def _keep_finished(result: Sweep, form: str | None, output: str | None, journal:
     if journal is not None:
         options.emit("", None, [f"{done} are kept in {journal}; the same command resumes"])
     elif finished:
-        _write(only_points(result, finished), form, output)
+        options.show(only_points(result, finished), form, output)
         options.emit("", None, [f"these are {done}; with --output or --journal a sweep can resume"])
 
 

@@ -9,8 +9,8 @@ _HOMES = {
     "network": "spn.grid.networks.study",
     "storm": "spn.grid.storms.study",
     "budget": "spn.grid.storms.spending",
-    "repair": "spn.grid.restoration",
-    "repair_study": "spn.grid.restoration",
+    "repair": "spn.grid.restoration.planning",
+    "repair_study": "spn.grid.restoration.montecarlo",
     "Report": "spn.grid.report",
     "RepairResult": "spn.grid.restoration.planning",
     "RepairStudy": "spn.grid.restoration.montecarlo",
@@ -32,9 +32,8 @@ if TYPE_CHECKING:
     from spn.grid.feeders import feeder
     from spn.grid.networks.study import network
     from spn.grid.report import Report
-    from spn.grid.restoration import repair, repair_study
-    from spn.grid.restoration.montecarlo import RepairStudy
-    from spn.grid.restoration.planning import RepairResult
+    from spn.grid.restoration.montecarlo import RepairStudy, repair_study
+    from spn.grid.restoration.planning import RepairResult, repair
     from spn.grid.storms.spending import budget
     from spn.grid.storms.study import storm
 else:

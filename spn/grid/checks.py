@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from itertools import pairwise
 from numbers import Integral, Real
 
@@ -114,3 +114,14 @@ def in_section_order(rows: Sequence[Row], of: str = "") -> list[Row]:
             message = f"section {expected}{of} is missing before section {number}; number them 1, 2, 3, ..."
             raise by_number[number].error("section", message)
     return [by_number[number] for number in numbers]
+
+
+def distinct(table: Table, column: str) -> Iterator[tuple[Row, str]]:
+    """Each row with its name, which no other row may have."""
+    first: dict[str, Row] = {}
+    for row in table:
+        name = row.text(column)
+        earlier = first.setdefault(name.casefold(), row)
+        if earlier is not row:
+            raise row.error(column, f"`{name}` is repeated from row {earlier.line}; keep one row for it")
+        yield row, name

@@ -28,7 +28,7 @@ from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import SpnError, listing
 from spn.support.files import PathLike
 from spn.support.limits import Limits
-from spn.support.reading import Row, Table, is_total, key, read_table
+from spn.support.reading import Table, is_total, key, read_table
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
@@ -117,7 +117,7 @@ def _section_names(table: Table) -> list[int] | list[str]:
         if is_total(name) or key(name) in _SUMMARIES:
             raise row.error("section", f"`{name}` is no section; delete the row")
     if not any(name.replace(".", "").replace(",", "").isdecimal() for name in names):
-        return _distinct(table.rows, names)
+        return [name for _, name in checks.distinct(table, "section")]
     for number, (row, expected) in enumerate(zip(table, in_section_order(table.rows), strict=True), 1):
         if row is not expected:
             raise row.error(
@@ -126,15 +126,6 @@ def _section_names(table: Table) -> list[int] | list[str]:
                 " outward, so sort or renumber them",
             )
     return list(range(1, len(table) + 1))
-
-
-def _distinct(rows: list[Row], names: list[str]) -> list[str]:
-    first: dict[str, Row] = {}
-    for row, name in zip(rows, names, strict=True):
-        earlier = first.setdefault(name.casefold(), row)
-        if earlier is not row:
-            raise row.error("section", f"this section is repeated from row {earlier.line}; keep one of them")
-    return names
 
 
 # Rewards of the phases of recovery, and the indices made from them.
@@ -237,20 +228,15 @@ def caption(data: dict[str, Any], *, from_table: bool) -> str:
     )
 
 
-def _indices(data: dict[str, Any]) -> Part:
-    names = [name for name, value in data.items() if isinstance(value, float) and f"{name}_error" in data]
-    return Part(["index", "value", "error"], [[name, data[name], data[f"{name}_error"]] for name in names])
-
-
-def _sections(data: dict[str, Any]) -> Part:
-    return Part.of_records(data["sections"])
-
-
 def _times(data: dict[str, Any]) -> Part:
     return Part.of_curves(data, "time", [name for name in _CURVES if name in data])
 
 
-PARTS = {"indices": _indices, "sections": _sections, "times": _times}
+PARTS = {
+    "indices": Part.of_indices,
+    "sections": lambda data: Part.of_records(data["sections"]),
+    "times": _times,
+}
 
 
 def draw(canvas: Canvas, data: dict[str, Any]) -> None:

@@ -1,12 +1,13 @@
-"""What the feeder and storm studies return."""
+"""What the grid studies return."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from spn.render import report as base
+from spn.render import report
 from spn.render.digits import digits_for, with_error
+from spn.render.report import Records
 from spn.render.tables import Block, Cell, Table, blocks_text, csv_text, data_frame
 from spn.support.errors import SpnError
 
@@ -14,6 +15,50 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from spn.render.canvas import Canvas
+
+
+# The read-only mappings that results are made of.
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class NotInResult(SpnError, KeyError):
+    pass
+
+
+class Keyed(Mapping[Key, Value]):
+    """A read-only mapping that says what it holds when a key is missing."""
+
+    def __init__(self, entries: Mapping[Key, Value]) -> None:
+        self._entries = entries
+
+    def __getitem__(self, key: Key) -> Value:
+        if key not in self._entries:
+            raise NotInResult(f"the result has no {key!r}; it has {', '.join(map(repr, self._entries))}")
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+    __eq__ = object.__eq__
+
+
+class Printable(report.Report, Keyed[Key, Value]):
+    """A result that shows itself as its tables and notes."""
+
+    def __init__(self, entries: Mapping[Key, Value], notes: tuple[str, ...]) -> None:
+        super().__init__(entries)
+        self.notes = notes
+
+
+# What the studies of a feeder, a network and a storm return.
 
 _ROWS_SHOWN = 60
 
@@ -29,6 +74,11 @@ class Part(NamedTuple):
     def of_records(cls, records: Sequence[Mapping[str, Any]], labels: int = 1) -> Part:
         header = [name for name, value in records[0].items() if isinstance(value, str | int | float)]
         return cls(header, [[record[name] for name in header] for record in records], labels)
+
+    @classmethod
+    def of_indices(cls, data: Mapping[str, Any]) -> Part:
+        names = [name for name, value in data.items() if isinstance(value, float) and f"{name}_error" in data]
+        return cls(["index", "value", "error"], [[name, data[name], data[f"{name}_error"]] for name in names])
 
     @classmethod
     def of_curves(cls, data: Mapping[str, Any], axis: str, names: Iterable[str]) -> Part:
@@ -53,7 +103,7 @@ def _written_out(cell: Cell) -> Cell:
     return f"{cell:.0f}" if isinstance(cell, float) and 1e6 <= cell < 1e15 else cell
 
 
-class Report(base.Report, Mapping[str, Any]):
+class Report(Printable[str, Any]):
     """Holds what the JSON output does. Beside a solved number `x` stands its error, `x_error`."""
 
     def __init__(
@@ -67,20 +117,9 @@ class Report(base.Report, Mapping[str, Any]):
         tol: float,
         caption: str = "",
     ) -> None:
+        super().__init__(data, tuple(notes))
         self._data, self._parts, self._main_part, self._drawing = data, parts, main_part, draw
-        self.notes, self._digits = tuple(notes), digits_for(tol)
-        self._caption = caption
-
-    def __getitem__(self, key: str) -> Any:
-        return self._data[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._data)
-
-    def __len__(self) -> int:
-        return len(self._data)
-
-    __eq__ = object.__eq__
+        self._digits, self._caption = digits_for(tol), caption
 
     def _part(self, name: str) -> Part:
         if name not in self._parts:
@@ -97,7 +136,7 @@ class Report(base.Report, Mapping[str, Any]):
             elif part.rows:
                 yield part.table(self._digits)
 
-    def _records(self, part: str | None = None) -> base.Records:
+    def _records(self, part: str | None = None) -> Records:
         return self._part(part or self._main_part)[:2]
 
     def _json(self) -> object:

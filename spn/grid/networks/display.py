@@ -99,13 +99,8 @@ _QUANTILE = ("probability", "saidi", "saidi_error")
 _DETAILS = ("caidi", "asai", "maifi", "cemi", "celid")
 
 
-def _indices(data: dict[str, Any]) -> Part:
-    names = [name for name in data if f"{name}_error" in data]
-    return Part(["index", "value", "error"], [[name, data[name], data[f"{name}_error"]] for name in names])
-
-
 PARTS = {
-    "indices": _indices,
+    "indices": Part.of_indices,
     "quantiles": lambda data: Part(
         _QUANTILE, [[row[key] for key in _QUANTILE] for row in data["saidi_quantiles"]]
     ),

@@ -22,9 +22,8 @@ from spn.grid.networks.indices import (
 )
 from spn.grid.networks.model import Network
 from spn.grid.networks.pandapower import OPTIONS, Reliability, is_json, read_pandapower
-from spn.grid.networks.phased import Phased
+from spn.grid.networks.phased import Phased, exact_quantiles, simulated_quantiles
 from spn.grid.networks.tables import read_network
-from spn.grid.networks.yearly import exact_quantiles, simulated_quantiles
 from spn.grid.recovery import Figure, RecoveryChoice, stated
 from spn.net.intervals import Uncertain
 from spn.net.model import Params, checked_params

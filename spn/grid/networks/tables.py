@@ -5,9 +5,9 @@ from __future__ import annotations
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
-from spn.grid.checks import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TIME, refuse_unread
+from spn.grid.checks import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TIME, distinct, refuse_unread
 from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Section, Tie, protection_named
 from spn.support.errors import SpnError, did_you_mean, listing
 from spn.support.files import PathLike
@@ -189,17 +189,6 @@ def _unfed_error(nodes: _Nodes, unfed: list[int], tied: Counter[int], supplies: 
         message += f". Nothing feeds {listing(rest)} either"
     row, column = nodes.first[node]
     return row.error(column, message)
-
-
-def distinct(table: Table, column: str) -> Iterator[tuple[Row, str]]:
-    """Each row with its name, which no other row may have."""
-    first: dict[str, Row] = {}
-    for row in table:
-        name = row.text(column)
-        earlier = first.setdefault(name.casefold(), row)
-        if earlier is not row:
-            raise row.error(column, f"`{name}` is repeated from row {earlier.line}; keep one row for it")
-        yield row, name
 
 
 def word(row: Row, column: str, words: Sequence[str], wanted: str = "") -> str:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spn.grid.checks import whole
+from spn.grid.report import Keyed, Printable
 from spn.grid.restoration import display
 from spn.grid.restoration.kernels import TIE
-from spn.grid.restoration.mappings import Keyed, Printable
 from spn.grid.restoration.network import TARIFFS, Graph, Names, Network, choose, costs_per_kw, read_grid
 from spn.grid.restoration.strategies import MAX_FAILED, MEASURES, STRATEGIES, Outage, follow, within_reach
 from spn.render.digits import with_error

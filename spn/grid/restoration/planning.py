@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spn.grid.checks import whole
+from spn.grid.report import Keyed, Printable
 from spn.grid.restoration import display
 from spn.grid.restoration.kernels import TIE
-from spn.grid.restoration.mappings import Keyed, Printable
 from spn.grid.restoration.network import Grid, Names, choose, costs_per_kw, read_grid
 from spn.grid.restoration.strategies import MEASURES, STRATEGIES, Course, Outage, follow, within_reach
 from spn.render.report import Records

@@ -12,9 +12,8 @@ import numpy as np
 from spn.grid.checks import checked_amount
 from spn.grid.recovery import Figure, RecoveryChoice, worst_excess
 from spn.grid.report import Report
-from spn.grid.storms import display
 from spn.grid.storms.legs import PLANS, Leg, WindChoice, WindClasses, other_legs, read_network, tie_notes
-from spn.grid.storms.losses import Cases, checked_hardening, storm_solver
+from spn.grid.storms.study import BUDGET_PARTS, Cases, caption, checked_hardening, draw_budget, storm_solver
 from spn.net.intervals import Uncertain
 from spn.net.model import Params
 from spn.solvers.tolerance import Tolerance
@@ -215,12 +214,12 @@ def budget(
     notes = (*source.notes, *classes.notes, *tie_notes(legs), *solver.notes(figures))
     report = Report(
         data,
-        parts=display.BUDGET_PARTS,
+        parts=BUDGET_PARTS,
         main_part="loops",
-        draw=display.draw_budget,
+        draw=draw_budget,
         notes=notes,
         tol=solver.tolerance.finest,
-        caption=display.caption(data, averaged=averaged),
+        caption=caption(data, averaged=averaged),
     )
     return solver.judged(report, figures, cut_short="a better choice of plans may exist" if solved else "")
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spn
+from benchmarks.storm_study import synthetic_network
 from spn.grid import storm
-from spn.grid.storms.synthetic import synthetic_network
 from tests.grid.studies.theory import (
     REFERENCE,
     STORM_HEADER,

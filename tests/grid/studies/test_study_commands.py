@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from benchmarks.storm_study import synthetic_network
 from spn.cli.main import cli
-from spn.grid.storms.synthetic import synthetic_network
 from tests.grid.studies.theory import REFERENCE, ROOT, STORM_HEADER
 
 FEEDER = ["feeder", REFERENCE / "feeder.csv"]
