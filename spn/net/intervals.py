@@ -63,7 +63,7 @@ class Interval(NamedTuple):
 
 
 NO, YES = Interval.exact(0.0), Interval.exact(1.0)
-_ANY = Interval(np.full(1, -np.inf), np.full(1, np.inf))
+ANY = Interval(np.full(1, -np.inf), np.full(1, np.inf))
 
 
 def binary(op: str, *operands: Floats | float) -> Floats:
@@ -124,9 +124,9 @@ def _of_two(op: str, operation: Operation, a: Interval, b: Interval) -> Interval
         corners += [np.where(touched, operation(op, zero, y), np.nan) for zero in (0.0, -0.0) for y in b.ends]
     found = _spanned(corners)
     if op == "/":
-        return _ANY.where(_across_zero(b), found)
+        return ANY.where(_across_zero(b), found)
     if op == "^":  # the powers of a negative number alternate
-        return _ANY.where((a.low < 0) & (b.low < b.high), found)
+        return ANY.where((a.low < 0) & (b.low < b.high), found)
     if op == "%":
         quotient = _of_two("/", operation, a, b)
         return b.hull(NO).where(np.floor(quotient.low) != np.floor(quotient.high), found)

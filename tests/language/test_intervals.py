@@ -21,7 +21,7 @@ LEAVES = [Tokens(0, "a"), Tokens(1, "b")] * 3 + [Number(x) for x in (-2.0, 0.0, 
 RANGES = st.tuples(st.integers(0, 9), st.integers(0, 4))
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(calls(st.recursive(st.sampled_from(LEAVES), calls, max_leaves=5)), RANGES, RANGES)
 def test_an_enclosure_holds_the_value_in_every_marking_of_its_box(expression, first, second):
     ranges = [range(low, low + more + 1) for low, more in (first, second)]

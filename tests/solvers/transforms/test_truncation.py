@@ -151,6 +151,11 @@ KNOWN = {
     "load 1 by the clock": (
         "place q gen come: none -> 20 * q delay det(20) gen serve: q -> none delay det(1)", "steady(q)", 10.5,
     ),
+    "arrivals in step with a calendar": (  # a mean over the phases would put the load at 1.5
+        """place q, night gen turn: none -> none delay det(1) then night = 1 - night
+        gen come: none -> (6 * night) * q delay det(2) priority 0
+        exp more: none -> q rate 0.5 exp serve: q -> none rate 1""", "steady(q)", 1,
+    ),
     "M/G/1": (general(0.8, "gamma(2.5, 2.5)"), "steady(q)", pollaczek_khinchine(0.8, 1, 1.4)),
     "heavy tail": (general(0.5, "pareto(5, 0.8)"), "steady(q)", pollaczek_khinchine(0.5, 1, 3.2 / 3)),
     "D/M/1": (  # 0.203... solves s = exp(-2 (1 - s))

@@ -26,7 +26,7 @@ from spn.solvers.transforms.lumping.families import families
 from spn.solvers.transforms.lumping.solver import lumped_net
 from spn.solvers.transforms.subnets import net_with, urgent
 from spn.solvers.transforms.truncation.boundary import FIRST_SIZE, Boundary
-from spn.solvers.transforms.truncation.lyapunov import Aim, Proof, Prover, highest_pace
+from spn.solvers.transforms.truncation.lyapunov import Aim, Proof, Prover, highest_pace, timer_law
 from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, call, rule_of
 from spn.statespace.covering import changes
 from spn.statespace.machine import elementwise
@@ -139,7 +139,7 @@ class Beyond:
         if (key := (condition, spent.tobytes())) not in self._provers:
             met = regions.cells.range(condition).true & regions.cells.vanishing.false
             # Between two timers that are due at once no time passes, and there a condition ends no run.
-            met &= sum(bool(_law(regions.net, t).atoms) for t in regions.timers) < 2
+            met &= sum(bool(timer_law(regions.net, t).atoms) for t in regions.timers) < 2
             first = _INSIDE * self._per_axis(self._first, FIRST_SIZE)
             self._provers[key] = Prover(regions, condition, met, spent, first)
         return self._provers[key]
@@ -210,7 +210,7 @@ class Beyond:
             return None
         most = float(inflow.value[0] + inflow.error[0])
         fall = float(outflow.value[0] - outflow.error[0]) - most
-        wait = max(1 / min(rates), *(_law(net, t).reach for t in regions.timers))
+        wait = max(1 / min(rates), *(timer_law(net, t).reach for t in regions.timers))
         return (fall, most * wait) if fall > 0 else None
 
     def _reward(self, query: Query, boxes: Boxes, proof: Proof | None = None) -> Floats:
@@ -224,13 +224,13 @@ class Beyond:
         pace = proof and proof.potential.paces.get(own.transition)
         if pace is None:
             return rate
-        most = pace.most if pace.most < math.inf else highest_pace(_law(self._model, own.transition))
+        most = pace.most if pace.most < math.inf else highest_pace(timer_law(self._model, own.transition))
         return np.where(rate > 0, most, 0.0)
 
     def _near(self, boxes: Boxes) -> tuple[Bools, Bools]:
         """The boxes that the truncated net may enter, and those of them that reach the boundary."""
         sizes = self._per_axis(self._boundary.sizes, max(self._boundary.sizes.values()))
-        within = (boxes.low <= sizes).all(axis=1)
+        within = (sizes - boxes.low).min(axis=1) >= 0
         return within, within & ((boxes.high / sizes)[:, : len(self._first)].sum(axis=1) >= 1)
 
     def _powered(self, query: Query, aim: Aim) -> Proof:
@@ -308,7 +308,8 @@ class Beyond:
                         f"the tail of {quoted(net.written_transitions([t]))} may make the mean infinite"
                     )
                 factor = max(
-                    factor, (1 + rise * _rest(_law(net, t), order, 2 * level / rise) / level) ** (order - 1)
+                    factor,
+                    (1 + rise * _rest(timer_law(net, t), order, 2 * level / rise) / level) ** (order - 1),
                 )
         return factor
 
@@ -379,7 +380,8 @@ class Beyond:
         regions = self._regions
         moving = (t for t, rule in enumerate(regions.rules) if rule.changes.keys() & regions.axes)
         fixed = (
-            t in regions.immediate or (t in regions.timers and _law(regions.net, t).fixed) for t in moving
+            t in regions.immediate or (t in regions.timers and timer_law(regions.net, t).fixed)
+            for t in moving
         )
         if drift.bent.max() == 0 and all(fixed):  # with no drift and no chance, it may just go round
             return None
@@ -430,12 +432,6 @@ class Beyond:
 
 def _is_timer(net: FlatNet, t: int) -> bool:
     return bool(net.delays[t] and not exponential_rate(net.transitions[t]))
-
-
-def _law(net: FlatNet, t: int) -> Law:
-    delay = net.delays[t]
-    assert delay
-    return law_of(delay)
 
 
 def _depth(escape: Proof) -> float:

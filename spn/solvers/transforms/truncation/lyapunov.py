@@ -37,8 +37,10 @@ import numpy as np
 from scipy import sparse
 
 from spn.net.expressions import Expr
-from spn.net.intervals import Interval, image
+from spn.net.flat import FlatNet
+from spn.net.intervals import ANY, Interval, image
 from spn.solvers.distributions.laws import Law, law_of
+from spn.solvers.transforms.subnets import places_in
 from spn.solvers.transforms.truncation.regions import Boxes, Regions, Unproved, column, times, total
 from spn.support.arrays import Bools, Floats, Ints
 
@@ -101,21 +103,25 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
     """`far` holds the cells in which they must be right."""
     found = {}
     for t in regions.timers:
-        law = law_of(regions.net.delays[t])  # type: ignore[arg-type]
+        law = timer_law(regions.net, t)
         if aim is Aim.BOUND:
             found[t] = Pace(0.0, highest_pace(law))
             continue
         running, loss = far[far.range(regions.rules[t].enabled).high > 0], np.zeros((2, 1))
-        timeless = False
+        # A gain that depends on the phase is not had at the mean rate, since timers may keep in step.
+        erratic = any(
+            set(places_in(change)) - ({place} & regions.axes.keys())
+            for place, change in regions.rules[t].changes.items()
+        )
         for other, discards in regions.interruptions[t].items():
             rate = times(running.range(discards), running.range(regions.rules[other].rate))
-            rate = times(rate, Interval.exact(running.firing[other]))
+            rate = times(rate, Interval.exact(running.firing[other].astype(float)))
             if other in regions.timers or other in regions.immediate:
-                timeless |= bool(rate.high.any())
+                erratic |= bool(rate.high.any())
             else:
                 loss = loss + np.array(rate)
         loss = loss[:, ~running.vanishing.true] if loss.shape[1] == len(running) else loss
-        if timeless or (loss.size and loss.min() < loss.max()):
+        if erratic or (loss.size and loss.min() < loss.max()):
             found[t] = Pace(0.0, math.inf)
         elif loss.any():
             found[t] = _pace_if_lost(law, float(loss.max()))
@@ -123,6 +129,12 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
             mean = law.excess(0.0)
             found[t] = Pace(1 / mean, 1 / mean, awaited=True) if mean else Pace(0.0, math.inf)
     return found
+
+
+def timer_law(net: FlatNet, t: int) -> Law:
+    delay = net.delays[t]
+    assert delay
+    return law_of(delay)
 
 
 def highest_pace(law: Law) -> float:
@@ -146,8 +158,8 @@ class _Phases:
 
     def __init__(self, regions: Regions) -> None:
         tokens = regions.phases[:, : len(regions.net.places)]
-        self._factors = np.random.default_rng(0).integers(2**62, size=tokens.shape[1]) * 2 + 1
-        codes = tokens.astype(np.int64) @ self._factors  # sums that overflow are as good a hash
+        self._factors: Ints = np.random.default_rng(0).integers(0, 2**62, (tokens.shape[1],)) * 2 + 1
+        codes: Ints = np.dot(tokens.astype(np.int64), self._factors)  # sums that overflow hash as well
         self._codes, first, self.of_cell = np.unique(codes, return_index=True, return_inverse=True)
         self.tokens = tokens[first]
 
@@ -158,7 +170,7 @@ class _Phases:
             low, high = boxes.change(t, place)
             sure &= (low == high) & np.isfinite(low)
             codes = codes + np.where(sure, low, 0).round().astype(np.int64) * self._factors[place]
-        found = np.minimum(np.searchsorted(self._codes, codes), len(self._codes) - 1)
+        found = np.asarray(np.searchsorted(self._codes[:-1], codes))
         return found, sure & (self._codes[found] == codes)
 
     def features(self, regions: Regions) -> sparse.csr_array:
@@ -226,9 +238,7 @@ class Potential:
                     *np.clip(image("/", moved, times(before, later)), -1, 1)
                 )  # 1/before - 1/later
                 small.append(boxes.constant(times(ratio, Interval.exact(-self.reciprocal[axis]))))
-        return total([total(terms), *small]).where(
-            sure[:, None], boxes.constant(Interval(-math.inf, math.inf))
-        )  # type: ignore[arg-type]
+        return total([total(terms), *small]).where(sure[:, None], boxes.constant(ANY))
 
     def _bend(self, gain: Floats, level: Floats) -> Floats:
         """What a gain g counts more: V ((1 + g/V)^k - 1) / k - g, or (exp(theta g) - 1) / theta - g.
@@ -568,10 +578,9 @@ class Prover:
                     break
                 balanced = True
             potential, last = program.potential(fit), fit.weights
-            potential = self._bent(
-                _balanced(potential, self.shells) if balanced else potential, aim, power, fit.radius
-            )
-            found = potential and self._check(live, potential, fit, aim, first)
+            potential = _balanced(potential, self.shells) if balanced else potential
+            bent = self._bent(potential, aim, power, fit.radius)
+            found = self._check(live, bent, fit, aim, first) if bent else None
             if isinstance(found, Proof):
                 return found
             if found is None:

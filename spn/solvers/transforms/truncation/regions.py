@@ -188,7 +188,7 @@ class Boxes:
 
     def product(self, a: Interval, b: Interval) -> Interval:
         """Exact where either factor is constant."""
-        flat = ~(b.low[:, 1:].any(axis=1) | b.high[:, 1:].any(axis=1))[:, None]
+        flat = ~np.any(np.c_[b.low[:, 1:], b.high[:, 1:]], axis=1, keepdims=True)
         if flat.all():
             return times(a, Interval(b.low[:, :1], b.high[:, :1]))
         return times(a.where(flat, b), column(self.values(b.where(flat, a))))
@@ -285,7 +285,8 @@ class Regions:
         rules = [rule_of(net, t) for t in net.transitions]
         self.rules = [
             Rule(
-                *map(self._settled, rule[:2]),
+                self._settled(rule.enabled),
+                self._settled(rule.rate),
                 rule.midway,
                 {p: self._settled(e) for p, e in rule.changes.items()},
             )
@@ -479,7 +480,7 @@ class Regions:
             low = np.maximum(whole.low, np.where(axes == axis, start, 0))
             pieces.append(whole.at(low, np.minimum(whole.high, np.where(axes < axis, start, end) - 1)))
         boxes = pieces[0].joined(*pieces[1:])
-        boxes = boxes[(boxes.low <= boxes.high).all(axis=1)]
+        boxes = boxes[(boxes.high - boxes.low).min(axis=1) >= 0]
         return boxes[boxes.possible]
 
     def test_for(self, cells: Bools) -> Expr:
@@ -498,7 +499,7 @@ class Regions:
             for case, held in zip(self.cases, self.phases[cell, len(self.net.places) :], strict=True):
                 yield call("==", case, Number(float(held)))
 
-        return any_of(call("and", *tests(cell)) for cell in np.flatnonzero(cells))
+        return any_of(call("and", *tests(cell)) for cell in np.flatnonzero(cells).tolist())
 
 
 def _is_test(expression: Expr) -> bool:
@@ -516,7 +517,7 @@ def _steps(net: FlatNet, test: Apply) -> dict[float, float] | None:
     constants = [net.value(operand) for operand in test.args if not operand.reads & MARKING]
     guesses = [math.floor(c) + k for c in constants if 0 <= c < 2**52 for k in range(3)]
     edges = np.unique([*_EDGES, *guesses])
-    low, high, found = edges[:-1], np.minimum(edges[1:] - 1, MAX_TOKENS), {}
+    low, high, found = edges[:-1], np.minimum(edges[1:] - 1, MAX_TOKENS), dict[float, float]()
     while 0 < len(low) <= _MOST_PIECES:
 
         def leaf(part: Expr, tokens: Interval = Interval(low, high)) -> Interval:  # noqa: B008

@@ -100,22 +100,20 @@ class _Trial:
     @property
     def remembers(self) -> bool:
         """Whether it may matter where a run comes back from beyond the boundary."""
-        return bool(self.most.any()) and not (
-            self.query.over_time or self.stopped or np.isinf(self.own.value[0])
-        )
+        exempt = self.query.over_time or self.stopped or np.isinf(self.own.value[0])
+        return bool(self.most.any()) and not exempt
 
     @property
     def most(self) -> Floats:
-        return np.nan_to_num(np.abs(self.held.value) + self.held.error, nan=math.inf, posinf=math.inf).sum(
-            axis=0
-        )
+        """What was held back at all places, from above."""
+        rows = np.abs(self.held.value) + self.held.error
+        return np.where(np.isnan(rows), math.inf, rows).sum(axis=0)
 
     @property
     def bound(self) -> Floats:
         with np.errstate(invalid="ignore"):
-            return np.where(
-                self.most > 0, np.nan_to_num(self.most * self.price, nan=math.inf, posinf=math.inf), 0.0
-            )
+            product = np.fmin(self.most * self.price, math.inf)
+        return np.where(self.most > 0, product, 0.0)
 
     @property
     def size(self) -> float:
@@ -123,18 +121,15 @@ class _Trial:
 
     @property
     def growth(self) -> float:
-        return (
-            max(size / self.earlier.sizes[place] for place, size in self.sizes.items())
-            if self.earlier
-            else 1.0
-        )
+        before = (self.earlier or self).sizes
+        return max(size / before[place] for place, size in self.sizes.items())
 
     @property
     def ratio(self) -> float:
         """Of what was held back, to that of the truncation before; at most 1."""
-        before = (
-            float(self.earlier.most[-1]) if self.earlier and self.earlier.stopped == self.stopped else 0.0
-        )
+        if not self.earlier or self.earlier.stopped != self.stopped:
+            return 1.0
+        before = float(self.earlier.most[-1])
         return min(1.0, max(float(self.most[-1]), _NEGLIGIBLE) / before) if 0 < before < math.inf else 1.0
 
     @property
@@ -212,11 +207,17 @@ class Truncation(Method):
             trial.unproved or (self._tighter(trial, wanted) is None and _settled(trial, wanted))
         ):
             return None
+        # A count that does not fall, or that the solver cannot tell from its own error, would stay so.
         if trial.unproved and trial.size >= _HEAVY_FROM and trial.ratio > 0.5:
             return None
         floored = earlier and not (earlier.resolved or trial.resolved) and trial.ratio > 0.5 and over > 0.25
         if floored or (0 < trial.most.max() <= _NEGLIGIBLE and over > 1):
             return None
+        return self._grown(trial, over)
+
+    def _grown(self, trial: _Trial, over: float) -> dict[int, float] | None:
+        """Sizes at which the count should be `over` times smaller, as far as there is room."""
+        sizes, earlier = self._boundary.sizes, trial.earlier
         # A geometric tail loses `fall` for each share 1 - 1 / growth of the size.
         fall, factor = -math.log(trial.ratio), _MOST_GROWTH if over > 1 else _LEAST_GROWTH
         if fall and over > 1:
