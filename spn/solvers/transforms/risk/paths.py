@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from spn.net.expressions import ONE, ZERO, Expr, Query, Tokens
 from spn.net.flat import FlatNet
 from spn.solvers.arithmetic import EPSILON
-from spn.solvers.contract import Estimate, Problem, Solution
+from spn.solvers.contract import Estimate, Method, Problem, Solution
 from spn.solvers.distributions.laws import law_of, tail_index
+from spn.solvers.refinement import Node, solved
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import dependence_of
@@ -43,6 +45,19 @@ class Asker:
 
     def of(self, net: FlatNet) -> Asker:
         return replace(self, problem=replace(self.problem, net=net))
+
+    def curve(
+        self, name: str, start: Callable[[Floats], Method], levels: Floats, tolerance: Tolerance
+    ) -> Estimate:
+        """Refines a method for a probability at each of these levels, which it gets in rising order.
+
+        On the clock of a reward its levels are times, so the problem is that of a curve over them.
+        """
+        times, positions = np.unique(levels, return_inverse=True)
+        net = Editor(self.net).built({self.name: Query("reached", condition=ONE)})
+        problem = replace(self.problem, net=net, times=times, tolerance=tolerance)
+        value, error = solved(problem, Node.of(name, problem, partial(start, times))).measures[self.name]
+        return Estimate(value[positions], error[positions])
 
     def ask(
         self, editor: Editor | None, measure: Expr, tolerance: Tolerance, times: Floats | None = None

@@ -14,14 +14,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from spn.net.expressions import ZERO, Expr
 from spn.net.flat import FlatNet
-from spn.solvers.arithmetic import EPSILON, within
-from spn.solvers.contract import Declined, Estimate
+from spn.solvers.arithmetic import EPSILON
+from spn.solvers.contract import Declined, Estimate, Method
+from spn.solvers.numerics.budget import Allowance
 from spn.solvers.timers.galerkin.levels import Level, estimate
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import dependence_of
@@ -32,7 +34,6 @@ from spn.solvers.transforms.subnets import places_in
 from spn.statespace.reachability import Graph
 from spn.statespace.survey import values_in
 from spn.support.arrays import Bools, Floats
-from spn.support.explanation import explain
 
 _SECOND_ORDER = 0.25  # at best; a density that is unbounded at an edge gives less
 _POINTS = 400, 1600, 6400
@@ -53,7 +54,9 @@ def restoration(asker: Asker, graph: Graph, sign: float, levels: Floats) -> Dist
             for number in ending:
                 editor.transitions[number] = replace(editor.transitions[number], guard=ZERO)
             switch = Passage(asker, apply("==", query.reward, levels[then]), editor.built({}))
-            return _Restoration(switch, Passage(asker, query.condition), *(sign * levels[[first, then]]))
+            return _Restoration(
+                asker, switch, Passage(asker, query.condition), *(sign * levels[[first, then]])
+            )
     return None
 
 
@@ -154,31 +157,44 @@ def _round_up(x: float) -> float:
     return next(unit * digit for digit in (1, 2, 5, 10) if unit * digit >= x)
 
 
+class _Finer(Method):
+    """Each turn takes tables of more points, and as accurate as is wanted."""
+
+    def __init__(self, law: _Restoration, upper: bool, accuracy: float, ys: Floats) -> None:
+        self._law, self._upper, self._accuracy, self._ys = law, upper, accuracy, ys
+        self._points, self._cost = list(_POINTS), 0.0
+
+    def forecast(self, wanted: Floats) -> float:
+        return self._cost if self._points else math.inf
+
+    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+        self._accuracy = max(min(self._accuracy, float(wanted.min()) / 4), 1e-14)
+        found = self._law.survivals(self._ys, self._points.pop(0), self._accuracy)
+        self._cost = allowance.spent
+        return found if self._upper else complement(found)
+
+
 class _Restoration(Distribution):
-    def __init__(self, switch: Passage, end: Passage, before: float, after: float) -> None:
-        self._passages, self._a, self._b = (switch, end), before, after
+    def __init__(self, asker: Asker, switch: Passage, end: Passage, before: float, after: float) -> None:
+        self._asker, self._passages, self._a, self._b = asker, (switch, end), before, after
         self.low, self.high = np.zeros(1), np.full(1, np.inf)
         self._tables: list[_Table] = []
-        explain("one change of level, beside an independent end")
 
     def within(self, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
         if (levels == np.inf).any():
             raise Declined("it is compared with infinity")
-        ys = np.nan_to_num(levels[0])
-        top, accuracy = ys.max() or 1.0, tolerance.figure / 8
-        horizons = top / self._a, top / min(self._a, self._b)
-        for points in _POINTS:
-            if not (self._tables and self._tables[0].serves(horizons[0], points, accuracy)):
-                pairs = zip(self._passages, horizons, strict=True)
-                self._tables = [_Table(passage, horizon, points, accuracy) for passage, horizon in pairs]
-            found = self._survivals(ys)
-            found = found if ">" in op else complement(found)
-            if within({"": found}, tolerance, aiming=True):
-                break
-            accuracy = max(min(accuracy, float(tolerance.desired(found.value).min()) / 8), 1e-14)
-        return Estimate(found.value[None], found.error[None])
+        name, start = "one change of level", partial(_Finer, self, ">" in op, tolerance.figure / 8)
+        value, error = np.full((2, *levels.shape), np.nan)
+        asked = ~np.isnan(levels)
+        value[asked], error[asked] = self._asker.curve(name, start, levels[asked], tolerance)
+        return Estimate(value, error)
 
-    def _survivals(self, ys: Floats) -> Estimate:
+    def survivals(self, ys: Floats, points: int, accuracy: float) -> Estimate:
+        top = ys.max() or 1.0
+        horizons = top / self._a, top / min(self._a, self._b)
+        if not (self._tables and self._tables[0].serves(horizons[0], points, accuracy)):
+            pairs = zip(self._passages, horizons, strict=True)
+            self._tables = [_Table(passage, horizon, points, accuracy) for passage, horizon in pairs]
         levels = []
         for stride in (8, 4, 2, 1):
             value, jumps = np.array([self._survival(y, stride) for y in ys]).T

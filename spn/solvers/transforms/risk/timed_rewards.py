@@ -13,7 +13,6 @@ from spn.net.expressions import ONE, Expr, Query
 from spn.solvers.contract import Declined, Estimate
 from spn.solvers.distributions.instants import exact
 from spn.solvers.distributions.laws import Law, law_of
-from spn.solvers.refinement import Node, solved
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.time_change import Tails, TimeChange
 from spn.solvers.tolerance import Tolerance
@@ -92,7 +91,9 @@ class TimeChanged(Distribution):
         value, error = np.full((2, *levels.shape), np.nan)
         for row, wanted in enumerate(levels < self.high[:, None]):
             if wanted.any():
-                value[row, wanted], error[row, wanted] = self._solved(row, op, levels[row, wanted], tolerance)
+                start = partial(Tails, self._method(row), upper=">" in op)
+                found = self._asker.curve("change of time", start, levels[row, wanted], tolerance)
+                value[row, wanted], error[row, wanted] = found
         if (top := levels == self.high[:, None]).any():  # the most is earned by staying at the highest level
             staying = TimeSpent(self._asker, apply("<", self._reward, 1), None)
             value[top], error[top] = (
@@ -100,15 +101,6 @@ class TimeChanged(Distribution):
                 for part in staying.chance("<=" if op == ">=" else ">", np.where(top, 0.0, np.nan), tolerance)
             )
         return Estimate(value, error)
-
-    def _solved(self, row: int, op: str, levels: Floats, tolerance: Tolerance) -> Estimate:
-        """On the reward's clock the levels are times, and the measure is a curve over them."""
-        asker, (times, positions) = self._asker, np.unique(levels, return_inverse=True)
-        net = Editor(asker.net).built({asker.name: Query("reached", condition=self._condition or ONE)})
-        problem = replace(asker.problem, net=net, times=times, tolerance=tolerance)
-        start = partial(Tails, self._method(row), times, upper=">" in op)
-        value, error = solved(problem, Node.of("change of time", problem, start)).measures[asker.name]
-        return Estimate(value[positions], error[positions])
 
     def _sharp(self) -> bool:
         """Whether some runs that earn have nearly the same history. One that earns at first may just stay."""
