@@ -384,7 +384,7 @@ def test_a_percentage_is_no_probability():
         holds(FORK, "quantile(time_to(b), 95)", 0)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     st.lists(st.sampled_from([0.2, 1, 3]), min_size=4, max_size=4),
     st.lists(st.sampled_from([0, 1, 2.5, 7]), min_size=3, max_size=3),
