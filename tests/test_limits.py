@@ -19,11 +19,11 @@ CASES = {
     "places": ("solve", lambda: "place p[1..1e9]", "100,000"),
     "terms": (
         "solve",
-        lambda: "place a let x = a" + " for i in 1..1 { let x = x + x" * 60 + "}" * 60,
+        lambda: "place a let x = sum(a * i for i in 1..1e4) for j in 1..200 { measure m[j] = mean(x + j) }",
         "terms",
     ),
     "tokens": ("solve --at 1", lambda: "place a = 2^50 exp t: none -> (a) * a rate 1", "2^53"),
-    "markings": ("solve --at 1", lambda: COUNTER, "20,000,000"),
+    "markings": ("solve --at 1 --method ctmc", lambda: COUNTER, "20,000,000"),
     "memory": ("solve --at 1 --max-memory 0.5", lambda: COUNTER + " place p[1..3000]", "0.5 GB"),
     "times": ("solve --until 1 --step 1e-9", lambda: COUNTER, "100,000"),
     "precision": ("solve --at 1 --tol 1e-30", lambda: COUNTER, "machine precision"),

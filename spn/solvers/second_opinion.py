@@ -72,7 +72,9 @@ def solve_checked(problem: Problem, checking: float = 1.0) -> tuple[Solution, li
         error.message = for_users(error.message)
         raise
     assert isinstance(root.method, SecondOpinion)
-    return replace(solution, notes=tuple(map(for_users, solution.notes))), root.method.simulated
+    declined = (node for node in root.below() if node.declined) if root.empty else ()
+    notes = *solution.notes, *dict.fromkeys(f"{n.step.name} declined, since {n.reason}" for n in declined)
+    return replace(solution, notes=tuple(map(for_users, notes))), root.method.simulated
 
 
 class SecondOpinion(Race):

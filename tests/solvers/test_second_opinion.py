@@ -146,3 +146,4 @@ def test_the_default_answers_where_no_numerical_method_does(no_method):
 def test_a_named_method_is_not_replaced(no_method):
     result = missed(spn.parse(f"{UNIT} measure m = prob(up)"), 1, method="timers", limits=BRIEF)
     assert result.method == "timers" and result.error["m"] == math.inf
+    assert any("declined, since the test says so" in note for note in result.notes)
