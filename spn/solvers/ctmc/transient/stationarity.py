@@ -28,7 +28,7 @@ from spn.support.arrays import Floats
 _FIRST_LOOK = 128  # steps, which then double, so this matters little
 _GONE = 1e-100  # states less likely than this to last are left out of the ratios
 _LEAST_UNSEEN = 1e-80  # covers those, and what the steps drop beside them
-_ROUGH, _FINEST = 1e-4, 1e-13  # errors asked of the limit; the second is about where rounding ends
+_FINEST = 1e-13  # the error asked of the limit: about where rounding ends
 
 
 def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Attempts:
@@ -82,10 +82,8 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance) -> A
     cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
     if horizon.stop.any() or 16 * _FIRST_LOOK * cost > budget.left:
         return
-    # For rewards this is the last resort, so a rough limit first shows whether there is any hope.
-    wanted = _FINEST if horizon.rewards is None else _ROUGH
     with budget.turn(budget.left / 2):
-        limit, error_bound = (long_run := LongRun(matrices, None, (), budget)).distribution(wanted)
+        limit, error_bound = LongRun(matrices, None, (), budget).distribution(_FINEST)
     whole = horizon._replace(rewards=None, integrals=0, peaks=np.ones(horizon.chain.size))
     cutoff, spent, before = _FIRST_LOOK / horizon.fastest, 0.0, horizon.start
     while cutoff < horizon.times[-1] and 2 * spent < budget.left and error_bound < 1:
@@ -94,10 +92,6 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance) -> A
         mass, mass_error = values, errors
         if horizon.rewards is not None:
             mass, mass_error = _until(whole._replace(times=horizon.times[:0]), matrices, budget, cutoff)
-        spent = left - budget.left
-        if wanted == _ROUGH and np.abs(mass[-1] - limit).sum() < 10 * _ROUGH:
-            with budget.turn(budget.left / 2):
-                limit, error_bound = long_run.distribution(wanted := _FINEST)
         gap = float(np.abs(mass[-1] - limit).sum())
         # |p(t) - limit| <= |p(cutoff) - true limit| + its error <= gap + the error of p + twice the limit's
         distance = gap + mass_error[-1, 0] + 2 * error_bound + SUMMING
@@ -109,7 +103,7 @@ def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance) -> A
             ahead = np.where(summed, values[-1], 0.0) + spans * (horizon.rewards * limit).sum(axis=1)
             bound = np.where(summed, errors[-1], 0.0) + spans * horizon.peaks * distance
         yield np.vstack([values[:-1], ahead]), np.vstack([errors[:-1], bound])
-        moved = float(np.abs(mass[-1] - before).sum())  # in half of the cutoff
+        spent, moved = left - budget.left, float(np.abs(mass[-1] - before).sum())  # in half of the cutoff
         growth = budget.left / spent
         if gap <= distance / 2 or not (2 * moved * growth > gap / 2 or _asked(horizon, cutoff, growth)):
             return
