@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -54,27 +54,23 @@ class LongRun:
 
     def estimates(self, goals: Sequence[Goal]) -> list[Estimate]:
         found = self._found
-        steady, integrals = [], {}
+        steady, integrals = {}, {}
         for k, query in enumerate(self._queries):
             if k in found and not found[k][1] > goals[k].cap:
                 continue
             if query.kind == "steady":
-                steady.append(k)
+                assert query.reward is not None
+                steady[k] = query.reward
             elif query.kind in ("eventually", "never"):
-                self._keep(k, self._chance(query.kind == "eventually", goals[k]))
+                self._keep([k], [self._chance(query.kind == "eventually", goals[k])])
             elif (endless := self._endless(query)) is not None:
                 found[k] = endless
             else:
                 integrals[k] = np.ones(self._chain.size) if query.reward is None else query.reward
         if steady:
-            means = self._steady([self._queries[k].reward for k in steady], [goals[k] for k in steady])  # type: ignore[misc]
-            for k, mean in zip(steady, means, strict=True):
-                self._keep(k, mean)
+            self._keep(steady, self._steady([*steady.values()], [goals[k] for k in steady]))
         if integrals:
-            for k, total in zip(
-                integrals, self._totals([*integrals.values()], [goals[k] for k in integrals]), strict=True
-            ):
-                self._keep(k, total)
+            self._keep(integrals, self._totals([*integrals.values()], [goals[k] for k in integrals]))
         table = np.array([found[k] for k in range(len(goals))], np.float64)
         return [Estimate(table[k, :1], table[k, 1:]) for k in range(len(goals))]
 
@@ -99,11 +95,9 @@ class LongRun:
     @cached_property
     def _transient(self) -> TransientStates | None:
         states = (self._labels < UNREACHED).nonzero()[0].astype(np.int32)
-        return (
-            TransientStates(self._matrices, states, self._labels, self._budget, self._solves)
-            if len(states)
-            else None
-        )
+        if not len(states):
+            return None
+        return TransientStates(self._matrices, states, self._labels, self._budget, self._solves)
 
     @cached_property
     def _closed_sets(self) -> list[ClosedClasses]:
@@ -121,9 +115,10 @@ class LongRun:
             if len(group)
         ]
 
-    def _keep(self, k: int, found: Bounded) -> None:
-        if k not in self._found or found[1] <= self._found[k][1]:
-            self._found[k] = found
+    def _keep(self, queries: Iterable[int], answers: Iterable[Bounded]) -> None:
+        for k, found in zip(queries, answers, strict=True):
+            if k not in self._found or found[1] <= self._found[k][1]:
+                self._found[k] = found
 
     def _totals(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> list[Bounded]:
         return self._transient.expect(rewards, goals) if self._transient else [(0.0, 0.0)] * len(rewards)
@@ -197,12 +192,11 @@ class LongRun:
         gains, losses = (np.bincount(labels, sign * reward > 0, self._closed + 1) > 0 for sign in (1, -1))
         mixed = gains & losses
         if mixed.any():
-            means, errors = self._class_means([query.reward], [Goal(1.0, unit=float(np.abs(reward).max()))])[
-                :, 0
-            ]
-            if (mixed & (np.abs(means) <= errors)).any():
-                means, errors = self._class_means([query.reward], [Goal(1.0, unit=0.0)])[:, 0]
-            if (unsure := mixed & (np.abs(means) <= errors)).any():
+            for unit in (float(np.abs(reward).max()), 0.0):  # the sign is usually plain from a rough mean
+                means, errors = self._class_means([query.reward], [Goal(1.0, unit=unit)])[:, 0]
+                if not (unsure := mixed & (np.abs(means) <= errors)).any():
+                    break
+            else:
                 zero = errors[unsure].max() <= _AS_GOOD_AS_ZERO * np.abs(reward).max()
                 return math.nan, 0.0 if zero else math.inf
             gains, losses = np.where(mixed, means > 0, gains), np.where(mixed, means < 0, losses)
@@ -269,17 +263,13 @@ class StateSet(ABC):
     def _escalate(self) -> bool:
         stage = next(self._stages, None)
         if isinstance(stage, Eliminated):
-            self._adopt(stage)
+            self._eliminated, self._order, self._relative = True, stage.order, stage.factors.relative_error
+            # Mass that enters a closed class stays there, so only transient states are given any.
+            entering = np.where(self._labels[stage.order] < UNREACHED, self._chain.initial[stage.order], 0.0)
+            self._mass, self._exponents = occupation(stage.factors, entering)
         elif stage is not None:
             self._ends, self._strict = self._budget.used + stage.work, stage.strict
         return stage is not None
-
-    def _adopt(self, stage: Eliminated) -> None:
-        self._eliminated, self._order, self._relative = True, stage.order, stage.factors.relative_error
-        self._mass, self._exponents = occupation(stage.factors, self._entering(stage.order))
-
-    @abstractmethod
-    def _entering(self, order: Ints) -> Floats: ...
 
     @abstractmethod
     def _weigh(self, reward: Floats) -> Bounded: ...
@@ -309,10 +299,8 @@ class TransientStates(StateSet):
         def spread(order: Ints, mass: Floats, exponents: Ints | None) -> Floats:
             turns = np.empty(chain.size, np.int64)
             turns[order] = np.arange(len(order))
-            flows = scaled(
-                mass[turns[sources]] * chain.rates[leaving],
-                None if exponents is None else exponents[turns[sources]],
-            )
+            at = turns[sources]
+            flows = scaled(mass[at] * chain.rates[leaving], None if exponents is None else exponents[at])
             return np.asarray(np.bincount(chain.targets[leaving], flows, chain.size), np.float64)
 
         def iterate() -> Bounded:
@@ -320,19 +308,12 @@ class TransientStates(StateSet):
             self._refine_restarts(wanted)
             flow = self._rate * self._restarts[0]
             mass, error = self._poisson.distribution(wanted * flow / (4 * fastest))
-            error_bound = self._restarts[1] / self._restarts[0]
-            return spread(
-                self.states, mass[1:] / flow, None
-            ), error * fastest / flow + error_bound + UNIT * len(leaving)
+            error = error * fastest / flow + self._restarts[1] / self._restarts[0]
+            return spread(self.states, mass[1:] / flow, None), error
 
         found = self._until(wanted, iterate, (np.zeros(chain.size), 1.0))
-        return found or (
-            spread(self._order, self._mass, self._exponents),
-            self._relative + UNIT * len(leaving),
-        )
-
-    def _entering(self, order: Ints) -> Floats:
-        return self._chain.initial[order]
+        chances, error = found or (spread(self._order, self._mass, self._exponents), self._relative)
+        return chances, error + UNIT * len(leaving)
 
     def _weigh(self, reward: Floats) -> Bounded:
         reward = reward[self._order]
@@ -373,15 +354,13 @@ class TransientStates(StateSet):
         means = self._poisson.means(above, aims)
         sizes = [abs(value) + abs(base) + _UNDERFLOW for (value, _), base in zip(means, bases, strict=True)]
         self._refine_restarts(min(4 * goal.cap / size for goal, size in zip(aims, sizes, strict=True)))
-        share, error_bound = self._restarts
+        share, doubt = self._restarts
         results = []
         for (mean, error), base in zip(means, bases, strict=True):
             # With the share of time s in the new state: value = (mean + base (1 - s)) / (rate s), and
             # error = ((mean's error + |base| e) / rate + |value| e) / (s - e), where e is the error of s.
             value = (mean + base * (1 - share)) / (self._rate * share)
-            error = ((error + abs(base) * error_bound) / self._rate + abs(value) * error_bound) / (
-                share - error_bound
-            )
+            error = ((error + abs(base) * doubt) / self._rate + abs(value) * doubt) / (share - doubt)
             results.append((value, error + 8 * UNIT * abs(value)))
         return results
 
@@ -400,26 +379,23 @@ class ClosedClasses(StateSet):
         labels = self._labels[self.states]
         return labels[:1] if (labels == labels[0]).all() else np.unique(labels)
 
-    def _entering(self, order: Ints) -> Floats:
-        return np.zeros(len(order))
+    @cached_property
+    def _groups(self) -> Ints:
+        return np.searchsorted(self.classes, self._labels[self._order])
 
-    def _adopt(self, stage: Eliminated) -> None:
-        super()._adopt(stage)
-        mass, exponents = self._mass, self._exponents
-        if len(self.classes) == 1 and exponents is None:
-            self._shares = mass / np.add.reduce(mass)
-            return
-        self._groups = np.searchsorted(self.classes, self._labels[self._order])
-        self._shares = shares_of(mass, exponents, self._groups)
+    @cached_property
+    def _shares(self) -> Floats:
+        if len(self.classes) == 1 and self._exponents is None:
+            return self._mass / np.add.reduce(self._mass)
+        return shares_of(self._mass, self._exponents, self._groups)
 
     def _weigh(self, reward: Floats) -> Bounded:
         reward = reward[self._order]
         terms = self._shares * reward
         lost = 0.0 if self._exponents is None else _UNDERFLOW * np.abs(reward).max()
         if len(self.classes) > 1:
-            return np.bincount(self._groups, terms), self._relative * np.bincount(
-                self._groups, np.abs(terms)
-            ) + lost
+            sizes = np.bincount(self._groups, np.abs(terms))
+            return np.bincount(self._groups, terms), self._relative * sizes + lost
         value, size = float(np.add.reduce(terms)), float(np.add.reduce(np.abs(terms)))
         if len(reward) <= SMALL:
             return value, self._relative * size + lost
@@ -432,9 +408,8 @@ class ClosedClasses(StateSet):
     @cached_property
     def _poisson(self) -> PoissonEquation:
         whole = len(self.states) == self._chain.size
-        return PoissonEquation(
-            self._matrices if whole else Matrices(restricted(self._chain, self.states)), self._budget
-        )
+        matrices = self._matrices if whole else Matrices(restricted(self._chain, self.states))
+        return PoissonEquation(matrices, self._budget)
 
     def _iterate(self, rewards: Sequence[Floats], goals: Sequence[Goal]) -> Sequence[Bounded]:
         if len(self.states) < self._chain.size:

@@ -72,9 +72,8 @@ def markov_chain(problem: Problem) -> Method:
         if query.transition is not None:
             reward = space.firing_rates[query.transition]
         offset = space.initial_firings[query.transition or 0] if query.kind == "firings" else 0.0
-        queries.append(
-            ChainQuery(cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind)), reward, stop, offset)
-        )
+        kind = cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind))
+        queries.append(ChainQuery(kind, reward, stop, offset))
     method = measures_of_chain(problem, space.chain, queries)
     method.markings = None if halted else space.chain.size
     return method

@@ -96,7 +96,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Sch
     if squaring < affordable:
         yield from _squaring(horizon, budget)
 
-    # 4. On the chance that the chain forgets its start: all the work that is left, if nothing has arrived.
+    # 4. On the chance that the chain forgets its start: up to all the work left, if nothing has arrived.
     budget.refused |= not arrived
     spare = min(budget.left, budget.used - began) if arrived else budget.left
     ends = budget.used + spare
@@ -142,9 +142,10 @@ def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Allowance, wo
         with budget.metered(line), budget.turn(min(work, budget.left)):
             made = list(islice(attempts, 1))
             work -= budget.spent
-        yield made[0] if made else None
         if not made:
-            return
+            break
+        yield made[0]
+    yield None
 
 
 def _repays_sorting(horizon: Horizon, budget: Allowance, work: float) -> bool:

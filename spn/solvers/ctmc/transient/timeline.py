@@ -62,17 +62,13 @@ class Timeline:
             while not (self._finished or self._meets(goals)):
                 self._improve()
         self._trivial = False
-        return self._estimates()
+        return list(map(Estimate, *self._best.copy()))
 
     def _resolution(self) -> Floats:
         """By query and time."""
         plus, minus = self._layout[:, :2].astype(int).T
         by_column = self._horizon.resolution().T
         return by_column[plus] + np.where(minus[:, None] >= 0, by_column[minus], 0.0)
-
-    def _estimates(self) -> list[Estimate]:
-        values, errors = self._best.copy()
-        return [Estimate(values[index], errors[index]) for index in range(len(values))]
 
     def _meets(self, goals: Sequence[Goal]) -> bool:
         """A method under way goes on to what is desired, but a new one starts only for what is needed."""
