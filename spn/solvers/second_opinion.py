@@ -39,7 +39,7 @@ from spn.solvers.refinement import (
     unknown,
 )
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.parts import FIRST_LOOK, for_users
+from spn.solvers.transforms.parts import FIRST_LOOK
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import explore
 from spn.support.arrays import Bools, Floats
@@ -69,12 +69,11 @@ def solve_checked(problem: Problem, checking: float = 1.0) -> tuple[Solution, li
             # Where the whole net soon shows the same, its message has the whole marking.
             with suppress(LimitError):
                 explore(compile_net(problem.net), problem.limits, most=FIRST_LOOK)
-        error.message = for_users(error.message)
         raise
     assert isinstance(root.method, SecondOpinion)
     declined = (node for node in root.below() if node.declined) if root.empty else ()
     notes = *solution.notes, *dict.fromkeys(f"{n.step.name} declined, since {n.reason}" for n in declined)
-    return replace(solution, notes=tuple(map(for_users, notes))), root.method.simulated
+    return replace(solution, notes=tuple(notes)), root.method.simulated
 
 
 class SecondOpinion(Race):

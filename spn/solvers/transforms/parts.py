@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
@@ -33,7 +32,6 @@ FIRST_LOOK = 2048
 """The markings explored to learn whether a part is small, and to find its errors."""
 
 _STRUCTURES_KEPT = 256
-_TERMS = re.compile(r"([^\s`]+) \(term \d+\)(?:, \1 \(term \d+\))*")
 
 
 class Parts:
@@ -156,7 +154,7 @@ class Parts:
         if not (measures or caps) and len(nodes) == self.dependence.size:
             return whole
         kept = whole.derived(_substructures)
-        key: Hashable = nodes, *measures.items(), *caps.items()
+        key = nodes, tuple(measures.items()), tuple(caps.items())
         if (found := kept.get(key)) is None:
             if len(kept) >= _STRUCTURES_KEPT:
                 kept.clear()
@@ -208,5 +206,6 @@ def term_name(measure: str, number: int) -> str:
     return f"{measure} (term {number})"
 
 
-def for_users(text: str) -> str:
-    return _TERMS.sub(r"\1", text)
+def measure_of(term: str) -> str:
+    """The name of the user's measure that a term serves, for messages."""
+    return term.partition(" (term ")[0]

@@ -29,6 +29,7 @@ from spn.jit.kernels import kernel
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import SAME_INSTANT
+from spn.solvers.numerics.poisson import left_edge, right_edge
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.risk.distribution import OPPOSITE, Distribution, complement
 from spn.statespace.chain import Chain
@@ -37,12 +38,11 @@ from spn.support.explanation import explain
 from spn.support.limits import Limits
 
 _WORK = 3e10  # multiplications at an effort of 1: under a minute
-_DEVIATIONS, _SPARE = 12, 50  # a Poisson window leaves out under 1e-30
+_TAIL = 5e-31  # a Poisson window leaves out less than this at each end
 
 
 def _window(mean: float) -> range:
-    reach = _DEVIATIONS * math.sqrt(mean) + _SPARE
-    return range(max(0, int(mean - reach)), int(mean + reach) + 1 if mean else 1)
+    return range(max(0, int(left_edge(mean, _TAIL))), int(right_edge(mean, _TAIL)) + 1 if mean else 1)
 
 
 class Sericola(Distribution):
@@ -94,12 +94,12 @@ class Sericola(Distribution):
             value += weight * (table[rows[index + rest[inside]], band, index] @ second[inside]) / second.sum()
         # A value's steps back to n = 0, each of a few roundings. The rounding of the level and of the rewards
         # moves x by some roundings of the largest reward over the band's width, and the value is a polynomial
-        # in x of the same degree n.
+        # in x of the same degree n. Three windows each leave out two tails.
         sideways = np.abs(edges).max() / width
         depth = (
             total.stop * (np.diff(self._chain.starts).max() + 8 * (1 + sideways) + math.log(2 + jumps)) + 100
         )
-        return Estimate(np.array(value), np.array(EPSILON * depth * value + 3e-30))
+        return Estimate(np.array(value), np.array(EPSILON * depth * value + 6 * _TAIL))
 
     def _table(self, sign: int) -> tuple[Ints, Floats]:
         """p0 b for the numbers of jumps that matter, and the row of each such number."""

@@ -30,7 +30,7 @@ from spn.solvers.contract import Estimate, Method, Problem, Solver
 from spn.solvers.numerics.budget import Allowance
 from spn.solvers.refinement import Node, Split, Task, reconciled, slices, unknown
 from spn.solvers.tolerance import Tolerance
-from spn.solvers.transforms.parts import term_name
+from spn.solvers.transforms.parts import measure_of, term_name
 from spn.solvers.transforms.truncation.beyond import Afterwards, Beyond
 from spn.solvers.transforms.truncation.boundary import FIRST_SIZE, Boundary, volume
 from spn.solvers.transforms.truncation.lyapunov import Proof
@@ -413,7 +413,7 @@ class Truncation(Method):
     def _name(self, query: Query, number: int | None = None) -> str:
         """Of a measure that asks it, for the messages of the solvers."""
         name = next(n for n in self._net.measures if query in self._net.structure.queries_by_measure[n])
-        return name if number is None else term_name(name, number)
+        return measure_of(name) if number is None else term_name(name, number)
 
     def _quoted(self, places: Iterable[int]) -> str:
         return quoted(self._net.written_places(places)) or "a count that a measure needs"
