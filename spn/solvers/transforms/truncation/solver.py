@@ -143,12 +143,33 @@ class _Trial:
         return bool(self.held.value[:, -1].sum() > 2 * self.held.error[:, -1].sum())
 
     @property
+    def change(self) -> float:
+        """Of a single number since the truncation before, beyond the solver's errors."""
+        assert self.earlier
+        value, error, before, doubt = (float(part[0]) for part in (*self.own, *self.earlier.own))
+        return abs(value - before) - error - doubt
+
+    @property
+    def remembered(self) -> float:
+        """That change in full; its geometric series, if the count has not even halved."""
+        if not self.remembers or (self.earlier and self.change <= 0):
+            return 0.0
+        if not (self.earlier and self.ratio < 1 and self.change < math.inf):
+            return math.inf
+        return self.change * max(1.0, self.ratio / (1 - self.ratio))
+
+    @property
     def surprising(self) -> bool:
         """Whether it has found a mode that the firings held back before gave no sign of."""
         if not (self.earlier and self.remembers):
             return False
-        change = abs(self.own.value - self.earlier.own.value) - self.own.error - self.earlier.own.error
-        return bool(change[0] > self.earlier.most[0] * np.max(self.price))
+        return self.change > float(self.earlier.most[0]) * float(np.max(self.price))
+
+    @property
+    def estimate(self) -> Estimate:
+        """Of the whole net."""
+        share = math.inf if self.short else self.bound + self.remembered
+        return Estimate(self.own.value, self.own.error + share)
 
     @property
     def short(self) -> bool:
@@ -204,7 +225,7 @@ class Truncation(Method):
             bound = trial.most * trial.size**2 if trial.unproved else trial.bound
             over = float(np.nan_to_num(bound / wanted, posinf=1e300).max())
         if over <= 0.25 and (
-            trial.unproved or (self._tighter(trial, wanted) is None and _settled(trial, wanted))
+            trial.unproved or (self._tighter(trial, wanted) is None and trial.remembered <= wanted[0] / 4)
         ):
             return None
         # A count that does not fall, or that the solver cannot tell from its own error, would stay so.
@@ -263,9 +284,7 @@ class Truncation(Method):
         allowance.spent += _PER_BOX * (self._beyond.work - proving)
         for trial in trials:
             self._trials[trial.query], at = trial, self._at[trial.query]
-            best = reconciled(
-                [self._judged(trial), Estimate(self._estimate.value[at], self._estimate.error[at])]
-            )
+            best = reconciled([trial.estimate, Estimate(self._estimate.value[at], self._estimate.error[at])])
             self._estimate.value[at], self._estimate.error[at] = best
         self._report()
         return Estimate(self._estimate.value.copy(), self._estimate.error.copy())
@@ -402,14 +421,6 @@ class Truncation(Method):
             self._net.structure.places[place].location,
         )
 
-    def _judged(self, trial: _Trial) -> Estimate:
-        (value, error), earlier, share = trial.own, trial.earlier, trial.bound
-        if trial.short:
-            share = np.full(len(value), math.inf)
-        elif trial.remembers:
-            share = share + (_remembered(trial, earlier) if earlier else math.inf)
-        return Estimate(value, error + share)
-
     def _name(self, query: Query, number: int | None = None) -> str:
         """Of a measure that asks it, for the messages of the solvers."""
         name = next(n for n in self._net.measures if query in self._net.structure.queries_by_measure[n])
@@ -435,22 +446,3 @@ class Truncation(Method):
 
 def _widest(some: Mapping[int, float], others: Mapping[int, float]) -> dict[int, float]:
     return {place: max(size, others[place]) for place, size in some.items()}
-
-
-def _remembered(trial: _Trial, earlier: _Trial) -> float:
-    """The change since the truncation before; its geometric series, if the count has not even halved."""
-    change = abs(float(trial.own.value[0] - earlier.own.value[0])) - float(
-        trial.own.error[0] + earlier.own.error[0]
-    )
-    if change <= 0:
-        return 0.0
-    return (
-        change * max(1.0, trial.ratio / (1 - trial.ratio))
-        if trial.ratio < 1 and change < math.inf
-        else math.inf
-    )
-
-
-def _settled(trial: _Trial, wanted: Floats) -> bool:
-    """Whether the change since the truncation before is small enough, where it counts."""
-    return not trial.remembers or bool(trial.earlier and _remembered(trial, trial.earlier) <= wanted[0] / 4)
