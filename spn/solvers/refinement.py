@@ -174,7 +174,7 @@ class Node:
                     self._decline(Declined("it needs more memory than is allowed"))
             except (Declined, LimitError) as reason:
                 self._decline(reason)
-            budget.spent += _PER_TURN
+            budget.charge(_PER_TURN)
             self.turns, self.spent = self.turns + 1, self.spent + budget.spent
             if not method.proven:
                 budget.unproven = unproven + budget.spent

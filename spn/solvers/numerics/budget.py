@@ -24,13 +24,11 @@ class OutOfReach(Exception):
 
 @dataclass
 class Allowance:
-    """The budget of a solve. `work`, `spent`, `planned` and `most_held` are those of the turn now running."""
+    """The budget of a solve. `work`, `spent` and `most_held` are those of the turn now running."""
 
     work: float
     memory_bytes: int
     spent: float = 0.0
-    planned: float = 0.0
-    """The part of `spent` that finer levels need not spend again."""
     most_held: float = 0.0
     earlier: float = 0.0
     """What was spent before this turn."""
@@ -58,13 +56,13 @@ class Allowance:
     @contextmanager
     def turn(self, work: float) -> Iterator[None]:
         """Limits the work for a while. Turns nest, and what an inner one spends counts in the outer."""
-        outer = self.work, self.earlier, self.planned, self.most_held
-        self.work, self.earlier, self.spent, self.planned, self.most_held = work, self.used, 0.0, 0.0, 0.0
+        outer = self.work, self.earlier, self.most_held
+        self.work, self.earlier, self.spent, self.most_held = work, self.used, 0.0, 0.0
         try:
             yield
         finally:
             used = self.used
-            self.work, self.earlier, self.planned, self.most_held = outer
+            self.work, self.earlier, self.most_held = outer
             self.spent = used - self.earlier
 
     @property

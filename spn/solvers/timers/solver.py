@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
+
 from spn.net.distributions import Distribution
 from spn.net.expressions import Apply, Expr, Query
 from spn.net.operators import COMPARISONS
@@ -88,12 +90,14 @@ class _Clipped(Split):
 
     def found(self, asked: Query | str) -> Estimate:
         found = super().found(asked)
-        return found._replace(value=found.value.clip(*self._ranges[id(asked)]))
+        value = found.value.clip(*self._ranges[id(asked)])
+        with np.errstate(invalid="ignore"):  # a value is off by at least what it is moved
+            return Estimate(value, np.maximum(found.error, np.nan_to_num(np.abs(value - found.value))))
 
 
 def _range(query: Query, rewards: Floats | None) -> tuple[float, float]:
     """`rewards` are by marking, if these are known."""
-    if query.reward is None:
+    if query.reward is None or query.transition is not None:
         return 0.0, 1.0 if query.kind in ("reached", "eventually") else math.inf
     if rewards is not None:
         least, most = rewards.min(), rewards.max()
@@ -125,7 +129,7 @@ def _timed_net(problem: Problem, program: Program) -> TimedNet | None:
         graph = explore(program, problem.limits, labelled=True, most=MOST_MARKINGS)
     except LimitError:
         return None
-    problem.budget.spent += PER_MARKING * graph.size
+    problem.budget.charge(PER_MARKING * graph.size)
     explain("exploring", markings=graph.size, outcome=None if graph.expanded == graph.size else "too many")
     return TimedNet(graph) if graph.expanded == graph.size else None
 

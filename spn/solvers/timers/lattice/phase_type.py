@@ -55,7 +55,7 @@ def phase_chain(problem: Problem, net: TimedNet | None) -> Method:
         graph.enter(rules.initial(FREE))
     except OutOfReach:
         raise Declined(_TOO_MANY) from None
-    problem.budget.spent += allowance.spent
+    problem.budget.charge(allowance.spent)
     reduced = graph.reduced(np.ones(2), problem.limits)
     questions = []
     for query, (rewards, stop) in zip(queries, net.readings, strict=True):

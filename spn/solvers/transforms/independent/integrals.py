@@ -102,7 +102,7 @@ class Integral(Method):
         self._panels = 0
         self._passes.append(self._integrate())
         explain("Gauss-Legendre rule", panels=self._panels)
-        allowance.spent += _PER_PANEL * self._panels * len(self._samplers)
+        allowance.charge(_PER_PANEL * self._panels * len(self._samplers))
         (value, error), missed = self._passes[-1]
         new = Estimate(value, error + missed)
         self._best, self._cost = reconciled([new, self._best] if self._best else [new]), allowance.spent
