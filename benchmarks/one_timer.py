@@ -8,7 +8,7 @@ import numpy as np
 
 import spn
 from spn.net.model import flatten
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.refinement import Node, Race
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.regenerative import regenerative_methods
@@ -68,12 +68,12 @@ def method_for(text, query, times=None, way=""):
     return Race(*nodes), int((~net.graph.vanishing).sum())
 
 
-def refined(method, rtol, allowance=None):
+def refined(method, rtol, budget=None):
     """The values and errors, by time, once they meet `rtol` or can gain no more."""
-    allowance = allowance or Allowance(1e11, 2**31)
+    budget = budget or Budget(1e11, 2**31)
     (value, error), wanted = method.estimate, np.zeros(method.estimate.value.shape)
-    while not (error <= wanted).all() and method.forecast(wanted) <= allowance.left:
-        value, error = method.refine(wanted, allowance)
+    while not (error <= wanted).all() and method.forecast(wanted) <= budget.left:
+        value, error = method.refine(wanted, budget)
         wanted = rtol * np.nan_to_num(np.abs(value))
     return value[:, 0], error[:, 0]
 
@@ -107,13 +107,13 @@ def main(chosen):
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     for name in chosen or CASES:
         text, query, times = CASES[name]
-        began, allowance = time.process_time(), Allowance(1e11, 2**31)
+        began, budget = time.process_time(), Budget(1e11, 2**31)
         method, markings = method_for(text, query, times)
-        value, error = refined(method, 1e-6, allowance)
+        value, error = refined(method, 1e-6, budget)
         seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(
             f"| {name} | `{query}` | {markings:,} | {value[-1]:.10g} | {error[-1] / value[-1]:.0e} |"
-            f" {seconds:.1f} s | {allowance.spent:.0e} | {peak:.0f} MB |",
+            f" {seconds:.1f} s | {budget.spent:.0e} | {peak:.0f} MB |",
             flush=True,
         )
 

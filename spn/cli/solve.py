@@ -67,8 +67,8 @@ def command(
                 result = overview(net, **request)
             else:
                 result = solve(net, times, markings=markings, **request)
-    except ToleranceError as fault:
-        _report(fault.result, finest, form, output, plot, explain=explain)
+    except ToleranceError as error:
+        _report(error.result, finest, form, output, plot, explain=explain)
         raise
     _report(result, finest, form, output, plot, explain=explain)
 

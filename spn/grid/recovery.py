@@ -263,7 +263,7 @@ class PhaseSolver:
             checking, self._checking = self._checking, 0.0  # one second opinion serves the study
             return request.solve(params, checking=checking)
         except ToleranceError as error:
-            # Later solves ask only for what this one reached, or each would spend its whole allowance.
+            # Later solves ask only for what this one reached, or each would spend its whole budget.
             result: Result = error.result
             figures = [
                 Figure(n, Uncertain(np.asarray(result[n]), np.asarray(result.error[n]))) for n in result

@@ -1,7 +1,7 @@
 """What every method is given, and what it gives back.
 
 A method never raises for a missed tolerance: it returns its best estimates with their real errors, and
-the front door judges them. It raises `SpnError` for a fault in the net, and `Declined` or `LimitError`
+the front door judges them. It raises `SpnError` for a mistake in the net, and `Declined` or `LimitError`
 where another method may still do.
 """
 
@@ -14,7 +14,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Floats
 from spn.support.limits import Limits
@@ -59,7 +59,7 @@ class Problem:
     contest: Contest | None = None
     graphs: list[Graph] | None = None
     """Where a study keeps reachability graphs, for the same net with other rates."""
-    budget: Allowance = field(default_factory=lambda: Allowance(math.inf, 0))
+    budget: Budget = field(default_factory=lambda: Budget(math.inf, 0))
     """Shared with all the problems that are derived from this one."""
 
     def __post_init__(self) -> None:
@@ -68,7 +68,7 @@ class Problem:
 
     def afresh(self, **changes: Any) -> Problem:
         """One with a budget of its own."""
-        return replace(self, budget=Allowance(math.inf, 0), **changes)
+        return replace(self, budget=Budget(math.inf, 0), **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,5 +112,5 @@ class Method(ABC):
         """The work of the next `refine`, roughly. Infinite if it would gain nothing."""
 
     @abstractmethod
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        """Raises `OutOfReach` if the allowance runs out, and may then be called again with a larger one."""
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        """Raises `OutOfReach` if the budget runs out, and may then be called again with a larger one."""

@@ -57,7 +57,8 @@ def sketched(problem: Problem, names: list[str], times: Floats, scale: float = 0
         found = solve_checked(sketch, checking=0.0)[0].measures
     except SpnError:
         return None
-    return Curves(times, *(np.array([found[name][part] for name in names]) for part in (0, 1)))
+    value, error = np.array([found[name] for name in names]).swapaxes(0, 1)
+    return Curves(times, value, error)
 
 
 def _rough_problem(problem: Problem, tol: float) -> Problem:

@@ -44,7 +44,7 @@ def likeliest(problem: Problem, count: int) -> tuple[list[dict[str, Any]], tuple
     for time, chance, error in zip(problem.times.tolist() or [None], chances, errors, strict=True):
         best = [k for k in np.argsort(-chance, kind="stable")[:count] if chance[k] > 0]
         left = 1 - chance.sum() - error.sum()
-        if found is None and best and left > chance[best[-1]] * (len(best) == count) + 1e-12:
+        if found is None and best and left > (chance[best[-1]] if len(best) == count else 0) + 1e-12:
             notes.add(
                 "the markings that were not tried hold enough probability that one of them may be likelier"
             )

@@ -20,8 +20,9 @@ import numpy as np
 from spn.net.expressions import OVER_TIME, Expr, Query
 from spn.solvers.arithmetic import excess, joined, measures_from
 from spn.solvers.contract import Declined, Estimate, Method, Problem, Solution, Solver
-from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
+from spn.solvers.numerics.budget import WORK, Budget, OutOfReach
 from spn.solvers.tolerance import Tolerance
+from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError
 from spn.support.explanation import Fact, explained
@@ -60,6 +61,7 @@ def solved(problem: Problem, plan: Node) -> Solution:
             )
             if plan.forecast(wanted) > budget.unspent:
                 break
+            progress.report("refining", plan.turns)
             plan.refine(wanted, budget, budget.unspent)
         starved = not budget.aiming and any(node.starved for node in plan.below())
     finally:
@@ -160,7 +162,7 @@ class Node:
             self._decline(reason)
         return self._forecast
 
-    def refine(self, wanted: Floats, budget: Allowance, work: float) -> None:
+    def refine(self, wanted: Floats, budget: Budget, work: float) -> None:
         """After a `forecast` that `work` covers."""
         method, unproven = self.method, budget.unproven
         assert method
@@ -263,16 +265,16 @@ class Race(Director):
     def forecast(self, wanted: Floats) -> float:
         return min(child.forecast(self.asked_of(child, wanted)) for child in self.children)
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         costs = {child: child.forecast(self.asked_of(child, wanted)) for child in self.children}
-        shares = {child: self._share(child, wanted) for child in costs if costs[child] <= allowance.left}
-        child, work = min(shares, key=lambda one: (one.spent + costs[one]) / shares[one]), allowance.left
+        shares = {child: self._share(child, wanted) for child in costs if costs[child] <= budget.left}
+        child, work = min(shares, key=lambda one: (one.spent + costs[one]) / shares[one]), budget.left
         if len(shares) > 1:
             work = min(work, max(max(_OVERRUN * shares[child] ** 2, 1.5) * costs[child], _LEAST_TURN))
-        return self.give(child, wanted, allowance, work)
+        return self.give(child, wanted, budget, work)
 
-    def give(self, child: Node, wanted: Floats, allowance: Allowance, work: float) -> Estimate:
-        child.refine(self.asked_of(child, wanted), allowance, work)
+    def give(self, child: Node, wanted: Floats, budget: Budget, work: float) -> Estimate:
+        child.refine(self.asked_of(child, wanted), budget, work)
         self.estimate = reconciled([one.estimate for one in self.children if one.turns])
         self.markings = self.markings or (child.method.markings if child.method else None)
         return self.estimate
@@ -299,15 +301,15 @@ class Choice(Race):
                 break
         return cost
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        return self.give(self._next, wanted, allowance, allowance.left)
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        return self.give(self._next, wanted, budget, budget.left)
 
 
 class Instead(Choice):
     """The plan for another net, which has the same measures."""
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        found, self.markings = super().refine(wanted, allowance), None
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        found, self.markings = super().refine(wanted, budget), None
         return found
 
 
@@ -355,13 +357,13 @@ class Split(Director):
         self._due.sort(key=lambda due: due[0])
         return self._due[0][0] if self._due else math.inf if self._settled else 0.0
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         """Those that will have cost least get a turn each, and none may take what all the others need."""
-        costs = (node.spent + cost for cost, node, _ in self._due if cost <= allowance.left)
+        costs = (node.spent + cost for cost, node, _ in self._due if cost <= budget.left)
         level = 4 * min(costs, default=0.0) + _LEAST_TURN / 10
         for cost, node, own in self._due:
-            if cost <= max(allowance.left, 0.0) and node.spent + cost <= level:
-                node.refine(own, allowance, max(cost, allowance.left / min(len(self._due), 2)))
+            if cost <= max(budget.left, 0.0) and node.spent + cost <= level:
+                node.refine(own, budget, max(cost, budget.left / min(len(self._due), 2)))
                 for positions in self._positions[node]:
                     self._found.value[positions], self._found.error[positions] = node.estimate
         if self._builder and self._builder.method:
@@ -431,11 +433,11 @@ class Repeated(Method):
     def forecast(self, wanted: Floats) -> float:
         return self._cost if self._next_scale(wanted) else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         self._scale, self._turns_left = self._next_scale(wanted), self._turns_left - 1
         new = self.solve(self._tolerance.scaled(self._scale))
-        self._found, self._cost = reconciled([new, self._found] if self._found else [new]), allowance.spent
-        self.out_of_work |= allowance.spent > allowance.unspent / 4
+        self._found, self._cost = reconciled([new, self._found] if self._found else [new]), budget.spent
+        self.out_of_work |= budget.spent > budget.unspent / 4
         return self._found
 
     def _next_scale(self, wanted: Floats) -> float:

@@ -26,7 +26,7 @@ import numpy as np
 
 from spn.net.expressions import Query
 from spn.solvers.contract import Contest, Estimate, Problem, Solution
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.plan import is_markovian, plan
 from spn.solvers.refinement import (
     Choice,
@@ -99,9 +99,9 @@ class SecondOpinion(Race):
         # A simulation is due whatever is left of the budget.
         return 0.0 if self._due else math.inf if stalled else cost
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         if self._due is None:
-            self.give(self._numerical, wanted, allowance, self._patience())
+            self.give(self._numerical, wanted, budget, self._patience())
         elif self._due[0].thorough:
             self._thorough, self._thorough_work = self._simulation(*self._due), self._due[0].work
         else:

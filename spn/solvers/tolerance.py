@@ -59,10 +59,8 @@ class Tolerance:
         return max(self.tol, self.rtol)
 
     def __str__(self) -> str:
-        named = [f"tolerance {self.tol:g}"] * bool(self.tol) + [f"relative tolerance {self.rtol:g}"] * bool(
-            self.rtol
-        )
-        return " or ".join(named)
+        named = {"tolerance": self.tol, "relative tolerance": self.rtol}
+        return " or ".join(f"{name} {figure:g}" for name, figure in named.items() if figure)
 
 
 def checked_tol(tol: float, kind: str = "") -> float:

@@ -152,7 +152,7 @@ class Request:
         names = _named(net, self._chosen) if self._chosen else list(net.measures)
         left_out = [name for name in names if net.measures[name].reads & OVER_TIME]
         kept = net.keeping([name for name in names if not net.measures[name].reads & OVER_TIME])
-        return kept, (f"{_GIVE_TIMES} to get {listing(left_out)}",) * bool(left_out)
+        return kept, (f"{_GIVE_TIMES} to get {listing(left_out)}",) if left_out else ()
 
     def problem(self, params: Params | None = None) -> tuple[Problem, tuple[str, ...]]:
         """With the notes of `flattened`."""
@@ -266,7 +266,7 @@ def _shortfall(solution: Solution, tol: Tolerance, *, simulated: bool) -> str:
     measure = solution.measures[name]
     worst = excess(measure, tol).argmax()
     error = float(Context(2, ROUND_CEILING).create_decimal(measure.error[worst]))
-    beside = f" for a value of {measure.value[worst]:.2g}" * bool(tol.rtol)
+    beside = f" for a value of {measure.value[worst]:.2g}" if tol.rtol else ""
     remedy = advice(
         solution.measures,
         tol,

@@ -51,9 +51,9 @@ def overview(net: Net, params: Params | None, **options: Any) -> Result:
     def best(request: Request) -> Result:
         try:
             return request.solve(params)
-        except ToleranceError as fault:
-            missed.append(fault)
-            return fault.result
+        except ToleranceError as error:
+            missed.append(error)
+            return error.result
 
     limits, notes = None, [_NOTE]
     if options.get("method") == "simulate" and options.get("seed") is None:  # one seed for all the solves
@@ -62,8 +62,8 @@ def overview(net: Net, params: Params | None, **options: Any) -> Result:
     long_run = _LongRun(net, [0], **options)
     try:
         limits = best(long_run) if long_run.flattened(params)[0].measures else None
-    except SpnError as fault:
-        notes.append(f"the long run is left out: {fault.message}")
+    except SpnError as error:
+        notes.append(f"the long run is left out: {error.message}")
     result = best(Request(net, _times(Request(net, [0], **options), params, limits), **options))
     if limits is not None:
         result = replace(

@@ -3,7 +3,7 @@ from math import inf
 import numpy as np
 
 from spn.solvers.contract import Estimate, Method
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.refinement import Node, Race, reconciled
 
 
@@ -20,15 +20,15 @@ class Halving(Method):
     def forecast(self, wanted):
         return self.guess
 
-    def refine(self, wanted, allowance):
-        allowance.spend(self.cost)
+    def refine(self, wanted, budget):
+        budget.spend(self.cost)
         self.spent, self.error = self.spent + self.cost, self.error / self.gain
         self.cost, self.guess = 2 * self.cost, 2 * self.guess
         return estimate(1.0, self.error)
 
 
 def raced(methods, wanted):
-    budget, wanted = Allowance(1e12, 2**30), np.array([[wanted]])
+    budget, wanted = Budget(1e12, 2**30), np.array([[wanted]])
     race = Race(*(Node("method", (1, 1), lambda method=method: method) for method in methods))
     while race.estimate.error > wanted:
         race.refine(wanted, budget)

@@ -32,8 +32,8 @@ class Biased(Method):
     def forecast(self, wanted):
         return self.method.forecast(wanted)
 
-    def refine(self, wanted, allowance):
-        value, error = self.method.refine(wanted, allowance)
+    def refine(self, wanted, budget):
+        value, error = self.method.refine(wanted, budget)
         self.turns -= 1
         return Estimate(value * (self.factor if self.turns >= 0 else 1), error)
 

@@ -25,7 +25,7 @@ from spn.solvers.ctmc.linear.poisson_equation import PoissonEquation
 from spn.solvers.ctmc.linear.policy import SMALL, Eliminated, polishing, stages
 from spn.solvers.ctmc.linear.scc import STOPPED, UNREACHED, classify
 from spn.solvers.ctmc.queries import ChainQuery, Goal
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import SUMMING, UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow, restricted
 from spn.support.arrays import Bools, Floats, Ints
@@ -43,7 +43,7 @@ class LongRun:
     """Answers one-number queries that share a stop set, or have none."""
 
     def __init__(
-        self, matrices: Matrices, stop: Bools | None, queries: Sequence[ChainQuery], budget: Allowance
+        self, matrices: Matrices, stop: Bools | None, queries: Sequence[ChainQuery], budget: Budget
     ) -> None:
         self._matrices, self._chain, self._queries, self._budget = matrices, matrices.chain, queries, budget
         stop = np.zeros(self._chain.size, np.bool_) if stop is None else stop
@@ -211,9 +211,7 @@ def _within(found: Bounded, least: float, most: float) -> Bounded:
 class StateSet(ABC):
     """Some states of a chain, solved by whichever method turns out to work."""
 
-    def __init__(
-        self, matrices: Matrices, states: Ints, labels: Ints, budget: Allowance, solves: int
-    ) -> None:
+    def __init__(self, matrices: Matrices, states: Ints, labels: Ints, budget: Budget, solves: int) -> None:
         """`solves` is about how many iteration would need, or 0 if these states cannot be iterated."""
         self._matrices, self._chain, self._budget = matrices, matrices.chain, budget
         self.states, self._labels = states, labels

@@ -20,7 +20,7 @@ from spn.solvers.ctmc.queries import ChainQuery, Goal, Kind
 from spn.solvers.ctmc.transient.horizon import pose
 from spn.solvers.ctmc.transient.policy import over_time
 from spn.solvers.ctmc.transient.timeline import Timeline
-from spn.solvers.numerics.budget import PER_MARKING, WORK, Allowance
+from spn.solvers.numerics.budget import PER_MARKING, WORK, Budget
 from spn.solvers.numerics.matrix import Matrices
 from spn.solvers.refinement import Node, Split, Task, size_of
 from spn.statespace.chain import Chain
@@ -173,11 +173,11 @@ def _opposite(query: ChainQuery) -> ChainQuery:
 # From a chain to its answers
 
 
-def chain_budget(chain: Chain, limits: Limits) -> Allowance:
+def chain_budget(chain: Chain, limits: Limits) -> Budget:
     """What the whole budget of a solve buys on this chain, and the memory that the chain leaves."""
     arcs, memory = len(chain.targets), limits.memory_bytes
     work = limits.effort * _CHAIN_WORK * _bulk(arcs)
-    return Allowance(work, max(memory - 12 * arcs - 32 * chain.size, memory // 8), ceiling=work)
+    return Budget(work, max(memory - 12 * arcs - 32 * chain.size, memory // 8), ceiling=work)
 
 
 def _bulk(arcs: int) -> float:
@@ -213,7 +213,7 @@ class ChainMethod(Method):
         self._solvers: dict[int, Timeline | LongRun] = {}
         self._goals = [Goal(tol)] * len(queries)
         self._found: dict[int, Estimate] = {}
-        self._budget: Allowance | None = None
+        self._budget: Budget | None = None
         self._turns_left = _MOST_TURNS
 
     def forecast(self, wanted: Floats) -> float:
@@ -223,14 +223,14 @@ class ChainMethod(Method):
         hopeful = self._turns_left and any(np.isfinite(need).any() for need in self._needs(wanted))
         return 0.0 if hopeful else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        account, spent, turn = self._account, self._account.spent, allowance.left / self._price
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        account, spent, turn = self._account, self._account.spent, budget.left / self._price
         if self._budget is None:
-            self._budget = allowance
+            self._budget = budget
             self._first_turn(min(account.work, max(_OVERDRAFT * turn, _LEAST_SHARE * account.work)))
         else:
-            self._later_turn(self._needs(wanted), turn if allowance.aiming else _OVERDRAFT * turn)
-        allowance.charge(self._price * (account.spent - spent))
+            self._later_turn(self._needs(wanted), turn if budget.aiming else _OVERDRAFT * turn)
+        budget.charge(self._price * (account.spent - spent))
         self.out_of_work = account.refused or account.left <= 0
         found = Estimate(*np.empty((2, len(wanted))))
         for k, (query, at) in enumerate(zip(self._queries, self._slices, strict=True)):

@@ -133,7 +133,7 @@ def values_at(density: Expr, start: Floats, offset: Floats, weight: Floats) -> t
     return values.reshape(shape), errors.reshape(shape)
 
 
-# The sliver between the end of a smooth stretch and its nearest cell, where the density is a power law.
+# An endpoint singularity: between the end of a smooth stretch and its nearest cell, a power law.
 #
 # Distance from an infinite end is 1 / x.
 
@@ -142,7 +142,7 @@ _MOST_POWER = 30  # more is taken for a rise that is slower than any power, as a
 _FITS, _FIT_SPAN = 9, 8.0  # how many fits are tried, each that many times further from the end
 
 
-class Sliver(NamedTuple):
+class Singularity(NamedTuple):
     """At u times `length` from the end, the density goes as u^(power - 1) e^(bend u)."""
 
     length: float = 0.0
@@ -176,10 +176,10 @@ def power_at(density: Expr, end: float, inwards: float) -> float:
     return float(round(power)) if abs(power - round(power)) < 1e-4 else power
 
 
-def singular_sliver(
+def endpoint_singularity(
     density: Expr, end: float, edges: Floats, masses: Floats, errors: Floats
-) -> tuple[Sliver, int, float]:
-    """The sliver, how many cells it replaces, and the doubt of its mass. The cells are in order from the end.
+) -> tuple[Singularity, int, float]:
+    """The singularity, how many cells it replaces, and the doubt of its mass. The cells run from the end.
 
     Near the end rounding spoils the values, and far from it they are no power law. So fits are made at
     several distances, and the one that agrees best with the next is kept, if the cells it replaces agree too.
@@ -189,24 +189,24 @@ def singular_sliver(
     starts = np.unique(np.searchsorted(distances, nearest * _FIT_SPAN ** np.arange(_FITS)))
     starts = starts[distances[np.minimum(starts, len(masses))] * _FIT_SPAN**2 < distances[-1]]
     if len(starts) < 2:
-        return Sliver(distances[0]), 0, math.inf
-    slivers = [_fitted(density, end, float(edges[start])) for start in starts]
+        return Singularity(distances[0]), 0, math.inf
+    singularities = [_fitted(density, end, float(edges[start])) for start in starts]
     totals = np.array(
-        [s.mass + masses[start : starts[-1]].sum() for s, start in zip(slivers, starts, strict=True)]
+        [s.mass + masses[start : starts[-1]].sum() for s, start in zip(singularities, starts, strict=True)]
     )
     doubts = np.abs(np.diff(totals)) + [errors[start : starts[-1]].sum() for start in starts[:-1]]
     best = int(np.argmin(np.nan_to_num(doubts, nan=math.inf)))
-    sliver, count = slivers[best], int(starts[best])
-    expected = np.diff(sliver.within(distances[: count + 1]))
+    singularity, count = singularities[best], int(starts[best])
+    expected = np.diff(singularity.within(distances[: count + 1]))
     blur = errors[:count] + expected * 8 * (math.ulp(end) if end < math.inf else 0.0) / distances[:count]
     return (
-        sliver,
+        singularity,
         count,
         float(doubts[best] + np.maximum(np.abs(masses[:count] - expected) - blur, 0.0).sum()),
     )
 
 
-def _fitted(density: Expr, end: float, edge: float) -> Sliver:
+def _fitted(density: Expr, end: float, edge: float) -> Singularity:
     steps = _FIT_SPAN ** np.linspace(0.0, 2.0, 25)
     x = edge / steps if end == math.inf else end + (edge - end) * steps
     u = edge / x if end == math.inf else (x - end) / (edge - end)
@@ -214,12 +214,12 @@ def _fitted(density: Expr, end: float, edge: float) -> Sliver:
     # The mass for each unit of log u, which neither overflows nor underflows.
     values = values_at(density, x, np.zeros(1), x if end == math.inf else u * length)[0]
     if not (np.isfinite(values) & (values > 0)).all():
-        return Sliver(length, 0.0 if np.isfinite(values).all() else math.inf)
+        return Singularity(length, 0.0 if np.isfinite(values).all() else math.inf)
     basis = np.column_stack([np.ones_like(u), np.log(u), u])
     level, power, bend = np.linalg.lstsq(basis, np.log(values / values[0]))[0].tolist()
     if power < _LEAST_POWER:
-        return Sliver(length, math.inf)
-    return Sliver(length, values[0] * math.exp(level + bend * power / (power + 1)) / power, power, bend)
+        return Singularity(length, math.inf)
+    return Singularity(length, values[0] * math.exp(level + bend * power / (power + 1)) / power, power, bend)
 
 
 # Where to cut a smooth stretch of a density so that each part has one mode and one scale.
@@ -305,16 +305,16 @@ class Segment:
     edges: Floats
     values: Floats
     """For each cell, its width times the density at its nodes."""
-    slivers: tuple[Sliver, Sliver]
+    singularities: tuple[Singularity, Singularity]
 
     @cached_property
     def mass(self) -> float:
-        return math.fsum([*masses_of(self.values), *(sliver.mass for sliver in self.slivers)])
+        return math.fsum([*masses_of(self.values), *(singularity.mass for singularity in self.singularities)])
 
     def pdf(self, x: Floats) -> Floats:
         x, cell, heights = self._read(x, 0)
         heights = heights / (self.edges[cell + 1] - self.edges[cell])
-        first, last = self.slivers
+        first, last = self.singularities
         if first.length:
             heights = np.where(x < self.edges[0], first.height(x - self.low), heights)
         if last.length:
@@ -326,19 +326,19 @@ class Segment:
         x, cell, mean = self._read(x, 1)
         start, end = self.edges[cell], self.edges[cell + 1]
         mass = self._sums[0][cell] + mean * np.clip((x - start) / (end - start), 0, 1)
-        first, last = self._in_slivers(x)
-        return (mass + first + (self.slivers[1].mass - last)) / self.mass
+        first, last = self._in_singularities(x)
+        return (mass + first + (self.singularities[1].mass - last)) / self.mass
 
     def sf(self, x: Floats) -> Floats:
         x, cell, mean = self._read(x, 2)
         start, end = self.edges[cell], self.edges[cell + 1]
         mass = self._sums[1][cell + 1] + mean * np.clip((end - x) / (end - start), 0, 1)
-        first, last = self._in_slivers(x)
-        return (mass + last + (self.slivers[0].mass - first)) / self.mass
+        first, last = self._in_singularities(x)
+        return (mass + last + (self.singularities[0].mass - first)) / self.mass
 
-    def _in_slivers(self, x: Floats) -> Iterator[Floats | float]:
-        for sliver, distance in zip(self.slivers, (x - self.low, self._to_high(x)), strict=True):
-            yield sliver.within(distance) if sliver.mass else 0.0
+    def _in_singularities(self, x: Floats) -> Iterator[Floats | float]:
+        for singularity, distance in zip(self.singularities, (x - self.low, self._to_high(x)), strict=True):
+            yield singularity.within(distance) if singularity.mass else 0.0
 
     def _to_high(self, x: Floats) -> Floats:
         return self.high - x if self.high < math.inf else 1 / x
@@ -503,37 +503,41 @@ class _Integral:
             power_at(self._density, left.point, length),
             power_at(self._density, right.point, left.point - right.point) if right.point < math.inf else 1.0,
         )
-        start, skipped = self._sliver(left, np.arange(first, end), np.arange(first, end + 1), powers[0])
+        start, skipped = self._singularity(left, np.arange(first, end), np.arange(first, end + 1), powers[0])
         first += skipped
-        stop, skipped = self._sliver(
+        stop, skipped = self._singularity(
             right, np.arange(first, end)[::-1], np.arange(first, end + 1)[::-1], powers[1]
         )
         end -= skipped
         edges, values = self._edges[first : end + 1], self._values[first:end]
         for i, j in pairwise(cuts_between_modes(edges, self._masses[first:end])):
-            low, low_power, before = (left.point, powers[0], start) if i == 0 else (edges[i], 1.0, Sliver())
+            low, low_power, before = (
+                (left.point, powers[0], start) if i == 0 else (edges[i], 1.0, Singularity())
+            )
             high, high_power, after = (
-                (right.point, powers[1], stop) if j == end - first else (edges[j], 1.0, Sliver())
+                (right.point, powers[1], stop) if j == end - first else (edges[j], 1.0, Singularity())
             )
             rounded = round(low_power, 4), round(high_power, 4)
             yield Segment(float(low), float(high), rounded, edges[i : j + 1], values[i:j], (before, after))
 
-    def _sliver(self, end: _Break, order: np.ndarray, edges: np.ndarray, power: float) -> tuple[Sliver, int]:
+    def _singularity(
+        self, end: _Break, order: np.ndarray, edges: np.ndarray, power: float
+    ) -> tuple[Singularity, int]:
         """Also gives the number of cells that it replaces. `order` and `edges` count from the end."""
         nearest, length = order[0], abs(self._edges[edges[0]] - end.point)
         if not length or self._kinds[nearest] != SMOOTH:
-            return Sliver(), 0
+            return Singularity(), 0
         if not end.singular:
             height = self._values[nearest, 0 if edges[0] == nearest else -1] / self._widths[nearest]
-            return Sliver(length, height * length / power, power), 0
-        sliver, count, doubt = singular_sliver(
+            return Singularity(length, height * length / power, power), 0
+        singularity, count, doubt = endpoint_singularity(
             self._density, end.point, self._edges[edges], self._masses[order], self._errors[order]
         )
-        if sliver.mass == math.inf:
+        if singularity.mass == math.inf:
             raise self._infinite(end.point)
         self._errors[order[:count]] = 0.0
         self._doubts.append((doubt, end.point))
-        return sliver, count
+        return singularity, count
 
 
 def _simplest(low: float, high: float) -> float:

@@ -23,7 +23,7 @@ class OutOfReach(Exception):
 
 
 @dataclass
-class Allowance:
+class Budget:
     """The budget of a solve. `work`, `spent` and `most_held` are those of the turn now running."""
 
     work: float

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 
 Vector = np.ndarray[Any, Any]
 
@@ -21,7 +21,7 @@ def gmres(
     apply: Callable[[Vector], Vector],
     residual: Vector,
     reduction: float,
-    allowance: Allowance,
+    budget: Budget,
     most: int = 60,
 ) -> tuple[Vector, bool]:
     """One cycle of at most `most` steps from a guess of 0, and whether the residual fell by that factor.
@@ -35,7 +35,7 @@ def gmres(
     hessenberg = np.zeros((most + 1, most), residual.dtype)
     basis[0], null = residual / norm, np.ones(most + 1, residual.dtype)
     for j in range(most):
-        allowance.spend(_PER_STEP + (j + 4) * residual.nbytes / 4)
+        budget.spend(_PER_STEP + (j + 4) * residual.nbytes / 4)
         new = apply(basis[j])
         for _ in range(2):
             overlaps = (basis[: j + 1] @ new.conj()).conj()

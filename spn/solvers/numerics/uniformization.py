@@ -15,7 +15,7 @@ from spn.jit.intrinsics import unordered_sum
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.jit.rounds import claim, close, ends_round, new_board, open_round
 from spn.jit.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.solvers.numerics.diagonals import (
     LONG_ROW,
@@ -157,8 +157,8 @@ class UniformizedSteps:
 class Uniformized:
     """Weighted sums of the powers of P, for vectors of either sign. `moves` is a CSR array of rates."""
 
-    def __init__(self, moves: Any, exits: Floats, rate: float, allowance: Allowance) -> None:
-        self.rate, self._allowance = rate, allowance
+    def __init__(self, moves: Any, exits: Floats, rate: float, budget: Budget) -> None:
+        self.rate, self._budget = rate, budget
         matrices, size = Matrices(from_sparse(moves)), len(exits)
         given = np.ascontiguousarray(exits), np.zeros(size, np.bool_), rate, np.ones(size)
         self._backward = UniformizedSteps(matrices.by_source, *given, forward=False)
@@ -169,14 +169,14 @@ class Uniformized:
 
     def forward(self, mass: Floats, first: Floats, second: Floats) -> Floats:
         """Two weighted sums of the mass after each number of jumps."""
-        self._allowance.spend(len(first) * self.cost + 3e4)
+        self._budget.spend(len(first) * self.cost + 3e4)
         sums = np.zeros((2, len(mass)))
         self._forward.summed(mass, _Mixing(first, second, sums, feeding=False))
         return sums
 
     def backward(self, first_worth: Floats, first: Floats, second_worth: Floats, second: Floats) -> Floats:
         """The sum over k of P^k (first[k] first_worth + second[k] second_worth), by Horner's rule."""
-        self._allowance.spend(len(first) * self.cost + 3e4)
+        self._budget.spend(len(first) * self.cost + 3e4)
         worth, weights = np.array([first_worth, second_worth]), (first[::-1].copy(), second[::-1].copy())
         self._backward.summed(np.zeros(len(first_worth)), _Mixing(*weights, worth, feeding=True))
         return self._backward.vector.copy()

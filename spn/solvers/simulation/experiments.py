@@ -138,7 +138,7 @@ class FromTheStart(Experiment):
             workers, biasing=BIASED_EARLY, model=model, effort=_BIASED_EFFORT, biased_steps=(1, MOST_BIASED)
         )
         with suppress(Stopped):
-            biased.extend_to(4 * TRIAL_RUNS * bool(asked.any() and self._forcing))
+            biased.extend_to(4 * TRIAL_RUNS if asked.any() and self._forcing else 0)
         return np.where(asked, biased.verdicts, 0.0)
 
     def _extend_to(self, count: int) -> None:

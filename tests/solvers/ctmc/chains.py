@@ -9,7 +9,7 @@ from scipy import sparse
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import ChainMethod
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.statespace.chain import Chain
 from spn.support.limits import Limits
 
@@ -62,7 +62,7 @@ def random_chain(rng, size, decades, density=2.0, irreducible=False):
 def ask(chain, *queries, times=(), tol=1e-8, limits=None):
     method = ChainMethod(chain, queries, np.array(times, float), tol, limits or Limits())
     ends = np.cumsum([len(times) if query.over_time else 1 for query in queries])
-    wanted, budget = np.full(ends[-1], np.inf), Allowance(np.inf, 0)
+    wanted, budget = np.full(ends[-1], np.inf), Budget(np.inf, 0)
     while method.forecast(wanted) < np.inf:
         value, error = method.refine(wanted, budget)
         allowed = tol * np.fmax(1, np.abs(value))

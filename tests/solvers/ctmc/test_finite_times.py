@@ -18,7 +18,7 @@ from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, march
 from spn.solvers.ctmc.transient.squaring import square
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
 from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
@@ -227,7 +227,7 @@ def test_steady_state_detection_soon_gives_up_on_a_chain_that_cannot_settle_in_t
 
     def tried(times):
         horizon = pose(chain, None, np.array(times), query.reward[None, place], 0)
-        *_, (values, errors) = method(horizon, Matrices(chain), budget := Allowance(2e9, 10**9))
+        *_, (values, errors) = method(horizon, Matrices(chain), budget := Budget(2e9, 10**9))
         assert_true((values[:, 0], errors[:, 0]), exact_over_time(slow, query, times))
         return budget.spent, errors[0, 0]
 

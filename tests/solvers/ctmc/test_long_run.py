@@ -15,7 +15,7 @@ from spn.solvers.ctmc.linear.gth import eliminate
 from spn.solvers.ctmc.linear.policy import Iterate
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, long_run_distribution
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import (
     ask,
@@ -171,7 +171,7 @@ def test_tiny_probabilities_and_huge_passage_times_on_large_chains(queues):
 def test_many_queries_cost_no_more_than_a_few(iterating, monkeypatch):
     chain, lengths = product(*[queue(6, 1, 2)] * 4)
     spent = []
-    monkeypatch.setattr(Allowance, "charge", lambda budget, amount: spent.append(amount))
+    monkeypatch.setattr(Budget, "charge", lambda budget, amount: spent.append(amount))
     ask(chain, steady(lengths[0] == 0))
     one = sum(spent)
     found = ask(chain, *(steady(length == k) for length in lengths for k in range(7)))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from spn.solvers.ctmc.transient.horizon import pose
 from spn.solvers.numerics import matrix, uniformization
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.uniformization import UniformizedSteps
 from tests.solvers.ctmc.chains import product, queue
 
@@ -60,7 +60,7 @@ def test_weighted_sums_of_vectors_of_either_sign(monkeypatch, room, sharing):
     rng, (chain, _) = np.random.default_rng(room), product(queue(room, 0.1, 0.2), queue(room, 0.7, 0.3))
     moves = sparse.csr_array((chain.rates, chain.targets, chain.starts), (chain.size,) * 2)
     exits, (x, y), weights = moves.sum(axis=1), rng.normal(size=(2, chain.size)), rng.random((2, 41))
-    walk = uniformization.Uniformized(moves, exits, exits.max(), Allowance(np.inf, 10**9))
+    walk = uniformization.Uniformized(moves, exits, exits.max(), Budget(np.inf, 10**9))
     jump = sparse.eye_array(chain.size) + chain.generator() / exits.max()
     ahead, behind = [x], [np.column_stack([x, y])]
     for _ in range(40):

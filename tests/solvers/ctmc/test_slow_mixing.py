@@ -19,7 +19,7 @@ from spn.solvers.ctmc.linear.multilevel import Hierarchy
 from spn.solvers.ctmc.linear.policy import Iterate
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, long_run_distribution
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.explanation import recording
 from spn.support.limits import Limits
@@ -42,9 +42,9 @@ def iterating(monkeypatch):
 
 @pytest.fixture
 def spent(monkeypatch):
-    amounts, spend = [], Allowance.charge
+    amounts, spend = [], Budget.charge
     monkeypatch.setattr(
-        Allowance, "charge", lambda budget, amount: amounts.append(amount) or spend(budget, amount)
+        Budget, "charge", lambda budget, amount: amounts.append(amount) or spend(budget, amount)
     )
     return amounts
 

@@ -4,7 +4,7 @@ import numpy as np
 
 import spn
 from spn.net.model import flatten
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.program import compile_net
@@ -25,11 +25,11 @@ def task_for(text, measure, times=()):
 
 def estimates(method, shape, rtol, work):
     """Every estimate on the way to `rtol`, until the work is spent."""
-    allowance, wanted, found = Allowance(work, 2**30), np.full(shape, np.inf), []
-    while method.forecast(wanted) < (work - allowance.spent if found else np.inf):
+    budget, wanted, found = Budget(work, 2**30), np.full(shape, np.inf), []
+    while method.forecast(wanted) < (work - budget.spent if found else np.inf):
         try:
-            allowance.work = work if found else 6 * work
-            value, error = method.refine(wanted, allowance)
+            budget.work = work if found else 6 * work
+            value, error = method.refine(wanted, budget)
         except OutOfReach:
             break
         found.append((value[:, 0], error[:, 0]))

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from spn.solvers.contract import Declined
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.timers.galerkin import Galerkin, method
 from spn.solvers.timers.galerkin.levels import Level, estimate
 from tests.solvers.timers.alone import LATER, NOW, estimates, task_for, true_error
@@ -286,10 +286,10 @@ def test_many_clocks_are_declined_before_their_states_are_listed():
             exp mend[i]: down[i] -> up[i] rate 1
             gen wear[i]: up[i] -> down[i] delay weibull(2, 10 + i)
         }"""
-    task, allowance = task_for(text, "prob(sum(up) > 6)", [50]), Allowance(4e10, 2**30)
+    task, budget = task_for(text, "prob(sum(up) > 6)", [50]), Budget(4e10, 2**30)
     with pytest.raises(Declined, match="too many"):
-        Galerkin(task).refine(np.full(task.shape, inf), allowance)
-    assert allowance.spent < 1e9
+        Galerkin(task).refine(np.full(task.shape, inf), budget)
+    assert budget.spent < 1e9
 
 
 def test_a_deadline_sees_the_phase_of_a_cycle_that_starts_with_it():

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import spn
 from spn.solvers.contract import Declined
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.timers.lattice import LatticeMethod
 from tests.solvers.timers.alone import LATER, NOW, estimates, task_for, true_error
 from tests.solvers.timers.lattice_cases import FAMILIES, rare_case
@@ -230,8 +230,8 @@ def test_a_refinement_that_ran_out_of_work_goes_on_with_more():
     task = task_for(LATER + "gen u: a -> b delay uniform(0, 1)", "time_to(b)")
     method, wanted = LatticeMethod(task), np.full(task.shape, inf)
     with pytest.raises(OutOfReach):
-        method.refine(wanted, Allowance(method.forecast(np.zeros(task.shape)) / 2, 2**30))
-    value, error = method.refine(wanted, Allowance(1e9, 2**30))
+        method.refine(wanted, Budget(method.forecast(np.zeros(task.shape)) / 2, 2**30))
+    value, error = method.refine(wanted, Budget(1e9, 2**30))
     assert abs(value - 0.5 - 1 / 1.3) <= error < 0.1
 
 

@@ -7,7 +7,7 @@ from scipy import special
 
 import spn
 from benchmarks.one_timer import crew, inspected, method_for, queue, refined
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 
 
 def solved(text, query, times=None, rtol=1e-9, way=""):
@@ -55,9 +55,7 @@ def test_a_long_queue_is_solved_without_its_embedded_matrix():
 def test_heavy_tails_as_exponentials_agree_with_squaring(delay):
     query = "steady(n)"
     exact, error = solved(queue(30, delay), query, way="elimination")
-    value, doubt = refined(
-        method_for(queue(30, delay), query, way="iteration")[0], 1e-8, Allowance(2e9, 2**30)
-    )
+    value, doubt = refined(method_for(queue(30, delay), query, way="iteration")[0], 1e-8, Budget(2e9, 2**30))
     assert abs(value - exact) <= error + doubt <= 2e-8 * exact
 
 
@@ -240,7 +238,7 @@ def test_work_that_ran_out_can_be_tried_again():
     race, _ = method_for(queue(3000, "det(1)", 0.5), "steady(n)", way="iteration")
     race.forecast(wanted := np.zeros((1, 1)))
     with pytest.raises(OutOfReach):
-        race.children[0].method.refine(wanted, Allowance(1e6, 2**30))
+        race.children[0].method.refine(wanted, Budget(1e6, 2**30))
     value, error = refined(race, 1e-6)
     assert abs(value - 0.75) <= error < 1e-6
 

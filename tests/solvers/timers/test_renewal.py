@@ -9,17 +9,17 @@ from scipy import integrate, special, stats
 
 import spn
 from benchmarks.one_timer import method_for, queue, refined
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.support.progress import listening
 
 
 def every_step(text, query, times, tol):
     """The estimates until they meet the tolerance."""
     race, _ = method_for(text, query, times, "renewal")
-    wanted, allowance = np.full((len(times), 1), tol), Allowance(5e9, 2**30)
+    wanted, budget = np.full((len(times), 1), tol), Budget(5e9, 2**30)
     while (race.estimate.error > wanted).any():
-        assert race.forecast(wanted) <= allowance.left
-        value, error = race.refine(wanted, allowance)
+        assert race.forecast(wanted) <= budget.left
+        value, error = race.refine(wanted, budget)
         yield value[:, 0], error[:, 0]
 
 
@@ -150,10 +150,10 @@ def test_quick_changes_within_a_long_run(rate):
 
 def test_the_forecast_is_near_the_work_and_progress_is_told():
     race, _ = method_for(alternating("det(167.33)", "uniform(0.417, 2.083)"), "prob(up)", [5e5], "renewal")
-    wanted, allowance, told = np.zeros((1, 1)), Allowance(1e10, 2**30), []
+    wanted, budget, told = np.zeros((1, 1)), Budget(1e10, 2**30), []
     with listening(lambda _, done, total: told.append(done / total)):
         for _ in range(2):
-            forecast, before = race.forecast(wanted), allowance.spent
-            race.refine(wanted, allowance)
-            assert forecast / 4 < allowance.spent - before < 2 * forecast
+            forecast, before = race.forecast(wanted), budget.spent
+            race.refine(wanted, budget)
+            assert forecast / 4 < budget.spent - before < 2 * forecast
     assert min(told) < 0.5 < max(told) == 1

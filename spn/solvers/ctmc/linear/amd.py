@@ -14,7 +14,7 @@ import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed
 from spn.solvers.ctmc.linear.gth import ENTRY_COST
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.matrix import SLICE
 from spn.statespace.chain import Chain
 from spn.support import progress
@@ -39,7 +39,7 @@ class Ordering(NamedTuple):
     """An upper estimate: it takes every arc to run both ways."""
 
 
-def amd_order(chain: Chain, states: Ints, budget: Allowance, work: float) -> Ordering | None:
+def amd_order(chain: Chain, states: Ints, budget: Budget, work: float) -> Ordering | None:
     """An order for `states`, which are increasing. None if eliminating would cost more than `work`."""
     if _BYTES_PER_ARC * len(chain.targets) + 120 * len(states) > budget.memory_bytes:
         return None
@@ -47,7 +47,7 @@ def amd_order(chain: Chain, states: Ints, budget: Allowance, work: float) -> Ord
         return _ordered(chain, states, budget, work)
 
 
-def _ordered(chain: Chain, states: Ints, budget: Allowance, work: float) -> Ordering | None:
+def _ordered(chain: Chain, states: Ints, budget: Budget, work: float) -> Ordering | None:
     from scipy.sparse import csr_array
 
     budget.charge(COST_PER_ARC * len(chain.targets))
@@ -79,7 +79,7 @@ def _heads(size: int, sources: Ints, targets: Ints) -> Ints:
 
 
 def _minimum_degree(
-    starts: Ints, neighbours: Ints, hubs: int, budget: Allowance, work: float
+    starts: Ints, neighbours: Ints, hubs: int, budget: Budget, work: float
 ) -> Ordering | None:
     size = len(starts) - 1
     nodes = np.full((12, size + 1), _NONE, np.int64)

@@ -15,7 +15,7 @@ import numpy as np
 
 from spn.jit.intrinsics import unordered_sum
 from spn.jit.kernels import lean_kernel, unsigned
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.threads import in_parallel
@@ -72,7 +72,7 @@ class Solved(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, budget: Allowance) -> Solved:
+def bicgstab(system: System, residual: Floats, shadow: Floats, stop: Stop, budget: Budget) -> Solved:
     """Starts from 0 and overwrites `residual`. If that stalls, gives the best iterate so far."""
     x, best, direction, image, second = (np.zeros(len(residual)) for _ in range(5))
     lowest = first = system.norm(residual)

@@ -16,7 +16,7 @@ from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.jit.vectors import LANES, at_least, load, store, where_bits, zeros
 from spn.solvers.ctmc.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine, over_entries
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.diagonals import Diagonals, block_sums, diagonals_of, has_entries
 from spn.solvers.numerics.matrix import Matrix, rate_at, row_ranges
 from spn.support.arrays import Floats
@@ -44,7 +44,7 @@ def sweep_cost(states: int, arcs: int) -> float:
 class Equations:
     """exits * x - matrix @ x = source."""
 
-    def __init__(self, matrix: Matrix, exits: Floats, budget: Allowance) -> None:
+    def __init__(self, matrix: Matrix, exits: Floats, budget: Budget) -> None:
         self._terms = matrix, diagonals_of(matrix, sweeping=True), exits
         self.exits, self._budget = exits, budget
         self.ranges = row_ranges(matrix.starts, min(4, 1 + len(matrix.columns) // _ARCS_PER_PAIR))
@@ -68,7 +68,7 @@ class Equations:
 class GaussSeidel:
     """Solves `Equations` for a distribution if `forward`, and else for values."""
 
-    def __init__(self, matrix: Matrix, exits: Floats, budget: Allowance, *, forward: bool) -> None:
+    def __init__(self, matrix: Matrix, exits: Floats, budget: Budget, *, forward: bool) -> None:
         self._budget, self._forward = budget, forward
         self._equations = Equations(matrix, exits, budget)
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import SCALE_BITS, UNIT, wide_sum, widened
 from spn.solvers.numerics.matrix import SLICE, Arcs, arcs_of
 from spn.statespace.chain import Chain
@@ -58,7 +58,7 @@ class Factors(NamedTuple):
 
 
 def eliminate(
-    chain: Chain, order: Ints, budget: Allowance, work: float, *, leak: float = 0.0, evenly: bool = False
+    chain: Chain, order: Ints, budget: Budget, work: float, *, leak: float = 0.0, evenly: bool = False
 ) -> Factors | None:
     """Remove the states of `order` in turn, each also left at rate `leak`.
 

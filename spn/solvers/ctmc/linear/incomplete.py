@@ -14,7 +14,7 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel, signed, unsigned
 from spn.solvers.ctmc.linear.gth import pop, push
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import NEGLIGIBLE
 from spn.solvers.numerics.matrix import Arcs, arcs_of, row_slices
 from spn.statespace.chain import Chain
@@ -50,7 +50,7 @@ class IncompleteFactors(NamedTuple):
         (_masses if forward else _values)(*self, x)
 
 
-def factorize(chain: Chain, exits: Floats, budget: Allowance) -> IncompleteFactors | None:
+def factorize(chain: Chain, exits: Floats, budget: Budget) -> IncompleteFactors | None:
     """None if too much is kept, as in a chain without such paths."""
     size, room = chain.size, _FILL * len(chain.targets)
     entries = np.empty(room + size, np.uint32), np.empty(room + size)

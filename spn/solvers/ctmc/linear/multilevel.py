@@ -31,7 +31,7 @@ from spn.solvers.ctmc.linear.bicgstab import Applied, Stop, bicgstab, dot
 from spn.solvers.ctmc.linear.gauss_seidel import NO_SOURCE, Equations, GaussSeidel, sweep_cost
 from spn.solvers.ctmc.linear.gth import eliminate, occupation, shares_of
 from spn.solvers.ctmc.linear.scc import STOPPED, classify
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.matrix import Matrices, Matrix, from_sparse, outflow, rate_at, row_slices
 from spn.statespace.chain import Chain
@@ -49,7 +49,7 @@ class _SmallChain:
     Each solution is 0 in the likeliest state, or everywhere if it cannot be found.
     """
 
-    def __init__(self, rates: Floats, budget: Allowance) -> None:
+    def __init__(self, rates: Floats, budget: Budget) -> None:
         np.fill_diagonal(rates, 0.0)
         self._rates, self._budget = rates, budget
         self._exits = np.maximum(rates.sum(axis=1), 1e-300)
@@ -79,7 +79,7 @@ class _SmallChain:
         return solution if np.isfinite(solution).all() else np.zeros(len(source))
 
 
-def _stationary(rates: Floats, budget: Allowance) -> Floats:
+def _stationary(rates: Floats, budget: Budget) -> Floats:
     size, chain = len(rates), from_sparse(sparse.csr_array(rates))
     if classify(chain, np.zeros(size, np.bool_)).labels.tolist() == [1] * size:
         factors = eliminate(chain, np.arange(size, dtype=np.int32), budget, math.inf)
@@ -91,7 +91,7 @@ def _stationary(rates: Floats, budget: Allowance) -> Floats:
 class _Level:
     """One copy of the chain, which holds the next."""
 
-    def __init__(self, matrices: Matrices, mass: Floats, budget: Allowance, work: float) -> None:
+    def __init__(self, matrices: Matrices, mass: Floats, budget: Budget, work: float) -> None:
         """`work` is the cost of a sweep of the finest level, over the visits to the level above."""
         exits, self._spare = outflow(matrices.chain), np.empty(len(mass))
         balance = Equations(matrices.by_target, exits, budget)
@@ -138,7 +138,7 @@ class _Level:
 
 
 class Hierarchy:
-    def __init__(self, matrices: Matrices, budget: Allowance) -> None:
+    def __init__(self, matrices: Matrices, budget: Budget) -> None:
         size, arcs = matrices.chain.size, len(matrices.chain.targets)
         self._budget = budget
         self._finest: _Level | None = None
@@ -289,7 +289,7 @@ _CYCLES = 10  # in one sharpening; not tuned, since the policy asks for more
 _MOST_JUMPS = 300  # followed to see where a state ends; a safety stop
 
 
-def find_blocks(matrices: Matrices, exits: Floats, budget: Allowance) -> Aggregation | None:
+def find_blocks(matrices: Matrices, exits: Floats, budget: Budget) -> Aggregation | None:
     """Blocks form around the closed classes that remain when the rare arcs are taken away."""
     chain = matrices.chain
     if _BYTES_PER_ARC * len(chain.targets) > budget.memory_bytes:
@@ -316,7 +316,7 @@ class Aggregation:
     """Keeps an estimate of the distribution within each block, and of the rates between them."""
 
     def __init__(
-        self, members: Ints, fates: Any, leaving: Any, smoother: GaussSeidel, budget: Allowance
+        self, members: Ints, fates: Any, leaving: Any, smoother: GaussSeidel, budget: Budget
     ) -> None:
         self._members, self._fates, self._leaving = members, fates, leaving
         self._smoother, self._budget = smoother, budget
@@ -349,7 +349,7 @@ def _some_arcs(chain: Chain, kept: Bools, weights: Floats) -> Any:
     return sparse.csr_array((weights[kept], chain.targets[kept], starts), (chain.size,) * 2)
 
 
-def _fates(jumps: Any, labels: Ints, budget: Allowance) -> tuple[Ints, Any]:
+def _fates(jumps: Any, labels: Ints, budget: Budget) -> tuple[Ints, Any]:
     """Each state's nearest closed class, counted from 0, and its chance of ending in each."""
     size, cores = len(labels), np.flatnonzero(labels > STOPPED)
     nearest = dijkstra(jumps.T, indices=cores, unweighted=True, min_only=True, return_predecessors=True)[2]

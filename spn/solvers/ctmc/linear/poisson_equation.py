@@ -24,7 +24,7 @@ from spn.solvers.ctmc.linear.gauss_seidel import GaussSeidel, sweep_cost
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors, factorize
 from spn.solvers.ctmc.linear.policy import MULTILEVEL_SWEEPS
 from spn.solvers.ctmc.queries import Goal
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import SUMMING, UNIT, two_product, two_sum
 from spn.solvers.numerics.matrix import (
     Arcs,
@@ -51,7 +51,7 @@ _NO_CHANGE = np.empty(0)
 class PoissonEquation:
     """Each solve stops where the turn of the budget ends, and gives a value with its error."""
 
-    def __init__(self, matrices: Matrices, budget: Allowance) -> None:
+    def __init__(self, matrices: Matrices, budget: Budget) -> None:
         self._chain, self._budget = matrices.chain, budget
         self._exits = outflow(self._chain)
         self._ranges = row_ranges(self._chain.starts)
@@ -267,7 +267,7 @@ class _Choice(NamedTuple):
 class _Preconditioners:
     """What all solves on one chain share. Each is made when it is first needed."""
 
-    def __init__(self, matrices: Matrices, exits: Floats, budget: Allowance) -> None:
+    def __init__(self, matrices: Matrices, exits: Floats, budget: Budget) -> None:
         self.matrices, self.exits, self.budget = matrices, exits, budget
         self.last = _Method.SWEEPS
 

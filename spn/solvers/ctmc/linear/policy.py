@@ -18,7 +18,7 @@ import numpy as np
 from spn.solvers.ctmc.linear.amd import COST_PER_ARC, amd_order
 from spn.solvers.ctmc.linear.gauss_seidel import sweep_cost
 from spn.solvers.ctmc.linear.gth import ENTRY_COST, Factors, eliminate
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.matrix import search_shape
 from spn.statespace.chain import Chain
 from spn.support.arrays import Ints
@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
 
 
 def stages(
-    chain: Chain, states: Ints, labels: Ints, budget: Allowance, solves: int
+    chain: Chain, states: Ints, labels: Ints, budget: Budget, solves: int
 ) -> Iterator[Iterate | Eliminated]:
     """`solves` is about how many iteration would need, or 0 if these states cannot be iterated."""
     # 1. Elimination with no ordering, of a small, narrow or acyclic chain.
@@ -95,12 +95,12 @@ def stages(
         yield Iterate(inf)
 
 
-def polishing(chain: Chain, budget: Allowance) -> float:
+def polishing(chain: Chain, budget: Budget) -> float:
     """The work for iteration after an elimination whose bound, which grows with the states, is too wide."""
     return min(budget.left / 4, 2 * MULTILEVEL_SWEEPS * sweep_cost(chain.size, len(chain.targets)))
 
 
-def if_narrow(chain: Chain, order: Ints, budget: Allowance, fill: float = _NARROW) -> Eliminated | None:
+def if_narrow(chain: Chain, order: Ints, budget: Budget, fill: float = _NARROW) -> Eliminated | None:
     """Last found, first out, one component after another, is all that a narrow or an acyclic chain needs."""
     work = fill * ENTRY_COST * (_arcs(chain, order) + len(order))
     factors = _eliminate(chain, order, budget, work, evenly=True)
@@ -108,7 +108,7 @@ def if_narrow(chain: Chain, order: Ints, budget: Allowance, fill: float = _NARRO
 
 
 def _eliminate(
-    chain: Chain, order: Ints, budget: Allowance, work: float, evenly: bool = False
+    chain: Chain, order: Ints, budget: Budget, work: float, evenly: bool = False
 ) -> Factors | None:
     with budget.metered(explain("GTH elimination", states=len(order))) as facts:
         factors = eliminate(chain, order, budget, min(work, budget.left), evenly=evenly)

@@ -21,7 +21,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel, unsigned
 from spn.solvers.ctmc.linear.gth import Factors, eliminate
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import NEGLIGIBLE, UNIT, two_sum
 from spn.solvers.numerics.matrix import Matrices, outflow, rate_at
 from spn.support import progress
@@ -47,12 +47,12 @@ class _Step(NamedTuple):
     absolute: float
 
 
-def has_room(horizon: Horizon, states: int, budget: Allowance) -> bool:
+def has_room(horizon: Horizon, states: int, budget: Budget) -> bool:
     """For the terms of a step in memory, and for the shifts in a double."""
     return 0 < 8 * states * (_TERMS + 12) <= budget.memory_bytes / 2 and horizon.fastest <= 1e100
 
 
-def march(horizon: Horizon, resolvent: Resolvent, budget: Allowance) -> Attempts:
+def march(horizon: Horizon, resolvent: Resolvent, budget: Budget) -> Attempts:
     for step_error in _STEP_ERRORS:
         values, errors = _march(horizon, _Stepper(horizon, resolvent, budget, step_error))
         yield values, errors
@@ -67,7 +67,7 @@ def shift_count(horizon: Horizon) -> float:
 class _Stepper:
     """Takes steps as long as accuracy allows, and lowers the shift s as the fast modes die away."""
 
-    def __init__(self, horizon: Horizon, resolvent: Resolvent, budget: Allowance, step_error: float) -> None:
+    def __init__(self, horizon: Horizon, resolvent: Resolvent, budget: Budget, step_error: float) -> None:
         self.order, self._resolvent, self._budget = resolvent.order, resolvent, budget
         self._step_error = step_error
         self._terms = np.empty((_TERMS, len(self.order)))
@@ -198,7 +198,7 @@ class Resolvent(Protocol):
 
 
 class ByElimination:
-    def __init__(self, horizon: Horizon, order: Ints, budget: Allowance) -> None:
+    def __init__(self, horizon: Horizon, order: Ints, budget: Budget) -> None:
         self.order, self._chain, self._budget = order, horizon.chain, budget
         self._stopping = outflow(horizon.chain, horizon.stop)[order]
         self._factors: Factors | None = None
@@ -225,7 +225,7 @@ class ByElimination:
 class BySweeps:
     """Gauss-Seidel. Fast states do not slow it, unless they form cycles, and it needs no room for fill."""
 
-    def __init__(self, horizon: Horizon, matrices: Matrices, budget: Allowance) -> None:
+    def __init__(self, horizon: Horizon, matrices: Matrices, budget: Budget) -> None:
         self.order, self._budget = np.arange(horizon.chain.size), budget
         stopping = outflow(horizon.chain, horizon.stop)
         self._terms = matrices.by_target, horizon.exits, horizon.stop, stopping

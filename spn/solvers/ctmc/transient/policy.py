@@ -28,7 +28,7 @@ from spn.solvers.ctmc.transient.uniformization import (
     uniformization_cost,
     uniformized,
 )
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.diagonals import entries_in_order
 from spn.solvers.numerics.matrix import Matrices, restricted, search_shape
 from spn.solvers.numerics.uniformization import step_cost
@@ -47,7 +47,7 @@ _STEPS_WORTH_SORTING, _WIDTH_WORTH_SORTING, _SORTED_BYTES_PER_ARC = 600, 5000, 4
 _SHALLOW = 64  # width over depth; polling has over 80 from ten stations on, and the cluster under 20
 
 
-def over_time(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Schedule:
+def over_time(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedule:
     stepping = uniformization_cost(horizon)
     if stepping <= TRIVIAL:
         yield from _Stepping(horizon, matrices, budget).run(inf)
@@ -60,7 +60,7 @@ def over_time(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Schedu
     yield from _whole_chain(horizon, matrices, budget)
 
 
-def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Schedule:
+def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedule:
     """No method ends the schedule: only the caller knows whether an error will do.
 
     Uniformization and squaring are sure to arrive. Once either has, only its rounding can fall short, and
@@ -108,7 +108,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Sch
 class _Stepping:
     """Uniformization, which goes on from where it paused."""
 
-    def __init__(self, horizon: Horizon, matrices: Matrices, budget: Allowance) -> None:
+    def __init__(self, horizon: Horizon, matrices: Matrices, budget: Budget) -> None:
         self._horizon, self._matrices, self._budget = horizon, matrices, budget
         self._series: Uniformization | None = None
 
@@ -135,7 +135,7 @@ class _Stepping:
         return _turn("uniformization", self._series.run(budget, work), horizon, budget)
 
 
-def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Allowance, work: float = inf) -> Schedule:
+def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Budget, work: float = inf) -> Schedule:
     """A method's attempts, which have a line in the explanation and so much work in all."""
     line = explain(name, states=horizon.chain.size)
     while True:
@@ -148,7 +148,7 @@ def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Allowance, wo
     yield None
 
 
-def _repays_sorting(horizon: Horizon, budget: Allowance, work: float) -> bool:
+def _repays_sorting(horizon: Horizon, budget: Budget, work: float) -> bool:
     """Whether many steps will cover most of a wide chain, and there is room for a copy of it."""
     chain = horizon.chain
     return (
@@ -163,12 +163,12 @@ def _repays_sorting(horizon: Horizon, budget: Allowance, work: float) -> bool:
     )
 
 
-def _squaring(horizon: Horizon, budget: Allowance) -> Schedule:
+def _squaring(horizon: Horizon, budget: Budget) -> Schedule:
     return _turn("scaling and squaring", square(horizon, budget), horizon, budget)
 
 
 def _steady_state(
-    horizon: Horizon, matrices: Matrices, budget: Allowance, work: float, *, by_limit: bool = False
+    horizon: Horizon, matrices: Matrices, budget: Budget, work: float, *, by_limit: bool = False
 ) -> Schedule:
     """Ratios bound rewards only. A whole distribution, or several closed classes, need the limit itself."""
     name, method = "steady-state detection by ratios", detect_steady_state
@@ -177,7 +177,7 @@ def _steady_state(
     return _turn(name, method(horizon, matrices, budget), horizon, budget, work)
 
 
-def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Allowance, work: float) -> Schedule:
+def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Budget, work: float) -> Schedule:
     """Sweeps need no room for fill, but fail where fast transitions form cycles."""
     states = np.flatnonzero(~horizon.stop).astype(np.int32)
     if not has_room(horizon, len(states), budget):
@@ -199,7 +199,7 @@ _TRIAL_STEPS = 2000  # a cheap look at whether the mass leaves at once
 _OVERFLOWS = 1e10  # times the floor: with more absorbed, a larger projection is tried
 
 
-def _projected(horizon: Horizon, budget: Allowance) -> Schedule:
+def _projected(horizon: Horizon, budget: Budget) -> Schedule:
     """For a deep chain whose first states alone matter (Munsky and Khammash, 2006).
 
     Every arc beyond those goes to one absorbing state. Paths that stay inside keep their probabilities, so

@@ -8,7 +8,7 @@ import numpy as np
 
 from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW, Attempts, Horizon
 from spn.solvers.numerics import poisson
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.matrix import outflow
 from spn.solvers.numerics.squaring import FAINT, SPARSE_FROM, Doubling
 from spn.support import progress
@@ -18,7 +18,7 @@ from spn.support.arrays import Floats
 _TERMS = {SHALLOW: 32, DEEP: 84}
 
 
-def squaring_cost(horizon: Horizon, budget: Allowance) -> float:
+def squaring_cost(horizon: Horizon, budget: Budget) -> float:
     size, times = horizon.chain.size + 1, len(horizon.times)
     if 8 * size * (4 * size + 4 * times) > budget.memory_bytes:
         return math.inf
@@ -36,7 +36,7 @@ def _doublings(horizon: Horizon) -> int:
     return max(0, math.frexp(horizon.times[-1])[1] - _step_exponent(horizon))
 
 
-def square(horizon: Horizon, budget: Allowance) -> Attempts:
+def square(horizon: Horizon, budget: Budget) -> Attempts:
     budget.charge(squaring_cost(horizon, budget))
     size, times, doublings = horizon.chain.size, horizon.times, _doublings(horizon)
     budget.count("squarings", max(0, doublings - 1))

@@ -17,7 +17,7 @@ import numpy as np
 from spn.solvers.ctmc.long_run import LongRun
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
 from spn.solvers.ctmc.transient.uniformization import uniformized
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import SUMMING, UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.solvers.numerics.poisson import mean_beyond
@@ -31,7 +31,7 @@ _LEAST_UNSEEN = 1e-80  # covers those, and what the steps drop beside them
 _FINEST = 1e-13  # the error asked of the limit: about where rounding ends
 
 
-def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Attempts:
+def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Budget) -> Attempts:
     """Bounds from ratios that can only draw together.
 
     Call a state live if it can be left. Let s be each state's chance to be live after k steps, and z the
@@ -77,7 +77,7 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Allowance)
         steps *= 2
 
 
-def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Allowance) -> Attempts:
+def bound_by_limit(horizon: Horizon, matrices: Matrices, budget: Budget) -> Attempts:
     """The distance to the long-run distribution never grows. Serves any number of closed classes."""
     cost = step_cost(horizon.chain.size, len(horizon.chain.targets), 8)
     if horizon.stop.any() or 16 * _FIRST_LOOK * cost > budget.left:
@@ -115,7 +115,7 @@ def _asked(horizon: Horizon, cutoff: float, growth: float) -> bool:
     return bool(((horizon.times > cutoff) & (horizon.times <= 2 * growth * cutoff)).any())
 
 
-def _step_to(stepper: UniformizedSteps, steps: int, budget: Allowance) -> None:
+def _step_to(stepper: UniformizedSteps, steps: int, budget: Budget) -> None:
     while stepper.taken < steps:
         cost, count = stepper.cost(0), stepper.advance(np.empty((steps - stepper.taken, 0)))
         budget.charge(cost * count)
@@ -135,7 +135,7 @@ def _ratios(steppers: dict[int, UniformizedSteps], count: int) -> Floats:
     return ratios
 
 
-def _until(horizon: Horizon, matrices: Matrices, budget: Allowance, end: float) -> tuple[Floats, Floats]:
+def _until(horizon: Horizon, matrices: Matrices, budget: Budget, end: float) -> tuple[Floats, Floats]:
     """Values and errors at the times up to `end`, and then at `end`."""
     early = horizon._replace(times=np.append(horizon.times[horizon.times <= end], end))
     return uniformized(early, matrices, budget)

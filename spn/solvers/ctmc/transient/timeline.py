@@ -13,7 +13,7 @@ from spn.solvers.ctmc.queries import ChainQuery, Goal
 from spn.solvers.ctmc.transient.horizon import DEEP, pose
 from spn.solvers.ctmc.transient.policy import TRIVIAL, over_time
 from spn.solvers.ctmc.transient.uniformization import uniformization_cost
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.statespace.chain import Chain
@@ -27,7 +27,7 @@ class Timeline:
     """Answers queries over time that share a stop set, or have none."""
 
     def __init__(
-        self, matrices: Matrices, queries: Sequence[ChainQuery], times: Floats, budget: Allowance
+        self, matrices: Matrices, queries: Sequence[ChainQuery], times: Floats, budget: Budget
     ) -> None:
         chain, stop = matrices.chain, queries[0].stop
         self._times = times

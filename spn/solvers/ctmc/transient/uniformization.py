@@ -22,7 +22,7 @@ import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.solvers.ctmc.transient.horizon import Attempts, Horizon
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT, two_sum
 from spn.solvers.numerics.matrix import SLICE, Arcs, Matrices, arcs_from, arcs_of
 from spn.solvers.numerics.poisson import left_edge, right_edge
@@ -87,7 +87,7 @@ class Uniformization:
         """Whether the tail that is left out is below the floor at every time."""
         return self._stepper.taken >= self._last
 
-    def run(self, budget: Allowance, work: float) -> Attempts:
+    def run(self, budget: Budget, work: float) -> Attempts:
         """Pauses, with infinite errors at the later times, once it is bound to pass `work`.
 
         It never pauses where the rest would cost less than the steps behind it, and so never in the tail.
@@ -138,7 +138,7 @@ class Uniformization:
         return values, errors.sum(axis=1, keepdims=True) if horizon.rewards is None else errors
 
 
-def uniformized(horizon: Horizon, matrices: Matrices, budget: Allowance) -> tuple[Floats, Floats]:
+def uniformized(horizon: Horizon, matrices: Matrices, budget: Budget) -> tuple[Floats, Floats]:
     """Values and errors from the whole series, whatever it costs."""
     series = Uniformization(horizon, forward_steps(horizon, matrices))
     return deque(series.run(budget, math.inf), maxlen=1)[0]

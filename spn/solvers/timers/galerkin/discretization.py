@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from spn.jit.kernels import kernel
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.timers.galerkin.branches import Lifetime, gauss
 from spn.solvers.timers.galerkin.modes import END, NO_AXIS, SPONTANEOUS, Cause, Clock, Move, Stage
 from spn.solvers.timers.galerkin.survey import Survey
@@ -109,7 +109,7 @@ def mesh_for(
     quickest: float,
     widest: float,
     resolution: Resolution,
-    allowance: Allowance,
+    budget: Budget,
 ) -> Mesh:
     """`guides` are the timers whose expiries shape the density; `lifetimes` those that weight it."""
     if length == math.inf:
@@ -146,8 +146,8 @@ def mesh_for(
     # A rhythm needs even cells for as far as it is carried, which a long tail does not do.
     bulk = min(extent, outlived_by(0.5) + 2 * max((life.piece.width for life in lifetimes), default=0.0))
     parts = np.ceil(np.maximum(np.minimum(cuts[1:], bulk) - cuts[:-1], 0.0) / widest).clip(1)
-    allowance.spend(30_000 * (parts.sum() + 2))
-    allowance.hold(1_000 * resolution.degree**2 * parts.sum())
+    budget.spend(30_000 * (parts.sum() + 2))
+    budget.hold(1_000 * resolution.degree**2 * parts.sum())
     ends = np.where(cuts[1:] > bulk + widest, np.maximum(cuts[:-1], bulk), cuts[1:])
     inner = [np.linspace(a, b, int(n) + 1) for a, b, n in zip(cuts, ends, parts, strict=False) if n > 1]
     cuts = np.unique(np.concatenate([cuts, *inner]))
@@ -350,7 +350,7 @@ class Step(NamedTuple):
 
 class Space:
     def __init__(
-        self, elements: Sequence[Element], groups: Sequence[int], resolution: Resolution, allowance: Allowance
+        self, elements: Sequence[Element], groups: Sequence[int], resolution: Resolution, budget: Budget
     ) -> None:
         self.elements, order, count = elements, resolution.degree + 1, len(elements)
         if math.prod(element.size for element in elements) > 2**62:
@@ -360,8 +360,8 @@ class Space:
         )
         tuples, degrees, rarity = np.zeros((1, 0), np.int64), np.zeros(1, np.int64), np.zeros(1)
         for axis, element in enumerate(elements):
-            allowance.spend(20 * len(tuples) * element.size)
-            allowance.hold(40 * len(tuples) * element.size)
+            budget.spend(20 * len(tuples) * element.size)
+            budget.hold(40 * len(tuples) * element.size)
             own = np.flatnonzero(element.used)
             decades = -np.log10(np.maximum(element.survivals[own // order], 1e-300))
             degree = degrees[:, None] + own % order
@@ -387,9 +387,7 @@ class Space:
         deepest = [element.size - order if element.deep else -1 for element in elements]
         self.deep = self.masses[(self._tuples[self.masses] == deepest).any(axis=1)]
 
-    def mapped(
-        self, target: Space, steps: Sequence[Step], copies: dict[int, int], allowance: Allowance
-    ) -> Block:
+    def mapped(self, target: Space, steps: Sequence[Step], copies: dict[int, int], budget: Budget) -> Block:
         """The product of these factors, while `copies` takes each other axis of the target from one here."""
         offsets = np.cumsum([0, *(len(step.factor.values) for step in steps)])
         starts = np.zeros((len(steps), self._digits.shape[1] + 2), np.int64)
@@ -401,8 +399,8 @@ class Space:
         values = np.concatenate([np.zeros(0), *(step.factor.values for step in steps)])
         copied = np.array([copies.get(axis, -1) for axis in range(len(target.elements))], np.int64)
         candidates = _candidates(self._tuples, axes, starts)
-        allowance.spend(60_000 + _PER_CANDIDATE * candidates)
-        allowance.hold(8 * candidates)
+        budget.spend(60_000 + _PER_CANDIDATE * candidates)
+        budget.hold(8 * candidates)
         rows, columns, products = (
             np.empty(candidates, np.int32),
             np.empty(candidates, np.int32),
@@ -486,20 +484,20 @@ _BYTES_PER_ENTRY = 70
 class Discretization:
     """The modes' spaces at one resolution, and the blocks between them. Modes of one shape share them."""
 
-    def __init__(self, survey: Survey, resolution: Resolution, allowance: Allowance) -> None:
-        self.survey, self.modes, self.resolution, self.allowance = survey, survey.modes, resolution, allowance
+    def __init__(self, survey: Survey, resolution: Resolution, budget: Budget) -> None:
+        self.survey, self.modes, self.resolution, self.budget = survey, survey.modes, resolution, budget
         self.elements: dict[Stage, Element] = {}
         self._factors: dict[Hashable, Factor] = {}
         self._blocks: dict[Hashable, Block] = {}
-        self._point = Space((), (), resolution, allowance)
-        self.unit = self._point.mapped(self._point, [], {}, allowance)
+        self._point = Space((), (), resolution, budget)
+        self.unit = self._point.mapped(self._point, [], {}, budget)
         shapes = {((), ()): self._point}
         self.spaces: list[Space] = []
         for mode, groups in zip(self.modes.all, self.modes.groups, strict=True):
             elements = tuple(map(self._element, mode.clocks))
             shape: Any = elements, groups
             if shape not in shapes:
-                shapes[shape] = Space(elements, groups, resolution, allowance)
+                shapes[shape] = Space(elements, groups, resolution, budget)
             self.spaces.append(shapes[shape])
 
     def _element(self, clock: Clock) -> Element:
@@ -509,13 +507,13 @@ class Discretization:
                 survey.lifetimes(stage[0]),
                 survey.lifetimes(tuple(sorted(survey.guides[stage]))),
             )
-            self.allowance.spend(_PER_ELEMENT * (1 + 2 * len(lifetimes)))
+            self.budget.spend(_PER_ELEMENT * (1 + 2 * len(lifetimes)))
             # The polynomials smear a front to both sides, so they get room ahead of the oldest age.
             length = self.modes.branches.time(min(clock.width, 1.125 * self.modes.reach(clock)))
             widest = min(self._for_rhythms(stage), self._for_a_front(stage))
             scales = survey.quickest[stage], widest
             mesh = mesh_for(
-                [*lifetimes.values()], [*guides.values()], length, *scales, self.resolution, self.allowance
+                [*lifetimes.values()], [*guides.values()], length, *scales, self.resolution, self.budget
             )
             self.elements[stage] = Element(lifetimes, mesh, self.resolution)
         return self.elements[stage]
@@ -542,7 +540,7 @@ class Discretization:
     def _factor(self, element: Element, name: str, *arguments: Any, **options: Any) -> Factor:
         key = element, name, arguments, *options.values()
         if key not in self._factors:
-            self.allowance.spend(_PER_TRANSFER if name == "transfer" else 0)
+            self.budget.spend(_PER_TRANSFER if name == "transfer" else 0)
             self._factors[key] = getattr(element, name)(*arguments, **options)
         return self._factors[key]
 
@@ -557,7 +555,7 @@ class Discretization:
                     options = {"ending": key[2], "over_time": self.modes.horizon < math.inf}
                     step = Step(self._factor(space.elements[axis], "transport", **options), axis, (axis,))
                     self._blocks[key] = space.mapped(
-                        space, [step], {a: a for a in axes if a != axis}, self.allowance
+                        space, [step], {a: a for a in axes if a != axis}, self.budget
                     )
                 yield self._blocks[key], 1.0
         rate = sum(sum(event.moves.values()) for event in events.values() if event.cause == SPONTANEOUS)
@@ -598,7 +596,7 @@ class Discretization:
                     steps.append(Step(self._factor(element, "outflow", position), axis, ()))
                 else:
                     steps.append(Step(self._factor(element, "transfer", position, heirs), axis, route))
-            self._blocks[key] = space.mapped(target, steps, copies, self.allowance)
+            self._blocks[key] = space.mapped(target, steps, copies, self.budget)
         return self._blocks[key]
 
 
@@ -610,7 +608,7 @@ class Layout:
         spaces = [discretization.spaces[number] for number in numbers]
         self.bounds: Ints = np.cumsum([0, *(space.size for space in spaces)])
         self.size, self.offsets = int(self.bounds[-1]), dict(zip(numbers, self.bounds.tolist(), strict=False))
-        discretization.allowance.hold(1_000 * self.size)
+        discretization.budget.hold(1_000 * self.size)
         pairs = list(zip(spaces, self.bounds, strict=False))
         self.masses: Ints = np.concatenate([space.masses + offset for space, offset in pairs])
         self.deep: Ints = np.concatenate([space.deep + offset for space, offset in pairs])
@@ -630,16 +628,16 @@ class Layout:
 class Sum:
     """Gathers weighted blocks into a sparse matrix."""
 
-    def __init__(self, allowance: Allowance) -> None:
-        self._allowance, self._entries = allowance, 0
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._entries = budget, 0
         self._blocks: dict[int, Block] = {}
         self._places: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
 
     def add(self, block: Block, row: int, column: int, weight: float) -> None:
         self._entries += len(block.values)
         progress.report("assembling the equations", self._entries)
-        self._allowance.spend(_PER_BLOCK + _PER_ENTRY * len(block.values))
-        self._allowance.hold(_BYTES_PER_ENTRY * self._entries)
+        self._budget.spend(_PER_BLOCK + _PER_ENTRY * len(block.values))
+        self._budget.hold(_BYTES_PER_ENTRY * self._entries)
         self._blocks[id(block)] = block
         self._places[id(block)].append((row, column, weight))
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from spn.jit.kernels import kernel
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.numerics.krylov import Vector
 from spn.support.arrays import Floats, Ints
 
@@ -55,10 +55,10 @@ class System(NamedTuple):
         return np.repeat(np.maximum(sizes, max(floor, 1e-250 * sizes.max(), 1e-290)), np.diff(self.bounds))
 
 
-def factored(system: System, shift: complex, slack: float, allowance: Allowance) -> Sweep:
+def factored(system: System, shift: complex, slack: float, budget: Budget) -> Sweep:
     """For (shift - A) x = b. A `slack` on the diagonal, given back by iteration, lets A be singular."""
     lagged = slack * np.abs(system.matrix.diagonal())
-    allowance.spend(300_000 + 300 * system.matrix.nnz)
+    budget.spend(300_000 + 300 * system.matrix.nnz)
     if system.size <= _DENSE and not slack:
         inverse = np.linalg.inv(shift * np.eye(system.size) - system.matrix.toarray())
         return lambda rhs, _: inverse @ rhs
@@ -67,16 +67,16 @@ def factored(system: System, shift: complex, slack: float, allowance: Allowance)
         factors = splu((diags_array(lagged + shift) - system.matrix).tocsc(), diag_pivot_thresh=1e-3)
     except (RuntimeError, MemoryError):
         raise OutOfReach from None
-    allowance.spend(factors.nnz * (30 + factors.nnz / system.size / 2))
+    budget.spend(factors.nnz * (30 + factors.nnz / system.size / 2))
 
     def sweep(rhs: Vector, guess: Vector) -> Vector:
-        allowance.spend(_PER_CALL + 4 * factors.nnz)
+        budget.spend(_PER_CALL + 4 * factors.nnz)
         return np.asarray(factors.solve(rhs + lagged * guess))
 
     return sweep
 
 
-def gauss_seidel(system: System, shift: complex, allowance: Allowance) -> Sweep:
+def gauss_seidel(system: System, shift: complex, budget: Budget) -> Sweep:
     """For (shift - A) x = b."""
     matrix, edges = system.matrix, np.r_[system.cells, system.size]
     sizes, scale = np.diff(edges), 3.0 if isinstance(shift, complex) else 1.0
@@ -84,8 +84,8 @@ def gauss_seidel(system: System, shift: complex, allowance: Allowance) -> Sweep:
     ends = np.cumsum(sizes[order] ** 2)
     offsets = np.empty_like(sizes)
     offsets[order] = ends - sizes[order] ** 2
-    allowance.spend(200_000 + 5 * matrix.nnz + scale * (sizes**2.0 * (20 + sizes / 4) + 1_000).sum())
-    allowance.hold(50 * scale * ends[-1])
+    budget.spend(200_000 + 5 * matrix.nnz + scale * (sizes**2.0 * (20 + sizes / 4) + 1_000).sum())
+    budget.hold(50 * scale * ends[-1])
     arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
     blocks = np.zeros(ends[-1])
     _gather(*arrays, edges, offsets, blocks)
@@ -102,7 +102,7 @@ def gauss_seidel(system: System, shift: complex, allowance: Allowance) -> Sweep:
             raise OutOfReach from None
 
     def sweep(rhs: Vector, guess: Vector) -> Vector:
-        allowance.spend(_PER_CALL + scale**0.5 * (matrix.nnz + len(inverses) + 10 * len(rhs)))
+        budget.spend(_PER_CALL + scale**0.5 * (matrix.nnz + len(inverses) + 10 * len(rhs)))
         better = guess.astype(inverses.dtype)
         _sweep(*arrays, edges, offsets, inverses, rhs.astype(inverses.dtype), better)
         return better

@@ -13,7 +13,7 @@ from scipy.sparse import coo_array, csgraph, csr_array
 
 from spn.jit.kernels import kernel
 from spn.net.expressions import Query
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.numerics.krylov import gmres
 from spn.solvers.timers.galerkin.discretization import Discretization, Layout, Sum
 from spn.solvers.timers.galerkin.levels import ROUNDING, Level, Witness
@@ -50,7 +50,7 @@ class LongRun:
             cells = (
                 layout.masses[slice(*np.searchsorted(layout.masses, [span.start, span.stop]))] - span.start
             )
-            discretization.allowance.spend(400_000 + layout.size)
+            discretization.budget.spend(400_000 + layout.size)
             own = matrix if len(self._classes) == 1 else matrix[span, span]
             system = System(
                 own, cells, layout.bounds[first : last + 1] - span.start, max(layout.dimensions[first:last])
@@ -63,15 +63,13 @@ class LongRun:
                 vector, off = self._closed(system, part, accuracy, discretization)
                 lasting[span], slip = chance * vector, slip + off
             elif not part.cyclic:
-                passing[span] = gauss_seidel(system, 0.0, discretization.allowance)(entering, 0 * entering)
+                passing[span] = gauss_seidel(system, 0.0, discretization.budget)(entering, 0 * entering)
             elif chance:
                 outside = np.zeros(layout.size)
                 outside[layout.masses] = 1.0
                 outside[span] = 0.0
                 leaving = (outside @ matrix)[span]
-                vector, off = stationary(
-                    system, entering / chance, leaving, accuracy, discretization.allowance
-                )
+                vector, off = stationary(system, entering / chance, leaving, accuracy, discretization.budget)
                 rate = leaving @ vector
                 passing[span], slip = (
                     vector * (chance / rate),
@@ -92,11 +90,11 @@ class LongRun:
             return first, 0.0
         if system.size == 1:
             return first, 0.0
-        return stationary(system, first, 0 * first, accuracy, discretization.allowance)
+        return stationary(system, first, 0 * first, accuracy, discretization.budget)
 
     def assembled(self, discretization: Discretization, layout: Layout) -> tuple[csr_array, csr_array]:
         """The generator; and a row for each query's reward, and one for passing into cells of degree 0."""
-        matrix, rows = Sum(discretization.allowance), Sum(discretization.allowance)
+        matrix, rows = Sum(discretization.budget), Sum(discretization.budget)
         for number, offset in layout.offsets.items():
             if self._modes.all[number] is STOPPED:
                 continue
@@ -231,11 +229,11 @@ _ROUNDS, _PATIENCE = 40, 2
 
 
 def stationary(
-    system: System, entering: Floats, leaving: Floats, accuracy: float, allowance: Allowance
+    system: System, entering: Floats, leaving: Floats, accuracy: float, budget: Budget
 ) -> tuple[Floats, float]:
     """Gives the vector, whose probability is 1, and about how far off it may be, relative to each mode."""
     direct = system.factors_cheaply
-    sweep = factored(system, 0.0, _SLACK, allowance) if direct else gauss_seidel(system, 0.0, allowance)
+    sweep = factored(system, 0.0, _SLACK, budget) if direct else gauss_seidel(system, 0.0, budget)
     owners = np.searchsorted(system.bounds, system.cells, "right") - 1
     totals = csr_array(
         (np.ones(len(owners)), (owners, system.cells)), shape=(len(system.bounds) - 1, system.size)
@@ -247,7 +245,7 @@ def stationary(
 
     def balanced(vector: Floats) -> Floats:
         if flows is not None:
-            vector = _aggregated(system, flows, totals @ entering, leaving, vector, allowance)
+            vector = _aggregated(system, flows, totals @ entering, leaving, vector, budget)
         return vector / vector[system.cells].sum()
 
     vector = sweep(entering, np.zeros(system.size))
@@ -269,7 +267,7 @@ def stationary(
         residual = (advanced(vector) - vector) / scales
         residual -= unit * (unit @ residual)
         reduction = float(np.clip(0.02 * accuracy / (np.linalg.norm(residual) + 1e-300), 1e-7, 0.02))
-        step, done = gmres(deflated, residual, reduction, allowance)
+        step, done = gmres(deflated, residual, reduction, budget)
         vector = balanced(advanced(vector + step * scales))
         last, change = change, float((np.abs(vector - before) / system.scales(vector)).max())
         if not np.isfinite(change):
@@ -278,15 +276,15 @@ def stationary(
             return vector, change if change <= accuracy else change + last
         stalls += not done
         if stalls == _PATIENCE and not direct and system.factorable:
-            direct, sweep = True, factored(system, 0.0, _SLACK, allowance)
+            direct, sweep = True, factored(system, 0.0, _SLACK, budget)
     return vector, 100 * max(change, last)
 
 
 def _aggregated(
-    system: System, flows: csr_array, entering: Floats, leaving: Floats, vector: Floats, allowance: Allowance
+    system: System, flows: csr_array, entering: Floats, leaving: Floats, vector: Floats, budget: Budget
 ) -> Floats:
     count, lengths, vector = len(entering), np.diff(system.bounds), vector / vector[system.cells].sum()
-    allowance.spend(200_000 + 20 * count**2 + 10 * flows.nnz)
+    budget.spend(200_000 + 20 * count**2 + 10 * flows.nnz)
     spread = csr_array(
         (vector, np.repeat(np.arange(count), lengths), np.arange(system.size + 1)), (system.size, count)
     )
@@ -298,7 +296,7 @@ def _aggregated(
         + 1e-3 * (np.maximum(-rates, 0) + np.maximum(-rates.T, 0))
     )
     shares = np.ones(count)
-    allowance.spend(_gth(rates, shares))
+    budget.spend(_gth(rates, shares))
     if not (np.isfinite(shares) & (shares > 0)).all():
         return vector
     return vector * np.repeat(shares / shares.max(), lengths)

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from spn.solvers.contract import Declined, Estimate, Method
-from spn.solvers.numerics.budget import WORK, Allowance, OutOfReach
+from spn.solvers.numerics.budget import WORK, Budget, OutOfReach
 from spn.solvers.refinement import reconciled
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.branches import Branches
@@ -55,16 +55,16 @@ class Galerkin(Method):
     def forecast(self, wanted: Floats) -> float:
         return self._forecast
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        survey, analysis = self.explored(allowance)
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        survey, analysis = self.explored(budget)
         if survey.hides_a_tie:
             raise Declined("a fixed delay is paused for fixed times, and may then tie with another instant")
         if survey.keeps_a_phase:
             raise Declined("fixed delays keep their phase for more periods than any mesh could")
         if not self._levels:
             self._forecast = max(self._forecast, survey.modes.solving)
-            allowance.foresee(survey.modes.solving)
-        while (found := self._add_level(survey, analysis, wanted, allowance)) is None:
+            budget.foresee(survey.modes.solving)
+        while (found := self._add_level(survey, analysis, wanted, budget)) is None:
             pass
         level, value = self._levels[-1], found.value
         faint = survey.left_out * np.where(np.isfinite(value), np.abs(value), 0.0)
@@ -78,21 +78,21 @@ class Galerkin(Method):
         return found
 
     def _add_level(
-        self, survey: Survey, analysis: LongRun | OverTime, wanted: Floats, allowance: Allowance
+        self, survey: Survey, analysis: LongRun | OverTime, wanted: Floats, budget: Budget
     ) -> Estimate | None:
         """None while the levels are too few for an error. Erratic changes need one more."""
-        spent, count = allowance.spent, len(self._levels)
+        spent, count = budget.spent, len(self._levels)
         resolution = Resolution.at(count, survey.dimension, kinked=survey.kinked)
         resolution = resolution._replace(depth=max(resolution.depth, self._depth + count))
         progress.report("refining the meshes", count)
         with np.errstate(all="ignore"):
-            discretization = Discretization(survey, resolution, allowance)
+            discretization = Discretization(survey, resolution, budget)
             level = self._level(analysis, discretization, wanted)
         fineness = sum(element.size for element in discretization.elements.values())
         self._levels.append(level._replace(fineness=max(1, fineness)))
         unknowns = sum(space.size for space in discretization.spaces)
         explain(f"degree {resolution.degree}", modes=len(discretization.spaces), unknowns=unknowns)
-        self._forecast = (allowance.spent - spent) * (1.5 + 0.5 * survey.dimension)
+        self._forecast = (budget.spent - spent) * (1.5 + 0.5 * survey.dimension)
         self._deepen(level, resolution, wanted)
         erratic = survey.kinked or (_smears_a_peak(discretization) and not plunging(self._levels))
         if len(self._levels) < (FEWEST + 1 if erratic else FEWEST):
@@ -100,11 +100,11 @@ class Galerkin(Method):
         slowness = SLOWNESS[isinstance(analysis, OverTime)] if erratic else 0.0
         return estimate(self._levels, _sharpness(discretization), slowness)
 
-    def explored(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
-        self._explored = self._explored or self._explore(allowance)
+    def explored(self, budget: Budget) -> tuple[Survey, LongRun | OverTime]:
+        self._explored = self._explored or self._explore(budget)
         return self._explored
 
-    def _explore(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
+    def _explore(self, budget: Budget) -> tuple[Survey, LongRun | OverTime]:
         """Modes may have no end, so they get only a part of the work.
 
         They get less where the markings were too many to list, and no symmetry will make them far fewer.
@@ -112,21 +112,21 @@ class Galerkin(Method):
         alike = math.prod(math.factorial(len(family.transitions)) for family in self._families)
         likely = self._task.graph() is not None or alike > 100
         most = _EXPLORING_WORK * self._task.limits.effort / (1 if likely else 8)
-        work = min(most, allowance.left)
+        work = min(most, budget.left)
         try:
-            with allowance.turn(work):
-                return self._surveyed(allowance)
+            with budget.turn(work):
+                return self._surveyed(budget)
         except OutOfReach:
             if work < most:
                 raise
             raise Declined("its markings and the stages of its timers are too many to list") from None
 
-    def _surveyed(self, allowance: Allowance) -> tuple[Survey, LongRun | OverTime]:
+    def _surveyed(self, budget: Budget) -> tuple[Survey, LongRun | OverTime]:
         task, queries = self._task, self._task.queries
         times = [] if task.times is None else task.times.tolist()
         branches = Branches(task.program.net, task.program.timers, times)
         counted = [query.transition for query in queries if query.transition is not None]
-        sequences = VanishingSequences(self._markings, branches, counted, allowance)
+        sequences = VanishingSequences(self._markings, branches, counted, budget)
         exchange = Exchange(self._markings, self._families)
         horizon = branches.ticks(times[-1]) if times else math.inf
         while True:

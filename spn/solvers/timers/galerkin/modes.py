@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from spn.solvers.contract import Declined
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.timers.galerkin.branches import Branches, Ticks
 from spn.solvers.timers.galerkin.vanishing import Age, Markings, Moment, Outcomes, VanishingSequences
 from spn.solvers.transforms.lumping.families import Family
@@ -254,8 +254,8 @@ class Modes:
         self._moves = 0
 
     @property
-    def allowance(self) -> Allowance:
-        return self._sequences.allowance
+    def budget(self) -> Budget:
+        return self._sequences.budget
 
     def start(self) -> Event:
         """Gives the modes at time 0, and explores from them."""
@@ -311,7 +311,7 @@ class Modes:
         whole = whole_zone(targets)
         if old == whole:
             return []
-        self.allowance.spend(5_000 + 400 * len(whole) ** 3)
+        self.budget.spend(5_000 + 400 * len(whole) ** 3)
         new = hull(old, zone_after(zone, clocks, cause, move, targets), self.groups[move.target])
         if new == old:
             return []
@@ -325,9 +325,9 @@ class Modes:
         if mode is STOPPED:
             return ()
         if not events:
-            spent = self.allowance.spent
+            spent = self.budget.spent
             events.update(self._random_events(mode))
-            self._foresee(self.allowance.spent - spent if events else None)
+            self._foresee(self.budget.spent - spent if events else None)
         for axis, clock in enumerate(mode.clocks):
             may_end = clock.running and clock.width < self.reach(clock) and (axis, END) not in events
             if may_end and stage_may_end(zone, mode.clocks, axis):
@@ -342,7 +342,7 @@ class Modes:
         """The modes that are known and not yet expanded will each cost about what the others did."""
         if work is not None:
             self._expanded, self._expanding = self._expanded + 1, self._expanding + work
-            self.allowance.foresee((len(self.all) - self._expanded) * self._expanding / self._expanded / 2)
+            self.budget.foresee((len(self.all) - self._expanded) * self._expanding / self._expanded / 2)
             progress.report("listing the timers' states", len(self.all))
 
     def _random_events(self, mode: Mode) -> Iterator[tuple[tuple[int, int], Event]]:
@@ -367,8 +367,8 @@ class Modes:
         self, source: Mode, cause: Cause, outcomes: Outcomes, rate: float, *, anchoring: bool = False
     ) -> Event:
         self._moves += len(outcomes)
-        self.allowance.spend(_PER_MOVE * len(outcomes) * (1 + len(source.clocks) + len(source.anchored) / 8))
-        self.allowance.hold(self._moves * (_BYTES_PER_MOVE + 8 * len(self.markings.net.places)))
+        self.budget.spend(_PER_MOVE * len(outcomes) * (1 + len(source.clocks) + len(source.anchored) / 8))
+        self.budget.hold(self._moves * (_BYTES_PER_MOVE + 8 * len(self.markings.net.places)))
         moves: dict[Move, float] = defaultdict(float)
         firings = {}
         for outcome, probability in outcomes.items():
@@ -518,5 +518,5 @@ def _closure(modes: Modes, entered: set[int]) -> frozenset[int]:
         targets = {move.target for event in modes.events[waiting.pop()].values() for move in event.moves}
         waiting += targets - members
         members |= targets
-    modes.allowance.spend(10_000 * len(members))
+    modes.budget.spend(10_000 * len(members))
     return frozenset(members)

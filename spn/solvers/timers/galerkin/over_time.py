@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from spn.net.expressions import Query
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.numerics.krylov import Vector, gmres
 from spn.solvers.timers.galerkin.branches import FADED, Lifetime
 from spn.solvers.timers.galerkin.discretization import Discretization, Element, Layout, Sum
@@ -88,11 +88,11 @@ class Flow:
         self._rewards = np.array([self._reward(self._modes.all[number]) for number in epoch.numbers])
         self._instant = np.array([query.kind in ("mean", "reached") for query in queries])
         self.largest = np.abs(self._rewards).max(axis=0)
-        sums: dict[Coefficient, Sum] = defaultdict(lambda: Sum(discretization.allowance))
+        sums: dict[Coefficient, Sum] = defaultdict(lambda: Sum(discretization.budget))
         for position, number in enumerate(epoch.numbers):
             self._add_moves(sums, number)
             self._add_integrals(sums, number, position)
-        self.matrix = sums.pop(CONSTANT, Sum(discretization.allowance)).matrix(self.size, self.size)
+        self.matrix = sums.pop(CONSTANT, Sum(discretization.budget)).matrix(self.size, self.size)
         self.varying = {key: entries.matrix(self.size, self.size) for key, entries in sums.items()}
         parked = [key.parking[0].cuts for key in self.varying if key.parking]
         self.kinks: Floats = np.unique(np.concatenate([[], *parked]))
@@ -167,7 +167,7 @@ class Flow:
         edges, layers = np.cumsum([0, *lengths, self.size - layout.size]), []
         for first, last in pairwise(edges):
             start, stop = self.bounds[first], self.bounds[last]
-            self._discretization.allowance.spend(200_000 * (2 + len(self.varying)))
+            self._discretization.budget.spend(200_000 * (2 + len(self.varying)))
             own = cells[(cells >= start) & (cells < stop)] - start
             dimension = max(layout.dimensions[first:last], default=0)
             system = System(
@@ -199,7 +199,7 @@ class Flow:
     def jump(self, following: Flow) -> csr_array:
         """From the vector at this epoch's end to that at the start of the next."""
         discretization, width = self._discretization, self._modes.branches.time(self._epoch.width)
-        entries, alive = Sum(discretization.allowance), self._alive(width)
+        entries, alive = Sum(discretization.budget), self._alive(width)
         for (number, (cause, moves, firings)), survival in zip(self._epoch.jumps.items(), alive, strict=True):
             offset = self.layout.offsets[number]
             for move, weight in moves.items():
@@ -268,8 +268,8 @@ def _scheme(count: int) -> _Scheme:
 
 
 class Stepper:
-    def __init__(self, flow: Flow, control: Control, allowance: Allowance) -> None:
-        self._flow, self._control, self._allowance = flow, control, allowance
+    def __init__(self, flow: Flow, control: Control, budget: Budget) -> None:
+        self._flow, self._control, self._budget = flow, control, budget
         self._layers, self._scheme = flow.layers(), _scheme(control.nodes)
         self._direct = [
             layer.system.dimension <= 1 or layer.system.size <= _MOST_FACTORED for layer in self._layers
@@ -285,13 +285,13 @@ class Stepper:
 
     def advanced(self, vector: Floats, now: float, end: float, dense: float) -> tuple[Floats, float]:
         """Gives the time reached too. `dense` is the work of the matrix exponential, which may take over."""
-        flow, allowance, began = self._flow, self._allowance, self._allowance.spent
+        flow, budget, began = self._flow, self._budget, self._budget.spent
         for stop in (*flow.kinks[(flow.kinks > now) & (flow.kinks < end)], end):
             for vector, now in self._steps(vector, now, stop):  # noqa: B020
                 least = _PER_STEP * len(self._layers) / self._limit(vector)  # for a unit of time
-                allowance.foresee(least * ((end if dense == math.inf else min(end, flow.quiet)) - now))
+                budget.foresee(least * ((end if dense == math.inf else min(end, flow.quiet)) - now))
                 far = flow.quiet <= now < end - 4 * self._next
-                if far and max(allowance.spent - began, least * (end - now)) > dense:
+                if far and max(budget.spent - began, least * (end - now)) > dense:
                     return vector, now
         return vector, now
 
@@ -340,11 +340,11 @@ class Stepper:
         values = np.repeat(vector[:, None], control.nodes, axis=1)
         changes = np.zeros_like(values)
         for position, (span, system, drives) in enumerate(self._layers):
-            self._allowance.spend(_PER_STEP + _PER_DRIVE * len(drives) + 30 * control.nodes * system.size)
+            self._budget.spend(_PER_STEP + _PER_DRIVE * len(drives) + 30 * control.nodes * system.size)
             slopes = np.repeat((system.matrix @ vector[span])[:, None], control.nodes, axis=1)
             for key, matrix in drives:
                 if key not in coefficients or coefficients[key].any():
-                    self._allowance.spend(control.nodes * matrix.nnz)
+                    self._budget.spend(control.nodes * matrix.nnz)
                     slopes += matrix @ values[: span.start] * coefficients.get(key, 1.0)
             if slopes.any():
                 parts = self._solved(position, length, scheme.split @ slopes.T, vector[span])
@@ -380,7 +380,7 @@ class Stepper:
                     known[element] = element.at(nodes)
                 product = product * known[element][:, index]
             found[key] = product
-        self._allowance.spend(_PER_LIFETIME * len(known) + 5_000 * len(found))
+        self._budget.spend(_PER_LIFETIME * len(known) + 5_000 * len(found))
         return found, excess
 
     def _solved(self, position: int, length: float, sides: Vector, vector: Floats) -> Vector:
@@ -388,9 +388,9 @@ class Stepper:
         if not system.matrix.nnz:
             return sides * (length / np.array(self._scheme.shifts))[:, None]
         sweeps = self._sweeps.pop(key, None) or [
-            factored(system, shift / length, 0.0, self._allowance)
+            factored(system, shift / length, 0.0, self._budget)
             if self._direct[position]
-            else gauss_seidel(system, shift / length, self._allowance)
+            else gauss_seidel(system, shift / length, self._budget)
             for shift in self._scheme.shifts
         ]
         self._sweeps[key] = sweeps
@@ -421,7 +421,7 @@ class Stepper:
                 return better
             step, done = gmres(
                 lambda v, scales=scales: v - sweep(nothing, v * scales) / scales,  # type: ignore[misc]
-                residual, accuracy / norm, self._allowance,
+                residual, accuracy / norm, self._budget,
             )  # fmt: skip
             guess = guess + step * scales
             if done:
@@ -509,7 +509,7 @@ class OverTime:
                 progress.report("following the calendar", branches.time(began), self._times[-1])
             reached = max(time - began, elapsed)
             vector, elapsed = march.advanced(index, vector, elapsed, reached), reached
-            discretization.allowance.spend(60_000 + 200 * len(epoch.numbers) + 3 * len(vector))
+            discretization.budget.spend(60_000 + 200 * len(epoch.numbers) + 3 * len(vector))
             values[row], sizes[row], entries[row] = march.flow(index).read(vector, branches.time(elapsed))
             rounds[row] = march.rounds
         kinds = np.array([query.kind for query in self._queries])
@@ -528,7 +528,7 @@ class _March:
 
     def __init__(self, discretization: Discretization, analysis: OverTime, control: Control) -> None:
         self._discretization, self._analysis, self._control = discretization, analysis, control
-        self._allowance, self._calendar = discretization.allowance, analysis._calendar
+        self._budget, self._calendar = discretization.budget, analysis._calendar
         self.flow, self.jump, self._stepper = cache(self._flow), cache(self._jump), cache(self._new_stepper)
         self._exponentials: dict[tuple[int, float], Floats] = {}
         self._stepped: Counter[tuple[int, float]] = Counter()
@@ -547,7 +547,7 @@ class _March:
         self.mixed = (rewards > 0).any(axis=0) & (rewards < 0).any(axis=0)
 
     def _flow(self, index: int) -> Flow:
-        self._allowance.spend(600_000)
+        self._budget.spend(600_000)
         return Flow(self._discretization, self._calendar.epochs[index], self._analysis._queries)
 
     def _jump(self, index: int) -> csr_array | Floats:
@@ -555,25 +555,25 @@ class _March:
         return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
 
     def _new_stepper(self, index: int) -> Stepper:
-        return Stepper(self.flow(index), self._control, self._allowance)
+        return Stepper(self.flow(index), self._control, self._budget)
 
     def advanced(self, index: int, vector: Floats, start: int, end: int) -> Floats:
         if start == end:
             return vector
-        self._allowance.spend(_PER_EPOCH)
+        self._budget.spend(_PER_EPOCH)
         time, flow = self._discretization.modes.branches.time, self.flow(index)
         now, length = time(start), time(end - start)
         dense = work_of(flow.size, 20) if flow.size <= _MOST_DENSE else math.inf
         known = (index, length) in self._exponentials
         if now < flow.quiet or not (known or dense < self._stepping_work(index, start, end)):
             # How many steps a span takes shows only on the way, so they stop once they have cost as much.
-            stepper, spent = self._stepper(index), self._allowance.spent
+            stepper, spent = self._stepper(index), self._budget.spent
             steps, (vector, now) = stepper.steps, stepper.advanced(vector, now, time(end), dense)
-            self._stepped[index, length] += int(self._allowance.spent - spent)
+            self._stepped[index, length] += int(self._budget.spent - spent)
             self.rounds += 8 * (stepper.steps - steps)
             if not (length := time(end) - now):
                 return vector
-        self._allowance.spend(len(vector) ** 2)
+        self._budget.spend(len(vector) ** 2)
         self.rounds += 4
         self.faded += FADED * len(flow.varying)
         return self._exponential(index, length) @ vector
@@ -593,7 +593,7 @@ class _March:
         if (index, length) not in self._exponentials:
             flow = self.flow(index)
             count = squarings(flow, length) + self._discretization.resolution.degree % 3  # so rounding shows
-            self._allowance.spend(work_of(flow.size, count))
+            self._budget.spend(work_of(flow.size, count))
             if len(self._exponentials) * flow.size**2 > 3e7:
                 self._exponentials.clear()
             self._exponentials[index, length] = exponential(flow, length, count)
@@ -605,7 +605,7 @@ class _March:
         size = max(self.flow(index).size for index in indices)
         if any(self.flow(index).varying for index in indices) or size > _MOST_DENSE or periods < 8 + size:
             return None
-        self._allowance.spend(work_of(size, (0 if self._powers else 2 * len(indices)) + periods.bit_length()))
+        self._budget.spend(work_of(size, (0 if self._powers else 2 * len(indices)) + periods.bit_length()))
         if not self._powers:
             period = np.eye(len(vector))
             for index in indices:

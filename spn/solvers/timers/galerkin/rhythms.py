@@ -117,7 +117,7 @@ def rings_of(modes: Modes, times: list[float]) -> set[Rhythm]:
     labels, found, done = csgraph.connected_components(graph, connection="strong")[1], set(), set[int]()
     for (source, target), (rate, transition) in arcs.items():
         if transition not in done and labels[source] == labels[target]:
-            modes.allowance.spend(2e5 + 30 * len(arcs))
+            modes.budget.spend(2e5 + 30 * len(arcs))
             before = dijkstra(graph, indices=target, return_predecessors=True)[1].tolist()
             ring, at = [(rate, transition)], source
             while at != target:
@@ -188,7 +188,7 @@ class _Threads:
             for axis, position, event, rate in self._events(tag[0]):
                 own = tag[1:] == (axis, position if axis == NO_AXIS else 0)
                 ending = self._ending(tag[0], axis, position)
-                modes.allowance.spend(_PER_LINK * len(event.moves))
+                modes.budget.spend(_PER_LINK * len(event.moves))
                 for move, weight in event.moves.items():
                     links += self._links(tag, axis, position, move, len(moves), own)
                     for age in ending if own else ():
@@ -222,7 +222,7 @@ class _Threads:
             return width, {END: 1.0}
         edges = np.unique(np.concatenate([[0.0, min(width, 1e150)], *(t.landmarks for t in lives.values())]))
         edges = edges[(edges >= 0) & (edges <= width)]
-        self._modes.allowance.spend(500_000 * len(lives))
+        self._modes.budget.spend(500_000 * len(lives))
         nodes, weights = gauss(edges)
         mean = float((math.prod((life.survival(nodes) for life in lives.values()), start=weights)).sum())
         chances = {END: math.prod(float(life.survival(edges[-1])) for life in lives.values())}
@@ -351,7 +351,7 @@ class _Threads:
 
     def _earned(self, policy: _Policy, kept: np.ndarray, rewards: Floats, period: float) -> Floats:
         rates, links, size = *policy, len(self._tags)
-        self._modes.allowance.spend(1e6 + 1_000 * len(self._moves))
+        self._modes.budget.spend(1e6 + 1_000 * len(self._moves))
         # No wave lasts for ever, so the equations are not singular, even after rounding.
         leaving = np.bincount(self._sources, rates, size) * (1 + 1e-15) + 0.01 / (LONGEST * period)
         onward = csc_array((rates * kept[links], (self._sources, self._heirs[links] % size)), (size, size))

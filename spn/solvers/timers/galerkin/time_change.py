@@ -29,7 +29,7 @@ from scipy.sparse.linalg import splu
 
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Declined, Estimate, Method
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.discretization import Discretization, Layout, Resolution
 from spn.solvers.timers.galerkin.levels import FEWEST, Level, estimate
@@ -57,18 +57,18 @@ class TimeChange:
         self._galerkin, self._sharp, self.spacing = Galerkin(task), sharp, spacing
         self.systems: list[_Transformed] = []
 
-    def survivals(self, levels: Floats, count: int, allowance: Allowance) -> tuple[Estimate, Floats, Floats]:
+    def survivals(self, levels: Floats, count: int, budget: Budget) -> tuple[Estimate, Floats, Floats]:
         """P(Y > level) from so many resolutions; a comb's share of its error; and the resolved lengths."""
-        survey, analysis = self._galerkin.explored(allowance)
+        survey, analysis = self._galerkin.explored(budget)
         assert isinstance(analysis, LongRun)
         if survey.hides_a_tie or survey.keeps_a_phase:
             raise Declined("its timers keep a tie or a phase that polynomials cannot show")
         clocks = (clock for mode in survey.modes.all for clock in mode.clocks)
         kinked = survey.kinked or any(clock.width < math.inf for clock in clocks)
         while len(self.systems) < count:
-            self.systems.append(_Transformed(survey, analysis, len(self.systems), kinked, allowance))
+            self.systems.append(_Transformed(survey, analysis, len(self.systems), kinked, budget))
         systems = self.systems[count - FEWEST - 1 : count]
-        found = [system.level(levels, allowance) for system in systems]
+        found = [system.level(levels, budget) for system in systems]
         value, error = estimate(found, 0.0, SLOWNESS[1] if kinked else 0.0)
         lengths = np.array([systems[-1].resolved(level) if level else 0.0 for level in levels])
         slopes = np.max([np.abs(own.value[1]) for own in found], axis=0)
@@ -93,21 +93,17 @@ class Tails(Method):
             return math.inf
         return self._cost
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        (value, error), self._comb, self._lengths = self._change.survivals(
-            self._levels, self._count, allowance
-        )
-        self._count, self._cost = self._count + 1, 2 * allowance.spent + 1
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        (value, error), self._comb, self._lengths = self._change.survivals(self._levels, self._count, budget)
+        self._count, self._cost = self._count + 1, 2 * budget.spent + 1
         return Estimate(value, error) if self._upper else Estimate(1 - value, error + EPSILON)
 
 
 class _Transformed:
-    def __init__(
-        self, survey: Survey, analysis: LongRun, count: int, kinked: bool, allowance: Allowance
-    ) -> None:
+    def __init__(self, survey: Survey, analysis: LongRun, count: int, kinked: bool, budget: Budget) -> None:
         resolution = Resolution.at(count, survey.dimension, kinked=kinked)
         with np.errstate(all="ignore"):
-            discretization, modes = Discretization(survey, resolution, allowance), survey.modes
+            discretization, modes = Discretization(survey, resolution, budget), survey.modes
             layout = Layout(discretization, range(len(modes.all)))
             matrix, rows = analysis.assembled(discretization, layout)
         rewards = np.array(
@@ -128,18 +124,18 @@ class _Transformed:
             f"change of time at degree {resolution.degree}", modes=len(modes.all), unknowns=int(kept.sum())
         )
 
-    def level(self, levels: Floats, allowance: Allowance) -> Level:
+    def level(self, levels: Floats, budget: Budget) -> Level:
         """A row for the survivals, and one for their slopes times an eighth of the level."""
         value, tail, noise = np.zeros((2, len(levels))), np.zeros(len(levels)), np.zeros(len(levels))
         for column in np.argsort(-levels):
             level = levels[column]
             if level == 0:
-                value[0, column], tail[column] = self._at_zero(allowance)
+                value[0, column], tail[column] = self._at_zero(budget)
                 noise[column] = _ROUNDING * abs(value[0, column])
                 continue
             end = self._end(level)
             if end not in self._curves:
-                self._curves[end] = self._curve(end, allowance)
+                self._curves[end] = self._curve(end, budget)
             curve, position = self._curves[end], level / end * self._steps
             near = np.arange(10) + min(max(0, int(position) - 5), len(curve) - 10)
             local = make_interp_spline(near + 1, curve[near, 0], k=9)
@@ -162,33 +158,31 @@ class _Transformed:
         """Of the run of steps that serves a level."""
         return next((end for end in self._curves if end / _SPAN <= level <= end), level)
 
-    def _at_zero(self, allowance: Allowance) -> tuple[float, float]:
+    def _at_zero(self, budget: Budget) -> tuple[float, float]:
         """The mass that comes to modes that earn."""
         idle, start = self._rewards == 0, self._start
         if idle.any():
-            staying = self._factored(self._matrix[idle][:, idle], allowance).solve(-start[idle])
+            staying = self._factored(self._matrix[idle][:, idle], budget).solve(-start[idle])
             start = np.where(idle, 0.0, start + self._matrix[:, idle] @ staying)
         return start[self._masses].sum(), abs(start[-1])
 
-    def _curve(self, end: float, allowance: Allowance) -> Floats:
+    def _curve(self, end: float, budget: Budget) -> Floats:
         """After each step, and a few beyond the end: the survival, and the mass of degree 0."""
         rewards, scaled = sparse.diags_array(self._rewards), end / self._steps * self._matrix
-        terms = [
-            (residue, self._factored(scaled - pole * rewards, allowance)) for pole, residue in _fractions()
-        ]
-        allowance.spend((self._steps + 5) * sum(30_000 + 4 * factors.nnz for _, factors in terms))
+        terms = [(residue, self._factored(scaled - pole * rewards, budget)) for pole, residue in _fractions()]
+        budget.spend((self._steps + 5) * sum(30_000 + 4 * factors.nnz for _, factors in terms))
         state, curve = self._start, np.empty((self._steps + 5, 2))
         for row in curve:
             state = self._rewards * sum((residue * factors.solve(state)).real for residue, factors in terms)
             row[:] = state[self._masses].sum(), state[-1]
         return curve
 
-    def _factored(self, matrix: sparse.sparray, allowance: Allowance) -> sparse.linalg.SuperLU:
+    def _factored(self, matrix: sparse.sparray, budget: Budget) -> sparse.linalg.SuperLU:
         size = matrix.shape[0]
-        allowance.foresee(matrix.nnz * math.sqrt(size) * 10)
+        budget.foresee(matrix.nnz * math.sqrt(size) * 10)
         factors = splu(sparse.csc_array(matrix))
-        allowance.hold(3 * 20 * factors.nnz)
-        allowance.spend(3e5 + 30 * factors.nnz + factors.nnz**2 / size / 2)
+        budget.hold(3 * 20 * factors.nnz)
+        budget.spend(3e5 + 30 * factors.nnz + factors.nnz**2 / size / 2)
         return factors
 
 

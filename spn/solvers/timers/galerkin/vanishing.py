@@ -13,7 +13,7 @@ import numpy as np
 
 from spn.jit.kernels import lean_kernel
 from spn.net.expressions import Query
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.timers.galerkin.branches import Branches
 from spn.statespace import firing
 from spn.statespace.errors import firing_error, query_error, timeless_trap
@@ -172,9 +172,9 @@ Outcomes = dict[Moment | int, float]
 
 class VanishingSequences:
     def __init__(
-        self, markings: Markings, branches: Branches, counted: Sequence[int], allowance: Allowance
+        self, markings: Markings, branches: Branches, counted: Sequence[int], budget: Budget
     ) -> None:
-        self.allowance = allowance
+        self.budget = budget
         self._markings, self._branches, self._counted = markings, branches, frozenset(counted)
         self._outcomes: dict[Moment, Outcomes] = {}
         net = markings.net
@@ -193,7 +193,7 @@ class VanishingSequences:
         draws: list[tuple[tuple[Age, ...], float]] = [(tuple(held), 1.0)]
         for age in reached:
             draws = [((*known, new), p * q) for known, p in draws for new, q in self._expiries(age)]
-            self.allowance.spend(1000 * len(draws))
+            self.budget.spend(1000 * len(draws))
         outcomes: Outcomes = defaultdict(float)
         for known, probability in draws:
             for outcome, share in self.settled(Moment(marking, frozenset(known), carried)).items():
@@ -209,7 +209,7 @@ class VanishingSequences:
         on_path: set[Moment] = set()
 
         def enter(moment: Moment) -> None:
-            self.allowance.spend(_PER_MOMENT)
+            self.budget.spend(_PER_MOMENT)
             following = self._following(moment, [])
             if following is None:
                 self._outcomes[moment] = {moment: 1.0}
@@ -257,10 +257,10 @@ class VanishingSequences:
                 for outcome, share in self._outcomes[moment].items():
                     outcomes[outcome] += probability * share
             else:
-                self.allowance.spend(500 * len(open_[moment]))
+                self.budget.spend(500 * len(open_[moment]))
                 for outcome, share in open_[moment].items():
                     waiting[outcome] = waiting.get(outcome, 0.0) + probability * share
-        self.allowance.spend(500 * len(outcomes))
+        self.budget.spend(500 * len(outcomes))
         return dict(outcomes)
 
     def _looping(self, start: Moment) -> list[int]:

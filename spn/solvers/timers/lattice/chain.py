@@ -12,7 +12,7 @@ from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import ChainMethod
-from spn.solvers.numerics.budget import PER_ARC_BUILT, Allowance
+from spn.solvers.numerics.budget import PER_ARC_BUILT, Budget
 from spn.solvers.timers.lattice.scheme import (
     ATOMS,
     ATOMS_AFTER,
@@ -87,11 +87,11 @@ class _Growing(NamedTuple):
 
 
 def build(
-    forms: Forms, kernel: OneStepKernel, tables: Tables, work_per_arc: float, allowance: Allowance
+    forms: Forms, kernel: OneStepKernel, tables: Tables, work_per_arc: float, budget: Budget
 ) -> tuple[Lattice, Ints]:
     """Also gives each node's total age. Stops as soon as the arcs could not be used `work_per_arc` times."""
     room = max(int(np.diff(kernel.starts).max()), 2 ** (forms.tested.shape[1] - 1)) + 1
-    allowance.hold(64.0 * room)
+    budget.hold(64.0 * room)
     rows, width, shared = 2 * room + 1024, 1 + forms.holders.shape[1], len(forms.exit_forms)
     found = _Growing(
         counts=np.array([0, 1, 0, shared + len(kernel.chances)]),
@@ -104,23 +104,23 @@ def build(
     )
     ages, counts = np.empty((2, width), np.int64), found.counts
     while counts[_EXPANDED] < counts[_NODES]:
-        before, affordable = int(counts[_ARCS]), allowance.left / (PER_ARC_BUILT + work_per_arc)
+        before, affordable = int(counts[_ARCS]), budget.left / (PER_ARC_BUILT + work_per_arc)
         pause_at = min(before + _ARCS_PER_SLICE, int(affordable) + 1)
         _expand(forms, kernel.starts, kernel.exits, tables, found, room, pause_at, ages)
-        allowance.spend(PER_ARC_BUILT * (counts[_ARCS] - before))
-        allowance.foresee(work_per_arc * float(counts[_ARCS] + counts[_NODES]))
-        found = _with_room(found, room, allowance)
+        budget.spend(PER_ARC_BUILT * (counts[_ARCS] - before))
+        budget.foresee(work_per_arc * float(counts[_ARCS] + counts[_NODES]))
+        found = _with_room(found, room, budget)
         progress.report("building the lattice", int(counts[_NODES]))
     return _sorted(found, forms)
 
 
-def _with_room(found: _Growing, room: int, allowance: Allowance) -> _Growing:
+def _with_room(found: _Growing, room: int, budget: Budget) -> _Growing:
     rows, arcs, weights = (
         grown(len(array)) if found.counts[used] + room > len(array) else len(array)
         for array, used in ((found.nodes, _NODES), (found.targets, _ARCS), (found.weights, _WEIGHTS))
     )
     # Sorting and stepping need about 80 more bytes for each node.
-    allowance.hold(rows * (8 * found.nodes.shape[1] + 96) + 8 * table_size(rows) + 8 * arcs + 8 * weights)
+    budget.hold(rows * (8 * found.nodes.shape[1] + 96) + 8 * table_size(rows) + 8 * arcs + 8 * weights)
     for array, size in zip(
         (found.nodes, found.starts, found.first_weights, found.targets, found.weights),
         (rows, rows + 1, rows, arcs, weights),
@@ -367,23 +367,23 @@ class LatticeChain:
         self, kinds: Sequence[str], earned: Floats, stopped: Bools, wanted: Floats, limits: Limits
     ) -> list[Estimate]:
         """`earned` and `stopped` are by form, and `wanted` has an absolute error for each query."""
-        stop, questions = stopped[self.forms], []
+        stop, chain_queries = stopped[self.forms], []
         for kind, gains in zip(kinds, earned.T, strict=True):
             reward = gains[self.forms] / self.stays
             if kind in ("steady", "throughput"):
-                questions.append(ChainQuery("steady", reward))
+                chain_queries.append(ChainQuery("steady", reward))
             elif kind == "eventually":
-                questions.append(ChainQuery("eventually", None, stop))
+                chain_queries.append(ChainQuery("eventually", None, stop))
             else:
-                questions.append(ChainQuery("accumulated_until", reward, stop))
+                chain_queries.append(ChainQuery("accumulated_until", reward, stop))
 
         modest = replace(limits, effort=max(0.02, 3 * SOLVING_PER_ARC * len(self.chain.targets) / _EFFORT))
         method, unlimited = (
-            ChainMethod(self.chain, questions, np.empty(0), _USUAL, modest),
-            Allowance(np.inf, 0),
+            ChainMethod(self.chain, chain_queries, np.empty(0), _USUAL, modest),
+            Budget(np.inf, 0),
         )
-        found = method.refine(np.full(len(questions), np.inf), unlimited)
+        found = method.refine(np.full(len(chain_queries), np.inf), unlimited)
         size = np.where(np.isfinite(found.value), np.abs(found.value), 1.0)
         needs = np.clip(wanted / _AMPLIFICATION, _FINEST * size, _USUAL * size)
         value, error = method.refine(needs, unlimited) if (found.error > needs).any() else found
-        return [Estimate(value[k : k + 1], error[k : k + 1]) for k in range(len(questions))]
+        return [Estimate(value[k : k + 1], error[k : k + 1]) for k in range(len(chain_queries))]

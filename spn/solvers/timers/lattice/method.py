@@ -15,7 +15,7 @@ from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Declined, Estimate, Method
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import Law, Piece
-from spn.solvers.numerics.budget import PER_ARC_BUILT, PER_SITUATION, WORK, Allowance
+from spn.solvers.numerics.budget import PER_ARC_BUILT, PER_SITUATION, WORK, Budget
 from spn.solvers.numerics.richardson import FEWEST_RESULTS, error_powers, extrapolate
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.lattice.chain import SOLVING_PER_ARC, LatticeChain, Tables, build, follow
@@ -171,29 +171,29 @@ class Discretization:
             return False
         return not law.atoms or net.enabled[:, ~net.started_once].sum(axis=1).max() <= 2
 
-    def solve(self, step: float, wanted: Floats, allowance: Allowance) -> Results:
+    def solve(self, step: float, wanted: Floats, budget: Budget) -> Results:
         times, limits = self.task.times, self.task.limits
-        allowance.spend(PER_SOLVE)
-        tables = [self._table(timer, step, allowance) for timer in range(len(self.net.timers))]
+        budget.spend(PER_SOLVE)
+        tables = [self._table(timer, step, budget) for timer in range(len(self.net.timers))]
         roles = tuple(self._role(timer, table) for timer, table in enumerate(tables))
-        scheme, packed = self._scheme(roles, allowance), Tables.of(tables)
+        scheme, packed = self._scheme(roles, budget), Tables.of(tables)
         reduced = scheme.graph.reduced(np.r_[1.0, step, packed.rows[packed.firsts, :2].ravel()], limits)
-        kernel = one_step_kernel(scheme, reduced, self._earnings(reduced, step), allowance)
+        kernel = one_step_kernel(scheme, reduced, self._earnings(reduced, step), budget)
         # One-number queries step until the clocks have run out, and leave the rest to the chain's solver.
         clocks = packed.oldest[np.array([role.clock for role in roles], np.bool_)]
         readings_at = clocks.max(initial=0, keepdims=True) if times is None else np.rint(times / step)
         recorded, rows = np.unique(readings_at.astype(np.int64), return_inverse=True)
         steps = int(recorded[-1])
         per_arc = steps + SOLVING_PER_ARC if times is None else steps
-        lattice, ages = build(scheme.forms, kernel, packed, per_arc, allowance)
+        lattice, ages = build(scheme.forms, kernel, packed, per_arc, budget)
         if UNEXPLORED in scheme.markings[np.bincount(lattice.forms, minlength=len(scheme.markings)) > 0]:
             raise Unexplored
-        allowance.spend(per_arc * float(len(lattice.targets) + len(lattice.forms)))
-        allowance.spend(steps * (PER_STEP + len(scheme.markings)))
+        budget.spend(per_arc * float(len(lattice.targets) + len(lattice.forms)))
+        budget.spend(steps * (PER_STEP + len(scheme.markings)))
         readings, mass = follow(lattice, scheme.forms, packed, self._shown(scheme), kernel.earned, recorded)
         values, noise = readings[rows], np.zeros(self.task.shape)
         if times is None:
-            allowance.hold(_BYTES_PER_ARC_SOLVED * len(lattice.targets))
+            budget.hold(_BYTES_PER_ARC_SOLVED * len(lattice.targets))
             kinds, chain = [query.kind for query in self.queries], LatticeChain(lattice, ages, mass, step)
             found = np.array(
                 chain.answers(kinds, kernel.earned, scheme.markings == STOPPED, wanted[0], limits)
@@ -202,12 +202,12 @@ class Discretization:
         noise += self._unseen(values, kernel, step, steps + int(packed.oldest.max(initial=0)))
         return Results(values, noise)
 
-    def _table(self, timer: int, step: float, allowance: Allowance) -> Floats | None:
+    def _table(self, timer: int, step: float, budget: Budget) -> Floats | None:
         if timer in self.phases:
             return None
         law, rows = self.net.timers[timer].law, self.spans[timer] / step
-        allowance.hold(rows * _BYTES_PER_ROW)
-        allowance.spend(rows * PER_ROW * (1 + len(law.pieces)))
+        budget.hold(rows * _BYTES_PER_ROW)
+        budget.spend(rows * PER_ROW * (1 + len(law.pieces)))
         return age_table(law, step, self.spans[timer])
 
     def _role(self, timer: int, table: Floats | None) -> Role:
@@ -218,12 +218,12 @@ class Discretization:
         at_once, may_be_short = atoms.pop(0.0, 0.0), bool(table[0, FIRES] and law.pieces and not clock)
         return Role(None, clock, bool(law.pieces), bool(atoms), at_once, may_be_short)
 
-    def _scheme(self, roles: tuple[Role, ...], allowance: Allowance) -> Scheme:
+    def _scheme(self, roles: tuple[Role, ...], budget: Budget) -> Scheme:
         if roles not in self._schemes:
-            stop, before = None if self.stop is None else self.stop.tolist(), allowance.spent
+            stop, before = None if self.stop is None else self.stop.tolist(), budget.spent
             rules = Rules(self.net, roles, stop, anchored=self.task.times is not None)
-            self._schemes[roles] = scheme_of(rules, counted_transitions(self.queries), allowance)
-            self.planned += allowance.spent - before
+            self._schemes[roles] = scheme_of(rules, counted_transitions(self.queries), budget)
+            self.planned += budget.spent - before
         return self._schemes[roles]
 
     def _earnings(self, reduced: Reduced, step: float) -> Floats:
@@ -392,19 +392,19 @@ class LatticeMethod(Method):
         gains = self._error > np.maximum(wanted, _AMPLIFIED * self._results[-1].noise)
         return work if gains.any() and count < self._most and memory <= limits.memory_bytes else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
-        self._add_result(wanted, allowance)
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
+        self._add_result(wanted, budget)
         while len(self._results) < FEWEST_RESULTS:
-            self._add_result(wanted, allowance)
+            self._add_result(wanted, budget)
         found = self._extrapolated()
         self._error = found.error
         return found
 
-    def _add_result(self, wanted: Floats, allowance: Allowance) -> None:
-        step, spent = self._step / divisions(len(self._results)), allowance.spent - self._lattice.planned
+    def _add_result(self, wanted: Floats, budget: Budget) -> None:
+        step, spent = self._step / divisions(len(self._results)), budget.spent - self._lattice.planned
         try:
-            self._results.append(self._lattice.solve(step, wanted, allowance))
-            self._costs.append((allowance.spent - self._lattice.planned - spent, 1 + allowance.most_held))
+            self._results.append(self._lattice.solve(step, wanted, budget))
+            self._costs.append((budget.spent - self._lattice.planned - spent, 1 + budget.most_held))
         except Unexplored:
             self._results, self._costs = [], []
             self._lattice, self._step = next(self._attempts)

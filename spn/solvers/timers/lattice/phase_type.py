@@ -11,7 +11,7 @@ from spn.net.distributions import Distribution
 from spn.solvers.contract import Declined, Method, Problem
 from spn.solvers.ctmc.queries import ChainQuery, Kind
 from spn.solvers.ctmc.solver import AS_REWARD_RATE, measures_of_chain
-from spn.solvers.numerics.budget import PER_SITUATION, Allowance, OutOfReach
+from spn.solvers.numerics.budget import PER_SITUATION, Budget, OutOfReach
 from spn.solvers.timers.lattice.within_step import FREE, Phases, Role, Rules, StepGraph
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.space import counted_transitions
@@ -49,15 +49,15 @@ def phase_chain(problem: Problem, net: TimedNet | None) -> Method:
         raise Declined(_TOO_MANY)
     queries, counted = problem.net.queries, counted_transitions(problem.net.queries)
     rules = Rules(net, tuple(map(Role, phases)), None, anchored=False)
-    allowance = Allowance(10.0 * _MOST_STATES * PER_SITUATION, problem.limits.memory_bytes)
-    graph = StepGraph(rules, counted, allowance)
+    budget = Budget(10.0 * _MOST_STATES * PER_SITUATION, problem.limits.memory_bytes)
+    graph = StepGraph(rules, counted, budget)
     try:
         graph.enter(rules.initial(FREE))
     except OutOfReach:
         raise Declined(_TOO_MANY) from None
-    problem.budget.charge(allowance.spent)
+    problem.budget.charge(budget.spent)
     reduced = graph.reduced(np.ones(2), problem.limits)
-    questions = []
+    chain_queries = []
     for query, (rewards, stop) in zip(queries, net.readings, strict=True):
         reward, offset = None if query.reward is None else rewards[reduced.markings], 0.0
         if query.transition is not None:
@@ -65,5 +65,7 @@ def phase_chain(problem: Problem, net: TimedNet | None) -> Method:
             reward = reduced.firings[:, 0, column].copy()
             offset = reduced.initial_firings[column] if query.over_time else 0.0
         kind = cast(Kind, AS_REWARD_RATE.get(query.kind, query.kind))
-        questions.append(ChainQuery(kind, reward, None if stop is None else stop[reduced.markings], offset))
-    return measures_of_chain(problem, reduced.chain, questions)
+        chain_queries.append(
+            ChainQuery(kind, reward, None if stop is None else stop[reduced.markings], offset)
+        )
+    return measures_of_chain(problem, reduced.chain, chain_queries)

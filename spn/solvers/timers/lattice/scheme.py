@@ -13,7 +13,7 @@ from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.laws import Law, Piece
 from spn.solvers.numerics import poisson
-from spn.solvers.numerics.budget import PER_SITUATION, Allowance
+from spn.solvers.numerics.budget import PER_SITUATION, Budget
 from spn.solvers.timers.lattice.within_step import (
     AFTER_POINT,
     EARLY,
@@ -150,15 +150,15 @@ class Scheme:
     """For each state, the exit that it is; -1 for most."""
 
 
-def scheme_of(rules: Rules, counted: list[int], allowance: Allowance) -> Scheme:
+def scheme_of(rules: Rules, counted: list[int], budget: Budget) -> Scheme:
     """Form 0 is the start."""
-    return _Planner(rules, counted, allowance).scheme()
+    return _Planner(rules, counted, budget).scheme()
 
 
 class _Planner:
-    def __init__(self, rules: Rules, counted: list[int], allowance: Allowance) -> None:
-        self.rules, self.allowance = rules, allowance
-        self.graph = StepGraph(rules, counted, allowance)
+    def __init__(self, rules: Rules, counted: list[int], budget: Budget) -> None:
+        self.rules, self.budget = rules, budget
+        self.graph = StepGraph(rules, counted, budget)
         self.numbers: dict[Form, int] = {}
         self.forms: list[Form] = []
         self.exits: list[tuple[int, dict[int, int]]] = []
@@ -206,7 +206,7 @@ class _Planner:
 
     def _add_decisions(self, form: Form) -> None:
         tested = self._tested(form)
-        self.allowance.spend(PER_SITUATION * 2.0 ** len(tested))
+        self.budget.spend(PER_SITUATION * 2.0 ** len(tested))
         for subset in range(2 ** len(tested)):
             slots = {slot.timer: slot for slot in form.slots}
             for bit, timer in enumerate(tested):
@@ -327,9 +327,7 @@ class _Cell(NamedTuple):
     """By state: rates of earning while time passes, and earnings as a position is used."""
 
 
-def one_step_kernel(
-    scheme: Scheme, reduced: Reduced, earnings: Floats, allowance: Allowance
-) -> OneStepKernel:
+def one_step_kernel(scheme: Scheme, reduced: Reduced, earnings: Floats, budget: Budget) -> OneStepKernel:
     chain, positions = reduced.chain, reduced.positions
     entries = np.searchsorted(reduced.states, scheme.entries)
     exits, sources = scheme.exits[reduced.states], np.repeat(np.arange(chain.size), np.diff(chain.starts))
@@ -343,7 +341,7 @@ def one_step_kernel(
     leaving = np.bincount(sources[timed], chain.rates[timed], chain.size).astype(float)
     cell = _Cell(chain.starts, chain.targets, chain.rates, leaving, positions, exits, earnings)
     floor = FAINT if len(np.unique(reduced.markings)) <= _FEW_MARKINGS else NEGLIGIBLE
-    rows, ends, chances, gains, complete = _cross_cell(cell, entries[in_cell], floor, allowance)
+    rows, ends, chances, gains, complete = _cross_cell(cell, entries[in_cell], floor, budget)
 
     earned = np.zeros((len(entries), earnings.shape[2]))
     earned[in_cell], earned[doors] = gains[:, :-1], earnings[entries[doors], 0]
@@ -362,7 +360,7 @@ def one_step_kernel(
 
 
 def _cross_cell(
-    cell: _Cell, entries: Ints, floor: float, allowance: Allowance
+    cell: _Cell, entries: Ints, floor: float, budget: Budget
 ) -> tuple[Ints, Ints, Floats, Floats, bool]:
     """The outcomes as rows of `entries`, exits and chances; by entry, the earnings and then the chance lost;
     and whether all outcomes are there."""
@@ -374,11 +372,11 @@ def _cross_cell(
     while cursor[_DONE] < len(entries):
         if cursor[_USED] + size > len(ends):
             room = grown(len(ends))
-            allowance.hold(64 * room)
+            budget.hold(64 * room)
             for array in (rows, ends, chances):
                 resize(array, room)
         _uniformize(cell, entries, pace, floor, worth, *scratch, rows, ends, chances, gains, cursor)
-        allowance.spend(2 * cursor[_WORK])
+        budget.spend(2 * cursor[_WORK])
         progress.report("crossing a cell", int(cursor[_DONE]), len(entries))
     used = cursor[_USED]
     return rows[:used], ends[:used], chances[:used], gains, not cursor[_DROPPED]

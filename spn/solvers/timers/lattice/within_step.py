@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.numerics.budget import PER_SITUATION, Allowance
+from spn.solvers.numerics.budget import PER_SITUATION, Budget
 from spn.solvers.timers.timed_net import NO_TIMER, Firing, TimedNet
 from spn.statespace.chain import Chain
 from spn.statespace.errors import timeless_trap
@@ -414,8 +414,8 @@ class _Arrays(NamedTuple):
 
 
 class StepGraph:
-    def __init__(self, rules: Rules, counted: list[int], allowance: Allowance) -> None:
-        self.rules, self.counted, self._allowance = rules, counted, allowance
+    def __init__(self, rules: Rules, counted: list[int], budget: Budget) -> None:
+        self.rules, self.counted, self._budget = rules, counted, budget
         self.states: list[State] = []
         self._numbers: dict[State, int] = {}
         self._vanishing: list[bool] = []
@@ -440,12 +440,12 @@ class StepGraph:
             if not instant and (at.stage not in (EARLY, LATE) or not at.positions):
                 endings.append(number)
             if number % 1024 == 0:
-                self._allowance.hold(number * _BYTES_PER_STATE)
+                self._budget.hold(number * _BYTES_PER_STATE)
                 progress.report("planning the timers' moves", number)
         return entry, endings
 
     def _record(self, source: int, vanishing: bool, moves: list[Move]) -> None:
-        self._allowance.spend(PER_SITUATION * (1 + len(moves)) / 3)
+        self._budget.spend(PER_SITUATION * (1 + len(moves)) / 3)
         self._vanishing.append(vanishing)
         self._moves += [(source, self._number(m.target), m.weight, m.factor, m.transition) for m in moves]
 

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from spn.solvers.contract import Declined, Estimate
 from spn.solvers.distributions.instants import exact
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.poisson import poisson_jumps, right_edge
 from spn.solvers.numerics.uniformization import Uniformized
@@ -99,12 +99,10 @@ class Calendar:
     def cost(self) -> float:
         return sum(cost for cost, _ in self._costs.values())
 
-    def curves(self, allowance: Allowance) -> Estimate:
-        allowance.foresee(self.cost() / 4)
+    def curves(self, budget: Budget) -> Estimate:
+        budget.foresee(self.cost() / 4)
         process = self._horizon.process
-        chains = {
-            t: _Chain(process, states, self._costs[t][1], allowance) for t, states in self._states.items()
-        }
+        chains = {t: _Chain(process, states, self._costs[t][1], budget) for t, states in self._states.items()}
         # Values, errors, and what is added to each from a time on.
         tables = np.zeros((4, len(self._times) + 1, len(self._horizon.integrals)))
         cohorts: dict[tuple[int, int], _Cohort] = {}
@@ -118,7 +116,7 @@ class Calendar:
                     known = _Cohort(0 * mass, 0.0)
                 relative = max(known.relative, entering.relative) + UNIT
                 cohorts[instant, timer] = _Cohort(known.mass + mass, relative)
-            allowance.hold(8 * process.size * (len(cohorts) + 20))
+            budget.hold(8 * process.size * (len(cohorts) + 20))
 
         enter(
             0,
@@ -179,18 +177,18 @@ class Calendar:
 class _Chain:
     """The markings of one timer and those of none, with a ladder of squares if they are few and stiff."""
 
-    def __init__(self, process: Process, states: Ints, squared: bool, allowance: Allowance) -> None:
+    def __init__(self, process: Process, states: Ints, squared: bool, budget: Budget) -> None:
         self.states, self.rates, self.impulses = states, process.rates[states], process.impulses[states]
         self.earns = (self.rates + self.impulses).any(axis=0)
         self.summing, self.steps = UNIT * (8 + len(states)), 0
-        self._allowance, arcs = allowance, csr_array((process.keep + process.leave)[states][:, states])
+        self._budget, arcs = budget, csr_array((process.keep + process.leave)[states][:, states])
         self._walk = Uniformized(
-            arcs, process.exits[states], float(process.exits[states].max()) or 1e-100, allowance
+            arcs, process.exits[states], float(process.exits[states].max()) or 1e-100, budget
         )
         self._rung = 2.0 ** math.frexp(_SHORTEST_RUNG / self._walk.rate)[1]
         self._ladder: list[Floats] = []
         self._squaring = (
-            Squaring(arcs.toarray(), np.zeros((len(states), 0)), self.rates, allowance) if squared else None
+            Squaring(arcs.toarray(), np.zeros((len(states), 0)), self.rates, budget) if squared else None
         )
 
     @property
@@ -199,18 +197,18 @@ class _Chain:
 
     def advance(self, mass: Floats, span: float) -> tuple[Floats, Floats, float]:
         """The mass after the span, what it earned, and their relative error."""
-        self._allowance.spend(_PER_STEP + 20 * len(mass))
+        self._budget.spend(_PER_STEP + 20 * len(mass))
         earned, error, size, self.steps = np.zeros(self.rates.shape[1]), 0.0, len(mass), self.steps + 1
         if self._squaring and span >= self._rung:
             count, span = int(span // self._rung), math.fmod(span, self._rung)
             self._squaring.extend(self._ladder, self._rung, count.bit_length())
-            self._allowance.spend(count.bit_count() * (size * size / 2 + 2000))
+            self._budget.spend(count.bit_count() * (size * size / 2 + 2000))
             for flow in (flow for bit, flow in enumerate(self._ladder) if count >> bit & 1):
                 after = mass @ flow
                 mass, earned = after[:size], earned + after[size:]
             error = 2 * size * self._squaring.rounding
         if span:
-            self._allowance.foresee(span * self._walk.rate * self._walk.cost)
+            self._budget.foresee(span * self._walk.rate * self._walk.cost)
             jumps = poisson_jumps(span * self._walk.rate, _TAIL)
             mass, stayed = self._walk.forward(mass, jumps.chances, jumps.above / self._walk.rate)
             earned = earned + stayed @ self.rates

@@ -24,7 +24,7 @@ from scipy.sparse import csr_array
 from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import exact
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.poisson import add_poisson, poisson_jumps, right_edge
 from spn.solvers.timers.regenerative.process import Horizon, common_divisor, instants_of
@@ -91,10 +91,10 @@ class DelayEquations:
             return math.inf
         return min(self._costs()) + 5e6 + 1e5 * len(self._instants) + 100 * self._per_term
 
-    def curves(self, allowance: Allowance) -> Estimate:
-        allowance.foresee(self.cost())
+    def curves(self, budget: Budget) -> Estimate:
+        budget.foresee(self.cost())
         explicit = bool(self._costs()[1] < self._costs()[0])
-        equations, state = self._equations(explicit, allowance)
+        equations, state = self._equations(explicit, budget)
         integrals, per_cell = self._horizon.integrals, self._per_cell[explicit]
         value, error, defects = np.zeros((3, len(self._instants), len(integrals)))
         done = 0
@@ -102,7 +102,7 @@ class DelayEquations:
             cell = int(latest / self._cell)
             while done <= cell:
                 count = min(cell + 1 - done, 1 + int(_SLICE / per_cell))
-                allowance.spend(count * per_cell)
+                budget.spend(count * per_cell)
                 advance(equations, state, done, done + count)
                 done += count
                 report("cells of time", done, self._cells)
@@ -121,16 +121,14 @@ class DelayEquations:
         add_poisson(np.array([self._rate * span]), np.ones(1), 1e-120, chances)
         return chances[:-1], np.cumsum(chances[::-1])[::-1][1:].copy()
 
-    def _equations(self, explicit: bool, allowance: Allowance) -> tuple[Equations, State]:
+    def _equations(self, explicit: bool, budget: Budget) -> tuple[Equations, State]:
         process, lanes, rate, size = self._horizon.process, self._lanes, self._rate, self._size
         states, sizes = np.concatenate([lane.states for lane in lanes]), [len(lane.states) for lane in lanes]
         lags = np.repeat([int(lane.delay / self._cell) for lane in lanes], sizes)
         shares = np.repeat([lane.chance for lane in lanes], sizes)
         enter = csr_array((shares, (states, np.arange(size))), (process.size, size))
         kept = np.where((process.entered | (process.initial > 0))[states], lags * (self._terms + 1.0), 0.0)
-        allowance.hold(
-            16 * kept.sum() + 300 * size + (40 * self._per_cell[1] / self._terms if explicit else 0)
-        )
+        budget.hold(16 * kept.sum() + 300 * size + (40 * self._per_cell[1] / self._terms if explicit else 0))
         moves = [process.keep[lane.states][:, lane.states] for lane in lanes]
         jump = sparse.block_diag(moves) / rate + sparse.diags_array(1 - process.exits[states] / rate)
         matrices = [jump, process.leave[states] @ enter / rate, process.fire[states] @ enter]
@@ -138,7 +136,7 @@ class DelayEquations:
         # A sum of `degree` products, with an entry that was divided by the rate and taken from 1.
         rounding = UNIT * (3 + degree)
         if explicit:
-            transit, transit_error = self._transits(moves, allowance)
+            transit, transit_error = self._transits(moves, budget)
             weights = np.outer([0.0, 1.0], np.ones(len(lanes)))
         else:
             series = [poisson_jumps(rate * lane.delay, _TAIL).chances for lane in lanes]
@@ -165,14 +163,14 @@ class DelayEquations:
         )
         return equations, State.empty(size, int(kept.sum()), self._terms, process.rates.shape[1])
 
-    def _transits(self, moves: list[csr_array], allowance: Allowance) -> tuple[csr_array, float]:
+    def _transits(self, moves: list[csr_array], budget: Budget) -> tuple[csr_array, float]:
         """exp(Qd) for each lane, and its relative error."""
         blocks, error, leaks = [], 0.0, self._horizon.process.leave.sum(axis=1)
         for (states, _, delay), arcs in zip(self._lanes, moves, strict=True):
             size = len(states)
             blocks.append(csr_array((size, size)))
             if delay:
-                chain = Squaring(arcs.toarray(), leaks[states, None], np.zeros((size, 0)), allowance)
+                chain = Squaring(arcs.toarray(), leaks[states, None], np.zeros((size, 0)), budget)
                 flow = chain.at(np.array([float(delay)]), np.ones(1))[:, :size]
                 blocks[-1] = csr_array(np.where(flow > _TAIL / size, flow, 0.0))
                 steps = 1 + self._rate * delay

@@ -30,7 +30,7 @@ from scipy.sparse.linalg import splu
 
 from spn.jit.kernels import lean_kernel
 from spn.solvers.distributions.laws import Law
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.krylov import gmres
@@ -77,15 +77,13 @@ def iteration_cost(process: Process, tail: float) -> float:
 class Iteration:
     """`process` consists of closed classes, and `tail` is the share of the jumps in a delay to leave out."""
 
-    def __init__(
-        self, process: Process, classes: Ints, tail: float, start: Start, allowance: Allowance
-    ) -> None:
-        allowance.hold(8 * process.size * (_KRYLOV + 30) + 80 * (process.keep.nnz + process.leave.nnz))
-        self._process, self._classes, self._start, self._allowance = process, classes, start, allowance
+    def __init__(self, process: Process, classes: Ints, tail: float, start: Start, budget: Budget) -> None:
+        budget.hold(8 * process.size * (_KRYLOV + 30) + 80 * (process.keep.nnz + process.leave.nnz))
+        self._process, self._classes, self._start, self._budget = process, classes, start, budget
         self._total = csr_array((np.ones(process.size), (classes, np.arange(process.size))))
-        self._step = Step(process, tail, allowance)
+        self._step = Step(process, tail, budget)
         self._rough = self._step.shortened(_ROUGH_TAIL)
-        self._near = Preconditioner(process, allowance)
+        self._near = Preconditioner(process, budget)
         self._source, self._products = np.zeros(process.size), itertools.count(1)
 
     def means(self, aim: float) -> Means:
@@ -197,15 +195,15 @@ class Iteration:
         near = self._near.forward if forward else self._near.backward
 
         def product(vector: Floats) -> Floats:
-            self._allowance.spend(1e5)
+            self._budget.spend(1e5)
             report("steps of the embedded chain", next(self._products))
             return self._system(step, near(vector), forward)
 
-        found, done = gmres(product, source, gain, self._allowance, _KRYLOV)
+        found, done = gmres(product, source, gain, self._budget, _KRYLOV)
         if not done and (size := float(np.linalg.norm(rest := source - product(found)))) > 0:
-            found += gmres(
-                product, rest, gain * float(np.linalg.norm(source)) / size, self._allowance, _KRYLOV
-            )[0]
+            found += gmres(product, rest, gain * float(np.linalg.norm(source)) / size, self._budget, _KRYLOV)[
+                0
+            ]
         return near(found)
 
 
@@ -246,23 +244,23 @@ def step_cost(process: Process, tail: float) -> float:
 class _Block:
     """A timer that outlasts all the jumps that are followed fires then, so that no mass is lost."""
 
-    def __init__(self, chain: _Subordinated, allowance: Allowance) -> None:
+    def __init__(self, chain: _Subordinated, budget: Budget) -> None:
         law, rate, tail, count = chain.law, chain.rate, chain.tail, chain.jumps
-        self.states, self._uniformized = chain.states, Uniformized(chain.moves, chain.exits, rate, allowance)
+        self.states, self._uniformized = chain.states, Uniformized(chain.moves, chain.exits, rate, budget)
         self._late, self.error, self.left_out = None, 0.0, np.full(2, _LEAST_TAIL)
         for start in chain.starts:
-            allowance.spend(3e7)
+            budget.spend(3e7)
             if fitted := exponentials(law, start, tail):
                 count, first = right_edge(rate * start, tail), poisson_jumps(rate * start, tail)
-                resolvents = Resolvents(chain.moves, chain.exits, fitted, allowance)
+                resolvents = Resolvents(chain.moves, chain.exits, fitted, budget)
                 self._late = resolvents, first.chances, float(law.survival(start)) * first.above / rate
                 self.error = resolvents.error + first.error
                 self.left_out += fitted.left_out + tail * np.array([1.0, start + law.excess(start)])
                 law = Law(law.atoms, tuple(replace(p, high=min(p.high, start)) for p in law.pieces))
                 break
-        allowance.foresee(chain.cost(count))
-        allowance.hold(200 * count)
-        allowance.spend(4e6 * len(law.pieces) + 1000 * count)
+        budget.foresee(chain.cost(count))
+        budget.hold(200 * count)
+        budget.spend(4e6 * len(law.pieces) + 1000 * count)
         self._jumps = jumps = jumps_within(law, rate, int(count) + 1).cut(tail)
         self.error += jumps.error + (count if self._late else len(jumps.chances)) * self._uniformized.rounding
         still = (1 - min(1.0, chain.leak / rate)) ** (len(jumps.chances) - 1)
@@ -303,9 +301,9 @@ class _Block:
 
 
 class Step:
-    def __init__(self, process: Process, tail: float, allowance: Allowance) -> None:
+    def __init__(self, process: Process, tail: float, budget: Budget) -> None:
         self._process = process
-        self._blocks = [_Block(_Subordinated(process, *block, tail), allowance) for block in process.blocks]
+        self._blocks = [_Block(_Subordinated(process, *block, tail), budget) for block in process.blocks]
         self._stays = np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0)
         self.left_out = np.zeros((2, process.size))
         """By marking, bounds on the chance that a delay is not followed to its end, and on the time lost."""
@@ -418,10 +416,10 @@ def topological_order(moves: csr_array) -> Ints | None:
 class Resolvents:
     """A chain with no cycle, integrated against a sum of exponentials and against its survival function."""
 
-    def __init__(self, moves: csr_array, exits: Floats, tail: Exponentials, allowance: Allowance) -> None:
+    def __init__(self, moves: csr_array, exits: Floats, tail: Exponentials, budget: Budget) -> None:
         order = topological_order(moves)
         assert order is not None
-        self._allowance, self._exits = allowance, exits
+        self._budget, self._exits = budget, exits
         self._forward, self._backward = (
             (
                 states.astype(np.uint32),
@@ -442,7 +440,7 @@ class Resolvents:
     def forward(self, mass: Floats) -> Floats:
         """Where the mass is when the timer fires, and how long it stays in each state."""
         sums, scratch = np.zeros((len(mass), 2)), np.empty((len(mass), _TOGETHER))
-        self._allowance.spend(self.cost)
+        self._budget.spend(self.cost)
         for rates, weights in zip(self._rates, self._weights, strict=True):
             _substitute(*self._forward, self._exits, rates, mass, mass, 0.0, scratch)
             sums += scratch @ np.column_stack([weights, weights / rates])
@@ -450,7 +448,7 @@ class Resolvents:
 
     def backward(self, impulses: Floats, earning: Floats) -> Floats:
         earned, scratch = np.zeros(len(earning)), np.empty((len(earning), _TOGETHER))
-        self._allowance.spend(self.cost)
+        self._budget.spend(self.cost)
         for rates, weights in zip(self._rates, self._weights, strict=True):
             _substitute(*self._backward, self._exits, rates, impulses, earning, 1.0, scratch)
             earned += scratch @ weights
@@ -508,8 +506,8 @@ _LEAK = 1e-13  # keeps the factors finite, wherever the anchors are
 
 
 class Preconditioner:
-    def __init__(self, process: Process, allowance: Allowance) -> None:
-        self._allowance, rates = allowance, np.zeros(process.size)
+    def __init__(self, process: Process, budget: Budget) -> None:
+        self._budget, rates = budget, np.zeros(process.size)
         for law, states in process.blocks:
             rates[states] = 1 / min(law.excess(0.0), law.outlasted_by(1e-5))
         self._within = csr_array(sparse.diags_array(process.exits + rates) - process.keep)
@@ -540,10 +538,10 @@ class Preconditioner:
 
     def _factored(self, system: csr_array) -> Callable[[Floats, bool], Floats]:
         factors = splu(system.tocsc(), diag_pivot_thresh=0.0)
-        self._allowance.spend(100 * factors.nnz)
+        self._budget.spend(100 * factors.nnz)
 
         def solve(source: Floats, forward: bool) -> Floats:
-            self._allowance.spend(5 * factors.nnz)
+            self._budget.spend(5 * factors.nnz)
             return np.asarray(factors.solve(source, "T" if forward else "N"))
 
         return solve
@@ -553,7 +551,7 @@ class Preconditioner:
 
         def solve(source: Floats, forward: bool) -> Floats:
             matrix, solution = matrices[forward], np.zeros(len(source))
-            self._allowance.spend(4 * _SWEEPS * matrix.nnz)
+            self._budget.spend(4 * _SWEEPS * matrix.nnz)
             arrays = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
             _gauss_seidel(*arrays, diagonal, source, solution)
             return solution

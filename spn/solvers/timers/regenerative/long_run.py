@@ -20,7 +20,7 @@ from spn.net.expressions import Query
 from spn.solvers.contract import Declined, Estimate
 from spn.solvers.ctmc.linear.gth import occupation, shares_of
 from spn.solvers.ctmc.linear.policy import Eliminated, stages
-from spn.solvers.numerics.budget import Allowance, OutOfReach
+from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
 from spn.solvers.numerics.matrix import from_sparse
@@ -211,7 +211,7 @@ def embedded_cost(process: Process) -> float:
     return cost + float(np.count_nonzero(process.entered & (process.timers != NO_TIMER))) ** 3 / 2
 
 
-def embedded_means(process: Process, classes: Ints, allowance: Allowance) -> Means:
+def embedded_means(process: Process, classes: Ints, budget: Budget) -> Means:
     """`process` consists of closed classes, and its rewards are not negative."""
     untimed = sparse.diags_array(np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0))
     steps, earned = csr_array(untimed @ process.leave), untimed @ process.rates
@@ -219,7 +219,7 @@ def embedded_means(process: Process, classes: Ints, allowance: Allowance) -> Mea
     for law, states in process.blocks:
         size, keep, leave = len(states), process.keep[states][:, states], process.leave[states]
         ends = np.unique(leave.indices)
-        chain = Squaring(keep.toarray(), leave[:, ends].toarray(), process.rates[states], allowance)
+        chain = Squaring(keep.toarray(), leave[:, ends].toarray(), process.rates[states], budget)
         mean, lasting, misfit = chain.over(law)
         fit, rounding = max(fit, misfit), max(rounding, chain.rounding)
         rows = _selection(states, process.size).T @ sparse.diags_array(process.entered[states].astype(float))
@@ -233,7 +233,7 @@ def embedded_means(process: Process, classes: Ints, allowance: Allowance) -> Mea
     entries = np.flatnonzero(process.entered)
     steps, possible = steps[entries][:, entries], possible[entries][:, entries].sign()
     table = np.hstack([earned, endless])[entries]
-    value, error = _means(steps, possible, classes[entries], table, allowance)
+    value, error = _means(steps, possible, classes[entries], table, budget)
     peaks = (process.rates * earned[:, :1].max() + process.impulses).max(axis=0)
     with np.errstate(all="ignore"):
         # By the tree theorem each of n shares is a ratio of sums of products of n - 1 entries. A relative
@@ -252,7 +252,7 @@ def _selection(states: Ints, size: int) -> csr_array:
 
 
 def _means(
-    steps: csr_array, possible: csr_array, classes: Ints, table: Floats, allowance: Allowance
+    steps: csr_array, possible: csr_array, classes: Ints, table: Floats, budget: Budget
 ) -> tuple[Floats, Floats]:
     """Arcs too rare to be computed get two very unlike sets of values, and must not matter."""
 
@@ -260,7 +260,7 @@ def _means(
         arcs = csr_array(sparse.triu(arcs, 1) + sparse.tril(arcs, -1))
         chain = from_sparse(arcs)
         states = np.arange(chain.size, dtype=np.int32)
-        stage = next(stages(chain, states, (classes + 1).astype(np.int32), allowance, 0), None)
+        stage = next(stages(chain, states, (classes + 1).astype(np.int32), budget, 0), None)
         if not isinstance(stage, Eliminated):
             raise OutOfReach
         groups = classes[stage.order]

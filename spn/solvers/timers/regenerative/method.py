@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.solvers.contract import Declined, Estimate, Method
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.regenerative.calendar import Calendar
 from spn.solvers.timers.regenerative.delay_equations import DelayEquations
@@ -42,7 +42,7 @@ def regenerative_methods(task: Task) -> dict[str, Callable[[], Method]]:
 
 class _Stage(NamedTuple):
     cost: float
-    solve: Callable[[Allowance], Estimate]
+    solve: Callable[[Budget], Estimate]
 
 
 class _Stages(Method):
@@ -55,9 +55,9 @@ class _Stages(Method):
     def forecast(self, wanted: Floats) -> float:
         return self._waiting[0].cost if self._waiting and self._best.error.any() else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         with np.errstate(all="ignore"):
-            found = self._waiting[0].solve(allowance)
+            found = self._waiting[0].solve(budget)
         del self._waiting[0]
         better = found.error < self._best.error
         self._best = Estimate(*(np.where(better, *pair) for pair in zip(found, self._best, strict=True)))
@@ -65,8 +65,8 @@ class _Stages(Method):
 
 
 def _eliminating(task: Task, problem: LongRun) -> Method:
-    def solve(allowance: Allowance) -> Estimate:
-        return problem.solve(partial(embedded_means, allowance=allowance))
+    def solve(budget: Budget) -> Estimate:
+        return problem.solve(partial(embedded_means, budget=budget))
 
     if (cost := 1e6 + sum(map(embedded_cost, problem.parts()))) == math.inf:
         raise Declined("a timer runs in too many markings")
@@ -76,10 +76,10 @@ def _eliminating(task: Task, problem: LongRun) -> Method:
 def _iterating(problem: LongRun) -> Method:
     starts: dict[int, Start] = {}
 
-    def solve(tail: float, aim: float, allowance: Allowance) -> Estimate:
+    def solve(tail: float, aim: float, budget: Budget) -> Estimate:
         def means(process: Process, classes: Ints) -> Means:
             start = starts.setdefault(id(process.keep), Start())
-            return Iteration(process, classes, tail, start, allowance).means(aim)
+            return Iteration(process, classes, tail, start, budget).means(aim)
 
         return problem.solve(means)
 
@@ -90,8 +90,8 @@ def _iterating(problem: LongRun) -> Method:
 
 
 def _fixed_delays(form: type[Calendar | DelayEquations], problem: OverTime) -> Method:
-    def solve(horizon: Horizon, equations: Calendar | DelayEquations, allowance: Allowance) -> Estimate:
-        return problem.solve(horizon, equations.curves(allowance))
+    def solve(horizon: Horizon, equations: Calendar | DelayEquations, budget: Budget) -> Estimate:
+        return problem.solve(horizon, equations.curves(budget))
 
     if any(law.pieces for law, _ in problem.whole.process.blocks):
         raise Declined("a delay has a density")

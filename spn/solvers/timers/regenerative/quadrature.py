@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 
 from spn.solvers.distributions.laws import Law, Piece
 from spn.solvers.numerics import poisson
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.poisson import Jumps, add_poisson
 from spn.solvers.numerics.squaring import Doubling
@@ -210,11 +210,11 @@ def squaring_cost(law: Law, size: int, columns: int, fastest: float) -> float:
 
 
 class Squaring:
-    def __init__(self, moves: Floats, leaks: Floats, rewards: Floats, allowance: Allowance) -> None:
+    def __init__(self, moves: Floats, leaks: Floats, rewards: Floats, budget: Budget) -> None:
         exits, arcs = moves.sum(axis=1) + leaks.sum(axis=1), moves.nonzero()
         self._chain = chain = Doubling((arcs[0], arcs[1], moves[arcs]), exits, leaks, rewards)
         self._size, self._stochastic, self._columns = chain.size, chain.stochastic, chain.columns
-        self._fastest, self._allowance = float(exits.max()), allowance
+        self._fastest, self._budget = float(exits.max()), budget
         self._doublings = 0
 
     @property
@@ -306,19 +306,19 @@ class Squaring:
     def _series(self, step: float, weights: Floats) -> Floats:
         self._hold(len(weights))
         entries, product = self._size * self._chain.width, product_cost(self._size, self._columns.shape[1])
-        self._allowance.spend(_POWERS * product + weights.size * entries / 10)
+        self._budget.spend(_POWERS * product + weights.size * entries / 10)
         return self._chain.series(step, weights)
 
     def _then(self, flow: Floats, later: Floats, masses: Floats) -> Floats:
-        self._allowance.spend(masses.size * product_cost(self._size, self._columns.shape[1]))
+        self._budget.spend(masses.size * product_cost(self._size, self._columns.shape[1]))
         return self._chain.then(flow, later, masses)
 
     def _doubled(self, flow: Floats) -> Floats:
-        self._allowance.spend(product_cost(self._size, self._columns.shape[1]))
+        self._budget.spend(product_cost(self._size, self._columns.shape[1]))
         return self._chain.doubled(flow)
 
     def _hold(self, matrices: float) -> None:
-        self._allowance.hold(24 * (matrices + TERMS) * self._size * (self._size + self._columns.shape[1]))
+        self._budget.hold(24 * (matrices + TERMS) * self._size * (self._size + self._columns.shape[1]))
 
 
 def _mass(panels: Panels) -> float:

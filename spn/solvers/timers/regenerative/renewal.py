@@ -24,7 +24,7 @@ from scipy.sparse import csr_array
 from spn.solvers.contract import Estimate, Method
 from spn.solvers.distributions.instants import exact
 from spn.solvers.distributions.laws import Law
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.timers.regenerative.process import Horizon, OverTime, Process, common_divisor, instants_of
 from spn.solvers.timers.regenerative.renewal_equations import (
@@ -115,9 +115,9 @@ class RenewalMethod(Method):
             return 0.0
         return run.cost if (run := self._next(wanted)) else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         with np.errstate(all="ignore"):
-            if (run := self._next(wanted)) and (found := run.refine(allowance)):
+            if (run := self._next(wanted)) and (found := run.refine(budget)):
                 self._keep(*found)
         self._told = True
         return Estimate(*np.array(self._best))
@@ -167,11 +167,11 @@ class _Run:
             setting = setting._replace(longest=setting.longest / (4 if done.cheap else 2))
         self._prepare(setting, rows, worst)
 
-    def refine(self, allowance: Allowance) -> tuple[Ints, Estimate] | None:
+    def refine(self, budget: Budget) -> tuple[Ints, Estimate] | None:
         step, rows, problem = self._step, self._rows, self._problem
         whole = step.setting.projection + 1 == len(self._horizons)
-        allowance.foresee(self.cost / 2)
-        found = step.curves(allowance, math.inf if whole else _MOST_BEYOND)
+        budget.foresee(self.cost / 2)
+        found = step.curves(budget, math.inf if whole else _MOST_BEYOND)
         if found is None:
             self._done = None
             larger = step.setting._replace(projection=step.setting.projection + 1, impulses=None)
@@ -292,31 +292,29 @@ class _Step:
         burst += sum(np.ptp(part.delays) for part in self._parts if len(part.delays))
         return min(1.0, float(burst * min(cycles, 3 * math.sqrt(cycles)) + 4 * self.cell) / self._cycle)
 
-    def curves(self, allowance: Allowance, most_beyond: float) -> _Curves | None:
+    def curves(self, budget: Budget, most_beyond: float) -> _Curves | None:
         """None if the last reward is above `most_beyond`."""
         (process, times, integrals), tail, parts = self.horizon, self.setting.tail, self._parts
         count, rewards = len(times), len(integrals)
-        allowance.hold(
+        budget.hold(
             sum(8 * part.powers * (200 * part.segments + 4 * len(part.states) * rewards) for part in parts)
         )
-        allowance.spend(sum(part.cost for part in parts))
+        budget.spend(sum(part.cost for part in parts))
         earnings, impulses, known = (
             [Earnings(part, integrals) for part in parts],
             None,
             np.zeros((count, rewards)),
         )
         if self._apart:
-            impulses = self._impulses or Impulses(
-                self.horizon, parts, self.setting.atom_work, tail, allowance
-            )
-            known = impulses.rewards(earnings, times, allowance)
+            impulses = self._impulses or Impulses(self.horizon, parts, self.setting.atom_work, tail, budget)
+            known = impulses.rewards(earnings, times, budget)
         comb = _Comb(self.horizon, self._between, self._grids[-1], impulses)
 
         def read(grid: Grid, parts: list[Part], instants: list[Fraction]) -> Readings:
             equations = self._form(grid)[1](process, parts, grid, tail)
             readings = Readings(earnings, grid, instants, rewards)
-            for batch in equations.flows(int(readings.cells.max()) + 1, impulses, allowance):
-                readings.add(*batch, allowance)
+            for batch in equations.flows(int(readings.cells.max()) + 1, impulses, budget):
+                readings.add(*batch, budget)
             readings.lost, readings.doubt = equations.lost, equations.doubt
             return readings
 

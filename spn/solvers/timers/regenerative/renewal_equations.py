@@ -29,7 +29,7 @@ from scipy.sparse import csr_array
 
 from spn.jit.kernels import inner_kernel, lean_kernel, unsigned
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.timers.regenerative.process import Horizon, Process, common_divisor, instants_of
 from spn.solvers.timers.regenerative.renewal_kernel import (
@@ -139,9 +139,9 @@ class Readings:
         self.lost = self.doubt = 0.0
         """Those of the equations."""
 
-    def add(self, cells: Ints, flows: Floats, allowance: Allowance) -> None:
+    def add(self, cells: Ints, flows: Floats, budget: Budget) -> None:
         grid, terms = self._grid, self._grid.terms
-        allowance.spend(_PER_NUMBER_READ * flows.size)
+        budget.spend(_PER_NUMBER_READ * flows.size)
         masses = np.r_[0.0, np.abs(flows[:, :, [0, STARTED]]).sum(axis=(1, 2)).cumsum()]
         self.nearby += (
             masses[np.searchsorted(cells, self.cells + 2)] - masses[np.searchsorted(cells, self.cells - 1)]
@@ -163,7 +163,7 @@ class Readings:
                 self.size[old] += np.tensordot(sizes, np.abs(past), ((1, 2), (1, 0))).cumsum(axis=0)[last]
             for index in np.flatnonzero(ends > firsts).tolist():
                 time, now, recent = self._times[index], self.cells[index], slice(firsts[index], ends[index])
-                allowance.spend(reading_cost(earnings.part, grid, ends[index] - firsts[index], past.shape[2]))
+                budget.spend(reading_cost(earnings.part, grid, ends[index] - firsts[index], past.shape[2]))
                 position = max(time / grid.cell + grid.origin - int(now), Fraction(0))
                 weights = earnings.weights(grid, now - entered[recent], position, float(time))
                 self.by_term[index] += np.einsum("csj,cjsr->jr", own[recent], weights)
@@ -200,9 +200,7 @@ class Impulses:
     the `work` given, the children are spilled: they are left to the cells.
     """
 
-    def __init__(
-        self, horizon: Horizon, parts: list[Part], work: float, tail: float, allowance: Allowance
-    ) -> None:
+    def __init__(self, horizon: Horizon, parts: list[Part], work: float, tail: float, budget: Budget) -> None:
         self._horizon, process, atomic = (
             horizon,
             horizon.process,
@@ -237,7 +235,7 @@ class Impulses:
                 spilled.append(now.where(~heavy))
                 now = now.where(heavy)
             spent += (cost := PER_GENERATION + min(self._costs(now)))
-            allowance.spend(cost)
+            budget.spend(cost)
             now = self._children(now)
             self.lost += now.masses[now.masses < 1e-6 * tail].sum()
             now = now.where(now.masses >= 1e-6 * tail)
@@ -246,7 +244,7 @@ class Impulses:
                 float(int(now.ticks.min(initial=self._end // process.size)) * self.tick),
                 self.until,
             )
-        allowance.hold(100 * count)
+        budget.hold(100 * count)
         self.exact = _Generation(*map(np.concatenate, zip(*found, strict=True)))
         self.spilled = _Generation(*map(np.concatenate, zip(now, *spilled, strict=True)))
         """Those of `exact` whose children are not among them."""
@@ -299,7 +297,7 @@ class Impulses:
             masses = np.bincount(index, now.masses[parents] * self._chances[arcs], len(keys)).astype(float)
         return _Generation(keys // size, keys % size, masses).where(keys < self._end)
 
-    def rewards(self, earnings: list[Earnings], times: Floats, allowance: Allowance) -> Floats:
+    def rewards(self, earnings: list[Earnings], times: Floats, budget: Budget) -> Floats:
         process, _, integrals = self._horizon
         values = np.zeros((len(times), len(integrals)))
         for own in earnings:
@@ -311,12 +309,12 @@ class Impulses:
                     # All that entered longer ago than the delay lasts has earned the same.
                     recent, size = ages <= own.part.reach, len(own.part.states)
                     rows, weights = np.searchsorted(own.part.states, states[due]), masses[due]
-                    allowance.spend(3e5 + 20 * len(ages) + recent.sum() * (100 + 30 * size * len(integrals)))
+                    budget.spend(3e5 + 20 * len(ages) + recent.sum() * (100 + 30 * size * len(integrals)))
                     earned = own.at(np.r_[ages[recent], 2 * own.part.reach], float(time))
                     values[index] += weights[recent] @ earned[np.arange(len(earned) - 1), rows[recent]]
                     values[index] += np.bincount(rows[~recent], weights[~recent], size) @ earned[-1]
                 else:
-                    allowance.spend(1e5 + 60 * len(ages))
+                    budget.spend(1e5 + 60 * len(ages))
                     ages, exits, rates = ages.clip(0), process.exits[states[due]], process.rates[states[due]]
                     stayed = np.where(exits > 0, -np.expm1(-exits * ages) / exits, ages)
                     both = masses[due] * np.array([stayed, np.exp(-exits * ages)]) @ rates
@@ -393,26 +391,26 @@ class ExplicitEquations:
             blocks += (lags + atoms) * pairs
         return fixed, cells * (blocks * (width**2 / 3 + 10) + (10 + _PER_NUMBER_READ) * process.size * width)
 
-    def flows(self, last: int, impulses: Impulses | None, allowance: Allowance) -> Iterator[Batch]:
+    def flows(self, last: int, impulses: Impulses | None, budget: Budget) -> Iterator[Batch]:
         """Up to the cell `last`."""
-        allowance.spend(self.costs(0)[0])
+        budget.spend(self.costs(0)[0])
         size, width = self._process.size, self._grid.width
         copies = 1 if impulses is None else 3 if len(impulses.spilled.ticks) else 2
-        far, near, used = self._blocks(copies, allowance)
-        given, found = self._sources(impulses, used, allowance), _Cells.empty(1024, copies * size, width)
+        far, near, used = self._blocks(copies, budget)
+        given, found = self._sources(impulses, used, budget), _Cells.empty(1024, copies * size, width)
         # For each lag the next cell to pass on; then the cells found, the sources used, and the cell reached.
         pointers, counts, totals = np.zeros(len(far.lags), np.int64), np.zeros(3, np.int64), np.zeros(2)
         entering, read = np.zeros((copies * size, width)), 0
         while counts[2] <= last:
             _march(far, near, given, found, pointers, counts, last, 1e-4 * self._tail, entering, totals)
-            allowance.spend(float(totals[0]))
+            budget.spend(float(totals[0]))
             report(_STAGE, min(int(counts[2]), last), last)
             count, self.lost = int(counts[0]), float(totals[1])
             if counts[2] > last or count == len(found.numbers):
                 yield found.numbers[read:count], found.flows[read:count, :size]
                 first = int(pointers.min(initial=count))
                 length = max(2 * (count - first), min(4 * count, _BATCH // entering.size), 64)
-                allowance.hold(8 * (length + 3 * count) * entering.size + far.matrices.nbytes)
+                budget.hold(8 * (length + 3 * count) * entering.size + far.matrices.nbytes)
                 old, found = (
                     found,
                     _Cells.empty(length * (counts[2] <= last) + count - first, *entering.shape),
@@ -421,12 +419,12 @@ class ExplicitEquations:
                     new[: count - first] = column[first:count]
                 pointers, counts[0], read = pointers - first, count - first, count - first
 
-    def _blocks(self, copies: int, allowance: Allowance) -> tuple[_Blocks, _Blocks, Bools]:
+    def _blocks(self, copies: int, budget: Budget) -> tuple[_Blocks, _Blocks, Bools]:
         """The kernel between cells, the solution within one, and the markings from which either leads."""
         process, grid, size, columns = self._process, self._grid, self._process.size, []
         for part in self._parts:
             sources, targets, combination = _steps(process, part)
-            allowance.hold(30 * min(copies, 2) * sum(_lags_used(part, grid)) * len(sources) * grid.width**2)
+            budget.hold(30 * min(copies, 2) * sum(_lags_used(part, grid)) * len(sources) * grid.width**2)
             # Each kernel serves these copies, as sources and as targets.
             uses = [(0, 0), (1, 0)], [(0, 0), (2, 0) if part.law else (1, 1)]
             for kernel, own in zip((part.continuous_kernel, part.atomic_kernel), uses, strict=True):
@@ -459,7 +457,7 @@ class ExplicitEquations:
             np.bincount(sources, minlength=copies * size) > 0,
         )
 
-    def _sources(self, impulses: Impulses | None, used: Bools, allowance: Allowance) -> _Cells:
+    def _sources(self, impulses: Impulses | None, used: Bools, budget: Budget) -> _Cells:
         process, grid = self._process, self._grid
         if impulses is None:
             given = _Cells.empty(1, process.size, grid.width)
@@ -470,7 +468,7 @@ class ExplicitEquations:
             [1, 2], [len(impulses.exact.ticks), len(impulses.spilled.ticks)]
         )
         ticks, states, masses = _Generation(ticks, states, masses).where(used[states])
-        allowance.spend(20 * len(impulses.exact.ticks) + 300 * len(ticks))
+        budget.spend(20 * len(impulses.exact.ticks) + 300 * len(ticks))
         ratio = impulses.tick / grid.cell
         on_grid = (ticks % min(ratio.denominator, 2**62) == 0) & (states < 2 * process.size)
         positions = ticks * float(ratio) + float(grid.origin)
@@ -607,7 +605,7 @@ class ImplicitEquations:
         kernels, history, sweep = self._work
         return kernels, cells * (history + _USUAL_SWEEPS * sweep)
 
-    def flows(self, last: int, impulses: Impulses | None, allowance: Allowance) -> Iterator[Batch]:
+    def flows(self, last: int, impulses: Impulses | None, budget: Budget) -> Iterator[Batch]:
         assert impulses is None
         process, grid, (kernels, history, _) = self._process, self._grid, self._work
         held = sum(
@@ -615,20 +613,20 @@ class ImplicitEquations:
             + 4 * len(part.states) * part.powers
             for part in self._parts
         )
-        allowance.hold(8 * grid.width * held)
-        allowance.spend(kernels)
+        budget.hold(8 * grid.width * held)
+        budget.spend(kernels)
         self._memories = [_Memory(part, grid) for part in self._parts]
         self._onward = csr_array(sparse.vstack(_onward(process)).T)
         entering, batch = np.zeros((process.size, grid.width)), []
         for now in range(last + 1):
-            allowance.spend(history)
+            budget.spend(history)
             earlier = np.zeros((2, *entering.shape))
             for memory in self._memories:
                 earlier[:, memory.states] = memory.recall()
             source = self._onward @ earlier.reshape(-1, grid.width)
             if now == 0:
                 source[:, STARTED] += process.initial
-            entering = self._settled(source, entering, allowance)
+            entering = self._settled(source, entering, budget)
             for memory in self._memories:
                 memory.store(entering)
             batch.append(entering)
@@ -637,12 +635,12 @@ class ImplicitEquations:
                 yield np.arange(now + 1 - len(batch), now + 1), np.array(batch)
                 batch = []
 
-    def _settled(self, source: Floats, guess: Floats, allowance: Allowance) -> Floats:
+    def _settled(self, source: Floats, guess: Floats, budget: Budget) -> Floats:
         """The flow that enters in a cell."""
         entering = np.hstack([guess[:, : self._grid.terms], source[:, self._grid.terms :]])
         floor, current = self._tail / len(source), np.empty((2, *entering.shape))
         for sweep in range(1, _MOST_SWEEPS):
-            allowance.spend(self._work[2])
+            budget.spend(self._work[2])
             for memory in self._memories:
                 current[:, memory.states] = memory.at_once(entering)
             change = source + self._onward @ current.reshape(-1, self._grid.width) - entering

@@ -21,7 +21,7 @@ from spn.net.distributions import Distribution
 from spn.net.expressions import Apply, Query
 from spn.solvers.contract import Estimate, Method
 from spn.solvers.distributions.laws import law_of
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.curves import round_step
@@ -96,12 +96,12 @@ class Coincidence(Method):
     def forecast(self, wanted: Floats) -> float:
         return self._cost if self._grids else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         entries, roughness = self._entries(self._grids.pop(0), self._product.parts.problem.tolerance)
         found = Estimate(entries.value - self._pairs / 2, entries.error + roughness + self._pairs / 2)
         if np.all(roughness <= found.error / 4):
             self._grids.clear()
-        self._cost = 2 * allowance.spent
+        self._cost = 2 * budget.spent
         return found
 
     def _entries(self, cells: int, tolerance: Tolerance) -> tuple[Estimate, Floats]:

@@ -21,7 +21,7 @@ from spn.net.decimals import same
 from spn.net.expressions import Apply, Query, Tokens
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.refinement import reconciled
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.independent import Inseparable
@@ -91,7 +91,7 @@ class Integral(Method):
         exhausted = any(sampler.exhausted for sampler in self._samplers.values())
         return 1.0 if exhausted or self._accuracy.rtol < 1e-15 else min(float(over.max()), 1e8), further
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         sharper, further = self._next(wanted) if self._passes else (1.0, False)
         if sharper > 1:
             # The absolute part matters only to tiny probabilities, so it gives way first.
@@ -102,10 +102,10 @@ class Integral(Method):
         self._panels = 0
         self._passes.append(self._integrate())
         explain("Gauss-Legendre rule", panels=self._panels)
-        allowance.charge(_PER_PANEL * self._panels * len(self._samplers))
+        budget.charge(_PER_PANEL * self._panels * len(self._samplers))
         (value, error), missed = self._passes[-1]
         new = Estimate(value, error + missed)
-        self._best, self._cost = reconciled([new, self._best] if self._best else [new]), allowance.spent
+        self._best, self._cost = reconciled([new, self._best] if self._best else [new]), budget.spent
         return self._best
 
     def _sampler(self, factor: Factor) -> Sampler:

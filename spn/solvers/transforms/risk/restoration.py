@@ -23,7 +23,7 @@ from spn.net.expressions import ZERO, Expr
 from spn.net.flat import FlatNet
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Declined, Estimate, Method
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.timers.galerkin.levels import Level, estimate
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.dependence import dependence_of
@@ -167,10 +167,10 @@ class _Finer(Method):
     def forecast(self, wanted: Floats) -> float:
         return self._cost if self._points else math.inf
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         self._accuracy = max(min(self._accuracy, float(wanted.min()) / 4), 1e-14)
         found = self._law.survivals(self._ys, self._points.pop(0), self._accuracy)
-        self._cost = allowance.spent
+        self._cost = budget.spent
         return found if self._upper else complement(found)
 
 

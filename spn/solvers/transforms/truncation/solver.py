@@ -27,7 +27,7 @@ from spn.net.expressions import ONE, ZERO, Expr, Number, Query
 from spn.net.flat import FlatNet, quoted
 from spn.solvers.arithmetic import excess
 from spn.solvers.contract import Estimate, Method, Problem, Solver
-from spn.solvers.numerics.budget import Allowance
+from spn.solvers.numerics.budget import Budget
 from spn.solvers.refinement import Node, Split, Task, reconciled, slices, unknown
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.parts import measure_of, term_name
@@ -264,7 +264,7 @@ class Truncation(Method):
             return None
         return float((used[movable] * wanted[movable] / error[movable]).min()) / 2
 
-    def refine(self, wanted: Floats, allowance: Allowance) -> Estimate:
+    def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         boundary, proving = self._boundary, self._beyond.work
         for query in self._due if self._trials else ():
             self._scale = min(self._scale, self._tighter(self._trials[query], wanted[self._at[query]]) or 1)
@@ -280,8 +280,8 @@ class Truncation(Method):
             except LimitError:
                 if not (found_more := boundary.close(thorough(self._problem.limits))):
                     raise
-        self._cost = allowance.spent
-        allowance.spent += _PER_BOX * (self._beyond.work - proving)
+        self._cost = budget.spent
+        budget.spent += _PER_BOX * (self._beyond.work - proving)
         for trial in trials:
             self._trials[trial.query], at = trial, self._at[trial.query]
             best = reconciled([trial.estimate, Estimate(self._estimate.value[at], self._estimate.error[at])])
