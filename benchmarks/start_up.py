@@ -1,4 +1,4 @@
-"""The one-time compilation, and a small solve as a whole process against importing the libraries.
+"""Small commands as whole processes, with an empty cache and later, against importing numpy.
 
 python -m benchmarks.start_up
 """
@@ -9,11 +9,14 @@ import tempfile
 
 from benchmarks.storm_comparison import CLASSICS, run
 
-IMPORTS = ("-c", "import numba, scipy.sparse, lark")
+IMPORTS = ("-c", "import numpy")
 SOLVE = ("-m", "spn", "solve")
 COMMANDS = {
     "spn --help": ("-m", "spn", "--help"),
     "Markovian": (*SOLVE, "recovery_automation", "--at", "1,24"),
+    "check": ("-m", "spn", "check", "recovery_automation"),
+    "draw": ("-m", "spn", "draw", "recovery_automation"),
+    "trace": ("-m", "spn", "trace", "recovery_automation", "--until=24", "--seed=1"),
     "General, 161 times, 1e-6": (
         *SOLVE,
         CLASSICS / "recovery_storm_general.spn",
@@ -22,18 +25,20 @@ COMMANDS = {
         "--tol=1e-6",
     ),
     "Simulation": (*SOLVE, "recovery_automation", "--at", "1,24", "--method=simulate", "--seed=1"),
+    "spn compile": ("-m", "spn", "compile"),
 }
 
 
 def main():
-    print("| Command | First run, nothing compiled | Later runs | Times the imports |\n|---|--:|--:|--:|")
+    print("| Command | First run | Times numpy | Later runs | Times numpy |\n|---|--:|--:|--:|--:|")
     for name, command in COMMANDS.items():
         with tempfile.TemporaryDirectory() as cache:
             os.environ["NUMBA_CACHE_DIR"] = cache
             first = run(*command).seconds
             pairs = [(run(*command).seconds, run(*IMPORTS).seconds) for _ in range(7)]
         later, imports = map(statistics.median, zip(*pairs, strict=True))
-        print(f"| {name} | {first:.1f} s | {later:.2f} s | {later / imports:.1f} |", flush=True)
+        cells = (f"{seconds:.2f} s | {seconds / imports:.1f}" for seconds in (first, later))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ _HOMES = {
     "Trace": "spn.inspection.tracing",
     "explore": "spn.inspection.exploring",
     "Page": "spn.inspection.exploring",
+    "compile_kernels": "spn.compiling",
     "Report": "spn.render.report",
     "CheckReport": "spn.inspection.report",
     "Diagram": "spn.render.drawing",
@@ -39,12 +40,13 @@ _HOMES = {
 __all__ = [
     "CheckReport", "ConversionWarning", "Diagram", "LimitError", "Limits", "MarkovChain", "Net", "NetBuilder",
     "Page", "Report", "Result", "Sensitivity", "SpnError", "Sweep", "SweepWarning", "ToleranceError", "Trace",
-    "check", "convert", "draw", "explore", "grid", "load", "markov_chain", "models", "parse", "sensitivity",
-    "solve", "sweep", "trace",
+    "check", "compile_kernels", "convert", "draw", "explore", "grid", "load", "markov_chain", "models",
+    "parse", "sensitivity", "solve", "sweep", "trace",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from spn import grid
+    from spn.compiling import compile_kernels
     from spn.inspection.checking import check
     from spn.inspection.exploring import Page, explore
     from spn.inspection.report import CheckReport

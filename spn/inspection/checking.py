@@ -11,8 +11,10 @@ from spn.inspection.report import Deadlock, Invariant, Report
 from spn.net.flat import FlatNet, unused_parameters
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
+from spn.solvers.ctmc.linear.scc import classify
 from spn.solvers.lints import lints
 from spn.solving.front import METHODS
+from spn.statespace.chain import Chain
 from spn.statespace.covering import plainly_bounded, self_covering
 from spn.statespace.invariants import constant_changes, incidence, minimal_semiflows, starved
 from spn.statespace.program import Program, compile_net
@@ -126,21 +128,16 @@ def _transition_invariants(net: FlatNet) -> tuple[tuple[dict[str, int], ...], bo
 
 def _recurrence(graph: Graph) -> dict[str, Any]:
     """A transition is live if it fires in every class of markings that the net cannot leave."""
-    from scipy.sparse import csgraph, csr_array
-
     assert graph.labels is not None
-    transitions = graph.program.net.transitions
-    arcs = csr_array((graph.intensities + 1, graph.targets, graph.starts), (graph.size,) * 2, copy=True)
-    arcs.sum_duplicates()
-    count, classes = csgraph.connected_components(arcs, connection="strong")
-    del arcs
-    sources, closed = np.repeat(classes, np.diff(graph.starts)), np.ones(count, np.bool_)
-    closed[sources[sources != classes[graph.targets]]] = False
-    within = closed[sources]
+    transitions, everywhere = graph.program.net.transitions, np.ones(graph.size)
+    arcs = Chain(graph.starts, graph.targets, graph.intensities, everywhere)
+    classes, closed, _ = classify(arcs, everywhere == 0)
+    sources = np.repeat(classes, np.diff(graph.starts))
+    within = sources > 0
     pairs = np.unique(sources[within].astype(np.int64) * len(transitions) + graph.labels[within])
     firing_in = np.bincount(pairs % max(1, len(transitions)), minlength=len(transitions))
-    mortal = tuple(transitions[t].name for t in np.flatnonzero(firing_in < closed.sum()))
-    return {"live": not mortal, "not_live": mortal, "reversible": bool(count == 1)}
+    mortal = tuple(transitions[t].name for t in np.flatnonzero(firing_in < closed))
+    return {"live": not mortal, "not_live": mortal, "reversible": bool((classes == 1).all())}
 
 
 def _explored(graph: Graph, limits: Limits) -> dict[str, Any]:

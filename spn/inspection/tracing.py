@@ -141,7 +141,7 @@ def _firings(net: FlatNet, plain: FlatNet, horizon: Floats, runs: int, seed: int
     model, own = build_model(compile_net(plain), [], horizon), {t.name for t in net.transitions}
     state = model.new_state(runs, np.random.SeedSequence(seed).generate_state(4, np.uint64))
     run, counts = state.run[0], state.items["fired"]
-    run["patience"], before = 2**62, counts.copy()
+    run["patience"], run["bias_at"], before = 2**62, -1, counts.copy()  # never inspected, never biased
     most, made = min(MAX_FIRINGS, MAX_CELLS // max(1, len(net.places))), 0
     while run["row"] < runs:
         number = int(run["number"])

@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import hashlib
 import os
-import pickle
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
-
-from numba.core.caching import IndexDataCacheFile
 
 _IMPORT = re.compile(rb"^[ \t]*(?:from +([\w.]+) +import +(\([^)]*\)|.*)|import +([\w.]+))", re.MULTILINE)
 
@@ -25,6 +22,12 @@ def folder_for(module: str, root: str) -> str:
     """`root` is the user's choice of cache, or empty."""
     root = root or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(root, "spn", _fingerprint(module))
+
+
+def is_cached(function: Callable[..., Any]) -> bool:
+    """Whether numba has left an index for this kernel, found without loading numba."""
+    folder = Path(folder_for(function.__module__, os.environ.get("NUMBA_CACHE_DIR", "")))
+    return any(folder.glob(f"*/{Path(function.__code__.co_filename).stem}.{function.__name__}-*.nbi"))
 
 
 @cache
@@ -57,29 +60,3 @@ def _imported(text: bytes, home: Path) -> Iterator[str]:
         yield module
         if module.startswith(home.name) and home.joinpath(*module.split(".")[1:]).is_dir():
             yield from (f"{module}.{name.decode()}" for name in re.findall(rb"\w+", names))
-
-
-class CheckedFiles(IndexDataCacheFile):
-    """A damaged file counts as missing, so that it is compiled and written again.
-
-    Machine code can be damaged and still unpickle, so it carries a checksum.
-    """
-
-    def load(self, key: Any) -> Any:
-        try:
-            stored_key, payload, checksum = super().load(key)
-            sound = stored_key == repr(key) and hashlib.sha256(payload).digest() == checksum
-            return pickle.loads(payload) if sound else None
-        except Exception:  # a damaged pickle can raise anything
-            return None
-
-    def save(self, key: Any, data: Any) -> None:
-        payload = self._dump(data)
-        super().save(key, (repr(key), payload, hashlib.sha256(payload).digest()))
-
-    def _load_index(self) -> dict[Any, str]:
-        try:
-            index = super()._load_index()
-            return {key: name for key, name in index.items() if re.fullmatch(r".*\.\d+\.nbc", name)}
-        except Exception:
-            return {}

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import threading
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Any, cast
 
 from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedInput, UnexpectedToken, v_args
 
+from spn.jit.cache import folder_for
 from spn.net.evaluation import evaluate
 from spn.net.expressions import LIST, MAX_NESTING, NAMED, Apply, Expr, Fold, Name, Number, Range
 from spn.net.model import Net
@@ -106,7 +109,11 @@ def _check_nesting(source: str, file: str) -> None:
 @cache
 def _parser() -> Lark:
     grammar = (shipped("grammar") / "spn.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", start=["start", "expression"], transformer=_builder)
+    folder = folder_for(__name__, os.environ.get("NUMBA_CACHE_DIR", ""))
+    with suppress(OSError):
+        os.makedirs(folder, exist_ok=True)
+    tables = os.path.join(folder, "lark")  # building them takes longer than solving a small net
+    return Lark(grammar, parser="lalr", start=["start", "expression"], transformer=_builder, cache=tables)
 
 
 # Building statements and expressions as the parser recognises them.

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spn.jit.intrinsics import SCANNED, least_xor, lowest_bit
-from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.jit.kernels import inner_kernel, lean_kernel, wrapping
 from spn.jit.vectors import prefetch
 from spn.support.arrays import Index, Ints
 
@@ -62,6 +62,7 @@ def table_size(rows: int) -> int:
     return 1 << (rows + rows // 2).bit_length()
 
 
+@wrapping
 @inner_kernel
 def tag_of(packed: Ints, row: Index) -> np.uint64:
     mixed = np.uint64(0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned, wrapping
 from spn.jit.vectors import prefetch
 from spn.statespace.cursor import Cursor, seek
 from spn.statespace.firing import (
@@ -70,6 +70,7 @@ class Scratch(NamedTuple):
     """For each of its output arcs, what it adds to that place."""
 
 
+@wrapping
 @inner_kernel
 def _repeat(net: NetArrays, into: Findings, scratch: Scratch, t: Index, state: int, row: int) -> bool:
     """Fire as the last time, unless a place would hold more tokens than it ever has."""
@@ -86,6 +87,7 @@ def _repeat(net: NetArrays, into: Findings, scratch: Scratch, t: Index, state: i
     return True
 
 
+@wrapping
 @inner_kernel
 def _fire(net: NetArrays, into: Findings, scratch: Scratch, t: int, state: int, row: int) -> int:
     """Fire by the rule, and remember the effect. Gives STAYS, MOVES, or ~ a reason to return."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.jit.intrinsics import out_of_line
-from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned, wrapping
 from spn.statespace.firing import NEEDED, PRIORITY, TRANSITION, NetArrays
 from spn.statespace.packing import MASK, MIXER, SHIFT, WORD
 from spn.statespace.program import Program
@@ -118,6 +118,7 @@ def _groups(
         yield level, members, places, gate
 
 
+@wrapping
 @inner_kernel
 def _slot_of(slots: Ints, entries: Ints, group: int, first: int, last: int) -> np.uint64:
     """Where the entry is, or else the empty slot for it."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned, wrapping
 from spn.jit.vectors import prefetch
 from spn.statespace.chain import Chain
 from spn.support import progress
@@ -180,6 +180,7 @@ def _fetch_rows(raw: _Rows, exits: _Rows, scratch: _Scratch, node: Index, vanish
         prefetch(exits.values, first)
 
 
+@wrapping
 @lean_kernel
 def _substitute(
     start: int,

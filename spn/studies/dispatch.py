@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spn.jit.kernels import leave_plain_python
 from spn.net.model import Net, Params, checked_params, flatten
 from spn.solvers.times import Times
 from spn.solving.front import Request
@@ -150,6 +151,7 @@ def _packed(status: str, message: str, members: list[tuple[int, Result | None]])
 
 def load_kernels(job: Job, row: Sequence[float]) -> None:
     """A short solve whose result is dropped, so that forked workers need not each load or compile."""
+    leave_plain_python()
     changes: dict[str, Any] = {"limits": _REHEARSAL}
     if job.options.get("method") == "simulate":
         changes.update(runs=2, tol=None, rtol=None)

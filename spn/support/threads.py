@@ -40,6 +40,11 @@ def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[
     return [outcomes[index] for index in range(len(items))]
 
 
+def has_shared_work() -> bool:
+    """Whether this process has had any work that was worth several threads."""
+    return _pool.cache_info().currsize > 0
+
+
 @cache
 def _pool(cores: int, process: int) -> ThreadPoolExecutor:
     """One for each process, as threads do not survive a fork."""

@@ -25,7 +25,8 @@ def run(tmp_path):
         (tmp_path / "toy" / f"{name}.py").write_text(text)
     home = str(Path(spn.__file__).parent.parent)
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": home}
-    command = [sys.executable, "-B", "-c", "from toy.main import times; print(times(10))"]
+    script = "import spn.jit.kernels as k, toy.main as m; k.leave_plain_python(); print(m.times(10))"
+    command = [sys.executable, "-B", "-c", script]
 
     def once():
         done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)

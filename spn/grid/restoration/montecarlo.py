@@ -17,6 +17,7 @@ from spn.grid.restoration import display
 from spn.grid.restoration.kernels import TIE
 from spn.grid.restoration.network import TARIFFS, Graph, Names, Network, choose, costs_per_kw, read_grid
 from spn.grid.restoration.strategies import MAX_FAILED, MEASURES, STRATEGIES, Outage, follow, within_reach
+from spn.jit.kernels import leave_plain_python
 from spn.render.digits import with_error
 from spn.render.report import Records
 from spn.render.tables import Block, Cell, Table
@@ -167,6 +168,7 @@ def _batches(design: Design, runs: int) -> list[range]:
 
 def _load_kernels(design: Design) -> None:
     """Before forking, so that each worker need not compile them again."""
+    leave_plain_python()
     ones = np.ones(2)
     pair = Network(
         graph=Graph(2, np.array([[0, 1]])), load=ones, capacity=ones, cost_per_kw=ones, failed=ones > 0

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
+from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned, wrapping
 from spn.jit.vectors import LANES, has_wide_vectors, load, prefetch, where_bits, zeros
 from spn.solvers.numerics.matrix import Matrix, arcs_from, row_ranges
 from spn.statespace.chain import Chain
@@ -94,6 +94,7 @@ def first_alike(diagonal: Floats, rewards: Floats) -> Ints:
     return firsts
 
 
+@wrapping
 @lean_kernel
 def _match(diagonal: Ints, rewards: Ints, slots: Ints, firsts: Ints) -> None:
     """`slots` recalls the latest new block for each hash."""
@@ -120,6 +121,7 @@ def has_entries(spans: Ints, state: int, end: int) -> bool:
     return block < unsigned(len(spans)) and state + LANES <= end and spans[block, 0] < spans[block, 1]
 
 
+@wrapping
 @inner_kernel
 def block_sums(
     matrix: Matrix, diagonals: Diagonals, state: int, old: Floats, new: Floats, low: int, count: int
@@ -141,6 +143,7 @@ def block_sums(
     return total
 
 
+@wrapping
 @lean_kernel
 def _gather(
     matrix: Matrix, found: Diagonals, first: int, last: int, at: int, sweeping: bool, slots: Ints

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.jit.kernels import inner_kernel, lean_kernel, wrapping
 from spn.jit.vectors import LANES, prefetch
 from spn.solvers.numerics.compensated import two_sum
 from spn.statespace.chain import Chain
@@ -192,6 +192,7 @@ def _copy_rows(arcs: Arcs, states: Ints, numbers: Ints, new_targets: Ints, new_r
             at += 1
 
 
+@wrapping
 @lean_kernel
 def _encode(bits: Ints, codes: Ints, slots: Ints, known: Ints) -> int:
     """Numbers the rates from 1, by a hash table. Gives the next number, or 0 if they are too many."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spn.jit.intrinsics import unordered_sum
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned
 from spn.jit.rounds import claim, close, ends_round, new_board, open_round
 from spn.jit.vectors import LANES, aligned_zeros, at_least, load, store, sum_of, where_bits, zeros
@@ -224,12 +223,13 @@ def _inflow(matrix: Matrix, vector: Floats, state: int) -> float:
 def _weighed(reward: Floats, alike: Ints, mass: Floats, low: int, high: int) -> float:
     """The reward of the mass in low:high. If there are blocks, one begins at `low`."""
     sums, state = zeros(), low
-    while len(alike) and state + unsigned(LANES) <= high:
-        sums = sums + load(reward, alike[state // unsigned(LANES)]) * load(mass, state)
+    while state + unsigned(LANES) <= high:
+        like = unsigned(alike[state // unsigned(LANES)]) if len(alike) else state
+        sums = sums + load(reward, like) * load(mass, state)
         state += unsigned(LANES)
     total = sum_of(sums)
     for rest in range(state, high):
-        total = unordered_sum(total, reward[rest] * mass[rest])
+        total += reward[rest] * mass[rest]
     return total
 
 

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spn.jit.kernels import inner_kernel, lean_kernel
+from spn.jit.kernels import inner_kernel, lean_kernel, wrapping
 from spn.net.distributions import Distribution
 from spn.solvers.distributions.families import (
     ATOM,
@@ -38,6 +38,7 @@ _U = np.uint64
 _GOLDEN, _MIX_1, _MIX_2 = _U(0x9E3779B97F4A7C15), _U(0xBF58476D1CE4E5B9), _U(0x94D049BB133111EB)
 
 
+@wrapping
 @inner_kernel
 def reseed(bits: Ints, key: Ints, run: int) -> None:
     for word in range(4):
@@ -47,6 +48,7 @@ def reseed(bits: Ints, key: Ints, run: int) -> None:
         bits[word] = z ^ (z >> _U(31))
 
 
+@wrapping
 @lean_kernel
 def uniform(bits: Ints) -> float:
     """Strictly between 0 and 1."""

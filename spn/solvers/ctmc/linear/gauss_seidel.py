@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from spn.jit.intrinsics import unordered_sum
-from spn.jit.kernels import lean_kernel, signed, unsigned
+from spn.jit.kernels import lean_kernel, signed, unsigned, wrapping
 from spn.jit.vectors import LANES, at_least, load, store, where_bits, zeros
 from spn.solvers.ctmc.linear.bicgstab import Applied, Solved, Stop, bicgstab, combine, over_entries
 from spn.solvers.ctmc.linear.incomplete import IncompleteFactors
@@ -147,6 +147,7 @@ def _norms(residual: Floats, exits: Floats, first: int, last: int) -> tuple[floa
     return total, peak
 
 
+@wrapping
 @lean_kernel
 def _sweep(
     terms: Terms, source: Floats, old: Floats, new: Floats, rising: bool, first: int, last: int

@@ -1,0 +1,138 @@
+"""Filling the cache of kernels ahead of time.
+
+Numba compiles a kernel for the types of its arguments, which only a call reveals. So this rehearses: it
+solves nets that between them call the kernels. tests/jit/test_compiling.py names any that they miss.
+"""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr, suppress
+from functools import partial
+from typing import Any
+
+from spn.grid import repair_study
+from spn.inspection.checking import check
+from spn.jit.kernels import leave_plain_python
+from spn.language.parser import parse
+from spn.loading import load
+from spn.solvers.markov_chain import markov_chain
+from spn.solving.front import solve
+from spn.studies.sweeping import sweep
+from spn.support import progress
+from spn.support.errors import ToleranceError
+from spn.support.executors import local_processes, results_in_order
+
+_QUEUES = """
+param arrival = 1
+param service = 1
+place a, b
+exp arrive: none -> a rate arrival when a < 180
+exp move: a -> b rate 1.01 * service when b < 180
+exp leave: b -> none rate 1.02
+measure waiting = steady(a + b)
+measure full = time_to(a + b > 300)
+measure length = mean(a + b)
+"""
+_STIFF = """
+place a, b
+exp arrive: none -> a rate 1e4 when a < 60
+exp serve: a -> none rate 1e4 + b
+exp fail: none -> b rate 0.001 * a when b < 60
+exp mend: b -> none rate 0.03
+measure length = mean(a + b)
+"""
+_WIDE = """
+place on[1..16]
+for i in 1..16 {
+    exp up[i]: none -> on[i] rate i + on[i % 16 + 1] when on[i] == 0
+    exp down[i]: on[i] -> none rate 20
+}
+measure most = prob(sum(on[i] for i in 1..16) > 8)
+"""
+_ONE_TIMER = """
+param room = 3
+place a = 1, b
+exp arrive: none -> a rate 1 + b when a < room
+gen serve: a -> none delay uniform(0.1, 1.3)
+exp fail: none -> b rate 1 when b < room
+exp mend: b -> none rate 1 + a
+measure length = mean(a)
+measure waiting = steady(a)
+"""
+_ATOMS = _ONE_TIMER.replace(
+    "uniform(0.1, 1.3)",
+    "mixture(0.5, empirical([0.1013, 0.2171, 0.3333, 0.5017, 1.1]), 0.5, uniform(0.1, 1.3))",
+)
+_CHOICE = """
+param failure = 1
+place up = 2, found, down
+exp fail: up -> found rate failure * up
+imm reset: found -> up
+imm stop: found -> down
+exp mend: down -> up rate 3
+measure resets = throughput(reset)
+measure worst = quantile(accumulated(down), 0.9)
+"""
+
+
+def _solve(model: str, times: Any = None, method: str = "auto", **params: float) -> None:
+    net = parse(model) if "\n" in model else load(model)
+    solve(net, times, params=params, method=method, tol=None if method == "auto" else 0.01)
+
+
+def _simulate() -> None:
+    solve(load("repair_shop"), [1], method="simulate", runs=100, seed=1)
+
+
+def _others() -> None:
+    check(load("recovery_storm_general"))
+    markov_chain(parse(_QUEUES.replace("180", "300")), params={"arrival": 20}).long_run()
+    with ThreadPoolExecutor(1) as thread:
+        sweep(parse(_CHOICE), {"failure": [1, 2]}, times=[1], executor=thread)
+
+
+# The second round finds in the cache what it shares with the first.
+ROUNDS: tuple[tuple[Callable[[], Any], ...], ...] = (
+    (
+        partial(_solve, "kanban", [1], cards=3),
+        _simulate,
+        partial(repair_study, random_grid=(8, 9), sources=2, failures=3, runs=2),
+    ),
+    (
+        partial(_solve, "recovery_storm_general", [1], "galerkin"),
+        partial(_solve, _QUEUES, [1]),
+        partial(_solve, "md1k", [3], "lattice"),
+        partial(_solve, "md1k", [3], "regenerative"),
+        partial(_solve, _STIFF, [100, 1000]),
+        partial(_solve, _WIDE, [3]),
+        partial(_solve, _ATOMS, [10], "regenerative"),
+        partial(_solve, _ONE_TIMER, [2], "regenerative", room=70),
+        partial(_solve, _QUEUES, [1000], arrival=20, service=10),
+        _others,
+    ),
+)
+
+
+def compile_kernels() -> None:
+    """Compile the kernels into the cache, on all cores, so that later runs need not wait for that.
+
+    >>> spn.compile_kernels()
+    """
+    done, total = 0, sum(map(len, ROUNDS))
+
+    def report() -> None:
+        progress.report("compiling kernels", done, total)
+
+    for jobs in ROUNDS:
+        with local_processes(len(jobs)) as pool:
+            for _ in results_in_order(pool, rehearse, ((job,) for job in jobs), report):
+                done += 1
+
+
+def rehearse(job: Callable[[], Any]) -> None:
+    leave_plain_python()
+    with redirect_stderr(io.StringIO()), suppress(ToleranceError):  # each worker would announce its compiling
+        job()
