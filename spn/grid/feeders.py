@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -232,11 +233,7 @@ def _times(data: dict[str, Any]) -> Part:
     return Part.of_curves(data, "time", [name for name in _CURVES if name in data])
 
 
-PARTS = {
-    "indices": Part.of_indices,
-    "sections": lambda data: Part.of_records(data["sections"]),
-    "times": _times,
-}
+PARTS = {"indices": Part.of_indices, "sections": partial(Part.under, "sections"), "times": _times}
 
 
 def draw(canvas: Canvas, data: dict[str, Any]) -> None:

@@ -71,6 +71,10 @@ class Part(NamedTuple):
     labels: int = 1
 
     @classmethod
+    def under(cls, key: str, data: Mapping[str, Any], labels: int = 1) -> Part:
+        return cls.of_records(data[key], labels=labels)
+
+    @classmethod
     def of_records(cls, records: Sequence[Mapping[str, Any]], labels: int = 1) -> Part:
         header = [name for name, value in records[0].items() if isinstance(value, str | int | float)]
         return cls(header, [[record[name] for name in header] for record in records], labels)

@@ -3,7 +3,7 @@
 It runs the net as written, from a fixed seed, so it shares no reduction and no discretization with the
 numerical methods. Its 95% intervals are widened to five standard errors.
 
-1. A *quick* simulation, of about the work that went into estimated errors, makes plain runs only. It can
+1. A *quick* simulation, which takes about as long as the estimates did at most, makes plain runs only. It can
    miss a rare event, so it never gives a value or widens an error. It only raises a suspicion.
 2. A *thorough* one follows if the quick one contradicts the numerical result, or if that result is too
    rough to be of use. It searches for rare events, and its estimate is reconciled with the numerical one.
@@ -49,7 +49,8 @@ from spn.support.limits import Limits
 
 WIDENING = 2.5  # from a 95% interval to five standard errors
 _ROUGH = Tolerance(5e-3)  # what a short simulation gives
-_LEAST_QUICK, _USUAL_QUICK, _QUICK_SHARE = 1e7, 2e8, 0.05
+_LEAST_QUICK, _USUAL_QUICK, _QUICK_SHARE = 5e6, 5e7, 0.02
+_QUICK_PRICE = 5  # so few runs take that much longer for their work, as they have one core and their set-up
 _LEAST_THOROUGH, _LEAST_ANSWER, _ANSWER_FACTOR = 3e8, 3e9, 1.5
 _PATIENCE = 0.25
 
@@ -142,12 +143,15 @@ class SecondOpinion(Race):
             return None
         if self._quick is None:
             asked = self._numerical.estimated() | (self._rough() & self._may_answer())
-            work = max(_LEAST_QUICK, min(budget.unproven, _USUAL_QUICK + _QUICK_SHARE * budget.unproven))
+            work = max(
+                _LEAST_QUICK,
+                min(budget.unproven / _QUICK_PRICE, _USUAL_QUICK + _QUICK_SHARE * budget.unproven),
+            )
             share = self._checking if budget.aiming else 1.0
             return (Contest(share * work, thorough=False), asked) if asked.any() else None
         asked, work = (
             contradict(own, self._thorough or self._quick),
-            max(_LEAST_THOROUGH, 4 * self._quick_work),
+            max(_LEAST_THOROUGH, 8 * self._quick_work),
         )
         if self._may_answer():
             answer = max(_LEAST_ANSWER * effort, _ANSWER_FACTOR * budget.used)

@@ -125,6 +125,14 @@ def test_an_event_too_rare_for_the_simulation_is_no_contradiction():
     assert result["m"] == pytest.approx(100 * 50, rel=0.2) and result.error["m"] < 1
 
 
+def test_a_rare_state_that_dominates_the_long_run_is_no_contradiction():
+    text = """place q, crashed exp arrive: !crashed -> q rate 0.4 gen serve: q -> none delay {}
+        imm crash: 15 * q -> crashed exp boot: crashed -> none rate 1e-7 measure m = steady(q)"""
+    # This Weibull delay is exponential but for 1e-9, so the value is that of a birth and death chain.
+    net = spn.parse(text.format("weibull(1 + 1e-9, 1)"))
+    assert spn.solve(net)["m"] == pytest.approx(0.13700291903400963, abs=1e-5)
+
+
 @pytest.fixture
 def no_method(monkeypatch):
     def declining(task):

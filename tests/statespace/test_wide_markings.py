@@ -57,6 +57,6 @@ def test_two_of_many_machines_down_at_most():
         measure repairs = throughput(repair[70])
     """)
     result, total = spn.solve(net), 1 + 70 * 0.01 + 70 * 69 / 2 * 0.01**2
-    assert result.markings == 1 + 70 + 70 * 69 // 2
+    assert spn.check(net).markings == 1 + 70 + 70 * 69 // 2
     assert result["none_down"] == pytest.approx(1 / total, abs=1e-8)
     assert result["repairs"] == pytest.approx((0.01 + 69 * 0.01**2) / total, abs=1e-8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -99,14 +100,16 @@ _QUANTILE = ("probability", "saidi", "saidi_error")
 _DETAILS = ("caidi", "asai", "maifi", "cemi", "celid")
 
 
+def _quantiles(data: dict[str, Any]) -> Part:
+    return Part(_QUANTILE, [[row[key] for key in _QUANTILE] for row in data["saidi_quantiles"]])
+
+
 PARTS = {
     "indices": Part.of_indices,
-    "quantiles": lambda data: Part(
-        _QUANTILE, [[row[key] for key in _QUANTILE] for row in data["saidi_quantiles"]]
-    ),
-    "feeders": lambda data: Part.of_records(data["feeders"]),
-    "loads": lambda data: Part.of_records(data["loads"], labels=2),
-    "sections": lambda data: Part.of_records(data["sections"]),
+    "quantiles": _quantiles,
+    "feeders": partial(Part.under, "feeders"),
+    "loads": partial(Part.under, "loads", labels=2),
+    "sections": partial(Part.under, "sections"),
 }
 
 

@@ -522,6 +522,8 @@ def _pass_time(net: NetArrays, tables: Tables, state: State, run: Record) -> int
         if run.forcing:
             chosen = by_rate(tables, state) if chosen == _EXPONENTIAL else NOT_EXPONENTIAL
             chosen, wait = force_race(tables, state, chosen, wait, until_due, elapsed(run))
+    if biasing and wait > run.batch > 0:  # a stay that outlasts a batch is what the bias is there to find
+        run.biased, biasing = 0, False
     if biasing:
         chosen, wait = _biased_step(net, state, run, chosen, wait, until_due)
     if chosen != _LISTED:
@@ -532,7 +534,9 @@ def _pass_time(net: NetArrays, tables: Tables, state: State, run: Record) -> int
     if not observe(net, state, run) or not (run.leading or record(net, state, run, high, low, tiny)):
         return WATCH_ERROR
     if wait == math.inf or (run.open == 0 and run.output == len(state.times)):
-        run.late_deaths += wait == math.inf and run.steps > 2 * run.lead
+        # To a biased run, a stay that outlasts all its batches is as good as a dead marking.
+        dead = wait == math.inf or (run.bias_at > 0 and wait > state.times[len(state.times) - 1])
+        run.late_deaths += dead and run.steps > 2 * run.lead
         return RUN_OVER
     if run.leading and run.lead <= run.steps < 2 * run.lead:
         run.batch += wait

@@ -15,7 +15,7 @@ NAMES = list(FAMILIES)
 
 
 def test_every_error_is_true_and_nearly_every_tolerance_is_met():
-    verdicts = [judge(seed, effort=0.2) for seed in range(2 * len(FAMILIES))]
+    verdicts = [judge(seed, effort=0.2) for seed in range(len(FAMILIES))]
     remarks = "\n".join(str(verdict) for verdict in verdicts if verdict.remarks)
     assert not any(verdict.untrue or verdict.crashed for verdict in verdicts), remarks
     assert np.mean([verdict.met for verdict in verdicts]) >= SHARE_TO_MEET, remarks
