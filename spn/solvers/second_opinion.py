@@ -10,9 +10,10 @@ numerical methods. Its 95% intervals are widened to five standard errors.
 3. While the two contradict each other, the numerical methods go on. If they cannot settle it, the error
    covers both.
 
-A numerical method that stays behind what simulation can do gets a quarter of the budget, and simulation
-then gets half as much work again as it had. So the error is within 2.5 * sqrt(2.5 / 1.5) = 3.2 times that of
-a 95% interval from the same work.
+A method that has no estimate yet goes on while its forecast fits the budget, since a first estimate is often
+a good one. One whose estimate stays behind what simulation can do gets half of the budget. Simulation then
+gets as much work again, so its error is within 2.5 * sqrt(2) = 3.5 times that of a 95% interval from all the
+work.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.solvers.contract import Contest, Estimate, Problem, Solution
 from spn.solvers.numerics.budget import Budget
-from spn.solvers.plan import is_markovian, plan
+from spn.solvers.plan import plan
 from spn.solvers.refinement import (
     Choice,
     Node,
@@ -51,8 +52,9 @@ WIDENING = 2.5  # from a 95% interval to five standard errors
 _ROUGH = Tolerance(5e-3)  # what a short simulation gives
 _LEAST_QUICK, _USUAL_QUICK, _QUICK_SHARE = 5e6, 5e7, 0.02
 _QUICK_PRICE = 5  # so few runs take that much longer for their work, as they have one core and their set-up
-_LEAST_THOROUGH, _LEAST_ANSWER, _ANSWER_FACTOR = 3e8, 3e9, 1.5
-_PATIENCE = 0.25
+_LEAST_THOROUGH, _LEAST_ANSWER = 3e8, 3e9
+_PATIENCE = 0.5
+_WORTH = 1.5  # a smaller gain does not pay for as much work again
 
 
 def solve_checked(problem: Problem, checking: float = 1.0) -> tuple[Solution, list[str]]:
@@ -114,9 +116,9 @@ class SecondOpinion(Race):
     def _patience(self) -> float:
         """The work that the numerical methods may still have."""
         budget, own = self._problem.budget, self._numerical.estimate
-        if not budget.unproven and is_markovian(self._problem.net):
+        if not budget.unproven:
             return budget.unspent
-        behind = self._rough() & (not self._named)
+        behind = self._rough() & np.isfinite(own.error) & (not self._named)
         if self._quick is not None:
             behind &= self._quick.error < np.abs(self._quick.value) / 2
         if behind.any() or (self._thorough is not None and contradict(own, self._thorough).any()):
@@ -154,9 +156,9 @@ class SecondOpinion(Race):
             max(_LEAST_THOROUGH, 8 * self._quick_work),
         )
         if self._may_answer():
-            answer = max(_LEAST_ANSWER * effort, _ANSWER_FACTOR * budget.used)
+            answer = max(_LEAST_ANSWER * effort, budget.used)
             reach = self._quick.error * math.sqrt(self._quick_work / answer)
-            better = np.where(np.isinf(reach), self._rough(), own.error > reach)
+            better = np.where(np.isinf(reach), self._rough(), own.error > _WORTH * reach)
             if (better := better & (own.error > problem.tolerance.allowed(own.value))).any():
                 asked, work = asked | better, max(work, answer)
         return (
