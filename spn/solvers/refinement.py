@@ -142,7 +142,7 @@ class Node:
         self.reason = ""
         self._start = start
         self._refused = 0.0  # work that did not suffice for its next refinement
-        self._forecast = math.inf
+        self.next_cost = math.inf
 
     @classmethod
     def of(cls, name: str, problem: Problem, start: Callable[[], Method], **facts: Fact) -> Node:
@@ -150,17 +150,17 @@ class Node:
         return cls(name, size_of(problem, problem.net.measures.values()), start, **facts)
 
     def forecast(self, wanted: Floats) -> float:
-        self._forecast = math.inf
+        self.next_cost = math.inf
         if self.declined:
             return math.inf
         try:
             with self.step:
                 method = self.method = self.method or self._start()
                 if not self.turns or method.pending or np.count_nonzero(self.estimate.error > wanted):
-                    self._forecast = max(method.forecast(wanted), 2 * self._refused)
+                    self.next_cost = max(method.forecast(wanted), 2 * self._refused)
         except (Declined, LimitError) as reason:
             self._decline(reason)
-        return self._forecast
+        return self.next_cost
 
     def refine(self, wanted: Floats, budget: Budget, work: float) -> None:
         """After a `forecast` that `work` covers."""
@@ -199,7 +199,7 @@ class Node:
         """Whether more work might have given a better estimate."""
         if isinstance(self.method, Director) or not self.method:
             return False
-        return self._forecast < math.inf or self.method.out_of_work
+        return self.next_cost < math.inf or self.method.out_of_work
 
     def below(self) -> Iterator[Node]:
         """Itself too."""

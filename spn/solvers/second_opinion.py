@@ -10,8 +10,8 @@ numerical methods. Its 95% intervals are widened to five standard errors.
 3. While the two contradict each other, the numerical methods go on. If they cannot settle it, the error
    covers both.
 
-A method that has no estimate yet goes on while its forecast fits the budget, since a first estimate is often
-a good one. One whose estimate stays behind what simulation can do gets half of the budget. Simulation then
+While a method is untried or a number has no estimate, the numerical methods may use the whole budget, since a
+first estimate is often a good one. If they then stay behind what simulation can do, they get half. Simulation
 gets as much work again, so its error is within 2.5 * sqrt(2) = 3.5 times that of a 95% interval from all the
 work.
 """
@@ -121,7 +121,10 @@ class SecondOpinion(Race):
         behind = self._rough() & np.isfinite(own.error) & (not self._named)
         if self._quick is not None:
             behind &= self._quick.error < np.abs(self._quick.value) / 2
-        if behind.any() or (self._thorough is not None and contradict(own, self._thorough).any()):
+        untried = (node.next_cost <= budget.unspent and not node.turns for node in self._numerical.below())
+        if (behind.any() and not any(untried)) or (
+            self._thorough is not None and contradict(own, self._thorough).any()
+        ):
             return min(budget.unspent, _PATIENCE * budget.ceiling - budget.used)
         return budget.unspent
 
