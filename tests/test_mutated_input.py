@@ -14,6 +14,8 @@ import spn
 from spn.grid import feeder, repair, storm
 from tests.formats import samples
 
+pytestmark = pytest.mark.slow
+
 REFERENCE = Path(__file__).parent / "reference"
 SMALL = spn.Limits(markings=3000, memory_gb=0.2, effort=0.002)
 HANG_SECONDS = 600

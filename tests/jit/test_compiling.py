@@ -2,9 +2,13 @@ import gc
 import importlib
 import pkgutil
 
+import pytest
+
 import spn
 from spn import compiling
 from spn.jit.kernels import _Kernel
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_rehearsals_call_the_kernels(monkeypatch):

@@ -16,6 +16,8 @@ from spn.grid import repair_study
 from spn.studies.sweeping import SweepWarning
 from spn.support import executors, progress
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 RECOVERY = spn.load("recovery_automation")

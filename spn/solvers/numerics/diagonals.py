@@ -104,7 +104,7 @@ def _match(diagonal: Ints, rewards: Ints, slots: Ints, firsts: Ints) -> None:
             bits = diagonal[state]
             for row in range(len(rewards)):
                 bits = bits * MIXER + rewards[row, state]
-            mixed += (bits ^ bits >> _CODE) * (MIXER + unsigned(2) * (state - base))
+            mixed += (bits ^ bits >> _CODE) * (MIXER + (unsigned(2) << state - base))
         slot = ((mixed ^ mixed >> _CODE) * MIXER) >> unsigned(64 - _ALIKE_BITS)
         known = unsigned(slots[slot])
         for lane in range(unsigned(LANES)):

@@ -231,8 +231,9 @@ class LongRuns(Experiment):
     def glance(self, work: float) -> None:
         """Few runs and long ones, since a start that is not forgotten would raise a false alarm."""
         self.extend_to(FEWEST_RUNS)
-        self._start(int(self._lead * min(max(work / self._plain.work_per_run / (2 * FEWEST_RUNS), 1), 1000)))
-        self.extend_to(2 * FEWEST_RUNS)
+        affordable = work / self._plain.work_per_run
+        self._start(int(self._lead * min(max(affordable / TRIAL_RUNS, 1), 1000)))
+        self.extend_to(min(TRIAL_RUNS, max(FEWEST_RUNS, int(affordable))))
         self._early = self._plain
         self._check_batches()
 

@@ -91,7 +91,7 @@ def test_a_chain_without_runs_gets_no_diagonals():
 
 
 @pytest.mark.parametrize("rewards", range(4))
-@pytest.mark.parametrize("seed", range(8))  # fixed, since two common blocks may by chance share a hash
+@pytest.mark.parametrize("seed", range(8))  # fixed, since two common blocks may by chance share a slot
 def test_blocks_share_their_vectors_only_where_every_entry_agrees(seed, rewards):
     rng = np.random.default_rng(seed)
     vectors = rng.integers(2, size=(1 + rewards, 5, 16))[:, rng.integers(5, size=300)] / 2

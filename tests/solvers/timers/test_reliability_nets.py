@@ -11,6 +11,8 @@ from benchmarks.true_errors.families import FAMILIES
 from benchmarks.true_errors.quadrature import Quadrature
 from benchmarks.true_errors.trial import SHARE_TO_MEET, judge, judge_reference, trial_of
 
+pytestmark = pytest.mark.slow
+
 NAMES = list(FAMILIES)
 
 
