@@ -13,12 +13,21 @@ from spn.solvers.timers.galerkin.modes import END, STOPPED, Clock, Event, Mode, 
 from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of, rings_of
 from spn.solvers.timers.galerkin.vanishing import Age
 
+# In periods. With three clocks or more, levels rise from degree 1, which loses so brief a phase, to degrees
+# that keep much of it with a cell or two for each period. So they differ by it, and need no finer cells.
+_BRIEF_PHASE = 50
+
 
 class Survey:
     def __init__(self, modes: Modes, times: list[float]) -> None:
         earliest = min(filter(None, times), default=math.inf)
         self.rings = rings_of(modes, times)
-        self._all_rhythms = rhythms_of(modes, times)
+        self.dimension = max(len(mode.clocks) for mode in modes.all)
+        brief = _BRIEF_PHASE if self.dimension > 2 and not times else 0
+        self._all_rhythms = {
+            stage: {r for r in own if r.life > brief * r.period}
+            for stage, own in rhythms_of(modes, times).items()
+        }
         self.rhythms = {
             stage: whole
             for stage, own in self._all_rhythms.items()
@@ -31,7 +40,6 @@ class Survey:
         """The relative error from the others."""
         self.modes, self._branches = modes, modes.branches
         self._lifetimes: dict[tuple[int, int], Lifetime] = {}
-        self.dimension = max(len(mode.clocks) for mode in modes.all)
         self.quickest: dict[Stage, float] = defaultdict(lambda: earliest)
         """The shortest time scale of anything else that goes on during a stage."""
         self._stays: list[float] = []  # about how long each mode lasts

@@ -22,6 +22,7 @@ from spn.support.arrays import Floats, Ints
 
 # For iteration: the share of the jumps to leave out, and the relative error to try for.
 _LEVELS = ((1e-12, 1e-7), (1e-20, 1e-9), (1e-40, 1e-14))
+_SMALL_WORK = 1e8  # where elimination takes less, even a forecast of iteration would cost as much
 
 
 def regenerative_methods(task: Task) -> dict[str, Callable[[], Method]]:
@@ -74,6 +75,7 @@ def _eliminating(task: Task, problem: LongRun) -> Method:
 
 
 def _iterating(problem: LongRun) -> Method:
+    small = sum(map(embedded_cost, problem.parts())) < _SMALL_WORK
     starts: dict[int, Start] = {}
 
     def solve(tail: float, aim: float, budget: Budget) -> Estimate:
@@ -84,7 +86,7 @@ def _iterating(problem: LongRun) -> Method:
         return problem.solve(means)
 
     def cost(tail: float) -> float:
-        return 1e7 + sum(iteration_cost(part, tail) for part in problem.parts())
+        return _SMALL_WORK if small else 1e7 + sum(iteration_cost(part, tail) for part in problem.parts())
 
     return _Stages((_Stage(cost(tail), partial(solve, tail, aim)) for tail, aim in _LEVELS), problem.process)
 
