@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -233,7 +234,11 @@ def _times(data: dict[str, Any]) -> Part:
     return Part.of_curves(data, "time", [name for name in _CURVES if name in data])
 
 
-PARTS = {"indices": Part.of_indices, "sections": partial(Part.under, "sections"), "times": _times}
+PARTS: dict[str, Callable[[Any], Part]] = {
+    "indices": Part.of_indices,
+    "sections": partial(Part.under, "sections"),
+    "times": _times,
+}
 
 
 def draw(canvas: Canvas, data: dict[str, Any]) -> None:

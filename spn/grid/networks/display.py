@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -104,7 +104,7 @@ def _quantiles(data: dict[str, Any]) -> Part:
     return Part(_QUANTILE, [[row[key] for key in _QUANTILE] for row in data["saidi_quantiles"]])
 
 
-PARTS = {
+PARTS: dict[str, Callable[[Any], Part]] = {
     "indices": Part.of_indices,
     "quantiles": _quantiles,
     "feeders": partial(Part.under, "feeders"),
