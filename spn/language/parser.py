@@ -21,6 +21,7 @@ from spn.net.model import Net
 from spn.net.resolution import Resolver
 from spn.net.statements import (
     CLAUSES,
+    POLICIES,
     ArcDeclaration,
     Definition,
     Each,
@@ -126,6 +127,7 @@ _CLAUSE_ADVICE = {
     ("gen", "rate"): "use `delay`, or make it an `exp`",
     ("exp", "delay"): "use `rate`, or make it a `gen`",
     ("exp", "first"): "make it a `gen` with `delay exponential(RATE)`",
+    ("exp", "speed"): "multiply its rate, which may read the marking",
 }
 
 
@@ -222,12 +224,12 @@ class _TreeBuilder(Transformer[Token, Any]):
     def clause(self, word: Token, *values: Any) -> tuple[Token, Any]:
         if word in ("resets", "then"):
             return word, values
-        if word != "memory":
+        if word not in POLICIES:
             return word, values[0]
-        policy = str(values[0])
-        if policy not in ("enabling", "age"):
-            hint = did_you_mean(policy, ("enabling", "age")) or "; write `enabling` or `age`"
-            raise SpnError(f"unknown memory policy `{policy}`{hint}", self._at(values[0]))
+        policy, known = str(values[0]), POLICIES[word]
+        if policy not in known:
+            hint = did_you_mean(policy, known) or f"; write `{known[0]}` or `{known[1]}`"
+            raise SpnError(f"unknown {word} policy `{policy}`{hint}", self._at(values[0]))
         return word, policy
 
     def transition(
@@ -250,6 +252,11 @@ class _TreeBuilder(Transformer[Token, Any]):
             needed, example = _REQUIRED[kind]
             raise SpnError(
                 f"transition `{target.name}` has no {needed}; add one, as in `{example}`", target.location
+            )
+        if "drops" in given and "servers" not in given:
+            raise SpnError(
+                f"`{target.name}` has one timer, so `drops` has no choice; add `servers inf`",
+                target.location,
             )
         return TransitionDeclaration(cast(Kind, str(kind)), target, inputs, outputs, **given)
 
@@ -291,18 +298,7 @@ _builder = _TreeBuilder()
 
 # Turning the parser's complaints into messages with a likely fix.
 
-_CLAUSE_WORDS = (
-    "rate",
-    "servers",
-    "weight",
-    "priority",
-    "when",
-    "delay",
-    "first",
-    "memory",
-    "resets",
-    "then",
-)
+_CLAUSE_WORDS = tuple(dict.fromkeys(word for kind in ("exp", "gen") for word in CLAUSES[kind]))
 _SPELLINGS = {
     "NUMBER": "a number",
     "NAME": "a name",
@@ -332,7 +328,10 @@ _MISTAKES = (
     (r":\s*\0->", "write `none` for an empty side"),
     (r"->[^:]*\+\s*\0[!?]|->\s*\0[!?]", "inhibitor and read arcs belong before the `->`"),
     (r"\0!(?!=)", "write `not`"),
-    (r"\b(rate|servers|weight|priority|when|delay|memory)\s*\0[=:]", "a clause's value follows its word"),
+    (
+        r"\b(rate|servers|weight|priority|when|delay|memory|speed|drops)\s*\0[=:]",
+        "a clause's value follows its word",
+    ),
     (r"(\bwhen\b|\()[^=]*\0=(?!=)", "compare with `==`"),
     (r"[<>][^<>]*\0[<>]", "join two comparisons with `and`"),
     (r"\d\0,\d|\d,\0\d", "write decimals with a point"),

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from spn.net.decimals import whole
 from spn.net.evaluation import evaluate, substituted
-from spn.net.expressions import NAMED, ONE, Apply, Expr
+from spn.net.expressions import MARKING, NAMED, ONE, Apply, Expr
 from spn.net.text import expression_text, number_text
 from spn.support.errors import Location, SpnError
 
@@ -29,6 +29,7 @@ SIGNATURES: dict[str, tuple[str, ...]] = {
     "empirical": ("x", "..."),
     "density": ("EXPR", "a", "b"),
     "shifted": ("d", "DIST"),
+    "aged": ("age", "DIST"),
     "truncated": ("DIST", "a", "b"),
     "mixture": ("weight", "DIST", "..."),
 }
@@ -53,6 +54,7 @@ _RULES: dict[str, _Rule] = {
     "empirical": _NOT_NEGATIVE,
     "density": (lambda a, b: 0 <= a < b, "0 <= a < b"),
     "shifted": _NOT_NEGATIVE,
+    "aged": (lambda age: age >= 0, "an age of 0 or more"),
     "truncated": _INTERVAL,
     "mixture": (lambda *weights: min(weights) >= 0 < max(weights), "weights of 0 or more, not all 0"),
 }
@@ -112,12 +114,21 @@ class Distribution:
     location: Location | None = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def of(cls, call: Expr, parameters: Mapping[str, float]) -> Distribution:
-        """From a flat call whose shape has been checked."""
+    def of(cls, call: Expr, parameters: Mapping[str, float], marking: Sequence[int] = ()) -> Distribution:
+        """From a flat call whose shape has been checked. It needs a marking only if it reads one."""
         assert isinstance(call, Apply)
+        if call.op == "mixture" and call.reads & MARKING:
+            # An `if` or an index on the marking is such a mixture. What it rules out need not be valid.
+            pairs = zip(call.args[::2], call.args[1::2], strict=True)
+            kept = [(w, part) for weight, part in pairs if (w := evaluate(weight, parameters, marking))]
+            if not kept:
+                raise SpnError("no distribution is chosen; check the index or the weights", call.location)
+            chosen = tuple(cls.of(part, parameters, marking) for _, part in kept)
+            mixture = cls(call.op, tuple(w for w, _ in kept), chosen, location=call.location)
+            return chosen[0] if len(chosen) == 1 else mixture
         moments = [a.args[0] for a in call.args if isinstance(a, Apply) and a.op.endswith(NAMED)]
         if moments:
-            mean, cv = (evaluate(moment, parameters) for moment in moments)
+            mean, cv = (evaluate(moment, parameters, marking) for moment in moments)
             if not (0 < mean < math.inf and _LEAST_CV <= cv <= _MOST_CV):
                 raise SpnError(
                     f"{call.op} needs a mean above 0 and a cv from {_LEAST_CV:g} to {_MOST_CV:g}, not"
@@ -128,11 +139,11 @@ class Distribution:
         numbers, parts, density = [], [], None
         for role, argument in zip(argument_roles(call.op, len(call.args)) or (), call.args, strict=True):
             if role == "DIST":
-                parts.append(cls.of(argument, parameters))
+                parts.append(cls.of(argument, parameters, marking))
             elif role == "EXPR":
-                density = substituted(argument, parameters)
+                density = substituted(argument, parameters, marking)
             else:
-                numbers.append(evaluate(argument, parameters))
+                numbers.append(evaluate(argument, parameters, marking))
         return cls(call.op, tuple(numbers), tuple(parts), density, call.location)
 
     def __post_init__(self) -> None:

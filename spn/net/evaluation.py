@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
-from spn.net.expressions import PARAMETERS, Apply, Expr, Number, Parameter, Tokens, once
+from spn.net.expressions import MARKING, PARAMETERS, Apply, Expr, Number, Parameter, Tokens, once
 from spn.net.operators import BINARY, COMPARISONS, FRACTIONAL, UNARY
 
 
@@ -46,12 +46,15 @@ def _applied(expression: Apply, parameters: Mapping[str, float], marking: Sequen
 
 
 @once
-def substituted(expression: Expr, parameters: Mapping[str, float]) -> Expr:
-    """The expression with numbers in place of its parameters."""
-    if expression.reads == PARAMETERS:
-        return Number(evaluate(expression, parameters))
-    if isinstance(expression, Apply) and expression.reads & PARAMETERS:
-        return Apply(expression.op, tuple(substituted(a, parameters) for a in expression.args))
+def substituted(expression: Expr, parameters: Mapping[str, float], marking: Sequence[int] = ()) -> Expr:
+    """The expression with numbers in place of its parameters, and of its places if a marking is given."""
+    known = PARAMETERS | MARKING if len(marking) else PARAMETERS
+    if not expression.reads & known:
+        return expression
+    if not expression.reads & ~known:
+        return Number(evaluate(expression, parameters, marking))
+    if isinstance(expression, Apply):
+        return Apply(expression.op, tuple(substituted(a, parameters, marking) for a in expression.args))
     return expression
 
 

@@ -172,6 +172,7 @@ class _Expansion:
         self._count_nodes(1, near)
         names.transitions[label] = len(self.transitions)
         self.resets.append([(names.label(other), other.location) for other in self._each(written.resets)])
+        speed = written.speed and names.of_marking(written.speed, "a speed", near)
         self.transitions.append(
             Transition(
                 name=label,
@@ -186,6 +187,8 @@ class _Expansion:
                 priority=names.constant(written.priority or ONE, "a priority", near),
                 delay=written.delay and names.distribution(written.delay, near),
                 first=written.first and names.distribution(written.first, near),
+                speed=None if speed == ONE else speed,
+                drops=written.drops,
                 age_memory=written.memory == "age",
                 resets=(),
                 updates=self._updates(written.then),

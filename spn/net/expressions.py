@@ -31,7 +31,8 @@ RESULTS = ONE_NUMBER | OVER_TIME
 LIST, NAMED = "[]", ":"
 """As written, a list is an `Apply` of `LIST`, and the argument `mean = 4` is one of `mean` + `NAMED`."""
 
-OVER_TIME_KINDS = frozenset({"mean", "accumulated", "firings", "reached"})
+OVER_TIME_KINDS = frozenset({"mean", "accumulated", "firings", "reached", "entries"})
+DISCOUNTED_KINDS = ("accumulated", "firings", "accumulated_until", "firings_until")
 
 
 class Expr:
@@ -213,7 +214,7 @@ class Variable(Expr):
 class Query(Expr):
     """One number or curve asked of a solver. `prob(C)` is a `mean` of 0 or 1.
 
-    Those that are not `plain` never reach a solver: `spn.solvers.transforms.risk` answers them.
+    Those that are not `plain` never reach a solver: `spn.solvers.transforms` answers them.
     """
 
     KINDS: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -228,6 +229,8 @@ class Query(Expr):
         "accumulated_until": ("reward", "condition"),
         "steady": ("reward",),
         "throughput": ("transition",),
+        "entries": ("condition",),
+        "frequency": ("condition",),
         "quantile": ("quantity", "level"),
         "variance": ("quantity",),
     }
@@ -244,6 +247,8 @@ class Query(Expr):
     """Read as the random quantity of one run, by a quantile, a variance or a kind such as `>`."""
     level: Expr | None = None
     """The probability of a quantile, or the constant of a comparison."""
+    discount: Expr | None = None
+    """A constant R of 0 or more: what is earned at time t counts exp(-R t)."""
 
     def __post_init__(self) -> None:
         self._summarise(self.parts)
@@ -255,12 +260,13 @@ class Query(Expr):
 
     @property
     def plain(self) -> bool:
-        return not (self.holding or self.quantity or self.kind == "firings_until")
+        rewritten = self.kind in ("firings_until", "entries", "frequency")
+        return not (self.holding or self.quantity or self.discount or rewritten)
 
     @property
     def parts(self) -> tuple[Expr, ...]:
         """Every expression of the marking and the parameters in it."""
-        own = tuple(part for part in (self.reward, self.condition, self.holding, self.level) if part)
+        own = tuple(filter(None, (self.reward, self.condition, self.holding, self.level, self.discount)))
         return own + (self.quantity.parts if self.quantity else ())
 
 

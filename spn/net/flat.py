@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, islice
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate, substituted
-from spn.net.expressions import PARAMETERS, RESULTS, Expr, Parameter, Query, Tokens, leaves
+from spn.net.expressions import MARKING, PARAMETERS, RESULTS, Expr, Parameter, Query, Tokens, leaves
 from spn.net.statements import Kind
 from spn.net.text import number_text
 from spn.support.errors import Location, SpnError, listing
@@ -53,6 +54,7 @@ class Transition:
     servers: Expr
     priority: Expr
     delay: Expr | None
+    """A call of a distribution. If it reads the marking, it does so once, as a timer starts."""
     age_memory: bool
     resets: tuple[int, ...]
     updates: tuple[tuple[int, Expr], ...]
@@ -60,6 +62,15 @@ class Transition:
     location: Location | None
     first: Expr | None = None
     """The delay of the timers that run at time 0."""
+    speed: Expr | None = None
+    """How fast its timers run, if not at 1. It may read the marking. At 0 they pause, but stay enabled."""
+    drops: str | None = None
+    """Which of its timers goes first: "oldest" or "youngest". None, where it is not said, is the youngest."""
+
+    @property
+    def delay_reads_marking(self) -> bool:
+        """Either `delay` or `first`."""
+        return any(call.reads & MARKING for call in (self.delay, self.first) if call)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,6 +101,13 @@ class Structure:
         return {name: value for name, value in self.__dict__.items() if name != "_derived"}
 
     @cached_property
+    def constant_parameters(self) -> tuple[str, ...]:
+        """Those that the initial marking, the delays and the other constants of transitions read."""
+        constants: list[Expr | None] = [place.tokens for place in self.places]
+        constants += (e for t in self.transitions for e in (t.servers, t.priority, t.delay, t.first, t.speed))
+        return tuple({name for e in constants if e and e.reads & PARAMETERS for name in parameters_in(e)})
+
+    @cached_property
     def with_long_run_tokens(self) -> Structure:
         means = {p.name: Query("steady", Tokens(i, p.name)) for i, p in enumerate(self.places)}
         return replace(self, measures=means)
@@ -112,13 +130,33 @@ class FlatNet:
     measures: Mapping[str, Expr]
     initial: tuple[int, ...] = field(init=False)
     delays: tuple[Distribution | None, ...] = field(init=False)
-    """One for each transition."""
+    """One for each transition. A delay that reads the marking has None here too: see `delay_in`."""
 
     def __post_init__(self) -> None:
-        delays = (t.delay and Distribution.of(t.delay, self.parameters) for t in self.transitions)
-        self.__dict__.update(initial=tuple(map(self._tokens, self.structure.places)), delays=tuple(delays))
-        for transition in self.transitions:
-            self._check_constants(transition)
+        """Checks the constants, unless the structure's last net had the same values for them."""
+        structure = self.structure
+        key = tuple(map(self.parameters.get, structure.constant_parameters))
+        last = structure.derived(_last_constants)
+        if (known := last.get(key)) is None:
+            delays = tuple(self._constant_delay(t.delay) for t in self.transitions)
+            known = tuple(map(self._tokens, structure.places)), delays
+            for transition in self.transitions:
+                self._check_constants(transition)
+            last.clear()
+            last[key] = known
+        self.__dict__.update(initial=known[0], delays=known[1])
+
+    def _constant_delay(self, call: Expr | None) -> Distribution | None:
+        return None if call is None or call.reads & MARKING else Distribution.of(call, self.parameters)
+
+    def delay_in(self, call: Expr, marking: Sequence[int]) -> Distribution:
+        """A transition's `delay` or `first`, for a timer that starts in this marking."""
+        try:
+            return Distribution.of(call, self.parameters, marking)
+        except SpnError as error:
+            raise SpnError(
+                f"in the marking {self.marking_text(marking)}, {error.message}", error.location
+            ) from None
 
     def _tokens(self, place: Place) -> int:
         value = self.value(place.tokens)
@@ -132,13 +170,14 @@ class FlatNet:
         return tokens
 
     def _check_constants(self, transition: Transition) -> None:
-        if transition.first:
-            Distribution.of(transition.first, self.parameters)
-        servers = self.value(transition.servers)
+        self._constant_delay(transition.first)
+        servers, speed = self.value(transition.servers), transition.speed
         if servers not in (1, math.inf) and (whole(servers) or 0) < 1:
             message = f"has {number_text(servers)} servers; give it a whole number from 1 on, or `inf`"
         elif not math.isfinite(self.value(transition.priority)):
             message = "needs a finite priority"
+        elif speed and not speed.reads & MARKING and not 0 <= self.value(speed) < math.inf:
+            message = f"has the speed {number_text(self.value(speed))}; give it a finite one of 0 or more"
         else:
             return
         raise SpnError(f"transition `{transition.name}` {message}", transition.location)
@@ -153,9 +192,14 @@ class FlatNet:
 
     @cached_property
     def all_delays(self) -> tuple[Distribution, ...]:
-        """The first delays too."""
-        firsts = (Distribution.of(t.first, self.parameters) for t in self.transitions if t.first)
-        return (*filter(None, self.delays), *firsts)
+        """The first delays too, but none that reads the marking."""
+        return tuple(filter(None, (*self.delays, *(self._constant_delay(t.first) for t in self.transitions))))
+
+    @cached_property
+    def markovian(self) -> bool:
+        """Whether every delay is one fixed exponential, at a speed of 1."""
+        varying = any(t.speed or t.delay_reads_marking for t in self.transitions)
+        return not varying and all(delay.kind == "exponential" for delay in self.all_delays)
 
     @cached_property
     def queries(self) -> tuple[Query, ...]:
@@ -172,7 +216,10 @@ class FlatNet:
 
     def keeping(self, names: Collection[str]) -> FlatNet:
         """The same net with only these measures."""
-        return replace(self, measures={name: self.structure.measures[name] for name in names})
+        kept = copy(self)
+        kept.__dict__.pop("queries", None)
+        kept.__dict__["measures"] = {name: self.structure.measures[name] for name in names}
+        return kept
 
     @cached_property
     def as_written(self) -> FlatNet:
@@ -214,6 +261,10 @@ class FlatNet:
         return "{" + listing(held, most) + "}"
 
 
+def _last_constants(_: Structure) -> dict[tuple[Any, ...], tuple[Any, Any]]:
+    return {}
+
+
 def quoted(nodes: Iterable[Place | Transition], most: int = 8) -> str:
     return listing([f"`{node.name}`" for node in nodes], most)
 
@@ -247,7 +298,7 @@ def unused_parameters(net: FlatNet) -> list[str]:
 def expressions_of(net: FlatNet) -> Iterator[Expr | None]:
     yield from (place.tokens for place in net.structure.places)
     for t in net.transitions:
-        yield from (t.intensity, t.guard, t.servers, t.priority, t.delay, t.first)
+        yield from (t.intensity, t.guard, t.servers, t.priority, t.delay, t.first, t.speed)
         yield from (arc.multiplicity for arc in (*t.inputs, *t.outputs, *t.inhibitors, *t.reads))
         yield from (tokens for _, tokens in t.updates)
     yield from net.measures.values()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +10,7 @@ from spn.net.expansion import expand, parameter_value
 from spn.net.flat import FlatNet, Structure
 from spn.net.lists import entries, sized_list
 from spn.net.statements import Definition, Statement
-from spn.net.text import statement_lines
+from spn.net.text import number_text, statement_lines
 from spn.support.errors import SpnError, did_you_mean, listing
 
 if TYPE_CHECKING:
@@ -149,7 +150,13 @@ def flatten(net: Net, params: Params | None = None, added: tuple[Definition, ...
             known = [*values, *structure.lists, *(place.name for place in structure.places)]
             hint = did_you_mean(name, known) or f"; the net has {listing(list(values), 40) or 'none'}"
             raise SpnError(f"unknown parameter `{name}`{hint}")
-    return FlatNet(net.name, structure, values, structure.measures)
+    flat = FlatNet(net.name, structure, values, structure.measures)
+    for query in flat.queries:
+        if query.discount and not 0 <= (rate := flat.value(query.discount)) < math.inf:
+            raise SpnError(
+                f"a discount must be a finite rate of 0 or more, not {number_text(rate)}", query.location
+            )
+    return flat
 
 
 def _values(structure: Structure, overrides: Params) -> dict[str, float] | None:

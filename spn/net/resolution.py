@@ -13,6 +13,7 @@ from spn.net.distributions import SIGNATURES, arguments_by_role, is_distribution
 from spn.net.evaluation import evaluate
 from spn.net.expressions import (
     DENSITY_VARIABLE,
+    DISCOUNTED_KINDS,
     LIST,
     MARKING,
     MAX_NESTING,
@@ -50,7 +51,6 @@ _BUILT_IN: dict[str, Expr] = {"time": TIME, "inf": Number(math.inf), "true": ONE
 _FOLDS = {"sum": "+", "all": "and", "any": "or", "min": "min", "max": "max"}
 _FUNCTIONS = [*operators_where(lambda row: row.binding == ATOM), *_FOLDS, *Query.KINDS, "size"]
 _INSTEAD_OF_TIME = "to change with time, let a `gen` with `delay det(...)` move a token, and read its place"
-_INSTEAD_OF_MARKING = "write a `gen` for each case with `when`, or use an `exp`, whose rate may read it"
 
 
 class MissingMember(SpnError):
@@ -130,10 +130,8 @@ class Resolver:
                 continue
             with self._scope("x", X) if role == "EXPR" else nullcontext():
                 flat = argument if call.op == "empirical" else self.resolve(argument)
-            if flat.reads & MARKING:
-                raise _reads_marking(flat, argument.location or near)
             stands = "a density" if role == "EXPR" else f"an argument of {call.op}"
-            allowed = PARAMETERS | DENSITY_VARIABLE if role == "EXPR" else PARAMETERS
+            allowed = PARAMETERS | MARKING | (DENSITY_VARIABLE if role == "EXPR" else 0)
             self.restricted(flat, allowed, stands, argument.location or near)
             args.append(Apply(role, (flat,)) if role.endswith(NAMED) else flat)
         return Apply(call.op, tuple(args), near)
@@ -222,9 +220,10 @@ class Resolver:
             return Table.of([self.value(item) for item in expression.args], expression.location)
         if expression.op in SIGNATURES:
             return self._delay(expression)
-        if named := next(filter(is_named, expression.args), None):
-            raise SpnError("unexpected `=`; compare with `==`", named.location)
-        return _query(self, expression) if expression.op in Query.KINDS else self._apply(expression)
+        if expression.op in Query.KINDS:
+            return _query(self, expression)
+        _refuse_named(expression.args)
+        return self._apply(expression)
 
     def restricted(self, flat: Expr, allowed: int, role: str, near: Location | None) -> Expr:
         if isinstance(flat, _PLAIN) and not flat.reads & ~allowed:
@@ -308,8 +307,8 @@ class Resolver:
         members = {
             k: self._selected(m, item_label(label, k), indices[1:], name) for k, m in table.members.items()
         }
-        if any(map(is_distribution, members.values())):
-            raise _reads_marking(index, near)
+        if all(map(is_distribution, members.values())):
+            return _one_of([(Apply("==", (index, Number(float(k)))), m) for k, m in members.items()], near)
         written = f"{label}[{', '.join(expression_text(i) if i.size < 200 else '...' for i in indices)}]"
         return selection({k: _single(member, name) for k, member in members.items()}, index, written)
 
@@ -348,9 +347,11 @@ class Resolver:
         return _folded(op, operands, near)
 
     def _chosen(self, call: Apply, test: Expr, then: Expr, otherwise: Expr) -> Expr:
-        """One of two distributions or lists, which shapes the net."""
-        if test.reads & MARKING and any(map(is_distribution, (then, otherwise))):
-            raise _reads_marking(test, call.location)
+        """One of two distributions or lists, which shapes the net unless the marking chooses."""
+        if test.reads & MARKING and all(map(is_distribution, (then, otherwise))):
+            self.restricted(test, PARAMETERS | MARKING, "the test of this `if`", call.location)
+            cases = [(Apply("!=", (test, ZERO)), then), (Apply("not", (test,)), otherwise)]
+            return _one_of(cases, call.location)
         truth = self.settled(self.restricted(test, PARAMETERS, "the test of this `if`", call.location))
         if math.isnan(truth):
             raise SpnError("the test of this `if` is undefined (as 0/0 is); mend it", call.location)
@@ -428,11 +429,18 @@ def _single(flat: Expr, written: Expr) -> Expr:
     return flat
 
 
-def _reads_marking(flat: Expr, near: Location | None) -> SpnError:
-    place = expression_text(next(leaves(flat, MARKING)))
-    return SpnError(
-        f"a delay must be constant, but it reads the place `{place}`; {_INSTEAD_OF_MARKING}", near
-    )
+def _one_of(cases: Sequence[tuple[Expr, Expr]], near: Location | None) -> Expr:
+    """The distribution whose test holds, as a mixture with weights of 0 and 1."""
+    return Apply("mixture", tuple(part for case in cases for part in case), near)
+
+
+def _refuse_named(arguments: Sequence[Expr]) -> None:
+    for named in filter(is_named, arguments):
+        if isinstance(named, Apply) and named.op == "discount" + NAMED:
+            raise SpnError(
+                f"`discount` stands last, and only in {', '.join(DISCOUNTED_KINDS)}", named.location
+            )
+        raise SpnError("unexpected `=`; compare with `==`", named.location)
 
 
 def _reduced(op: str, terms: list[Expr], location: Location | None) -> Expr:
@@ -467,6 +475,10 @@ def _function_of(query: Query) -> str:
 
 def _query(names: Resolver, call: Apply) -> Expr:
     roles, near, stands = Query.KINDS[call.op], call.location, f"{call.op}(...)"
+    discount = next((a for a in call.args[-1:] if isinstance(a, Apply) and a.op == "discount" + NAMED), None)
+    if discount and call.op in DISCOUNTED_KINDS:
+        call = Apply(call.op, call.args[:-1], near)
+    _refuse_named(call.args)
     needed = [role for role in roles if role != "holding"]
     if not len(needed) <= len(call.args) <= len(roles):
         usage = ", ".join(needed).replace("quantity", "time_to(C)").replace("level", "0.95")
@@ -486,6 +498,8 @@ def _query(names: Resolver, call: Apply) -> Expr:
             parts[role] = names.of_marking(argument, stands, near)
     if parts.get("holding") == ONE:
         del parts["holding"]
+    if discount and (rate := names.constant(discount.args[0], "a discount", near)) != ZERO:
+        parts["discount"] = rate
     if not transitions:
         return Query(call.op, **parts, location=near)
     each = tuple(Query(call.op, **parts, transition=number, location=near) for number in transitions)
@@ -510,4 +524,6 @@ def _probability(names: Resolver, written: Expr, near: Location | None) -> Expr:
 def _quantity(flat: Expr, stands: str, near: Location | None) -> Query:
     if not (isinstance(flat, Query) and flat.kind in _RANDOM):
         raise SpnError(f"{stands} takes one of {_QUANTITIES}; move any arithmetic into X, or outside", near)
+    if flat.discount:
+        raise SpnError(f"{stands} takes no discounted quantity; ask for its mean, or drop `discount`", near)
     return flat

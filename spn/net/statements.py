@@ -15,8 +15,13 @@ Item = TypeVar("Item")
 CLAUSES: dict[str, tuple[str, ...]] = {
     "imm": ("weight", "priority", "when", "resets", "then"),
     "exp": ("rate", "servers", "when", "resets", "then"),
-    "gen": ("delay", "first", "servers", "memory", "weight", "priority", "when", "resets", "then"),
-}
+    "gen": (
+        "delay", "first", "speed", "servers", "drops", "memory", "weight", "priority", "when", "resets",
+        "then",
+    ),
+}  # fmt: skip
+POLICIES = {"memory": ("enabling", "age"), "drops": ("youngest", "oldest")}
+"""The clauses whose value is a word. The first is the default."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,8 @@ class TransitionDeclaration:
     when: Expr | None = None
     resets: tuple[Name | Each[Name], ...] = ()
     then: tuple[Update | Each[Update], ...] = ()
+    speed: Expr | None = None
+    drops: str | None = None
 
 
 @dataclass(frozen=True)

@@ -157,6 +157,7 @@ class Request:
     def problem(self, params: Params | None = None) -> tuple[Problem, tuple[str, ...]]:
         """With the notes of `flattened`."""
         net, notes = self.flattened(params)
+        _refuse_unsolved_forms(net)
         tol = Tolerance.asked(self.tol, self.rtol, METHODS[method_for(net, self.method)])
         tol = tol if self._aim is None else replace(tol, aim=self._aim)
         return Problem(
@@ -222,6 +223,19 @@ class Request:
             explanation=explanation,
             _intervals=intervals if method == "simulate" else "",
         )
+
+
+def _refuse_unsolved_forms(net: FlatNet) -> None:
+    forms = {
+        "speed": any(t.speed for t in net.transitions),
+        "a delay that reads the marking": any(t.delay_reads_marking for t in net.transitions),
+        "aged": any("aged(" in str(delay) for delay in net.all_delays),
+        "drops oldest": any(t.drops == "oldest" for t in net.transitions),
+        "entries or frequency": any(q.kind in ("entries", "frequency") for q in net.queries),
+        "discount": any(q.discount for q in net.queries),
+    }
+    if used := [form for form, there in forms.items() if there]:
+        raise SpnError(f"no solver takes {listing(used)} yet")
 
 
 def method_for(net: FlatNet, method: str) -> str:

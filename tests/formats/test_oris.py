@@ -126,7 +126,6 @@ def test_arcs_bend_at_joints(imported):
         (one_step("exponential", lambda_="2*spar"), "did you mean `spare`"),
         (one_step("exponential", lambda_="2*"), "ends too soon"),
         (one_step("exponential", lambda_="__import__(a)"), "function `__import__`"),
-        (one_step("deterministic", value="a"), "must be constant"),
         (one_step("expolynomial", efts="0", lfts="2", expressions="1 + -1 x"), "below 0"),
         (one_step("expolynomial", efts="0", lfts="INF", expressions="1"), "cannot be integrated"),
         (one_step("expolynomial", efts="0;1", lfts="2", expressions="1"), "one eft and one lft"),

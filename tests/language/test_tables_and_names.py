@@ -215,8 +215,6 @@ def test_the_builder_takes_lists_and_named_delays():
         ("measure m = variance(2 * time_to(a))", "takes one of time_to(C)"),
         ("measure m = prob(time_to(a) > a)", "must be constant"),
         ("exp t: a -> a rate 0.1 * time", "let a `gen` with `delay det(...)` move a token"),
-        ("gen t: a -> a delay det(a)", "write a `gen` for each case with `when`"),
-        ("gen t: a -> a delay if(a, det(1), det(2))", "write a `gen` for each case with `when`"),
         ("if (1 > 0) {\nplace b\n}", "for once in 1..(CONDITION)"),
         ("exp t: a -> a rate 0.5 * #a\nexp u: a -> a rate 1", ":2:26: `#` starts a comment"),
         ("exp t: a -> a rate #a\n", ":2:20: `#` starts a comment"),
