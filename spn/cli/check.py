@@ -14,7 +14,7 @@ from spn.support.errors import SpnError
 @click.argument("model")
 @options.set_option
 @click.option("--format", "form", type=click.Choice(["table", "json"]), help="[default: table]")
-@click.option("--output", metavar="FILE", help="Write here; .json implies its format.")
+@click.option("--output", metavar="FILE", help="Write here: .txt, .json, or a report as .html or .xlsx.")
 @options.size_options
 @options.import_options
 def command(**given: Any) -> None:
@@ -28,9 +28,12 @@ def command(**given: Any) -> None:
     output = given.pop("output")
     form = options.format_from(given.pop("form"), output)
     if form == "csv":
-        raise SpnError("a check has no CSV form; write a .json or .txt file")
+        raise SpnError("a check has no CSV form; write a .xlsx, .json or .txt file")
     options.check_outputs(output)
     arguments = options.arguments_from(given | {"structure_only": True})
     with options.showing_progress():
         report = check(**arguments)
-    options.emit(report.to_json() if form == "json" else f"{report}\n", output)
+    if form in options.DOCUMENTS:
+        options.show(report, form, output)
+    else:
+        options.emit(report.to_json() if form == "json" else f"{report}\n", output)

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 MAX_STEPS = 100_000
+DOCUMENTS = ("html", "htm", "xlsx")
+"""The endings of a page and a workbook, which hold a whole report."""
+_FORMS = ("csv", "json", *DOCUMENTS)
 _DEFAULT_STEPS = 20
 
 
@@ -144,7 +147,9 @@ solver_options = _together(
 )
 output_options = _together(
     click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), help="[default: table]"),
-    click.option("--output", metavar="FILE", help="Write here; .csv and .json imply their format."),
+    click.option(
+        "--output", metavar="FILE", help="Write here: .txt, .csv, .json, or a report as .html or .xlsx."
+    ),
     click.option("--plot", metavar="FILE", help="Also draw a plot: .svg, .png or .pdf."),
 )
 
@@ -170,8 +175,8 @@ def limits_from(max_markings: float | None, max_memory: float | None, effort: fl
 
 
 def format_from(form: str | None, output: str | None) -> str:
-    suffix = (output or "").lower().rpartition(".")[2]
-    return form or (suffix if suffix in ("csv", "json") else "table")
+    ending = os.path.splitext(output or "")[1][1:].lower()
+    return form or (ending if ending in _FORMS else "table")
 
 
 def check_outputs(output: str | None, plot: str | None = None, draw: str | None = None) -> None:
@@ -223,10 +228,9 @@ def _print(text: str) -> None:
 
 _OUTPUTS = ("output", "plot", "draw")  # a journal takes no file but a journal
 _PATHS = ("FILE", "TABLE", "NET")  # the metavars of options that name a file
-_TEXT_FORMS = ("csv", "json")
 _OTHER_ENDINGS = (
-    "spn pnml pnpro xml xpn prism drn svg png pdf eps jpg jpeg gif dot gv tex html htm"
-    " xls xlsx ods docx tsv parquet npy npz mat pkl h5 yaml yml toml py ipynb zip gz"
+    "spn pnml pnpro xml xpn prism drn svg png pdf eps jpg jpeg gif dot gv tex"
+    " xls ods docx tsv parquet npy npz mat pkl h5 yaml yml toml py ipynb zip gz"
 )
 
 
@@ -260,11 +264,13 @@ def _check(command: click.Command, given: dict[str, Any]) -> None:
 
 def _check_ending(output: str, form: str | None) -> None:
     _, dot, ending = output.lower().rpartition(".")
-    if dot and ending in _TEXT_FORMS and form not in (None, ending):
+    if dot and ending in _FORMS and form not in (None, ending):
         raise SpnError(f"the ending of {output} promises another format than --format {form}; change one")
     if dot and ending in _OTHER_ENDINGS.split():
         remedy = "for a picture use --plot" if ending in ("svg", "png", "pdf") else "name another file"
-        raise SpnError(f"--output writes .txt, .csv or .json, but {output} promises another format; {remedy}")
+        raise SpnError(
+            f"--output writes .txt, .csv, .json, .html or .xlsx, but {output} promises another format; {remedy}"
+        )
 
 
 # The options that settle what another tool's file leaves open, for every command that reads a net.
@@ -351,8 +357,8 @@ def run_study(study: Callable[..., Any], given: dict[str, Any]) -> None:
     """Call a function with a command's options, and show its report even if the tolerance was missed."""
     output, plot, draw, part = (given.pop(name, None) for name in ("output", "plot", "draw", "part"))
     form = format_from(given.pop("form"), output)
-    if part is not None and form == "json":
-        raise SpnError("JSON holds every part; leave out --part, or use --format csv")
+    if part is not None and form not in ("table", "csv"):
+        raise SpnError(f"{form.upper()} holds every part; leave out --part, or use --format csv")
     check_outputs(output, plot, draw)
     from spn.support.executors import cluster
 
@@ -391,5 +397,10 @@ def arguments_from(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def show(report: Any, form: str | None, output: str | None, **part: str) -> None:
-    writers = {"table": report.to_text, "csv": report.to_csv, "json": report.to_json}
-    emit(writers[format_from(form, output)](**part), output, report.notes)
+    if (form := format_from(form, output)) in DOCUMENTS:
+        with showing_progress():
+            left_out = report.save(output)
+        emit("", None, [*report.notes, *left_out])
+    else:
+        writers = {"table": report.to_text, "csv": report.to_csv, "json": report.to_json}
+        emit(writers[form](**part), output, report.notes)

@@ -58,39 +58,26 @@ def command(
     from spn.solving.overview import overview, wants_times
     from spn.support.executors import cluster
 
-    finest = min(filter(None, (request["tol"], request["rtol"])), default=None)
     try:
         with cluster(scheduler) as executor, showing_progress():
             request["executor"] = executor
-            bare = times is None and markings is None and options.format_from(form, output) == "table"
+            bare = (
+                times is None
+                and markings is None
+                and options.format_from(form, output) not in ("csv", "json")
+            )
             if bare and wants_times(net, **request):
                 result = overview(net, **request)
             else:
                 result = solve(net, times, markings=markings, **request)
     except ToleranceError as error:
-        _report(error.result, finest, form, output, plot, explain=explain)
+        _report(error.result, form, output, plot, explain=explain)
         raise
-    _report(result, finest, form, output, plot, explain=explain)
+    _report(result, form, output, plot, explain=explain)
 
 
-def _report(
-    result: Result,
-    tol: float | None,
-    form: str | None,
-    output: str | None,
-    plot: str | None,
-    *,
-    explain: bool,
-) -> None:
-    from spn.render.digits import digits_for
-    from spn.render.results import result_table
-
-    writers = {
-        "table": lambda: result_table(result, digits=digits_for(tol)),
-        "csv": result.to_csv,
-        "json": result.to_json,
-    }
-    options.emit(writers[options.format_from(form, output)](), output, result.notes)
+def _report(result: Result, form: str | None, output: str | None, plot: str | None, *, explain: bool) -> None:
+    options.show(result, form, output)
     if explain:
         click.echo(result.explanation, err=True)
     if plot is not None:

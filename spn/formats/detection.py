@@ -95,7 +95,9 @@ def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
     if root.tag not in _READERS:
         problem = f"XML that starts with <{root.tag[:40]}> is no known format"
         raise root.error(f"{problem}; use ORIS, GreatSPN or PNML")
-    return import_module(f"spn.formats.{_READERS[root.tag]}").Reader(root, settings).finished()
+    net, notes = import_module(f"spn.formats.{_READERS[root.tag]}").Reader(root, settings).finished()
+    net._looks = net._looks._replace(notes=tuple(notes))  # for the reports of what is computed from it
+    return net, notes
 
 
 # Choosing the writer for an output file.

@@ -11,6 +11,7 @@ from spn.inspection.report import Deadlock, Invariant, Report
 from spn.net.flat import FlatNet, unused_parameters
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
+from spn.render.origin import reported
 from spn.solvers.ctmc.linear.scc import classify
 from spn.solvers.lints import lints
 from spn.solving.front import METHODS
@@ -33,6 +34,7 @@ _TIMING_NOTE = (
 )
 
 
+@reported("Check")
 def check(net: Net, *, params: Params | None = None, limits: Limits | None = None) -> Report:
     """Inspect a net without solving it.
 

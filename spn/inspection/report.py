@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 from spn.render import report as base
-from spn.render.tables import Block, Table, flattened
+from spn.render.tables import Block, Sheet, Table, flattened
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
@@ -74,6 +75,25 @@ class CheckReport(base.Report):
             ("" if at else title, line) for title, lines in _sections(self) for at, line in enumerate(lines)
         ]
         return [Table(["property", "finding"], rows)]
+
+    def _sheets(self) -> Iterator[Sheet]:
+        counts: dict[str, int | None]
+        counts = {"places": self.places, **{f"{kind} transitions": n for kind, n in self.transitions.items()}}
+        counts |= {"tangible markings": self.markings, "vanishing markings": self.vanishing}
+        yield Sheet(
+            "findings", ["property", "finding"], ((t, x) for t, lines in _sections(self) for x in lines)
+        )
+        yield Sheet("counts", ["of", "count"], [*counts.items(), ("deadlocks", self.deadlocks)])
+        bounds = ((name, math.inf if name in self.unbounded else most) for name, most in self.bounds.items())
+        yield Sheet("bounds", ["place", "bound" if self.markings is None else "most tokens"], bounds)
+        terms = ((k, *term, x.total) for k, x in enumerate(self.invariants, 1) for term in x.weights.items())
+        yield Sheet("invariants", ["invariant", "place", "weight", "total"], terms)
+        cycles = ((k, *term) for k, x in enumerate(self.transition_invariants, 1) for term in x.items())
+        yield Sheet("T-invariants", ["invariant", "transition", "firings"], cycles)
+
+    def _tables(self) -> list[Block]:
+        """Without the notes, which a page has apart."""
+        return replace(self, notes=())._blocks(None)
 
     def _records(self) -> base.Records:
         rows = ((key, ".".join(item), value) for (key, *item), value in flattened(asdict(self)))

@@ -13,6 +13,7 @@ import numpy as np
 
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
+from spn.render.origin import reported
 from spn.render.report import Records, Report
 from spn.render.tables import Block, Table
 from spn.solvers.simulation import layout
@@ -103,6 +104,7 @@ class Trace(Report):
         panels[-1].set_xlabel("time")
 
 
+@reported("Trace")
 def trace(
     net: Net, until: float, *, runs: int = 1, seed: int | None = None, params: Params | None = None
 ) -> Trace:

@@ -25,12 +25,14 @@ _STRUCTURES_KEPT = 8
 
 
 class Looks(NamedTuple):
-    """What another tool's file says of a net beside its meaning. Only diagrams read it."""
+    """What another tool's file says of a net beside its meaning. Only diagrams and reports read it."""
 
     positions: Mapping[str, complex] = {}
     """By `place NAME` and `transition NAME`, with y upward."""
     untimed: frozenset[str] = frozenset()
     """Transitions whose rates only stand in."""
+    notes: tuple[str, ...] = ()
+    """What the import had to change."""
 
 
 class Net:

@@ -11,7 +11,9 @@ _EXACT = Context(prec=1600)  # room for the difference of any two floats
 
 def digits_for(tol: float | None) -> int:
     """Enough that rounding takes up little of a tolerance."""
-    return max(MOST_DIGITS, min(17, 2 - math.floor(math.log10(tol)))) if tol else MOST_DIGITS
+    return (
+        max(MOST_DIGITS, min(17, 2 - math.floor(math.log10(tol)))) if tol and tol < math.inf else MOST_DIGITS
+    )
 
 
 def with_error(value: float, error: float, digits: int = MOST_DIGITS) -> tuple[str, str]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from spn.net.text import number_text
-from spn.render.digits import MOST_DIGITS, with_error
-from spn.render.tables import Block, Table, blocks_text, text_width
+from spn.render.digits import digits_for, with_error
+from spn.render.tables import Block, Sheet, Table, text_width
 
 if TYPE_CHECKING:
     from spn.solving.result import Result
@@ -51,12 +54,37 @@ def result_data(result: Result) -> dict[str, Any]:
     return data | ({"likeliest": result.likeliest} if result.likeliest else {})
 
 
-def result_blocks(result: Result, most_rows: int | None = None, digits: int = MOST_DIGITS) -> list[Block]:
-    return [caption(result), *_tables(result, most_rows, digits)]
+def result_blocks(result: Result, most_rows: int | None = None) -> list[Block]:
+    return [caption(result), *_tables(result, most_rows, digits_for(result._tolerance.finest))]
 
 
-def result_table(result: Result, digits: int) -> str:
-    return blocks_text(result_blocks(result, None, digits))
+def result_sheets(result: Result) -> Iterator[Sheet]:
+    if names := curves(result):
+        header = [title for name in names for title in (name, f"{name}_error")]
+        columns = (part[name].tolist() for name in names for part in (result.value, result.error))
+        yield Sheet("over time", ["time", *header], zip(result.times.tolist(), *columns, strict=True))
+    if numbers(result) or not names:
+        rows = ((name, result[name], result.error[name]) for name in numbers(result))
+        yield Sheet("measures", ["measure", "value", "error"], rows)
+    if found := result.likeliest:
+        chances = (
+            ("long run" if f["time"] is None else f["time"], f["probability"], f["error"], _marking_text(f))
+            for f in found
+        )
+        yield Sheet("likeliest markings", ["time", "probability", "error", "marking"], chances)
+
+
+def meaning_of_errors(result: Result) -> str:
+    """For a reader who has not seen the manual."""
+    asked = f" The {result._tolerance} was asked for." if 0 < result._tolerance.finest < math.inf else ""
+    if result._intervals:
+        return f"The values come from simulation, and their errors are {result._intervals}.{asked}"
+    return f"Each value has an error: a bound on its distance from the true value, or a cautious estimate.{asked}"
+
+
+def beyond_tolerance(result: Result) -> list[str]:
+    allowed = result._tolerance.allowed
+    return [name for name, value in result.items() if np.any(result.error[name] > allowed(np.asarray(value)))]
 
 
 def caption(result: Result) -> str:

@@ -37,6 +37,14 @@ class Table(NamedTuple):
 Block = str | Table
 
 
+class Sheet(NamedTuple):
+    """A table for a workbook. Its numbers are numbers, with each error in a column of its own."""
+
+    name: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Cell]]
+
+
 def blocks_text(blocks: Iterable[Block]) -> str:
     return "\n".join(f"{block}\n" if isinstance(block, str) else _text_table(block) for block in blocks)
 
@@ -50,7 +58,7 @@ def _html_table(table: Table) -> str:
     def cell(tag: str, column: int, content: Cell) -> str:
         side = "left" if table.is_left(column) else "right"
         style = f"text-align:{side};white-space:pre;font-family:monospace"
-        return f'<{tag} style="{style}">{escape(_shown(content))}</{tag}>'
+        return f'<{tag} style="{style}">{escape(shown(content))}</{tag}>'
 
     head, *body = (
         "<tr>" + "".join(cell(tag, *entry) for entry in enumerate(row)) + "</tr>"
@@ -62,7 +70,7 @@ def _html_table(table: Table) -> str:
 
 
 def _text_table(table: Table) -> str:
-    lines = [[_shown(cell) for cell in row] for row in (table.header, *table.rows)]
+    lines = [[shown(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(text_width, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
 
@@ -82,7 +90,7 @@ def text_width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
 
 
-def _shown(cell: Cell) -> str:
+def shown(cell: Cell) -> str:
     if isinstance(cell, float):
         return "undefined" if math.isnan(cell) else f"{cell:.6g}"
     return "" if cell is None else "".join(c if c.isprintable() else " " for c in str(cell))

@@ -18,6 +18,7 @@ from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import Definition
+from spn.render.origin import reported
 from spn.solvers.advice import advice, digits_notes
 from spn.solvers.arithmetic import excess, within
 from spn.solvers.contract import Estimate, Problem, Solution
@@ -44,6 +45,7 @@ _LONG_RUN_NOTE = f"these are the mean tokens in the long run; {_GIVE_TIMES} to f
 Measures = str | Iterable[str] | Mapping[str, str] | None
 
 
+@reported("Solution")
 def solve(
     net: Net,
     times: Times = None,
@@ -222,6 +224,7 @@ class Request:
             notes=solution.notes + notes,
             explanation=explanation,
             _intervals=intervals if method == "simulate" else "",
+            _tolerance=Tolerance.asked(self.tol, self.rtol, METHODS[method_for(net, self.method)]),
         )
 
 

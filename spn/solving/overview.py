@@ -17,6 +17,7 @@ import numpy as np
 from spn.net.expressions import OVER_TIME, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
+from spn.render.origin import reported
 from spn.solvers.curves import sketched
 from spn.solvers.times import time_scales
 from spn.solving.front import Request
@@ -44,6 +45,7 @@ def wants_times(net: Net, params: Params | None, **options: Any) -> bool:
     return bool(notes) and not flat.measures
 
 
+@reported("Solution")
 def overview(net: Net, params: Params | None, **options: Any) -> Result:
     """Raises `ToleranceError` as a solve does."""
     missed: list[ToleranceError] = []

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from spn.render import plots, results
 from spn.render.report import Records, Report
+from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Floats
-from spn.support.errors import SpnError, did_you_mean
+from spn.support.errors import SpnError, did_you_mean, listing
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
-    from spn.render.tables import Block
+    from spn.render.tables import Block, Sheet
     from spn.solvers.contract import Problem
 
 
@@ -42,6 +44,7 @@ class Result(Report, Mapping[str, Any]):
     """If asked for: `time` (None in the long run), `marking`, `probability` and `error`, likeliest first."""
     _intervals: str = ""
     """What the errors are, if all the values come from simulation."""
+    _tolerance: Tolerance = Tolerance(math.inf)
     _problem: Problem | None = None
     """What was solved, for a plot that needs more points."""
 
@@ -61,6 +64,20 @@ class Result(Report, Mapping[str, Any]):
 
     def _blocks(self, most_rows: int | None) -> Iterable[Block]:
         return results.result_blocks(self, most_rows)
+
+    def _tables(self) -> Iterable[Block]:
+        return [*self._summary(), *results.result_blocks(self)[1:]]
+
+    def _summary(self) -> Iterable[str]:
+        return [results.caption(self), results.meaning_of_errors(self)]
+
+    def _sheets(self) -> Iterable[Sheet]:
+        return results.result_sheets(self)
+
+    def _warnings(self) -> Iterator[str]:
+        yield from super()._warnings()
+        if self._origin.shortfall and len(missed := results.beyond_tolerance(self)) > 1:
+            yield f"these {len(missed):,} measures miss the tolerance: {listing(missed, 40)}"
 
     def _records(self) -> Records:
         return results.TIDY_COLUMNS, results.tidy_rows(self)

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 from spn.support.errors import LimitError, Location, SpnError, listing
 from spn.support.files import PathLike, decode, plain_text, read_bytes
+from spn.support.inputs import noted
 
 # Finding the header row, and matching its cells to the columns that a study wants.
 
@@ -304,7 +305,7 @@ def read_table(
     table = Table(file, sheet, wanted.positions(sheet.header, file), labels)
     if not table.rows:
         raise table.error("the table has no rows under its header; add some")
-    return table
+    return noted(table)
 
 
 def tidy_name(text: str) -> str:

@@ -3,11 +3,15 @@
 import csv
 import io
 import json
+import math
 import pickle
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
+import openpyxl
 import pytest
+from bs4 import BeautifulSoup
 from matplotlib import pyplot as plt
 
 import spn
@@ -65,6 +69,23 @@ def test_the_frame_holds_the_csv(result):
     for texts, cells in zip(rows, frame.itertuples(index=False), strict=True):
         for text, cell in zip(texts, cells, strict=True):
             assert cell != cell if text == "" and cell != "" else str(cell) == text or cell == float(text)
+
+
+def test_a_workbook_holds_the_numbers_of_the_csv(result, tmp_path):
+    assert result.save(tmp_path / "a.xlsx") == ()
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    held = {cell for sheet in book for row in sheet.values for cell in row}
+    numbers = {cell for row in result._records()[1] for cell in row if isinstance(cell, float)}
+    assert {x for x in numbers if math.isfinite(x)} <= held and f"spn {spn.__version__}" in held
+
+
+def test_a_page_stands_alone(result, tmp_path):
+    assert result.save(tmp_path / "a.html") == ()
+    html = (tmp_path / "a.html").read_text("utf-8")
+    assert not re.search(r"https?:|src=|href=\"(?!#|data:)|<script", html) and str(GRID) not in html
+    page = BeautifulSoup(html, "html.parser")
+    assert page.select("figure svg text") and len(page.select("td")) > 4 and not page.select(".warning")
+    assert spn.__version__ in page.header.text and not plt.get_fignums()
 
 
 def test_a_plot_goes_to_a_file_or_to_axes(result, tmp_path):
