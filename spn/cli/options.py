@@ -269,7 +269,8 @@ def _check_ending(output: str, form: str | None) -> None:
     if dot and ending in _OTHER_ENDINGS.split():
         remedy = "for a picture use --plot" if ending in ("svg", "png", "pdf") else "name another file"
         raise SpnError(
-            f"--output writes .txt, .csv, .json, .html or .xlsx, but {output} promises another format; {remedy}"
+            f"--output writes .txt, .csv, .json, .html or .xlsx, but {output} promises another format;"
+            f" {remedy}"
         )
 
 

@@ -31,7 +31,7 @@ _MOST_LISTED = 24
 
 class Model(NamedTuple):
     net: Net
-    params: Params = {}
+    params: Params
     """The values that were set."""
 
 

@@ -169,7 +169,7 @@ class _Parts:
         return f"{diagram}\n<pre>{text}</pre>{self._lacking(cut) if len(lines) > MOST_LINES else ''}"
 
     def _figure(self, svg: str, caption: str) -> str:
-        """On a screen a large picture scrolls. On paper it shrinks to a page, or if tall runs over several."""
+        """On a screen a large picture scrolls. On paper it shrinks to a page, or runs over several."""
         width, height = _size(svg)
         across = min(1.0, _PRINTED[0] / width)
         whole = min(across, _PRINTED[1] / height)

@@ -79,7 +79,7 @@ def meaning_of_errors(result: Result) -> str:
     asked = f" The {result._tolerance} was asked for." if 0 < result._tolerance.finest < math.inf else ""
     if result._intervals:
         return f"The values come from simulation, and their errors are {result._intervals}.{asked}"
-    return f"Each value has an error: a bound on its distance from the true value, or a cautious estimate.{asked}"
+    return f"Each error is a bound on the distance from the true value, or a cautious estimate.{asked}"
 
 
 def beyond_tolerance(result: Result) -> list[str]:

@@ -186,7 +186,7 @@ class Request:
         method = "simulate" if simulated and len(simulated) == len(net.measures) else method
         if self._remarks:
             notes += lints(net, solution.measures) + digits_notes(solution.measures, tol)
-        result = self._result(net, method, solution, notes, str(record) if self._explaining else "")
+        result = self._result(problem, method, solution, notes, str(record) if self._explaining else "")
         if self._remarks and (len(self._distinct) > 1 or any(query.quantity for query in net.queries)):
             result = replace(result, _problem=problem.afresh(executor=None, graphs=None))
         if markings:
@@ -204,11 +204,11 @@ class Request:
         return result
 
     def _result(
-        self, net: FlatNet, method: str, solution: Solution, notes: tuple[str, ...], explanation: str
+        self, problem: Problem, method: str, solution: Solution, notes: tuple[str, ...], explanation: str
     ) -> Result:
         values: dict[str, Any] = {}
         errors: dict[str, Any] = {}
-        for name, expression in net.measures.items():
+        for name, expression in problem.net.measures.items():
             value, error = solution.measures[name]
             if expression.reads & OVER_TIME:
                 values[name], errors[name] = value[self._positions], error[self._positions]
@@ -224,7 +224,7 @@ class Request:
             notes=solution.notes + notes,
             explanation=explanation,
             _intervals=intervals if method == "simulate" else "",
-            _tolerance=Tolerance.asked(self.tol, self.rtol, METHODS[method_for(net, self.method)]),
+            _tolerance=problem.tolerance,
         )
 
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from spn.render.tables import Block, Sheet
     from spn.solvers.contract import Problem
 
+_ANY_ERROR = Tolerance(math.inf)
+
 
 class UnknownMeasure(SpnError, KeyError):
     pass
@@ -44,7 +46,7 @@ class Result(Report, Mapping[str, Any]):
     """If asked for: `time` (None in the long run), `marking`, `probability` and `error`, likeliest first."""
     _intervals: str = ""
     """What the errors are, if all the values come from simulation."""
-    _tolerance: Tolerance = Tolerance(math.inf)
+    _tolerance: Tolerance = _ANY_ERROR
     _problem: Problem | None = None
     """What was solved, for a plot that needs more points."""
 

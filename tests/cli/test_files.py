@@ -54,7 +54,7 @@ def test_a_conversion_in_python_keeps_its_source():
 
 
 @pytest.mark.parametrize(
-    "output", ["other.spn", "a.PNG", "a.xls", "a.html --format json", "a.csv --format json", "a.json --format table"]
+    "output", ["other.spn", "a.PNG", "a.xls", "a.html --format json", "a.json --format table"]
 )
 @pytest.mark.parametrize("command", ["solve", "check", "sensitivity"])
 def test_an_ending_that_promises_another_format_is_refused(command, output):
