@@ -29,7 +29,7 @@ from spn.support.explanation import Fact, explained
 
 # Once the tolerance is met, the aim at three digits may bring the work to this, or to three times as much.
 _AIMING_WORK, _AIMING_FACTOR = 1.5e9, 3
-_LEAST_TURN, _PER_TURN = 3e8, 1e5
+_LEAST_TURN, _PER_TURN, _SETTING_UP = 3e8, 1e5, 3e7
 # While it has a rival, the best method may overrun its forecast by this factor, and the others by less.
 _OVERRUN = 8
 # A method whose error is 16 times the best one's gets half as much work, and so on down to this share.
@@ -263,13 +263,22 @@ class Race(Director):
         return np.where(self.estimate.error > wanted, np.where(own > wanted, wanted, own / 16), np.inf)
 
     def forecast(self, wanted: Floats) -> float:
-        return min(child.forecast(self.asked_of(child, wanted)) for child in self.children)
+        return min(self._costs(wanted).values())
+
+    def _costs(self, wanted: Floats) -> dict[Node, float]:
+        """A first turn that is cheaper than setting up the rivals is taken without them."""
+        costs = {}
+        for child in self.children:
+            costs[child] = child.forecast(self.asked_of(child, wanted))
+            if not child.turns and costs[child] < _SETTING_UP:
+                break
+        return costs
 
     def refine(self, wanted: Floats, budget: Budget) -> Estimate:
-        costs = {child: child.forecast(self.asked_of(child, wanted)) for child in self.children}
+        costs = self._costs(wanted)
         shares = {child: self._share(child, wanted) for child in costs if costs[child] <= budget.left}
         child, work = min(shares, key=lambda one: (one.spent + costs[one]) / shares[one]), budget.left
-        if len(shares) > 1:
+        if len(shares) > 1 or len(costs) < len(self.children):
             work = min(work, max(max(_OVERRUN * shares[child] ** 2, 1.5) * costs[child], _LEAST_TURN))
         return self.give(child, wanted, budget, work)
 

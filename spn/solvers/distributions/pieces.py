@@ -15,6 +15,7 @@ from spn.support.arrays import Floats
 Curve = Callable[[Floats], Floats]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_INFINITY, _TRIALS = np.float64(math.inf).view(np.int64), 1024
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,15 @@ def areas_under(curve: Curve, edges: Floats) -> Floats:
 
 
 def least_where(holds: Callable[[Floats], np.ndarray], count: int) -> Floats:
-    """Bisects the floats themselves, which from 0 on are ordered as their bits are."""
-    low, high = np.full(count, -1), np.full(count, np.float64(math.inf).view(np.int64))
-    for _ in range(63):
-        middle = high - (high - low) // 2
-        enough = holds(middle.view(np.float64))
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return high.view(np.float64)
+    """Searches the floats themselves, which from 0 on are ordered as their bits are.
+
+    `holds` gets a column of trials for each answer. A call costs much the same for one trial as for hundreds.
+    """
+    bits = max(1, (_TRIALS // max(count, 1)).bit_length() - 1)
+    low, ranks = np.full(count, -1), np.arange(1, 2**bits)[:, None]
+    for shift in range(63 - bits, -bits, -bits):
+        step = 1 << max(shift, 0)
+        trials = np.minimum(low + step * ranks, _INFINITY)
+        failing = np.logical_and.accumulate(~holds(trials.view(np.float64)) & (trials < _INFINITY))
+        low = low + step * failing.sum(axis=0)
+    return (low + 1).view(np.float64)

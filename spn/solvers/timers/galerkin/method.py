@@ -161,9 +161,11 @@ class Galerkin(Method):
 def _first_guess(task: Task) -> float:
     """The work of the first estimate, fitted to the reference nets. Most of it is Python's."""
     net, timers = task.graph(), len(task.program.timers)
-    markings = 100 if net is None else min(net.graph.size, 2_000)
-    work = 2e7 * timers + 1e6 * markings * math.sqrt(timers)
-    return work if task.times is None else 3 * work + 3e6 * min(len(task.times), 1_000)
+    markings = 100 if net is None else net.graph.size
+    work = 2e7 * timers + 1e6 * min(markings, 2_000) * math.sqrt(timers)
+    if task.times is not None:  # few of the markings may lie within the horizon
+        return 3 * work + 3e6 * min(len(task.times), 1_000)
+    return max(work, min(1e6 * markings, _EXPLORING_WORK * task.limits.effort))
 
 
 def _smears_a_peak(discretization: Discretization) -> bool:

@@ -25,6 +25,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import make_interp_spline, pade
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from spn.solvers.arithmetic import EPSILON
@@ -44,6 +45,7 @@ _MOST_LEVELS = 18
 _LEVELS_AHEAD = 8  # so many more cost hundreds of times as much
 _FIRST_STEPS, _MORE_STEPS = 24, 1.3
 _SPAN = 4  # one run of steps serves the y down to this fraction of its end
+_LEAST_BLOCK = 200  # unknowns; a smaller one costs more to call than to solve
 _SLOPE_SPAN = 8  # a slope counts over this fraction of y
 _ROUNDING = 2e-13  # of a step, relative to the mass left: the residues are up to 1e3
 
@@ -83,7 +85,8 @@ class Tails(Method):
     def __init__(self, change: TimeChange, levels: Floats, *, upper: bool) -> None:
         self._change, self._levels, self._upper = change, levels, upper
         self._count, self._cost = max(FEWEST + 1, len(change.systems)), 0.0
-        self._comb = self._lengths = np.zeros(len(levels))
+        self._found = np.zeros((4, len(levels)))
+        self._value, self._error, self._comb, self._lengths = self._found
 
     def forecast(self, wanted: Floats) -> float:
         """Where a comb stays smeared and too large at all resolutions within reach, no other is tried."""
@@ -94,8 +97,11 @@ class Tails(Method):
         return self._cost
 
     def refine(self, wanted: Floats, budget: Budget) -> Estimate:
-        (value, error), self._comb, self._lengths = self._change.survivals(self._levels, self._count, budget)
+        due = (self._error + EPSILON > wanted) | (not self._cost)  # levels far apart take a run of steps each
+        found, comb, lengths = self._change.survivals(self._levels[due], self._count, budget)
+        self._found[:, due] = *found, comb, lengths
         self._count, self._cost = self._count + 1, 2 * budget.spent + 1
+        value, error = self._value.copy(), self._error.copy()
         return Estimate(value, error) if self._upper else Estimate(1 - value, error + EPSILON)
 
 
@@ -162,28 +168,54 @@ class _Transformed:
         """The mass that comes to modes that earn."""
         idle, start = self._rewards == 0, self._start
         if idle.any():
-            staying = self._factored(self._matrix[idle][:, idle], budget).solve(-start[idle])
+            staying = _Factors(self._matrix[idle][:, idle], budget).solve(-start[idle])
             start = np.where(idle, 0.0, start + self._matrix[:, idle] @ staying)
         return start[self._masses].sum(), abs(start[-1])
 
     def _curve(self, end: float, budget: Budget) -> Floats:
         """After each step, and a few beyond the end: the survival, and the mass of degree 0."""
         rewards, scaled = sparse.diags_array(self._rewards), end / self._steps * self._matrix
-        terms = [(residue, self._factored(scaled - pole * rewards, budget)) for pole, residue in _fractions()]
-        budget.spend((self._steps + 5) * sum(30_000 + 4 * factors.nnz for _, factors in terms))
+        terms = [(residue, _Factors(scaled - pole * rewards, budget)) for pole, residue in _fractions()]
+        budget.spend((self._steps + 5) * sum(factors.cost for _, factors in terms))
         state, curve = self._start, np.empty((self._steps + 5, 2))
         for row in curve:
             state = self._rewards * sum((residue * factors.solve(state)).real for residue, factors in terms)
             row[:] = state[self._masses].sum(), state[-1]
         return curve
 
-    def _factored(self, matrix: sparse.sparray, budget: Budget) -> sparse.linalg.SuperLU:
+
+class _Factors:
+    """Sparse LU of the diagonal blocks of a block triangular form, so that nothing fills in between them.
+
+    A clock that never restarts, as that of a horizon, makes a block of each of its cells.
+    """
+
+    def __init__(self, matrix: sparse.sparray, budget: Budget) -> None:
         size = matrix.shape[0]
-        budget.foresee(matrix.nnz * math.sqrt(size) * 10)
-        factors = splu(sparse.csc_array(matrix))
-        budget.hold(3 * 20 * factors.nnz)
-        budget.spend(3e5 + 30 * factors.nnz + factors.nnz**2 / size / 2)
-        return factors
+        budget.foresee(matrix.nnz * math.sqrt(size) * 3)
+        self._order = np.argsort(
+            csgraph.connected_components(matrix != 0, connection="strong")[1], kind="stable"
+        )
+        ordered = sparse.csr_array(matrix)[self._order][:, self._order]
+        rows, columns = ordered.nonzero()
+        reach = np.arange(size)
+        np.maximum.at(reach, rows, columns)
+        self._blocks, start, self.cost = [], 0, 0.0
+        for end in np.flatnonzero(np.maximum.accumulate(reach) == np.arange(size)) + 1:
+            if end - start >= _LEAST_BLOCK or end == size:
+                block = sparse.csc_array(ordered[start:end, start:end])
+                factors = splu(block, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1)
+                self._blocks.append((slice(start, end), ordered[start:end, :start], factors))
+                budget.spend(3e5 + 30 * factors.nnz + factors.nnz**2 / (end - start) / 2)
+                start, self.cost = end, self.cost + 30_000 + 4 * factors.nnz
+                budget.hold(15 * self.cost)
+
+    def solve(self, rhs: Floats) -> np.ndarray:
+        found = rhs[self._order].astype(self._blocks[0][1].dtype)
+        for block, inflow, factors in self._blocks:
+            found[block] = factors.solve(found[block] - inflow @ found[: block.start])
+        found[self._order] = found.copy()
+        return found
 
 
 def _can_earn(survey: Survey, rewards: Floats) -> np.ndarray:

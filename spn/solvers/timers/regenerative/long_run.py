@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph, csr_array
 
 from spn.net.expressions import Query
@@ -23,7 +22,7 @@ from spn.solvers.ctmc.linear.policy import Eliminated, stages
 from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.graphs import dijkstra
-from spn.solvers.numerics.matrix import from_sparse
+from spn.solvers.numerics.matrix import arcs_from, from_sparse
 from spn.solvers.timers.regenerative.process import ENTRY_ROUNDINGS, Posed, Process
 from spn.solvers.timers.regenerative.quadrature import Squaring, squaring_cost
 from spn.solvers.timers.timed_net import NO_TIMER
@@ -213,27 +212,38 @@ def embedded_cost(process: Process) -> float:
 
 def embedded_means(process: Process, classes: Ints, budget: Budget) -> Means:
     """`process` consists of closed classes, and its rewards are not negative."""
-    untimed = sparse.diags_array(np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0))
-    steps, earned = csr_array(untimed @ process.leave), untimed @ process.rates
-    possible, endless, fit, rounding = csr_array(steps.shape), np.zeros_like(earned), 0.0, 0.0
+    stays = np.where(process.timers == NO_TIMER, 1 / process.exits.clip(1e-300), 0.0)
+    earned, endless, fit, rounding = stays[:, None] * process.rates, np.zeros_like(process.rates), 0.0, 0.0
+    sources, targets = (
+        np.repeat(np.arange(process.size), np.diff(process.leave.indptr)),
+        process.leave.indices,
+    )
+    steps = [(sources, targets, stays[sources] * process.leave.data)]
+    doubtful = []
     for law, states in process.blocks:
-        size, keep, leave = len(states), process.keep[states][:, states], process.leave[states]
-        ends = np.unique(leave.indices)
-        chain = Squaring(keep.toarray(), leave[:, ends].toarray(), process.rates[states], budget)
+        size, keep = len(states), np.zeros((len(states), len(states)))
+        (kept, moves), (ends, leave), (fired, fire) = (
+            _rows(arcs, states) for arcs in (process.keep, process.leave, process.fire)
+        )
+        keep[:, np.searchsorted(states, kept)] = moves
+        chain = Squaring(keep, leave, process.rates[states], budget)
         mean, lasting, misfit = chain.over(law)
         fit, rounding = max(fit, misfit), max(rounding, chain.rounding)
-        rows = _selection(states, process.size).T @ sparse.diags_array(process.entered[states].astype(float))
-        onward = sparse.vstack([process.fire[states], _selection(ends, process.size)], format="csr")
-        steps += rows @ csr_array(mean[:, : size + len(ends)]) @ onward
-        reach = csr_array(np.isfinite(dijkstra(keep, unweighted=True)).astype(float))
-        possible += rows @ reach @ (process.fire[states] + leave).sign()
+        entered, onward = process.entered[states], np.r_[fired, ends]
+        reach = np.isfinite(dijkstra(keep, unweighted=True)) if moves.any() else np.eye(size, dtype=np.bool_)
+        rows, columns = np.nonzero(reach[entered] @ (np.hstack([fire, leave]) > 0).astype(float))
+        chances = np.hstack([mean[entered, :size] @ fire, mean[entered, size : size + len(ends)]])
+        steps.append((states[entered][rows], onward[columns], chances[rows, columns]))
+        doubtful.append(steps[-1][2] <= _DOUBTFUL)
         earned[states] = mean[:, size + len(ends) :] + mean[:, :size] @ process.impulses[states]
         if lasting is not None:
             endless[states] = lasting[:, len(ends) :]
-    entries = np.flatnonzero(process.entered)
-    steps, possible = steps[entries][:, entries], possible[entries][:, entries].sign()
-    table = np.hstack([earned, endless])[entries]
-    value, error = _means(steps, possible, classes[entries], table, budget)
+    entries, number = np.flatnonzero(process.entered), process.entered.cumsum() - 1
+    sources, targets, chances = map(np.concatenate, zip(*steps, strict=True))
+    moving = process.entered[sources] & (sources != targets)
+    arcs = number[sources[moving]], number[targets[moving]], chances[moving]
+    faint = np.concatenate([np.zeros(len(steps[0][0]), np.bool_), *doubtful])[moving]
+    value, error = _means(*arcs, faint, classes[entries], np.hstack([earned, endless])[entries], budget)
     peaks = (process.rates * earned[:, :1].max() + process.impulses).max(axis=0)
     with np.errstate(all="ignore"):
         # By the tree theorem each of n shares is a ratio of sums of products of n - 1 entries. A relative
@@ -247,32 +257,36 @@ def embedded_means(process: Process, classes: Ints, budget: Budget) -> Means:
     return Means(value[:, :columns], error[:, :columns], lasting_means)
 
 
-def _selection(states: Ints, size: int) -> csr_array:
-    return csr_array((np.ones(len(states)), states, np.arange(len(states) + 1)), (len(states), size))
+def _rows(arcs: csr_array, states: Ints) -> tuple[Ints, Floats]:
+    """The columns in which these rows have entries, and the rows on those columns."""
+    rows, at = arcs_from(from_sparse(arcs), states)
+    columns, positions = np.unique(arcs.indices[at], return_inverse=True)
+    dense = np.zeros((len(states), len(columns)))
+    np.add.at(dense, (rows, positions), arcs.data[at])
+    return columns, dense
 
 
 def _means(
-    steps: csr_array, possible: csr_array, classes: Ints, table: Floats, budget: Budget
+    sources: Ints, targets: Ints, chances: Floats, faint: Bools, classes: Ints, table: Floats, budget: Budget
 ) -> tuple[Floats, Floats]:
-    """Arcs too rare to be computed get two very unlike sets of values, and must not matter."""
+    """Arcs too `faint` to be computed get two very unlike sets of values, and must not matter."""
 
-    def solved(arcs: csr_array) -> tuple[Floats, Floats]:
-        arcs = csr_array(sparse.triu(arcs, 1) + sparse.tril(arcs, -1))
-        chain = from_sparse(arcs)
+    def solved(rates: Floats) -> tuple[Floats, Floats]:
+        some = rates > 0
+        chain = from_sparse(csr_array((rates[some], (sources[some], targets[some])), (len(classes),) * 2))
         states = np.arange(chain.size, dtype=np.int32)
         stage = next(stages(chain, states, (classes + 1).astype(np.int32), budget, 0), None)
         if not isinstance(stage, Eliminated):
             raise OutOfReach
         groups = classes[stage.order]
         shares = shares_of(*occupation(stage.factors, np.zeros(chain.size)), groups)
-        means = csr_array((shares, (groups, stage.order)), (groups.max() + 1, chain.size)) @ table
+        means = np.zeros((groups.max() + 1, table.shape[1]))
+        np.add.at(means, groups, shares[:, None] * table[stage.order])
         return means, stage.factors.relative_error * means
 
-    doubtful = csr_array(possible - possible * (steps > _DOUBTFUL))
-    doubtful.eliminate_zeros()
-    value, error = solved(steps + _DOUBTFUL * doubtful)
-    if doubtful.nnz:
-        doubtful.data = 10.0 ** np.random.default_rng(0).uniform(-300, -160, doubtful.nnz)
-        change = np.abs(solved(steps * (steps > _DOUBTFUL) + doubtful)[0] - value)
+    value, error = solved(chances + _DOUBTFUL * faint)
+    if faint.any():
+        other = np.where(faint, 10.0 ** np.random.default_rng(0).uniform(-300, -160, len(faint)), chances)
+        change = np.abs(solved(other)[0] - value)
         error += np.where(change > 1e-3 * value + 1e-100 * table.max(axis=0), math.inf, change)
     return value, error

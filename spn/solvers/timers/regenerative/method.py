@@ -51,15 +51,16 @@ class _Stages(Method):
 
     def __init__(self, stages: Iterable[_Stage], process: Process) -> None:
         self._waiting, self._best = list(stages), Estimate(np.zeros(()), np.full((), math.inf))
+        self._pace = 1.0  # what the last stage took of its forecast
         self.proven = not any(law.pieces for law in process.laws)  # the fit of a density is only sampled
 
     def forecast(self, wanted: Floats) -> float:
-        return self._waiting[0].cost if self._waiting and self._best.error.any() else math.inf
+        return self._pace * self._waiting[0].cost if self._waiting and self._best.error.any() else math.inf
 
     def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         with np.errstate(all="ignore"):
             found = self._waiting[0].solve(budget)
-        del self._waiting[0]
+        self._pace = budget.spent / max(self._waiting.pop(0).cost, 1.0)
         better = found.error < self._best.error
         self._best = Estimate(*(np.where(better, *pair) for pair in zip(found, self._best, strict=True)))
         return self._best

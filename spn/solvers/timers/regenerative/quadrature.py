@@ -103,6 +103,8 @@ def panels_of(piece: Piece) -> Panels:
 
 
 def _unshifted(piece: Piece) -> Piece:
+    if not piece.shift:
+        return piece  # with what it has worked out
     return replace(piece, low=piece.low - piece.shift, high=piece.high - piece.shift, shift=0.0)
 
 
@@ -223,6 +225,8 @@ class Squaring:
         return self._chain.rounding(32, self._doublings) + 6 * UNIT * (self._doublings + 1)
 
     def over(self, law: Law) -> Outcome:
+        if not self._fastest and (still := self._undisturbed(law)):
+            return still
         mean, endless, error = np.zeros((self._size, self._size + self._columns.shape[1])), None, 0.0
         if law.atoms:
             mean += self.at(*np.array(law.atoms).T)
@@ -245,6 +249,20 @@ class Squaring:
             mean += part
             error = max(error, panels.error(self._fastest))
         return Outcome(mean, endless, error)
+
+    def _undisturbed(self, law: Law) -> Outcome | None:
+        """Where nothing moves, X(t) = [I | t columns], so only the mean of the delay counts."""
+        time, error = math.fsum(delay * mass for delay, mass in law.atoms), 0.0
+        for panels in map(panels_of, law.pieces):
+            masses, slopes = panels.series[:, :2].T
+            within = (panels.starts + panels.widths / 2) @ masses + panels.widths @ slopes / 6
+            own = (
+                panels.low * _mass(panels) + panels.unit * within + panels.end * panels.beyond + panels.excess
+            )
+            # The first panel has only its mass right, so its delays may be off by its width.
+            time, error = time + own, max(error, panels.fit + panels.first / own + UNIT * len(masses))
+        found = np.hstack([np.eye(self._size), time * self._columns]) if time < math.inf else None
+        return None if found is None else Outcome(found, None, error)
 
     def at(self, times: Floats, masses: Floats) -> Floats:
         """The sum of X at these times, weighted."""

@@ -32,8 +32,9 @@ def quantile(law: Distribution, p: float, scales: Floats, tolerance: Tolerance, 
         for row, plan in zip(levels, plans, strict=True):
             row[: len(plan)] = plan
         accuracy = min(search.accuracy for search, plan in zip(searches, plans, strict=True) if len(plan))
-        # The smaller side keeps its digits.
-        value, error = law.chance(">" if p > 0.5 else "<=", levels, Tolerance(accuracy))
+        # The smaller side keeps its digits. Where it is far larger than at the quantile, fewer will do.
+        enough = Tolerance(accuracy, accuracy / min(p, 1 - p))
+        value, error = law.chance(">" if p > 0.5 else "<=", levels, enough)
         excess = (1 - p) - value if p > 0.5 else value - p
         for search, plan, *found in zip(searches, plans, excess, error, strict=True):
             search.learn(plan, *(part[: len(plan)] for part in found))

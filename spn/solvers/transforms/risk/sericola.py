@@ -23,13 +23,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import stats
 
 from spn.jit.kernels import kernel
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.numerics.poisson import left_edge, right_edge
+from spn.solvers.numerics.poisson import add_poisson, left_edge, right_edge
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.risk.distribution import OPPOSITE, Distribution, complement
 from spn.statespace.chain import Chain
@@ -43,6 +42,13 @@ _TAIL = 5e-31  # a Poisson window leaves out less than this at each end
 
 def _window(mean: float) -> range:
     return range(max(0, int(left_edge(mean, _TAIL))), int(right_edge(mean, _TAIL)) + 1 if mean else 1)
+
+
+def _weights(mean: float) -> tuple[Ints, Floats]:
+    window = _window(mean)
+    chances = np.zeros(window.stop + 1)
+    add_poisson(np.array([mean]), np.ones(1), 1e-10 * _TAIL, chances)
+    return np.arange(window.start, window.stop), chances[window.start : -1]
 
 
 class Sericola(Distribution):
@@ -86,12 +92,11 @@ class Sericola(Distribution):
         means = jumps * (level - edges[band]) / width, jumps * (edges[band + 1] - level) / width
         rows, table = self._table(sign)
         total = _window(jumps)
-        k, rest = (np.arange(_window(mean).start, _window(mean).stop) for mean in means)
-        first, second = stats.poisson.pmf(k, means[0]), stats.poisson.pmf(rest, means[1])
+        (k, first), (rest, second) = map(_weights, means)
         value = 0.0
-        for index, weight in zip(k.tolist(), first / first.sum(), strict=True):
+        for index, weight in zip(k.tolist(), first, strict=True):
             inside = (total.start <= index + rest) & (index + rest < total.stop)
-            value += weight * (table[rows[index + rest[inside]], band, index] @ second[inside]) / second.sum()
+            value += weight * (table[rows[index + rest[inside]], band, index] @ second[inside])
         # A value's steps back to n = 0, each of a few roundings. The rounding of the level and of the rewards
         # moves x by some roundings of the largest reward over the band's width, and the value is a polynomial
         # in x of the same degree n. Three windows each leave out two tails.
