@@ -3,25 +3,39 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
+from pathlib import Path
 
 from spn.formats.detection import MAX_FILE_BYTES, imported, refuse_text, writer_for
 from spn.formats.settings import Settings
 from spn.formats.spn_text import with_defaults
-from spn.language.parser import parse
-from spn.net.model import Net, Params, checked_params
+from spn.language.including import parse_file
+from spn.net.model import Net, Params, checked_params, statements_of
 from spn.support.errors import ConversionWarning, SpnError, did_you_mean
 from spn.support.files import PathLike, decode, read_bytes, refuse_overwriting, shipped, write_atomically
 from spn.support.limits import Limits
 
 
 def models() -> dict[str, str]:
-    """The text of each shipped model, by name.
+    """The text of each shipped model, by name. The text of a file that it includes is put in.
 
     >>> "tmr" in spn.models()
     True
     """
-    return {path.stem: path.read_text(encoding="utf-8") for path in sorted(shipped("models").glob("*.spn"))}
+
+    def included(line: re.Match[str]) -> str:
+        text = (shipped("models") / line[1]).read_text(encoding="utf-8")
+        return f"# In place of {line[0]}:\n\n{text}\n# The end of {line[1]}."
+
+    return {
+        name: re.sub(r'(?m)^include "(.*)"$', included, path.read_text(encoding="utf-8"))
+        for name, path in _shipped_models().items()
+    }
+
+
+def _shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped("models").glob("*.spn"))}
 
 
 def load(
@@ -76,21 +90,23 @@ def convert(
     else:
         refuse_overwriting(_path_text(source), output)
     net, notes = (source, []) if isinstance(source, Net) else read(source, settings)
+    if not isinstance(source, Net):
+        for file in {s.location.file for s in statements_of(net) if s.location}:
+            refuse_overwriting(file, output)  # an included one
     write_atomically(output, write(net, params, limits or Limits(), notes))
     return tuple(notes)
 
 
 def read(path: PathLike, settings: Settings) -> tuple[Net, list[str]]:
     """The net, and the notes of its import."""
-    file = _path_text(path)
-    if (not os.path.exists(file) or os.path.isdir(file)) and (text := _shipped_text(file)):
-        file = file.removesuffix(".spn") + ".spn"
-    else:
-        text, _ = decode(read_bytes(file, MAX_FILE_BYTES), file)
-        if text.lstrip().startswith("<"):
-            return imported(text, file, settings)
+    file = path = _path_text(path)
+    if (not os.path.exists(file) or os.path.isdir(file)) and (model := _shipped_model(file)):
+        file, path = model.name, str(model)
+    text, _ = decode(read_bytes(path, MAX_FILE_BYTES), file)
+    if text.lstrip().startswith("<"):
+        return imported(text, file, settings)
     try:
-        net = parse(text, file=file)
+        net = parse_file(text, file, path)
     except SpnError:
         refuse_text(text, file)
         raise
@@ -98,8 +114,8 @@ def read(path: PathLike, settings: Settings) -> tuple[Net, list[str]]:
     return net, []
 
 
-def _shipped_text(file: str) -> str | None:
-    library, name = models(), file.removesuffix(".spn")
+def _shipped_model(file: str) -> Path | None:
+    library, name = _shipped_models(), file.removesuffix(".spn")
     if name not in library and not os.path.dirname(file):
         hint = did_you_mean(name, library) or "; check the path, or see `spn models`"
         raise SpnError(f"there is no file or shipped model `{file}`{hint}")

@@ -33,7 +33,7 @@ NUMBERS = [
     "nan",
     "99999999999999999999",
 ]
-SCRAPS = [*NUMBERS, "", " ", "\n", "\0", "é", "none", "x", "..", "->", *"()[]{},;:=+-*/^%!?#<>&\"'"]
+SCRAPS = [*NUMBERS, "", " ", "\n", "\0", "é", "none", "x", "..", "->", *".()[]{},;:=+-*/^%!?#<>&\"'"]
 EDITS = st.lists(
     st.tuples(
         st.sampled_from(["number", "number", "name", "replace", "insert", "drop line", "repeat line"]),
@@ -55,7 +55,24 @@ gen v: each(!a[i] for i in 1..2) -> none delay work first empirical(d) then each
 gen w: q -> none delay beta(2, 3, 0, 1) servers 2
 measure m = reached(dead[1], a[2]) + firings_until(u, dead[2]) + variance(time_to(dead[1]))
 measure n = prob(accumulated(a[1]) > 0.5) + quantile(time_to(q == 0), 0.9)"""
-NETS = [EVERY_DELAY, NEW_FORMS] * 3 + [
+PARTS = """param n = 2  let enough(k, x = 1) = x >= k
+component unit(r, crew, mend = det(1)) { param s = 1  place up = 1, down
+exp fail: up -> down rate r * s
+gen fix: down + ?crew -> up delay mend
+measure a = steady(up) }
+component hall(crew, rates) { for i in 1..size(rates) { part u[i] = unit(rates[i], crew) }
+let w = sum(u.up) }
+place free = 1  param east.u[1].s = 2
+part east = hall(free, [1, 2])
+part spare[1..n - 1] = unit(crew = east.u[1].up, r = 1 + free, mend = uniform(0, 1))
+measure m = prob(enough(2, east.w)) + firings(east.u.fail) + spare[1].a"""
+AGEING = """place a = 1, b, q = 2
+gen t: a -> b delay weibull(2, 1 + q) first aged(1, weibull(2, 3)) speed if(q, 0.5, 1)
+exp u: b + q -> a rate 2
+gen v: q -> none delay if(a, uniform(1, 2), det(1)) servers 2 drops oldest
+measure m = entries(b) + frequency(a)
+measure n = accumulated(a, discount = 0.1) + firings_until(t, false, discount = 0.5)"""
+NETS = [EVERY_DELAY, NEW_FORMS, PARTS, PARTS, AGEING] * 3 + [
     re.sub("#.*", "", (REFERENCE / "nets" / f"{name}.spn").read_text())
     for name in ("retry_loop", "tandem", "philosophers", "stiff_pair", "md1k", "preempt", "ties", "gg1k")
 ]
@@ -111,6 +128,19 @@ def test_nets(text, edits):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("mutated")
+
+
+@settings(max_examples=100)
+@given(st.booleans(), EDITS)
+def test_includes(folder, in_library, edits):
+    library, _, rest = PARTS.partition("place free")
+    texts = [f'include "library.spn"\nplace free{rest}', f'include "empty.spn"\n{library}', ""]
+    texts[in_library] = mutated(texts[in_library], edits)
+    for name, text in zip(("main", "library", "empty"), texts, strict=True):
+        (folder / f"{name}.spn").write_text(text, "utf-8")
+    with result_or_message():
+        net = spn.load(folder / "main.spn")
+        assert spn.parse(str(net)) == net
 
 
 @pytest.fixture(scope="module")

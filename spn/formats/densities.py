@@ -29,7 +29,8 @@ class Piece(NamedTuple):
 def _resolver(values: Mapping[str, float]) -> Resolver:
     resolver = Resolver()
     resolver.parameters.update(values)
-    resolver.values.update({name: Parameter(name) for name in values})
+    for name in values:
+        resolver.declare(resolver.announce(name), Parameter(name))
     return resolver
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import count, takewhile
 
 from spn.formats.terms import literal
+from spn.language.parser import parse_expression
 from spn.net.expressions import LIST, ZERO, Apply, Expr, Name, Range
 from spn.net.lists import family_and_index, item_label, sized_list
 from spn.net.model import Net, Params, checked_params, flatten, looks_of, statements_of
@@ -30,11 +31,21 @@ def with_defaults(net: Net, params: Params | None) -> Net:
     """`params` may also name places."""
     if not params:
         return net
-    return Net(
-        net.name,
-        _with_defaults(statements_of(net), _written(net, params), _free_variable(net)),
-        looks_of(net),
-    )
+    written = _written(net, params)
+    own = {label: value for label, value in written.items() if "." not in label}
+    # What is set in a part gets a line at the top, in place of any earlier one.
+    presets = [
+        Definition("param", _name(label), value) for label, value in written.items() if label not in own
+    ]
+    replaced = {preset.target for preset in presets}
+    rest = (s for s in statements_of(net) if not (isinstance(s, Definition) and s.target in replaced))
+    return Net(net.name, (*presets, *_with_defaults(rest, own, _free_variable(net))), looks_of(net))
+
+
+def _name(label: str) -> Name:
+    name = parse_expression(label)
+    assert isinstance(name, Name)
+    return name
 
 
 def _written(net: Net, params: Params) -> Written:
@@ -70,7 +81,9 @@ def _with_defaults(statements: Iterable[Statement], params: Written, variable: s
     for statement in statements:
         if isinstance(statement, Loop):
             statement = replace(statement, body=_with_defaults(statement.body, params, variable))
-        elif isinstance(statement, Definition) and statement.keyword == "param":
+        elif (
+            isinstance(statement, Definition) and statement.keyword == "param" and not statement.target.owner
+        ):
             statement = replace(statement, value=_default(statement.target, statement.value, params))
         elif isinstance(statement, PlaceDeclaration):
             statement = _with_tokens(statement, params, variable)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
 from spn.language.delays import delay_text
-from spn.language.parser import parse
+from spn.language.including import Includer
+from spn.language.parser import net_of, parse_statements
 from spn.net.model import Net
+from spn.net.statements import Include
 from spn.net.text import number_text
 from spn.support.errors import SpnError
+from spn.support.files import PathLike
 from spn.support.numeric import as_number
 
 Value = str | float | Sequence[Any]
@@ -26,16 +30,15 @@ class NetBuilder:
 
     def __init__(self, name: str | None = None) -> None:
         self._lines = [] if name is None else [f"net {_text(name)}"]
+        self._includes: set[str] = set()
 
     def param(self, name: str, value: Value) -> Self:
         """A sequence makes a list."""
         return self._add(f"param {_text(name)} = {_text(value)}")
 
     def let(self, name: str, value: Any) -> Self:
-        """`value` may also be a frozen `scipy.stats` distribution."""
-        return self._add(
-            f"let {_text(name)} = {delay_text(value) if hasattr(value, 'dist') else _text(value)}"
-        )
+        """`value` may be a frozen `scipy.stats` distribution. A name such as `"f(a, b)"` makes a function."""
+        return self._add(f"let {_text(name)} = {_text(value)}")
 
     def place(self, name: str, tokens: Value = 0) -> Self:
         """`name` may declare a family, as in `"up[1..n]"`."""
@@ -60,14 +63,41 @@ class NetBuilder:
     @contextmanager
     def loop(self, variable: str, low: Value, high: Value) -> Iterator[None]:
         """Repeats the statements added inside the `with` block; the bounds may read parameters."""
-        self._add(f"for {_text(variable)} in {_text(low)}..{_text(high)} {{")
+        yield from self._block(f"for {_text(variable)} in {_text(low)}..{_text(high)}")
+
+    @contextmanager
+    def component(self, name: str, /, *arguments: str, **defaults: Any) -> Iterator[None]:
+        """Its statements are those added inside the `with` block."""
+        whole = not (arguments or defaults) and "(" in _text(name)
+        yield from self._block(f"component {name if whole else _call(name, arguments, defaults)}")
+
+    def part(self, name: str, component: str, /, *arguments: Any, **named: Any) -> Self:
+        """An argument is text, a number, a sequence or a frozen `scipy.stats` distribution."""
+        whole = not (arguments or named)
+        return self._add(
+            f"part {_text(name)} = {_text(component) if whole else _call(component, arguments, named)}"
+        )
+
+    def include(self, path: PathLike) -> Self:
+        """A relative path counts from the working folder. Only this method can make a builder read a file."""
+        if not isinstance(path, str | os.PathLike):
+            raise SpnError(f"expected the path of a file, not {type(path).__name__}")
+        self._includes.add(os.fspath(path))
+        return self._add(f'include "{os.fspath(path)}"')
+
+    def _block(self, heading: str) -> Iterator[None]:
+        self._add(heading + " {")
         try:
             yield
         finally:
             self._add("}")
 
     def build(self) -> Net:
-        return parse("\n".join(self._lines), file="<builder>")
+        text = "\n".join(self._lines)
+        name, statements = parse_statements(text, "<builder>")
+        if all(s.file in self._includes for s in statements if isinstance(s, Include)):
+            statements = tuple(Includer(len(text)).expanded(statements, ["<builder>"]))
+        return net_of(name, statements, "<builder>")
 
     def _transition(
         self, kind: str, name: str, inputs: Side, outputs: Side, clauses: Mapping[str, Value]
@@ -80,7 +110,14 @@ class NetBuilder:
         return self
 
 
+def _call(name: str, arguments: Sequence[Any], named: Mapping[str, Any]) -> str:
+    texts = [*map(_text, arguments), *(f"{word} = {_text(value)}" for word, value in named.items())]
+    return f"{_text(name)}({', '.join(texts)})"
+
+
 def _text(value: Any) -> str:
+    if hasattr(value, "dist"):
+        return delay_text(value)
     if isinstance(value, list | tuple | range) or (getattr(value, "ndim", 0) > 0 and value.size != 1):
         return f"[{', '.join(map(_text, value))}]"
     if not isinstance(value, str):

@@ -23,10 +23,15 @@ from spn.net.statements import (
     CLAUSES,
     POLICIES,
     ArcDeclaration,
+    Component,
     Definition,
     Each,
+    Formal,
+    Function,
+    Include,
     Kind,
     Loop,
+    PartDeclaration,
     PlaceDeclaration,
     Statement,
     TransitionDeclaration,
@@ -36,7 +41,7 @@ from spn.support.files import plain_text, shipped
 
 MAX_TEXT_BYTES = 4 * 2**20
 
-_BRACKETS = re.compile(r"#[^\n]*|[][(){}]")
+_BRACKETS = re.compile(r'"[^"\n]*"|#[^\n]*|[][(){}]')
 _builder_in_use = threading.Lock()
 
 
@@ -44,13 +49,22 @@ def parse(text: str, *, file: str = "<text>") -> Net:
     """Read and check a net. `file` is the name that messages give.
 
     `text` is in the language of `.spn` files. An error in it is an `SpnError` that names the line.
+    It reads no file, so it refuses `include`: use `load` for that.
 
     >>> spn.parse("place up = 1, down\\nexp fail: up -> down rate 0.1").places
     ('up', 'down')
     """
     if not isinstance(text, str):
         raise SpnError(f"expected the text of a net, not a {type(text).__name__}; for a file use spn.load")
-    name, statements = _parse(text, file, "start")
+    return net_of(*parse_statements(text, file), file)
+
+
+def parse_statements(text: str, file: str) -> tuple[str | None, tuple[Statement, ...]]:
+    """The net's name, and its statements."""
+    return _parse(text, file, "start")
+
+
+def net_of(name: str | None, statements: tuple[Statement, ...], file: str) -> Net:
     if not statements:
         raise SpnError("there is no net here; start with a line such as `place up = 1`", Location(file))
     return Net(name, statements)
@@ -154,6 +168,15 @@ def _stray_symbol(word: str) -> str | None:
     return f"unexpected character {shown}; {advice}"
 
 
+def _without_includes(body: tuple[Statement, ...]) -> tuple[Statement, ...]:
+    for statement in body:
+        if isinstance(statement, Include):
+            raise SpnError(
+                "`include` cannot stand between braces; move it to the top of the file", statement.location
+            )
+    return body
+
+
 def _closing(method: Any, _rule: str, children: list[Any], _meta: object) -> Any:
     return method(*map(closed, children))
 
@@ -201,7 +224,34 @@ class _TreeBuilder(Transformer[Token, Any]):
         return Range(low, high)
 
     def loop(self, variable: Token, span: Range, body: tuple[Statement, ...]) -> Loop:
-        return Loop(str(variable), span, body, self._at(variable))
+        return Loop(str(variable), span, _without_includes(body), self._at(variable))
+
+    def formal(self, name: Token, default: Expr | None) -> tuple[Token, Expr | None]:
+        return name, default
+
+    def formals(self, *items: tuple[Token, Expr | None]) -> tuple[Formal, ...]:
+        formals: dict[str, Formal] = {}
+        for name, default in items:
+            if name in formals or name in ("none", "not"):
+                raise SpnError(f"the name `{name}` is taken; give this argument another", self._at(name))
+            formals[name] = Formal(str(name), default)
+        return tuple(formals.values())
+
+    def function(self, name: Token, formals: tuple[Formal, ...], body: Expr) -> Function:
+        return Function(str(name), formals, body, self._at(name))
+
+    def component(
+        self, name: Token, formals: tuple[Formal, ...] | None, body: tuple[Statement, ...]
+    ) -> Component:
+        return Component(str(name), formals or (), _without_includes(body), self._at(name))
+
+    def part(
+        self, name: Token, extents: tuple[Expr | Range, ...], component: Token, *args: Expr
+    ) -> PartDeclaration:
+        return PartDeclaration(str(name), extents, str(component), args, self._at(name))
+
+    def include(self, file: Token) -> Include:
+        return Include(file[1:-1], self._at(file))
 
     def single_arc(self, place: Name) -> ArcDeclaration:
         return ArcDeclaration(place)
@@ -268,6 +318,9 @@ class _TreeBuilder(Transformer[Token, Any]):
     def reference(self, name: Token, *indices: Expr) -> Name:
         return Name(str(name), indices, self._at(name))
 
+    def member(self, owner: Name, name: Token, *indices: Expr) -> Name:
+        return Name(str(name), indices, owner.location, owner)
+
     def call(self, name: Token, *args: Expr) -> Apply:
         if name in ("neg", "and", "or"):
             raise SpnError(f"unknown function `{name}`", self._at(name))
@@ -298,10 +351,11 @@ _builder = _TreeBuilder()
 
 # Turning the parser's complaints into messages with a likely fix.
 
-_CLAUSE_WORDS = tuple(dict.fromkeys(word for kind in ("exp", "gen") for word in CLAUSES[kind]))
+_CLAUSE_WORDS = tuple(dict.fromkeys(("rate", "servers", *CLAUSES["imm"], *CLAUSES["gen"])))
 _SPELLINGS = {
     "NUMBER": "a number",
     "NAME": "a name",
+    "FILE": 'the name of a file in double quotes, as in "parts.spn"',
     "_NONE": "`none`",
     "COLON": "`:`",
     "ARROW": "`->`",
@@ -316,7 +370,19 @@ _SPELLINGS = {
     "CLAUSE": f"a clause ({', '.join(_CLAUSE_WORDS)})",
     "KIND": "a statement",
 }
-_STATEMENT_WORDS = ("param", "let", "place", "imm", "exp", "gen", "for", "measure")
+_STATEMENT_WORDS = (
+    "param",
+    "let",
+    "place",
+    "imm",
+    "exp",
+    "gen",
+    "for",
+    "measure",
+    "component",
+    "part",
+    "include",
+)
 # Habits from other languages: a pattern around the error, which stands at the NUL.
 _MISTAKES = (
     (r"\*\0\*", "write powers with `^`"),
@@ -337,7 +403,14 @@ _MISTAKES = (
     (r"\d\0,\d|\d,\0\d", "write decimals with a point"),
     (r"(?<![\w.])[\d.]+\0[^\W\d]", "write `*` between a number and a name"),
     (r"\0net\b", "`net` comes once, before everything else"),
+    (r"\binclude\s*\0|^\s*\0(import|use|require)\b", 'write include "FILE.spn", with straight double quotes'),
     (r"\0[\"']", "names take no quotes"),
+    (
+        r"^\s*(place|part)\s[^=]*\0\.",
+        "to set the tokens in a part, write `param PART.PLACE = 1` before the part",
+    ),
+    (r"^\s*\0(def|function|func|fn)\b", "write a function as `let NAME(ARG, ...) = EXPR`"),
+    (r"^\s*\0(module|template|subnet|class)\b", "write `component NAME(ARG, ...) { ... }`"),
     (r"\0(guard|if|enabled)\b", "a guard is written `when EXPR`"),
     (r"\0(inhibitor|inhibit|inh)\b", "an inhibitor arc is written among the inputs, as in `a + !b -> c`"),
     (r"\0(prio|pri)\b", "write `priority`"),

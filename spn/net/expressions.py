@@ -120,9 +120,11 @@ class Name(Expr):
     name: str
     indices: tuple[Expr, ...] = ()
     location: Location | None = field(default=None, compare=False, repr=False)
+    owner: Name | None = None
+    """The part before the dot."""
 
     def __post_init__(self) -> None:
-        self._summarise(self.indices)
+        self._summarise((self.owner, *self.indices) if self.owner else self.indices)
 
 
 @dataclass(frozen=True, eq=False)

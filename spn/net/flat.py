@@ -14,6 +14,7 @@ from spn.net.decimals import whole
 from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate, substituted
 from spn.net.expressions import MARKING, PARAMETERS, RESULTS, Expr, Parameter, Query, Tokens, leaves
+from spn.net.lists import family_of
 from spn.net.statements import Kind
 from spn.net.text import number_text
 from spn.support.errors import Location, SpnError, listing
@@ -85,6 +86,8 @@ class Structure:
     measures: Mapping[str, Expr]
     lists: frozenset[str] = frozenset()
     """The parameters that are lists. Their members are in `defaults`."""
+    parts: Mapping[str, str] = field(default_factory=dict)
+    """The component of each part, outer ones first. A part's label and a dot start the names in it."""
     declares_measures: bool = True
     """If not, its measures are the mean tokens of each place."""
     origin: Structure | None = None
@@ -290,7 +293,7 @@ def unused_parameters(net: FlatNet) -> list[str]:
             used |= parameters_in(default)
 
     def whole(name: str) -> str:
-        return family if (family := name.partition("[")[0]) in net.structure.lists else name
+        return family if (family := family_of(name)) in net.structure.lists else name
 
     return sorted({*map(whole, net.parameters)} - {*map(whole, used)})
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +58,27 @@ def family_and_index(label: str) -> tuple[str, int]:
     """Undoes `item_label`."""
     cut = max(label.rfind(","), label.rfind("["))
     return label[:cut] + ("]" if label[cut] == "," else ""), int(label[cut + 1 : -1])
+
+
+def family_of(label: str) -> str:
+    """Without its last indices: `east.unit[1].up` of `east.unit[1].up[2,3]`."""
+    return label.rpartition("[")[0] if label.endswith("]") else label
+
+
+def stem_of(label: str) -> str:
+    """Without any index: `east.unit.up`. All the members of a family, in all the parts of one, share it."""
+    return re.sub(r"\[[^]]*\]", "", label)
+
+
+def members_of(name: str, labels: Iterable[str]) -> list[str]:
+    """The label itself, or else those that it stands for as a family or a part: `pump.up`, or `pump[2]`."""
+    labels = list(labels)
+    steps = (
+        re.escape(s[:-1]) + r"(,[^]]*)?\]" if s[-1:] == "]" else re.escape(s) + r"(\[[^]]*\])?"
+        for s in name.split(".")
+    )
+    pattern = re.compile(r"\.".join(steps) + r"(\..*)?")
+    return [name] if name in labels else list(filter(pattern.fullmatch, labels))
 
 
 def entries(label: str, value: Any, depth: int = 0) -> Iterator[tuple[str, float]]:

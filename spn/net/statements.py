@@ -1,4 +1,4 @@
-"""The statements of a net, as written: with parameters, families and loops."""
+"""The statements of a net, as written: with parameters, families, loops and components."""
 
 from __future__ import annotations
 
@@ -29,6 +29,10 @@ class Definition:
     keyword: Literal["param", "let", "measure"]
     target: Name
     value: Expr
+
+    @property
+    def location(self) -> Location | None:
+        return self.target.location
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,10 @@ class TransitionDeclaration:
     speed: Expr | None = None
     drops: str | None = None
 
+    @property
+    def location(self) -> Location | None:
+        return self.target.location
+
 
 @dataclass(frozen=True)
 class Loop:
@@ -87,4 +95,54 @@ class Loop:
     location: Location | None = field(default=None, compare=False, repr=False)
 
 
-Statement = Definition | PlaceDeclaration | TransitionDeclaration | Loop
+@dataclass(frozen=True)
+class Formal:
+    """An argument, as a function or a component declares it."""
+
+    name: str
+    default: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Function:
+    name: str
+    formals: tuple[Formal, ...]
+    body: Expr
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Component:
+    name: str
+    formals: tuple[Formal, ...]
+    body: tuple[Statement, ...]
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class PartDeclaration:
+    name: str
+    extents: tuple[Expr | Range, ...]
+    component: str
+    arguments: tuple[Expr, ...]
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Include:
+    """Reading a file puts the other file's definitions in its place, so no net holds one."""
+
+    file: str
+    location: Location | None = field(default=None, compare=False, repr=False)
+
+
+Statement = (
+    Definition
+    | PlaceDeclaration
+    | TransitionDeclaration
+    | Loop
+    | Function
+    | Component
+    | PartDeclaration
+    | Include
+)

@@ -25,9 +25,13 @@ from spn.net.operators import ATOM, COMPARISON, OPERATORS, SIGN
 from spn.net.statements import (
     CLAUSES,
     ArcDeclaration,
+    Component,
     Definition,
     Each,
+    Formal,
+    Function,
     Loop,
+    PartDeclaration,
     PlaceDeclaration,
     Statement,
     TransitionDeclaration,
@@ -53,8 +57,8 @@ def _text_and_binding(expression: Expr | Range) -> tuple[str, int]:
     match expression:
         case Number(value):
             return number_text(value), SIGN if value < 0 else ATOM
-        case Name(name, indices):
-            return _indexed(name, indices), ATOM
+        case Name(name, indices, owner=owner):
+            return (f"{expression_text(owner)}." if owner else "") + _indexed(name, indices), ATOM
         case Tokens(name=name) | Parameter(name=name) | Variable(name=name):
             return name, ATOM
         case Range(low, high):
@@ -115,7 +119,12 @@ def _place_lines(places: list[str], indent: str) -> Iterator[str]:
         yield line
 
 
-def _lines(statement: Definition | Loop | TransitionDeclaration, indent: str) -> Iterator[str]:
+def _heading(name: str, formals: Sequence[Formal]) -> str:
+    texts = (f.name if f.default is None else f"{f.name} = {expression_text(f.default)}" for f in formals)
+    return f"{name}({', '.join(texts)})"
+
+
+def _lines(statement: Statement, indent: str) -> Iterator[str]:
     if isinstance(statement, Definition):
         target, value = expression_text(statement.target), expression_text(statement.value)
         yield f"{indent}{statement.keyword} {target} = {value}"
@@ -123,7 +132,18 @@ def _lines(statement: Definition | Loop | TransitionDeclaration, indent: str) ->
         yield f"{indent}for {statement.variable} in {expression_text(statement.range)} {{"
         yield from statement_lines(statement.body, indent + "    ")
         yield indent + "}"
+    elif isinstance(statement, Component):
+        yield f"{indent}component {_heading(statement.name, statement.formals)} {{"
+        yield from statement_lines(statement.body, indent + "    ")
+        yield indent + "}"
+    elif isinstance(statement, Function):
+        yield f"{indent}let {_heading(statement.name, statement.formals)} = {expression_text(statement.body)}"
+    elif isinstance(statement, PartDeclaration):
+        arguments = ", ".join(map(expression_text, statement.arguments))
+        name = _indexed(statement.name, statement.extents)
+        yield f"{indent}part {name} = {statement.component}({arguments})"
     else:
+        assert isinstance(statement, TransitionDeclaration)
         arcs = f"{_side_text(statement.inputs)} -> {_side_text(statement.outputs)}"
         parts = [f"{indent}{statement.kind} {expression_text(statement.target)}: {arcs}"]
         parts += _clause_texts(statement)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spn.net.lists import stem_of
 from spn.render.digits import with_error
 from spn.render.results import curves, numbers
 from spn.solvers.curves import Curves, Spread, filled_in, spreads
@@ -32,7 +33,7 @@ def draw_result(canvas: Canvas, result: Result) -> None:
         raise SpnError("there is nothing to plot; give times with --until (in Python, times=)")
     panels: dict[str, list[str]] = {}
     for name in names:
-        panels.setdefault(name.partition("[")[0], []).append(name)
+        panels.setdefault(stem_of(name), []).append(name)
     if len(panels) > MAX_PANELS or len(names) > MAX_PLOTTED:
         raise LimitError(
             f"a plot holds {MAX_PANELS} panels and {MAX_PLOTTED} measures at most; choose some with --measure"

@@ -16,6 +16,7 @@ import numpy as np
 from spn.language.parser import parse_measure
 from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
+from spn.net.lists import members_of
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import Definition
 from spn.render.origin import reported
@@ -267,10 +268,10 @@ def _parse_measures(measures: Measures) -> tuple[list[str], tuple[Definition, ..
 
 
 def _named(net: FlatNet, chosen: list[str]) -> list[str]:
-    """The name of a family stands for all its members."""
+    """The name of a family or a part stands for all its members."""
     names: list[str] = []
     for name in chosen:
-        found = [name] if name in net.measures else [m for m in net.measures if m.startswith(name + "[")]
+        found = members_of(name, net.measures)
         if not found:
             hint = did_you_mean(name, net.measures) or f"; define it, as in '{name}=prob(...)'"
             raise SpnError(f"unknown measure `{name}`{hint}")

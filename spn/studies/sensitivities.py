@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.net.flat import FlatNet
+from spn.net.lists import members_of
 from spn.net.model import Net, Params
 from spn.solvers.advice import advice
 from spn.solvers.contract import Estimate
@@ -215,7 +216,7 @@ def _chosen(net: FlatNet, job: Job, wrt: str | Iterable[str] | None) -> tuple[tu
 
 
 def _members(name: str, net: FlatNet) -> list[str]:
-    found = [known for known in net.parameters if known == name or known.startswith(name + "[")]
+    found = members_of(name, net.parameters)
     if not found:
         hint = did_you_mean(name, net.parameters) or f"; the net has {', '.join(net.parameters) or 'none'}"
         raise SpnError(f"unknown parameter `{name}`{hint}")

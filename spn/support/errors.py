@@ -5,10 +5,11 @@ from __future__ import annotations
 import difflib
 import traceback
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 _EXCERPT_WIDTH = 100
+_USES_SHOWN = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +20,8 @@ class Location:
     line: int = 0
     column: int = 0
     source: str = field(default="", repr=False)
+    use: tuple[str, Location] | None = field(default=None, repr=False)
+    """For a line of a component or a function: what used it, in words, and where."""
 
     @classmethod
     def of(cls, file: str, source: str, position: int) -> Location:
@@ -38,6 +41,16 @@ class Location:
         text = "".join(c if c.isprintable() else " " for c in lines[self.line - 1][start:][:_EXCERPT_WIDTH])
         return f"\n    {text}\n    {' ' * (self.column - 1 - start)}^"
 
+    def uses(self) -> str:
+        """A line for each part or call that led here, from the innermost outward."""
+        lines, use = [], self.use
+        while use:
+            lines.append(f"\n  {use[0]} at {use[1]}")
+            use = use[1].use
+        if len(lines) > _USES_SHOWN:
+            lines[_USES_SHOWN - 2 : -1] = ["\n  ..."]
+        return "".join(lines)
+
 
 class SpnError(Exception):
     """Bad input, or a request that cannot be met. The message says why and what to do."""
@@ -50,7 +63,14 @@ class SpnError(Exception):
     def __str__(self) -> str:
         if self.location is None:
             return self.message
-        return f"{self.location}: {self.message}{self.location.excerpt()}"
+        return f"{self.location}: {self.message}{self.location.excerpt()}{self.location.uses()}"
+
+    def used_by(self, use: tuple[str, Location] | None) -> SpnError:
+        """Itself, now naming what used its line, unless it does already."""
+        if use and not (self.location and self.location.use):
+            self.location = replace(self.location, use=use) if self.location else use[1]
+            self.args = (self.message, self.location)
+        return self
 
     def _render_traceback_(self) -> list[str]:
         """What a notebook shows: the caller's last line and the message, without the frames of spn."""
