@@ -18,8 +18,12 @@ from spn.cli import options
     "--direction", type=click.Choice(["down", "right"]), help="Of the flow.  [default: the clearer]"
 )
 @click.option("--symbolic", is_flag=True, help="Show the names of parameters, not their values.")
+@click.option(
+    "--fold", multiple=True, metavar="NAME", help="Close the box of a part, a family, or a component's parts."
+)
+@click.option("--fold-all", is_flag=True, help="Close the boxes of all parts.")
 @options.import_options
-def command(**given: Any) -> None:
+def command(fold_all: bool, **given: Any) -> None:
     """Draw a net or its reachability graph.
 
     MODEL is a file, or a name from `spn models`.
@@ -27,6 +31,7 @@ def command(**given: Any) -> None:
     from spn.render.drawing import draw
 
     options.check_outputs(given["output"])
+    given["fold"] = fold_all or given["fold"]
     diagram = draw(**options.arguments_from(given | {"structure_only": True}))
     if given["output"] is None:
         options.emit(diagram.dot, None)

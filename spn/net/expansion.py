@@ -342,7 +342,7 @@ class _Expansion:
                 except MissingMember:
                     if multiplicity.reads & MARKING or self.names.settled(multiplicity):
                         raise
-        return tuple(arcs)
+        return tuple(arc for arc in arcs if arc.multiplicity != ZERO)
 
     def _updates(self, written: Iterable[Update | Each[Update]]) -> tuple[tuple[int, Expr], ...]:
         updates: dict[int, Expr] = {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from html import escape
 from itertools import chain
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, get_args
 import numpy as np
 
 from spn.net.flat import FlatNet
+from spn.net.lists import members_of, stem_of
 from spn.net.model import Net, Params, flatten, looks_of
 from spn.net.text import number_text
 from spn.render import engine
@@ -28,7 +29,7 @@ from spn.render.notation import (
     short_number,
     sketch,
 )
-from spn.support.errors import LimitError, SpnError
+from spn.support.errors import LimitError, SpnError, did_you_mean, listing
 from spn.support.files import PathLike, write_atomically
 from spn.support.limits import Limits
 
@@ -47,6 +48,8 @@ _OPENING = r"""% To use it in a paper, copy the tikzpicture, or \input this file
   imm/.style={draw, fill, inner sep=0}, gen/.style={imm}, exp/.style={imm, fill=white},
   flow/.style={-{Latex[length=7bp]}}, loop arc/.style={{Latex[length=7bp]}-{Latex[length=7bp]}},
   inhibitor/.style={-{Circle[open, fill=white, length=6bp]}}, read/.style={dashed},
+  box/.style={draw=black!45, rounded corners=8bp},
+  part/.style={draw, fill=black!8, rounded corners=8bp, inner sep=0},
   words/.style={align=center, inner sep=0, font=\normalsize}]"""
 _CLOSING = "\\end{tikzpicture}\n\\end{document}\n"
 _ESCAPES = str.maketrans(
@@ -64,12 +67,14 @@ def tikz(layout: Layout) -> str:
 
 
 def _commands(layout: Layout) -> Iterator[str]:
+    for low, high in layout.frames:
+        yield rf"\draw[box] {_at(low)} rectangle {_at(high)};"
     for node, centre in zip(layout.sketch.nodes, layout.centres, strict=True):
         size = node.size
         bar = f"{node.kind}, minimum width={size.real:g}bp, minimum height={size.imag:g}bp"
         look = f"place={size.real:g}" if node.kind == "place" else bar
         tokens = _TOKENS[node.tokens] if node.tokens < len(_TOKENS) else node.tokens
-        yield rf"\node[{look}] at {_at(centre)} {{{tokens}}};"
+        yield rf"\node[{look}] at {_at(centre)} {{{node.component.translate(_ESCAPES) or tokens}}};"
     for link, curve in zip(layout.sketch.links, layout.curves, strict=True):
         pieces = (
             f" .. controls {_at(a)} and {_at(b)} .. {_at(c)}" for a, b, c in np.reshape(curve[1:], (-1, 3))
@@ -272,12 +277,14 @@ def draw(
     graph: bool = False,
     direction: Direction | None = None,
     symbolic: bool = False,
+    fold: bool | str | Iterable[str] = False,
 ) -> Diagram:
     """Draw a net, or with `graph` its reachability graph.
 
     `output` is a .svg, .png, .pdf, .tex or .dot file to write.
     `direction` is that of the flow, `down` or `right`; without it the clearer is taken. `symbolic`
-    labels a net with the names of its parameters in place of their values.
+    labels a net with the names of its parameters in place of their values. Each part is a box. `fold`
+    closes all of them, or those that it names: a part, a family of parts, or a component for all its parts.
 
     `params` overrides parameters by name. The `Diagram` has `svg`, `dot`, `tikz` and `save`; a notebook shows
     it.
@@ -291,16 +298,32 @@ def draw(
         raise SpnError(f"the direction must be `down` or `right`, not {direction!r}")
     if graph and symbolic:
         raise SpnError("a reachability graph is labelled with numbers; leave out --symbolic")
+    if graph and fold:
+        raise SpnError("a reachability graph has no parts to fold; leave out --fold")
     flat = flatten(net, params)
     if graph:
         found = _reachability(flat)
         diagram = Diagram(_graph_dot(found, direction or "down"), direction, found.size, len(found.targets))
     else:
-        content = sketch(flat, symbolic, looks_of(net))
+        content = sketch(flat, symbolic, looks_of(net), _folded(flat, fold))
         diagram = Diagram(content, direction, len(content.nodes), len(content.links))
     if output is not None:
         diagram.save(output)
     return diagram
+
+
+def _folded(net: FlatNet, fold: bool | str | Iterable[str]) -> set[str]:
+    parts, found = net.structure.parts, set[str]()
+    if not isinstance(fold, Iterable):
+        return set(parts) if fold else found
+    for name in ("".join(str(name).split()) for name in ([fold] if isinstance(fold, str) else fold)):
+        named = members_of(name, parts) or [part for part in parts if parts[part] == name]
+        if not named:
+            known = sorted({*map(stem_of, parts), *parts.values()})
+            hint = did_you_mean(name, known) or f"; the net has {listing(known) or 'none'}"
+            raise SpnError(f"there is no part or component `{name}` to fold{hint}")
+        found.update(named)
+    return found
 
 
 def net_svg(net: Net) -> str | None:
@@ -317,7 +340,7 @@ def check_size(nodes: int, arcs: int) -> None:
     if nodes > MAX_NODES or arcs > MAX_ARCS:
         raise LimitError(
             f"a picture holds {MAX_NODES} nodes and {MAX_ARCS:,} arcs at most, and this one has"
-            f" {nodes:,} and {arcs:,}; make the net smaller with --set, or write a .dot file"
+            f" {nodes:,} and {arcs:,}; shrink the net with --set or --fold, or write a .dot file"
         )
 
 

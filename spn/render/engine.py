@@ -26,7 +26,7 @@ MAX_SECONDS = 60
 _PNG_DPI, _PNG_INCHES = 200, 40
 _ZOOM = 4
 _LENGTHS = re.compile(
-    r'\b(pos|xlp|lp|width|height|fontsize|penwidth|arrowsize|pad|margin|nodesep|ranksep|POINT-SIZE)=("[^"]*"|[\d.]+)'
+    r'\b(pos|bb|xlp|lp|width|height|fontsize|penwidth|arrowsize|pad|margin|nodesep|ranksep|POINT-SIZE)=("[^"]*"|[\d.]+)'
 )
 _WORKER = """
 import json, sys

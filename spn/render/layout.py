@@ -7,7 +7,7 @@ import json
 import math
 from bisect import bisect
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product, repeat
 from typing import NamedTuple
@@ -35,9 +35,14 @@ from spn.support.arrays import Floats
 
 Curve = list[complex]
 Points = NDArray[np.complex128]
+Frame = tuple[complex, complex]
+"""The lower left and the upper right corner of a part's box."""
 
 _MOST_SEGMENTS = 1500  # crossings are sought among all pairs
 _STEEPEST = math.radians(40)
+_BERNSTEIN = np.array(
+    [[(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3] for t in np.arange(12) / 11]
+).T
 _FLOW: dict[Direction, complex] = {"down": -1j, "right": 1}
 
 
@@ -51,11 +56,11 @@ def point_text(point: complex) -> str:
 
 def sampled(curve: Curve, spacing: float, most: int = 100_000) -> Points:
     """Points along the curve, equally far apart: about `spacing`, unless that makes too many."""
-    t = np.linspace(0, 1, 12)[:, None]
-    weights = np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)
-    rough = np.concatenate([weights @ np.array(curve[k : k + 4]) for k in range(0, len(curve) - 1, 3)])
-    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(rough)))])
-    return np.interp(np.linspace(0, along[-1], min(most, 2 + int(along[-1] / spacing))), along, rough)
+    rough = (np.array([curve[k : k + 4] for k in range(0, len(curve) - 1, 3)]) @ _BERNSTEIN).ravel()
+    along = np.zeros(len(rough))
+    np.abs(rough[1:] - rough[:-1]).cumsum(out=along[1:])
+    gaps = min(most, 2 + int(along[-1] / spacing)) - 1
+    return np.interp(np.arange(gaps + 1) * (along[-1] / gaps), along, rough)
 
 
 def started_at(curve: Curve, start: complex, normal: complex) -> Curve:
@@ -118,7 +123,7 @@ def _left_of(a: Points, b: Points, point: Points) -> NDArray[np.bool_]:
 
 _LABEL_GAP, _CLEARANCE, _SPACING = 4.0, 2.0, 2.0
 _ARC_COST, _OVERLAP_COST, _STRANGER_COST = 4.0, 0.5, 0.4
-_STRANGER_DISTANCE = 14.0
+_STRANGER_DISTANCE, _TITLE_INSET = 14.0, 8.0
 _ROUNDS = 3
 
 
@@ -157,6 +162,26 @@ def along_curve(curve: Curve, label: complex) -> Spots:
     chosen = np.argsort(off_centre)[:60]
     centres = [(points + side * normals * reach)[chosen] for side in (1, -1)]
     return Spots(label, np.concatenate(centres), np.tile(off_centre[chosen], 2))
+
+
+def along_top(frame: Frame, label: complex) -> Spots:
+    """For the title of a box, best on the left."""
+    (low, high), inset = frame, label / 2 + complex(_TITLE_INSET, _CLEARANCE + 1)
+    steps = np.arange(0, max(1, (high - low - 2 * inset).real), 4)
+    return Spots(label, complex(low.real + inset.real, (high - inset).imag) + steps, steps / 20)
+
+
+def inside(frame: Frame, spots: Spots) -> Spots:
+    """A label that left its node's box would seem to be another part's."""
+    low, high = frame
+    outside = _gaps(spots.centres - (low + high) / 2, (high - low - spots.size) / 2)
+    return spots._replace(costs=spots.costs + _ARC_COST * outside)
+
+
+def outline(frame: Frame) -> list[Curve]:
+    low, high = frame
+    corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag), low]
+    return [_oriented([], *side) for side in pairwise(corners)]
 
 
 def place_labels(
@@ -223,6 +248,7 @@ class _Proposal(NamedTuple):
     sketch: Sketch
     centres: list[complex]
     curves: list[Curve]
+    frames: Mapping[int, Frame] = {}
 
 
 class Family(NamedTuple):
@@ -235,9 +261,10 @@ class Family(NamedTuple):
         """The largest set of names that have the same indices, if arcs join a member's nodes."""
         by_name: dict[str, dict[str, int]] = defaultdict(dict)
         for number, node in enumerate(sketch.nodes):
-            name, _, index = node.key.partition("[")
+            name, _, rest = node.key.partition("[")
+            index, _, within = rest.partition("]")
             if index:
-                by_name[name][index] = number
+                by_name[name + within][index] = number
         alike = defaultdict(list)
         for nodes in by_name.values():
             alike[tuple(nodes)].append(list(nodes.values()))
@@ -248,7 +275,14 @@ class Family(NamedTuple):
             return None
         inside = {node for member in members for node in member}
         family = cls(members, [node for node in range(len(sketch.nodes)) if node not in inside])
-        return family if family._share_alike(sketch) else None
+        return family if family._share_alike(sketch) and family._hold_all_boxes(sketch) else None
+
+    def _hold_all_boxes(self, sketch: Sketch) -> bool:
+        """Each within one member."""
+        held = [{box for node in member for box in sketch.nodes[node].boxes} for member in self.members]
+        return sum(map(len, held)) == len(sketch.boxes) and not any(
+            sketch.nodes[k].boxes for k in self.shared
+        )
 
     def _share_alike(self, sketch: Sketch) -> bool:
         """The stages of a line have indices too, but each meets other shared nodes."""
@@ -262,7 +296,7 @@ class Family(NamedTuple):
         links = {(number[link.tail], number[link.head], link.role): link for link in sketch.links}
         nodes = [sketch.nodes[node] for node in (*self.members[0], *self.shared)]
         folded = [replace(link, tail=a, head=b) for (a, b, _), link in links.items()]
-        return Sketch(sketch.name, nodes, folded)
+        return Sketch(sketch.name, nodes, folded, boxes=sketch.boxes)
 
     def _folded(self) -> dict[int, int]:
         number = {node: k for member in self.members for k, node in enumerate(member)}
@@ -278,7 +312,7 @@ class Family(NamedTuple):
         arcs = ((link.tail, link.head, link.role) for link in sample.sketch.links)
         known = dict(zip(arcs, sample.curves, strict=True))
         blocks = [*self.members[:half], self.shared, *self.members[half:]]
-        placed, shifts, edge = [0j] * len(sketch.nodes), {}, 0.0
+        placed, shifts, frames, edge = [0j] * len(sketch.nodes), {}, {}, 0.0
         for block in filter(None, blocks[:: -1 if across.imag else 1]):  # the first on the left, or on top
             folded = {number[node] for node in block}
             alike = self.members if min(folded) < count else [block]
@@ -286,17 +320,23 @@ class Family(NamedTuple):
             points += [centres[k] + side * 15 * across for k in folded for side in (-1, 1)]
             for node in (node for member in alike for node in member):
                 points.append(centres[number[node]] + across * (25 + abs((sizes[node] / across).real)))
+            points += [corner for frame in sample.frames.values() for corner in frame if min(folded) < count]
             offsets = [(point / across).real for point in points]
             for node in block:
                 shifts[node] = (edge - min(offsets)) * across
                 placed[node] = centres[number[node]] + shifts[node]
+                for box, same in zip(
+                    sketch.nodes[node].boxes, sample.sketch.nodes[number[node]].boxes, strict=True
+                ):
+                    low, high = sample.frames[same]
+                    frames[box] = low + shifts[node], high + shifts[node]
             edge += max(offsets) - min(offsets) + _MEMBER_GAP
         curves = []
         for link in sketch.links:
             route = known.get((number[link.tail], number[link.head], link.role), [])
             shift = shifts[link.tail]
             curves.append([point + shift for point in route] if shift == shifts[link.head] else [])
-        return _Proposal(sketch, placed, curves)
+        return _Proposal(sketch, placed, curves, frames)
 
 
 # Laying a net out: Graphviz proposes several layouts, each is finished here, and the clearest wins.
@@ -324,6 +364,8 @@ class Layout:
     """The centres of the sketch's labels."""
     sizes: list[complex]
     cost: float
+    frames: list[Frame]
+    """Of the sketch's boxes."""
 
 
 def laid_out(sketch: Sketch, direction: Direction | None) -> Layout:
@@ -333,7 +375,7 @@ def laid_out(sketch: Sketch, direction: Direction | None) -> Layout:
         centres = _scaled(sketch.positions)
         given = _Proposal(sketch.turned(_directions(sketch, centres)), centres, [[]] * len(sketch.links))
         measured, routed = engine.run([measuring, _routing(given)])
-        return _finished(_proposal(given.sketch, routed), _sizes(measured))
+        return _clearest([_proposal(given.sketch, routed)], _sizes(measured))
     directions = [direction] if direction else list(_FLOW)
     styles = [_Style(s, b, k, d) for k, s, b, d in product(range(4), (1.0, 1.5), (False, True), directions)]
     size = len(sketch.nodes) + len(sketch.links)
@@ -342,11 +384,12 @@ def laid_out(sketch: Sketch, direction: Direction | None) -> Layout:
     turned = [sketch.turned(repeat(style.direction)) for style in styles]
     samples = list(map(family.sample, turned)) if family else turned
     measured, *outputs = engine.run([measuring, *map(_rough, samples, styles)])
-    sizes, proposals = _sizes(measured), map(_proposal, samples, outputs)
+    sizes, proposals = _sizes(measured), list(map(_proposal, samples, outputs))
     if family:
-        repeated = map(family.repeated, turned, proposals, repeat(sizes))
-        proposals = map(_proposal, turned, engine.run(list(map(_routing, repeated))))
-    return min((_finished(proposal, sizes) for proposal in proposals), key=lambda layout: layout.cost)
+        repeated = list(map(family.repeated, turned, proposals, repeat(sizes)))
+        routed = zip(repeated, engine.run(list(map(_routing, repeated))), strict=True)
+        proposals = [_proposal(p.sketch, output)._replace(frames=p.frames) for p, output in routed]
+    return _clearest(proposals, sizes)
 
 
 def _labels_dot(sketch: Sketch) -> str:
@@ -381,7 +424,7 @@ def _directions(sketch: Sketch, centres: list[complex]) -> list[Direction]:
 
 def _routing(proposal: _Proposal) -> engine.Job:
     """Graphviz keeps the nodes and the given curves, and leads the other arcs round the nodes."""
-    sketch, centres, curves = proposal
+    sketch, centres, curves, _ = proposal
     splines = "line" if len(sketch.links) > MOST_CURVED_ARCS else "true"
     graph = new_graph("routes", "down", splines=splines, esep="+12", sep="+14", notranslate="true")
     for k, (node, centre) in enumerate(zip(sketch.nodes, centres, strict=True)):
@@ -426,6 +469,7 @@ def _rough(sketch: Sketch, style: _Style) -> engine.Job:
         graph.node(str(k), **sketch.nodes[k].attributes())
         # Graphviz keeps room for the label of a self-loop, and none for a label outside a node.
         graph.edge(str(k), str(k), sketch.nodes[k].label, dir="none")
+    sketch.add_boxes(graph, list(map(str, range(len(levels)))))
     for k in order(len(sketch.links)):
         link = sketch.links[k]
         ends = [link.tail, link.head]
@@ -438,25 +482,58 @@ def _rough(sketch: Sketch, style: _Style) -> engine.Job:
 
 def _proposal(sketch: Sketch, output: bytes) -> _Proposal:
     proposal = json.loads(output)
-    found = {int(node["name"]): read_points(node["pos"])[0] for node in proposal.get("objects", [])}
+    found, frames = {}, {}
+    for drawn in proposal.get("objects", []):
+        if "bb" in drawn:
+            left, bottom, right, top = map(float, drawn["bb"].split(","))
+            frames[int(drawn["name"].removeprefix("cluster_"))] = complex(left, bottom), complex(right, top)
+        else:
+            found[int(drawn["name"])] = read_points(drawn["pos"])[0]
     centres = [found[k] for k in range(len(sketch.nodes))]
     edges = proposal.get("edges", [])
     routes = {int(edge["id"]): read_points(edge.get("pos", "")) for edge in edges if edge.get("id")}
     ends = ((centres[link.tail], centres[link.head]) for link in sketch.links)
-    return _Proposal(sketch, centres, [_oriented(routes[k], *pair) for k, pair in enumerate(ends)])
+    return _Proposal(sketch, centres, [_oriented(routes[k], *pair) for k, pair in enumerate(ends)], frames)
 
 
-def _finished(proposal: _Proposal, sizes: list[complex]) -> Layout:
-    sketch, centres, curves = proposal
-    backward, shapes = _spread_along_bars(*proposal), [node.size for node in sketch.nodes]
+def _clearest(proposals: list[_Proposal], sizes: list[complex]) -> Layout:
+    """Labels take the most work and only add to a cost, so a proposal gets them only if it may still win."""
+    bare = [(_cost_of_arcs(proposal), k) for k, proposal in enumerate(proposals)]
+    found: list[tuple[float, int, Layout]] = []
+    for cost, k in sorted(bare):
+        if not found or cost + _cost_of_extent(proposals[k].centres) <= min(found)[0]:
+            layout = _finished(proposals[k], sizes, cost)
+            found.append((layout.cost, k, layout))
+    return min(found)[2]
+
+
+def _cost_of_arcs(proposal: _Proposal) -> float:
+    """It first spreads them along the bars."""
+    backward, curves = _spread_along_bars(*proposal[:3]), proposal.curves
+    length = sum(4 * len(sampled(curve, 4)) for curve in curves)
+    return _BACKWARD_COST * backward + _CROSSING_COST * crossings(curves) + _LENGTH_COST * length
+
+
+def _cost_of_extent(points: list[complex]) -> float:
+    spread = np.array(points or [0j])
+    return _EXTENT_COST * max(np.ptp(spread.real), 1.3 * np.ptp(spread.imag))
+
+
+def _finished(proposal: _Proposal, sizes: list[complex], cost_of_arcs: float) -> Layout:
+    sketch, centres, curves, _ = proposal
+    frames = [proposal.frames[box] for box in range(len(sketch.boxes))]
+    shapes = [node.size for node in sketch.nodes]
     spots = [around_node(k, node, centres[k], sizes[k]) for k, node in enumerate(sketch.nodes)]
+    spots = [
+        inside(frames[n.boxes[-1]], s) if n.boxes else s for n, s in zip(sketch.nodes, spots, strict=True)
+    ]
     labelled = [curve for curve, link in zip(curves, sketch.links, strict=True) if link.label]
     spots += map(along_curve, labelled, sizes[len(spots) :])
-    labels, cost = place_labels(spots, curves, np.array(centres), np.array(shapes))
-    points = np.array([0j] if not labels else labels + centres)
-    cost += _CROSSING_COST * crossings(curves) + _LENGTH_COST * sum(4 * len(sampled(c, 4)) for c in curves)
-    cost += _BACKWARD_COST * backward + _EXTENT_COST * max(np.ptp(points.real), 1.3 * np.ptp(points.imag))
-    return Layout(sketch, centres, curves, labels, sizes, cost)
+    spots += map(along_top, frames, sizes[len(spots) :])
+    lines = [*curves, *(side for frame in frames for side in outline(frame))]
+    labels, cost = place_labels(spots, lines, np.array(centres), np.array(shapes))
+    cost += cost_of_arcs + _cost_of_extent(labels + centres)
+    return Layout(sketch, centres, curves, labels, sizes, cost, frames)
 
 
 def _oriented(route: Curve, tail: complex, head: complex) -> Curve:
@@ -471,6 +548,8 @@ def _spread_along_bars(sketch: Sketch, centres: list[complex], curves: list[Curv
     faces, backward = defaultdict(list), 0
     for k, link in enumerate(sketch.links):
         bar = max(link.tail, link.head)
+        if sketch.nodes[bar].kind == "part":
+            continue
         flow = _FLOW[sketch.nodes[bar].direction]
         points = sampled(curves[k], 4)[:: 1 if bar == link.tail else -1]
         away = points[min(7, len(points) - 1)] - centres[bar]
@@ -503,6 +582,8 @@ def pinned_dot(layout: Layout) -> str:
         look = ENDS[link.role] | ({"label": link.label, "lp": next(labels)} if link.label else {})
         ends = sketch.nodes[link.tail].key, sketch.nodes[link.head].key
         graph.edge(*ends, pos=" ".join(_route_parts(link, curve)), **look)
+    frames = [{"bb": ",".join(map(point_text, frame)), "lp": next(labels)} for frame in layout.frames]
+    sketch.add_boxes(graph, [node.key for node in sketch.nodes], frames)
     return graph.source
 
 

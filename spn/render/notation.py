@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from html import escape, unescape
 from itertools import repeat
-from typing import Literal
+from typing import Any, Literal
 
 from graphviz import Digraph
 
@@ -36,6 +37,8 @@ _THICKNESS = {"imm": 1.5, "exp": 10, "gen": 9}
 _DOTS = ("", "●", "●●", "●<BR/>●●", "●●<BR/>●●")
 _LIFT = '<BR/><FONT POINT-SIZE="2"> </FONT>'  # a dot sits low in its line
 _LINE_WIDTH, _MOST_LINES, _LONGEST_EXPRESSION = 34, 10, 200
+_BOX = {"style": "rounded", "color": "gray55", "penwidth": "0.8", "margin": "12", "labeljust": "l"}
+_BOX |= {"fontname": FONT, "fontsize": "12"}
 ENDS: dict[Role, dict[str, str]] = {
     "flow": {},
     "loop": {"dir": "both"},
@@ -48,17 +51,22 @@ ENDS: dict[Role, dict[str, str]] = {
 class Node:
     key: str
     kind: str
-    """`place`, or a kind of transition."""
+    """`place`, a kind of transition, or `part` for one that is folded."""
     label: str
     tokens: int = 0
     arcs: int = 0
     """The most that one side of a bar is likely to get."""
     direction: Direction = "down"
     """Of the flow through it."""
+    boxes: tuple[int, ...] = ()
+    """Those around it, from the outermost inward."""
+    component: str = ""
 
     @property
     def size(self) -> complex:
         """Width and height. A bar lies across the flow."""
+        if self.kind == "part":
+            return complex(24 + 7 * len(self.component), 34)
         if self.kind == "place":
             return max(_DIAMETER, 6.5 * len(str(self.tokens)) + 8) * (1 + 1j)
         length, thickness = min(_LONGEST_BAR, max(_BAR_LENGTH, SLOT * self.arcs)), _THICKNESS[self.kind]
@@ -67,6 +75,9 @@ class Node:
     def attributes(self) -> dict[str, str]:
         size = self.size
         common = {"width": f"{size.real / INCH:.4f}", "height": f"{size.imag / INCH:.4f}", "label": ""}
+        if self.kind == "part":
+            look = {"shape": "box", "style": "rounded,filled", "fillcolor": "gray92"}
+            return common | look | {"label": label(self.component)}
         if self.kind != "place":
             return common | {"shape": "box", "fillcolor": "white" if self.kind == "exp" else "black"}
         if self.tokens >= len(_DOTS):
@@ -90,15 +101,31 @@ class Link:
 class Sketch:
     name: str
     nodes: list[Node]
-    """The places, then the transitions."""
+    """The places, the folded parts, and then the transitions."""
     links: list[Link]
     positions: list[complex] | None = None
     """Where an author put the nodes, in any unit."""
+    boxes: Sequence[str] = ()
+    """The title of the box of each open part, outer ones first."""
 
     @property
     def labels(self) -> list[str]:
-        """Those of the nodes, then of the arcs that have one."""
-        return [node.label for node in self.nodes] + [link.label for link in self.links if link.label]
+        """Those of the nodes, then of the arcs that have one, and then of the boxes."""
+        arcs = (link.label for link in self.links if link.label)
+        return [*(node.label for node in self.nodes), *arcs, *self.boxes]
+
+    def add_boxes(self, graph: Digraph, keys: Sequence[str], settings: Sequence[dict[str, str]] = ()) -> None:
+        """As clusters around the nodes, which `graph` has under these keys."""
+        clusters: dict[tuple[int, ...], Digraph] = {}
+        for key, node in zip(keys, self.nodes, strict=True):
+            for depth, box in enumerate(node.boxes, 1):
+                if node.boxes[:depth] not in clusters:
+                    look = _BOX | {"label": self.boxes[box]} | (settings[box] if settings else {})
+                    clusters[node.boxes[:depth]] = Digraph(f"cluster_{box}", graph_attr=look)
+            if node.boxes:
+                clusters[node.boxes].node(key)
+        for path in sorted(clusters, key=len, reverse=True):
+            clusters.get(path[:-1], graph).subgraph(clusters[path])
 
     def turned(self, directions: Iterable[Direction]) -> Sketch:
         nodes = [replace(node, direction=way) for node, way in zip(self.nodes, directions, strict=False)]
@@ -109,6 +136,7 @@ class Sketch:
         graph = new_graph(self.name, direction, nodesep="0.7", ranksep="0.6", forcelabels="true")
         for node in self.turned(repeat(direction)).nodes:
             graph.node(node.key, xlabel=node.label, **node.attributes())
+        self.add_boxes(graph, [node.key for node in self.nodes])
         for link in self.links:
             ends = self.nodes[link.tail].key, self.nodes[link.head].key
             graph.edge(*ends, link.label or None, **ENDS[link.role])
@@ -143,41 +171,86 @@ def label_lines(text: str) -> list[tuple[str, int]]:
     ]
 
 
-def sketch(net: FlatNet, symbolic: bool, looks: Looks | None = None) -> Sketch:
-    words, looks = Words(net, symbolic), looks or Looks()
-    nodes = [
-        Node(f"place {name}", "place", label(name, words.start(place)), net.initial[place])
+def sketch(net: FlatNet, symbolic: bool, looks: Looks | None = None, folded: Collection[str] = ()) -> Sketch:
+    """Each of the `folded` parts is one node."""
+    words, looks, parts = Words(net, symbolic), looks or Looks(), net.structure.parts
+    boxes: dict[str, int] = {}
+    nodes: list[Node] = []
+
+    def add(sort: str, name: str, kind: str, details: Iterable[str] = (), **more: Any) -> int:
+        """Within a box, names go without that of its part."""
+        owners, inside = _owners(name), name[: name.rfind(".") + 1]
+        details = (re.sub(rf"(?<![\w.]){re.escape(inside)}", "", line) for line in details)
+        around = tuple(boxes.setdefault(owner, len(boxes)) for owner in owners)
+        nodes.append(Node(f"{sort} {name}", kind, label(name[len(inside) :], details), boxes=around, **more))
+        return len(nodes) - 1
+
+    names = (*net.places, *(t.name for t in net.transitions))
+    hidden = {name: part for name in names for part in reversed(_owners(name)) if part in folded}
+    at = {
+        name: add("place", name, "place", words.start(place), tokens=net.initial[place])
         for place, name in enumerate(net.places)
-    ]
+        if name not in hidden
+    }
+    whole = {
+        part: add("part", part, "part", component=parts[part][:60]) for part in dict.fromkeys(hidden.values())
+    }
+    places = [whole[hidden[name]] if name in hidden else at[name] for name in net.places]
     links: list[Link] = []
     ranked = len({net.value(t.priority) for t in net.transitions if t.kind == "imm"}) > 1
     for transition in net.transitions:
-        own = list(_links(transition, len(nodes), words))
-        entering = sum(link.head == len(nodes) for link in own)
-        clauses = () if transition.name in looks.untimed else words.clauses(transition, ranked)
-        text = label(transition.name, clauses)
-        busier = max(entering, len(own) - 1)
-        nodes.append(Node(f"transition {transition.name}", transition.kind, text, arcs=busier))
+        node = whole[hidden[transition.name]] if transition.name in hidden else len(nodes)
+        own = [link for link in _links(transition, node, places, words) if link.tail != link.head]
+        if transition.name not in hidden:
+            busier = max(sum(link.head == node for link in own), len(own) - 1)
+            clauses = () if transition.name in looks.untimed else words.clauses(transition, ranked)
+            add("transition", transition.name, transition.kind, clauses, arcs=busier)
         links += own
     given = [looks.positions[node.key] for node in nodes if node.key in looks.positions]
     drawn = len(given) == len(nodes) and 2 * len(set(given)) > max(2, len(nodes))
-    return Sketch(net.name or "net", nodes, links, given if drawn else None)
+    titles = [label(f"{part.rpartition('.')[2]}: {parts[part]}") for part in boxes]
+    return Sketch(
+        net.name or "net", nodes, _merged(links, {*whole.values()}), given if drawn else None, titles
+    )
 
 
-def _links(transition: Transition, node: int, words: Words) -> Iterator[Link]:
+def _owners(name: str) -> list[str]:
+    """The parts that hold it, from the outermost inward."""
+    return [name[:k] for k, letter in enumerate(name) if letter == "."]
+
+
+def _merged(links: list[Link], parts: Collection[int]) -> list[Link]:
+    """A folded part has one arc of each sort to each neighbour. Arcs in and out make one with two heads."""
+    kept, labels = [], defaultdict[tuple[int, int, Role], set[str]](set)
+    for link in links:
+        if link.tail in parts or link.head in parts:
+            labels[link.tail, link.head, link.role].add(link.label)
+        else:
+            kept.append(link)
+    merged: dict[tuple[int, int, Role], set[str]] = {}
+    for (tail, head, role), texts in labels.items():
+        if role == "loop" or (role == "flow" and labels.get((head, tail, role)) == texts):
+            tail, head, role = min(tail, head), max(tail, head), "loop"
+        merged.setdefault((tail, head, role), set()).update(texts)
+    return kept + [Link(*ends, texts.pop() if len(texts) == 1 else "") for ends, texts in merged.items()]
+
+
+def _links(transition: Transition, node: int, places: Sequence[int], words: Words) -> Iterator[Link]:
     def link(tail: int, head: int, role: Role, count: str) -> Link:
         return Link(tail, head, role, "" if count == "1" else label("", [count]))
 
     inputs, outputs = words.totals(transition.inputs), words.totals(transition.outputs)
     for place, count in inputs.items():
-        yield link(place, node, "loop" if outputs.get(place) == count else "flow", count)
+        yield link(places[place], node, "loop" if outputs.get(place) == count else "flow", count)
     for place, count in outputs.items():
         if inputs.get(place) != count:
-            yield link(node, place, "flow", count)
+            yield link(node, places[place], "flow", count)
     tests: dict[Role, Sequence[Arc]] = {"read": transition.reads, "inhibitor": transition.inhibitors}
     for role, arcs in tests.items():
         for arc in arcs:
-            yield from (link(place, node, role, count) for place, count in words.totals([arc]).items())
+            yield from (
+                link(places[place], node, role, count) for place, count in words.totals([arc]).items()
+            )
 
 
 class Words:
@@ -221,12 +294,16 @@ class Words:
             yield self.delay(transition.delay)
         if transition.first:
             yield f"first {self.delay(transition.first)}"
+        if transition.speed:
+            yield f"speed {self.text(transition.speed)}"
         if transition.kind == "exp":
             yield f"rate {self.text(transition.intensity)}"
         elif transition.intensity != ONE:
             yield f"weight {self.text(transition.intensity)}"
         if transition.servers != ONE:
             yield f"servers {self.text(transition.servers)}"
+        if transition.drops:
+            yield f"drops {transition.drops}"
         if transition.priority != ONE or (ranked and transition.kind == "imm"):
             yield f"priority {self.text(transition.priority)}"
         if transition.age_memory:

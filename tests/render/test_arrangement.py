@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 import spn
 from spn.cli.main import cli
+from spn.net.model import flatten
 
 UNTIMED = """<pnml><net id="n" type="http://www.pnml.org/version-2009/grammar/ptnet"><page id="g">
 <place id="a"><graphics><position x="0" y="0"/></graphics>
@@ -60,3 +61,43 @@ def test_tikz_has_every_node_and_arc_and_compiles(tmp_path):
         subprocess.run(
             ["pdflatex", "-halt-on-error", "-interaction=batchmode", "net.tex"], cwd=tmp_path, check=True
         )
+
+
+PLANT = """component unit(crew) { place up = 1, down
+    exp fail: up + crew -> down rate 1  gen mend: down -> up + crew delay det(1) speed 1 + up }
+component hall(crew) { part u[1..2] = unit(crew) }
+place free = 1  part east = hall(free)  part west = hall(free)  exp storm: east.u[1].up -> none rate 1"""
+
+
+@pytest.mark.parametrize("text", [PLANT, PLANT.partition("part east")[0] + "part u[1..3] = unit(free)"])
+def test_a_box_holds_the_nodes_of_its_part_and_no_others(text):
+    net = spn.parse(text)
+    diagram = spn.draw(net, direction="down")
+    boxes = []
+    for low, high in diagram._layout.frames:
+        at = centres(diagram).items()
+        boxes.append(
+            {name for name, z in at if low.real < z.real < high.real and low.imag < z.imag < high.imag}
+        )
+    names = [*net.places, *net.transitions]
+    parts = [{name for name in names if name.startswith(part + ".")} for part in flatten(net).structure.parts]
+    assert sorted(map(sorted, boxes)) == sorted(map(sorted, parts))
+    assert diagram.svg.count('class="cluster"') == diagram.tikz.count(r"\draw[box]") == len(parts)
+    assert "speed 1 + up" in diagram.dot and "u[1]: unit" in diagram.svg
+
+
+@pytest.mark.parametrize(
+    ("options", "parts", "arcs"),
+    [
+        (["--fold-all"], ["east", "west"], 3),
+        (["--fold", "unit", "--fold", "west"], ["east.u[1]", "east.u[2]", "west"], 4),
+        (["--fold", "east.u"], ["east.u[1]", "east.u[2]"], 15),
+    ],
+)
+def test_a_folded_part_is_one_node_with_its_outer_arcs(options, parts, arcs, tmp_path):
+    (tmp_path / "plant.spn").write_text(PLANT)
+    dot = CliRunner().invoke(cli, ["draw", str(tmp_path / "plant.spn"), *options]).output
+    assert re.findall(r'"part (\S+)" \[label', dot) == parts and dot.count(" -> ") == arcs
+    assert f'"place free" -> "part {parts[0]}" [dir=both]' in dot
+    with pytest.raises(spn.SpnError, match="did you mean `east`"):
+        spn.draw(spn.parse(PLANT), fold="eats")
