@@ -6,6 +6,7 @@ solves nets that between them call the kernels. tests/jit/test_compiling.py name
 
 from __future__ import annotations
 
+import gc
 import io
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,11 +16,11 @@ from typing import Any
 
 from spn.grid import repair_study
 from spn.inspection.checking import check
-from spn.jit.kernels import leave_plain_python
+from spn.jit.kernels import compile_ahead, leave_plain_python
 from spn.language.parser import parse
 from spn.loading import load
 from spn.solvers.markov_chain import markov_chain
-from spn.solving.front import solve
+from spn.solving.front import Request, solve
 from spn.studies.sweeping import sweep
 from spn.support import progress
 from spn.support.errors import ToleranceError
@@ -83,8 +84,8 @@ def _solve(model: str, times: Any = None, method: str = "auto", **params: float)
     solve(net, times, params=params, method=method, tol=None if method == "auto" else 0.01)
 
 
-def _simulate() -> None:
-    solve(load("repair_shop"), [1], method="simulate", runs=100, seed=1)
+def _simulate(runs: int) -> None:
+    solve(load("repair_shop"), [1], method="simulate", runs=runs, seed=1)
 
 
 def _others() -> None:
@@ -94,25 +95,32 @@ def _others() -> None:
         sweep(parse(_CHOICE), {"failure": [1, 2]}, times=[1], executor=thread)
 
 
-# The second round finds in the cache what it shares with the first.
-ROUNDS: tuple[tuple[Callable[[], Any], ...], ...] = (
-    (
-        partial(_solve, "kanban", [1], cards=3),
-        _simulate,
-        partial(repair_study, random_grid=(8, 9), sources=2, failures=3, runs=2),
-    ),
-    (
-        partial(_solve, "recovery_storm_general", [1], "galerkin"),
-        partial(_solve, _QUEUES, [1]),
-        partial(_solve, "md1k", [3], "lattice"),
-        partial(_solve, "md1k", [3], "regenerative"),
-        partial(_solve, _STIFF, [100, 1000]),
-        partial(_solve, _WIDE, [3]),
-        partial(_solve, _ATOMS, [10], "regenerative"),
-        partial(_solve, _ONE_TIMER, [2], "regenerative", room=70),
-        partial(_solve, _QUEUES, [1000], arrival=20, service=10),
-        _others,
-    ),
+def _unchecked(model: str, times: Any, method: str = "auto", **params: float) -> None:
+    with suppress(ToleranceError):
+        Request(load(model), times, method=method, tol=0.01).solve(params, checking=0.0)
+
+
+# Small enough for plain Python, and with the kernels that most solves need.
+COMMON: tuple[Callable[[], Any], ...] = (
+    partial(_unchecked, "kanban", [0.1], cards=1),
+    partial(_simulate, 2),
+    partial(_unchecked, "repair_shop", [1], "lattice"),
+    partial(_unchecked, "repair_shop", [1], "regenerative"),
+)
+JOBS: tuple[Callable[[], Any], ...] = (
+    partial(_solve, "kanban", [1], cards=3),
+    partial(_simulate, 100),
+    partial(repair_study, random_grid=(8, 9), sources=2, failures=3, runs=2),
+    partial(_solve, "recovery_storm_general", [1], "galerkin"),
+    partial(_solve, _QUEUES, [1]),
+    partial(_solve, "md1k", [3], "lattice"),
+    partial(_solve, "md1k", [3], "regenerative"),
+    partial(_solve, _STIFF, [100, 1000]),
+    partial(_solve, _WIDE, [3]),
+    partial(_solve, _ATOMS, [10], "regenerative"),
+    partial(_solve, _ONE_TIMER, [2], "regenerative", room=70),
+    partial(_solve, _QUEUES, [1000], arrival=20, service=10),
+    _others,
 )
 
 
@@ -121,18 +129,23 @@ def compile_kernels() -> None:
 
     >>> spn.compile_kernels()
     """
-    done, total = 0, sum(map(len, ROUNDS))
+    done = 0
 
     def report() -> None:
-        progress.report("compiling kernels", done, total)
+        progress.report("compiling kernels", done, len(JOBS))
 
-    for jobs in ROUNDS:
-        with local_processes(len(jobs)) as pool:
-            for _ in results_in_order(pool, rehearse, ((job,) for job in jobs), report):
-                done += 1
+    with local_processes(len(JOBS)) as pool:
+        for _ in results_in_order(pool, rehearse, ((job,) for job in JOBS), report):
+            done += 1
 
 
 def rehearse(job: Callable[[], Any]) -> None:
     leave_plain_python()
     with redirect_stderr(io.StringIO()), suppress(ToleranceError):  # each worker would announce its compiling
         job()
+
+
+if __name__ == "__main__":  # a helper of `jit.ahead`
+    gc.set_threshold(200_000)
+    for common in COMMON:
+        compile_ahead(common)

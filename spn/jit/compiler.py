@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import pickle
 import re
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
@@ -16,7 +18,7 @@ from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-from spn.jit import instructions
+from spn.jit import ahead, instructions
 from spn.jit.cache import folder_for
 
 _NOTICE = "spn: compiling kernels that are not in the cache yet; `spn compile` fills it ahead of time"
@@ -63,6 +65,32 @@ def _dispatcher(function: Callable[..., Any], allocates: bool, inner: bool) -> A
         config.CACHE_DIR = chosen
 
 
+def compile_once(compiled: Any, arguments: tuple[Any, ...], *, wait: bool) -> bool:
+    """Compiles a kernel for these arguments, or loads it once another process that has begun on it is done.
+
+    Without `wait` it leaves such a kernel alone, and gives False.
+    """
+    from filelock import FileLock, Timeout
+
+    if numba.config.DISABLE_JIT:
+        return True
+    function = compiled.py_func
+    folder = folder_for(function.__module__, os.environ.get("NUMBA_CACHE_DIR", ""))
+    with ExitStack() as held:
+        if wait:
+            _announcer.say()
+            held.enter_context(ahead.helped())
+        try:
+            lock = FileLock(os.path.join(folder, f"{function.__name__}.lock"), timeout=-1 if wait else 0)
+            held.enter_context(lock)
+        except Timeout:
+            return False
+        except OSError:  # no folder is writable
+            pass
+        compiled.compile(tuple(map(compiled.typeof_pyval, arguments)))
+    return True
+
+
 class _CheckedFiles(IndexDataCacheFile):
     """A damaged file counts as missing, so that it is compiled and written again.
 
@@ -93,12 +121,17 @@ class _Announcer(event.Listener):
     """Says that kernels are being compiled; a terminal also shows which, for as long as it takes."""
 
     count = depth = 0
+    said = False
+
+    def say(self) -> None:
+        if not self.said:
+            print(_NOTICE, file=sys.stderr)
+        self.said = True
 
     def on_start(self, started: event.Event) -> None:
         function = started.data["dispatcher"].py_func
         if function in _ours:
-            if not self.count:
-                print(_NOTICE, file=sys.stderr)
+            self.say()
             self.count, self.depth = self.count + 1, self.depth + 1
             self._show(f"kernel {self.count}: {function.__module__.removeprefix('spn.')}")
 
@@ -114,4 +147,5 @@ class _Announcer(event.Listener):
 
 
 instructions.register()
-event.register("numba:compile", _Announcer())
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)

@@ -76,6 +76,21 @@ def leave_plain_python() -> None:
         _meter.plain = False
 
 
+def compile_ahead(job: Callable[[], object]) -> None:
+    """Runs a small job to learn the types of its kernels, and compiles those that no other process has taken.
+
+    It begins with the last, since a process that has a use for them begins with the first.
+    """
+    calls: dict[_Kernel, tuple[Any, ...]] = {}
+    _meter.plain, _meter.calls = True, calls
+    try:
+        job()
+    finally:
+        _meter.plain, _meter.calls = False, None
+    for called, arguments in reversed(calls.items()):
+        called.prepare(arguments, wait=False)
+
+
 class _NotSmall(Exception):
     pass
 
@@ -87,6 +102,7 @@ class _Meter:
         self.seconds = self.began = 0.0  # of the calls so far, and the clock when this one began
         self.lock = threading.RLock()  # held during a plain call, so that no other sees what may be undone
         self.running: _Kernel | None = None
+        self.calls: dict[_Kernel, tuple[Any, ...]] | None = None  # while it only learns their types
 
     def count(self, steps: int) -> None:
         self.steps += steps
@@ -97,9 +113,9 @@ class _Meter:
         """Steps decide, as they are the same in every run. The clock catches work that they miss."""
         self.next_look = self.steps + _STEPS_PER_LOOK
         cost = max(self.steps, (self.seconds + thread_time() - self.began) / _SLOWEST_STEP)
-        if cost > _STEPS_BEFORE_LOADING and (
-            cost > _STEPS_BEFORE_COMPILING or cast(_Kernel, self.running).cached
-        ):
+        if self.calls is not None or cost <= _STEPS_BEFORE_LOADING:
+            return
+        if cost > _STEPS_BEFORE_COMPILING or cast(_Kernel, self.running).cached:
             raise _NotSmall
 
     def range(self, *bounds: int) -> Iterator[int]:
@@ -126,12 +142,23 @@ class _Kernel:
                 # Threads are for large work, and undoing a call could undo what another thread wrote.
                 alone = threading.current_thread() is threading.main_thread() and not has_shared_work()
                 if _meter.plain and alone:
+                    if _meter.calls is not None:
+                        _meter.calls.setdefault(self, arguments)
                     try:
                         return self._attempt(arguments)
                     except Exception:
                         pass
                 _meter.plain = False
-        return (self._compiled or self._dispatcher())(*arguments)
+        return (self._compiled or self.prepare(arguments))(*arguments)
+
+    def prepare(self, arguments: tuple[Any, ...], *, wait: bool = True) -> Any:
+        """The compiled form. Without `wait` it is None while another process compiles it."""
+        from spn.jit.compiler import compile_once
+
+        compiled = self._dispatcher()
+        if is_cached(self.function) or compile_once(compiled, arguments, wait=wait):
+            self._compiled = compiled
+        return self._compiled
 
     def _attempt(self, arguments: tuple[Any, ...]) -> Any:
         """The call in plain Python. If it raises, it has changed nothing."""
@@ -169,8 +196,7 @@ class _Kernel:
     def _dispatcher(self) -> Any:
         from spn.jit.compiler import dispatcher
 
-        self._compiled = dispatcher(self.function, self.allocates, self.inner, _helpers)
-        return self._compiled
+        return dispatcher(self.function, self.allocates, self.inner, _helpers)
 
     @property
     def _numba_type_(self) -> Any:

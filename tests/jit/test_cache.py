@@ -3,9 +3,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
+from filelock import FileLock
 
 import spn
+from spn.jit.cache import folder_for
+from spn.jit.compiler import compile_once
 
 FILES = {
     "__init__": "",
@@ -24,7 +28,7 @@ def run(tmp_path):
     for name, text in FILES.items():
         (tmp_path / "toy" / f"{name}.py").write_text(text)
     home = str(Path(spn.__file__).parent.parent)
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": home}
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": home, "SPN_THREADS": "1"}
     script = "import spn.jit.kernels as k, toy.main as m; k.leave_plain_python(); print(m.times(10))"
     command = [sys.executable, "-B", "-c", script]
 
@@ -54,3 +58,13 @@ def test_a_damaged_file_is_replaced(run, tmp_path):
         path.write_bytes(damage(path.read_bytes()))
         assert run() == (10, True)
     assert run() == (10, False)
+
+
+def test_a_kernel_that_another_process_has_taken_is_left_to_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    compiled = numba.njit(lambda x: x + 1)
+    with FileLock(Path(folder_for(__name__, str(tmp_path)), "<lambda>.lock")):
+        assert not compile_once(compiled, (1,), wait=False)
+        assert not compiled.signatures
+    assert compile_once(compiled, (1,), wait=False)
+    assert compiled.signatures == [(numba.int64,)]

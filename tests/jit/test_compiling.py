@@ -18,9 +18,8 @@ def test_the_rehearsals_call_the_kernels(monkeypatch):
     kernels = {each for each in gc.get_objects() if type(each) is _Kernel and each.__module__[:4] == "spn."}
     for kernel in kernels:
         monkeypatch.setattr(kernel, "_compiled", None)
-    for jobs in compiling.ROUNDS:
-        for job in jobs:
-            compiling.rehearse(job)
+    for job in compiling.JOBS:
+        compiling.rehearse(job)
     functions = [kernel.function for kernel in kernels]
     callees = {id(each.__globals__.get(name)) for each in functions for name in each.__code__.co_names}
     missed = [k for k in kernels if not (k.inner or id(k) in callees or k._compiled)]
