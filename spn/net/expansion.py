@@ -25,7 +25,7 @@ from spn.net.expressions import (
     Tokens,
 )
 from spn.net.flat import Arc, Place, Structure, Transition
-from spn.net.lists import Table, family_of, item_label, list_length, member_label, sized_list
+from spn.net.lists import Table, family_of, item_label, list_length, member_label, sized_list, stem_of
 from spn.net.resolution import MissingMember, Resolver
 from spn.net.scopes import COMPONENT, MEASURE, TRANSITION, Context, Part
 from spn.net.statements import (
@@ -77,6 +77,7 @@ def expand(
         measures=means | names.measures,
         lists=frozenset(expansion.lists),
         parts=expansion.parts,
+        arguments=tuple(expansion.arguments),
         declares_measures=bool(names.measures),
     )
     return replace(written, origin=written)
@@ -108,7 +109,9 @@ class _Expansion:
         self.presets: dict[str, tuple[Expr, Location | None]] = {}
         """From `param pump[2].up = 0`, until the part declares that name."""
         self.near: Location | None = None
-        self._overridden = {family_of(sized_list(key) or key) for key in overrides}
+        self.arguments: list[str] = []
+        self._lists_set = {family_of(sized_list(key) or key) for key in overrides}
+        self._common: dict[str, Expr] = {}
 
     def run(self, statements: Iterable[Statement]) -> None:
         for statement in statements:
@@ -162,7 +165,7 @@ class _Expansion:
             _refuse_repeat(label, names.measures, near)
             self.declare_measure(label, definition)
         elif definition.keyword == "param":
-            value = names.value(definition.value)
+            value = self._of_all_parts(label, names.value(definition.value), near)
             self._claim(target.name, label, near)
             self._declare_list(label, self._parameter(label, value, near))
         elif target.indices or scope is names.context.own:
@@ -177,15 +180,9 @@ class _Expansion:
         """For something that lasts. It may take no name of an argument, nor that of a loop's variable."""
         context = self.names.context
         if label in self.names.values:
-            earlier = next(
-                (
-                    f", also at {where}"
-                    for other, _, where in self.defaults
-                    if other == label and where != near
-                ),
-                "",
-            )
-            raise SpnError(f"`{label}` is declared twice{earlier}; {_RENAME}", near)
+            earlier = next((where for other, _, where in self.defaults if other == label), near)
+            also = "" if earlier == near else f", also at {earlier}"
+            raise SpnError(f"`{label}` is declared twice{also}; {_RENAME}", near)
         for scope in context.scopes:
             taken = name in scope and not isinstance(scope[name], str)
             if taken and (scope is context.own or not label.endswith("]")):
@@ -251,19 +248,12 @@ class _Expansion:
 
     def _declare_places(self, declaration: PlaceDeclaration) -> None:
         names, near = self.names, self.names.context.here(declaration.location)
-        start = names.constant(declaration.tokens or ZERO, "an initial marking", near)
+        start = names.constant(declaration.tokens or ZERO, role := "an initial marking", near)
         for label in self._members(declaration):
             self._claim(declaration.name, label, near)
             names.declare(label, Tokens(len(self.places), label))
-            # Tokens that are set become a parameter of the place's name, which nothing else reads.
-            tokens = (
-                self._parameter(label, start, near)
-                if label in self.overrides or label in self.presets
-                else start
-            )
-            self.places.append(
-                Place(label, names.restricted(tokens, PARAMETERS, "an initial marking", near), near)
-            )
+            tokens = self._settable(label, start, near)
+            self.places.append(Place(label, names.restricted(tokens, PARAMETERS, role, near), near))
 
     def _declare_parts(self, declaration: PartDeclaration) -> None:
         names, near = self.names, declaration.location
@@ -273,19 +263,35 @@ class _Expansion:
             _refuse_repeat(label, names.values, near)
             self.parts[label] = declaration.component
             with names.using(
-                used, declaration.arguments, near, label, partial(self._settable, names.context.here(near))
+                used, declaration.arguments, near, label, partial(self._argument, names.context.here(near))
             ) as own:
                 self.run(used.definition.body)
             self._claim(declaration.name, label, near)
             names.declare(label, Part(label, own))
 
-    def _settable(self, near: Location | None, label: str, argument: Expr) -> Expr:
-        """A part's argument becomes a parameter once it is set."""
-        if label not in self._overridden and label not in self.presets:
-            return argument
-        if argument.reads & ~PARAMETERS or is_distribution(argument):
+    def _argument(self, near: Location | None, label: str, given: Expr) -> Expr:
+        constant = not (given.reads & ~PARAMETERS or is_distribution(given))
+        if not constant and (label in self.overrides or label in self.presets):
             raise SpnError(f"`{label}` cannot be set, as it is no number; set what the part is given", near)
-        return self._parameter(label, argument, near)
+        if constant and not isinstance(given, Table):
+            self.arguments.append(label)
+        return self._settable(label, given, near, label in self._lists_set) if constant else given
+
+    def _settable(self, label: str, value: Expr, near: Location | None, is_set: bool = False) -> Expr:
+        """A place's tokens or a part's argument become a parameter once they are set."""
+        value = self._of_all_parts(label, value, near)
+        is_set = is_set or label in self.overrides or label in self.presets
+        return self._parameter(label, value, near) if is_set else value
+
+    def _of_all_parts(self, label: str, value: Expr, near: Location | None) -> Expr:
+        """Where `pump.fails` is set, that one parameter is the default of `pump[1].fails` and the others."""
+        part, dot, name = label.rpartition(".")
+        if not dot or (common := f"{stem_of(part)}.{name}") == label:
+            return value
+        is_set = common in self.overrides or common in self.presets or f"size({common})" in self.overrides
+        if is_set and common not in self._common:
+            self._common[common] = self._parameter(common, value, near)
+        return self._common.get(common, value)
 
     def _declare_transition(self, written: TransitionDeclaration) -> None:
         names, context = self.names, self.names.context

@@ -88,6 +88,8 @@ class Structure:
     """The parameters that are lists. Their members are in `defaults`."""
     parts: Mapping[str, str] = field(default_factory=dict)
     """The component of each part, outer ones first. A part's label and a dot start the names in it."""
+    arguments: tuple[str, ...] = ()
+    """Those of the parts that are numbers. Like the tokens of a place, each is a parameter once it is set."""
     declares_measures: bool = True
     """If not, its measures are the mean tokens of each place."""
     origin: Structure | None = None

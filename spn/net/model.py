@@ -149,7 +149,12 @@ def flatten(net: Net, params: Params | None = None, added: tuple[Definition, ...
     for name in overrides:
         if name not in values and sized_list(name) not in structure.lists:
             name = sized_list(name) or name
-            known = [*values, *structure.lists, *(place.name for place in structure.places)]
+            known = [
+                *values,
+                *structure.lists,
+                *structure.arguments,
+                *(place.name for place in structure.places),
+            ]
             hint = did_you_mean(name, known) or f"; the net has {listing(list(values), 40) or 'none'}"
             raise SpnError(f"unknown parameter `{name}`{hint}")
     flat = FlatNet(net.name, structure, values, structure.measures)

@@ -62,7 +62,7 @@ def _text_and_binding(expression: Expr | Range) -> tuple[str, int]:
         case Tokens(name=name) | Parameter(name=name) | Variable(name=name):
             return name, ATOM
         case Range(low, high):
-            return f"{expression_text(low)}..{expression_text(high)}", ATOM
+            return "..".join(expression_text(end, COMPARISON + 1) for end in (low, high)), ATOM
         case Fold(op, body, variable, span):
             return f"{op}({expression_text(body)} for {variable} in {expression_text(span)})", ATOM
         case Selection(written=written):

@@ -217,6 +217,10 @@ def _chosen(net: FlatNet, job: Job, wrt: str | Iterable[str] | None) -> tuple[tu
 
 def _members(name: str, net: FlatNet) -> list[str]:
     found = members_of(name, net.parameters)
+    if not found and members_of(name, net.structure.arguments):
+        raise SpnError(
+            f"`{name}` is a part's argument; give it a value with --set, which makes it a parameter"
+        )
     if not found:
         hint = did_you_mean(name, net.parameters) or f"; the net has {', '.join(net.parameters) or 'none'}"
         raise SpnError(f"unknown parameter `{name}`{hint}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
-from spn.net.model import Net, Params
+from spn.net.model import Net, Params, flatten
 from spn.solvers.times import Times
 from spn.solving.front import Measures, Request
 from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
@@ -76,7 +76,8 @@ def sweep(
     job = job_for(net, times, params, measures=measures, method=method, rtol=rtol, **options)
     notes: tuple[str, ...] = ()
     if isinstance(scenarios, str | os.PathLike):
-        scenarios, notes = read_scenarios(os.fspath(scenarios), list(net.params), net.places)
+        settable = (*net.places, *flatten(net).structure.arguments)
+        scenarios, notes = read_scenarios(os.fspath(scenarios), list(net.params), settable)
     points = points_from(vary, scenarios, net.params)
     checked = np.linspace(0, len(points.rows) - 1, _CHECKED).round().astype(int)
     job = replace(job, names=points.names, checked=frozenset(checked.tolist()))

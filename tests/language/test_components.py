@@ -140,6 +140,15 @@ def test_a_parts_parameter_argument_or_place_can_be_set(params, expected, tmp_pa
     assert value(str(spn.load(tmp_path / "b.spn", params=params)), "u[2].up") == pytest.approx(expected)
 
 
+def test_a_family_of_parts_is_set_at_once_and_a_member_goes_first(tmp_path):
+    (tmp_path / "a.spn").write_text(UNITS)
+    params = {"u.fail": 1, "u.slow": 3, "u[3].fail": 3}
+    written = spn.parse(str(spn.load(tmp_path / "a.spn", params=params)))
+    for result in (spn.solve(spn.parse(UNITS), params=params), spn.solve(written)):
+        assert list(result.values()) == pytest.approx([1 / 2, 1 / 2, 1 / 4])
+    assert sum(spn.parse(UNITS).initial_marking(params={"u.up": 2}).values()) == 6
+
+
 def test_a_list_in_a_part_can_be_set(tmp_path):
     (tmp_path / "a.spn").write_text(
         "component c(a) { param b = [1, 2] place p = sum(a) + sum(b) } part x = c([4, 8])"
@@ -151,10 +160,12 @@ def test_a_list_in_a_part_can_be_set(tmp_path):
         }
 
 
-def test_studies_take_dotted_names():
+def test_studies_take_dotted_names(tmp_path):
     net = spn.parse(UNITS)
     swept = spn.sweep(net, {"u[1].slow": [1, 3]}, measures="u[1].up")
     assert list(swept["u[1].up"]) == pytest.approx([3 / 4, 1 / 2])
+    (tmp_path / "cases.csv").write_text("case,u[1].fail,u[1].up\na,3,1\nb,1,0\n")
+    assert list(spn.sweep(net, scenarios=tmp_path / "cases.csv")["u[1].up"]) == pytest.approx([1 / 2, 0])
     assert "u[2].slow" in str(spn.sensitivity(net, wrt="u.slow", measures="u[2].up"))
 
 
