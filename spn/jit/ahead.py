@@ -1,8 +1,8 @@
 """Compiling on the other cores, while this process waits for a kernel.
 
-Numba compiles one kernel at a time, when it is first called. So helper processes meanwhile compile the kernels
-that most solves need, into the same cache. They end soon after this process has what it needs, so that they
-take no core from its work.
+Numba compiles one kernel at a time, when it is first called. So helper processes meanwhile compile the
+kernels that most solves need, into the same cache. They end soon after this process has what it needs, so
+that they take no core from its work.
 """
 
 from __future__ import annotations
