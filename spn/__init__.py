@@ -21,6 +21,10 @@ _HOMES = {
     "markov_chain": "spn.solvers.markov_chain",
     "sweep": "spn.studies.sweeping",
     "sensitivity": "spn.studies.sensitivities",
+    "optimize": "spn.studies.optimizing",
+    "Optimum": "spn.studies.optimum",
+    "uncertainty": "spn.studies.sampling",
+    "Uncertainty": "spn.studies.sampling_result",
     "draw": "spn.render.drawing",
     "check": "spn.inspection.checking",
     "trace": "spn.inspection.tracing",
@@ -39,9 +43,10 @@ _HOMES = {
 
 __all__ = [
     "CheckReport", "ConversionWarning", "Diagram", "LimitError", "Limits", "MarkovChain", "Net", "NetBuilder",
-    "Page", "Report", "Result", "Sensitivity", "SpnError", "Sweep", "SweepWarning", "ToleranceError", "Trace",
-    "check", "compile_kernels", "convert", "draw", "explore", "grid", "load", "markov_chain", "models",
-    "parse", "sensitivity", "solve", "sweep", "trace",
+    "Optimum", "Page", "Report", "Result", "Sensitivity", "SpnError", "Sweep", "SweepWarning",
+    "ToleranceError", "Trace", "Uncertainty", "check", "compile_kernels", "convert", "draw", "explore",
+    "grid", "load", "markov_chain", "models", "optimize", "parse", "sensitivity", "solve", "sweep", "trace",
+    "uncertainty",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -60,6 +65,10 @@ if TYPE_CHECKING:
     from spn.solvers.markov_chain import MarkovChain, markov_chain
     from spn.solving.front import solve
     from spn.solving.result import Result
+    from spn.studies.optimizing import optimize
+    from spn.studies.optimum import Optimum
+    from spn.studies.sampling import uncertainty
+    from spn.studies.sampling_result import Uncertainty
     from spn.studies.sensitivities import sensitivity
     from spn.studies.sensitivity_result import Sensitivity
     from spn.studies.sweep_result import Sweep

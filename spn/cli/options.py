@@ -392,7 +392,7 @@ def arguments_from(options: dict[str, Any]) -> dict[str, Any]:
         reading = {
             name: given.pop(name, None) for name in ("page", "dialect", "default_rate", "structure_only")
         }
-        firsts = {name: values[0] for name, values in given.get("vary", {}).items()}
+        firsts = {name: xs[0] for kind in ("vary", "over") for name, xs in given.get(kind, {}).items()}
         given["net"] = load_net(given.pop("model"), firsts | given["params"], **reading)
     return {name: value for name, value in given.items() if value is not None}
 

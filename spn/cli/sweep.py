@@ -1,10 +1,10 @@
-"""`spn sweep`."""
+"""`spn sweep`, and what it shares with the other studies that keep a journal."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,19 +16,29 @@ from spn.support.files import is_stream
 
 if TYPE_CHECKING:
     from spn.studies.sweep_result import Sweep
+    from spn.studies.sweeping import Interrupted
 
 
-def _varied(
-    _context: click.Context, _option: click.Parameter, texts: Iterable[str]
-) -> dict[str, list[float]]:
-    vary: dict[str, list[float]] = {}
+def named_texts(texts: Iterable[str], option: str, form: str) -> dict[str, str]:
+    """From options written as NAME=TEXT."""
+    named: dict[str, str] = {}
     for text in texts:
-        written, _, values = text.partition("=")
+        written, _, value = text.partition("=")
         name = "".join(written.split())
-        if not name or not all(item.strip() for item in values.replace(":", ",").split(",")):
-            raise SpnError(f"--vary takes NAME=START:STOP:STEP or NAME=A,B,..., not `{text}`")
-        if name in vary:
-            raise SpnError(f"--vary names `{name}` twice; join the values with commas")
+        if not (name and value.strip()) or "(" in name:
+            raise SpnError(f"{option} takes {form}, not `{text}`")
+        if name in named:
+            remedy = "join the values with commas" if option == "--vary" else "keep one"
+            raise SpnError(f"{option} names `{name}` twice; {remedy}")
+        named[name] = value
+    return named
+
+
+def varied(_context: click.Context, _option: click.Parameter, texts: Iterable[str]) -> dict[str, list[float]]:
+    vary, form = {}, "NAME=START:STOP:STEP or NAME=A,B,..."
+    for name, values in named_texts(texts, "--vary", form).items():
+        if ".." in values or not all(item.strip() for item in values.replace(":", ",").split(",")):
+            raise SpnError(f"--vary takes {form}, not `{name}={values}`")
         vary[name] = [value for item in values.split(",") for value in _values(item, f"--vary {name}")]
     return vary
 
@@ -43,13 +53,23 @@ def _values(item: str, option: str) -> list[float]:
     return options.inclusive_range(start, stop, step[0] if step else 1.0, option)
 
 
+def journal_options(function: options.Command) -> options.Command:
+    journal = click.option(
+        "--journal", metavar="FILE", help="Keep finished points here.  [default: OUTPUT.journal]"
+    )
+    resume = click.option(
+        "--resume/--restart", default=True, help="Use an earlier journal, or not.  [default: resume]"
+    )
+    return journal(resume(function))
+
+
 @click.command("sweep")
 @click.argument("model")
 @click.option(
     "--vary",
     multiple=True,
     metavar="NAME=VALUES",
-    callback=_varied,
+    callback=varied,
     help="START:STOP:STEP, ends included, or A,B,... Several give every combination.",
 )
 @click.option("--scenarios", metavar="TABLE", help="A CSV or xlsx file with a column for each parameter.")
@@ -58,40 +78,56 @@ def _values(item: str, option: str) -> list[float]:
 @options.solver_options
 @options.timer_step_option
 @options.output_options
-@click.option("--journal", metavar="FILE", help="Keep finished points here.  [default: OUTPUT.journal]")
-@click.option("--resume/--restart", default=True, help="Use an earlier journal, or not.  [default: resume]")
+@journal_options
 @options.limit_options
 @options.scheduler_option
 @import_options
-def command(form: str | None, output: str | None, plot: str | None, **given: Any) -> None:
+def command(**given: Any) -> None:
     """Solve a net at many values of its parameters.
 
     MODEL is a file, or a name from `spn models`. A point that fails costs no other. With --output, the same
     command resumes an interrupted sweep.
     """
+    from spn.studies.sweeping import sweep
+
+    judge(run_resumable(sweep, given, lambda result: result), "point")
+
+
+def run_resumable(
+    study: Callable[..., Any], given: dict[str, Any], solves_of: Callable[[Any], Sweep]
+) -> Sweep:
+    """Calls it with a command's options and shows its report, also after Ctrl-C. Gives its solves."""
     from spn.studies.dispatch import UNSOLVED
     from spn.studies.journal import discard
+    from spn.studies.sweeping import Interrupted, SweepWarning
+    from spn.support.executors import cluster
 
+    form, output, plot, resume, scheduler = map(given.pop, ("form", "output", "plot", "resume", "scheduler"))
     options.check_outputs(output, plot)
-    journal = _journal_path(given.pop("journal"), output, plot)
-    resume, scheduler = given.pop("resume"), given.pop("scheduler")
+    journal, missed = _journal_path(given.pop("journal"), output, plot), None
     request = options.arguments_from(given)
     if not resume and journal is not None:
         discard(journal)
     try:
-        result = _swept(scheduler, journal=journal, **request)
-    except KeyboardInterrupt as stop:
-        if hasattr(stop, "result"):
-            _keep_finished(stop.result, form, output, journal)
+        with cluster(scheduler) as executor, showing_progress(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", SweepWarning)
+            report = study(executor=executor, journal=journal, **request)
+    except ToleranceError as error:
+        report, missed = error.result, error
+    except Interrupted as stop:
+        _keep_finished(stop, form, output, journal)
         raise
-    options.show(result, form, output)
-    if journal is not None and UNSOLVED in result.status:
+    options.show(report, form, output)
+    solves = solves_of(report)
+    if journal is not None and UNSOLVED in solves.status:
         options.emit("", None, [f"{journal} is kept; the same command tries the unsolved points again"])
     elif journal is not None:
         discard(journal)
-    if plot is not None and (len(result) or not result.problems):
-        result.plot(plot)
-    _judge(result)
+    if plot is not None and (len(solves) or not solves.problems):
+        report.plot(plot)
+    if missed:
+        raise missed
+    return solves
 
 
 def _journal_path(journal: str | None, output: str | None, plot: str | None) -> str | None:
@@ -104,32 +140,25 @@ def _journal_path(journal: str | None, output: str | None, plot: str | None) -> 
     return f"{output}.journal"
 
 
-def _swept(scheduler: str | None, **request: Any) -> Sweep:
-    from spn.studies.sweeping import SweepWarning, sweep
-    from spn.support.executors import cluster
-
-    with cluster(scheduler) as executor, showing_progress(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", SweepWarning)
-        return sweep(executor=executor, **request)
-
-
-def _keep_finished(result: Sweep, form: str | None, output: str | None, journal: str | None) -> None:
+def _keep_finished(stop: Interrupted, form: str | None, output: str | None, journal: str | None) -> None:
     from spn.studies.dispatch import UNSOLVED
-    from spn.studies.sweep_result import only_points
+    from spn.studies.sweep_result import Sweep, only_points
 
-    finished = [at for at, status in enumerate(result.status) if status != UNSOLVED]
-    done = f"{len(finished):,} of {len(result.status):,} points"
+    report = stop.result
+    if isinstance(report, Sweep):
+        finished = [at for at, status in enumerate(report.status) if status != UNSOLVED]
+        report = only_points(report, finished) if finished else None
     if journal is not None:
-        options.emit("", None, [f"{done} are kept in {journal}; the same command resumes"])
-    elif finished:
-        options.show(only_points(result, finished), form, output)
-        options.emit("", None, [f"these are {done}; with --output or --journal a sweep can resume"])
+        options.emit("", None, [f"{stop.done} are kept in {journal}; the same command resumes"])
+    elif report is not None:
+        options.show(report, form, output)
+        options.emit("", None, [f"this is from {stop.done}; with --output or --journal the work can resume"])
 
 
-def _judge(result: Sweep) -> None:
+def judge(solves: Sweep, noun: str) -> None:
     from spn.studies.dispatch import OK, TOLERANCE
     from spn.studies.sweep_result import problem_lines, shortfall
 
-    if result.problems:
-        kind = ToleranceError if set(result.status) <= {OK, TOLERANCE} else SpnError
-        raise kind("\n  ".join([shortfall(result), *problem_lines(result)]))
+    if solves.problems:
+        kind = ToleranceError if set(solves.status) <= {OK, TOLERANCE} else SpnError
+        raise kind("\n  ".join([shortfall(solves, noun), *problem_lines(solves)]))

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,9 @@ class Job:
 
     def params_at(self, row: Sequence[float]) -> dict[str, float]:
         return {**self.params, **{name: x for name, x in zip(self.names, row, strict=True) if x == x}}
+
+    def with_options(self, **changes: Any) -> Job:
+        return replace(self, options={**self.options, **changes})
 
 
 def job_for(net: Net, times: Times, params: Params | None, **options: Any) -> Job:
@@ -171,18 +174,32 @@ Keep = Callable[[list[Batch]], None]
 
 
 class Workers(ExitStack):
-    """Solves points of one job on the given executor, or on local cores, which it starts when needed."""
+    """Solves points of a job on the given executor, or on local cores, which it starts when needed.
 
-    def __init__(self, job: Job, executor: Executor | None) -> None:
+    A lone point is solved in this process, where it has all cores. So are points that take less than
+    `patience` seconds together, which spares a small study the start of workers and the compiling of kernels.
+    """
+
+    def __init__(self, job: Job, executor: Executor | None, patience: float = 0.0) -> None:
         super().__init__()
-        self._job, self._pickled_job, self._executor = job, pickle.dumps(job), checked_executor(executor)
+        self._executor, self._local, self._patience = checked_executor(executor), executor is None, patience
+        self._seconds = deque([0.0, 0.0], 2)  # of the last solves here; the very first includes imports
+        self.change_to(job)
+
+    def change_to(self, job: Job) -> None:
+        if job is not getattr(self, "_job", None):
+            self._job, self._pickled_job, self._request = job, pickle.dumps(job), job.request()
 
     def solve(self, rows: Floats, indices: Sequence[int], keep: Keep) -> None:
         """Each of these rows reaches `keep` exactly once, in no fixed order."""
-        if self._executor is None and len(indices) == 1:
-            keep(solve_rows(self._job, self._job.request(), list(indices), rows[list(indices)])[0])
-        elif indices:
-            _Round(self, rows, indices, keep).run()
+        left = deque(indices)
+        while self._local and left and (len(left) == 1 or len(left) * min(self._seconds) < self._patience):
+            index = left.popleft()
+            batches, _, seconds = solve_rows(self._job, self._request, [index], rows[[index]])
+            self._seconds.append(seconds)
+            keep(batches)
+        if left:
+            _Round(self, rows, left, keep).run()
 
     def submit(self, indices: list[int], rows: Floats, count: int) -> Future[Any]:
         if self._executor is None:

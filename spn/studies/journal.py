@@ -1,4 +1,4 @@
-"""The file in which a sweep keeps its finished points.
+"""The file in which a study keeps its finished points.
 
 Each line is a CRC-32 and a JSON value. The first says which sweep this is. Each other holds a batch, or
 names the build of spn that solved the batches after it.
@@ -76,18 +76,15 @@ def identity(job: Job, rows: Floats) -> dict[str, str]:
 
 class Journal:
     def __init__(self, path: PathLike, sweep: dict[str, str], seed: int | None) -> None:
-        """`seed` is kept for a new journal; an old one brings its own."""
-        if not isinstance(path, str | os.PathLike):
-            raise SpnError(f"a journal is the path of a file, not {path!r}")
-        self._path, self._synced = os.fspath(path), time.monotonic()
+        """`seed` is kept in a new journal, for a study that drew it to resume with."""
         header = read_header(path)
+        self._path, self._synced = os.fspath(path), time.monotonic()
         if header is None or (header != {**header, "version": VERSION, **sweep} and not any(self.batches())):
             header = {"kind": _KIND, "version": VERSION, "seed": seed, _WRITER: build(), **sweep}
             write_atomically(path, _line(header))
         for name, value in {"version": VERSION, **sweep}.items():
             if header.get(name) != value:
                 raise SpnError(f"the journal {self._path} is of a sweep with another {name}; {_ADVICE}")
-        self.seed: int | None = header["seed"]
         self._writer, self._solved = _FIRST_WRITER, Counter[str]()
 
     @property
@@ -134,6 +131,8 @@ class Journal:
 
 def read_header(path: PathLike) -> dict[str, Any] | None:
     """None where there is no journal yet. Any other file is refused, so that none is overwritten."""
+    if not isinstance(path, str | os.PathLike):
+        raise SpnError(f"a journal is the path of a file, not {path!r}")
     if not os.path.exists(path) or (os.path.isfile(path) and not os.path.getsize(path)):
         return None
     if os.path.isfile(path):

@@ -57,7 +57,7 @@ def points_from(vary: Vary | None, scenarios: Scenarios | None, known: Iterable[
         raise SpnError("vary must map names to values, as in {'q': [0, 0.5, 1]}; for a table use scenarios=")
     if not vary and scenarios is None:
         raise SpnError("there is nothing to sweep; give --vary NAME=START:STOP:STEP or --scenarios TABLE")
-    axes = {str(name): _axis(str(name), values) for name, values in (vary or {}).items()}
+    axes = {str(name): listed_values(str(name), values) for name, values in (vary or {}).items()}
     names, rows, labels = _scenario_rows([{}] if scenarios is None else scenarios, LABEL in known)
     for name in axes.keys() & set(names):
         raise SpnError(f"`{name}` is both varied and in the scenarios; keep one of them")
@@ -71,7 +71,7 @@ def points_from(vary: Vary | None, scenarios: Scenarios | None, known: Iterable[
 
 
 def _too_many() -> LimitError:
-    return LimitError(f"the sweep has over {MAX_POINTS:,} points; use larger steps, or split it")
+    return LimitError(f"the study has over {MAX_POINTS:,} points; use larger steps, or split it")
 
 
 def _listed(items: Iterable[Any]) -> list[Any]:
@@ -81,7 +81,7 @@ def _listed(items: Iterable[Any]) -> list[Any]:
     return listed
 
 
-def _axis(name: str, values: Any) -> Floats:
+def listed_values(name: str, values: Any) -> Floats:
     is_list = isinstance(values, Iterable) and not isinstance(values, str | bytes)
     listed = _listed(values) if is_list and getattr(values, "shape", None) != () else [values]
     numbers = np.array([as_number(value, f"a value of `{name}`") for value in listed])

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
-from spn.net.decimals import whole
-from spn.net.expressions import PARAMETERS, Apply, Expr, Parameter, Query, nodes, once
+from spn.net.decimals import divide, whole
+from spn.net.expressions import PARAMETERS, TIME, Apply, Expr, Number, Parameter, Query, leaves, nodes, once
 from spn.net.flat import FlatNet, Transition, expressions_of
 from spn.net.operators import COMPARISONS
 
@@ -14,6 +14,9 @@ from spn.net.operators import COMPARISONS
 # only its side of a threshold matters, or where it must be a whole number.
 _REAL, _WRAPPED, _TESTED, _COUNT = "real", "wrapped", "tested", "count"
 _TESTS = COMPARISONS | {"and", "or", "not", "floor", "ceil"}
+_STEPS = COMPARISONS | {"floor", "ceil", "%"}
+
+COUNT = "a count or a size"
 
 
 def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
@@ -23,7 +26,7 @@ def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
     for name, value in net.parameters.items():
         roles = uses.get(name, set())
         if _COUNT in roles:
-            reasons[name] = "a count or a size"
+            reasons[name] = COUNT
         elif roles == {_TESTED} and whole(value) is not None:
             reasons[name] = "a threshold or a switch"
         elif not math.isfinite(value):
@@ -34,6 +37,28 @@ def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
 def stepped(net: FlatNet, overridden: Collection[str]) -> set[str]:
     """The parameters by which a measure may be a staircase, since a comparison, `floor` or `%` reads them."""
     return {name for name, roles in _Uses(net, overridden).roles.items() if roles & {_TESTED, _WRAPPED}}
+
+
+def counts_in(net: FlatNet, times: Sequence[float]) -> tuple[float, ...]:
+    """Whole numbers that the parameters and times fix. A measure may jump where one of them changes.
+
+    They are the results of rounding and comparing, and how often each fixed delay fits into each time.
+    """
+    fixed = [delay.numbers[0] for delay in net.all_delays if delay.kind == "det" and delay.numbers[0] > 0]
+    counts = [divide(time, delay) // 1 for time in times for delay in fixed]
+    parts = filter(None, [*expressions_of(net), *(default for _, default, _ in net.structure.defaults)])
+    for call in (call for part in parts for call in nodes(part, PARAMETERS) if call.op in _STEPS):
+        count = Apply("floor", (Apply("/", call.args),)) if call.op == "%" else call
+        if all(leaf == TIME for leaf in leaves(call, ~PARAMETERS)):
+            counts += [net.value(_at_time(count, time)) for time in times or [0.0]]
+    return tuple(count for count in counts if count == count)
+
+
+@once
+def _at_time(expression: Expr, time: float) -> Expr:
+    if isinstance(expression, Apply) and expression.reads & ~PARAMETERS:
+        return Apply(expression.op, tuple(_at_time(operand, time) for operand in expression.args))
+    return Number(time) if expression == TIME else expression
 
 
 def least_order(net: FlatNet) -> float:

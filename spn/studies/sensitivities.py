@@ -13,6 +13,7 @@ import numpy as np
 from spn.net.flat import FlatNet
 from spn.net.lists import members_of
 from spn.net.model import Net, Params
+from spn.render.origin import reported
 from spn.solvers.advice import advice
 from spn.solvers.contract import Estimate
 from spn.solvers.plan import is_markovian
@@ -56,6 +57,7 @@ _STEP_RULES = {
 }
 
 
+@reported("Sensitivity study")
 def sensitivity(
     net: Net,
     times: Times = None,

@@ -87,7 +87,6 @@ class Sensitivity(Report):
         return {**head, "params": self.params, "measures": measures}
 
     def _draw(self, canvas: Canvas) -> None:
-
         draw_tornado(canvas, self)
 
 

@@ -115,6 +115,8 @@ def _whole(sweep: Sweep, name: str) -> _Panel:
     if sweep.scenarios is not None:
         labels = sweep.scenarios[:: math.prod(len(axis.values) for axis in axes)]
         axes.insert(0, _Axis(LABEL, np.arange(1.0, len(labels) + 1), labels))
+    elif not axes:  # the draws or the trials of another study
+        axes.append(_Axis("point", np.arange(1.0, len(sweep.status) + 1)))
     timed = sweep[name].ndim == 2
     if timed:
         axes.append(_Axis("time", sweep.times))

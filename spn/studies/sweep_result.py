@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -13,18 +14,19 @@ import numpy as np
 from spn.net.model import flatten
 from spn.net.text import number_text
 from spn.render.digits import with_error
+from spn.render.origin import value_text
 from spn.render.report import Records, Report
 from spn.render.results import aligned
 from spn.render.tables import Block, Table
 from spn.solving.result import UnknownMeasure
 from spn.studies.dispatch import FAILED, OK, TOLERANCE, UNSOLVED, Batch, Job
+from spn.studies.journal import Journal
 from spn.studies.points import LABEL, Points
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError, did_you_mean
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
-    from spn.render.tables import Block
 
 
 # A sweep as a table, CSV and JSON, and what to say of its problems.
@@ -134,26 +136,44 @@ def _caption(sweep: Sweep) -> str:
     return caption if sweep.seed is None else f"{caption}, seed {sweep.seed}, 95% intervals"
 
 
-def shortfall(sweep: Sweep) -> str:
+def shortfall(sweep: Sweep, noun: str = "point") -> str:
     counts = Counter(sweep.status)
     parts = [f"{counts[status]:,} {outcome}" for status, outcome in _OUTCOMES.items() if counts[status]]
-    return f"of {len(sweep.status):,} point{'' if len(sweep.status) == 1 else 's'}, {' and '.join(parts)}"
+    return f"of {len(sweep.status):,} {noun}{'' if len(sweep.status) == 1 else 's'}, {' and '.join(parts)}"
 
 
-def problem_lines(sweep: Sweep) -> list[str]:
+def problem_lines(sweep: Sweep, most: int = _PROBLEMS_SHOWN) -> list[str]:
     """Points with the same message share a line."""
     by_message: dict[str, list[int]] = {}
     for at, message in sweep.problems.items():
         by_message.setdefault(message, []).append(at)
     lines = []
-    for message, (first, *others) in list(by_message.items())[:_PROBLEMS_SHOWN]:
+    for message, (first, *others) in list(by_message.items())[:most]:
         where = [f"{name}={_key_text(values[first])}" for name, values in sweep.points.items()]
         if sweep.scenarios is not None:
             where.insert(0, f"scenario {sweep.scenarios[first]!r}")
         lines.append(f"at {', '.join(where)}{f' and {len(others):,} more' if others else ''}: {message}")
-    if len(by_message) > _PROBLEMS_SHOWN:
-        lines.append("CSV and JSON output hold the messages of all points")
+    if len(by_message) > most:
+        lines.append("JSON output holds the messages of all points")
     return lines
+
+
+def problem_data(sweep: Sweep) -> list[dict[str, Any]]:
+    """For the JSON of a study that does not list all its points."""
+    return [
+        {
+            "params": {name: x[at] for name, x in sweep.points.items()},
+            "status": sweep.status[at],
+            "message": text,
+        }
+        for at, text in sweep.problems.items()
+    ]
+
+
+def few_notes(notes: Sequence[str]) -> tuple[str, ...]:
+    """A note that holds a number may differ at each of thousands of points."""
+    more = len(notes) - _PROBLEMS_SHOWN
+    return (*notes[:_PROBLEMS_SHOWN], *([f"the solves have {more:,} more notes"] if more > 0 else []))
 
 
 # What a sweep returns.
@@ -217,13 +237,20 @@ class Sweep(Report, Mapping[str, Floats]):
 
         draw_sweep(canvas, self)
 
+    def _warnings(self) -> list[str]:
+        return [*super()._warnings(), *([shortfall(self), *problem_lines(self)] if self.problems else [])]
+
+    def _varied(self) -> dict[str, str]:
+        phrases = dict.fromkeys(self.points, "as in each scenario")
+        return phrases | {name: f"swept: {value_text(values)}" for name, values in self._axes.items()}
+
 
 def only_points(sweep: Sweep, kept: list[int]) -> Sweep:
     arrays: dict[str, Any] = {
         field: {name: array[kept] for name, array in getattr(sweep, field).items()}
         for field in ("points", "value", "error")
     }
-    return replace(
+    part = replace(
         sweep,
         scenarios=sweep.scenarios and tuple(sweep.scenarios[at] for at in kept),
         markings=tuple(sweep.markings[at] for at in kept),
@@ -231,6 +258,8 @@ def only_points(sweep: Sweep, kept: list[int]) -> Sweep:
         problems={new: sweep.problems[at] for new, at in enumerate(kept) if at in sweep.problems},
         **arrays,
     )
+    vars(part)["_origin"] = sweep._origin
+    return part
 
 
 # Gathering batches, in whatever order they come, into a sweep's result.
@@ -241,30 +270,35 @@ MAX_VALUES = 20_000_000
 def check_size(points: int, values_each: int) -> None:
     if points * values_each > MAX_VALUES:
         raise LimitError(
-            f"the sweep would hold over {MAX_VALUES:,} values; ask for fewer points, times or measures"
+            f"the study would hold over {MAX_VALUES:,} values; ask for fewer points, times or measures"
         )
 
 
 class Tally:
     def __init__(self, job: Job, points: Points) -> None:
-        self._job, self._points = job, points
+        self.job, self.points = job, points
         size = len(points.rows)
         self.count = 0
         self._status = np.full(size, UNSOLVED, object)
-        self._messages = np.full(size, "the sweep was interrupted", object)
+        self._messages = np.full(size, "the work was interrupted", object)
         self._markings = np.full(size, None, object)
         self._value: dict[str, Floats] = {}
         self._error: dict[str, Floats] = {}
         self._methods: set[str] = set()
-        self._resumed = 0
+        self._resumed: list[str] = []
         # Each with the first point that has it, so that the order of arrival leaves no trace.
         self._notes: dict[tuple[str, ...], int] = {}
         self._layouts: dict[tuple[str, ...], int] = {}
 
-    def resume(self, batches: Iterable[Batch]) -> None:
-        for batch in batches:
+    def resume(self, journal: Journal) -> None:
+        for batch in journal.batches():
             self.add(batch)
-        self.count = self._resumed = len(self._status) - len(self.missing())
+        self.count = len(self._status) - len(self.missing())
+        if self.count:
+            self._resumed = [
+                f"{self.count:,} of {len(self._status):,} points came from the journal",
+                *journal.notes,
+            ]
 
     def missing(self) -> list[int]:
         return np.flatnonzero(self._status == UNSOLVED).tolist()
@@ -289,25 +323,27 @@ class Tally:
         check_size(size, sum(array[0].size for array in self._value.values()) + int(np.prod(shape)))
         self._error[name], self._value[name] = np.full((2, size, *shape), np.nan)
 
-    def result(self) -> Sweep:
-        names, options = self._measure_order(), self._job.options
-        notes = [note for key in sorted(self._notes, key=self._notes.__getitem__) for note in key]
-        if self._resumed:
-            notes.append(f"{self._resumed:,} of {len(self._status):,} points came from the journal")
+    def result(self, noted: float = math.inf) -> Sweep:
+        """It has the notes of the first `noted` points."""
+        names, options = self._measure_order(), self.job.options
+        keys = sorted(
+            (key for key, first in self._notes.items() if first < noted), key=self._notes.__getitem__
+        )
+        notes = [*(note for key in keys for note in key), *self._resumed]
         faulty = np.flatnonzero(self._status != OK).tolist()
         return Sweep(
             method=next(iter(self._methods)) if len(self._methods) == 1 else options["method"],
             seed=options["seed"] if options["method"] == "simulate" else None,
             times=options["times"],
-            points=dict(zip(self._points.names, self._filled_rows().T, strict=True)),
-            scenarios=self._points.labels,
+            points=dict(zip(self.points.names, self._filled_rows().T, strict=True)),
+            scenarios=self.points.labels,
             value={name: self._value[name] for name in names},
             error={name: self._error[name] for name in names},
             markings=tuple(self._markings),
             status=tuple(self._status),
             problems=dict(zip(faulty, self._messages[faulty], strict=True)),
             notes=tuple(dict.fromkeys(notes)),
-            _axes=self._points.axes,
+            _axes=self.points.axes,
         )
 
     def _measure_order(self) -> list[str]:
@@ -324,7 +360,7 @@ class Tally:
 
     def _filled_rows(self) -> Floats:
         """Where a scenario gives no value, the one that the net used."""
-        job, rows = self._job, self._points.rows.copy()
+        job, rows = self.job, self.points.rows.copy()
         for index in np.flatnonzero(np.isnan(rows).any(axis=1) & (self._status != UNSOLVED)):
             with suppress(SpnError):
                 flat = flatten(job.net, job.params_at(rows[index].tolist()))

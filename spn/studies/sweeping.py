@@ -13,13 +13,16 @@ import numpy as np
 from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
+from spn.render.origin import reported
+from spn.render.report import Report
 from spn.solvers.times import Times
 from spn.solving.front import Measures, Request
 from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
-from spn.studies.journal import Journal, identity
-from spn.studies.points import Points, Scenarios, Vary, points_from, read_scenarios
+from spn.studies.journal import Journal, identity, read_header
+from spn.studies.points import Scenarios, Vary, points_from, read_scenarios
 from spn.studies.sweep_result import Sweep, Tally, check_size, shortfall
 from spn.support import progress
+from spn.support.arrays import Floats
 from spn.support.errors import SpnError
 from spn.support.files import PathLike
 from spn.support.limits import Limits
@@ -29,15 +32,18 @@ _PROBES = 16
 
 
 class SweepWarning(UserWarning):
-    """Some points of a sweep failed or missed their tolerance."""
+    """Some points of a study failed or missed their tolerance."""
 
 
 class Interrupted(KeyboardInterrupt):
-    def __init__(self, result: Sweep) -> None:
+    """`result` is what the study has so far, if anything. `done` says how much it has solved."""
+
+    def __init__(self, result: Report | None, done: str) -> None:
         super().__init__()
-        self.result = result
+        self.result, self.done = result, done
 
 
+@reported("Sweep")
 def sweep(
     net: Net,
     vary: Vary | None = None,
@@ -79,56 +85,72 @@ def sweep(
         settable = (*net.places, *flatten(net).structure.arguments)
         scenarios, notes = read_scenarios(os.fspath(scenarios), list(net.params), settable)
     points = points_from(vary, scenarios, net.params)
-    checked = np.linspace(0, len(points.rows) - 1, _CHECKED).round().astype(int)
-    job = replace(job, names=points.names, checked=frozenset(checked.tolist()))
-    _check_points(job, points)
-    drawn = method == "simulate" and seed is None
-    seed = new_seed() if drawn else job.options["seed"]
-    kept = None if journal is None else Journal(journal, identity(job, points.rows), seed)
-    job = replace(job, options={**job.options, "seed": seed if kept is None else kept.seed})
-    result = _run(job, points, executor, kept)
-    result = replace(result, notes=(*notes, *result.notes, *(() if kept is None else kept.notes)))
-    if drawn:
-        result = replace(result, notes=(*result.notes, seed_note(result.seed)))
-    if result.problems:
-        warnings.warn(f"{shortfall(result)}; see `problems` of the result", SweepWarning, stacklevel=2)
-    return result
+    job = replace(job, names=points.names, checked=checked_among(len(points.rows)))
+    check_points(job, points.rows, "swept")
+    used = seed_for(job, journal) if method == "simulate" else job.options["seed"]
+    tally = Tally(job.with_options(seed=used), points)
+    try:
+        solve_all(tally, job, executor, journal, "sweeping")
+    except KeyboardInterrupt:
+        raise Interrupted(tally.result(), f"{tally.count:,} of {len(points.rows):,} points") from None
+    result = tally.result()
+    notes += (*result.notes, *([seed_note(used)] if method == "simulate" and seed is None else []))
+    warn_of_problems(result)
+    return replace(result, notes=notes)
 
 
-def _run(job: Job, points: Points, executor: Executor | None, journal: Journal | None) -> Sweep:
-    tally = Tally(job, points)
+def checked_among(count: int) -> frozenset[int]:
+    return frozenset(np.linspace(0, count - 1, _CHECKED).round().astype(int).tolist())
+
+
+def seed_for(job: Job, journal: PathLike | None) -> int:
+    """The one that was given, or else that of the work to resume, or else a new one."""
+    kept = None if journal is None else (read_header(journal) or {}).get("seed")
+    return next((seed for seed in (job.options["seed"], kept) if seed is not None), new_seed())
+
+
+def solve_all(
+    tally: Tally, asked: Job, executor: Executor | None, journal: PathLike | None, stage: str, start: int = 0
+) -> None:
+    """Fills the tally, from the point `start` on and then those before it.
+
+    `asked` is its job as the user gave it, with no seed drawn, by which the journal is known.
+    """
+    rows = tally.points.rows
+    kept = None if journal is None else Journal(journal, identity(asked, rows), tally.job.options["seed"])
 
     def keep(batches: list[Batch]) -> None:
         for batch in batches:
             tally.add(batch)
-        if journal is not None:
-            journal.append(batches)
-        progress.report("sweeping", tally.count, len(points.rows))
+        if kept is not None:
+            kept.append(batches)
+        progress.report(stage, tally.count, len(rows))
 
-    try:
-        if journal is not None:
-            tally.resume(journal.batches())
-        with Workers(job, executor) as workers:
-            workers.solve(points.rows, tally.missing(), keep)
-    except KeyboardInterrupt:
-        raise Interrupted(tally.result()) from None
-    return tally.result()
+    if kept is not None:
+        tally.resume(kept)
+    with Workers(tally.job, executor) as workers:
+        workers.solve(rows, sorted(tally.missing(), key=lambda index: index < start), keep)
 
 
-def _check_points(job: Job, points: Points) -> None:
+def warn_of_problems(solves: Sweep, noun: str = "point") -> None:
+    if solves.problems:
+        warnings.warn(f"{shortfall(solves, noun)}; see `problems` of the result", SweepWarning, stacklevel=4)
+
+
+def check_points(job: Job, rows: Floats, verb: str) -> None:
     """Refuses at once what would be wrong at every point."""
-    for name in job.params.keys() & set(points.names):
-        raise SpnError(f"`{name}` is both set and swept; keep one of them")
+    for name in job.params.keys() & set(job.names):
+        raise SpnError(f"`{name}` is both set and {verb}; keep one of them")
     request = job.request()
-    probes = points.rows[np.unique(np.linspace(0, len(points.rows) - 1, _PROBES).astype(int))]
+    probes = rows[np.unique(np.linspace(0, len(rows) - 1, _PROBES).astype(int))]
     causes = []
     for row in probes.tolist():
         outcome = _flattened(request, job.params_at(row))
         if isinstance(outcome, FlatNet):
             widths = (len(request.times) if m.reads & OVER_TIME else 1 for m in outcome.measures.values())
-            return check_size(len(points.rows), sum(widths))
+            return check_size(len(rows), sum(widths))
         causes.append(outcome.location)
-    unknown = {name: 0.0 for name in points.names if name not in job.net.params}
+    unknown = {name: 0.0 for name in job.names if name not in job.net.params}
     at_defaults = _flattened(request, {**job.params, **unknown})
     if isinstance(at_defaults, SpnError) and at_defaults.location in causes:
         raise at_defaults
