@@ -12,7 +12,9 @@ from spn.cli import options
 @click.command("explore")
 @click.argument("model")
 @click.option("--output", metavar="FILE", required=True, help="The .html file to write.")
-@options.time_options
+@click.option("--at", metavar="T,T,...", help="The stops of the slider.")
+@click.option("--until", metavar="T", help="The slider runs from time 0 to T.")
+@click.option("--step", metavar="S", help="Spacing of the stops of --until.  [default: a round one]")
 @options.set_option
 @click.option(
     "--markings", type=int, default=5000, metavar="N", help="The most that the page holds.  [default: 5000]"
@@ -26,8 +28,9 @@ def command(**given: Any) -> None:
     from spn.inspection.exploring import explore
 
     options.check_outputs(given["output"])
-    step = given["step"] or (given["until"] and f"({given['until']}) / 100")
-    arguments = options.arguments_from(given | {"step": step, "structure_only": True})
+    arguments = options.arguments_from(given | {"structure_only": True})
+    if given["until"] and not given["step"]:
+        arguments["times"] = arguments["times"][-1]
     with options.showing_progress():
         page = explore(**arguments)
     options.emit("", None, page.notes)

@@ -6,10 +6,10 @@ The page knows no firing rule. It holds the reachability graph, up to a limit, a
 from __future__ import annotations
 
 import json
-import math
 import os
 from base64 import b64encode
-from dataclasses import dataclass, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from hashlib import sha256
 from html import escape
 from importlib.resources import files
@@ -19,18 +19,15 @@ from typing import Any
 
 import numpy as np
 
-from spn.net.expressions import OVER_TIME, Query, Tokens
+from spn.inspection.playable import playable_svg
+from spn.inspection.watching import watched
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten, looks_of
-from spn.render.digits import with_error
-from spn.render.drawing import check_size, playable_svg
+from spn.render.drawing import check_size
 from spn.render.layout import laid_out
 from spn.render.notation import sketch
-from spn.solvers.curves import sketched
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.times import Times, checked_times
-from spn.solving.front import Request
-from spn.solving.overview import telling_times
 from spn.statespace import reachability
 from spn.statespace.program import compile_net
 from spn.support.errors import LimitError, SpnError
@@ -38,8 +35,6 @@ from spn.support.files import PathLike, write_atomically
 from spn.support.limits import Limits
 
 MAX_MARKINGS, MAX_TIMES = 100_000, 2000
-_STEPS, _MOST_CURVES = 100, 12
-_BRIEF = Limits(markings=2_000_000, effort=0.4)
 _MOST_CELLS = 5_000_000  # markings times places: a page of some 15 MB
 
 
@@ -73,8 +68,8 @@ def explore(
     """Make a page on which to fire transitions by hand, and to watch the mean tokens over time.
 
     `output` is an .html file to write. The page holds the `markings` nearest the start. `times` are the stops
-    of its slider; by default they span the change. `params` overrides parameters by name. A notebook shows
-    the `Page`.
+    of its slider. One time gives round stops up to it, and by default they span the change. `params`
+    overrides parameters by name. A notebook shows the `Page`.
 
     >>> "<svg" in spn.explore(spn.load("tmr"), "tmr.html").html
     True
@@ -89,8 +84,11 @@ def explore(
     content = sketch(flat, symbolic=False, looks=looks)
     check_size(len(content.nodes), len(content.links))
     notes: list[str] = []
+    aside = ThreadPoolExecutor(1)  # Graphviz has its own process, so it can work while the net is solved
+    layout = aside.submit(laid_out, content, None)
+    aside.shutdown(wait=False)
     data = _game(flat, min(int(markings), _MOST_CELLS // max(1, len(flat.places))), notes)
-    data["solved"] = None if looks.untimed else _solved(net, params, asked, notes)
+    data["solved"], curves = (None, "") if looks.untimed else watched(net, params, asked, notes)
     style, script, frame = (
         (files(__package__) / "page" / name).read_text("utf-8")
         for name in ("style.css", "play.js", "frame.html")
@@ -100,7 +98,8 @@ def explore(
         digest=b64encode(sha256(script.encode()).digest()).decode(),
         style=style,
         script=script,
-        diagram=playable_svg(laid_out(content, None)),
+        diagram=playable_svg(layout.result()),
+        curves=curves,
         notes="".join(f"<li>{escape(note[0].upper() + note[1:])}.</li>" for note in notes),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
@@ -143,43 +142,3 @@ def _game(net: FlatNet, most: int, notes: list[str]) -> dict[str, Any]:
         "vanishing": graph.vanishing[:size].astype(int).tolist(),
         "moves": moves,
     }
-
-
-class _Watched(Request):
-    """Asks for the mean tokens of each place, and for the net's own curves."""
-
-    def flattened(self, params: Params | None = None) -> tuple[FlatNet, tuple[str, ...]]:
-        net = flatten(self.net, params)
-        own = [
-            name
-            for name, m in net.measures.items()
-            if m.reads & OVER_TIME and net.structure.declares_measures
-        ]
-        measures = {name: net.measures[name] for name in own[:_MOST_CURVES]}
-        measures |= {f"in {name}": Query("mean", Tokens(k, name)) for k, name in enumerate(net.places)}
-        return FlatNet(net.name, replace(net.structure, measures=measures), net.parameters, measures), ()
-
-
-def _solved(net: Net, params: Params | None, times: np.ndarray, notes: list[str]) -> dict[str, Any] | None:
-    request = _Watched(net, [0], limits=_BRIEF)
-    flat, _ = request.flattened(params)
-    names = list(flat.measures)
-    if not len(times) and names:
-        times = np.array(
-            [
-                float(f"{time:.12g}")
-                for time in np.linspace(0, telling_times(net, params, _BRIEF)[-1], _STEPS + 1)
-            ]
-        )
-    if not names or (found := sketched(request.problem(params)[0], names, times, 0.1)) is None:
-        notes.append("the net could not be solved quickly, so there is no slider; `spn solve` tells why")
-        return None
-
-    def curve(row: int) -> dict[str, Any]:
-        pairs = list(zip(found.value[row].tolist(), found.error[row].tolist(), strict=True))
-        texts = [" ± ".join(filter(None, with_error(*pair, 4))).removesuffix(" ± 0") for pair in pairs]
-        values = [float(f"{value:.6g}") if math.isfinite(value) else None for value, _ in pairs]
-        return {"name": names[row], "values": values, "texts": texts}
-
-    curves, own = list(map(curve, range(len(names)))), len(names) - len(flat.places)
-    return {"times": times.tolist(), "measures": curves[:own], "tokens": curves[own:]}

@@ -29,8 +29,8 @@ def with_error(value: float, error: float, digits: int = MOST_DIGITS) -> tuple[s
     shown = exact.quantize(Decimal(1).scaleb(last), context=_EXACT)
     total = _EXACT.add(bound, _EXACT.subtract(shown, exact).copy_abs())
     if not total:
-        return _text(shown.normalize()), "0"
-    return _text(shown), _error_text(_rounded_up(total))
+        return decimal_text(shown.normalize()), "0"
+    return decimal_text(shown), _error_text(_rounded_up(total))
 
 
 def _rounded_up(error: Decimal) -> Decimal:
@@ -45,7 +45,7 @@ def _error_text(error: Decimal) -> str:
     return f"{error:f}" if -3 <= error.adjusted() < 4 else f"{error:.1e}".replace("e+", "e")
 
 
-def _text(value: Decimal) -> str:
+def decimal_text(value: Decimal) -> str:
     if not value:
         return "0"
     return f"{value:f}" if -5 < value.adjusted() < MOST_DIGITS else f"{value:e}".replace("e+", "e")

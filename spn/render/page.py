@@ -75,7 +75,7 @@ class _Parts:
 
     def sentence(self, text: str) -> str:
         """Messages start in lower case, and mark names with backticks."""
-        if text.partition(" ")[0] in ("the", "a", "an", "this", "these", "no", "give", "of"):  # never a name
+        if text.partition(" ")[0].isalpha():
             text = text[0].upper() + text[1:]
         return re.sub("`([^`]+)`", r"<code>\1</code>", self.text(text.removesuffix("."))) + "."
 

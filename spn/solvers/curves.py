@@ -52,6 +52,11 @@ def sketched(problem: Problem, names: list[str], times: Floats, scale: float = 0
     if problem.method == "simulate":
         sketch = replace(sketch, tolerance=Tolerance(math.inf), runs=min(problem.runs or 10**5, 10**5))
     elif problem.method == "timers" or not is_markovian(problem.net):  # a chain's digits cost little
+        early = (times > 0) & (times < 0.999 * times[-1] / _EVEN)
+        if early.any():  # they would hold a solver to their short steps all the way
+            late = sketched(problem, names, times[~early], scale)
+            start = late and sketched(problem, names, times[early], scale)
+            return late and start and _merged(start, late)
         sketch = _rough_problem(sketch, max(_SKETCH_ERROR * scale, 1e-12))
     try:
         found = solve_checked(sketch, checking=0.0)[0].measures
@@ -111,7 +116,7 @@ def traced(
 ) -> Curves:
     """`asked` has two times or more, in order. `solve_at` takes times and the range of the smallest curve."""
     first, last = asked.times[[0, -1]]
-    fixed, edges = _delays(net)
+    fixed, edges, narrow = _delays(net, (last - first) / _EVEN)
     instants = _sums(fixed, last, _MOST_POINTS // 4)
     if len(instants) > _MOST_POINTS // 4:
         return asked._replace(joined=False)
@@ -122,6 +127,8 @@ def traced(
     beside = grain or _short(_BESIDE * (instants if log else np.full(len(instants), last - first)), 1)
     bends = np.add.outer(instants, edges).ravel() if len(instants) * len(edges) < _MOST_POINTS // 4 else edges
     bends = np.r_[bends, _sums(np.r_[fixed, edges], last, _MOST_EDGES)]
+    if not (len(fixed) or narrow or log):  # no spike can hide in a gap of the grid, and odd times are dear
+        bends = np.empty(0)
     early = _short((last - first) * np.geomspace(_BESIDE, 1 / _EVEN, _GEOMETRIC), 1)
     jumps = np.r_[instants - beside, instants, instants + beside]
     wanted, found, vague = np.r_[_rounded(grid), early], asked, np.empty(0)
@@ -156,14 +163,20 @@ def _least_range(curves: Curves) -> float:
     return float(np.min(_ranges(curves) / sizes, initial=1))
 
 
-def _delays(net: FlatNet) -> tuple[Floats, Floats]:
-    """The delays that have a probability of their own, and the ends of the ranges of the others."""
+def _delays(net: FlatNet, gap: float) -> tuple[Floats, Floats, bool]:
+    """The delays that have a probability of their own, and the ends of the ranges of the others.
+
+    Also whether a range that lies past the first `gap` is narrow enough to fall between points so far apart.
+    """
     from spn.solvers.distributions.laws import law_of
 
     laws = [law_of(delay) for delay in set(net.all_delays)]
     fixed = np.unique([delay for law in laws for delay, mass in law.atoms if mass >= _VISIBLE])
     edges = np.unique([edge for law in laws for piece in law.pieces for edge in (piece.low, piece.high)])
-    return fixed[fixed > 0], edges[(edges > 0) & np.isfinite(edges)]
+    narrow = any(
+        piece.high > gap and piece.high - piece.low < 2 * gap for law in laws for piece in law.pieces
+    )
+    return fixed[fixed > 0], edges[(edges > 0) & np.isfinite(edges)], narrow
 
 
 def _sums(delays: Floats, horizon: float, most: int) -> Floats:

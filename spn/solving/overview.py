@@ -18,7 +18,8 @@ from spn.net.expressions import OVER_TIME, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.render.origin import reported
-from spn.solvers.curves import sketched
+from spn.solvers.contract import Problem
+from spn.solvers.curves import Curves, sketched
 from spn.solvers.times import time_scales
 from spn.solving.front import Request
 from spn.support.arrays import Floats
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 _LIMIT_OF = {"mean": "steady", "reached": "eventually"}
 _ROWS = 10
 _STILL = 0.02  # of a curve's range
+_VAGUE, _SKETCHES = 0.005, 3  # an error that shows, as a share of the range; and the tries to remove it
+_BLURRED, _SIMULATED_EFFORT = 0.01, 0.01  # about the error of a simulation at that effort
 _MOST_DECADES = {
     "ctmc": 12,
     "timers": 3,
@@ -89,8 +92,46 @@ def telling_times(net: Net, params: Params | None, bounds: Limits) -> Floats:
         return _ladder(longest, 5 * longest)
     with suppress(SpnError):
         long_run = _LongRun(net, [0], measures=curves, tol=1e-3, limits=bounds)
-        limits = long_run.solve(params) if long_run.flattened(params)[0].measures else None
+        limits = long_run.solve(params, checking=0.0) if long_run.flattened(params)[0].measures else None
     return _times(Request(net, [0], measures=curves, limits=bounds), params, limits)
+
+
+def resolved(problem: Problem, names: list[str], times: Floats) -> tuple[Curves | None, Problem]:
+    """A sketch whose errors are small beside the range of each curve, however narrow, if that is in reach.
+
+    Where the timer methods do not arrive, it is simulated briefly. So it comes with the problem to sketch
+    from then on, which spares them a second vain try.
+    """
+    if problem.net.markovian or problem.method == "simulate":
+        return sketched(problem, names, times), problem
+    numerical = replace(problem, method="timers") if problem.method == "auto" else problem
+    scale, found = 1.0, sketched(numerical, names, times, 1.0)
+    if found is None or is_blurred(found):
+        return resolved(briefly_simulated(problem), names, times)
+    for _ in range(_SKETCHES):
+        y = np.where(np.isfinite(found.value), found.value, np.nan)
+        size = np.fmax.reduce(abs(y), axis=1, initial=1)
+        span = (np.fmax.reduce(y, axis=1) - np.fmin.reduce(y, axis=1)) / size
+        error = np.fmax.reduce(np.where(np.isnan(y), 0, found.error), axis=1) / size
+        vague = (span > 1e-12) & (error > _VAGUE * span)
+        if not vague.any() or span[vague].min() > scale / 2:  # or the last sketch was asked for as much
+            break
+        scale = span[vague].min()
+        if (finer := sketched(numerical, names, times, scale)) and not is_blurred(finer):
+            found = finer
+    return found, numerical
+
+
+def is_blurred(found: Curves) -> bool:
+    """Whether a brief simulation would do better at most times, or at any where there is no estimate."""
+    size = np.fmax.reduce(np.where(np.isfinite(found.value), abs(found.value), 0), axis=1, initial=1)
+    unknown = np.isinf(found.error) & ~np.isinf(found.value)
+    return bool(unknown.any() or ((found.error > _BLURRED * size[:, None]).mean(axis=1) > 0.5).any())
+
+
+def briefly_simulated(problem: Problem) -> Problem:
+    limits = replace(problem.limits, effort=_SIMULATED_EFFORT)
+    return problem.afresh(method="simulate", seed=problem.seed or 0, limits=limits)
 
 
 class _LongRun(Request):
@@ -120,7 +161,8 @@ def _times(request: Request, params: Params | None, limits: Result | None) -> Fl
     times, values = _ladder(min(scales) / 20, 5 * max(scales)), None
     for _ in range(1 + _MOST_DECADES[limits.method if limits else "ctmc"]):
         longer = times if values is None else _ladder(times[1], 10 * times[-1])
-        if (found := sketched(problem, names, longer)) is None:
+        found, problem = resolved(problem, names, longer)
+        if found is None:
             break
         times, values = longer, found.value
         distance = np.abs(values - final) - found.error

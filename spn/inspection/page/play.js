@@ -1,53 +1,72 @@
 "use strict";
-const data = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
-const places = [...document.querySelectorAll(".place")];
-const bars = [...document.querySelectorAll(".transition")];
-const SVG = byId("stage").firstElementChild.namespaceURI;
-const PACE_MS = 600, SHOWN = 12;
+const all = (selector) => [...document.querySelectorAll(selector)];
+const data = JSON.parse(byId("data").textContent);
+const places = all(".place"), bars = all(".transition"), halos = all(".halo");
+const PACE_MS = 600, SHOWN = 8;
 
 let path = []; // the moves so far, each [transition, marking, odds]
 let timer = null;
 const current = () => (path.length ? path.at(-1)[1] : 0);
 const moves = () => data.moves[current()] ?? [];
 
-function made(parent, tag, attributes = {}, space = parent.namespaceURI) {
-  const element = parent.appendChild(document.createElementNS(space, tag));
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  return element;
-}
+// Every transition keeps its button, and none is ever `disabled`, which would take the focus from it.
+const buttons = data.transitions.map((name) => {
+  const button = byId("transitions").appendChild(document.createElement("button"));
+  button.textContent = name;
+  return button;
+});
+const allow = (button, allowed) => button.setAttribute("aria-disabled", !allowed);
 
-function showPlace(index, text, size, fill, spoken) {
+function showPlace(index, text, size, shade, spoken) {
   const [circle, label] = ["circle", ".tokens"].map((part) => places[index].querySelector(part));
   label.textContent = text;
   label.setAttribute("font-size", size);
-  circle.style.fill = fill;
+  label.classList.toggle("mean", Boolean(shade));
+  if (shade && text.length > 5) label.setAttribute("textLength", 25);
+  else label.removeAttribute("textLength");
+  circle.style.fill = shade;
   places[index].querySelector("title").textContent = `${data.places[index]}: ${spoken}`;
+}
+
+function highlight(enabled) {
+  for (const shapes of [bars, halos]) shapes.forEach((shape, k) => shape.classList.toggle("enabled", enabled.includes(k)));
+}
+
+// Scrolls a box only if none of these can be seen in it.
+function keepOneInSight(box, elements) {
+  const frame = box.getBoundingClientRect();
+  const offsets = elements.map((element) => {
+    const { x, y, width, height } = element.getBoundingClientRect();
+    return [x + width / 2 - frame.x - box.clientWidth / 2, y + height / 2 - frame.y - box.clientHeight / 2];
+  });
+  const seen = ([x, y]) => Math.abs(x) < box.clientWidth / 2 && Math.abs(y) < box.clientHeight / 2;
+  if (offsets.length && !offsets.some(seen)) box.scrollBy(...offsets[0]);
 }
 
 function status() {
   if (data.moves[current()] === null) return "The page's markings end here. Go back, or start again.";
   if (!moves().length) return "A deadlock: nothing can fire.";
-  return data.vanishing[current()] ? "Vanishing: one of these fires at once." : "Time passes until one of these fires.";
+  const which = moves().length > 1 ? `one of the ${moves().length} green transitions` : "the green transition";
+  return data.vanishing[current()] ? `Vanishing: ${which} fires at once.` : `Time passes until ${which} fires.`;
 }
 
 function showMarking() {
   data.markings[current()].forEach((n, index) => showPlace(index, n > 2 ? n : "●".repeat(n), n > 2 ? 13 : 11, "", n));
-  const list = byId("enabled"), hadFocus = list.contains(document.activeElement);
-  list.replaceChildren();
-  bars.forEach((bar) => bar.classList.remove("enabled"));
-  for (const move of moves()) {
-    bars[move[0]].classList.add("enabled");
-    const button = made(list, "button");
-    button.textContent = data.transitions[move[0]];
-    button.onclick = () => byHand(() => path.push(move));
-  }
+  const enabled = moves().map((move) => move[0]);
+  highlight(enabled);
+  buttons.forEach((button, k) => {
+    allow(button, enabled.includes(k));
+    button.tabIndex = enabled.includes(k) ? 0 : -1;
+  });
   byId("status").textContent = status();
-  const fired = path.slice(-SHOWN).map((move) => data.transitions[move[0]]).join(", ");
-  byId("history").textContent = path.length ? `Fired ${path.length}: ${path.length > SHOWN ? "… " : ""}${fired}` : "";
-  byId("back").disabled = !path.length;
-  byId("step").disabled = byId("run").disabled = !moves().length;
-  if (hadFocus) (list.firstChild ?? byId("back")).focus();
+  const fired = path.slice(-SHOWN).map((move) => data.transitions[move[0]]), history = byId("history");
+  do history.textContent = path.length ? `Fired ${path.length}: ${path.length > fired.length ? "… " : ""}${fired.join(", ")}` : "";
+  while (history.scrollHeight > history.clientHeight + 1 && fired.shift() && fired.length);
+  allow(byId("back"), path.length);
+  for (const id of ["step", "run"]) allow(byId(id), enabled.length);
+  keepOneInSight(byId("stage"), enabled.map((k) => halos[k]));
+  keepOneInSight(byId("transitions"), enabled.map((k) => buttons[k]));
 }
 
 function setRunning(on) {
@@ -74,48 +93,42 @@ function byHand(change) {
   showMarking();
 }
 
-function drawCurve(curve, times) {
-  const figure = made(byId("curves"), "figure"), caption = made(figure, "figcaption");
-  made(caption, "span").textContent = curve.name;
-  const known = curve.values.filter((value) => value !== null);
-  const low = Math.min(...known), span = Math.max(...known) - low || 1;
-  const x = (k) => (100 * (times[k] - times[0])) / (times.at(-1) - times[0] || 1);
-  const pen = (value, k) => `${k && curve.values[k - 1] !== null ? "L" : "M"}${x(k)},${95 - (90 * (value - low)) / span}`;
-  const plot = made(figure, "svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, SVG);
-  made(plot, "path", { d: curve.values.map((value, k) => (value === null ? "" : pen(value, k))).join("") });
-  const cursor = made(plot, "line", { y1: 0, y2: 100 }), reading = made(caption, "span");
-  return (k) => {
-    for (const end of ["x1", "x2"]) cursor.setAttribute(end, x(k));
-    reading.textContent = curve.texts[k];
-  };
-}
-
-function setUpSlider({ times, measures, tokens }) {
-  const cursors = measures.map((curve) => drawCurve(curve, times));
-  const fullest = tokens.map((curve) => Math.max(1, ...curve.values));
-  const slider = byId("time"), showTime = (k) => {
+function setUpSlider({ times, cursor, measures, tokens }) {
+  const slider = byId("time"), readings = all("figcaption output"), lines = all("figure line");
+  const means = data.places.map((name) => {
+    const row = byId("means").insertRow();
+    row.insertCell().textContent = name;
+    return row.insertCell();
+  });
+  const showTime = (k) => {
     byId("now").textContent = times[k];
     slider.setAttribute("aria-valuetext", `time ${times[k]}`);
-    cursors.forEach((move) => move(k));
+    lines.forEach((line) => line.setAttribute("transform", `translate(${cursor[k]})`));
+    measures.forEach((texts, index) => (readings[index].textContent = texts[k]));
+    tokens.forEach(({ texts }, index) => (means[index].textContent = texts[k]));
   };
   slider.max = times.length - 1;
   slider.oninput = slider.onclick = () => {
     const k = Number(slider.value);
     setRunning(false);
     showTime(k);
-    bars.forEach((bar) => bar.classList.remove("enabled"));
-    tokens.forEach(({ values, texts }, index) => {
-      const mean = values[k] ?? 0, shade = `hsl(212 85% ${100 - (45 * mean) / fullest[index]}%)`;
-      showPlace(index, values[k] === null ? "?" : mean.toFixed(mean < 10 ? 2 : 0), 9, shade, texts[k]);
+    highlight([]);
+    tokens.forEach(({ labels, shades, texts }, index) => {
+      showPlace(index, labels[k], 10, `hsl(212 85% ${100 - 0.35 * shades[k]}%)`, texts[k]);
     });
     byId("status").textContent = `The places show their mean tokens at time ${times[k]}. Any move goes back to play.`;
   };
-  showTime(0);
+  showTime(Number(slider.value));
   byId("watch").hidden = false;
 }
 
 bars.forEach((bar, index) => {
   bar.onclick = () => byHand(() => path.push(...moves().filter((move) => move[0] === index)));
+  buttons[index].onclick = (event) => {
+    bar.onclick();
+    const byKey = event.detail === 0; // then Enter can go on firing
+    if (byKey && moves().length && buttons[index].tabIndex < 0) buttons[moves()[0][0]].focus();
+  };
 });
 byId("back").onclick = () => byHand(() => path.pop());
 byId("step").onclick = () => byHand(stepAtRandom);
@@ -124,8 +137,12 @@ byId("run").onclick = () => {
   setRunning(!timer);
   if (timer) keepRunning();
 };
+byId("whole").onclick = () => {
+  byId("whole").setAttribute("aria-pressed", byId("stage").classList.toggle("whole"));
+  keepOneInSight(byId("stage"), all(".halo.enabled"));
+};
 document.onkeydown = (event) => {
-  const id = { b: "back", s: "step", r: "run", 0: "reset" }[event.key.toLowerCase()];
+  const id = { b: "back", s: "step", r: "run", 0: "reset", w: "whole" }[event.key.toLowerCase()];
   if (id && !(event.ctrlKey || event.metaKey || event.altKey)) byId(id).click();
 };
 if (data.solved) setUpSlider(data.solved);
