@@ -26,6 +26,7 @@ from spn.net.model import Net, Params, flatten, looks_of
 from spn.render.drawing import check_size
 from spn.render.layout import laid_out
 from spn.render.notation import sketch
+from spn.render.tables import sentence_html
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.times import Times, checked_times
 from spn.statespace import reachability
@@ -100,7 +101,7 @@ def explore(
         script=script,
         diagram=playable_svg(layout.result()),
         curves=curves,
-        notes="".join(f"<li>{escape(note[0].upper() + note[1:])}.</li>" for note in notes),
+        notes="".join(f"<li>{sentence_html(note)}</li>" for note in notes),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
     page = Page(html, tuple(notes))

@@ -29,7 +29,7 @@ def playable_svg(layout: Layout) -> str:
     """The style sheet sizes it by `--width` and `--height`."""
     labels = zip(layout.labels, layout.sizes, strict=True)
     corners = [centre + side * size / 2 for centre, size in labels for side in (1, -1)]
-    points = np.conj([*corners, *layout.centres, *chain(*layout.curves)] or [0j])
+    points = np.conj([*corners, *layout.centres, *chain(*layout.curves, *layout.frames)] or [0j])
     width, height = np.ptp(points.real) + 2 * _MARGIN, np.ptp(points.imag) + 2 * _MARGIN
     box = f"{points.real.min() - _MARGIN:.0f} {points.imag.min() - _MARGIN:.0f} {width:.0f} {height:.0f}"
     size, body = f"--width:{width:.0f}px;--height:{height:.0f}px", "\n".join(_parts(layout))
@@ -39,6 +39,7 @@ def playable_svg(layout: Layout) -> str:
 def _parts(layout: Layout) -> Iterator[str]:
     """From the bottom up: highlights lie under all that is drawn."""
     nodes = list(zip(layout.sketch.nodes, layout.centres, strict=True))
+    yield from (_box("part", (low + high) / 2, high - low) for low, high in layout.frames)
     yield from (_box("halo", centre, node.size + _HALO) for node, centre in nodes if node.kind != "place")
     for link, (start, *rest) in zip(layout.sketch.links, layout.curves, strict=True):
         path = f"M{_at(start)}C{' '.join(map(_at, rest))}"

@@ -17,7 +17,7 @@ from spn.render.canvas import Canvas, picture
 from spn.render.document import MADE_BY, Document
 from spn.render.drawing import draw
 from spn.render.report import styled
-from spn.render.tables import Block, Cell, Table, shown, text_width
+from spn.render.tables import Block, Cell, Table, sentence_html, shown, text_width
 from spn.support.errors import SpnError
 
 if TYPE_CHECKING:
@@ -74,10 +74,7 @@ class _Parts:
         return escape(self._document.private(text), quote=False)
 
     def sentence(self, text: str) -> str:
-        """Messages start in lower case, and mark names with backticks."""
-        if text.partition(" ")[0].isalpha():
-            text = text[0].upper() + text[1:]
-        return re.sub("`([^`]+)`", r"<code>\1</code>", self.text(text.removesuffix("."))) + "."
+        return sentence_html(self._document.private(text))
 
     def items(self, texts: Sequence[str]) -> str:
         kept, gap = self._ends(texts, MOST_LINES, "notes")

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
@@ -52,6 +53,13 @@ def blocks_text(blocks: Iterable[Block]) -> str:
 def blocks_html(blocks: Iterable[Block]) -> str:
     parts = (f"<p>{escape(block)}</p>" if isinstance(block, str) else _html_table(block) for block in blocks)
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def sentence_html(message: str) -> str:
+    """Messages start in lower case, have no full stop, and mark names with backticks."""
+    if message.partition(" ")[0].isalpha():
+        message = message[0].upper() + message[1:]
+    return re.sub("`([^`]+)`", r"<code>\1</code>", escape(message.removesuffix("."), quote=False)) + "."
 
 
 def _html_table(table: Table) -> str:

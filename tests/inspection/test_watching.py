@@ -12,6 +12,7 @@ from scipy import stats
 
 import spn
 from spn.cli.main import cli
+from spn.inspection import watching
 
 SHOP = spn.load("repair_shop")
 
@@ -138,3 +139,36 @@ def test_unbounded_places_and_unused_parameters():
 
 def test_a_command_of_another_tool_is_answered():
     assert "--method simulate" in CliRunner().invoke(cli, ["simulate", "tmr"]).stderr
+
+
+@pytest.mark.parametrize(
+    ("mean", "error", "label"),
+    [
+        (0.0, 0.0, "0"),
+        (3.0, 1e-15, "3"),
+        (0.3679, 1e-9, "0.37"),
+        (0.0032, 1e-9, "0.0032"),
+        (3.2e-9, 1e-15, "3.2e-9"),
+        (0.9999, 1e-9, "0.99990"),
+        (1 - 3e-8, 1e-12, "1−3e-8"),
+        (1.004, 1e-9, "1.0040"),
+        (2.996, 1e-9, "2.996"),
+        (123.456, 1e-9, "123.5"),
+        (1e-4, 1e-3, "≈0"),
+        (0.996, 0.003, "0.996"),
+        (float("nan"), 0.0, "?"),
+    ],
+)
+def test_a_place_shows_a_whole_number_only_for_one(mean, error, label):
+    assert watching._brief(mean, error) == label
+
+
+def test_curves_past_the_limit_are_named(monkeypatch):
+    monkeypatch.setattr(watching, "MAX_PLOTTED", 2)
+    net, notes = (
+        spn.parse("place a = 1\nexp t: a -> none rate 1\nfor i in 1..4 { measure m[i] = mean(i * a) }"),
+        [],
+    )
+    data, _ = watching.watched(net, None, np.array([730.0]), notes)
+    assert len(data["measures"]) == 2 and "leaves out 2; `spn solve` gives m[3], m[4]" in notes[0]
+    assert data["times"][:3] == ["0", "5", "10"] and data["times"][-1] == "730"
