@@ -19,6 +19,7 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
+from spn.solvers.jumps import chained_sums
 from spn.solvers.plan import is_markovian, solve_plain
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.tolerance import Tolerance
@@ -118,6 +119,8 @@ def traced(
     first, last = asked.times[[0, -1]]
     fixed, edges, narrow = _delays(net, (last - first) / _EVEN)
     instants = _sums(fixed, last, _MOST_POINTS // 4)
+    if len(instants) > _MOST_POINTS // 4:
+        instants = chained_sums(net, _VISIBLE, last, _MOST_POINTS // 4)
     if len(instants) > _MOST_POINTS // 4:
         return asked._replace(joined=False)
     start = asked.times[asked.times > 0][0]

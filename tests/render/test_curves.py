@@ -40,6 +40,17 @@ def test_no_spike_is_missed():
     assert np.interp(np.r_[starts - 0.02, starts + 0.27], x, y) == pytest.approx(0, abs=1e-9)
 
 
+def test_short_tests_on_a_long_calendar_all_show():
+    net = spn.parse("""place clock = 1, due, testing
+        gen tick: clock -> clock + due delay det(730) first det(100)
+        imm begin: due + !testing -> testing
+        imm skip: due + ?testing -> none
+        gen done: testing -> none delay det(2)
+        measure tested = prob(testing)""")
+    x, y = line(spn.solve(net, [0, 43_800], method="simulate", runs=2, seed=1))
+    assert x[y == 1].tolist() == (100 + 730 * np.arange(60)).tolist()
+
+
 def test_samples_are_not_joined_where_the_instants_are_too_many():
     axes = spn.solve(CLOCKED, [0, 1e5], method="simulate", runs=2, seed=1).plot().axes[0]
     assert axes.get_lines()[0].get_linestyle() == "None" and "samples only" in axes.get_xlabel()
