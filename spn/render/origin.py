@@ -63,9 +63,9 @@ def reported(study: str) -> Callable[[Callable[Arguments, Found]], Callable[Argu
                 try:
                     report = function(*args, **kwargs)
                 except (ToleranceError, KeyboardInterrupt) as stop:
-                    if getattr(stop, "result", None) is not None:
+                    if (best := getattr(stop, "result", None)) is not None:
                         why = getattr(stop, "message", "the work was interrupted")
-                        vars(stop.result)["_origin"] = _origin(study, given, defaults, tables, why)  # type: ignore[union-attr]
+                        vars(best)["_origin"] = _origin(study, given, defaults, tables, why)
                     raise
             vars(report)["_origin"] = _origin(study, given, defaults, tables, "")
             return report

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, count, islice
 from typing import TYPE_CHECKING, Any
 
@@ -51,13 +51,13 @@ def workbook(report: Report) -> tuple[bytes, list[str]]:
     return file.getvalue(), document.left_out
 
 
-def _about(document: Document, report: Report) -> Iterator[list[Cell]]:
+def _about(document: Document, report: Report) -> Iterator[Sequence[Cell]]:
     yield from (["WARNING", text] for text in document.warnings)
     yield from (["left out", text] for text in document.left_out)
     yield ["study", " of ".join(filter(None, (document.study, document.subject)))]
     yield ["made by", MADE_BY]
     yield from (["summary", line] for line in report._summary())
-    yield from map(list, document.inputs.rows)
+    yield from document.inputs.rows
     yield from (["note", text] for text in document.notes)
 
 
