@@ -7,7 +7,7 @@ import re
 import warnings
 from pathlib import Path
 
-from spn.formats.detection import MAX_FILE_BYTES, imported, refuse_text, writer_for
+from spn.formats.detection import MAX_FILE_BYTES, imported, is_foreign, refuse_text, writer_for
 from spn.formats.settings import Settings
 from spn.formats.spn_text import with_defaults
 from spn.language.including import parse_file
@@ -103,7 +103,7 @@ def read(path: PathLike, settings: Settings) -> tuple[Net, list[str]]:
     if (not os.path.exists(file) or os.path.isdir(file)) and (model := _shipped_model(file)):
         file, path = model.name, str(model)
     text, _ = decode(read_bytes(path, MAX_FILE_BYTES), file)
-    if text.lstrip().startswith("<"):
+    if is_foreign(text):
         return imported(text, file, settings)
     try:
         net = parse_file(text, file, path)

@@ -28,11 +28,6 @@ _FROM_SNOOPY = "export it from Snoopy as PNML and give the rates with --default-
 _TIMENET = _Format("a TimeNET model", r"NET_TYPE:\s", f"{_BY_HAND}, with `gen` for its general transitions")
 
 _TEXTS = (
-    _Format(
-        "half of a GreatSPN .net and .def pair",
-        r"\|(0\||256)\s*$",
-        "import the .net file in GreatSPN's editor and save it as a .PNPRO project",
-    ),
     _Format("a JANI model", r'"jani-version"\s*:', _AS_CHAIN),
     _Format("a PRISM model", r"(.*;\s*)?endmodule\s*(//.*)?$|module\s+\w+\s+\w+\s*:\s*(\[|bool)", _AS_CHAIN),
     _Format("a Markov chain in Storm's DRN format", r"@type:\s", "check it with Storm, or give spn its net"),
@@ -83,8 +78,27 @@ MAX_FILE_BYTES = 16 * 2**20
 _READERS = {"tpn-editor": "oris", "project": "greatspn.reader", "pnml": "pnml.reader"}
 
 
+_CLASSIC = re.compile(r"\s*\|[0-9]")
+
+
+def is_foreign(text: str) -> bool:
+    """Whether it starts as XML does, or as GreatSPN's .net and .def files do."""
+    return text.lstrip().startswith("<") or bool(_CLASSIC.match(text))
+
+
 def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
     """The net, and notes on what had to change."""
+    if _CLASSIC.match(text):
+        from spn.formats.greatspn import classic
+
+        net, notes = classic.imported(text, file, settings, MAX_FILE_BYTES)
+    else:
+        net, notes = _from_xml(text, file, settings)
+    net._looks = net._looks._replace(notes=tuple(notes))  # for the reports of what is computed from it
+    return net, notes
+
+
+def _from_xml(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
     from spn.formats.xmltree import parse_xml
 
     root = parse_xml(text, file)
@@ -95,9 +109,7 @@ def imported(text: str, file: str, settings: Settings) -> tuple[Net, list[str]]:
     if root.tag not in _READERS:
         problem = f"XML that starts with <{root.tag[:40]}> is no known format"
         raise root.error(f"{problem}; use ORIS, GreatSPN or PNML")
-    net, notes = import_module(f"spn.formats.{_READERS[root.tag]}").Reader(root, settings).finished()
-    net._looks = net._looks._replace(notes=tuple(notes))  # for the reports of what is computed from it
-    return net, notes
+    return import_module(f"spn.formats.{_READERS[root.tag]}").Reader(root, settings).finished()
 
 
 # Choosing the writer for an output file.

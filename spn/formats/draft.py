@@ -9,20 +9,36 @@ from typing import Any, Literal
 
 from spn.formats.names import SPN_RESERVED, Names, listed, renaming_notes, spn_name
 from spn.formats.settings import Settings
-from spn.formats.terms import INFINITY, call, is_nonzero, joined, literal, located, names_in, served
+from spn.formats.terms import (
+    INFINITY,
+    call,
+    is_nonzero,
+    joined,
+    less,
+    literal,
+    located,
+    named,
+    names_in,
+    served,
+)
 from spn.formats.xmltree import Element
 from spn.language.parser import parse_measure
-from spn.net.expressions import ONE, ZERO, Expr, Name
+from spn.net.expressions import ONE, ZERO, Expr, Name, Number, Range
 from spn.net.model import Looks, Net
 from spn.net.statements import (
     ArcDeclaration,
     Definition,
     Kind,
+    Loop,
     PlaceDeclaration,
     Statement,
     TransitionDeclaration,
 )
+from spn.net.text import expression_text
 from spn.support.errors import Location, SpnError
+
+Span = tuple[str, Range]
+"""A variable, and the values that it runs over."""
 
 
 @dataclass(eq=False)
@@ -42,10 +58,10 @@ class Node:
         self.clauses |= clauses
 
     def add_input(self, place: str, count: Expr = ONE, mark: Literal["", "!", "?"] = "") -> None:
-        self.inputs.append(ArcDeclaration(Name(place, (), self.element.location), count, mark))
+        self.inputs.append(ArcDeclaration(named(place, self.element.location), count, mark))
 
     def add_output(self, place: str, count: Expr = ONE) -> None:
-        self.outputs.append(ArcDeclaration(Name(place, (), self.element.location), count))
+        self.outputs.append(ArcDeclaration(named(place, self.element.location), count))
 
     def add_inhibitor(self, place: str, count: Expr) -> None:
         """Disables at `count` tokens or more, even if that is 0, where our own arc would not."""
@@ -55,7 +71,7 @@ class Node:
 
     def drop_inputs(self, place: str) -> None:
         """Its read and inhibitor arcs stay."""
-        self.inputs = [arc for arc in self.inputs if arc.mark or arc.place.name != place]
+        self.inputs = [arc for arc in self.inputs if arc.mark or arc.place != named(place)]
 
     def taken(self) -> dict[str, Expr]:
         return _totals(arc for arc in self.inputs if not arc.mark)
@@ -63,8 +79,43 @@ class Node:
     def given(self) -> dict[str, Expr]:
         return _totals(self.outputs)
 
+    def takes_tokens(self) -> bool:
+        return bool(self.taken())
+
+    def enabling(self) -> list[Expr]:
+        """The tests that hold where it is enabled."""
+        tests = [call(">=", named(place), count) for place, count in self.taken().items()]
+        tests += [
+            call("<" if a.mark == "!" else ">=", a.place, a.multiplicity) for a in self.inputs if a.mark
+        ]
+        return [*tests, *self.guards]
+
+    def total(self, value: Expr) -> Expr:
+        """The sum over the transitions for which it stands."""
+        return value
+
+    def fire_in_one_step(self, loops_only: bool) -> None:
+        """Self-loops become read arcs and a net change. Failing that, all tokens move by updates."""
+        taken, given = self.taken(), self.given()
+        if self.kind == "exp":
+            self.clauses |= {"rate": self.served_rate(), "servers": ONE}
+        self.inputs, self.outputs, updates = [arc for arc in self.inputs if arc.mark], [], []
+        for place in taken | given:
+            out, back = taken.get(place, ZERO), given.get(place, ZERO)
+            if out != ZERO and (back != ZERO or not loops_only):
+                self.add_input(place, out, "?")
+            if out == back:
+                continue
+            if not loops_only:
+                updates.append((Name(place), joined("+", [less(Name(place), out), back])))
+                continue
+            for add, count in ((self.add_input, excess(out, back)), (self.add_output, excess(back, out))):
+                if count != ZERO:
+                    add(place, count)
+        self.clauses["then"] = tuple(updates)
+
     def served_rate(self) -> Expr:
-        taken: dict[Expr, Expr] = {Name(place): count for place, count in self.taken().items()}
+        taken: dict[Expr, Expr] = {named(place): count for place, count in self.taken().items()}
         return served(self.clauses["rate"], self.clauses.get("servers", ONE), taken, INFINITY)
 
     def declaration(self) -> TransitionDeclaration:
@@ -77,11 +128,39 @@ class Node:
         target = Name(self.name, (), here)
         return TransitionDeclaration(self.kind, target, tuple(self.inputs), tuple(self.outputs), **clauses)
 
+    def statement(self) -> Statement:
+        return self.declaration()
+
+
+def excess(a: Expr, b: Expr) -> Expr:
+    """By how much `a` is more than `b`, if at all."""
+    if isinstance(a, Number) and isinstance(b, Number):
+        return Number(max(0.0, a.value - b.value))
+    return ZERO if a == b else a if ZERO in (a, b) else call("max", 0, call("-", a, b))
+
+
+def looped(statement: Statement, spans: Sequence[Span], location: Location | None) -> Statement:
+    for variable, span in reversed(spans):
+        statement = Loop(variable, span, (statement,), location)
+    return statement
+
+
+def _merged(statements: Iterable[Statement]) -> list[Statement]:
+    """Neighbouring loops that run alike become one."""
+    merged: list[Statement] = []
+    for new in statements:
+        last = merged[-1] if merged else None
+        if isinstance(last, Loop) and isinstance(new, Loop) and replace(new, body=last.body) == last:
+            merged[-1] = replace(last, body=tuple(_merged([*last.body, *new.body])))
+        else:
+            merged.append(new)
+    return merged
+
 
 def _totals(arcs: Iterable[ArcDeclaration]) -> dict[str, Expr]:
     counts: dict[str, list[Expr]] = {}
     for arc in arcs:
-        counts.setdefault(arc.place.name, []).append(arc.multiplicity)
+        counts.setdefault(expression_text(arc.place), []).append(arc.multiplicity)
     return {place: joined("+", terms) for place, terms in counts.items()}
 
 
@@ -93,6 +172,8 @@ class Draft:
         self.notes: list[str] = []
         self.definitions: dict[str, Definition] = {}
         self.places: dict[str, PlaceDeclaration] = {}
+        self.place_loops: dict[str, Sequence[Span]] = {}
+        """Around the families whose members start differently."""
         self.nodes: list[Node] = []
         self.place_of: dict[Element, str] = {}
         self.node_of: dict[Element, Node] = {}
@@ -111,10 +192,10 @@ class Draft:
         self._renamed += zip(labels, names, strict=True)
         return names
 
-    def add_transitions(self, elements: Sequence[Element], labels: Sequence[str]) -> None:
+    def add_transitions(self, elements: Sequence[Element], labels: Sequence[str], sort: type = Node) -> None:
         names = self._transitions.all(labels)
         self._renamed += zip(labels, names, strict=True)
-        self.nodes = [Node(name, element) for name, element in zip(names, elements, strict=True)]
+        self.nodes = [sort(name, element) for name, element in zip(names, elements, strict=True)]
         self.node_of = dict(zip(elements, self.nodes, strict=True))
         self.by_label = dict(zip(labels, self.nodes, strict=True))
 
@@ -129,10 +210,14 @@ class Draft:
         self.nodes.insert(self.nodes.index(node), first)
         return first
 
-    def add_place(self, name: str, tokens: Expr, element: Element) -> None:
+    def add_place(
+        self, name: str, tokens: Expr, element: Element, extents: Sequence[Expr | Range] = ()
+    ) -> None:
+        """The name may be that of one member, as in `P[2]`."""
         start = None if tokens == ZERO else located(tokens, element.location)
-        self.places[name] = PlaceDeclaration(name, (), start, element.location)
-        self.place_of[element] = name
+        place = named(name)
+        self.places[name] = PlaceDeclaration(place.name, (*place.indices, *extents), start, element.location)
+        self.place_of[element] = place.name
 
     def of_kind(self, *kinds: str | None) -> list[Node]:
         return [node for node in self.nodes if node.kind in kinds]
@@ -149,27 +234,30 @@ class Draft:
             self.note(message.replace("{}", names))
 
     def settle_sources(self) -> None:
-        sources = [n for n in self.nodes if n.clauses.get("servers") == INFINITY and not n.taken()]
+        sources = [n for n in self.nodes if n.clauses.get("servers") == INFINITY and not n.takes_tokens()]
         for node in sources:
             node.clauses["servers"] = ONE
         self.note_on(sources, "infinite servers need an input arc, so one server is taken for {}")
 
     def build(self, saved: Sequence[Definition] = ()) -> Net:
         """A saved measure goes before one of the same name that the file's own tool has."""
+        names = {measure.target.name for measure in saved}
+        others = (measure for name, measure in self.measures.items() if name not in names)
+        return Net(self.name, [*self.statements(), *saved, *others], self._looks())
+
+    def statements(self) -> list[Statement]:
+        """All but the measures."""
         if not (self.places or self.nodes):
             raise self.root.error("this net has no places or transitions")
         self._time_the_rest()
         params, lets = self.ordered_definitions()
-        varying = {*self.places, *(let.target.name for let in lets)}
+        varying = {*self.place_of.values(), *(let.target.name for let in lets)}
         for place in self.places.values():
             if read := sorted(names_in(place.tokens) & varying):
                 problem = f"the initial marking of `{place.name}` depends on {listed(read)}"
                 raise SpnError(f"{problem}; give it a constant", place.location)
-        statements: list[Statement] = [*params, *self.places.values(), *lets]
-        statements += (node.declaration() for node in self.nodes)
-        names = {measure.target.name for measure in saved}
-        others = (measure for name, measure in self.measures.items() if name not in names)
-        return Net(self.name, [*statements, *saved, *others], self._looks())
+        places = (looped(p, self.place_loops.get(name, ()), p.location) for name, p in self.places.items())
+        return [*params, *_merged(places), *lets, *_merged(node.statement() for node in self.nodes)]
 
     def _looks(self) -> Looks:
         drawn = {f"place {name}": element for element, name in self.place_of.items()}
@@ -197,7 +285,7 @@ class Draft:
             cycle = error.args[1][1:]
             message = f"the values of {listed(cycle)} depend on themselves; break the cycle"
             raise SpnError(message, self.definitions[cycle[0]].target.location) from None
-        varying = set(self.places)
+        varying = set(self.place_of.values())
         for definition in order:
             if needs[definition.target.name] & varying:
                 varying.add(definition.target.name)

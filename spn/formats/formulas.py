@@ -68,10 +68,8 @@ class Language:
 
     def parse(self, text: str, element: Element) -> Expr:
         """The tree has our names for the operations, but its leaves are foreign: `#P` is the name `#P`."""
-        try:
-            return _Parser(text, self).whole()
-        except SpnError as error:
-            raise type(error)(error.message, element.location) from None
+        with element.blamed():
+            return Parser(text, self).whole()
 
     def function(self, word: str) -> Function | None:
         """In any case."""
@@ -94,7 +92,7 @@ class Language:
 
 MAX_FORMULA = 100_000
 
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)
       | (?P<place>\#\s*\w+|(\#|cap)\([^()]*\))
       | (?P<word>[^\W0-9]\w*)
@@ -114,30 +112,37 @@ class Bracketed(Apply):
     """An operation written in brackets."""
 
 
-class _Parser:
+class Parser:
+    token = TOKEN
+
     def __init__(self, text: str, language: Language) -> None:
         if len(text) > MAX_FORMULA:
             raise SpnError(f"a formula is longer than the limit of {MAX_FORMULA:,} characters; shorten it")
         self.text, self.language = text, language
-        self.left = list(_TOKEN.finditer(text))[::-1]
+        self.left = list(self.token.finditer(text))[::-1]
 
     def whole(self) -> Expr:
-        tree = self._formula(0, 0)
+        return self._ended(self._formula(0, 0))
+
+    def _ended(self, tree: Expr) -> Expr:
         if self.left:
             raise self._unexpected()
         return tree
 
     def _formula(self, loosest: int, depth: int) -> Expr:
         """As far as the operators are of this level or tighter."""
-        if depth > _DEEPEST:
-            raise LimitError(f"a formula is nested more than {MAX_NESTING} deep; simplify it")
-        tree, infixes = self._operand(depth + 1), self.language.infixes
+        tree, infixes = self._operand(self._deeper(depth)), self.language.infixes
         while (symbol := self._next()) in infixes and infixes[symbol][0] >= loosest:
             (level, op), operands = infixes[symbol], list[Expr]()
             while (op in _MANY or not operands) and self._took(symbol):
                 operands.append(self._formula(level + 1, depth + 1))
             tree = call(op, tree, *operands)
         return tree
+
+    def _deeper(self, depth: int) -> int:
+        if depth > _DEEPEST:
+            raise LimitError(f"a formula is nested more than {MAX_NESTING} deep; simplify it")
+        return depth + 1
 
     def _operand(self, depth: int) -> Expr:
         while self._took("+"):

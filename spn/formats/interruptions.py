@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from spn.formats.draft import Draft, Node
-from spn.formats.terms import call, joined, less
-from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Name, Number, Tokens, leaves
+from spn.formats.terms import names_in
+from spn.net.expressions import MARKING, Apply, Expr, Tokens, leaves
 from spn.net.flat import FlatNet
-from spn.net.model import flatten
+from spn.net.statements import Each
 
 
 class Interruption(NamedTuple):
@@ -21,61 +22,82 @@ class Interruption(NamedTuple):
     """Whether a self-loop on one of the timer's arcs is the only cause."""
 
 
+class _Outline(NamedTuple):
+    """Of a transition. Each arc is a place and a multiplicity."""
+
+    inputs: Sequence[tuple[Hashable, Expr]]
+    reads: Sequence[tuple[Hashable, Expr]]
+    inhibitors: Sequence[tuple[Hashable, Expr]]
+    outputs: Sequence[tuple[Hashable, Expr]]
+    guard: Expr | None
+    has_timer: bool
+    is_family: bool = False
+    """If so, one member may interrupt another."""
+
+
 def interruptions(net: FlatNet) -> Iterator[Interruption]:
-    moves = [({a.place for a in t.inputs}, {a.place for a in t.outputs}) for t in net.transitions]
-    for timer, general in enumerate(net.transitions):
-        if not isinstance(general.delay, Apply) or general.delay.op == "exponential":
+    def places_in(expression: Expr) -> set[Any]:
+        return {leaf.place for leaf in leaves(expression, MARKING) if isinstance(leaf, Tokens)}
+
+    outlines = []
+    for t in net.transitions:
+        inputs, reads, inhibitors, outputs = (
+            [(arc.place, arc.multiplicity) for arc in arcs]
+            for arcs in (t.inputs, t.reads, t.inhibitors, t.outputs)
+        )
+        general = isinstance(t.delay, Apply) and t.delay.op != "exponential"
+        outlines.append(_Outline(inputs, reads, inhibitors, outputs, t.guard, general))
+    return _found(outlines, places_in)
+
+
+def _found(outlines: Sequence[_Outline], places_in: Callable[[Expr], set[Any]]) -> Iterator[Interruption]:
+    moves = [({place for place, _ in t.inputs}, {place for place, _ in t.outputs}) for t in outlines]
+    for timer, general in enumerate(outlines):
+        if not general.has_timer:
             continue
-        arcs = (*general.inputs, *general.reads, *general.inhibitors)
-        needed = {arc.place for arc in (*general.inputs, *general.reads)}
-        watched = _places_in([general.guard, *(arc.multiplicity for arc in arcs)])
-        watched |= {arc.place for arc in arcs if arc.multiplicity.reads & MARKING}
+        needed = {place for place, _ in (*general.inputs, *general.reads)}
+        watched = places_in(general.guard) if general.guard else set()
+        for place, count in (*general.inputs, *general.reads, *general.inhibitors):
+            if read := places_in(count):
+                watched |= {place, *read}
         for position, (takes, gives) in enumerate(moves):
             by_formula = bool(takes & watched and gives & watched)
-            if position != timer and (by_formula or takes & gives & needed):
+            if (position != timer or general.is_family) and (by_formula or takes & gives & needed):
                 yield Interruption(position, timer, not by_formula)
-
-
-def _places_in(expressions: Iterable[Expr | None]) -> set[int]:
-    return {leaf.place for e in expressions if e for leaf in leaves(e, MARKING) if isinstance(leaf, Tokens)}
 
 
 def spare_timers(draft: Draft, peer: str) -> None:
     """Rewrites the firings that would restart a timer by taking its tokens for a moment.
 
-    The peer compares only the markings before and after a firing, to see which timers run on.
+    The peer compares only the markings before and after a firing, to see which timers run on. A family of
+    places counts as one here, so that the result holds for families of any size.
     """
+    read = {place: {place} for place in draft.places}
+
+    def places_in(expression: Expr) -> set[Any]:
+        return {place for name in names_in(expression) for place in read.get(name, ())}
+
+    for let in draft.ordered_definitions()[1]:
+        read[let.target.name] = places_in(let.value)
     by_loop: dict[Node, bool] = {}
-    for found in interruptions(flatten(draft.build())):
+    for found in _found([_outline(node) for node in draft.nodes], places_in):
         node = draft.nodes[found.transition]
         by_loop[node] = by_loop.get(node, True) and found.by_loop
     for node, loops_only in by_loop.items():
-        _fire_in_one_step(node, loops_only)
+        node.fire_in_one_step(loops_only)
     draft.note_on(by_loop, f"the arcs of {{}} are rewritten, since a self-loop restarts no timer in {peer}")
 
 
-def _fire_in_one_step(node: Node, loops_only: bool) -> None:
-    """Self-loops become read arcs and a net change. Failing that, all tokens move by updates."""
-    taken, given = node.taken(), node.given()
-    if node.kind == "exp":
-        node.clauses |= {"rate": node.served_rate(), "servers": ONE}
-    node.inputs, node.outputs, updates = [arc for arc in node.inputs if arc.mark], [], []
-    for place in taken | given:
-        out, back = taken.get(place, ZERO), given.get(place, ZERO)
-        if out != ZERO and (back != ZERO or not loops_only):
-            node.add_input(place, out, "?")
-        if out == back:
-            continue
-        if not loops_only:
-            updates.append((Name(place), joined("+", [less(Name(place), out), back])))
-            continue
-        for add, count in ((node.add_input, _excess(out, back)), (node.add_output, _excess(back, out))):
-            if count != ZERO:
-                add(place, count)
-    node.clauses["then"] = tuple(updates)
+def _outline(node: Node) -> _Outline:
+    def arcs(items: Iterable[Any], mark: str) -> Iterator[tuple[Hashable, Expr]]:
+        for item in items:
+            if isinstance(item, Each):
+                yield from arcs(item.items, mark)
+            elif item.mark == mark:
+                yield item.place.name, item.multiplicity
 
-
-def _excess(a: Expr, b: Expr) -> Expr:
-    if isinstance(a, Number) and isinstance(b, Number):
-        return Number(max(0.0, a.value - b.value))
-    return a if ZERO in (a, b) else call("max", 0, call("-", a, b))
+    # An untimed transition gets its rate later.
+    t = (node if node.kind else replace(node, kind="exp")).declaration()
+    inputs, reads, inhibitors = ([*arcs(t.inputs, mark)] for mark in ("", "?", "!"))
+    outputs = [*arcs(t.outputs, "")]
+    return _Outline(inputs, reads, inhibitors, outputs, t.when, t.kind == "gen", bool(t.target.indices))

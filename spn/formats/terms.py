@@ -18,6 +18,12 @@ def literal(value: float) -> Expr:
     return Apply("neg", (size,)) if value < 0 else size
 
 
+def named(label: str, location: Location | None = None) -> Name:
+    """From `P` or `P[2]`."""
+    name, _, index = label.removesuffix("]").partition("[")
+    return Name(name, (Number(float(index)),) if index else (), location)
+
+
 def call(op: str, *args: Expr | float) -> Expr:
     operands = [argument if isinstance(argument, Expr) else literal(argument) for argument in args]
     if op in _ASSOCIATING and isinstance(operands[0], Apply) and operands[0].op == op:
@@ -45,8 +51,12 @@ def nodes(expression: Expr) -> Iterator[Expr]:
     if isinstance(expression, Apply):
         for argument in expression.args:
             yield from nodes(argument)
+    elif isinstance(expression, Name):
+        for index in expression.indices:
+            yield from nodes(index)
     elif isinstance(expression, Fold):
-        yield from nodes(expression.range.high)
+        yield from (*nodes(expression.range.low), *nodes(expression.range.high))
+        yield from (node for node in nodes(expression.body) if node != Name(expression.variable))
 
 
 def names_in(*expressions: Expr | None) -> set[str]:

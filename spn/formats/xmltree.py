@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from xml.sax import ContentHandler, SAXParseException
@@ -81,6 +81,14 @@ class Element:
 
     def error(self, message: str) -> SpnError:
         return SpnError(message, self.location)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Gives its line to an error."""
+        try:
+            yield
+        except SpnError as error:
+            raise type(error)(error.message, self.location) from None
 
 
 def by_key(elements: Iterable[Element], key_of: Callable[[Element], str]) -> dict[str, Element]:

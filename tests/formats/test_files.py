@@ -64,8 +64,6 @@ def test_bad_xml(text, message, imported):
 @pytest.mark.parametrize(
     ("text", "title"),
     [
-        ("|0|\n|\nf 0 2 0 2 0 0 0\na 3 1.0 1.0 1.0 1.2 0", "GreatSPN .net"),
-        ("|256\n%\n|\n", "GreatSPN .net"),
         ("// a queue\nctmc\nmodule q\n  n : [0..3];\n  [] n<3 | n=0 -> 1 : (n'=n+1);\nendmodule", "PRISM"),
         ('{\n  "name": "q",\n  "jani-version": 1\n}', "JANI"),
         ('{"actions":[' + "1," * 2000 + '1],"jani-version":1}', "JANI"),

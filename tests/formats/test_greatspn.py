@@ -153,7 +153,7 @@ def test_pages_are_chosen_and_refused_one_by_one(imported):
     assert imported(text, page="plain net")[0].places == imported(text, page="2")[0].places == ("b",)
     for chosen, message in [
         (None, "--page.*`tinted`, `plain net`"),
-        ("tinted", "coloured"),
+        ("tinted", "unknown colour class `C`"),
         ("x", "no single"),
     ]:
         with pytest.raises(spn.SpnError, match=message):
@@ -217,6 +217,7 @@ def formula(text, **attributes):
         ("E{#a / #b > 0}", 24 / 27),
         ("E{#a / 2 / (#b > 0)}", 6 / 27),
         ("X{t / #a > 1}", 2 * 15 / 27),
+        ("(1 + E{#b}) / X{t} * mu", 3),
     ],
 )
 def test_formulas_become_measures(text, expected, imported):
@@ -235,7 +236,7 @@ def test_a_transient_page_gives_measures_over_time(imported):
 
 
 @pytest.mark.parametrize(
-    "other", [formula("E{#c}"), formula("E{#a} * 2"), formula("P{#a}"), formula("AG #a > 0", language="CTL")]
+    "other", [formula("E{#c}"), formula("E{#a} * #b"), formula("P{#a}"), formula("AG #a > 0", language="CTL")]
 )
 def test_a_formula_that_is_not_read_is_named_and_the_rest_stay(other, imported):
     net, notes = imported(asking(other, formula("E{#a}")))

@@ -2,197 +2,27 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from itertools import product
+from typing import cast
 
 from spn.formats.densities import Piece, distribution_of, mixed, scaling_notes, value_of, weighed_pieces
 from spn.formats.draft import Draft, Node, chosen_page
-from spn.formats.formulas import COMPARING, NOT, PRODUCTS, SIGN, SUMS, Bracketed, Function, Language, Real
+from spn.formats.formulas import Language
+from spn.formats.greatspn.colours import ColouredFormulas
+from spn.formats.greatspn.formulas import DENSITIES, GREATSPN, IN_STORM, Formulas
+from spn.formats.greatspn.unfolding import Family, check_size, declare_place, written_names
 from spn.formats.interruptions import spare_timers
 from spn.formats.names import SPN_RESERVED, Names, listed, spn_name
 from spn.formats.settings import Settings
-from spn.formats.terms import (
-    INFINITY,
-    at_least_zero,
-    call,
-    joined,
-    literal,
-    names_in,
-    nodes,
-    outcomes,
-    remainder,
-    rounded,
-    truncated,
-)
+from spn.formats.terms import INFINITY, at_least_zero, call, joined, literal, names_in, nodes, replaced
 from spn.formats.xmltree import Element, by_key
-from spn.net.expressions import ONE, ZERO, Apply, Expr, Fold, Name, Number, Range
-from spn.net.operators import COMPARISONS
+from spn.net.expressions import ONE, ZERO, Apply, Expr, Name
 from spn.net.statements import Definition
 from spn.support.errors import SpnError
-
-# The table of GreatSPN's formulas, after the editor's grammar ExprLang.g4 and the solvers' lexer.ll.
-
-DENSITIES = {"I": 1, "R": 2, "Uniform": 2, "Triangular": 2, "Erlang": 2, "Pareto": 2, "TruncatedExp": 2}
-
-_FUNCTIONS = {
-    "If": Function("if", 3),
-    "Pow": Function("^", 2),
-    "Mod": Function("%", 2),
-    **{word: Function(word.lower(), 2) for word in ("Min", "Max", "Fract", "Binomial")},
-    **{w: Function(w.lower()) for w in ("Abs", "Floor", "Ceil", "Round", "Exp", "Log", "Sqrt", "Factorial")},
-    **{word: Function(word, count) for word, count in DENSITIES.items()},
-}
-_KEYWORDS = """True False true false Infinite Single when ever All CN Card Subclass Call FBA FromList
-    FromTable FromTimeTable Sin Cos Tan Asin Acos Atan DiracDelta Rect Act PROB_TA clock in is agent enum
-    ordered unordered circular"""
-_LOGIC = ({"<->": "iff"}, {"->": "implies"}, {"||": "or"}, {"&&": "and"}, NOT, COMPARING)
-
-GREATSPN = Language(
-    title="GreatSPN",
-    levels=(*_LOGIC, SIGN, SUMS, PRODUCTS),  # so -a + b is -(a + b)
-    functions=_FUNCTIONS,
-    brackets="[]",
-    tokens="#{}",
-    truths=("False", "True"),
-    exponents=False,
-    reserved=frozenset({*_FUNCTIONS.keys() - {"I", "R"}, *_KEYWORDS.split(), *SPN_RESERVED}),
-    spelt_out={"real": "{} + 0.0"},
-    only_read=frozenset({"log"}),
-)
-IN_STORM = replace(GREATSPN, levels=(*_LOGIC, SUMS, PRODUCTS, SIGN))
-
-# GreatSPN's formulas, in which division depends on whether an integer is expected.
-
-_ROUNDING = ("floor", "ceil", "round")
-_ON_REALS = (*_ROUNDING, "exp", "log", "sqrt", *DENSITIES)
-_TESTS = (*COMPARISONS, "and", "or", "not", "implies", "iff")
-_DIVISIONS = ("/", "fract")
-_TRUTHS = {"True": ONE, "False": ZERO, "true": ONE, "false": ZERO}
-_MOST_FACTORS = 170
-
-_REAL_DIVISION = "dividing integers gives a real number and is not truncated"
-_LOOSE_SIGN = "a minus sign covers all that follows it, as in GreatSPN: -a + b is -(a + b)"
-_LOST_BRACKETS = (
-    "Fract[a, b] is (a) / (b), as in GreatSPN's editor, but its solvers get a / b with no brackets"
-)
-
-
-@dataclass
-class Formulas:
-    language: Language
-    places: dict[str, str]
-    """From the file's names to ours, as is `constants`."""
-    constants: dict[str, str]
-    reals: set[str]
-    _remarks: dict[str, dict[str, None]] = field(default_factory=dict)
-
-    def integer(self, text: str, element: Element) -> Expr:
-        return self._converted(self.language.parse(text, element), True, element, False)
-
-    def real(self, text: str, element: Element, *, density: bool = False) -> Expr:
-        """In a density, the calls in DENSITIES stay as they are."""
-        return self._converted(self.language.parse(text, element), False, element, density)
-
-    def is_test(self, text: str, element: Element) -> bool:
-        tree = self.language.parse(text, element)
-        return tree.op in _TESTS if isinstance(tree, Apply) else getattr(tree, "name", "") in _TRUTHS
-
-    def notes(self) -> list[str]:
-        """On what a reader of the formulas so far might not expect."""
-        return [f"in {listed(where)}, {remark}" for remark, where in self._remarks.items()]
-
-    def _remark(self, remark: str, element: Element) -> None:
-        where = element.get("name") or f"the {element.tag} on line {element.location.line}"
-        self._remarks.setdefault(remark, {})[where] = None
-
-    def _converted(self, tree: Expr, whole: bool, element: Element, density: bool) -> Expr:
-        if isinstance(tree, Number):
-            return Number(tree.value)
-        if isinstance(tree, Name):
-            return tree if density and tree.name == "x" else self._name(tree.name, element)
-        assert isinstance(tree, Apply)
-        op = tree.op
-        if op in DENSITIES and not density:
-            raise element.error(f"`{op}` can only stand in the delay of a general transition; replace it")
-        integers = (op in _DIVISIONS or op in COMPARISONS) and all(map(self._is_integer, tree.args))
-        whole = integers if op in COMPARISONS else whole and op not in _ON_REALS
-        args = [self._converted(argument, whole, element, density) for argument in tree.args]
-        if surprise := _surprise(tree):
-            self._remark(surprise, element)
-        if op in _DIVISIONS and integers and whole:
-            return truncated(call("/", *args))
-        if op == "/" and integers:
-            self._remark(_REAL_DIVISION, element)
-        if op in ("factorial", "binomial"):
-            return self._counting(op.title(), args, element)
-        return _SPELT_OUT[op](*args) if op in _SPELT_OUT else Apply(op, tuple(args), element.location)
-
-    def _name(self, label: str, element: Element) -> Expr:
-        if label.startswith("#"):
-            return Name(element.look_up(label[1:].strip("() "), self.places, "place"), (), element.location)
-        if label in _TRUTHS and label not in self.constants:
-            return _TRUTHS[label]
-        if label in self.places and label not in self.constants:
-            raise element.error(f"`{label}` is a place; write `#{label}` for its tokens")
-        return Name(element.look_up(label, self.constants, "constant"), (), element.location)
-
-    def _is_integer(self, tree: Expr) -> bool:
-        if isinstance(tree, Name):
-            return tree.name.startswith("#") or (tree.name in self.constants and tree.name not in self.reals)
-        if not isinstance(tree, Apply):
-            return not isinstance(tree, Real)
-        if tree.op in _ON_REALS:
-            return tree.op in _ROUNDING
-        return all(map(self._is_integer, outcomes(tree.op, tree.args)))
-
-    def _counting(self, word: str, args: list[Expr], element: Element) -> Expr:
-        """A factorial or a binomial coefficient, which our language has to spell out."""
-        n, k = args[0], args[-1]
-        if isinstance(k, Number) and k.value.is_integer() and k.value <= _MOST_FACTORS:
-            factorial = float(math.factorial(int(k.value)))
-            if word == "Factorial":
-                return Number(factorial)
-            factors = [call("-", n, i) if i else n for i in range(int(k.value))]
-            return call("/", joined("*", factors), factorial)
-        if names_in(k) & set(self.places.values()):
-            raise element.error(
-                f"`{word}` is not supported where its last argument reads the marking; use If"
-            )
-        i = Name("_".join(["i", *sorted(names_in(n, k))]))
-        factor = i if word == "Factorial" else call("/", call("max", 0, call("+", call("-", n, i), 1)), i)
-        return rounded(call("exp", Fold("sum", call("log", factor), i.name, Range(ONE, k))))
-
-
-def _is_bare(tree: Expr, *ops: str) -> bool:
-    return isinstance(tree, Apply) and not isinstance(tree, Bracketed) and tree.op in ops
-
-
-def _surprise(tree: Apply) -> str | None:
-    """Where GreatSPN groups a formula otherwise than it looks."""
-    first, last = tree.args[0], tree.args[-1]
-    if tree.op == "neg" and _is_bare(last, "+", "-"):
-        return _LOOSE_SIGN
-    if tree.op not in _DIVISIONS:
-        return None
-    if isinstance(last, Apply) and _is_bare(last, "neg") and _is_bare(last.args[0], "*", "/"):
-        return _LOOSE_SIGN
-    lost = _is_bare(first, "+", "-") or _is_bare(last, "+", "-", "*", *_DIVISIONS)
-    return _LOST_BRACKETS if lost else None
-
-
-_SPELT_OUT: dict[str, Callable[..., Expr]] = {
-    "round": rounded,
-    "%": remainder,
-    "fract": lambda a, b: call("/", a, b),
-    "implies": lambda a, b: call("or", call("not", a), b),
-    "iff": lambda a, b: call("==", call("not", a), call("not", b)),
-}
-
 
 # The delay of a general transition, which GreatSPN writes as a density in `x`.
 
@@ -225,6 +55,10 @@ def delay_of(density: Expr, values: Mapping[str, float], node: Node, notes: list
     """`values` are those of the parameters, at which the density has to integrate to 1."""
     if places := names_in(density) - values.keys() - {"x"}:
         raise node.element.error(f"the delay of `{node.name}` must be constant, but it reads `{min(places)}`")
+    if isinstance(density, Apply) and density.op == "if" and "x" not in names_in(density.args[0]):
+        test, *choices = density.args
+        if all(map(_has_shape, choices)):
+            return call("if", test, *(delay_of(choice, values, node, notes) for choice in choices))
     named, pieces = [], []
     for factor, shapes in _terms(density, node):
         if len(shapes) == 1 and shapes[0].op != "R" and "x" not in names_in(factor):
@@ -301,9 +135,9 @@ def _terms(density: Expr, node: Node) -> list[_Term]:
     return terms
 
 
-# The formulas on a project's measures pages, which are sums of `E{}`, `P{}` and `X{}`.
+# The formulas on a project's measures pages, which are arithmetic on `E{}`, `P{}` and `X{}`.
 
-_TERM = re.compile(r"\s*([+-]?)\s*([\w.]+?(?:(?<=[0-9][eE])[+-][0-9]+)?)??\s*([EPX])\{([^{}]*)\}\s*")
+_QUERY = re.compile(r"([\w.]?)\s*([EPXep])\{([^{}]*)\}")  # with the end of its factor
 _MOST_SLASHES = 50
 
 
@@ -347,8 +181,9 @@ def _add_mean_tokens(draft: Draft, studies: Sequence[Element]) -> None:
     for study in studies:
         if any(formula.get("language") == "ALL" for formula in study.below("formulas", "formula")):
             kind = "steady" if _time_of(study) is None else "mean"
-            for place in draft.places:
-                draft.measures.setdefault(place, Definition("measure", Name(place), call(kind, Name(place))))
+            for name, place in draft.places.items():
+                tokens = call("sum", Name(name)) if place.extents else Name(name)
+                draft.measures.setdefault(name, Definition("measure", Name(name), call(kind, tokens)))
 
 
 class _Measure:
@@ -358,37 +193,42 @@ class _Measure:
         self._is_test = partial(formulas.is_test, element=element)
 
     def value(self) -> Expr:
-        text, position, total = self.element.get("expr"), 0, None
-        while position < len(text):
-            found = _TERM.match(text, position)
-            if found is None or bool(found[1]) != (total is not None):
-                raise SpnError(f"`{text[position:][:20]}` is not a term such as 2 E{{#a}}")
-            factor = self.formulas.real(found[2], self.element) if found[2] else ONE
-            term = joined("*", [factor, self._query(found[3], found[4])])
-            total, position = term if total is None else call(found[1], total, term), found.end()
-        assert total is not None
+        queries: dict[Expr, Expr] = {}
+
+        def set_aside(found: re.Match[str]) -> str:
+            """A number that no file has stands in for the query, while the arithmetic is read."""
+            stand_in = f"{len(queries) + 1}.123456789e-300"
+            queries[literal(float(stand_in))] = self._query(found[2], found[3])
+            return f"{found[1]} * {stand_in}" if found[1] else f" {stand_in}"
+
+        arithmetic = self.formulas.real(_QUERY.sub(set_aside, self.element.get("expr")), self.element)
+        if places := names_in(arithmetic) & self.draft.places.keys():
+            raise SpnError(f"`#{min(places)}` must stand within E{{}} or P{{}}")
+        total = replaced(arithmetic, queries)
         constants = set(self.formulas.constants.values()) - self.draft.definitions.keys()
         if unset := sorted(names_in(total) & constants):
             raise SpnError(f"the template `{unset[0]}` has no value; give one with --set")
         return total
 
     def _query(self, letter: str, text: str) -> Expr:
-        mean = "steady" if self.long_run else "mean"
+        """In a .def file, a small letter asks for the value at a time."""
+        long_run, letter = self.long_run and letter.isupper(), letter.upper()
+        mean = "steady" if long_run else "mean"
         if letter == "P":
             if not self._is_test(text):
                 raise SpnError("P{} takes a condition")
-            return call("steady" if self.long_run else "prob", self._integer(text))
+            return call("steady" if long_run else "prob", self._integer(text))
         if letter == "E":
             value, condition = self._divided(text)
             return call(mean, _where([self._integer(condition)], self._integer(value)))
         label, slash, rest = text.partition("/")
         node = self.element.look_up(label.strip(), self.draft.by_label, "transition")
-        if self.long_run and not slash:
+        if long_run and not slash:
             return call("throughput", Name(node.name))
         if node.kind != "exp":
             raise SpnError("with a condition or at a time, X{} is read for exponential transitions only")
         test = self._integer(rest) if slash else ONE
-        return call(mean, _where([test, *_enabling(node)], node.served_rate()))
+        return call(mean, node.total(_where([test, *node.enabling()], node.served_rate())))
 
     def _divided(self, text: str) -> tuple[str, str]:
         """In `E{value / condition}` the value takes as much as it can, and only where the condition holds."""
@@ -404,12 +244,6 @@ def _where(tests: Sequence[Expr], value: Expr) -> Expr:
     return value if test == ONE else call("if", test, value, 0)
 
 
-def _enabling(node: Node) -> list[Expr]:
-    tests = [call(">=", Name(place), count) for place, count in node.taken().items()]
-    tests += [call("<" if a.mark == "!" else ">=", a.place, a.multiplicity) for a in node.inputs if a.mark]
-    return [*tests, *node.guards]
-
-
 # Reading one net of a GreatSPN project.
 
 MEASURES_BOX = "spn_measures"
@@ -420,6 +254,8 @@ _ATTRIBUTES = {
     "transition": {"name", "type", "delay", "nservers", "priority", "weight", "guard"},
     "constant": {"name", "consttype", "value", "domain"},
     "template": {"name", "type", "last-binding"},
+    "color-class": {"name", "definition"},
+    "color-var": {"name", "domain"},
     "arc": {"head", "tail", "kind", "type", "mult", "multiplicity"},
 }
 # With the tags for composing nets and the partition for model checkers, which leave this net as it is.
@@ -427,7 +263,7 @@ _LOOKS = {
     "alt-name-fn", "shown-as", "text-size", "rotation", "magnets", "head-magnet", "tail-magnet", "broken",
     "mult-k", "multiplicity-k", "superposition-tags", "partition",
 }  # fmt: skip
-_NODES = ("place", "transition", "constant", "template", "text-box")
+_NODES = ("place", "transition", "constant", "template", "color-class", "color-var", "text-box")
 _CODE_POINT = re.compile(r"U\+(0[0-9A-F]{5})")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SERVERS = {"infinite": INFINITY, "single": ONE}
@@ -442,8 +278,6 @@ def _checked_parts(page: Element) -> tuple[Element, Element]:
     nodes, edges = (page.first(tag) or Element(tag, {}, page.location) for tag in ("nodes", "edges"))
     for node in nodes.children:
         what = f"{node.tag} `{node.get('name')}`"
-        if node.tag in ("color-class", "color-var") or node.get("domain"):
-            raise node.error(f"the net `{name}` is coloured ({what}); unfold it in GreatSPN first")
         if node.get("type") in ("CONTINUOUS", "CONT"):
             raise node.error(f"the {what} is continuous, and fluid nets are not supported; make it discrete")
     nodes.allow(_NODES)
@@ -456,28 +290,38 @@ def _checked_parts(page: Element) -> tuple[Element, Element]:
 
 
 class Reader(Draft):
-    def __init__(self, root: Element, settings: Settings) -> None:
+    def __init__(self, root: Element, settings: Settings, language: Language = GREATSPN) -> None:
         settings.check_dialect(("storm",), "a GreatSPN project")
         pages = root.all("gspn", *_COMPOSITIONS)
         page = chosen_page(root, pages, [page.get("name") for page in pages], settings)
         super().__init__(page.get("name"), page, settings)
         nodes, edges = _checked_parts(page)
         studies = [study for study in root.all("measures") if study.get("gspn-name") == page.get("name")]
-        places, constants, transitions = (
-            by_key(found, lambda element: element.need("name"))
-            for found in (nodes.all("place"), nodes.all("constant", "template"), nodes.all("transition"))
+        places, constants, variables, transitions = (
+            by_key(nodes.all(*tags), lambda element: element.need("name"))
+            for tags in (["place"], ["constant", "template"], ["color-var"], ["transition"])
         )
-        names = self.value_names([*places, *constants])
-        self.formulas = formulas = Formulas(
-            IN_STORM if settings.dialect == "storm" else GREATSPN,
-            dict(zip(places, names, strict=False)),
-            dict(zip(constants, names[len(places) :], strict=True)),
-            {k for k, c in constants.items() if c.get("consttype", c.get("type", "REAL")) != "INTEGER"},
+        constants = {label: element for label, element in constants.items() if not element.get("domain")}
+        names = iter(self.value_names([*places, *constants, *variables]))
+        of_places, of_constants, of_variables = (
+            {label: next(names) for label in labels} for labels in (places, constants, variables)
         )
-        for label, place in places.items():
-            self.add_place(formulas.places[label], formulas.integer(place.get("marking", "0"), place), place)
+        reals = {k for k, c in constants.items() if c.get("consttype", c.get("type", "REAL")) != "INTEGER"}
+        given = IN_STORM if settings.dialect == "storm" else language, of_places, of_constants, reals
+        self.colours: ColouredFormulas | None = None
+        if nodes.all("color-class") or any(node.get("domain") for node in nodes.children):
+            self.colours = ColouredFormulas(*given, nodes, of_variables, self._values.new)
+        self.formulas = formulas = self.colours or Formulas(*given)
         self.templates = self._define(constants, studies)
-        self.add_transitions(list(transitions.values()), list(transitions))
+        self.values = self._parameter_values()
+        if self.colours:
+            self.colours.values = self.values
+        for label, place in places.items():
+            if self.colours and place.get("domain"):
+                declare_place(self, of_places[label], self.colours.marking(place), place)
+            else:
+                self.add_place(of_places[label], formulas.integer(place.get("marking", "0"), place), place)
+        self.add_transitions(list(transitions.values()), list(transitions), Family if self.colours else Node)
         for arc in edges.children:
             self._connect(arc)
         self._read_transitions()
@@ -491,7 +335,8 @@ class Reader(Draft):
         unset = {}
         for label, element in constants.items():
             name, here = self.formulas.constants[label], element.location
-            if element.tag == "constant":
+            # An unfolding at the file's own size might pass the limits, where the size that is set does not.
+            if element.tag == "constant" and not (self.colours and name in self.settings.params):
                 read = self.formulas.real if label in self.formulas.reals else self.formulas.integer
                 self.define(name, read(element.need("value"), element), here)
             elif name in self.settings.params:
@@ -516,27 +361,44 @@ class Reader(Draft):
         ends = ("head", "tail") if kind == "OUTPUT" else ("tail", "head")
         place = arc.look_up(arc.need(ends[0]), self.formulas.places, "place")
         node = arc.look_up(arc.need(ends[1]), self.by_label, "transition")
-        count = self.formulas.integer(arc.get("mult", arc.get("multiplicity", "1")), arc)
+        text = arc.get("mult", arc.get("multiplicity", "1"))
         add = {"INPUT": node.add_input, "OUTPUT": node.add_output, "INHIBITOR": node.add_inhibitor}[kind]
-        add(place, count)
+        with self._reading(node):
+            if self.colours and (domain := self.colours.domains.get(place)):
+                cast(Family, node).add_arc(kind, place, self.colours.multiset(text, domain, arc))
+            else:
+                add(place, self.formulas.integer(text, arc))
+
+    def _reading(self, node: Node) -> AbstractContextManager[None]:
+        return self.colours.within(cast(Family, node)) if self.colours else nullcontext()
 
     def _read_transitions(self) -> None:
         for node in self.nodes:
-            self._read_timing(node)
+            with self._reading(node):
+                self._read_timing(node)
         if self.settings.dialect != "storm":
             self._serve_formulas_singly()
         self.settle_sources()
+        for node in self.nodes if self.colours else ():
+            cast(Family, node).settle_servers(self.places)
         self._require_templates()
+        # A density that reads colours is checked for the first of them.
+        values = self.values | dict.fromkeys(self.colours.variable_names if self.colours else (), 1.0)
         if general := self.of_kind("gen"):
-            values = self._parameter_values()
             for node in general:
                 node.clauses["delay"] = delay_of(node.clauses["delay"], values, node, self.notes)
             spare_timers(self, "GreatSPN")
+        if self.colours:
+            self.notes += self.colours.numbering()
+            check_size(self, self.values)
 
     def _read_timing(self, node: Node) -> None:
         element, formulas = node.element, self.formulas
         kind, delay = element.need("type"), element.get("delay", "1")
-        node.guards.append(formulas.integer(element.get("guard", "True"), element))
+        if self.colours:
+            self.colours.read_guard(element.get("guard", "True"), element)
+        else:
+            node.guards.append(formulas.integer(element.get("guard", "True"), element))
         if kind == "EXP":
             servers = element.get("nservers", "Infinite")
             count = _SERVERS.get(servers.lower()) or formulas.integer(servers, element)
@@ -554,11 +416,23 @@ class Reader(Draft):
             node.timed("gen", delay=formulas.real(element.get("delay", "I[1]"), element, density=True))
 
     def _serve_formulas_singly(self) -> None:
-        """GreatSPN goes by the text, so that even a number in brackets is a formula."""
-        single = []
+        """GreatSPN goes by the text, so that even a number in brackets is a formula.
+
+        Its unfolding works out what the colours decide, and that may leave a plain rate.
+        """
+        single, variables = [], self.colours.variable_names if self.colours else set()
+        reals = {self.formulas.constants[label] for label in self.formulas.reals}
+
+        def unfolds_plain(rate: Expr) -> bool:
+            match rate:
+                case Apply("if", (test, *choices)) if names_in(test).isdisjoint(self.places):
+                    return all(map(unfolds_plain, choices))
+            return names_in(rate) <= variables or (isinstance(rate, Name) and rate.name in reals)
+
         for node in (node for node in self.nodes if node.clauses.get("servers", ONE) != ONE):
-            rate = node.element.get("delay", "1")
-            if not (_NUMBER.fullmatch(rate) or rate in self.formulas.reals):
+            text, rate = node.element.get("delay", "1"), node.clauses["rate"]
+            by_colour = names_in(rate) & variables and unfolds_plain(rate)
+            if not (_NUMBER.fullmatch(text) or text in self.formulas.reals or by_colour):
                 node.clauses["servers"] = ONE
                 single.append(node)
         self.note_on(
@@ -568,11 +442,8 @@ class Reader(Draft):
         )
 
     def _require_templates(self) -> None:
-        used = names_in(*(definition.value for definition in self.definitions.values()))
-        used |= names_in(*(place.tokens for place in self.places.values()))
-        for node in self.nodes:
-            counts = (arc.multiplicity for arc in (*node.inputs, *node.outputs))
-            used |= names_in(*counts, *node.guards, *node.clauses.values())
+        used = written_names(self.statements()) if self.templates else set()
+        used |= self.colours.size_names() if self.colours else set()
         if missing := {name: element for name, element in self.templates.items() if name in used}:
             options = " ".join(
                 f"--set {name}={e.get('last-binding', 'VALUE')}" for name, e in missing.items()
@@ -583,10 +454,12 @@ class Reader(Draft):
             self.note(f"templates with no use and no value are left out: {listed(self.templates)}")
 
     def _parameter_values(self) -> dict[str, float]:
+        """Of those that need no template without a value."""
         values: dict[str, float] = {}
         for definition in self.ordered_definitions()[0]:
             name = definition.target.name
-            values[name] = self.settings.params.get(name, value_of(definition.value, values))
+            if names_in(definition.value) <= values.keys() | {"inf"}:
+                values[name] = self.settings.params.get(name, value_of(definition.value, values))
         return values
 
 

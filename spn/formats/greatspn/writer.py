@@ -8,7 +8,8 @@ from xml.etree.ElementTree import Element
 
 from spn.formats.densities import mass_of
 from spn.formats.formulas import Syntax
-from spn.formats.greatspn.reader import GREATSPN, MEASURES_BOX
+from spn.formats.greatspn.formulas import GREATSPN
+from spn.formats.greatspn.reader import MEASURES_BOX
 from spn.formats.interruptions import interruptions
 from spn.formats.names import Names, listed
 from spn.formats.writing import Drawing, Firing, blaming, child, firings_of, xml_text

@@ -17,7 +17,7 @@ from spn.formats.formulas import PRODUCTS, SIGN, SUMS, Function, Language
 from spn.formats.interruptions import spare_timers
 from spn.formats.names import SPN_RESERVED, listed
 from spn.formats.settings import Settings
-from spn.formats.terms import INFINITY, call, is_nonzero, joined, less, literal, with_leaves
+from spn.formats.terms import INFINITY, call, is_nonzero, joined, less, literal, named, with_leaves
 from spn.formats.xmltree import Element, by_key
 from spn.language.parser import parse_expression
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Name, Number
@@ -444,6 +444,30 @@ _PAIR = re.compile(r"([^,()]*),((?:\([^()]*\)|[^,])*),?")
 _TRUTHS = {"true": True, "1": True, "false": False, "0": False}
 
 
+_BY_COLOUR = re.compile(r"#\([^(),@]*[,@]([^()]*)\)")
+
+
+def _colours_of(net: Element) -> list[str]:
+    """PIPE's kinds of token, in the order of their declarations; none if the net uses only one."""
+    tokens = {token.get("id"): token for token in net.all("token", "tokenclass") if token.get("id")}
+    used: dict[str, Element] = {}
+    for element in net.all("place", "arc", "transition", "definition"):
+        tag = {"place": "initialMarking", "arc": "inscription"}.get(element.tag)
+        text = _label(element, tag or "rate", element.get("expression"))
+        colours = _BY_COLOUR.findall(text)
+        if tag and _PAIR.match(text):
+            colours += (colour for colour, count in _PAIR.findall(text) if count.strip() != "0")
+        elif tag and text not in ("", "0") and "Default" in tokens:
+            colours.append("Default")
+        used = dict.fromkeys(map(str.strip, colours), element) | used
+    if len(used) < 2:
+        return []
+    for colour, element in used.items() if tokens else ():
+        element.look_up(colour, tokens, "colour")
+    declared = [name for name, token in tokens.items() if name in used or token.get("enabled") != "false"]
+    return declared or sorted(used, key=lambda colour: (colour != "Default", colour))
+
+
 def _dialect_of(net: Element) -> str | None:
     """`storm`, `pipe5` or `pipe` (of any version), if something in the file gives it away."""
     parts = [child for item in net.children for child in item.children]
@@ -478,7 +502,9 @@ class Reader(Draft):
         by_id, transitions = _nodes_by_id(net), net.all("transition")
         self.dialect = settings.dialect or _dialect_of(net)
         self.from_pipe5 = self.dialect in ("pipe", "pipe5")
-        self.colours: set[str] = set()
+        self.colours = _colours_of(net)
+        self.mute: dict[Node, None] = {}
+        """The transitions with an input arc that gives some colour the weight 0."""
         self.misread: list[str] = []
         self._read_places_and_rates()
         self.add_transitions(transitions, [_name_of(transition) for transition in transitions])
@@ -510,7 +536,18 @@ class Reader(Draft):
         for element, key in zip(definitions, labels, strict=True):
             self.define(self.rates[key], self._formula(element.need("expression"), element), element.location)
         for place, name in places.items():
-            self.add_place(name, self._count(place, "initialMarking", "initialMarking", ZERO), place)
+            counts = self._counts(name, place, "initialMarking", "initialMarking", ZERO)
+            for member in self._members(name):
+                self.add_place(member, counts.get(member, ZERO), place)
+        if self.colours:
+            numbered = ", ".join(f"{k} for `{colour[:40]}`" for k, colour in enumerate(self.colours, 1))
+            self.note(f"each place is a family, whose index is the colour: {numbered}")
+
+    def _members(self, place: str) -> list[str]:
+        return [f"{place}[{k + 1}]" for k in range(len(self.colours))] or [place]
+
+    def _tokens(self, place: str) -> Expr:
+        return call("sum", Name(place)) if self.colours else Name(place)
 
     def _connect(self, by_id: Mapping[str, Element]) -> None:
         def end(arc: Element, side: str) -> Element:
@@ -520,23 +557,31 @@ class Reader(Draft):
         places, nodes, resets = self.place_of, self.node_of, []
         for arc in self.root.all("arc"):
             source, target = end(arc, "source"), end(arc, "target")
-            kind, count = _kind_of(arc), self._count(arc, "inscription", "weight", ONE)
-            if source in nodes and target in places and kind == "normal":
-                nodes[source].add_output(places[target], count)
-            elif source not in places or target not in nodes:
+            kind, is_output = _kind_of(arc), source in nodes
+            place, transition = (target, source) if is_output else (source, target)
+            if place not in places or transition not in nodes or (is_output and kind != "normal"):
                 raise arc.error(f"this {kind} arc leads from a {source.tag} to a {target.tag}; redraw it")
-            elif kind == "inhibitor":
-                nodes[target].add_inhibitor(places[source], self._inhibiting(count, arc))
+            node, members = nodes[transition], self._members(places[place])
+            given = self._counts(places[place], arc, "inscription", "weight", ONE)
+            counts = {member: count for member, count in given.items() if count != ZERO} or given
+            if kind == "inhibitor":
+                for member, count in self._inhibiting(counts, members, arc).items():
+                    node.add_inhibitor(member, count)
             elif kind == "reset":
-                resets.append((nodes[target], places[source]))
+                resets += [(node, member) for member in members]
+            elif is_output:
+                for member, count in counts.items():
+                    node.add_output(member, count)
             else:
-                nodes[target].add_input(places[source], count, "?" if kind == "read" else "")
-        for node, place in dict.fromkeys(resets):
+                self.mute |= {node: None} if counts != given else {}
+                for member, count in counts.items():
+                    node.add_input(member, count, "?" if kind == "read" else "")
+        for node, member in dict.fromkeys(resets):
             # A reset arc takes everything, so an input arc beside it only tests.
-            if needed := node.taken().get(place):
-                node.drop_inputs(place)
-                node.add_input(place, needed, "?")
-            node.add_input(place, Name(place))
+            if needed := node.taken().get(member):
+                node.drop_inputs(member)
+                node.add_input(member, needed, "?")
+            node.add_input(member, named(member))
 
     def _read_own_timing(self) -> None:
         self.settings.check_dialect(*_WITHOUT_DELAYS)
@@ -565,6 +610,10 @@ class Reader(Draft):
             for node in self.nodes:
                 self._read_rate(node)
             self.settle_sources()
+            self.note_on(
+                [n for n in self.mute if self.from_pipe5 and n.clauses.get("servers") == INFINITY],
+                "a colour of weight 0 does not limit the infinite servers of {}; in PIPE 5 it stops them all",
+            )
 
     def _drop_equal_priorities(self) -> None:
         for peers in (self.of_kind("imm"), self.of_kind("gen")):
@@ -572,19 +621,22 @@ class Reader(Draft):
                 for node in peers:
                     del node.clauses["priority"]
 
-    def _count(self, element: Element, tag: str, attribute: str, default: Expr) -> Expr:
-        """From `2`, or from pairs of a colour and a count as in `Default,2`."""
+    def _counts(
+        self, place: str, element: Element, tag: str, attribute: str, default: Expr
+    ) -> dict[str, Expr]:
+        """For members of the place: from `2`, or from pairs of a colour and a count as in `Default,2`."""
         text = _label(element, tag, element.get(attribute))
         if element.get(attribute, text) != text:
             raise element.error(f"the attribute `{attribute}` and the <{tag}> differ; keep one of them")
-        if not _PAIR.match(text):
-            return self._formula(text, element) if text else default
-        counts = {colour.strip(): self._formula(count, element) for colour, count in _PAIR.findall(text)}
-        self.colours |= {colour for colour, count in counts.items() if count != ZERO}
-        if len(self.colours) > 1:
-            colours = " and ".join(f"`{colour[:40]}`" for colour in sorted(self.colours))
-            raise element.error(f"the net is coloured (it has tokens {colours}); keep to one kind of token")
-        return joined("+", list(counts.values()))
+        if _PAIR.match(text):
+            counts = {colour.strip(): self._formula(count, element) for colour, count in _PAIR.findall(text)}
+        else:
+            plain = "Default" if "Default" in self.colours or not self.colours else self.colours[0]
+            counts = {plain: self._formula(text, element) if text else default}
+        if not self.colours:
+            return {place: joined("+", list(counts.values()))}
+        members = dict(zip(self.colours, self._members(place), strict=True))
+        return {members[colour]: count for colour, count in counts.items() if colour in members}
 
     def _formula(self, text: str, element: Element) -> Expr:
         def value(leaf: Expr) -> Expr:
@@ -594,9 +646,11 @@ class Reader(Draft):
             if not word.startswith(("#", "cap(")):
                 return Name(element.look_up(word, self.rates, "rate"))
             key, _, colour = word.removeprefix("cap").strip("#() ").partition(",")
-            self.colours |= {colour.strip()} - {""}
             place = element.look_up(key.strip(), self.place_names, "place")
-            return Name(place) if word[0] == "#" else literal(self.capacities.get(place, 0))
+            if word[0] != "#":
+                return literal(self.capacities.get(place, 0))
+            members = dict(zip(self.colours, self._members(place), strict=False))
+            return named(members[colour.strip()]) if colour.strip() in members else self._tokens(place)
 
         if self.from_pipe5 and _BEYOND_GRAMMAR.search(text):
             self.misread.append(text)
@@ -608,27 +662,34 @@ class Reader(Draft):
         # PIPE gives every arc a path when it saves a file.
         is_ours = all(arc.get("id").startswith("arc.") and not arc.first("arcpath") for arc in arcs)
         for node in self.nodes if self.from_pipe5 and not is_ours else ():
-            for place, count in node.taken().items():
-                if not is_nonzero(count):
+            for place, counts in _by_place(node.taken()).items():
+                if any(map(is_nonzero, counts)):
+                    continue
+                blocked[node] = None
+                if self.colours:
+                    node.guards.append(call(">", self._tokens(place), 0))
+                else:
                     node.add_input(place, ONE, "?")
-                    blocked[node] = None
         self.note_on(blocked, "as in PIPE 5, an empty place blocks {} even while the arc's weight is 0")
 
-    def _inhibiting(self, count: Expr, arc: Element) -> Expr:
-        """At how many tokens an inhibitor arc of this weight disables."""
-        if count == ONE or self.dialect in (None, "storm", "pm4py", "prom"):
-            return count
-        if count == ZERO:
-            return ONE
+    def _inhibiting(self, counts: dict[str, Expr], members: list[str], arc: Element) -> dict[str, Expr]:
+        """At how many tokens of each colour an inhibitor arc with these weights disables."""
+        by_any = dict.fromkeys(members, ONE)
+        if not _PAIR.match(_label(arc, "inscription")):  # it names no colour
+            counts = dict.fromkeys(members, *counts.values())
+        if counts == by_any or self.dialect in (None, "storm", "pm4py", "prom"):
+            return counts
+        if set(counts.values()) == {ZERO}:
+            return by_any
         if self.dialect == "pipe":
             raise arc.error(
                 "PIPE 5 ignores the weight of this inhibitor arc; choose --dialect pipe5 to ignore it,"
                 " or --dialect pipe4 to disable at that many tokens"
             )
         if self.dialect == "pipe4":
-            return count
+            return counts
         self.note(f"as in PIPE 5, the inhibitor arc on line {arc.location.line} has no weight")
-        return ONE
+        return by_any
 
     def _capacity(self, place: Element) -> float:
         """Below 0 for none."""
@@ -641,14 +702,14 @@ class Reader(Draft):
 
     def _read_rate(self, node: Node) -> None:
         element = node.element
-        named = [found for block in element.all("toolspecific") if (found := block.get("rateDefinition"))]
-        if named:
-            rate: Expr = Name(element.look_up(named[0], self.rates, "rate"))
+        defined = [found for block in element.all("toolspecific") if (found := block.get("rateDefinition"))]
+        if defined:
+            rate: Expr = Name(element.look_up(defined[0], self.rates, "rate"))
         else:
             rate = self._formula(_label(element, "rate", "1"), element)
         if not _truth(element, "timed"):
             node.timed("imm", weight=rate, priority=literal(_number(element, "priority", "0")))
-        elif named or _label(element, "rate"):
+        elif defined or _label(element, "rate"):
             many = self.dialect != "storm" and _truth(element, "infiniteServer")
             node.guards += [call(">", n, 0) for n in node.taken().values() if many and not is_nonzero(n)]
             node.timed("exp", rate=rate, servers=INFINITY if many else ONE)
@@ -656,17 +717,26 @@ class Reader(Draft):
     def _respect_capacities(self) -> None:
         """A firing is blocked if its net result would pass a capacity."""
         for place, most in self.capacities.items():
-            declared = self.places[place]
-            if isinstance(declared.tokens, Number) and declared.tokens.value > most:
+            declared = [self.places[member] for member in self._members(place)]
+            if sum(d.tokens.value for d in declared if isinstance(d.tokens, Number)) > most:
                 message = f"place `{place}` starts above its capacity of {most:g}; correct one of them"
-                raise SpnError(message, declared.location)
+                raise SpnError(message, declared[0].location)
         if self.capacities and self.dialect == "storm":
             self.note("a full place blocks firings here, whereas Storm supposes that none overflows")
         for node in self.nodes:
-            taken = node.taken()
-            for place, given in node.given().items():
+            taken = _by_place(node.taken())
+            for place, given in _by_place(node.given()).items():
                 if place in self.capacities:
-                    _limit(node, place, self.capacities[place], taken.get(place, ZERO), given)
+                    moved = joined("+", taken.get(place, [])), joined("+", given)
+                    _limit(node, self._tokens(place), self.capacities[place], *moved)
+
+
+def _by_place(counts: Mapping[str, Expr]) -> dict[str, list[Expr]]:
+    """Those of all its colours."""
+    found: dict[str, list[Expr]] = {}
+    for member, count in counts.items():
+        found.setdefault(named(member).name, []).append(count)
+    return found
 
 
 def _kind_of(arc: Element) -> str:
@@ -676,13 +746,12 @@ def _kind_of(arc: Element) -> str:
     return _ARC_KINDS[word.lower()]
 
 
-def _limit(node: Node, place: str, most: float, taken: Expr, given: Expr) -> None:
-    if isinstance(taken, Number) and isinstance(given, Number) and given.value - taken.value <= most:
-        full = Number(most + 1 - given.value + taken.value)
-        if given.value > taken.value and ArcDeclaration(Name(place), full, "!") not in node.inputs:
-            node.add_inhibitor(place, full)
-    else:
-        node.guards.append(call("<=", call("+", less(Name(place), taken), given), most))
+def _limit(node: Node, tokens: Expr, most: float, taken: Expr, given: Expr) -> None:
+    gain = given.value - taken.value if isinstance(taken, Number) and isinstance(given, Number) else math.inf
+    if gain > most or not isinstance(tokens, Name):
+        node.guards += [call("<=", call("+", less(tokens, taken), given), most)] if gain > 0 else []
+    elif gain > 0 and ArcDeclaration(tokens, full := Number(most + 1 - gain), "!") not in node.inputs:
+        node.add_inhibitor(tokens.name, full)
 
 
 def _number(element: Element, tag: str, default: str) -> float:
