@@ -122,6 +122,8 @@ class Node:
         assert self.kind is not None
         clauses: dict[str, Any] = self.clauses | {"when": joined("and", self.guards)}
         for word in {"when", "weight", "priority", "servers"} & clauses.keys():
+            if word == "servers" and clauses.get("drops"):
+                continue
             clauses[word] = None if clauses[word] == ONE else clauses[word]  # 1 is the default
         here = self.element.location
         clauses |= {word: located(value, here) for word, value in clauses.items() if isinstance(value, Expr)}
@@ -251,7 +253,7 @@ class Draft:
             raise self.root.error("this net has no places or transitions")
         self._time_the_rest()
         params, lets = self.ordered_definitions()
-        varying = {*self.place_of.values(), *(let.target.name for let in lets)}
+        varying = {place.name for place in self.places.values()} | {let.target.name for let in lets}
         for place in self.places.values():
             if read := sorted(names_in(place.tokens) & varying):
                 problem = f"the initial marking of `{place.name}` depends on {listed(read)}"
@@ -285,7 +287,7 @@ class Draft:
             cycle = error.args[1][1:]
             message = f"the values of {listed(cycle)} depend on themselves; break the cycle"
             raise SpnError(message, self.definitions[cycle[0]].target.location) from None
-        varying = set(self.place_of.values())
+        varying = {place.name for place in self.places.values()}
         for definition in order:
             if needs[definition.target.name] & varying:
                 varying.add(definition.target.name)

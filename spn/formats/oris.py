@@ -294,9 +294,14 @@ class Reader(Draft):
         return value
 
     def _make_parameters(self) -> None:
-        """A place that never changes is how ORIS keeps a parameter. Our delays cannot name a place."""
-        for node in self.nodes:
-            self.in_delays -= {*node.taken(), *node.given(), *(p.name for p, _ in node.clauses["then"])}
+        """A place that never changes is how ORIS keeps a parameter. Only such a place may be in a delay."""
+        changing = {p for n in self.nodes for p in (*n.taken(), *n.given())}
+        changing |= {place.name for node in self.nodes for place, _ in node.clauses["then"]}
+        for node in self.of_kind("gen"):
+            if read := names_in(node.clauses["delay"]) & changing:
+                problem = f"the delay of `{node.name}` must be constant, but it reads `{min(read)}`"
+                raise node.element.error(f"{problem}, which changes; give it a place of its own")
+        self.in_delays -= changing
         for name in [name for name in self.places if name in self.in_delays]:
             place = self.places.pop(name)
             self.define(name, place.tokens or ZERO, place.location)

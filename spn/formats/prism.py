@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from spn.formats.formulas import LARGEST_INTEGER, NOT, PRODUCTS, SIGN, SUMS, Function, Language, Syntax, span
 from spn.formats.names import Names, listed, renaming_notes
 from spn.formats.terms import call, replaced, with_leaves
-from spn.formats.writing import Firing, blaming, firings_of
+from spn.formats.writing import Firing, blaming, firings_of, refuse_timer_features
 from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Name, Query, leaves
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
@@ -144,9 +144,11 @@ def properties_of(
     title = f"The net {net.name or '(unnamed)'}, written by spn" + (f" with {values}" if values else "")
     queries: dict[str, Query] = {}
     comments = [title, "Properties, where T stands for a time:"]
-    kept = [name for name, measure in net.measures.items() if all(q.plain for q in _queries(measure))]
-    if lost := [name for name in net.measures if name not in kept]:
-        notes.append(f"the measures {listed(lost)} ask about risk or about a path, and are left out")
+    kept, lost = list[str](), dict[str, list[str]]()
+    for name, value in net.measures.items():
+        reason = next(filter(None, map(_lacking, _queries(value))), None)
+        (lost.setdefault(reason, []) if reason else kept).append(name)
+    notes += (f"the measures {listed(which)} {why}, and are left out" for why, which in lost.items())
     spelt = dict(zip(kept, names.all(kept), strict=True))
     notes += renaming_notes((old, new) for old, new in spelt.items() if "[" not in old)
     for measure, name in spelt.items():
@@ -169,6 +171,13 @@ def properties_of(
             if query.kind == "accumulated_until":
                 comments.append(f"  ({_UNCERTAIN})")
     return queries, [f"// {_ascii(line)}" for line in comments]
+
+
+def _lacking(query: Query) -> str | None:
+    """Why no property asks for it."""
+    if query.discount or query.kind in ("entries", "frequency"):
+        return f"use `{'discount' if query.discount else query.kind}`"
+    return None if query.plain else "ask about risk or about a path"
 
 
 def _queries(measure: Expr) -> list[Query]:
@@ -248,6 +257,7 @@ class ExplicitChain:
 
 
 def exportable_program(net: FlatNet) -> Program:
+    refuse_timer_features(net, "a Markov chain")
     program = compile_net(net)
     if program.timers:
         general = [net.transitions[t] for t in program.timers]

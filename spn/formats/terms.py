@@ -24,7 +24,7 @@ def named(label: str, location: Location | None = None) -> Name:
     return Name(name, (Number(float(index)),) if index else (), location)
 
 
-def call(op: str, *args: Expr | float) -> Expr:
+def call(op: str, *args: Expr | float) -> Apply:
     operands = [argument if isinstance(argument, Expr) else literal(argument) for argument in args]
     if op in _ASSOCIATING and isinstance(operands[0], Apply) and operands[0].op == op:
         operands[:1] = operands[0].args

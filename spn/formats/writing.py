@@ -9,11 +9,34 @@ from contextlib import contextmanager
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from spn.formats.formulas import LARGEST_INTEGER, Language, Syntax
-from spn.formats.names import Names, listed, plain_name, renaming_notes
-from spn.formats.terms import call, is_nonzero, joined, less, literal, replaced, rounded, served, with_leaves
+from spn.formats.names import Names, listed, plain_name, renaming_notes, spn_name
+from spn.formats.terms import (
+    call,
+    is_nonzero,
+    joined,
+    less,
+    literal,
+    nodes,
+    replaced,
+    rounded,
+    served,
+    with_leaves,
+)
 from spn.net.decimals import whole
 from spn.net.evaluation import is_whole
-from spn.net.expressions import MAX_NESTING, ONE, ZERO, Apply, Expr, Name, Number, Parameter, Query, Tokens
+from spn.net.expressions import (
+    MAX_NESTING,
+    NAMED,
+    ONE,
+    ZERO,
+    Apply,
+    Expr,
+    Name,
+    Number,
+    Parameter,
+    Query,
+    Tokens,
+)
 from spn.net.flat import Arc, FlatNet, Transition, expressions_of
 from spn.net.operators import BINARY
 from spn.net.resolution import MAX_TERMS
@@ -36,11 +59,35 @@ def firings_of(net: FlatNet) -> list[Firing]:
     return [Firing(net, transition) for transition in net.transitions]
 
 
+def timer_feature(transition: Transition) -> str | None:
+    """What it has that only our own formats hold, even if its delay is exponential."""
+    features = {
+        "`first`": transition.first,
+        "`speed`": transition.speed,
+        "delay that reads the marking": transition.delay_reads_marking,
+    }
+    return next(filter(features.get, features), None)
+
+
+def refuse_timer_features(net: FlatNet, title: str) -> None:
+    """Also `aged` and `drops oldest`, where a general delay makes them matter."""
+    for transition, delay in zip(net.transitions, net.delays, strict=True):
+        feature = timer_feature(transition)
+        if not feature and delay and delay.kind != "exponential":
+            aged = any(
+                isinstance(part, Apply) and part.op == "aged" for part in nodes(transition.delay or ONE)
+            )
+            feature = "`aged`" if aged else "`drops oldest`" if transition.drops == "oldest" else None
+        if feature:
+            with blaming(transition, "export to .pnml, or keep the net as .spn"):
+                raise SpnError(f"{title} has no {feature}")
+
+
 class Firing:
     def __init__(self, net: FlatNet, transition: Transition) -> None:
         self.net, self.transition, self.name = net, transition, transition.name
-        self.timed_by_rate = exponential_rate(transition) is not None
-        self.intensity = net.resolved(exponential_rate(transition) or transition.intensity)
+        rate = None if timer_feature(transition) else exponential_rate(transition)
+        self.timed_by_rate, self.intensity = rate is not None, net.resolved(rate or transition.intensity)
         self.guard = net.resolved(transition.guard or ONE)
         self.is_guarded = not is_nonzero(self.guard)
         self.servers = net.value(transition.servers)
@@ -147,7 +194,11 @@ class Drawing:
         self.positions = dict(zip([*self.places, *self.transitions], _grid(net), strict=True))
         self.last_row = max((row for _, row in self.positions.values()), default=0)
         self.priorities = _priorities(net)
-        notes += renaming_notes(zip(labels, spelt, strict=True))
+        # Only a part can declare a name with a dot.
+        of_parts, taken = [name for name in net.measures if "." in name], Names(net.measures, spn_name)
+        self.measure_names = dict(zip(of_parts, map(taken.new, of_parts), strict=True))
+        renamed = [*zip(labels, spelt, strict=True), *(self.measure_names.items() if self.measures() else ())]
+        notes += renaming_notes(renamed)
         if lost := [name for name in net.parameters if name not in kept and name not in net.places]:
             notes.append(f"the parameters {listed(lost)} are written as their values")
 
@@ -161,7 +212,10 @@ class Drawing:
         means = {name: Query("mean", Tokens(place, name)) for place, name in enumerate(net.places)}
         if net.measures == means:
             return []
-        return [f"{name} = {self.text(value)}" for name, value in net.measures.items()]
+        return [
+            f"{self.measure_names.get(name, name)} = {self.text(value)}"
+            for name, value in net.measures.items()
+        ]
 
     def text(self, expression: Expr) -> str:
         """In our own syntax, with the exported names."""
@@ -181,7 +235,14 @@ class Drawing:
                 return call("prob", with_leaves(condition, self._leaf))
             case Query(kind):
                 named = [] if leaf.transition is None else [Name(self.transitions[leaf.transition])]
-                parts = (leaf.quantity, leaf.reward, leaf.condition, leaf.holding, leaf.level)
+                parts: tuple[Expr | None, ...] = (
+                    leaf.quantity,
+                    leaf.reward,
+                    leaf.condition,
+                    leaf.holding,
+                    leaf.level,
+                )
+                parts += (leaf.discount and Apply("discount" + NAMED, (leaf.discount,)),)
                 written = call(kind, *named, *(with_leaves(part, self._leaf) for part in parts if part))
                 return written if kind in Query.KINDS else call("prob", written)
         return leaf

@@ -164,6 +164,7 @@ def test_pages_are_chosen_and_refused_one_by_one(imported):
     ("text", "message"),
     [
         (one_step(kind="CONT"), "continuous"),
+        (one_step(kind="GEN", delay="I[#a]"), "must be constant"),
         (one_step(kind="GEN", delay="R[1,2.3]"), "integrates to 1.3"),
         (one_step(kind="GEN", delay="FN:f(1)"), "FN:"),
         (one_step(kind="GEN", delay="x*I[1]"), "multiplied by a constant"),

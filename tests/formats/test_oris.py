@@ -119,6 +119,7 @@ def test_arcs_bend_at_joints(imported):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (one_step("deterministic", value="a"), "must be constant"),
         (one_step("exponential", lambda_="max(a, 1.0) % 3"), "ToInteger or ToReal"),
         (one_step("exponential", lambda_=1, servers=2), "attribute `servers`"),
         (one_step("exponential", lambda_=1).replace("<arc ", "<arc weight='2' "), "attribute `weight`"),

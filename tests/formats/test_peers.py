@@ -78,7 +78,7 @@ def test_storm_reads_weights_and_refuses_what_it_would_misread(export):
         ("<rate>1e-5", "<rate>d", "unknown name `d`"),
         ("<kind>exp", "<kind>imm", "<rate>"),
         ('place="c">1', 'place="c">2', "no self-loop"),
-        ('version="1"', 'version="2"', "upgrade"),
+        ('version="2"', 'version="3"', "upgrade"),
     ],
 )
 def test_an_edit_that_breaks_our_pnml_is_refused(old, new, message, export):

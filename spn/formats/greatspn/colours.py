@@ -74,7 +74,7 @@ Domain = tuple[_Class, ...]
 
 class _Colour(NamedTuple):
     of: _Class
-    index: Expr
+    position: Expr
     exists: Expr = ONE
     """Unless its class is circular, the last colour has no successor."""
 
@@ -365,14 +365,14 @@ class ColouredFormulas(Formulas):
                 self._nesting -= 1
                 return size
             case Apply("cn", (colour,)):
-                return self._existing(colour, element).index
+                return self._existing(colour, element).position
             case Apply("in", (colour, members)):
                 found = self._existing(colour, element)
-                return _holds(self._set(members, found.of, element), found.index, found.of)
+                return _holds(self._set(members, found.of, element), found.position, found.of)
             case Apply(op, (left, right)) if op in COMPARISONS and any(map(self._is_colour, tree.args)):
                 a = self._colour(left, element)
                 b = self._of_class(self._colour(right, element), a.of, right, element)
-                return both(a.exists, b.exists, compared(op, a.index, b.index))
+                return both(a.exists, b.exists, compared(op, a.position, b.position))
         if self._is_colour(tree):
             label = _label(tree)
             raise element.error(
@@ -487,7 +487,7 @@ class ColouredFormulas(Formulas):
         match tree:
             case Apply("subclass", (colour,)):
                 own, spans = (
-                    self._existing(colour, element).index,
+                    self._existing(colour, element).position,
                     [subclass.span for subclass in of.subclasses],
                 )
                 return _Set(
@@ -498,7 +498,7 @@ class ColouredFormulas(Formulas):
                 return _Set(of.span)
             case Name(label) if label in self._subclasses:
                 return _Set(self._subclasses[label][1].span)
-        index = self._existing(tree, element).index
+        index = self._existing(tree, element).position
         return _Set(Range(index, index))
 
     def _domain_of(self, tokens: Expr, element: Element) -> Domain:

@@ -111,9 +111,9 @@ class Formulas:
             self._remark(_REAL_DIVISION, element)
         if op in ("factorial", "binomial"):
             return self._counting(op.title(), args, element)
-        return (
-            _SPELT_OUT[op](*args) if op in _SPELT_OUT else replace(call(op, *args), location=element.location)
-        )
+        if op in _SPELT_OUT:
+            return _SPELT_OUT[op](*args)
+        return replace(call(op, *args), location=element.location)
 
     def _name(self, label: str, element: Element) -> Expr:
         if label.startswith("#"):

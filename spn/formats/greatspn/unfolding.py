@@ -86,8 +86,8 @@ def inside(index: Expr, span: Range, whole: Range) -> Expr:
 
 class Term(NamedTuple):
     box: tuple[Range, ...]
-    count: Callable[[Indices], Expr]
-    """At indices within the box."""
+    at: Callable[[Indices], Expr]
+    """Its count, at indices within the box."""
     added: bool = True
 
 
@@ -98,7 +98,7 @@ class Multiset(NamedTuple):
 
     def at(self, indices: Indices) -> Expr:
         """A difference stops at 0."""
-        counts = [(t.added, where(self._covers(t, indices), t.count(indices))) for t in self.terms]
+        counts = [(t.added, where(self._covers(t, indices), t.at(indices))) for t in self.terms]
         added, removed = (_sum([count for sign, count in counts if sign == side]) for side in (True, False))
         return excess(added, removed)
 
@@ -131,7 +131,7 @@ class Multiset(NamedTuple):
         for term in self.terms:
             spans = [(v, span) for (v, _), span in zip(self.domain, term.box, strict=True)]
             indices = tuple(span.low if span.low == span.high else Name(v) for v, span in spans)
-            if (count := term.count(indices)) != ZERO:
+            if (count := term.at(indices)) != ZERO:
                 yield indices, count, [(v, span) for v, span in spans if span.low != span.high]
 
     def size(self) -> Expr:

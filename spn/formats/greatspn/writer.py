@@ -12,7 +12,7 @@ from spn.formats.greatspn.formulas import GREATSPN
 from spn.formats.greatspn.reader import MEASURES_BOX
 from spn.formats.interruptions import interruptions
 from spn.formats.names import Names, listed
-from spn.formats.writing import Drawing, Firing, blaming, child, firings_of, xml_text
+from spn.formats.writing import Drawing, Firing, blaming, child, firings_of, refuse_timer_features, xml_text
 from spn.net.distributions import Distribution
 from spn.net.expressions import MARKING, ONE, PARAMETERS, Expr, Parameter, leaves
 from spn.net.flat import FlatNet
@@ -82,6 +82,7 @@ _BOX_COLOURS = {"fill-color": "none", "border-color": "none", "text-color": "#00
 
 def write(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
     flat = flatten(net, params)
+    refuse_timer_features(flat, "GreatSPN")
     _refuse_other_timing(flat)
     firings, types = firings_of(flat), _constants(flat)
     drawing = Drawing(flat, Names(GREATSPN.reserved), notes, types)
@@ -128,7 +129,6 @@ def _refuse_other_timing(net: FlatNet) -> None:
     for position, t in enumerate(net.transitions):
         general, ranked = position in timers, len(ranks) > 1 and (t.intensity, t.priority) != (ONE, ONE)
         needs = {
-            "`first`": t.first,
             "`servers` for general transitions": general and net.value(t.servers) != 1,
             "`memory age`": general and t.age_memory,
             "`weight` or `priority` for general transitions": general and ranked,

@@ -21,7 +21,7 @@ from spn.formats.terms import INFINITY, call, is_nonzero, joined, less, literal,
 from spn.formats.xmltree import Element, by_key
 from spn.language.parser import parse_expression
 from spn.net.expressions import ONE, ZERO, Apply, Expr, Name, Number
-from spn.net.statements import CLAUSES, ArcDeclaration, Kind
+from spn.net.statements import CLAUSES, POLICIES, ArcDeclaration, Kind
 from spn.support.errors import SpnError
 
 # What all dialects share: places, transitions and arcs, on pages that may nest.
@@ -124,7 +124,7 @@ def _name_of(element: Element) -> str:
 
 # Our own `<toolspecific>` of a transition, whose children are clauses in our syntax.
 
-TOOL, VERSION = "spn", "1"
+TOOL, VERSION = "spn", "2"  # which adds to version 1 <speed>, <drops>, and more in delays and measures
 MEASURES_TITLE = "Measures for spn:"
 
 _ARCS = ("input", "output", "read", "inhibitor", "stay")
@@ -139,7 +139,7 @@ def _saved_measures(net: Element) -> str:
 
 def _read_own(node: Node, block: Element, places: Mapping[str, str], nodes: Mapping[str, Node]) -> None:
     """`places` and `nodes` are by id."""
-    if block.get("version") != VERSION:
+    if block.get("version") not in ("1", VERSION):
         raise block.error(f"this <toolspecific> is of version `{block.get('version')[:20]}`; upgrade spn")
     kind = _label(block, "kind")
     block.allow(("kind", *_ARCS, *block.look_up(kind, CLAUSES, "kind of transition")))
@@ -156,10 +156,11 @@ def _read_own(node: Node, block: Element, places: Mapping[str, str], nodes: Mapp
             node.clauses["resets"] += (Name(part.look_up(part.text, nodes, "transition").name),)
         elif part.tag == "when":
             node.guards.append(_expression(part, places))
-        elif part.tag == "memory":
-            node.clauses["memory"] = part.look_up(part.text, {"age": "age", "enabling": None}, "memory")
+        elif part.tag in POLICIES:
+            words = {word: None if word == "enabling" else word for word in POLICIES[part.tag]}
+            node.clauses[part.tag] = part.look_up(part.text, words, part.tag)
         elif part.tag != "kind":
-            names = {"x": "x"} if part.tag in ("delay", "first") else places
+            names = {**places, "x": "x"} if part.tag in ("delay", "first") else places
             node.clauses[part.tag] = _expression(part, names)
     # The file gives the rate twice, for Storm's sake, and an edit may have changed only one.
     text, own = _label(node.element, "rate"), node.clauses.get("rate", node.clauses.get("weight", ONE))
@@ -674,7 +675,7 @@ class Reader(Draft):
 
     def _inhibiting(self, counts: dict[str, Expr], members: list[str], arc: Element) -> dict[str, Expr]:
         """At how many tokens of each colour an inhibitor arc with these weights disables."""
-        by_any = dict.fromkeys(members, ONE)
+        by_any: dict[str, Expr] = dict.fromkeys(members, ONE)
         if not _PAIR.match(_label(arc, "inscription")):  # it names no colour
             counts = dict.fromkeys(members, *counts.values())
         if counts == by_any or self.dialect in (None, "storm", "pm4py", "prom"):

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 from spn.formats.formulas import LARGEST_INTEGER, span
 from spn.formats.names import SPN_RESERVED, Names, listed, plain_name
 from spn.formats.pnml.reader import MEASURES_TITLE, PIPE, TOOL, VERSION
-from spn.formats.writing import Drawing, Firing, blaming, child, firings_of, xml_text
+from spn.formats.writing import Drawing, Firing, blaming, child, firings_of, refuse_timer_features, xml_text
 from spn.net.expressions import ONE, ZERO, Expr, Number
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
@@ -41,7 +41,9 @@ _Arc = tuple[str, str, float, bool]
 
 def write_iso(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
     flat = flatten(net, params)
-    firings, drawing = firings_of(flat), Drawing(flat, Names(SPN_RESERVED), notes)
+    # In a density that reads the marking, `x` could not name a place.
+    reserved = SPN_RESERVED | {"x" for t in flat.transitions if t.delay_reads_marking}
+    firings, drawing = firings_of(flat), Drawing(flat, Names(reserved), notes)
     beyond_storm = [firing.name for firing in firings if not _fits_storm(firing)]
     root = Element("pnml", xmlns=f"{_GRAMMARS}/pnml")
     body = child(root, "net", id=f"net.{drawing.name}", type=f"{_GRAMMARS}/ptnet")
@@ -110,10 +112,14 @@ def _clauses(firing: Firing, drawing: Drawing) -> Iterator[tuple[str, str]]:
     if transition.first:
         yield "first", text(transition.first)
     values = {"servers": transition.servers, "priority": transition.priority, "when": firing.guard}
+    values |= {"speed": transition.speed or ONE}
     values["rate" if transition.kind == "exp" else "weight"] = transition.intensity
     for word in (word for word in CLAUSES[transition.kind] if word in values):
-        if (value := net.resolved(values[word])) != ONE or word == "rate":
+        needed = word == "rate" or (word == "servers" and transition.drops)
+        if (value := net.resolved(values[word])) != ONE or needed:
             yield word, text(value)
+    if transition.drops:
+        yield "drops", transition.drops
     if transition.age_memory:
         yield "memory", "age"
     for other in transition.resets:
@@ -150,6 +156,7 @@ _JOINT = "x"
 
 def write_pipe(net: Net, params: Params | None, limits: Limits, notes: list[str]) -> str:
     flat = flatten(net, params)
+    refuse_timer_features(flat, "PIPE")
     firings = firings_of(flat)
     values = (v for f in firings for v in (_rate(f), *f.inputs.values(), *f.outputs.values()))
     plain = all(isinstance(value, Number) for value in values)
