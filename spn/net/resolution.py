@@ -455,7 +455,11 @@ class Resolver:
             table = found if isinstance(found, Table) else self._family(label) or found
             found, then = self._selected(table, label, indices[used:], name, then), None
         elif sort == "name" and (found is None or (self._in_measure and found.reads & MARKING)):
-            found = found if isinstance(found, Table) else self._measure_named(scopes, name, indices) or found
+            found = (
+                found
+                if listed and isinstance(found, Table)
+                else self._measure_named(scopes, name, indices) or found
+            )
         if found is None:
             raise self._unknown(sort, label, name, scopes, owner)
         found = then(found) if then else found

@@ -387,8 +387,8 @@ def laid_out(sketch: Sketch, direction: Direction | None) -> Layout:
     sizes, proposals = _sizes(measured), list(map(_proposal, samples, outputs))
     if family:
         repeated = list(map(family.repeated, turned, proposals, repeat(sizes)))
-        routed = zip(repeated, engine.run(list(map(_routing, repeated))), strict=True)
-        proposals = [_proposal(p.sketch, output)._replace(frames=p.frames) for p, output in routed]
+        pairs = zip(repeated, engine.run(list(map(_routing, repeated))), strict=True)
+        proposals = [_proposal(p.sketch, output)._replace(frames=p.frames) for p, output in pairs]
     return _clearest(proposals, sizes)
 
 
