@@ -67,7 +67,7 @@ def watched(
     coarse = Curves(times, found.value[:own], found.error[:own])
     fine = filled_in(problem, names[:own], coarse, log=axis.log) if own else coarse
     if problem.method == "simulate":
-        notes.append("the means and curves come from a brief simulation, and their errors are 95% intervals")
+        notes.append("the means and curves come from a brief simulation, with five standard errors")
     elif is_blurred(fine) and not is_blurred(coarse):
         fine = filled_in(briefly_simulated(problem), names[:own], coarse, log=axis.log)
         notes.append("between the slider's stops, the curves come from a brief simulation")

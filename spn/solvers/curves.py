@@ -21,7 +21,7 @@ from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
 from spn.solvers.jumps import chained_sums
 from spn.solvers.plan import is_markovian, solve_plain
-from spn.solvers.second_opinion import solve_checked
+from spn.solvers.second_opinion import WIDENING, solve_checked
 from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Bools, Floats
 from spn.support.errors import SpnError
@@ -50,8 +50,9 @@ class Curves(NamedTuple):
 def sketched(problem: Problem, names: list[str], times: Floats, scale: float = 0.01) -> Curves | None:
     """These measures at other times, in order, well enough to draw a curve whose range is `scale`."""
     sketch = problem.afresh(net=problem.net.keeping(names), times=times)
-    if problem.method == "simulate":
-        sketch = replace(sketch, tolerance=Tolerance(math.inf), runs=min(problem.runs or 10**5, 10**5))
+    if problem.method == "simulate":  # a contestant makes the runs that its work allows
+        tolerance = Tolerance(1e-12 if problem.contest else math.inf)
+        sketch = replace(sketch, tolerance=tolerance, runs=min(problem.runs or 10**5, 10**5))
     elif problem.method == "timers" or not is_markovian(problem.net):  # a chain's digits cost little
         early = (times > 0) & (times < 0.999 * times[-1] / _EVEN)
         if early.any():  # they would hold a solver to their short steps all the way
@@ -64,7 +65,7 @@ def sketched(problem: Problem, names: list[str], times: Floats, scale: float = 0
     except SpnError:
         return None
     value, error = np.array([found[name] for name in names]).swapaxes(0, 1)
-    return Curves(times, value, error)
+    return Curves(times, value, WIDENING * error if problem.contest else error)
 
 
 def _rough_problem(problem: Problem, tol: float) -> Problem:

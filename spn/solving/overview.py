@@ -18,7 +18,7 @@ from spn.net.expressions import OVER_TIME, Apply, Expr, Query, once
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params
 from spn.render.origin import reported
-from spn.solvers.contract import Problem
+from spn.solvers.contract import Contest, Problem
 from spn.solvers.curves import Curves, sketched
 from spn.solvers.times import time_scales
 from spn.solving.front import Request
@@ -33,7 +33,8 @@ _LIMIT_OF = {"mean": "steady", "reached": "eventually"}
 _ROWS = 10
 _STILL = 0.02  # of a curve's range
 _VAGUE, _SKETCHES = 0.005, 3  # an error that shows, as a share of the range; and the tries to remove it
-_BLURRED, _SIMULATED_EFFORT = 0.01, 0.01  # about the error of a simulation at that effort
+_BRIEF_SIMULATION = Contest(3e8, thorough=True)
+_BLURRED = 0.01  # about the error that it leaves
 _MOST_DECADES = {
     "ctmc": 12,
     "timers": 3,
@@ -130,8 +131,7 @@ def is_blurred(found: Curves) -> bool:
 
 
 def briefly_simulated(problem: Problem) -> Problem:
-    limits = replace(problem.limits, effort=_SIMULATED_EFFORT)
-    return problem.afresh(method="simulate", seed=problem.seed or 0, limits=limits)
+    return problem.afresh(method="simulate", seed=problem.seed or 0, contest=_BRIEF_SIMULATION)
 
 
 class _LongRun(Request):

@@ -13,6 +13,7 @@ from scipy import stats
 import spn
 from spn.cli.main import cli
 from spn.inspection import watching
+from spn.solving import overview
 
 SHOP = spn.load("repair_shop")
 
@@ -172,3 +173,13 @@ def test_curves_past_the_limit_are_named(monkeypatch):
     data, _ = watching.watched(net, None, np.array([730.0]), notes)
     assert len(data["measures"]) == 2 and "leaves out 2; `spn solve` gives m[3], m[4]" in notes[0]
     assert data["times"][:3] == ["0", "5", "10"] and data["times"][-1] == "730"
+
+
+def test_a_net_that_the_timer_methods_miss_is_simulated_with_a_note(monkeypatch):
+    sketched = overview.sketched
+    monkeypatch.setattr(overview, "sketched", lambda p, *rest: sketched(p, *rest) if p.contest else None)
+    monkeypatch.setattr(overview, "_BRIEF_SIMULATION", overview.Contest(1e6, thorough=True))
+    net, notes = spn.parse("place a = 1\ngen t: a -> none delay uniform(0, 4)"), []
+    data, _ = watching.watched(net, None, np.array([0.0, 1.0]), notes)
+    value, error = map(float, data["tokens"][0]["texts"][1].split(" ± "))
+    assert abs(value - 0.75) <= error < 0.2 and "brief simulation" in notes[0]
