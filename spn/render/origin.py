@@ -105,7 +105,7 @@ def value_text(value: Any) -> str:
         changed = (f.name for f in fields(value) if getattr(value, f.name) != f.default)
         return value_text({name: getattr(value, name) for name in changed})
     if isinstance(value, Mapping):
-        return "; ".join(_ends(list(value.items()), lambda pair: f"{pair[0]} = {value_text(pair[1])}"))
+        return "; ".join(_ends(list(value.items()), lambda pair: f"{pair[0]} = {_item_text(pair[1])}"))
     if hasattr(value, "columns"):
         return f"a table of {len(value):,} rows"
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen distribution of SciPy

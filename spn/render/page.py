@@ -16,6 +16,7 @@ from spn.net.text import number_text
 from spn.render.canvas import Canvas, picture
 from spn.render.document import MADE_BY, Document
 from spn.render.drawing import draw
+from spn.render.plots import UPRIGHT
 from spn.render.report import styled
 from spn.render.tables import Block, Cell, Table, sentence_html, shown, text_width
 from spn.support.errors import SpnError
@@ -38,10 +39,13 @@ def page(report: Report) -> tuple[str, list[str]]:
     """The file, and notes on what it lacks."""
     parts = _Parts(document := Document(report))
     parameters = document.parameters
+    results = parts.blocks(list(report._tables()))
+    if "±" in results or "error</th>" in results:
+        results += f'<p class="aside">{parts.text(report._meaning_of_errors())}</p>'
     sections = {
         "Inputs": parts.blocks([document.inputs] if document.inputs.rows else []),
         "Parameters": parts.blocks([_in_full(parameters)] if parameters and parameters.rows else []),
-        "Results": parts.blocks(list(report._tables())),
+        "Results": results,
         "Plots": "".join(parts.plot(*plot) for plot in report._plots()),
         "Notes": parts.items(document.notes),
         "Model": parts.model(),
@@ -135,6 +139,7 @@ class _Parts:
         return "\n".join(parts) + more
 
     def plot(self, caption: str, drawing: Callable[[Canvas], None]) -> str:
+        outer = UPRIGHT.set(True)
         try:
             with styled(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "spn"}):
                 drawing(canvas := Canvas())
@@ -148,6 +153,8 @@ class _Parts:
                     )
         except SpnError as error:
             return self._lacking(f"a plot is left out: {error.message}")
+        finally:
+            UPRIGHT.reset(outer)
         return self._figure(svg, caption)
 
     def model(self) -> str:
@@ -155,7 +162,7 @@ class _Parts:
             return ""
         try:
             svg = draw(model.net, params=model.params, symbolic=True).svg
-            diagram = self._figure(svg, _LEGEND)
+            diagram = self._figure(svg, _LEGEND + _UNVARIED * self._document.varies)
         except SpnError as error:
             diagram = self._lacking(f"the diagram is left out: {error.message.partition(';')[0]}")
         lines = self._document.text.splitlines()
@@ -187,6 +194,7 @@ _LEGEND = (
     " exponential delay, and a thick bar after a general one. An arc that ends in a ring inhibits, and a"
     " dashed arc only reads."
 )
+_UNVARIED = " Where the study varies a size or a number of tokens, the diagram has that of the text below."
 _PREAMBLE = re.compile(r"<metadata>.*?</metadata>|<style.*?</style>|<!--.*?-->", re.DOTALL)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,7 +22,10 @@ if TYPE_CHECKING:
     from spn.solving.result import Result
 
 MAX_PANELS, MAX_PLOTTED = 48, 200
+UPRIGHT = ContextVar("upright", default=False)
+"""Whether the plot is for an upright sheet of paper, on which three panels side by side are hard to read."""
 
+_UPRIGHT_PANELS = 8  # what such a sheet holds in two columns
 _LEGEND_ENTRIES = 10  # as many as there are colours
 _MARKED_POINTS = 12
 
@@ -66,6 +70,8 @@ def draw_result(canvas: Canvas, result: Result) -> None:
 
 def panel_grid(count: int) -> tuple[int, int]:
     columns = 3 if count == 3 else min(3, math.ceil(math.sqrt(count)))
+    if UPRIGHT.get() and count <= _UPRIGHT_PANELS:
+        columns = min(columns, 2)
     return math.ceil(count / columns), columns
 
 

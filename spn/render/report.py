@@ -68,6 +68,13 @@ class Report(ABC):
         """The lines that a workbook needs beside its sheets, such as the method and what the errors are."""
         return [block for block in self._blocks(_ROWS_SHOWN) if isinstance(block, str)]
 
+    def _meaning_of_errors(self) -> str:
+        """For a reader who has not seen the manual."""
+        return (
+            "Unless the results say otherwise, an error is a bound on the distance from the true value, or a"
+            " cautious estimate of it; that of a simulated or sampled value is half of a confidence interval."
+        )
+
     def _plots(self) -> Iterable[Plot]:
         return [("", self._draw)]
 

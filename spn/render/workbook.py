@@ -33,8 +33,10 @@ def workbook(report: Report) -> tuple[bytes, list[str]]:
     """The file, and notes on what it lacks."""
     document, book = Document(report), Workbook(write_only=True)
     book.properties.creator = MADE_BY
+    has_errors = False
     for sheet in report._sheets():
         _add(book, document, sheet)
+        has_errors |= any(title.endswith("error") for title in sheet.header)
     first_of_inputs = len(book.worksheets)
     if document.parameters and document.parameters.rows:
         _add(book, document, Sheet("parameters", document.parameters.header, document.parameters.rows))
@@ -42,7 +44,7 @@ def workbook(report: Report) -> tuple[bytes, list[str]]:
         _add(book, document, Sheet(f"input {table.title.rpartition('.')[0]}", table.header, table.rows))
     if document.text:
         _add(book, document, Sheet("model", ["text"], ([line] for line in document.text.splitlines())))
-    about = _add(book, document, Sheet("about", ["item", "value"], _about(document, report)))
+    about = _add(book, document, Sheet("about", ["item", "value"], _about(document, report, has_errors)))
     book.move_sheet(about.title, first_of_inputs - book.index(about))
     if document.warnings or document.left_out:  # it opens there; a script still finds the results first
         book.active = first_of_inputs
@@ -51,12 +53,14 @@ def workbook(report: Report) -> tuple[bytes, list[str]]:
     return file.getvalue(), document.left_out
 
 
-def _about(document: Document, report: Report) -> Iterator[Sequence[Cell]]:
+def _about(document: Document, report: Report, has_errors: bool) -> Iterator[Sequence[Cell]]:
     yield from (["WARNING", text] for text in document.warnings)
     yield from (["left out", text] for text in document.left_out)
     yield ["study", " of ".join(filter(None, (document.study, document.subject)))]
     yield ["made by", MADE_BY]
     yield from (["summary", line] for line in report._summary())
+    if has_errors:
+        yield ["errors", report._meaning_of_errors()]
     yield from document.inputs.rows
     yield from (["note", text] for text in document.notes)
 

@@ -67,11 +67,8 @@ class Result(Report, Mapping[str, Any]):
     def _blocks(self, most_rows: int | None) -> Iterable[Block]:
         return results.result_blocks(self, most_rows)
 
-    def _tables(self) -> Iterable[Block]:
-        return [*self._summary(), *results.result_blocks(self)[1:]]
-
-    def _summary(self) -> Iterable[str]:
-        return [results.caption(self), results.meaning_of_errors(self)]
+    def _meaning_of_errors(self) -> str:
+        return results.meaning_of_errors(self)
 
     def _sheets(self) -> Iterable[Sheet]:
         return results.result_sheets(self)
