@@ -14,7 +14,7 @@ import numpy as np
 from spn.net.flat import FlatNet
 from spn.net.model import Net, Params, flatten
 from spn.render.origin import reported
-from spn.render.report import Records, Report
+from spn.render.report import Plot, Records, Report
 from spn.render.tables import Block, Table
 from spn.solvers.simulation import layout
 from spn.solvers.simulation.inspection import error_for, stop_of
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from spn.render.canvas import Canvas
 
 MAX_FIRINGS, MAX_CELLS = 200_000, 20_000_000
-_MOST_PLOTTED = 12
+_MOST_PLOTTED, _MOST_RUNS = 12, 10
 
 Firing = tuple[int, float, str, Ints]
 
@@ -84,6 +84,14 @@ class Trace(Report):
             "firings": firings,
         }
 
+    def _plots(self) -> list[Plot]:
+        cuts = {
+            f"The plot has only the {_MOST_PLOTTED} places that change most.": len(self.places)
+            > _MOST_PLOTTED,
+            f"Only {_MOST_RUNS} of the runs are drawn.": len(np.unique(np.r_[1, self.runs])) > _MOST_RUNS,
+        }
+        return [(" ".join(text for text, cut in cuts.items() if cut), self._draw)]
+
     def _draw(self, canvas: Canvas) -> None:
         """The places that change most, each in a panel."""
         shown = sorted(
@@ -92,7 +100,7 @@ class Trace(Report):
         canvas.resize(8.0, 0.8 + 0.9 * max(1, len(shown)))
         panels = canvas.subplots(max(1, len(shown)), count=max(1, len(shown)))
         for axes, place in zip(panels, shown, strict=False):
-            for run in np.unique(np.r_[1, self.runs])[:10]:
+            for run in np.unique(np.r_[1, self.runs])[:_MOST_RUNS]:
                 tokens = np.r_[self.initial[place], self.markings[self.runs == run, place]]
                 axes.step(
                     np.r_[0, self.times[self.runs == run], self.until],

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib import rc_context
 
+from spn.net.model import flatten
 from spn.net.text import number_text
 from spn.render.canvas import Canvas, picture
 from spn.render.document import MADE_BY, Document
@@ -28,6 +29,7 @@ MOST_ROWS, MOST_BLOCKS, MOST_COLUMNS, MOST_LINES = 1000, 200, 200, 2000
 """The rows and columns of a table, the tables of a section, and the lines of a model."""
 _MOST_CELLS = 60_000  # in a section; its tables share them
 _LEAST_ROWS = 20
+_MOST_UNFOLDED = 100  # places and transitions
 _PAPER_WIDTH, _WRAPPED_WIDTH = 116, 40  # characters: across a printed page, and of a cell that may wrap
 _PRINTED = 510, 680  # points: the room for a picture on A4 and on Letter
 _LEGIBLE = 0.45  # the least scale at which a picture's labels can be read
@@ -161,8 +163,10 @@ class _Parts:
         if (model := self._document.model) is None:
             return ""
         try:
-            svg = draw(model.net, params=model.params, symbolic=True).svg
-            diagram = self._figure(svg, _LEGEND + _UNVARIED * self._document.varies)
+            flat = flatten(model.net, model.params)
+            fold = bool(flat.structure.parts) and len(flat.places) + len(flat.transitions) > _MOST_UNFOLDED
+            svg = draw(model.net, params=model.params, symbolic=True, fold=fold).svg
+            diagram = self._figure(svg, _LEGEND + _FOLDED * fold + _UNVARIED * self._document.varies)
         except SpnError as error:
             diagram = self._lacking(f"the diagram is left out: {error.message.partition(';')[0]}")
         lines = self._document.text.splitlines()
@@ -194,6 +198,7 @@ _LEGEND = (
     " exponential delay, and a thick bar after a general one. An arc that ends in a ring inhibits, and a"
     " dashed arc only reads."
 )
+_FOLDED = " The net is large, so each part is drawn as a closed box."
 _UNVARIED = " Where the study varies a size or a number of tokens, the diagram has that of the text below."
 _PREAMBLE = re.compile(r"<metadata>.*?</metadata>|<style.*?</style>|<!--.*?-->", re.DOTALL)
 

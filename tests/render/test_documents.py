@@ -166,3 +166,12 @@ def test_each_piece_of_a_wide_table_names_its_rows():
 def test_an_unknown_ending_is_refused():
     with pytest.raises(spn.SpnError, match=r"end it in \.html, \.xlsx"):
         Listed(["a"], []).save("a.pdf")
+
+
+def test_a_large_plant_is_folded_and_a_plot_says_what_it_leaves_out():
+    unit = "component unit(crew) {\nplace up = 1, down\nexp fail: up + ?crew -> down rate 1\n}\n"
+    net = spn.parse(unit + "place crew = 1\nfor i in 1..34 { part pump[i] = unit(crew) }")
+    spn.trace(net, 1, seed=1).save("a.html")
+    plot, diagram = soup().select("figure")
+    assert "only the 12 places" in plot.figcaption.text and "closed box" in diagram.figcaption.text
+    assert "pump[34]" in diagram.svg.text and "fail" not in diagram.svg.text
