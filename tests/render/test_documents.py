@@ -168,10 +168,11 @@ def test_an_unknown_ending_is_refused():
         Listed(["a"], []).save("a.pdf")
 
 
-def test_a_large_plant_is_folded_and_a_plot_says_what_it_leaves_out():
+def test_a_large_plant_is_folded_and_a_plot_says_what_it_leaves_out(monkeypatch):
+    monkeypatch.setattr(pages, "_MOST_UNFOLDED", 10)
     unit = "component unit(crew) {\nplace up = 1, down\nexp fail: up + ?crew -> down rate 1\n}\n"
-    net = spn.parse(unit + "place crew = 1\nfor i in 1..34 { part pump[i] = unit(crew) }")
+    net = spn.parse(unit + "place crew = 1\nfor i in 1..6 { part pump[i] = unit(crew) }")
     spn.trace(net, 1, seed=1).save("a.html")
     plot, diagram = soup().select("figure")
     assert "only the 12 places" in plot.figcaption.text and "closed box" in diagram.figcaption.text
-    assert "pump[34]" in diagram.svg.text and "fail" not in diagram.svg.text
+    assert "pump[6]" in diagram.svg.text and "fail" not in diagram.svg.text
