@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from spn.net.decimals import whole
 from spn.net.distributions import Distribution
 from spn.net.evaluation import evaluate, substituted
-from spn.net.expressions import MARKING, PARAMETERS, RESULTS, Expr, Parameter, Query, Tokens, leaves
+from spn.net.expressions import MARKING, PARAMETERS, RESULTS, Apply, Expr, Parameter, Query, Tokens, leaves
 from spn.net.lists import family_of
 from spn.net.statements import Kind
 from spn.net.text import number_text
@@ -202,9 +202,9 @@ class FlatNet:
 
     @cached_property
     def markovian(self) -> bool:
-        """Whether every delay is one fixed exponential, at a speed of 1."""
-        varying = any(t.speed or t.delay_reads_marking for t in self.transitions)
-        return not varying and all(delay.kind == "exponential" for delay in self.all_delays)
+        """Whether every delay is exponential, whatever its rate and its speed read."""
+        calls = (call for t in self.transitions for call in (t.delay, t.first) if call)
+        return all(isinstance(call, Apply) and call.op == "exponential" for call in calls)
 
     @cached_property
     def queries(self) -> tuple[Query, ...]:

@@ -20,7 +20,7 @@ from spn.net.expressions import Query
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
 from spn.solvers.jumps import chained_sums
-from spn.solvers.plan import is_markovian, solve_plain
+from spn.solvers.plan import solve_plain
 from spn.solvers.second_opinion import WIDENING, solve_checked
 from spn.solvers.tolerance import Tolerance
 from spn.support.arrays import Bools, Floats
@@ -53,7 +53,7 @@ def sketched(problem: Problem, names: list[str], times: Floats, scale: float = 0
     if problem.method == "simulate":  # a contestant makes the runs that its work allows
         tolerance = Tolerance(1e-12 if problem.contest else math.inf)
         sketch = replace(sketch, tolerance=tolerance, runs=min(problem.runs or 10**5, 10**5))
-    elif problem.method == "timers" or not is_markovian(problem.net):  # a chain's digits cost little
+    elif problem.method == "timers" or not problem.net.markovian:  # a chain's digits cost little
         early = (times > 0) & (times < 0.999 * times[-1] / _EVEN)
         if early.any():  # they would hold a solver to their short steps all the way
             late = sketched(problem, names, times[~early], scale)

@@ -18,7 +18,6 @@ from spn.net.expressions import Query, Tokens
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Problem
 from spn.solvers.ctmc.solver import long_run_distribution, transient_distribution
-from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.times import time_scales
 from spn.solvers.transforms.editor import Editor, all_of, apply
@@ -36,7 +35,11 @@ def likeliest(problem: Problem, count: int) -> tuple[list[dict[str, Any]], tuple
     """With notes."""
     net, notes = problem.net.keeping(()), set()
     found = None
-    if problem.method != "simulate" and is_markovian(net) and not any(t.first for t in net.transitions):
+    if (
+        problem.method != "simulate"
+        and net.markovian
+        and not any(t.first or t.delay_reads_marking for t in net.transitions)
+    ):
         with suppress(LimitError):
             found = _of_chain(problem, net)
     markings, chances, errors = found or _of_candidates(problem, net, count)

@@ -5,7 +5,8 @@ They are looked for among the first markings of a net, and only where its text o
 - a condition that holds only in vanishing markings, which no measure sees;
 - a timer that runs before and after a firing, but starts again because its guard fails in between, with the
   firing's inputs taken or in a vanishing marking. One that an arc or `resets` discards is left alone;
-- a long run that is all zeros because nothing happens in it.
+- a long run that is all zeros because nothing happens in it;
+- a transition with `servers` that loses some of its timers and not all, and does not say which.
 """
 
 from __future__ import annotations
@@ -29,10 +30,11 @@ from spn.net.expressions import (
     leaves,
     once,
 )
-from spn.net.flat import FlatNet, Structure
+from spn.net.flat import FlatNet, Structure, quoted
 from spn.net.operators import COMPARISONS
 from spn.solvers.analysis import facts_of
 from spn.solvers.contract import Estimate
+from spn.solvers.transforms.rewriting import drops_matter
 from spn.statespace.firing import GUARD
 from spn.statespace.program import Program, compile_net, exponential_rate
 from spn.statespace.reachability import Graph, explore
@@ -58,10 +60,18 @@ def lints(
     """`found` holds the measures of a solve, and `whole` the reachability graph, where either is at hand."""
     suspects, timers = _suspect_measures(net, found or {}), _guarded_timers(net)
     zeros = _has_long_run_zero(net, found or {})
-    if not (suspects or timers or zeros):
+    served = tuple(n for n, t in enumerate(net.transitions) if t.delay and t.servers != ONE and not t.drops)
+    if not (suspects or timers or zeros or served):
         return ()
     known = facts_of(net).lints
-    key = (_values_read(net), *suspects.items(), found is None, whole is None, zeros)
+    key = (
+        _values_read(net),
+        *(net.value(net.transitions[n].servers) for n in served),
+        *suspects.items(),
+        found is None,
+        whole is None,
+        zeros,
+    )
     if (notes := known.get(key)) is None:
         size = len(net.transitions) * (len(net.places) + len(timers))
         most = int(min(max(_WORK / max(size, 1), _FEWEST_MARKINGS), _MOST_MARKINGS)) * (
@@ -74,6 +84,7 @@ def lints(
             first = explore(compile_net(net), _LIMITS, labelled=True, most=most)
             lost = _lost_timer_notes(first, timers)
             lost += _standstill_notes(net, first) if zeros else []
+        lost += _drops_notes(net, served, most)
         if len(known) >= _MOST_KEPT:
             known.clear()
         notes = known[key] = (*_unseen_notes(net, suspects, whole or first), *lost)
@@ -231,9 +242,23 @@ def _spread(marked: Bools, tails: Ints, heads: Ints, vanishing: Bools) -> Bools:
     return marked
 
 
+def _drops_notes(net: FlatNet, served: tuple[int, ...], most: int) -> list[str]:
+    unsaid = [net.transitions[number] for number in served if drops_matter(net, number, most)]
+    if not unsaid:
+        return []
+    return [
+        f"another firing can stop some timers of {quoted(unsaid)} while others go on, and the youngest then"
+        " go first; write `drops oldest` if tokens leave in the order in which they came, or else"
+        " `drops youngest`"
+    ]
+
+
 def _has_long_run_zero(net: FlatNet, found: Mapping[str, Estimate]) -> bool:
     return any(
-        any(query.kind in ("steady", "throughput") for query in net.structure.queries_by_measure[name])
+        any(
+            query.kind in ("steady", "throughput", "frequency")
+            for query in net.structure.queries_by_measure[name]
+        )
         and not np.any(np.abs(estimate.value) > estimate.error)
         for name, estimate in found.items()
     )

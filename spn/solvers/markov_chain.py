@@ -85,7 +85,7 @@ def markov_chain(net: Net, *, params: Params | None = None, limits: Limits | Non
     (4, 4)
     """
     limits = limits or Limits()
-    flat = lowered(flatten(net, params), limits)
+    flat = lowered(flatten(net, params), limits, wholly=True)
     return MarkovChain(flat.places, state_space(explore(markovian_program(flat), limits), (), limits), limits)
 
 

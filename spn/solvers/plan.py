@@ -1,6 +1,6 @@
 """Choosing the methods for a problem. Each function below is one step, and hands on to the next.
 
-    measures of risk -> servers and first delays -> independent parts -> truncation -> lumping -> states
+    risk -> servers, delays and speeds -> independent parts -> observers -> truncation -> lumping -> states
 
 The result is a tree of nodes, which `refinement.solved` refines and `--explain` prints. A method that needs
 other nets solved, as a quantile or a truncation does, is given the steps after its own for that. Modules
@@ -15,16 +15,21 @@ from functools import partial
 from spn.net.flat import FlatNet
 from spn.solvers.analysis import facts_of
 from spn.solvers.contract import Declined, Method, Problem, Solution
-from spn.solvers.refinement import Choice, Instead, Node, Whole, solver_of
+from spn.solvers.refinement import Choice, Instead, Node, Planner, Whole, solver_of
+from spn.solvers.transforms.ageing import aged_out, has_speed
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.lumping.solver import lumped
+from spn.solvers.transforms.observers import is_observed, observed, without_idle_discounts
 from spn.solvers.transforms.parts import Parts
-from spn.solvers.transforms.rewriting import lowered, needs_lowering, with_enough_servers
+from spn.solvers.transforms.rewriting import lowered, with_enough_servers
 from spn.statespace.covering import Covering, plainly_bounded, self_covering, thorough
+from spn.support.errors import LimitError
 
 
 def plan(problem: Problem) -> Node:
-    if all(query.plain for query in problem.net.queries):
+    if (net := without_idle_discounts(problem.net)) is not problem.net:
+        problem = replace(problem, net=net)
+    if all(query.plain or is_observed(query) for query in net.queries):
         return _plain(problem)
     from spn.solvers.transforms.risk.measures import risk
 
@@ -33,15 +38,31 @@ def plan(problem: Problem) -> Node:
 
 def _plain(problem: Problem) -> Node:
     if problem.method == "simulate":
-        return Node.of("simulation", problem, partial(Whole, problem, _simulated, repeats=0))
-    if not needs_lowering(problem.net):
-        return _parts(problem)
-    written_out = replace(problem, net=lowered(problem.net, problem.limits))
-    return Node.of("servers and first delays written out", problem, lambda: Instead(_parts(written_out)))
+        return _observers(problem) or Node.of(
+            "simulation", problem, partial(Whole, problem, _simulated, repeats=0)
+        )
+    return _written_out(problem, lowered(problem.net, problem.limits), _parts)
+
+
+def _written_out(problem: Problem, net: FlatNet, planner: Planner) -> Node:
+    if net is problem.net:
+        return planner(problem)
+    director = Choice if net.places == problem.net.places else Instead
+    return Node.of("timers written out", problem, lambda: director(planner(replace(problem, net=net))))
+
+
+def _observers(problem: Problem) -> Node | None:
+    """An observer ties together all that it reads, so it comes only once the parts have been tried apart."""
+    if not any(map(is_observed, problem.net.queries)):
+        return None
+    return Node.of("entries and discounts", problem, partial(observed, problem, plan))
 
 
 def _simulated(problem: Problem) -> Solution:
     from spn.solvers.simulation.solver import simulate
+
+    if any(t.delay_reads_marking or has_speed(t) or t.drops == "oldest" for t in problem.net.transitions):
+        raise LimitError("the simulator takes no speed, `drops oldest` or delay that reads the marking yet")
 
     def run(net: FlatNet) -> Solution:
         return simulate(problem if net is problem.net else replace(problem, net=net))
@@ -68,6 +89,8 @@ def _parts(problem: Problem) -> Node:
 
 
 def _truncation(problem: Problem) -> Node:
+    if node := _observers(problem):
+        return node
     net, facts = problem.net, facts_of(problem.net)
     if plainly_bounded(net):
         return _lumping(problem)
@@ -106,17 +129,25 @@ def _lumping(problem: Problem) -> Node:
 
 def states(problem: Problem) -> Node:
     """The methods that build the state space of the net as it is."""
-    if is_markovian(problem.net):
+    if node := _observers(problem):
+        return node
+    if not any(t.delay_reads_marking or has_speed(t) for t in problem.net.transitions):
+        return _states(problem)
+
+    def start() -> Method:
+        return Choice(_written_out(problem, aged_out(problem.net, problem.limits, wholly=True), _states))
+
+    return Node.of("delays and speeds", problem, start)
+
+
+def _states(problem: Problem) -> Node:
+    if problem.net.markovian:
         from spn.solvers.ctmc.solver import markov_chain
 
         return Node.of("Markov chain", problem, partial(markov_chain, problem))
     from spn.solvers.timers.solver import timers
 
     return Node.of("general delays", problem, partial(timers, problem))
-
-
-def is_markovian(net: FlatNet) -> bool:
-    return all(delay.kind == "exponential" for delay in net.all_delays)
 
 
 solve_plain = solver_of(_plain)

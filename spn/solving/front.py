@@ -24,7 +24,6 @@ from spn.solvers.advice import advice, digits_notes
 from spn.solvers.arithmetic import excess, within
 from spn.solvers.contract import Estimate, Problem, Solution
 from spn.solvers.lints import lints
-from spn.solvers.plan import is_markovian
 from spn.solvers.second_opinion import solve_checked
 from spn.solvers.times import Times, checked_times
 from spn.solvers.tolerance import Tolerance, checked_tol
@@ -160,7 +159,6 @@ class Request:
     def problem(self, params: Params | None = None) -> tuple[Problem, tuple[str, ...]]:
         """With the notes of `flattened`."""
         net, notes = self.flattened(params)
-        _refuse_unsolved_forms(net)
         tol = Tolerance.asked(self.tol, self.rtol, METHODS[method_for(net, self.method)])
         tol = tol if self._aim is None else replace(tol, aim=self._aim)
         return Problem(
@@ -175,10 +173,10 @@ class Request:
             raise SpnError(f"--markings takes a whole number from 1 to {MAX_MARKINGS:,}, not {markings!r}")
         problem, notes = self.problem(params)
         net, tol, method = problem.net, problem.tolerance, method_for(problem.net, self.method)
-        if self.method == "ctmc" and not is_markovian(net):
+        if self.method == "ctmc" and not net.markovian:
             from spn.solvers.ctmc.solver import markovian_program
 
-            markovian_program(lowered(net, problem.limits))  # refuses it
+            markovian_program(lowered(net, problem.limits, wholly=True))  # refuses it
         if method == "simulate" and problem.seed is None:
             problem = replace(problem, seed=secrets.randbelow(10**9))
             notes += (f"the seed was {problem.seed}; give it with --seed to repeat this result",)
@@ -229,23 +227,10 @@ class Request:
         )
 
 
-def _refuse_unsolved_forms(net: FlatNet) -> None:
-    forms = {
-        "speed": any(t.speed for t in net.transitions),
-        "a delay that reads the marking": any(t.delay_reads_marking for t in net.transitions),
-        "aged": any("aged(" in str(delay) for delay in net.all_delays),
-        "drops oldest": any(t.drops == "oldest" for t in net.transitions),
-        "entries or frequency": any(q.kind in ("entries", "frequency") for q in net.queries),
-        "discount": any(q.discount for q in net.queries),
-    }
-    if used := [form for form, there in forms.items() if there]:
-        raise SpnError(f"no solver takes {listing(used)} yet")
-
-
 def method_for(net: FlatNet, method: str) -> str:
     """One of `METHODS`."""
     if method == "auto":
-        return "ctmc" if is_markovian(net) else "timers"
+        return "ctmc" if net.markovian else "timers"
     return "timers" if method in TIMER_METHODS else method
 
 

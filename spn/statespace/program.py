@@ -68,8 +68,14 @@ def compile_net(net: FlatNet) -> Program:
 
 
 def exponential_rate(transition: Transition) -> Expr | None:
-    if isinstance(transition.delay, Apply) and transition.delay.op == "exponential" and not transition.first:
-        return transition.delay.args[0]
+    """A rate that is read only as the timer starts is none, since the timer must remember it."""
+    delay, speed = transition.delay, transition.speed
+    if (
+        isinstance(delay, Apply)
+        and delay.op == "exponential"
+        and not (transition.first or delay.reads & MARKING)
+    ):
+        return Apply("*", (delay.args[0], speed)) if speed else delay.args[0]
     return transition.intensity if transition.kind == "exp" else None
 
 

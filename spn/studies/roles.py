@@ -72,7 +72,7 @@ def least_order(net: FlatNet) -> float:
 class _Uses:
     def __init__(self, net: FlatNet, overridden: Collection[str]) -> None:
         self.roles: dict[str, set[str]] = {name: {_COUNT} for name in net.structure.sizes}
-        self._has_timers = any(delay.kind != "exponential" for delay in net.all_delays)
+        self._has_timers = not net.markovian
         for place in net.structure.places:
             self._visit(place.tokens, _COUNT)
         for transition in net.transitions:
@@ -90,7 +90,7 @@ class _Uses:
             self._visit(count, _COUNT)
         for part in (t.guard, t.priority):
             self._visit(part, _TESTED)
-        for part in (t.intensity, t.delay, t.first):
+        for part in (t.intensity, t.delay, t.first, t.speed):
             self._visit(part, _REAL)
 
     @once
@@ -98,7 +98,8 @@ class _Uses:
         if isinstance(expression, Parameter):
             self.roles.setdefault(expression.name, set()).add(role)
         elif isinstance(expression, Query):
-            self._visit(expression.reward, _WRAPPED if role == _WRAPPED else _REAL)
+            for part in (expression.reward, expression.discount):
+                self._visit(part, _WRAPPED if role == _WRAPPED else _REAL)
             for part in (expression.quantity, expression.level):  # fixed delays give a quantity atoms
                 self._visit(part, _WRAPPED if self._has_timers else _REAL)
             for part in (expression.condition, expression.holding):

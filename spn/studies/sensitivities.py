@@ -16,7 +16,6 @@ from spn.net.model import Net, Params
 from spn.render.origin import reported
 from spn.solvers.advice import advice
 from spn.solvers.contract import Estimate
-from spn.solvers.plan import is_markovian
 from spn.solvers.times import Times
 from spn.solvers.tolerance import Tolerance
 from spn.solving.front import DEFAULT_RUNS, Measures, method_for
@@ -146,7 +145,7 @@ class _Study:
         return base, {name: self.found[name] for name in self.job.names}, notes
 
     def _longest_steps(self, base: Result) -> dict[str, float]:
-        if is_markovian(self.net):
+        if self.net.markovian:
             return {}
         from spn.studies.cycles import longest_steps
 

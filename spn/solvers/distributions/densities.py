@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from spn.net.distributions import Distribution
-from spn.net.expressions import Expr
+from spn.net.expressions import Apply, Expr, Number
 from spn.solvers.distributions import discs
 from spn.solvers.distributions.discs import EPSILON
 from spn.solvers.distributions.enclosures import Enclosure, enclose
@@ -115,6 +115,18 @@ def _tried(found: Enclosure, width: Floats, high: Floats) -> np.ndarray:
     """A speck is also rough where a function merely falls too fast, and then smaller cells are faint."""
     faint = (found.most.reshape(4, -1)[1:] + np.log(width) < math.log(FAINT_MASS)).any(axis=0)
     return ~faint | (width < 1e-9 * high)
+
+
+def from_age(distribution: Distribution, age: float) -> Distribution:
+    """Its part above an age, at a scale at which that does not underflow."""
+    assert distribution.density is not None
+    x = np.full(1, age)
+    with np.errstate(all="ignore"):
+        point = discs.disc(x, np.zeros(1), np.zeros(1))
+        height = float(enclose(distribution.density, x, x, point, 1.0, np.full(1, EPSILON)).most[0])
+    scale = Apply("exp", (Number(-height if math.isfinite(height) else 0.0),))
+    density = Apply("*", (distribution.density, scale))
+    return replace(distribution, numbers=(age, distribution.numbers[1]), density=density)
 
 
 def values_at(density: Expr, start: Floats, offset: Floats, weight: Floats) -> tuple[Floats, Floats]:

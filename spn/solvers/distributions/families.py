@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spn.solvers.distributions.pieces import Curve, Piece
+from spn.solvers.distributions.pieces import Curve, Piece, Tail
 from spn.support.arrays import Floats
 
 # The ways in which the simulator draws a delay.
@@ -44,14 +44,12 @@ def _triangular(a: float, mode: float, b: float) -> list[Piece]:
 
 
 def _weibull(shape: float, scale: float) -> list[Piece]:
-    curves = _from_hazard(
-        lambda x: (x / scale) ** shape, lambda x: shape / scale * (x / scale) ** (shape - 1)
-    )
-    return [Piece(*curves, 0.0, math.inf, (shape, 1.0))]
+    curves = lambda x: (x / scale) ** shape, lambda x: shape / scale * (x / scale) ** (shape - 1)
+    return [_by_hazard(*curves, 0.0, shape)]
 
 
 def _pareto(shape: float, scale: float) -> list[Piece]:
-    return [Piece(*_from_hazard(lambda x: shape * np.log(x / scale), lambda x: shape / x), scale, math.inf)]
+    return [_by_hazard(lambda x: shape * np.log(x / scale), lambda x: shape / x, scale, 1.0)]
 
 
 def _gamma(shape: float, rate: float) -> list[Piece]:
@@ -62,7 +60,18 @@ def _gamma(shape: float, rate: float) -> list[Piece]:
         lambda x: special.gammaincc(shape, rate * x),
         lambda x: rate * _gamma_density(shape, rate * x),
     )
-    return [Piece(*curves, 0.0, math.inf, (shape, 1.0))]
+
+    def hazard(x: Floats) -> Floats:
+        """By Laguerre's rule, as far out the density falls almost exponentially."""
+        nodes, weights = np.polynomial.laguerre.laggauss(24)
+        fall = np.asarray(rate * x - (shape - 1))[..., None]
+        bend = np.exp((shape - 1) * (np.log1p(nodes / fall) - nodes / fall))
+        return fall[..., 0] / x / (bend @ weights)
+
+    def log_sf(x: Floats) -> Floats:
+        return shape * np.log(rate * x) - rate * x - math.lgamma(shape) - np.log(x * hazard(x))
+
+    return [Piece(*curves, 0.0, math.inf, (shape, 1.0), tail=Tail(log_sf, hazard))]
 
 
 def _beta(a: float, b: float, low: float, high: float) -> list[Piece]:
@@ -87,12 +96,12 @@ def _pert(low: float, mode: float, high: float) -> list[Piece]:
 
 
 def _normal(mean: float, sd: float) -> list[Piece]:
-    return [Piece(*_from_score(lambda x: (x - mean) / sd, lambda _: np.float64(sd)), 0.0, math.inf)]
+    return [_by_score(lambda x: (x - mean) / sd, lambda _: np.float64(sd), math.inf)]
 
 
 def _lognormal(mu: float, sigma: float) -> list[Piece]:
-    curves = _from_score(lambda x: (np.log(x) - mu) / sigma, lambda x: sigma * x)
-    return [Piece(*curves, 0.0, math.inf, onset=4 * math.exp(min(700.0, mu - 2 * sigma)))]
+    onset = 4 * math.exp(min(700.0, mu - 2 * sigma))
+    return [_by_score(lambda x: (np.log(x) - mu) / sigma, lambda x: sigma * x, onset)]
 
 
 _GAMMA = Family(_gamma, lambda shape, rate: [(1, GAMMA, 0, shape, rate)])
@@ -119,7 +128,7 @@ FAMILIES = {
 }
 
 
-def _from_score(score: Curve, stretch: Callable[[Floats], Floats | np.float64]) -> tuple[Curve, Curve, Curve]:
+def _by_score(score: Curve, stretch: Callable[[Floats], Floats | np.float64], onset: float) -> Piece:
     """For a delay whose score is standard normal. `stretch` is the change of x for each unit of the score."""
     from scipy import special
 
@@ -127,7 +136,12 @@ def _from_score(score: Curve, stretch: Callable[[Floats], Floats | np.float64]) 
         bell = np.exp(-(score(x) ** 2) / 2)
         return np.where(bell > 0, bell / (stretch(x) * math.sqrt(math.tau)), 0.0)
 
-    return lambda x: special.ndtr(score(x)), lambda x: special.ndtr(-score(x)), slope
+    tail = Tail(
+        lambda x: special.log_ndtr(-score(x)),
+        lambda x: math.sqrt(2 / math.pi) / (special.erfcx(score(x) / math.sqrt(2)) * stretch(x)),
+    )
+    curves = lambda x: special.ndtr(score(x)), lambda x: special.ndtr(-score(x)), slope
+    return Piece(*curves, 0.0, math.inf, onset=onset, tail=tail)
 
 
 def _gamma_density(shape: float, x: Floats) -> Floats:
@@ -151,7 +165,12 @@ def _ramp(foot: float, top: float) -> tuple[Curve, Curve, Curve]:
     )
 
 
-def _from_hazard(cumulative: Curve, hazard: Curve) -> tuple[Curve, Curve, Curve]:
+def _by_hazard(cumulative: Curve, hazard: Curve, low: float, power: float) -> Piece:
+    tail = Tail(lambda x: -cumulative(x), hazard)
+    return Piece(*from_hazard(cumulative, hazard), low, math.inf, (power, 1.0), tail=tail)
+
+
+def from_hazard(cumulative: Curve, hazard: Curve) -> tuple[Curve, Curve, Curve]:
     def slope(x: Floats) -> Floats:
         left = np.exp(-cumulative(x))
         return np.where(left > 0, hazard(x) * left, 0.0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Collection, Iterable
 from fractions import Fraction
 
 SAME_INSTANT = 1e-13
@@ -17,3 +19,15 @@ def exact(x: float) -> Fraction:
     simple = given.limit_denominator(1_000_000)
     close = [f for f in (decimal, simple) if abs(f - given) <= _SPELLING * abs(given)]
     return min(close, key=lambda f: f.denominator, default=given)
+
+
+def common_multiple(spans: Iterable[Fraction]) -> Fraction:
+    """The least, of those that are not 0; or 0."""
+    given = [span for span in spans if span]
+    numerator = math.lcm(*(span.numerator for span in given)) if given else 0
+    return Fraction(numerator, math.gcd(*(span.denominator for span in given)) or 1)
+
+
+def common_divisor(spans: Collection[Fraction]) -> Fraction:
+    """The greatest; 0 is a multiple of any."""
+    return Fraction(math.gcd(*(s.numerator for s in spans)), math.lcm(*(s.denominator for s in spans)))

@@ -10,8 +10,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spn.net.decimals import add
 from spn.net.distributions import Distribution
-from spn.solvers.distributions.densities import segments_of
+from spn.solvers.distributions.ageing import rest_of
+from spn.solvers.distributions.densities import from_age, segments_of
 from spn.solvers.distributions.families import FAMILIES
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.distributions.pieces import Piece, least_where
@@ -19,6 +21,8 @@ from spn.support.arrays import Floats
 from spn.support.errors import SpnError
 
 __all__ = ["Law", "Piece", "law_of", "tail_index"]
+
+_FAINT = 1e-100  # a density's cells end not far below this
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,8 @@ def law_of(distribution: Distribution) -> Law:
             (d,) = numbers
             pieces = [replace(p, low=p.low + d, high=p.high + d, shift=p.shift + d) for p in parts[0].pieces]
             return _normalised([(delay + d, mass) for delay, mass in parts[0].atoms], pieces, distribution)
+        case "aged":
+            return _aged(distribution)
         case "truncated":
             a, b = numbers
             inside = [
@@ -136,6 +142,32 @@ def law_of(distribution: Distribution) -> Law:
             ]
             return _normalised([], pieces, distribution)
     return _normalised([], FAMILIES[distribution.kind].pieces(*numbers), distribution)
+
+
+def _aged(source: Distribution) -> Law:
+    """X - A, given that X is above A. A life that has just reached its end has nothing left."""
+    age, life = 0.0, source
+    while life.kind == "aged":
+        age, life = add(age, life.numbers[0]), life.parts[0]
+    law = law_of(life)
+    if not age:
+        return law
+    if life.kind == "density" and age < law.high and law.survival(age) < _FAINT:
+        law = law_of(from_age(life, age))
+    if abs(law.high - age) <= SAME_INSTANT * age:
+        return Law(((0.0, 1.0),))
+    if law.high < age:
+        raise SpnError(f"{str(source)[:80]} is older than this life can be; lower its age", source.location)
+    atoms = [(add(x, -age), mass) for x, mass in law.atoms if x > age * (1 + SAME_INSTANT)]
+    rests = [rest_of(piece, age) for piece in law.pieces]
+    logs = [math.log(m) for _, m in atoms] + [w + math.log(p.mass) for w, p in rests if p and p.mass]
+    top = max(logs, default=-math.inf)
+    if not top > max((w + 35 for w, piece in rests if not piece), default=-math.inf):
+        raise SpnError(
+            f"{str(source)[:80]} lies too far in the tail to be computed; lower its age", source.location
+        )
+    pieces = [replace(p, factor=p.factor * math.exp(w - top)) for w, p in rests if p and p.mass]
+    return _normalised([(x, math.exp(math.log(mass) - top)) for x, mass in atoms], pieces, source)
 
 
 def _cut(piece: Piece, a: float, b: float) -> Piece:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,13 @@ Curve = Callable[[Floats], Floats]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _INFINITY, _TRIALS = np.float64(math.inf).view(np.int64), 1024
+
+
+class Tail(NamedTuple):
+    """Curves that keep their digits where the survival underflows. They need hold only that far out."""
+
+    log_sf: Curve
+    hazard: Curve
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Piece:
     factor: float = 1.0
     onset: float = math.inf
     """A span within which the density rises from nothing, and which its quartiles do not show."""
+    tail: Tail | None = None
 
     def pdf(self, x: ArrayLike) -> Floats:
         """The derivative of `between(low, x)`: with the factor and the shift, and 0 outside the piece."""
@@ -95,6 +104,11 @@ def areas_under(curve: Curve, edges: Floats) -> Floats:
     """The integral over each interval, by Gauss's rule."""
     halves = np.diff(edges) / 2
     return curve(edges[:-1, None] + halves[:, None] * (_NODES + 1)) @ _WEIGHTS * halves
+
+
+def areas_from_zero(curve: Curve, ends: Floats) -> Floats:
+    """Likewise, from 0 to each end."""
+    return curve(ends[..., None] / 2 * (_NODES + 1)) @ _WEIGHTS * ends / 2
 
 
 def least_where(holds: Callable[[Floats], np.ndarray], count: int) -> Floats:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from spn.net.expressions import Query
+from spn.solvers.contract import Declined
 from spn.solvers.timers.timed_net import TimedNet
 from spn.statespace.program import Program
 from spn.support.arrays import Floats
@@ -33,3 +34,8 @@ class Task:
     def shape(self) -> tuple[int, int]:
         """Of an estimate: a row for each time, and a column for each query."""
         return 1 if self.times is None else len(self.times), len(self.members)
+
+    def decline_speeds(self) -> None:
+        """For a method in which every age grows as the time does."""
+        if any(self.program.net.transitions[timer].speed for timer in self.program.timers):
+            raise Declined("a timer changes its speed")

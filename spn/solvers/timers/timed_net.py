@@ -76,6 +76,10 @@ class TimedNet:
             self._running[marking] = frozenset(np.flatnonzero(self.enabled[marking]).tolist())
         return self._running[marking]
 
+    def speed(self, marking: int, timer: int) -> float:
+        speed = self.net.transitions[self.timers[timer].transition].speed
+        return self.net.value(speed, self.graph.marking(marking)) if speed else 1.0
+
     def firings(self, marking: int) -> list[Firing]:
         if marking not in self._firings:
             graph, arcs = self.graph, slice(*self.graph.starts[marking : marking + 2])

@@ -1,10 +1,10 @@
 """What depends on what in a net: its cones of influence, and its components.
 
 A place depends on the transitions that change it and on what their arcs to it read. A transition depends
-on the places that its enabling, rate and weight read, and a timer on whatever resets it. A cone is closed
-under this relation, so no firing outside it changes a marking or a timer inside. Priorities and weights
-outside it only interleave other firings with its own, and leave the odds among its own as they were. So a
-cone, taken as a net, behaves exactly as it does within the whole, unless time stops outside it.
+on the places that its enabling, rate, weight, delay and speed read, and a timer on whatever resets it. A cone
+is closed under this relation, so no firing outside it changes a marking or a timer inside. Priorities and
+weights outside it only interleave other firings with its own, and leave the odds among its own as they were.
+So a cone, taken as a net, behaves exactly as it does within the whole, unless time stops outside it.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from typing import TypeVar
 from spn.net.expressions import MARKING, PARAMETERS, Apply, Expr, Parameter, Query, leaves
 from spn.net.flat import Structure, Transition
 from spn.solvers.transforms.subnets import places_in
+from spn.statespace.program import exponential_rate
 
 Nodes = frozenset[int]
 """Places by their numbers, and then transitions by theirs plus the number of places."""
@@ -38,7 +39,8 @@ class Dependence:
         for node, t in self._numbered():
             arcs = (*t.inputs, *t.reads, *t.inhibitors)
             self.upstream[node].update(arc.place for arc in arcs)
-            self.upstream[node].update(places_in(t.guard, t.intensity, *(arc.multiplicity for arc in arcs)))
+            read = t.guard, t.intensity, t.delay, t.first, t.speed, *(arc.multiplicity for arc in arcs)
+            self.upstream[node].update(places_in(*read))
         watched = {place for timer in self.timers for place in self.upstream[timer]}
         for node, t in self._numbered():
             self._add_effects(node, t, watched)
@@ -124,7 +126,7 @@ class Dependence:
         read: list[Expr] = []
         for t in self._transitions:
             read += [arc.multiplicity for arc in (*t.inputs, *t.outputs, *t.reads, *t.inhibitors)]
-            read += [*(e for _, e in t.updates), t.priority, *filter(None, [t.guard])]
+            read += [*(e for _, e in t.updates), t.priority, *filter(None, [t.guard, t.speed])]
             read += [t.intensity] if t.intensity.reads & MARKING else []
         return sorted(
             {leaf.name for e in read for leaf in leaves(e, PARAMETERS) if isinstance(leaf, Parameter)}
@@ -215,4 +217,4 @@ def _family(transition: Transition) -> str | None:
 
 
 def _is_general(transition: Transition) -> bool:
-    return _family(transition) not in (None, "exponential") or bool(transition.first)
+    return bool(transition.delay) and not exponential_rate(transition)

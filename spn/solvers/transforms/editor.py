@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from spn.net.expressions import MARKING, ONE, RESULTS, Apply, Expr, Number, Query, Tokens, once
+from spn.net.expressions import MARKING, ONE, RESULTS, ZERO, Apply, Expr, Number, Query, Tokens, once
 from spn.net.flat import Arc, FlatNet, Place, Transition
 from spn.net.statements import Kind
-from spn.solvers.transforms.subnets import net_with
+from spn.solvers.transforms.subnets import net_with, places_in, rewritten
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
@@ -24,6 +26,11 @@ def all_of(*tests: Expr | None) -> Expr:
 
 def arcs(*places: Tokens) -> tuple[Arc, ...]:
     return tuple(Arc(place.place, ONE) for place in places)
+
+
+def with_taken(expression: Expr, taken: Mapping[int, Expr]) -> Expr:
+    """Its value while these tokens are taken."""
+    return rewritten(expression, lambda p: apply("-", p, taken[p.place]) if p.place in taken else p)
 
 
 class Editor:
@@ -56,10 +63,15 @@ class Editor:
         self.transitions[number] = replace(old, **longer)
 
     def outermost_priorities(self) -> tuple[Expr, Expr]:
-        """One below all others, and one above."""
-        known = [self.net.value(t.priority) for t in self.transitions] or [1.0]
-        reach = 1 + 2 * max(map(abs, known))
+        """One below all others, and one above; but for those that `subnets.urgent` has made."""
+        known = (abs(self.net.value(t.priority)) for t in self.transitions)
+        reach = 1 + 2 * max((size for size in known if size < sys.float_info.max), default=1.0)
         return Number(-reach), Number(reach)
+
+    @cached_property
+    def urgent(self) -> Expr:
+        """One priority for all that this editor adds to go first."""
+        return self.outermost_priorities()[1]
 
     def taken(self, t: Transition) -> dict[int, Expr]:
         """By place; without the arcs that do nothing."""
@@ -88,6 +100,34 @@ class Editor:
             count = apply("-", arc.multiplicity, 0.5)
             tests.append(apply("or", apply("<", count, 0), apply("<", self.tokens(arc.place), count)))
         return all_of(*tests, t.guard)
+
+    def clear_when_lost(
+        self, number: int, flag: Tokens, over: Expr = ONE, resets: tuple[int, ...] = ()
+    ) -> None:
+        """Empties a flag when another firing discards a timer, once `over` holds.
+
+        A transition that resets the timer, or that disables it only while its own inputs are taken, tells so
+        by a token in a place `lost`. It never reads the flag, and so does not come to depend on it.
+        """
+        t = self.net.transitions[number]
+        clears = {"updates": ((flag.place, ZERO),), "priority": self.urgent, "resets": resets}
+        runs = ONE if t.age_memory else self.enabled(t)
+        if runs != ONE:
+            stopped = all_of(over, apply("not", runs))
+            self.new(f"{t.name} is disabled", "imm", inputs=arcs(flag), guard=stopped, **clears)
+        read = set(places_in(runs))
+        losses = {}
+        for other, u in enumerate(self.net.transitions):
+            given = {arc.place for arc in u.outputs} | {place for place, _ in u.updates}
+            if other != number and number in u.resets:
+                losses[other] = over
+            elif other != number and read & given and read & (taken := self.taken(u)).keys():
+                losses[other] = all_of(over, runs, apply("not", with_taken(runs, taken)))
+        if losses:
+            lost = self.place(f"{t.name} lost")
+            self.new(f"{t.name} is lost", "imm", inputs=arcs(lost), **clears)
+            for other, count in losses.items():
+                self.extend(other, outputs=[Arc(lost.place, count)])
 
     def built(self, measures: Mapping[str, Expr]) -> FlatNet:
         parts: dict[str, Any] = {"places": tuple(self.places), "transitions": tuple(self.transitions)}

@@ -28,9 +28,11 @@ def by_terms(measure: Expr, parts: Parts) -> Expr:
     """The same measure, with a query for each part of a sum and with firings for a counter."""
     if isinstance(measure, Apply) and measure.reads & RESULTS:
         return replace(measure, args=tuple(by_terms(argument, parts) for argument in measure.args))
-    if isinstance(measure, Query) and measure.kind in ("mean", "accumulated", "steady"):
-        return _split(measure, parts)
-    return measure
+    if not isinstance(measure, Query):
+        return measure
+    # Without a discount, the terms of an endless sum may be infinite although it is not.
+    endless = measure.discount and measure.reward and not (measure.condition or ONE).reads & MARKING
+    return _split(measure, parts) if endless or measure.kind in ("mean", "accumulated", "steady") else measure
 
 
 def summands(reward: Expr) -> list[Expr]:

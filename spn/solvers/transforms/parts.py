@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from spn.net.expressions import RESULTS, Apply, Expr, Query, Tokens
 from spn.net.flat import Arc, Structure
@@ -13,7 +14,7 @@ from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.counters import capped, caps_for
 from spn.solvers.transforms.dependence import Nodes, dependence_of
 from spn.solvers.transforms.independent.periodic import PeriodicPart, periodic_part
-from spn.solvers.transforms.subnets import net_with, rewritten, substructure
+from spn.solvers.transforms.subnets import net_with, rewritten, substructure, with_readings
 from spn.statespace.covering import plainly_bounded, self_covering
 from spn.statespace.program import compile_net
 from spn.statespace.reachability import Graph, explore
@@ -180,14 +181,19 @@ class Parts:
             tuple((numbers[a.place], self._form(a.multiplicity, numbers)) for a in side if a.place in numbers)
             for side in sides
         )
-        clauses = (self._form(e, numbers) for e in (t.guard, t.intensity, t.servers, t.priority))
+        clauses = (self._form(e, numbers) for e in (t.guard, t.intensity, t.servers, t.priority, t.speed))
         resets = tuple(numbers[first + other] for other in t.resets if first + other in numbers)
-        return t.kind, self.net.delays[index], t.age_memory, resets, *arcs, *clauses
+        delay = self.net.delays[index] or (
+            t.delay and with_readings(t.delay, partial(self._renumbered, numbers))
+        )
+        return t.kind, delay, t.age_memory, resets, *arcs, *clauses
 
     def _form(self, expression: Expr | None, numbers: Mapping[int, int]) -> Hashable:
         if isinstance(expression, Query):
             counted = expression.transition
-            parts = (self._form(e, numbers) for e in (expression.reward, expression.condition))
+            parts = (
+                self._form(e, numbers) for e in (expression.reward, expression.condition, expression.discount)
+            )
             return (
                 expression.kind,
                 None if counted is None else numbers[self.dependence.places + counted],
@@ -195,7 +201,10 @@ class Parts:
             )
         if isinstance(expression, Apply) and expression.reads & RESULTS:
             return expression.op, *(self._form(e, numbers) for e in expression.args)
-        return expression and rewritten(self.net.resolved(expression), lambda p: Tokens(numbers[p.place], ""))
+        return expression and self._renumbered(numbers, expression)
+
+    def _renumbered(self, numbers: Mapping[int, int], expression: Expr) -> Expr:
+        return rewritten(self.net.resolved(expression), lambda p: Tokens(numbers[p.place], ""))
 
 
 def _substructures(_: Structure) -> dict[Hashable, Structure]:

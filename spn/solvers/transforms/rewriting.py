@@ -6,19 +6,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
-from spn.net.expressions import MARKING, ONE, ZERO, Expr, Number, Tokens
+import numpy as np
+
+from spn.net.expressions import MARKING, ONE, Expr, Number, Query, Tokens
 from spn.net.flat import Arc, FlatNet, Transition
-from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
-from spn.solvers.transforms.subnets import places_in, rewritten
+from spn.solvers.transforms.ageing import aged_out
+from spn.solvers.transforms.editor import Editor, all_of, apply, arcs, with_taken
 from spn.statespace.errors import FiringError
 from spn.statespace.invariants import place_bound
 from spn.statespace.program import compile_net, exponential_rate
 from spn.statespace.reachability import explore
+from spn.statespace.survey import values_in
 from spn.support.errors import LimitError, SpnError
 from spn.support.limits import Limits
 
 MAX_SERVERS = 4096
 _MOST_MARKINGS = 200_000  # looked at for a bound on the degree
+_FIRST_MARKINGS = 200
 _FIRST_GUESS = 16
 
 Found = TypeVar("Found")
@@ -28,15 +32,52 @@ def needs_lowering(net: FlatNet) -> bool:
     return any(t.first or _has_servers(net, t) for t in net.transitions if t.delay)
 
 
-def lowered(net: FlatNet, limits: Limits) -> FlatNet:
-    """A net with the same measures, in which each transition has one timer and one delay."""
-    if not needs_lowering(net):
-        return net
-    counts = _degrees(net, limits)
-    for number, count in counts.items():
-        if count > MAX_SERVERS:
-            raise _too_many(net.transitions[number], ", or use --method simulate")
-    return _plain(net, {number: int(count) for number, count in counts.items()})
+def lowered(net: FlatNet, limits: Limits, *, wholly: bool = False) -> FlatNet:
+    """A net with the same measures, in which each transition has one timer. See `aged_out` for the rest."""
+    if needs_lowering(net):
+        for number, t in enumerate(net.transitions):
+            if t.drops == "oldest" and drops_matter(net, number, _MOST_MARKINGS) is not False:
+                raise LimitError(
+                    f"`{t.name}` drops its oldest timer, which only a simulation can", t.location
+                )
+        counts = _degrees(net, limits)
+        for number, count in counts.items():
+            if count > MAX_SERVERS:
+                raise _too_many(net.transitions[number], ", or use --method simulate")
+        net = _plain(net, {number: int(count) for number, count in counts.items()})
+    return aged_out(net, limits, wholly=wholly)
+
+
+def drops_matter(net: FlatNet, number: int, most: int) -> bool | None:
+    """Whether a firing stops some of a transition's timers and not all. None if so many markings do not tell.
+
+    With age memory it matters too if all stop, since some may go on before the others.
+    """
+    t = net.transitions[number]
+    if not (_has_servers(net, t) and _preempted(editor := Editor(net), number)):
+        return False
+    count = apply("if", editor.enabled(t), editor.degree(t, t.servers), 0)
+    midway = [with_taken(count, taken) if (taken := editor.taken(u)) else count for u in net.transitions]
+    distinct = {e: str(k) for k, e in enumerate(dict.fromkeys([count, *midway]))}
+    program = compile_net(editor.built({name: Query("mean", e) for e, name in distinct.items()}))
+    operands = [program.operands(query)[0] for query in program.net.queries]
+    for size in sorted({min(most, _FIRST_MARKINGS), most}):
+        try:
+            graph = explore(program, Limits(), labelled=True, most=size)
+        except SpnError:
+            return None
+        assert graph.labels is not None
+        counts = values_in(program, graph.layout, graph.packed, operands)
+        sources = np.repeat(np.arange(graph.size), np.diff(graph.starts))
+        rows = np.array([int(distinct[e]) for e in midway])[graph.labels]
+        before = counts[0, sources] - (graph.labels == number)
+        left = np.minimum(counts[rows, sources], counts[0, graph.targets])
+        spared = np.array([number not in u.resets for u in net.transitions])[graph.labels]
+        if np.any(spared & (left < before) & ((before > 1) if t.age_memory else (left > 0))):
+            return True
+        if graph.expanded == graph.size:
+            return False
+    return None
 
 
 def with_enough_servers(net: FlatNet, run: Callable[[FlatNet], Found]) -> Found:
@@ -185,14 +226,12 @@ def _ranked(editor: Editor, t: Transition, count: int, urgent: Expr) -> list[Tra
 # A `gen` with `first` as two copies: one with the first delay while a flag is set, and one for afterwards.
 #
 # The flag is set if the timer runs once the immediate transitions of time 0 are over. It goes when the early
-# copy fires, and when its timer is lost. A transition that resets it, or that disables it only while its own
-# inputs are taken, tells so by a token in a place `lost`. It never reads the flag, and so does not come to
-# depend on it.
+# copy fires, and when its timer is lost.
 
 
 def _without_first(net: FlatNet) -> FlatNet:
     editor = Editor(net)
-    last, urgent = editor.outermost_priorities()
+    last = editor.outermost_priorities()[0]
     tangible = not any(
         t.kind == "imm" and net.value(editor.enabled(t), net.initial) != 0 for t in net.transitions
     )
@@ -203,7 +242,7 @@ def _without_first(net: FlatNet) -> FlatNet:
             known = tangible or runs == ONE
             flags[number] = editor.place(f"{t.name} is new", not known or net.value(runs, net.initial) != 0)
             over = ONE if known else _opening(editor, t, flags[number], last)
-            _forget_when_lost(editor, number, flags[number], over, urgent)
+            editor.clear_when_lost(number, flags[number], over)
     copies = {}
     for number, flag in flags.items():
         t = replace(editor.transitions[number], first=None)
@@ -219,30 +258,3 @@ def _opening(editor: Editor, t: Transition, flag: Tokens, last: Expr) -> Expr:
     updates = ((flag.place, editor.enabled(t)),)
     editor.new(f"{t.name} begins", "imm", inputs=arcs(opening), updates=updates, priority=last)
     return apply("not", opening)
-
-
-def _forget_when_lost(editor: Editor, number: int, flag: Tokens, over: Expr, urgent: Expr) -> None:
-    t = editor.net.transitions[number]
-    runs = ONE if t.age_memory else editor.enabled(t)
-    if runs != ONE:
-        stopped = all_of(over, apply("not", runs))
-        editor.new(f"{t.name} is disabled", "imm", inputs=arcs(flag), guard=stopped, priority=urgent)
-    read = set(places_in(runs))
-    losses = {}
-    for other, u in enumerate(editor.net.transitions):
-        taken, given = editor.taken(u), {arc.place for arc in u.outputs} | {place for place, _ in u.updates}
-        if other != number and number in u.resets:
-            losses[other] = over
-        elif other != number and read & taken.keys() and read & given:
-            losses[other] = all_of(over, runs, apply("not", _with_taken(runs, taken)))
-    if losses:
-        lost = editor.place(f"{t.name} lost")
-        editor.new(
-            f"{t.name} is lost", "imm", inputs=arcs(lost), updates=((flag.place, ZERO),), priority=urgent
-        )
-        for other, count in losses.items():
-            editor.extend(other, outputs=[Arc(lost.place, count)])
-
-
-def _with_taken(test: Expr, taken: dict[int, Expr]) -> Expr:
-    return rewritten(test, lambda leaf: apply("-", leaf, taken[leaf.place]) if leaf.place in taken else leaf)

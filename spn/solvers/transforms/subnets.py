@@ -5,11 +5,15 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+from spn.net.distributions import is_distribution, is_named
 from spn.net.expressions import (
+    DENSITY_VARIABLE,
     MARKING,
     ONE,
     RESULTS,
+    ZERO,
     Apply,
     Expr,
     Number,
@@ -29,7 +33,7 @@ def places_in(*expressions: Expr | None) -> Iterator[int]:
             if isinstance(leaf, Tokens):
                 yield leaf.place
             elif isinstance(leaf, Query):
-                yield from places_in(leaf.reward, leaf.condition)
+                yield from places_in(*leaf.parts)
 
 
 @once
@@ -40,14 +44,45 @@ def rewritten(
     if isinstance(expression, Tokens):
         return tokens(expression)
     if isinstance(expression, Query):
-        reward, condition = (e and rewritten(e, tokens) for e in (expression.reward, expression.condition))
+        parts: dict[str, Any] = {
+            name: rewritten(part, tokens)
+            for name in ("reward", "condition", "holding", "quantity")
+            if (part := getattr(expression, name))
+        }
         counted = expression.transition
         counted = counted if counted is None or transitions is None else transitions[counted]
-        return Query(expression.kind, reward, condition, counted, expression.location)
+        return replace(expression, transition=counted, **parts)
     if isinstance(expression, Apply) and expression.reads & (MARKING | RESULTS):
         args = tuple(rewritten(argument, tokens, transitions) for argument in expression.args)
         return Apply(expression.op, args, expression.location)
     return expression
+
+
+def with_readings(delay: Expr, instead: Callable[[Expr], Expr]) -> Expr:
+    """A delay with `instead(e)` for each number e that it reads from the marking."""
+    if not delay.reads & MARKING:
+        return delay
+    if not _holds_readings(delay):
+        return instead(delay)
+    assert isinstance(delay, Apply)
+    return Apply(delay.op, tuple(with_readings(part, instead) for part in delay.args), delay.location)
+
+
+def readings_of(delay: Expr | None) -> list[Expr]:
+    """The numbers that decide its distribution. Those of a part that a mixture rules out are 0."""
+    if delay is None or not delay.reads & MARKING:
+        return []
+    if not _holds_readings(delay):
+        return [delay]
+    assert isinstance(delay, Apply)
+    found = [readings_of(part) for part in delay.args]
+    for k in range(1, len(found), 2) if delay.op == "mixture" else ():
+        found[k] = [Apply("if", (delay.args[k - 1], reading, ZERO)) for reading in found[k]]
+    return [reading for own in found for reading in own]
+
+
+def _holds_readings(part: Expr) -> bool:
+    return is_distribution(part) or is_named(part) or bool(part.reads & DENSITY_VARIABLE)
 
 
 @one_walk()
@@ -80,6 +115,9 @@ def substructure(
             outputs=arcs([arc for arc in t.outputs if arc.place in place_number]),
             guard=t.guard and moved(t.guard),
             intensity=moved(t.intensity),
+            delay=t.delay and moved(t.delay),
+            first=t.first and moved(t.first),
+            speed=t.speed and moved(t.speed),
             resets=tuple(transition_number[other] for other in t.resets if other in transition_number),
             updates=tuple((place_number[p], moved(e)) for p, e in t.updates if p in place_number),
         )

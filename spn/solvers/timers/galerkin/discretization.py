@@ -520,7 +520,8 @@ class Discretization:
 
     def _for_rhythms(self, stage: Stage) -> float:
         rhythms, at = self.survey.rhythms.get(stage, ()), self.resolution
-        return min((rhythm.widest(at.harmonics, at.degree) for rhythm in rhythms), default=math.inf)
+        widest = min((rhythm.widest(at.harmonics, at.degree) for rhythm in rhythms), default=math.inf)
+        return widest * min(self.survey.slowest[branch] for branch, _ in stage[0])
 
     def _for_a_front(self, stage: Stage) -> float:
         """Cells close in on the width of a front that crosses the stage before a timer is due."""
@@ -557,7 +558,7 @@ class Discretization:
                     self._blocks[key] = space.mapped(
                         space, [step], {a: a for a in axes if a != axis}, self.budget
                     )
-                yield self._blocks[key], 1.0
+                yield self._blocks[key], self.modes.speed(self.modes.all[number], axis)
         rate = sum(sum(event.moves.values()) for event in events.values() if event.cause == SPONTANEOUS)
         if rate:
             yield self.moving(number, SPONTANEOUS, Move(number, tuple((axis,) for axis in axes), ())), -rate

@@ -189,11 +189,12 @@ def _sharpness(discretization: Discretization) -> float:
     modes, tightest, worst = discretization.modes, discretization.survey.tightest, 0.0
     for mode, space in zip(modes.all, discretization.spaces, strict=True):
         clocks = []  # for each its blur, its narrowest delay and the spread of its start
-        for clock, element in zip(mode.clocks, space.elements, strict=True):
+        for axis, (clock, element) in enumerate(zip(mode.clocks, space.elements, strict=True)):
             branches = [modes.branches.all[age.branch] for age in clock.ages]
             narrowest = min(b.narrowest for b in branches)
             if narrowest < element.blur or any(branch.sharp for branch in branches):
-                clocks.append((element.blur, narrowest, min(tightest[age.branch] for age in clock.ages)))
+                spread, speed = min(tightest[age.branch] for age in clock.ages), modes.speed(mode, axis)
+                clocks.append((element.blur / speed, narrowest / speed, spread / speed))
         if modes.horizon < math.inf:
             worst = max([worst, *(blur / spread for blur, narrowest, spread in clocks if narrowest < blur)])
         for one, other in combinations(clocks, 2):

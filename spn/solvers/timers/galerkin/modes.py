@@ -2,6 +2,9 @@
 
 Timers that started at one instant, or a fixed time apart, share a clock. A clock has one continuous
 variable: the time x since its stage began. A stage ends where one of its timers has an atom or an edge.
+
+Timers whose speed changes share a clock only with those that have the same formula for it. Their x is the age
+that they have gained, so all that such a clock does in a mode is scaled by its speed there.
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from spn.net.expressions import Expr
 from spn.solvers.contract import Declined
 from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.numerics.budget import Budget
@@ -28,6 +32,8 @@ class Clock(NamedTuple):
     """When the stage began."""
     width: Ticks
     running: bool
+    paced: bool = False
+    """Whether its speed changes."""
 
     @property
     def stage(self) -> Stage:
@@ -78,7 +84,7 @@ class Move(NamedTuple):
 class Event(NamedTuple):
     cause: Cause
     moves: dict[Move, float]
-    """Each with its probability, times the rate if the event is exponential."""
+    """Each with its probability, times the rate of an exponential event or the speed of its clock."""
     firings: dict[int, float]
     """Of the counted transitions, scaled alike."""
 
@@ -113,10 +119,11 @@ def zone_after(
     if cause.position == END:
         at_end, width = zone[cause.axis + 1], clocks[cause.axis].width
         zone = [[min(bound, row[0] - width + at_end[j]) for j, bound in enumerate(row)] for row in zone]
-    # Paused clocks are left free, and so are all but one of those that start together.
-    origins = {0: 0} | {axis + 1: 0 for axis in move.started[:1]}
+    # Paused and paced clocks are left free, and so are all but one of those that start together.
+    origins = {0: 0} | {axis + 1: 0 for axis in move.started[:1] if not targets[axis].paced}
     for axis, route in enumerate(move.routes):
-        origins |= {t + 1: axis + 1 for t in route if clocks[axis].running and targets[t].running}
+        if clocks[axis].running and not clocks[axis].paced:
+            origins |= {t + 1: axis + 1 for t in route if targets[t].running}
     new = whole_zone(targets)
     for i, from_i in origins.items():
         for j, from_j in origins.items():
@@ -242,6 +249,8 @@ class Modes:
         self.events: list[dict[tuple[int, int], Event]] = []
         self.anchors: set[int] = set()
         """The modes that are entered at known times."""
+        self.parted: set[int] = set()
+        """The branches that start together with others, or at known times, but at a speed of their own."""
         self.widenings = 0
         self.solving = 0.0
         """A low guess at the work of a first estimate."""
@@ -284,6 +293,12 @@ class Modes:
     def width(self, ages: Iterable[Age]) -> Ticks:
         """The time until one of these reaches a break."""
         return min((self.branches.all[b].next_break(ticks) - ticks for b, ticks, _ in ages), default=math.inf)
+
+    def speed(self, mode: Mode, axis: int) -> float:
+        """Of a clock while it runs; 1 for any other axis."""
+        if axis < 0 or not (mode.clocks[axis].paced and mode.clocks[axis].running):
+            return 1.0
+        return self.markings.speed(mode.marking, mode.clocks[axis].ages[0].timer)
 
     def reach(self, clock: Clock) -> Ticks:
         """Its x stays below this, for its timers cannot be older than the horizon."""
@@ -335,7 +350,7 @@ class Modes:
                 if reached is not None:
                     carried = _timers(mode.clocks, mode.anchored) - {age.timer for age in clock.ages}
                     outcomes = self._sequences.after_reaching(mode.marking, reached, mode.held, carried)
-                    events[axis, END] = self._event(mode, Cause(axis, END), outcomes, 1.0)
+                    events[axis, END] = self._event(mode, Cause(axis, END), outcomes, self.speed(mode, axis))
         return events.values()
 
     def _foresee(self, work: float | None) -> None:
@@ -355,7 +370,7 @@ class Modes:
             for position, (branch, ticks, timer) in enumerate(ages):
                 if self.branches.all[branch].piece(ticks):
                     outcomes, cause = self._sequences.after_firing(moment, timer), Cause(axis, position)
-                    yield cause, self._event(mode, cause, outcomes, 1.0)
+                    yield cause, self._event(mode, cause, outcomes, self.speed(mode, axis))
 
     def _reached(self, ages: tuple[Age, ...], span: int) -> list[Age] | None:
         """None if one of them cannot last that long."""
@@ -400,15 +415,16 @@ class Modes:
                     age for age in clock.ages if age.timer in carried and (age.timer in enabled) == running
                 )
                 if ages:
-                    clocks.append((Clock(ages, clock.width, running), axis))
+                    clocks.append((clock._replace(ages=ages, running=running), axis))
         parked = tuple(age for age in source.anchored if age.timer in carried and age.timer not in enabled)
         if parked:
             clocks.append((Clock(parked, self.width(parked), False), ANCHOR))
         fresh = sorted(age for age in moment.known if age.timer in enabled)
-        together = tuple(age for age in fresh if age.branch not in self.apart)
-        starting = [together] if together and not anchoring else []
-        starting += [(age,) for age in fresh if age not in together]
-        clocks += [(Clock(ages, self.width(ages), True), NO_AXIS) for ages in starting]
+        together, others = self._sharing(fresh, anchoring)
+        for ages in [together, *others] if together and not anchoring else others:
+            clocks.append(
+                (Clock(ages, self.width(ages), True, ages[0].timer in self.markings.speeds), NO_AXIS)
+            )
         held = tuple(sorted(age for age in moment.known if age.timer not in enabled))
         mode = Mode(
             moment.marking, tuple(c for c, _ in clocks), held, together if anchoring else tuple(anchored)
@@ -425,6 +441,23 @@ class Modes:
             unanchored,
             axes[ANCHOR][0] if parked else NO_AXIS,
         )
+
+    def _sharing(self, fresh: list[Age], anchoring: bool) -> tuple[tuple[Age, ...], list[tuple[Age, ...]]]:
+        """Of the timers that start now, those that share the plain clock, and those of each other clock."""
+        by_speed: dict[Expr | None, list[Age]] = {None: []} if anchoring else {}
+        for age in fresh:
+            if age.branch not in self.apart:
+                by_speed.setdefault(self.markings.speeds.get(age.timer), []).append(age)
+        if len(by_speed) > 1:
+            branches = self.branches.all
+            fixed = {
+                speed for speed, ages in by_speed.items() if any(branches[a.branch].atomic for a in ages)
+            }
+            if len(fixed | {None} if anchoring else fixed) > 1:
+                raise Declined("a fixed delay changes its speed, and may then tie with another instant")
+            self.parted.update(age.branch for age in fresh if not branches[age.branch].atomic)
+        together = tuple(by_speed.pop(None, ()))
+        return together, [*map(tuple, by_speed.values()), *((a,) for a in fresh if a.branch in self.apart)]
 
     def _number(self, mode: Mode) -> int:
         if mode not in self._numbers:

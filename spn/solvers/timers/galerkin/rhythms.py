@@ -245,7 +245,7 @@ class _Threads:
         """The timers that expire in an event, or may."""
         if axis == NO_AXIS:
             return []
-        ages, width, _ = self._clock(number, axis)
+        ages, width = self._clock(number, axis)[:2]
         if position != END:
             return [ages[position]]
         branches = self._branches.all
@@ -288,6 +288,7 @@ class _Threads:
             piece = self._branches.all[branch].piece(ticks)
             assert piece is not None
             deviation = min(piece.width, self._branches.time(clock.width)) / _DEVIATIONS
+        time /= self._modes.speed(self._modes.all[number], axis)
         yield _Link(index, -1)
         at_jump = (axis, position) == (ANCHOR, END)
         if held >= 0:

@@ -41,19 +41,24 @@ class Survey:
         self.modes, self._branches = modes, modes.branches
         self._lifetimes: dict[tuple[int, int], Lifetime] = {}
         self.quickest: dict[Stage, float] = defaultdict(lambda: earliest)
-        """The shortest time scale of anything else that goes on during a stage."""
+        """The shortest time scale of anything else that goes on during a stage, as an age of its clock."""
+        self.slowest: dict[int, float] = defaultdict(lambda: 1.0)
+        """The least speed of each branch."""
         self._stays: list[float] = []  # about how long each mode lasts
         for mode in modes.all:
+            speeds = [modes.speed(mode, axis) for axis in range(len(mode.clocks))]
             scales = [
-                self._scale(clock.ages, clock.width) if clock.running else math.inf for clock in mode.clocks
+                self._scale(clock.ages, clock.width) / speed if clock.running else math.inf
+                for clock, speed in zip(mode.clocks, speeds, strict=True)
             ]
             rates = () if mode is STOPPED else modes.markings.choices(mode.marking).exponential
             scales.append(1 / sum(rate for _, rate in rates) if rates else math.inf)
             self._stays.append(min(*scales, self._scale(mode.anchored, modes.width(mode.anchored))))
             for axis, clock in enumerate(mode.clocks):
-                self.quickest[clock.stage] = min(
-                    self.quickest[clock.stage], *scales[:axis], *scales[axis + 1 :]
-                )
+                others = min(earliest, *scales[:axis], *scales[axis + 1 :])
+                self.quickest[clock.stage] = min(self.quickest[clock.stage], others * speeds[axis])
+                for age in clock.ages if clock.paced else ():
+                    self.slowest[age.branch] = min(self.slowest[age.branch], speeds[axis])
 
     def keep_all_rhythms(self) -> None:
         self.rhythms, self.left_out = self._all_rhythms, 0.0
@@ -113,7 +118,7 @@ class Survey:
         tightest: dict[int, float] = defaultdict(lambda: math.inf)
         for number in range(len(modes.all)):
             for age in (age for clock in modes.all[number].clocks for age in clock.ages):
-                if age.branch in modes.apart:
+                if age.branch in modes.apart or age.branch in modes.parted:
                     tightest[age.branch] = self._branches.all[age.branch].narrowest
         links = set()
         for number, mode, event, move, target in self._moves():
@@ -122,14 +127,17 @@ class Survey:
                 if ended:
                     links |= {(old.branch, age.branch) for old in mode.clocks[event.cause.axis].ages}
                 else:
-                    spread = max(spreads.get(number, 0.0), self._stays[number])
+                    spread = max(spreads.get(number, 0.0), self._stays[number]) * self.slowest[age.branch]
                     tightest[age.branch] = min(tightest[age.branch], spread)
             for clock, route in zip(mode.clocks, move.routes, strict=True):
                 if not clock.running and any(target.clocks[heir].running for heir in route):
                     for age in clock.ages:  # a pause shifts its start
-                        tightest[age.branch] = min(tightest[age.branch], self._stays[number])
+                        spread = self._stays[number] * self.slowest[age.branch]
+                        tightest[age.branch] = min(tightest[age.branch], spread)
         while tighter := {new: tightest[old] for old, new in links if tightest[old] < tightest[new]}:
             tightest.update(tighter)
+        for new in {new for old, new in links if old != new}:
+            tightest[new] *= self.slowest[new]
         return tightest
 
     @cached_property

@@ -46,6 +46,9 @@ class Markings:
         self._operands = np.array([program.operands(query) for query in queries], np.int64).ravel()
         self._found, self._intensities = np.empty(len(self._kinds), np.int64), np.empty(len(self._kinds))
         self._weights = np.empty(len(self._timers))
+        self.speeds = {t: speed for t in program.timers if (speed := self.net.transitions[t].speed)}
+        """Those that change. They lie above 0 and at 1 or below, wherever their timers run."""
+        self._speeds: dict[tuple[int, int], float] = {}
 
     def number(self, tokens: tuple[int, ...]) -> int:
         number = self._numbers.setdefault(tokens, len(self.tokens))
@@ -74,6 +77,11 @@ class Markings:
                 self._enabled(),
             )
         return self._choices[marking]
+
+    def speed(self, marking: int, timer: int) -> float:
+        if (marking, timer) not in self._speeds:
+            self._speeds[marking, timer] = self.net.value(self.speeds[timer], self.tokens[marking])
+        return self._speeds[marking, timer]
 
     def _enabled(self) -> dict[int, float]:
         weights = zip(self.program.timers, self._weights.tolist(), strict=True)

@@ -108,7 +108,7 @@ def step_for_rates(net: TimedNet, phases: dict[int, Phases], stop: Bools | None)
 
 
 def _has_formula(delay: Distribution) -> bool:
-    return delay.kind == "density" or any(map(_has_formula, delay.parts))
+    return delay.kind in ("density", "aged") or any(map(_has_formula, delay.parts))
 
 
 def _spiked(piece: Piece, step: float) -> bool:
@@ -322,6 +322,7 @@ _AMPLIFIED = 30  # an error within so many times the noise of one result falls n
 
 def _attempts(task: Task, forced: float | None) -> Iterator[tuple[Discretization, float]]:
     """A first step for the whole graph, or else for each of its growing parts."""
+    task.decline_speeds()
     whole = task.graph()
     parts = (TimedNet(explore(task.program, task.limits, labelled=True, most=most)) for most in _PARTS)
     with suppress(LimitError):  # a part may pass a small limit on markings

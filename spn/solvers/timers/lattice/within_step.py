@@ -252,10 +252,11 @@ class Rules:
                 firing_now = event.with_slot(slot._replace(expiry=LATER))
                 yield self._expired(firing_now, slot) if slot.timer in running else Move(1.0, PLAIN, missed)
             elif phases and slot.timer in running:
+                rate = phases.rate * self.net.speed(at.marking, slot.timer)
                 if slot.phase == phases.length - 1:
-                    yield self._expired(event, slot, phases.rate, RATE)
+                    yield self._expired(event, slot, rate, RATE)
                 else:
-                    yield Move(phases.rate, RATE, at.with_slot(slot._replace(phase=slot.phase + 1)))
+                    yield Move(rate, RATE, at.with_slot(slot._replace(phase=slot.phase + 1)))
 
     def _draws(self, at: State) -> list[Move]:
         for slot in at.slots:

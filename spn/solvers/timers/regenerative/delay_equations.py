@@ -23,11 +23,11 @@ from scipy.sparse import csr_array
 
 from spn.jit.kernels import inner_kernel, lean_kernel
 from spn.solvers.contract import Estimate
-from spn.solvers.distributions.instants import exact
+from spn.solvers.distributions.instants import common_divisor, exact
 from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.poisson import add_poisson, poisson_jumps, right_edge
-from spn.solvers.timers.regenerative.process import Horizon, common_divisor, instants_of
+from spn.solvers.timers.regenerative.process import Horizon, instants_of
 from spn.solvers.timers.regenerative.quadrature import Squaring, product_cost
 from spn.solvers.timers.timed_net import NO_TIMER
 from spn.support.arrays import Floats, Ints

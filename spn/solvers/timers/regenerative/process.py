@@ -134,6 +134,7 @@ def _one_at_a_time(net: TimedNet | None) -> TimedNet:
 
 
 def pose(task: Task) -> Posed:
+    task.decline_speeds()
     """Raises `Declined` unless the net regenerates whenever a timer starts."""
     net = _one_at_a_time(task.graph())
     tangible = np.flatnonzero(~net.graph.vanishing)
@@ -267,11 +268,6 @@ class Horizon(NamedTuple):
         pause = min((law.median for law, _ in process.blocks), default=math.inf)
         firings = 2 * (1 + times / pause + times * process.exits.max())
         return np.where(self.integrals, rates * times + impulses * firings, rates)
-
-
-def common_divisor(spans: list[Fraction]) -> Fraction:
-    common = math.lcm(*(span.denominator for span in spans))
-    return Fraction(math.gcd(*(int(span * common) for span in spans)), common)
 
 
 def instants_of(times: Floats) -> list[tuple[Fraction, Fraction]]:

@@ -22,11 +22,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spn.solvers.contract import Estimate, Method
-from spn.solvers.distributions.instants import exact
+from spn.solvers.distributions.instants import common_divisor, exact
 from spn.solvers.distributions.laws import Law
 from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.timers.regenerative.process import Horizon, OverTime, Process, common_divisor, instants_of
+from spn.solvers.timers.regenerative.process import Horizon, OverTime, Process, instants_of
 from spn.solvers.timers.regenerative.renewal_equations import (
     PER_GENERATION,
     Earnings,

@@ -28,10 +28,10 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from spn.jit.kernels import inner_kernel, lean_kernel, unsigned
-from spn.solvers.distributions.instants import SAME_INSTANT
+from spn.solvers.distributions.instants import SAME_INSTANT, common_divisor
 from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.compensated import UNIT
-from spn.solvers.timers.regenerative.process import Horizon, Process, common_divisor, instants_of
+from spn.solvers.timers.regenerative.process import Horizon, Process, instants_of
 from spn.solvers.timers.regenerative.renewal_kernel import (
     FIRES,
     MOST_EXPLICIT,

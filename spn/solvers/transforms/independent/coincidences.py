@@ -152,6 +152,9 @@ def _unit(factor: Factor, times: Floats) -> _Unit:
     graph, classes = factor.graph, factor.classes
     if graph is None or classes is None or len(factor.conditions) != 2 or graph.vanishing.any():
         raise Inseparable
+    transitions = graph.program.net.transitions
+    if any(transitions[t].speed or transitions[t].delay_reads_marking for t in graph.program.timers):
+        raise Inseparable
     net, down = TimedNet(graph), (classes != classes[0]).tolist()
     arcs = [(marking, firing) for marking in range(graph.size) for firing in net.firings(marking)]
     fails = {(f.transition, down[f.target] and not down[marking]) for marking, f in arcs}

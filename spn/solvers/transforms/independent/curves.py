@@ -24,11 +24,13 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
+from spn.net.expressions import Query
 from spn.solvers.arithmetic import EPSILON, excess
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.independent import Inseparable
+from spn.solvers.transforms.independent.factors import Factor
 from spn.solvers.transforms.independent.periodic import PeriodicPart
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Bools, Floats, Ints
@@ -154,6 +156,11 @@ def round_step(step: ArrayLike) -> Floats:
     return np.asarray(2.0 ** np.floor(np.log2(step)))
 
 
+def nodes_of(low: Floats, high: Floats, order: int) -> Floats:
+    """By interval and Gauss node."""
+    return low[:, None] + (high - low)[:, None] * (_nodes(order) + 1) / 2
+
+
 @cache
 def _nodes(order: int) -> Floats:
     return np.asarray(legendre.leggauss(order)[0])
@@ -230,10 +237,11 @@ def _lebesgue(inverse: np.ndarray) -> Floats:
 class Sampler:
     """Asks one part for its probabilities where its curves need them, and keeps the answers."""
 
-    def __init__(
-        self, graph: Graph | None, part: PeriodicPart | None, ask: Callable[[Floats, Tolerance], Estimate]
-    ) -> None:
-        """`ask` gives a row for each class, and a column for each time."""
+    def __init__(self, factor: Factor, ask: Callable[[Floats, Tolerance], Estimate]) -> None:
+        """`ask` gives a row for each class and flow, and a column for each time."""
+        graph, part, classes = factor.graph, factor.periodic, len(factor.conditions)
+        self._counts = [k for k, flow in enumerate(factor.flows, classes) if isinstance(flow, Query)]
+        self._flows = len(factor.flows)
         if graph is None or (graph.program.timers and part is None):
             raise Inseparable("a part has too many markings to tell when its curves jump")
         self._part, self._ask = part, ask
@@ -284,6 +292,7 @@ class Sampler:
             if len(cycles) * size > _MOST_SAMPLED or count * size * rows > MOST_PANELS:
                 break
             fit = panels.fit(self._samples(period * cycles[:, None, None] + panels.times, accuracy))
+            _differentiate(fit, self._counts, np.diff(panels.edges))
             ends = np.cumsum([0, *map(len, solved)])
             across = [
                 _across(Fit(*(array[:, start:end] for array in fit)), own, block)
@@ -349,10 +358,24 @@ class Sampler:
                 self._known[time] = np.where(known[1] < column[1], known, column)
         value, error = (array.reshape(-1, *times.shape) for array in self._at(asked))
         # Of a probability that the part could not give, its range is still known.
-        return Estimate(np.nan_to_num(value), np.where(np.isnan(value), 1.0, np.fmin(error, 1.0)))
+        most = np.ones(value.shape)
+        most[len(value) - self._flows :] = math.inf
+        error = np.where(np.isnan(value), most, np.fmin(error, most))
+        if np.isinf(error).any():
+            raise Inseparable("a part could not give the flow of its moves")
+        return Estimate(np.nan_to_num(value), error)
 
     def _at(self, times: list[float]) -> Estimate:
         return Estimate(*np.array([self._known[time] for time in times]).transpose(1, 2, 0))
+
+
+def _differentiate(fit: Fit, rows: list[int], widths: Floats) -> None:
+    """Counts become rates, in place. A polynomial of degree n varies by at most 2n times its size."""
+    if rows:
+        slopes = legendre.legder(fit.coefficients[rows], axis=-1) * (2 / widths)[:, None]
+        fit.coefficients[rows] = np.concatenate([slopes, np.zeros((*slopes.shape[:-1], 1))], axis=-1)
+        for errors in (fit.noise, fit.roughness):
+            errors[rows] *= 2 * slopes.shape[-1] / widths
 
 
 def _solved_cycles(block: range) -> Ints:

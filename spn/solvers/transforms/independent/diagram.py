@@ -151,6 +151,11 @@ class Diagram:
     """For each node and class, the node of the next level."""
     values: Floats
     """Those of the nodes after the last level."""
+    flows: Sequence[int] = ()
+    """For each level, if any has some, how many of its last edges are moves of the part and no classes."""
+
+    def flows_at(self, level: int) -> int:
+        return self.flows[level] if self.flows else 0
 
     def mean(self, marginals: Sequence[Estimate]) -> Estimate:
         """A marginal has a row for each class, and a column for each time."""
@@ -160,8 +165,8 @@ class Diagram:
 
     def _mean(self, marginals: Sequence[Estimate], times: slice) -> Estimate:
         means = Estimate(self.values[:, None], np.zeros((len(self.values), 1)))
-        for level, (value, error) in zip(reversed(self.levels), reversed(marginals), strict=True):
-            means = step(level, means, Estimate(value[:, times], error[:, times]))
+        for k, (value, error) in reversed(list(enumerate(marginals))):
+            means = step(self.levels[k], means, Estimate(value[:, times], error[:, times]), self.flows_at(k))
         return Estimate(means.value[0], means.error[0])
 
     def reachable(self, allowed: Sequence[Bools]) -> Floats:
@@ -193,8 +198,23 @@ class Diagram:
         return bool((self.values[pairs[:, 0]] <= self.values[pairs[:, 1]]).all())
 
 
-def step(level: Ints, below: Estimate, marginal: Estimate) -> Estimate:
-    """The means of a level's nodes, from those of the next level. All have a column for each time."""
+def step(level: Ints, below: Estimate, marginal: Estimate, flows: int = 0) -> Estimate:
+    """The means of a level's nodes, from those of the next level. All have a column for each time.
+
+    The last rows of the marginal may be `flows`. Each is a rate, and adds that many times its node's mean.
+    """
+    if flows:
+        value, error = step(level[:, :-flows], below, Estimate(*(rows[:-flows] for rows in marginal)))
+        rate, doubt = (rows[-flows:] for rows in marginal)
+        after, inherited = (rows[level[:, -flows:]] for rows in below)
+        doubt, rate = (
+            np.where(np.isnan(rate + doubt), LARGEST, np.minimum(doubt, LARGEST)),
+            np.fmax(rate, 0.0),
+        )
+        slips = np.abs(after) * (doubt + (flows + 2) * EPSILON * rate) + inherited * (rate + doubt)
+        return Estimate(
+            value + (after * rate).sum(axis=1), error + slips.sum(axis=1) + EPSILON * np.abs(value)
+        )
     p, doubt = marginal
     p, doubt = np.fmin(np.fmax(p, 0.0), 1.0), np.where(np.isnan(p), 1.0, np.fmin(doubt, 1.0))
     after, inherited = below.value[level], below.error[level]

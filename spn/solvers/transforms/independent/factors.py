@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 
@@ -15,8 +15,8 @@ from spn.net.evaluation import is_whole
 from spn.net.expressions import Apply, Expr, Number, Query, Tokens
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
-from spn.solvers.distributions.laws import law_of
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.ageing import may_have_atoms
 from spn.solvers.transforms.counters import CONDITIONS, never_negative
 from spn.solvers.transforms.dependence import Nodes
 from spn.solvers.transforms.independent import Inseparable
@@ -45,14 +45,21 @@ class Factor:
     classes: Ints | None = None
     """The class of each marking of a complete graph; -1 where it vanishes."""
     solver: Solver | None = None
+    flows: Sequence[Expr] = ()
+    """For some of its moves between classes, a rate in the marking or else the query of their entries."""
+
+    def queries(self, kind: str) -> list[Query]:
+        """For each class and flow. Where a `mean` is asked of counted entries, it must be differentiated."""
+        counted = "frequency" if kind == "steady" else "entries"
+        rows = *self.conditions, *self.flows
+        return [replace(e, kind=counted) if isinstance(e, Query) else Query(kind, e) for e in rows]
 
     @property
     def converges(self) -> bool:
         """Whether its probabilities surely have limits, and not only long-run averages."""
         if self.graph is None:
             return False
-        delays = (self.graph.program.net.delays[t] for t in self.graph.program.timers)
-        if not any(law_of(delay).atoms for delay in delays if delay):
+        if not any(may_have_atoms(self.graph.program.net, t) for t in self.graph.program.timers):
             return True
         return self.periodic is not None and (self.periodic.converges or self.periodic.period == 0)
 
@@ -86,6 +93,13 @@ class Product:
     """The same function with the factors in another order; not for events."""
     notes: list[str] = field(default_factory=list)
     """Those of the parts' solvers."""
+    pace: float | None = None
+    """If the function is a rate of entries, about the most that it can be."""
+
+    def stakes(self, factor: Factor) -> Floats:
+        """For each class and flow, the most by which the function changes with it."""
+        spread = float(np.ptp(self.diagram.values)) if self.pace is None else self.pace
+        return np.r_[np.full(len(factor.conditions), spread), np.ones(len(factor.flows))]
 
     @property
     def markovian(self) -> bool:
@@ -93,7 +107,7 @@ class Product:
 
     def kind(self, factor: Factor) -> Hashable:
         """The same for identical parts with the same classes."""
-        return self.parts.asking(factor.nodes, {str(k): c for k, c in enumerate(factor.conditions)})
+        return self.parts.asking(factor.nodes, {str(k): c for k, c in enumerate(factor.queries("mean"))})
 
     def ask(
         self, factor: Factor, queries: Sequence[Expr], tolerance: Tolerance, times: Floats | None = None
@@ -118,12 +132,12 @@ class Product:
     def marginal(
         self, factor: Factor, kind: str, tolerance: Tolerance, times: Floats | None = None
     ) -> Estimate:
-        """A row for each class.
+        """A row for each class and flow.
 
         `kind` is `mean`, `steady` or `accumulated`; for events the first two are by now and ever.
         """
         if not self.events:
-            return self.ask(factor, [Query(kind, c) for c in factor.conditions], tolerance, times)
+            return self.ask(factor, factor.queries(kind), tolerance, times)
         kind = {"mean": "reached", "steady": "eventually"}[kind]
         p, error = self.ask(factor, [Query(kind, None, factor.conditions[0])], tolerance, times)
         return Estimate(np.r_[1 - p, p], np.r_[np.where((p > 0) & (p < 0.5), error + EPSILON, error), error])

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from itertools import compress
@@ -21,15 +22,23 @@ from spn.net.decimals import same
 from spn.net.expressions import Apply, Query, Tokens
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method
+from spn.solvers.distributions.instants import common_divisor, common_multiple
 from spn.solvers.numerics.budget import Budget
 from spn.solvers.refinement import reconciled
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.independent import Inseparable
-from spn.solvers.transforms.independent.curves import MOST_PANELS, ORDER, Curve, Sampler, fitted, joined_edges
-from spn.solvers.transforms.independent.diagram import step
+from spn.solvers.transforms.independent.curves import (
+    MOST_PANELS,
+    ORDER,
+    Curve,
+    Sampler,
+    fitted,
+    joined_edges,
+    nodes_of,
+)
+from spn.solvers.transforms.independent.diagram import Diagram, step
 from spn.solvers.transforms.independent.factors import Factor, Product
-from spn.solvers.transforms.independent.periodic import common_divisor, common_multiple
-from spn.support.arrays import Bools, Floats, Ints
+from spn.support.arrays import Bools, Floats
 from spn.support.explanation import explain
 
 _MOST_PASSES = 12
@@ -44,6 +53,7 @@ _SHIFTS = (
 )  # periods between two windows; primes, which a longer cycle does not divide
 _FEW_CYCLES = 200  # in a common period, which is then walked through as it is
 _FEW_JUMPS = 3000  # of a part with fixed delays only, which its solver follows in a second or two
+_FADED = 40.0  # times the mean horizon of a discount; what comes later counts 4e-18
 _PER_PANEL = 10_000  # the work of one curve in one panel
 
 
@@ -112,7 +122,7 @@ class Integral(Method):
         """Identical parts share one."""
         if (key := self._product.kind(factor)) not in self._samplers:
             ask = partial(self._product.marginal, factor, "mean")
-            self._samplers[key] = Sampler(factor.graph, factor.periodic, lambda t, wanted: ask(wanted, t))
+            self._samplers[key] = Sampler(factor, lambda t, wanted: ask(wanted, t))
         return self._samplers[key]
 
     def _curves(self, horizon: float, earliest: float = math.inf) -> list[Curve]:
@@ -120,18 +130,20 @@ class Integral(Method):
         curves = {own: own.up_to(horizon, self._accuracy, earliest) for own in dict.fromkeys(samplers)}
         return [curves[own] for own in samplers]
 
-    def _areas(self, curves: Sequence[Curve], stops: Floats) -> Estimate:
+    def _areas(self, curves: Sequence[Curve], stops: Floats, discount: float = 0.0) -> Estimate:
         """Of the function, from 0 to each stop."""
         distinct = list(dict.fromkeys(curves))
-        edges = joined_edges([stops, *(curve.edges for curve in distinct)], float(stops[-1]))
+        fading = np.arange(0.0, discount * stops[-1], 2.0) / (discount or 1.0)
+        edges = joined_edges([stops, fading, *(curve.edges for curve in distinct)], float(stops[-1]))
         if len(edges) > MOST_PANELS:
             raise Inseparable("the curves of the parts jump too often")
-        order = max(curve.coefficients.shape[2] for curve in distinct)
+        order = ORDER if discount else max(curve.coefficients.shape[2] for curve in distinct)
 
         def function(low: Floats, high: Floats) -> Estimate:
             on = {curve: _flat(curve.on(low, high, order)) for curve in distinct}
             value, error = self._product.diagram.mean([on[curve] for curve in curves])
-            return Estimate(value.reshape(1, -1, order), error.reshape(1, -1, order))
+            weights = np.exp(-discount * nodes_of(low, high, order)) if discount else 1.0
+            return Estimate(*(array.reshape(1, -1, order) * weights for array in (value, error)))
 
         rows = 1 + sum(len(curve.errors) for curve in distinct) // 16
         joint = fitted(function, edges, rows, order, self._accuracy.rtol)
@@ -146,17 +158,19 @@ class Integral(Method):
         limit = self._product.marginal(factor, "steady", self._accuracy)
         early, late = self._sampler(factor).cycles(_windows(factor, shift), self._accuracy)
         change = np.abs(late.coefficients - early.coefficients).sum(axis=2) - 2 * (late.errors + early.errors)
-        moved = np.ptp(self._product.diagram.values) * (np.maximum(change, 0.0) @ np.diff(late.edges)).sum()
+        stakes = self._product.stakes(factor)
+        moved = stakes @ np.maximum(change, 0.0) @ np.diff(late.edges)
         # A slow drift shows in the averages alone, and is taken to scale a class alike at every phase.
         found = late.average.value[:, None]
         drift = np.minimum((np.abs(found - limit.value) + limit.error) / np.maximum(found, 1e-300), 1.0)
         curve = Curve(late.edges, late.coefficients, late.errors + np.nan_to_num(drift, nan=1.0) * late.sizes)
-        return curve, moved / late.edges[-1] + self._unexplained(late.average, limit)
+        return curve, moved / late.edges[-1] + _unexplained(late.average, limit, stakes)
 
-    def _unexplained(self, found: Estimate, own: Estimate) -> float:
-        """By how much the integral may be off, where a part's curves and its solver disagree on its own."""
-        gaps = np.abs(found.value - own.value[:, 0]) - found.error - own.error[:, 0]
-        return float(np.ptp(self._product.diagram.values) * np.fmax(gaps, 0.0).sum())
+
+def _unexplained(found: Estimate, own: Estimate, stakes: Floats | float) -> float:
+    """By how much the integral may be off, where a part's curves and its solver disagree on its own."""
+    gaps = np.abs(found.value - own.value[:, 0]) - found.error - own.error[:, 0]
+    return float((stakes * np.fmax(gaps, 0.0)).sum())
 
 
 def _windows(factor: Factor, shift: int) -> tuple[int, int]:
@@ -183,9 +197,16 @@ def _area_to(curve: Curve, end: float) -> Estimate:
 class Accumulated(Integral):
     """A periodic part that is costly to follow is solved only until it has settled, and then repeats."""
 
-    def __init__(self, product: Product) -> None:
+    def __init__(self, product: Product, times: Floats, discount: float = 0.0) -> None:
+        """With a discount a time may be infinite, for what is earned once that has faded is only bounded."""
         super().__init__(product)
-        self._times, self._doubted = product.parts.problem.times, set[Sampler]()
+        self._times, self._discount, self._doubted = times, discount, set[Sampler]()
+        self._tail = np.zeros(len(times))
+        if discount:
+            self._times = np.minimum(times, _FADED / discount)
+            self._tail[self._times < times] = (
+                np.abs(product.diagram.values).max() * math.exp(-_FADED) / discount
+            )
 
     def _integrate(self) -> _Pass:
         product, times = self._product, self._times
@@ -195,12 +216,14 @@ class Accumulated(Integral):
         found = {own: self._curve(f) for own, f in dict(zip(samplers, product.factors, strict=True)).items()}
         self._doubted = {own for own, (_, missed) in found.items() if missed}
         curves, missed = zip(*(found[own] for own in samplers), strict=True)
-        return _Pass(self._areas(curves, times), np.where(times > 0, sum(missed), 0.0))
+        value, error = self._areas(curves, times, self._discount)
+        return _Pass(Estimate(value, error + self._tail), np.where(times > 0, sum(missed), 0.0))
 
     def _curve(self, factor: Factor) -> tuple[Curve, float]:
         """And what it misses of the part's own integral."""
         horizon, earliest = float(self._times[-1]), self._times[self._times > 0][0]
         product, sampler, part = self._product, self._sampler(factor), factor.periodic
+        stakes = product.stakes(factor)
         costly = (
             part and part.period and (part.reach or len(part.phases()) * horizon > _FEW_JUMPS * part.period)
         )
@@ -212,24 +235,26 @@ class Accumulated(Integral):
             curve = sampler.up_to(end, self._accuracy, earliest)
             cycle, missed = self._last_cycle(factor, shift)
             if not missed and (own := self._integrals_if_settled(factor, end - part.period, end)):
-                return curve.continued(cycle, horizon), self._unexplained(_area_to(curve, float(end)), own)
+                return curve.continued(cycle, horizon), _unexplained(_area_to(curve, float(end)), own, stakes)
         curve = sampler.up_to(horizon, self._accuracy, earliest)
         own = product.marginal(factor, "accumulated", self._accuracy, self._times[-1:])
-        return curve, self._unexplained(_area_to(curve, horizon), own)
+        return curve, _unexplained(_area_to(curve, horizon), own, stakes)
 
     def _integrals_if_settled(self, factor: Factor, start: Fraction, end: Fraction) -> Estimate | None:
         """Those of its classes up to the end, if from the start on every place is at its long-run mean.
 
         The classes alone may hide that a part is still on its way.
         """
-        product, count = self._product, len(factor.conditions)
+        product, count = self._product, len(factor.conditions) + len(factor.flows)
         places = product.parts.dependence.split(factor.nodes - product.parts.dependence.sinks)[0]
-        rewards = [*factor.conditions, *(Tokens(place, product.parts.net.places[place]) for place in places)]
+        more = replace(
+            factor, flows=[*factor.flows, *(Tokens(p, product.parts.net.places[p]) for p in places)]
+        )
         ends, length = np.array([start, end], float), float(end - start)
-        sums, errors = product.ask(factor, [Query("accumulated", e) for e in rewards], self._accuracy, ends)
-        limit = product.ask(factor, [Query("steady", e) for e in rewards], self._accuracy)
+        sums, errors = product.ask(factor, more.queries("accumulated"), self._accuracy, ends)
+        limit = product.ask(factor, more.queries("steady"), self._accuracy)
         means = Estimate(np.diff(sums)[:, 0] / length, errors.sum(axis=1) / length)
-        if self._unexplained(means, limit) or not np.isfinite(limit.error.sum() + errors.sum()):
+        if _unexplained(means, limit, 1.0) or not np.isfinite(limit.error.sum() + errors.sum()):
             return None
         return Estimate(sums[:count, 1:], errors[:count, 1:])
 
@@ -348,9 +373,9 @@ class PeriodAverage(Integral):
             k for k, (_, missed) in cycles.items() if missed and self._moves[k] + 1 < len(_SHIFTS)
         }
         curves, missed = zip(*(cycles[product.kind(factor)] for factor in product.factors), strict=True)
-        levels, values = product.diagram.levels, product.diagram.values
+        values = product.diagram.values
         below, period, neglected = Curve.constant(Estimate(values, 0 * values)), Fraction(0), 0.0
-        for k, (shares, variation) in reversed(list(enumerate(_weights_of_nodes(levels, curves)))):
+        for k, (shares, variation) in reversed(list(enumerate(_weights_of_nodes(product.diagram, curves)))):
             above = common_multiple(periods[: k + 1])
             shared = common_divisor([period, above]) if above else above
             covariance = float(shared) ** 2 / 12 * float(variation @ below.variation)
@@ -359,17 +384,18 @@ class PeriodAverage(Integral):
                 below, period = self._folded(below, int(period / shared)), shared
             elif period:
                 below, period, neglected = Curve.constant(below.average), Fraction(0), neglected + covariance
-            below = self._one_level_up(levels[k], (below, period), (curves[k], periods[k]))
+            below = self._one_level_up(k, (below, period), (curves[k], periods[k]))
             period = common_multiple([period, periods[k]])
         value, error = below.average
         return _Pass(Estimate(value, error + neglected), sum(missed))
 
-    def _one_level_up(self, level: Ints, *operands: tuple[Curve, Fraction]) -> Curve:
+    def _one_level_up(self, k: int, *operands: tuple[Curve, Fraction]) -> Curve:
         """From the curves of the nodes below and of the level's part, each with its period."""
         (below, _), (part, _) = operands
+        level, flows = self._product.diagram.levels[k], self._product.diagram.flows_at(k)
         whole = common_multiple(period for _, period in operands)
         if not whole:
-            return Curve.constant(step(level, *(_flat(Estimate(*c.areas)) for c in (below, part))))
+            return Curve.constant(step(level, _flat(below.areas), _flat(part.areas), flows))
         repeats = (
             np.add.outer(float(period) * np.arange(int(whole / period)), curve.edges).ravel()
             for curve, period in operands
@@ -377,7 +403,8 @@ class PeriodAverage(Integral):
         )
 
         def function(low: Floats, high: Floats) -> Estimate:
-            value, error = step(level, *(_flat(curve.on(low, high, ORDER)) for curve in (below, part)))
+            means, marginal = (_flat(curve.on(low, high, ORDER)) for curve in (below, part))
+            value, error = step(level, means, marginal, flows)
             return Estimate(value.reshape(len(level), -1, ORDER), error.reshape(len(level), -1, ORDER))
 
         found = fitted(
@@ -446,12 +473,14 @@ def _affordable(curve: Curve, period: Fraction, shared: Fraction, above: Fractio
     return len(curve.errors) * panels * repeats <= MOST_PANELS
 
 
-def _weights_of_nodes(levels: Sequence[Ints], curves: Sequence[Curve]) -> list[tuple[Floats, Floats]]:
+def _weights_of_nodes(diagram: Diagram, curves: Sequence[Curve]) -> list[tuple[Floats, Floats]]:
     """For the nodes below each level: about their mean probabilities, and a bound on their variations."""
     found: list[tuple[Floats, Floats]] = []
     shares, most, variation = np.ones(1), np.ones(1), np.zeros(1)
-    for level, curve in zip(levels, curves, strict=True):
-        top = np.minimum((curve.sizes + curve.errors).max(axis=1), 1.0)
+    ceiling = 1.0  # below a move, a node's weight is a rate
+    for k, (level, curve) in enumerate(zip(diagram.levels, curves, strict=True)):
+        top, classes = (curve.sizes + curve.errors).max(axis=1), level.shape[1] - diagram.flows_at(k)
+        top[:classes], ceiling = np.minimum(top[:classes], 1.0), ceiling + top[classes:].sum()
         # The product rule: (w p)' = w' p + w p'.
         arcs = (
             np.outer(shares, curve.average.value),
@@ -459,6 +488,6 @@ def _weights_of_nodes(levels: Sequence[Ints], curves: Sequence[Curve]) -> list[t
             np.outer(variation, top) + np.outer(most, curve.variation),
         )
         shares, most, variation = (np.bincount(level.ravel(), own.ravel()).astype(float) for own in arcs)
-        most = np.minimum(most, 1.0)
+        most = np.minimum(most, ceiling)
         found.append((shares, variation))
     return found

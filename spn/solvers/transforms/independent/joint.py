@@ -1,6 +1,7 @@
 """Which queries follow from the marginals of independent parts, and how.
 
-At one time the parts are independent, so any mean does. Long-run averages multiply only if all parts but
+At one time the parts are independent, so any mean does, and so does the rate of entries.
+ Long-run averages multiply only if all parts but
 one converge. A first passage needs more than marginals, except in two cases: a condition that stays true
 has been reached exactly when it holds, and the first of independent events has come unless none has.
 Others are solved on the parts together, or lie between the bounds for rare events.
@@ -17,13 +18,14 @@ from itertools import compress
 
 import numpy as np
 
-from spn.net.expressions import ZERO, Apply, Expr, Query
+from spn.net.expressions import MARKING, ZERO, Apply, Expr, Query
 from spn.solvers.contract import Estimate
 from spn.solvers.refinement import Repeated
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.independent import Inseparable
 from spn.solvers.transforms.independent.coincidences import Coincidence
 from spn.solvers.transforms.independent.diagram import Call, Leaf, alternatives, diagram_of, truth
+from spn.solvers.transforms.independent.entries import entering
 from spn.solvers.transforms.independent.factors import (
     Factor,
     Product,
@@ -38,6 +40,7 @@ from spn.solvers.transforms.independent.integrals import (
     PeriodAverage,
     endless,
 )
+from spn.solvers.transforms.observers import COUNTED_AS
 from spn.solvers.transforms.parts import SMALL, Parts, Solver
 from spn.support.arrays import Bools
 
@@ -69,23 +72,33 @@ def joint_for(query: Query, measure: str, parts: Parts, again: Solver) -> Joint 
         return None
     if parts.home(cone := dependence.cone(seeds)) and len(cone & dependence.timers) < 2:
         return None
-    if query.condition is not None:
+    reward, condition, kind = query.reward, query.condition and truth(query.condition), query.kind
+    if kind in COUNTED_AS:
+        assert condition is not None
+        product = None if reward else product_of(condition, measure, parts)
+        product = product and entering(product, long_run=not query.over_time)
+        kind = "accumulated" if query.over_time else "steady"
+    elif condition is not None and not query.discount:
         return _passage(query, measure, parts, again)
-    assert query.reward is not None
-    if not (product := product_of(query.reward, measure, parts)):
+    else:
+        assert reward is not None
+        product = product_of(reward, measure, parts) if condition is None else _earning(query, measure, parts)
+    if not product:
         return None
-    if query.kind == "accumulated":
-        return Accumulated(product)
-    if query.kind == "steady" and sum(not factor.converges for factor in product.factors) > 1:
+    if kind in ("accumulated", "accumulated_until"):
+        times = parts.problem.times if query.over_time else np.full(1, math.inf)
+        return Accumulated(product, times, parts.net.value(query.discount or ZERO))
+    if kind == "steady" and sum(not factor.converges for factor in product.factors) > 1:
         return PeriodAverage(product)
-    return _AtOnce(product, partial(product.mean, query.kind))
+    return _AtOnce(product, partial(product.mean, kind))
 
 
 def _passage(query: Query, measure: str, parts: Parts, again: Solver) -> Joint | None:
     assert query.condition is not None
     condition = truth(query.condition)
     if query.reward is not None:
-        return _until(query.reward, condition, measure, parts)
+        earning = _earning(query, measure, parts)
+        return _first_passage(earning, falling=False) if earning else None
     product = _first_of(alternatives(condition), measure, parts, again)
     if product is None and (product := product_of(condition, measure, parts)) and not _stays_true(product):
         if not (first := _first_of(_each_enough(product), measure, parts, again)):
@@ -128,12 +141,16 @@ def _are_few_before(product: Product) -> bool:
     return math.log(max(float(before.value[0]), 1e-300) * work) + log_total <= math.log(_MOST_WORK)
 
 
-def _until(reward: Expr, condition: Expr, measure: str, parts: Parts) -> Joint | None:
+def _earning(query: Query, measure: str, parts: Parts) -> Product | None:
+    """What is earned until a condition, if that stays true or is discounted and never holds."""
+    assert query.reward and query.condition
+    condition = truth(query.condition)
+    if query.discount and not condition.reads & MARKING:
+        return product_of(query.reward, measure, parts) if parts.net.value(condition) == 0 else None
     stopping = product_of(condition, measure, parts)
     if not (stopping and _stays_true(stopping)):
         return None
-    earning = product_of(Apply("if", (condition, ZERO, reward)), measure, parts)
-    return _first_passage(earning, falling=False) if earning else None
+    return product_of(Apply("if", (condition, ZERO, query.reward)), measure, parts)
 
 
 def _first_passage(product: Product, *, falling: bool) -> FirstPassage | None:

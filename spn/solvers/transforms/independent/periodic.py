@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spn.solvers.distributions.instants import exact
+from spn.solvers.distributions.instants import common_multiple, exact
+from spn.solvers.transforms.ageing import may_have_atoms
 from spn.solvers.transforms.independent import Inseparable
 from spn.statespace.reachability import Graph
 
@@ -29,8 +30,12 @@ _MOST_MARKINGS = 20_000  # the passes below are in Python
 
 
 def periodic_part(graph: Graph | None) -> PeriodicPart | None:
-    """None unless the graph is complete."""
-    return PeriodicPart(graph) if graph and graph.expanded == graph.size <= _MOST_MARKINGS else None
+    """None unless the graph is complete, and each atom is due a fixed time after its start."""
+    if not (graph and graph.expanded == graph.size <= _MOST_MARKINGS):
+        return None
+    net = graph.program.net
+    loose = (t for t in graph.program.timers if net.transitions[t].speed or not net.delays[t])
+    return None if any(may_have_atoms(net, t) for t in loose) else PeriodicPart(graph)
 
 
 class PeriodicPart:
@@ -143,6 +148,11 @@ class PeriodicPart:
         """The atoms that may start at a random instant. They bend its curves, and make no jumps."""
         return {delay for k in self._led_to(self._starts[None]) for delay in self._delays[k]}
 
+    @property
+    def scheduled(self) -> list[int]:
+        """The transitions whose atoms may start at a known instant."""
+        return [self._timers[k].transition for k in self._led_to(self._started(frozenset(), 0))]
+
     def phases(self) -> set[Fraction]:
         """Those of its period at which an atom may fire."""
         return {phase for cycle in self._first_cycles for phase in cycle}
@@ -232,15 +242,3 @@ class PeriodicPart:
             return False
         instants = self.instants(self.lead_time + 2 * self.period)
         return not any(due.issuperset(pair) for due in instants.values() for pair in rivals)
-
-
-def common_multiple(periods: Iterable[Fraction]) -> Fraction:
-    """The least, of those that are not 0; or 0."""
-    given = [period for period in periods if period]
-    numerator = math.lcm(*(period.numerator for period in given)) if given else 0
-    return Fraction(numerator, math.gcd(*(period.denominator for period in given)) or 1)
-
-
-def common_divisor(periods: Collection[Fraction]) -> Fraction:
-    """The greatest; 0 is a multiple of any."""
-    return Fraction(math.gcd(*(p.numerator for p in periods)), math.lcm(*(p.denominator for p in periods)))

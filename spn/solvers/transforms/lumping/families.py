@@ -21,6 +21,7 @@ import numpy as np
 
 from spn.net.expressions import MARKING, Apply, Expr, Query, Tokens, flattened, once, signed_terms
 from spn.net.flat import FlatNet
+from spn.solvers.transforms.subnets import readings_of, with_readings
 from spn.support.arrays import Ints
 
 Operand = tuple[int, int]
@@ -28,6 +29,8 @@ Operand = tuple[int, int]
 
 # Labels, from the closest tie between two terms to the loosest.
 SUBJECT, INPUT, OUTPUT, READ, INHIBITOR, FIRST, SECOND, THIRD, GUARD, INTENSITY, UPDATE, RESET = range(12)
+SPEED, DELAY = 12, 13
+"""What a delay reads from the marking has the labels from DELAY on."""
 
 _ASSOCIATIVE = frozenset({"*", "min", "max", "and", "or"})
 _MIRRORED = {">": "<", ">=": "<="}
@@ -103,6 +106,9 @@ class NormalForm:
         operands += [(RESET, self.places + other) for other in set(t.resets)]
         if t.guard is not None:
             operands.append((GUARD, self._expression(t.guard)))
+        if t.speed is not None:
+            operands.append((SPEED, self._expression(t.speed)))
+        operands += enumerate(map(self._expression, readings_of(t.delay)), DELAY)
         self._term(constants_of(net, index), operands)
 
     def _pair(self, place: int, count: Expr) -> int:
@@ -137,7 +143,8 @@ class NormalForm:
 def constants_of(net: FlatNet, index: int) -> Hashable:
     """All of a transition that reads no place."""
     t = net.transitions[index]
-    return t.kind, net.delays[index], t.age_memory, net.value(t.servers), net.value(t.priority)
+    delay = net.delays[index] or (t.delay and with_readings(t.delay, lambda _: Tokens(0, "")))
+    return t.kind, delay, t.age_memory, net.value(t.servers), net.value(t.priority)
 
 
 # Finding the families of exchangeable members in an expanded net. Names play no part.

@@ -33,6 +33,7 @@ from spn.net.expressions import (
 )
 from spn.net.flat import Arc, FlatNet, Transition
 from spn.solvers.transforms.lumping.families import Family
+from spn.solvers.transforms.subnets import with_readings
 from spn.statespace.program import exponential_rate
 
 State = tuple[int, ...]
@@ -320,6 +321,7 @@ class Rule:
         rate = exponential_rate(t)
         self.kind = "exp" if rate else t.kind
         self.intensity, self.guard = abstraction.of(rate or t.intensity), abstraction.of(t.guard or ONE)
+        self._abstraction = abstraction
         self.servers = abstraction.net.value(t.servers)
         self.sides = [
             [(a.place, abstraction.of(a.multiplicity)) for a in arcs if a.place not in abstraction.owners]
@@ -361,6 +363,11 @@ class Rule:
             for side in self.sides
         )
         after = View(counters.shared, moved, step.after)
+        delay, speed = (self.transition.delay, self.transition.speed) if self.kind == "gen" else (None, None)
+
+        def counted(expression: Expr) -> Expr:
+            return before.value(self._abstraction.of(expression))
+
         made = replace(
             self.transition,
             kind=self.kind,
@@ -370,7 +377,8 @@ class Rule:
             inhibitors=inhibitors,
             guard=None if guard == ONE else guard,
             intensity=before.value(self.intensity),
-            delay=self.transition.delay if self.kind == "gen" else None,
+            delay=delay and with_readings(delay, counted),
+            speed=speed and counted(speed),
             updates=tuple((counters.shared[place].place, after.value(e)) for place, e in self.updates),
         )
         if self.own is None:

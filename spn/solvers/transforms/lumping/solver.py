@@ -30,7 +30,7 @@ from spn.solvers.transforms.lumping.rules import (
     folded,
 )
 from spn.solvers.transforms.subnets import net_with, places_in, rewritten, urgent
-from spn.statespace.program import compile_net
+from spn.statespace.program import compile_net, exponential_rate
 from spn.statespace.reachability import explore
 from spn.support.errors import LimitError
 from spn.support.limits import Limits
@@ -64,8 +64,8 @@ def _is_small_chain(problem: Problem, found: Sequence[Family]) -> bool:
 
 
 def _is_markovian(net: FlatNet, family: Family) -> bool:
-    delays = (net.delays[t] for t in family.transitions[0])
-    return bool(family.places[0]) and all(delay is None or delay.kind == "exponential" for delay in delays)
+    own = (net.transitions[t] for t in family.transitions[0])
+    return bool(family.places[0]) and all(t.delay is None or exponential_rate(t) for t in own)
 
 
 def _by_start(net: FlatNet, family: Family) -> list[Family]:

@@ -14,6 +14,7 @@ from spn.solvers.contract import Estimate, Method, Problem
 from spn.solvers.refinement import Node, Planner, Repeated, Split, Task, size_of, solver_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor
+from spn.solvers.transforms.observers import is_observed
 from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.solvers.transforms.risk.distribution import Distribution
 from spn.solvers.transforms.risk.paths import Asker, firings_until, has_atoms, until, variance
@@ -25,7 +26,7 @@ from spn.support.errors import SpnError
 def risk(problem: Problem, planner: Planner) -> Method:
     """`planner` serves the measures that are plain, and the nets that are edited for the others."""
     net, by_measure = problem.net, problem.net.structure.queries_by_measure
-    plain = [name for name in net.measures if all(query.plain for query in by_measure[name])]
+    plain = [name for name in net.measures if all(q.plain or is_observed(q) for q in by_measure[name])]
     whole = planner(replace(problem, net=net.keeping(plain))) if plain else None
     tasks = [Task(whole, plain)] if whole else []
     laws: dict[tuple[Query, bool], Distribution] = {}
@@ -40,13 +41,12 @@ class _Answer(Repeated):
     def __init__(self, asker: Asker, query: Query, laws: dict[tuple[Query, bool], Distribution]) -> None:
         """Queries of one quantity share its distribution, in `laws`."""
         problem = asker.problem
-        proven = all(delay.kind == "exponential" for delay in problem.net.all_delays)
-        super().__init__(problem.tolerance, proven=proven, repeats=0 if problem.contest else 3)
+        super().__init__(problem.tolerance, proven=problem.net.markovian, repeats=0 if problem.contest else 3)
         self._asker, self._query, self._laws, self.notes = asker, query, laws, asker.notes
 
     def solve(self, tolerance: Tolerance) -> Estimate:
         asker, query = self._asker, self._query
-        if query.plain:
+        if query.plain or is_observed(query):
             return asker.ask(None, query, tolerance)
         if query.quantity is None:
             return (until if query.holding else firings_until)(asker, query, tolerance)

@@ -75,7 +75,8 @@ class Asker:
 
 
 def has_atoms(net: FlatNet) -> bool:
-    return any(law_of(delay).atoms for delay in net.all_delays)
+    unknown = not net.markovian and any(t.delay_reads_marking for t in net.transitions)
+    return unknown or any(law_of(delay).atoms for delay in net.all_delays)
 
 
 def stop_when(editor: Editor, condition: Expr) -> Tokens:
@@ -183,7 +184,7 @@ def variance(asker: Asker, quantity: Query, tolerance: Tolerance) -> Estimate:
     if not 0 < scale < math.inf:
         return Estimate(size.value, np.where(size.error == 0, 0.0, np.inf))
     tail = math.inf if quantity.over_time else min(map(tail_index, asker.net.all_delays), default=math.inf)
-    heavy = tail <= _LIGHT_TAIL
+    heavy = tail <= _LIGHT_TAIL or any(t.delay_reads_marking for t in asker.net.transitions)
     found = [marked(_CHANCES[0] / scale, 0.3)]
     # Where few runs earn, those earn far more than the mean: about E[Y²] / E|Y|. The mark must be rare in
     # them.

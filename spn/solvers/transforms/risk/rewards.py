@@ -16,21 +16,17 @@ Sericola and Trivedi, 1990). It needs X to keep one sign.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from spn.net.decimals import add, same
-from spn.net.distributions import Distribution as Delay
-from spn.net.distributions import argument_roles
-from spn.net.expressions import MARKING, ONE, Apply, Expr, Number, Query, X, once
+from spn.net.expressions import MARKING, ONE, Expr, Number, Query
 from spn.net.flat import FlatNet
 from spn.solvers.contract import Declined
 from spn.solvers.distributions.laws import law_of
+from spn.solvers.transforms.ageing import stretched
 from spn.solvers.transforms.dependence import dependence_of
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
 from spn.solvers.transforms.rewriting import lowered
@@ -47,21 +43,6 @@ from spn.support.arrays import Bools, Floats
 
 _MOST_MARKINGS = 1_000_000  # looked at for the levels of a reward
 _GIVING_UP = 1e-90  # against any rate it is nothing, but where no reward is left to earn it ends the run
-# The power of the unit of time in each number of a distribution. A row repeats as often as is needed.
-_POWERS = {
-    **dict.fromkeys(
-        ("det", "uniform", "normal", "triangular", "pert", "empirical", "density", "shifted", "truncated"),
-        (1,),
-    ),
-    "exponential": (-1,),
-    "erlang": (0, -1),
-    "gamma": (0, -1),
-    "weibull": (0, 1),
-    "lognormal": (0,),
-    "pareto": (0, 1),
-    "beta": (0, 0, 1, 1),
-    "mixture": (0,),
-}
 
 
 def distribution_of(asker: Asker, quantity: Query, *, one_level: bool) -> Distribution:
@@ -74,6 +55,8 @@ def distribution_of(asker: Asker, quantity: Query, *, one_level: bool) -> Distri
     asker = with_capped_counters(asker.of(lowered(net, limits)), *net.queries)
     net, (quantity,) = asker.net, asker.net.queries
     assert quantity.reward is not None
+    if any(t.delay_reads_marking for t in net.transitions):
+        raise Declined("a delay reads too many markings")
     survey = _survey(asker, quantity)
     graph, levels, condition = survey.graph, survey.levels, quantity.condition
     whole, chain = graph.expanded == graph.size, not graph.program.timers
@@ -167,35 +150,8 @@ def _delays_as_rewards(net: FlatNet, survey: _Survey) -> dict[int, Expr | None] 
             # A marking that is left at once is seen by no measure, which a vanishing one cannot imitate.
             if not levels[0] and (not alone[enabled[:, column]].all() or law_of(delay).cdf(0.0) > 0):
                 return None
-            found[number] = _stretched(delay, float(levels[0])) if levels[0] else None
+            found[number] = stretched(delay, float(levels[0])) if levels[0] else None
     return found
-
-
-def _stretched(delay: Delay, factor: float) -> Expr:
-    """The law of `factor` times the delay."""
-    powers = cycle(_POWERS[delay.kind])
-    numbers = [
-        x * factor if k > 0 else x / factor if k else x for x, k in zip(delay.numbers, powers, strict=False)
-    ]
-    if delay.kind == "lognormal":
-        numbers[0] += math.log(factor)
-    given: dict[str, Iterator[Expr | float]] = {"DIST": (_stretched(part, factor) for part in delay.parts)}
-    if delay.density is not None:
-        given["EXPR"] = iter([apply("/", _at(delay.density, apply("/", X, factor)), factor)])
-    rest, count = iter(numbers), len(numbers) + len(delay.parts) + len(given) - 1
-    return apply(
-        delay.kind, *(next(given.get(role, rest)) for role in argument_roles(delay.kind, count) or ())
-    )
-
-
-def _at(density: Expr, x: Expr) -> Expr:
-    @once
-    def moved(e: Expr) -> Expr:
-        return (
-            Apply(e.op, tuple(map(moved, e.args)), e.location) if isinstance(e, Apply) else x if e == X else e
-        )
-
-    return moved(density)
 
 
 def _time_changed(asker: Asker, reward: Expr, condition: Expr, delays: dict[int, Expr | None]) -> Passage:
@@ -204,10 +160,17 @@ def _time_changed(asker: Asker, reward: Expr, condition: Expr, delays: dict[int,
     going = all_of(apply("not", ended), apply("not", condition))
     earning, idle = all_of(going, apply("!=", reward, 0)), all_of(going, apply("==", reward, 0))
     for number, t in enumerate(asker.net.transitions):
-        at_once = replace(t, kind="imm", delay=None, guard=all_of(idle, t.guard), servers=ONE, priority=last)
+        at_once = replace(
+            t, kind="imm", delay=None, speed=None, guard=all_of(idle, t.guard), servers=ONE, priority=last
+        )
         if rate := exponential_rate(t):
             editor.transitions[number] = replace(
-                t, kind="exp", delay=None, guard=all_of(earning, t.guard), intensity=apply("/", rate, reward)
+                t,
+                kind="exp",
+                delay=None,
+                speed=None,
+                guard=all_of(earning, t.guard),
+                intensity=apply("/", rate, reward),
             )
             editor.add(replace(at_once, intensity=apply("*", rate, editor.degree(t, t.servers))))
         elif number in delays:

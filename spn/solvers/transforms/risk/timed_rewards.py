@@ -11,13 +11,13 @@ import numpy as np
 
 from spn.net.expressions import ONE, Expr, Query
 from spn.solvers.contract import Declined, Estimate
-from spn.solvers.distributions.instants import exact
+from spn.solvers.distributions.instants import common_divisor, exact
 from spn.solvers.distributions.laws import Law, law_of
 from spn.solvers.timers.contract import Task
 from spn.solvers.timers.galerkin.time_change import Tails, TimeChange
 from spn.solvers.tolerance import Tolerance
+from spn.solvers.transforms.ageing import has_speed
 from spn.solvers.transforms.editor import Editor, all_of, apply
-from spn.solvers.transforms.independent.periodic import common_divisor
 from spn.solvers.transforms.rewriting import lowered
 from spn.solvers.transforms.risk.distribution import Distribution, deadline
 from spn.solvers.transforms.risk.paths import Asker, has_atoms, stop_when
@@ -119,7 +119,7 @@ class TimeChanged(Distribution):
             query = Query(
                 "accumulated_until", self._reward, self._condition or deadline(editor, self.high[row])
             )
-            program = compile_net(lowered(editor.built({self._asker.name: query}), limits))
+            program = compile_net(lowered(editor.built({self._asker.name: query}), limits, wholly=True))
             task = Task(program=program, members=(0,), times=None, limits=limits, graph=lambda: None)
             self._methods[row] = TimeChange(task, sharp=self._sharp(), spacing=self._spacing[row])
         return self._methods[row]
@@ -142,7 +142,7 @@ def spacing_of_atoms(graph: Graph, ended: Bools, levels: Floats, times: Floats) 
             delays, widths = delays + atoms, widths + peaks
     if (teeth == 1).all() or not _passes(graph, ended, teeth, _FEW_TEETH):
         return np.full(len(times), math.inf)
-    step = _divisor(levels)
+    step = 0.0 if any(map(has_speed, net.transitions)) else _divisor(levels)
     return np.array([step * min(_divisor([*delays, time]) or math.inf, *widths) for time in times])
 
 

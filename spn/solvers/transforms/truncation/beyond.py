@@ -21,7 +21,8 @@ from spn.net.expressions import ONE, ZERO, Apply, Expr, Number, Query, Tokens
 from spn.net.flat import MAX_TOKENS, Arc, FlatNet, quoted
 from spn.net.intervals import Interval, enclosure
 from spn.solvers.contract import Estimate
-from spn.solvers.distributions.laws import Law, law_of, tail_index
+from spn.solvers.distributions.laws import Law, tail_index
+from spn.solvers.transforms.ageing import has_speed, may_have_atoms
 from spn.solvers.transforms.lumping.families import families
 from spn.solvers.transforms.lumping.solver import lumped_net
 from spn.solvers.transforms.subnets import net_with, urgent
@@ -139,7 +140,7 @@ class Beyond:
         if (key := (condition, spent.tobytes())) not in self._provers:
             met = regions.cells.range(condition).true & regions.cells.vanishing.false
             # Between two timers that are due at once no time passes, and there a condition ends no run.
-            met &= sum(bool(timer_law(regions.net, t).atoms) for t in regions.timers) < 2
+            met &= sum(may_have_atoms(regions.net, t) for t in regions.timers) < 2
             first = _INSIDE * self._per_axis(self._first, FIRST_SIZE)
             self._provers[key] = Prover(regions, condition, met, spent, first)
         return self._provers[key]
@@ -171,6 +172,8 @@ class Beyond:
         """
         regions, net = self._regions, self._model
         if not regions.timers or len(regions.open) > 1 or regions.cases:
+            return None
+        if any(t.delay_reads_marking or has_speed(t) for t in net.transitions):
             return None
         last = regions.cells.high[:, 0] == MAX_TOKENS
         far, (place,), steps, rates = regions.cells[last], regions.open, [1.0], [math.inf]
@@ -224,8 +227,9 @@ class Beyond:
         pace = proof and proof.potential.paces.get(own.transition)
         if pace is None:
             return rate
-        most = pace.most if pace.most < math.inf else highest_pace(timer_law(self._model, own.transition))
-        return np.where(rate > 0, most, 0.0)
+        if pace.most < math.inf or not rate.any():
+            return np.where(rate > 0, pace.most, 0.0) * rate
+        return np.where(rate > 0, highest_pace(timer_law(self._model, own.transition)), 0.0) * rate
 
     def _near(self, boxes: Boxes) -> tuple[Bools, Bools]:
         """The boxes that the truncated net may enter, and those of them that reach the boundary."""
@@ -307,10 +311,11 @@ class Beyond:
                     raise Unproved(
                         f"the tail of {quoted(net.written_transitions([t]))} may make the mean infinite"
                     )
-                factor = max(
-                    factor,
-                    (1 + rise * _rest(timer_law(net, t), order, 2 * level / rise) / level) ** (order - 1),
-                )
+                speed = float(running.range(net.transitions[t].speed or ONE).low.min())
+                if not speed > 0:
+                    raise Unproved(f"{quoted(net.written_transitions([t]))} may run ever more slowly")
+                wait = _rest(timer_law(net, t), order, 2 * level * speed / rise) / speed
+                factor = max(factor, (1 + rise * wait / level) ** (order - 1))
         return factor
 
     def price_by(self, query: Query, times: Floats, value: Floats) -> tuple[Floats, Proof | None]:
@@ -423,7 +428,7 @@ class Beyond:
     def _check_clocks(self) -> None:
         """Repeating one of a cycle's several fixed delays would shift it for good against another clock."""
         net, sizes = self._net, self._boundary.sizes
-        fixed = {t for t, delay in enumerate(net.delays) if delay and law_of(delay).atoms}
+        fixed = {t for t in range(len(net.transitions)) if may_have_atoms(net, t)}
         cyclic = {t for t in fixed if sizes.keys().isdisjoint(-changes(net, t))}
         for t in cyclic & self._boundary.sources if len(cyclic) > 2 else ():
             if any(count and place not in sizes for place, count in changes(net, t).items()):
@@ -431,7 +436,7 @@ class Beyond:
 
 
 def _is_timer(net: FlatNet, t: int) -> bool:
-    return bool(net.delays[t] and not exponential_rate(net.transitions[t]))
+    return bool(net.transitions[t].delay and not exponential_rate(net.transitions[t]))
 
 
 def _depth(escape: Proof) -> float:

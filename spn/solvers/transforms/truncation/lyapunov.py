@@ -20,8 +20,9 @@ samples. V is linear in the open places, or else quadratic, as networks of queue
 also has a term for each phase, which lets a place rise in some phases and fall in others, and a term in 1 /
 (1 + tokens), for a place that matters only while it is nearly empty.
 
-A general delay counts at its mean rate 1/m. That is V less gain * R/m, with R the time that its timer has
-left, and it needs the gain to be the same in every phase. So V is linear in the places that timers change.
+A general delay counts at its mean rate 1/m, times its speed. That is V less gain * R/m, with R what its timer
+has left, and it needs the gain to be the same in every phase. So V is linear in the places that timers
+change.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ import numpy as np
 from scipy import sparse
 
 from spn.net.expressions import Expr
-from spn.net.flat import FlatNet
+from spn.net.flat import FlatNet, quoted
 from spn.net.intervals import ANY, Interval, image
 from spn.solvers.distributions.laws import Law, law_of
 from spn.solvers.transforms.subnets import places_in
@@ -103,6 +104,9 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
     """`far` holds the cells in which they must be right."""
     found = {}
     for t in regions.timers:
+        if regions.net.delays[t] is None:  # it reads the marking
+            found[t] = Pace(0.0, math.inf)
+            continue
         law = timer_law(regions.net, t)
         if aim is Aim.BOUND:
             found[t] = Pace(0.0, highest_pace(law))
@@ -121,6 +125,7 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
             else:
                 loss = loss + np.array(rate)
         loss = loss[:, ~running.vanishing.true] if loss.shape[1] == len(running) else loss
+        erratic |= bool(regions.net.transitions[t].speed and loss.any())
         if erratic or (loss.size and loss.min() < loss.max()):
             found[t] = Pace(0.0, math.inf)
         elif loss.any():
@@ -133,7 +138,8 @@ def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
 
 def timer_law(net: FlatNet, t: int) -> Law:
     delay = net.delays[t]
-    assert delay
+    if delay is None:
+        raise Unproved(f"the delay of {quoted(net.written_transitions([t]))} reads it")
     return law_of(delay)
 
 

@@ -55,7 +55,7 @@ class Rule(NamedTuple):
 
     enabled: Expr
     rate: Expr
-    """The weight of an immediate, and 1 for a general delay; 0 where it is not enabled."""
+    """The weight of an immediate, and the speed of a general delay; 0 where it is not enabled."""
     midway: dict[int, Expr]
     """What taking the inputs adds to each place."""
     changes: dict[int, Expr]
@@ -73,7 +73,7 @@ def rule_of(net: FlatNet, t: Transition) -> Rule:
             call("or", call("<", tokens(arc.place), arc.multiplicity), call("not", arc.multiplicity))
         )
     tests += [call("!=", t.guard, ZERO)] if t.guard else []
-    rate = exponential_rate(t) or (t.intensity if t.kind == "imm" else ONE)
+    rate = exponential_rate(t) or (t.intensity if t.kind == "imm" else t.speed or ONE)
     if net.value(t.servers) != 1:
         degrees = [
             tokens(p) if n == ONE else Apply("floor", (call("/", tokens(p), n),)) for p, n in taken.items()
