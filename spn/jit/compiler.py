@@ -72,7 +72,7 @@ def compile_once(compiled: Any, arguments: tuple[Any, ...], *, wait: bool) -> bo
     """
     from filelock import FileLock, Timeout
 
-    if numba.config.DISABLE_JIT:
+    if not hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT is set
         return True
     function = compiled.py_func
     folder = folder_for(function.__module__, os.environ.get("NUMBA_CACHE_DIR", ""))

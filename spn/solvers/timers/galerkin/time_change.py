@@ -201,7 +201,7 @@ class _Factors:
         reach = np.arange(size)
         np.maximum.at(reach, rows, columns)
         self._blocks, start, self.cost = [], 0, 0.0
-        for end in np.flatnonzero(np.maximum.accumulate(reach) == np.arange(size)) + 1:
+        for end in (np.flatnonzero(np.maximum.accumulate(reach) == np.arange(size)) + 1).tolist():
             if end - start >= _LEAST_BLOCK or end == size:
                 block = sparse.csc_array(ordered[start:end, start:end])
                 factors = splu(block, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1)

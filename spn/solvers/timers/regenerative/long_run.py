@@ -231,9 +231,9 @@ def embedded_means(process: Process, classes: Ints, budget: Budget) -> Means:
         fit, rounding = max(fit, misfit), max(rounding, chain.rounding)
         entered, onward = process.entered[states], np.r_[fired, ends]
         reach = np.isfinite(dijkstra(keep, unweighted=True)) if moves.any() else np.eye(size, dtype=np.bool_)
-        rows, columns = np.nonzero(reach[entered] @ (np.hstack([fire, leave]) > 0).astype(float))
+        rows, led = np.nonzero(reach[entered] @ (np.hstack([fire, leave]) > 0).astype(float))
         chances = np.hstack([mean[entered, :size] @ fire, mean[entered, size : size + len(ends)]])
-        steps.append((states[entered][rows], onward[columns], chances[rows, columns]))
+        steps.append((states[entered][rows], onward[led], chances[rows, led]))
         doubtful.append(steps[-1][2] <= _DOUBTFUL)
         earned[states] = mean[:, size + len(ends) :] + mean[:, :size] @ process.impulses[states]
         if lasting is not None:
