@@ -17,9 +17,8 @@ import numpy as np
 
 from spn.net.distributions import Distribution
 from spn.net.expressions import Query
-from spn.net.flat import FlatNet
+from spn.net.flat import FlatNet, parameters_in
 from spn.solvers.distributions.laws import law_of
-from spn.solvers.simulation.quantities import runs_of
 from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.solvers.transforms.subnets import net_with
@@ -38,10 +37,13 @@ def longest_steps(
     """For each parameter, the step that moves some firing by half a cycle. `moved` gives it another value."""
     laws = [law_of(delay) for delay in net.all_delays if delay.kind != "exponential"]
     shortest = min((law.median for law in laws if law.median > 0), default=math.inf)
+    # Where a speed or the marking sets a delay, only the runs tell how long it is.
+    unfixed = [(t.speed, t.delay, t.first) for t in net.transitions if t.speed or t.delay_reads_marking]
+    pacing = {name for parts in unfixed for part in parts for name in parameters_in(part)}
     # A cycle is counted up to a time that is asked for, and up to the end of a longer delay.
     ends = [*times, *_deadlines(net), *(law.last_breakpoint for law in laws)]
     ends += [law.median for law in laws if np.ptp(law.quantile([0.25, 0.75])) < shortest]
-    ends = [end for end in ends if 2 * shortest < end < math.inf]
+    ends = [end for end in ends if (0 if unfixed else 2 * shortest) < end < math.inf]
     if not ends:
         return {}
     halvings = min(math.ceil(math.log2(max(ends) / min(ends))) + 1, _MOST_HORIZONS)
@@ -68,6 +70,8 @@ def longest_steps(
             except SpnError:  # past the edge of its domain
                 continue
             shifts += np.abs(np.nan_to_num(_deadlines(net)) - np.nan_to_num(_deadlines(other))).max(initial=0)
+            if any(other.parameters[read] != net.parameters[read] for read in pacing):
+                shifts += _NUDGE * horizons[1:]  # as if all of time went with it
             with np.errstate(divide="ignore"):
                 steps[name] = float((periods / 2 / shifts).min() * nudge)
             break
@@ -81,6 +85,8 @@ def _deadlines(net: FlatNet) -> list[float]:
 
 def _firings(horizons: Floats, net: FlatNet) -> tuple[FlatNet, Floats]:
     """By run, transition and horizon. All are 0 if the runs are too long to make."""
+    from spn.solvers.simulation.quantities import runs_of
+
     counting = Editor(net).built(
         {str(t): Query("firings", transition=t) for t in range(len(net.transitions))}
     )
@@ -125,8 +131,7 @@ def _period(delay: Distribution | None, time: float, counts: Floats) -> float:
     A timer keeps time if those counts are about the same. One that is always running, and picks among a few
     fixed delays, keeps to their lattice whatever its count.
     """
-    assert delay is not None
-    law, usual = law_of(delay), float(np.median(counts))
-    if len(law.atoms) > 1 and not law.pieces and usual * law.excess(0) > 0.8 * time:
+    law, usual = delay and law_of(delay), float(np.median(counts))
+    if law and len(law.atoms) > 1 and not law.pieces and usual * law.excess(0) > 0.8 * time:
         return float(np.diff(np.union1d(0.0, [atom for atom, _ in law.atoms])).min())
     return time / usual if np.median(np.abs(counts - usual)) <= 1 else math.inf

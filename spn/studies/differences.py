@@ -2,11 +2,14 @@
 
 Central differences would give the mean of the two slopes at a kink, and no sign of it. Here each side has
 its own Richardson table, and the result covers both. Everything works on arrays, entry by entry.
+
+Where the net rules out a kink, one polynomial through both sides needs far fewer and looser solves.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -18,6 +21,7 @@ from spn.support.arrays import Bools, Floats
 
 _HIGHEST_ORDER = 6
 _SAFETY = 2.0
+_BACKING = {4: 1 / 8, 5: 1 / 2}  # by the number of values
 _CLEAR = 8.0
 _DIVERGING = 0.95
 
@@ -72,12 +76,7 @@ class Derivative:
         below, above = self.below, self.above
         self.estimate = Estimate(*np.where(self._open, _combined(below, above), self.estimate))
         value, error = self.estimate
-        with np.errstate(all="ignore"):
-            size = np.abs(self._centre.value / self.x) if self.x else 0.0
-            # At the scale of the elasticity, so that a derivative of 0 is not chased.
-            scale, tolerance = np.fmax(np.abs(value), size), self._tolerance
-            allowed = np.fmax(tolerance.tol * np.fmax(1.0, scale), tolerance.rtol * np.abs(value))
-            desired = np.fmin(allowed, tolerance.aim * scale) if tolerance.aim else allowed
+        allowed, desired = _goals(self.x, self._centre, value, self._tolerance)
         self.missed = np.isfinite(self._centre.value) & ~(np.isfinite(error) & (error <= allowed))
         noise = np.maximum(below.noise, above.noise)
         # With no second side to bear it out, only finer steps can show a kink that is close by.
@@ -90,6 +89,75 @@ class Derivative:
         with np.errstate(invalid="ignore"):
             apart = np.abs(self.below.slope - self.above.slope) > self.below.error + self.above.error
         return self.missed & np.isfinite(self.estimate.error) & ~apart
+
+
+class Interpolation:
+    """The derivative of a function that is known to be smooth. It is used as a `Derivative` is.
+
+    It is the slope of the polynomial through all the values so far. Reliability measures are nearly powers of
+    rates and times, so the polynomial is in the logarithms of both, wherever the values keep one sign. The
+    error is twice what the last value changed, and at least a share of what the one before it did.
+    """
+
+    STEPS = (1 / 16, -1 / 16, 1 / 8, -1 / 8)  # of the logarithm of x
+
+    def __init__(self, x: float, centre: Callable[[], Estimate], tolerance: Tolerance) -> None:
+        """`centre` gives the value at x, which is not needed before the first others are in."""
+        self.x, self.steps, self._centre, self._tolerance = x, 0, centre, tolerance
+        self._nodes, self._samples = [0.0], list[Estimate]()
+        self.estimate, self.missed = unknown(0), np.zeros(0, bool)
+        self.met = False
+        """Whether all entries are as accurate as is desired."""
+
+    def next_points(self, count: int) -> list[float]:
+        self.steps += count
+        return [self.x * math.exp(step) for step in self.STEPS[self.steps - count : self.steps]]
+
+    def add(self, x: float, sample: Estimate) -> None:
+        if not np.isnan(sample.value).all():
+            self._nodes.append(math.log(x / self.x))
+            self._samples.append(sample)
+
+    @np.errstate(all="ignore")
+    def settle(self) -> bool:
+        """Whether more values could still help."""
+        nodes, more = self._nodes, self.steps < len(self.STEPS)
+        if len(nodes) < 4 or min(nodes) * max(nodes) == 0:
+            return more
+        values, errors = np.array([centre := self._centre(), *self._samples]).transpose(1, 0, 2)
+        logarithmic = (values * np.sign(values[0]) > 100 * errors).all(axis=0)
+        errors = errors + 4 * EPSILON * np.abs(values)
+        heights = np.where(logarithmic, np.log(values / values[0]), values - values[0])
+        errors = np.where(logarithmic, errors / (np.abs(values) - errors), errors)
+        weights = [_slope_weights(nodes[:count]) for count in range(len(nodes) - 2, len(nodes) + 1)]
+        older, old, slope = (each @ heights[: len(each)] for each in weights)
+        noise = np.abs(weights[-1]) @ errors + np.where(logarithmic, np.abs(slope) * errors[0], 0.0)
+        change = np.maximum(np.abs(slope - old), _BACKING[len(nodes)] * np.abs(old - older))
+        unit = np.where(logarithmic, values[0], 1.0) / self.x
+        self.estimate = Estimate(slope * unit + 0.0, (_SAFETY * change + noise) * np.abs(unit))
+        allowed, desired = _goals(self.x, centre, self.estimate.value, self._tolerance)
+        wanted = np.isfinite(centre.value)
+        self.missed = wanted & ~(self.estimate.error <= allowed)
+        short = wanted & ~(self.estimate.error <= desired)
+        self.met = not short.any()
+        return more and not self.met and bool((noise * np.abs(unit) < desired)[short].all())
+
+
+Slopes = Derivative | Interpolation
+
+
+def _slope_weights(nodes: list[float]) -> Floats:
+    """The slopes at 0, the first node, of Lagrange's polynomials."""
+    weights = [math.prod(k / (k - j) for k in nodes[1:] if k != j) / j for j in nodes[1:]]
+    return np.array([-sum(weights), *weights])
+
+
+@np.errstate(all="ignore")
+def _goals(x: float, centre: Estimate, slope: Floats, tolerance: Tolerance) -> tuple[Floats, Floats]:
+    """The errors allowed and desired. They scale as the elasticity does, so a slope of 0 is not chased."""
+    scale = np.fmax(np.abs(slope), np.abs(centre.value / x) if x else 0.0)
+    allowed = np.fmax(tolerance.tol * np.fmax(1.0, scale), tolerance.rtol * np.abs(slope))
+    return allowed, np.fmin(allowed, tolerance.aim * scale) if tolerance.aim else allowed
 
 
 class Side:

@@ -18,7 +18,7 @@ import numpy as np
 from spn.jit.kernels import leave_plain_python
 from spn.net.model import Net, Params, checked_params, flatten
 from spn.solvers.times import Times
-from spn.solving.front import Request
+from spn.solving.front import Request, method_for
 from spn.solving.result import Result
 from spn.support import progress
 from spn.support.arrays import Floats
@@ -155,11 +155,12 @@ def _packed(status: str, message: str, members: list[tuple[int, Result | None]])
 def load_kernels(job: Job, row: Sequence[float]) -> None:
     """A short solve whose result is dropped, so that forked workers need not each load or compile."""
     leave_plain_python()
-    changes: dict[str, Any] = {"limits": _REHEARSAL}
-    if job.options.get("method") == "simulate":
-        changes.update(runs=2, tol=None, rtol=None)
     with progress.listening(None), suppress(Exception):
-        job.request(**changes).solve(job.params_at(row))
+        params, method = job.params_at(row), job.options["method"]
+        if method == "auto":  # which would turn to a long simulation, as it is given so little work
+            method = method_for(job.request().flattened(params)[0], method)
+        brief = {"runs": 2, "tol": None, "rtol": None} if method == "simulate" else {}
+        job.request(limits=_REHEARSAL, method=method, **brief).solve(params, checking=0.0)
 
 
 # Handing points to an executor in chunks, and carrying on when a worker dies.
@@ -190,8 +191,13 @@ class Workers(ExitStack):
         if job is not getattr(self, "_job", None):
             self._job, self._pickled_job, self._request = job, pickle.dumps(job), job.request()
 
-    def solve(self, rows: Floats, indices: Sequence[int], keep: Keep) -> None:
-        """Each of these rows reaches `keep` exactly once, in no fixed order."""
+    def solve(
+        self, rows: Floats, indices: Sequence[int], keep: Keep, meanwhile: Callable[[], object] = lambda: None
+    ) -> None:
+        """Each of these rows reaches `keep` exactly once, in no fixed order.
+
+        `meanwhile` is called now and then while the workers are busy.
+        """
         left = deque(indices)
         while self._local and left and (len(left) == 1 or len(left) * min(self._seconds) < self._patience):
             index = left.popleft()
@@ -199,7 +205,7 @@ class Workers(ExitStack):
             self._seconds.append(seconds)
             keep(batches)
         if left:
-            _Round(self, rows, left, keep).run()
+            _Round(self, rows, left, keep).run(meanwhile)
 
     def submit(self, indices: list[int], rows: Floats, count: int) -> Future[Any]:
         if self._executor is None:
@@ -227,8 +233,8 @@ class _Round:
         self._alone = False
         self._stopped = ""
 
-    def run(self) -> None:
-        with closing(finished_tasks(self._take, self._submit)) as tasks:
+    def run(self, meanwhile: Callable[[], Any]) -> None:
+        with closing(finished_tasks(self._take, self._submit, meanwhile)) as tasks:
             for chunk, future in tasks:
                 self._collect(chunk, future)
         if self._stopped:

@@ -3,18 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
 
 from spn.net.decimals import divide, whole
-from spn.net.expressions import PARAMETERS, TIME, Apply, Expr, Number, Parameter, Query, leaves, nodes, once
-from spn.net.flat import FlatNet, Transition, expressions_of
-from spn.net.operators import COMPARISONS
+from spn.net.expressions import (
+    PARAMETERS,
+    RESULTS,
+    TIME,
+    Apply,
+    Expr,
+    Number,
+    Parameter,
+    Query,
+    leaves,
+    nodes,
+    once,
+)
+from spn.net.flat import FlatNet, Transition, expressions_of, parameters_in
+from spn.net.operators import COMPARISONS, OPERATORS
+from spn.solvers.distributions.laws import law_of
 
 # How an expression is used: where any number will do, where it may make a measure jump again and again, where
 # only its side of a threshold matters, or where it must be a whole number.
 _REAL, _WRAPPED, _TESTED, _COUNT = "real", "wrapped", "tested", "count"
 _TESTS = COMPARISONS | {"and", "or", "not", "floor", "ceil"}
 _STEPS = COMPARISONS | {"floor", "ceil", "%"}
+_BROAD = 0.2  # the range of a delay's middle half, as a share of its median
 
 COUNT = "a count or a size"
 
@@ -37,6 +53,31 @@ def why_not_real(net: FlatNet, overridden: Collection[str]) -> dict[str, str]:
 def stepped(net: FlatNet, overridden: Collection[str]) -> set[str]:
     """The parameters by which a measure may be a staircase, since a comparison, `floor` or `%` reads them."""
     return {name for name, roles in _Uses(net, overridden).roles.items() if roles & {_TESTED, _WRAPPED}}
+
+
+def smooth(net: FlatNet, overridden: Collection[str], names: Iterable[str]) -> list[str]:
+    """Those of the parameters by which no measure can have a kink or a jump.
+
+    Those come from an edge or an atom of a delay, from a measure of risk, or from an operator such as `min`.
+    A narrow delay is as good as an atom.
+    """
+    laws = [law_of(delay) for delay in dict.fromkeys(net.all_delays) if delay.kind != "exponential"]
+    edges = any(
+        law.last_breakpoint or np.ptp(law.quantile([0.25, 0.75])) < _BROAD * law.median for law in laws
+    )
+    if edges or any(t.delay_reads_marking for t in net.transitions) or any(q.quantity for q in net.queries):
+        return []
+    defaults = [(name, default) for name, default, _ in net.structure.defaults if name not in overridden]
+    rough: set[str] = set()
+    for part in filter(None, [*expressions_of(net), *(default for _, default in defaults)]):
+        for call in (call for call in nodes(part) if call.op in OPERATORS and not OPERATORS[call.op].smooth):
+            for operand in call.args[:1] if call.op == "if" else call.args:
+                if operand.reads & RESULTS:
+                    return []
+                rough |= parameters_in(operand)
+    for name, default in reversed(defaults):
+        rough |= parameters_in(default) if name in rough else set()
+    return [name for name in names if name not in rough]
 
 
 def counts_in(net: FlatNet, times: Sequence[float]) -> tuple[float, ...]:
@@ -102,6 +143,7 @@ class _Uses:
                 self._visit(part, _WRAPPED if role == _WRAPPED else _REAL)
             for part in (expression.quantity, expression.level):  # fixed delays give a quantity atoms
                 self._visit(part, _WRAPPED if self._has_timers else _REAL)
+            self._visit(expression.discount, _REAL)
             for part in (expression.condition, expression.holding):
                 self._visit(part, _TESTED)
         elif isinstance(expression, Apply):

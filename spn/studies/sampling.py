@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -20,7 +21,7 @@ from spn.render.origin import reported, value_text
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.times import Times
 from spn.solving.front import Measures
-from spn.studies.dispatch import UNSOLVED, Job, job_for, seed_note
+from spn.studies.dispatch import UNSOLVED, Job, job_for, load_kernels, seed_note
 from spn.studies.points import MAX_POINTS, Points
 from spn.studies.sampling_result import Uncertainty, uncertainty_from
 from spn.studies.sobol import SCRAMBLES, sobol_points, tail_probes
@@ -35,6 +36,7 @@ from spn.studies.sweeping import (
 )
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, Location, SpnError
+from spn.support.executors import local_processes
 from spn.support.files import PathLike
 from spn.support.limits import Limits
 from spn.support.numeric import as_number
@@ -91,7 +93,7 @@ def uncertainty(
     job, used = replace(job, names=tuple(draws)), seed_for(job, journal)
     probes = _rows(draws, tail_probes(count, len(draws)))
     check_points(job, probes[:1].repeat(count, axis=0), "drawn")
-    cube = sobol_points(count, len(draws), used)
+    cube = _cube(job, count, used, probes[0].tolist() if executor is None else None)
     rows, positions = _distinct(np.vstack([_rows(draws, cube), probes]))
     drawn = max(positions[:count]) + 1  # the rows that only a probe has come after these
     job = replace(job, checked=checked_among(drawn))
@@ -198,6 +200,16 @@ def _cuts(name: str, law: Distribution) -> Iterator[str]:
         yield f"`{name}` is drawn from the part of {law} above 0, as our distributions are never negative"
     for part in law.parts if law.kind != "truncated" else ():
         yield from _cuts(name, part)
+
+
+def _cube(job: Job, count: int, seed: int, centre: list[float] | None) -> Floats:
+    """Importing SciPy's statistics takes as long as loading the kernels, so another core does it."""
+    if centre is None or "scipy.stats" in sys.modules:
+        return sobol_points(count, len(job.names), seed)
+    with local_processes(1) as helper:
+        cube = helper.submit(sobol_points, count, len(job.names), seed)
+        load_kernels(job, centre)
+        return cube.result()
 
 
 def _rows(draws: Mapping[str, _Draw], cube: Floats) -> Floats:

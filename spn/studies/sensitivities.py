@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from spn.net.expressions import OVER_TIME
 from spn.net.flat import FlatNet
 from spn.net.lists import members_of
 from spn.net.model import Net, Params
@@ -20,9 +22,9 @@ from spn.solvers.times import Times
 from spn.solvers.tolerance import Tolerance
 from spn.solving.front import DEFAULT_RUNS, Measures, method_for
 from spn.solving.result import Result
-from spn.studies.differences import Derivative, first_step, unknown
+from spn.studies.differences import Derivative, Interpolation, Slopes, first_step, unknown
 from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
-from spn.studies.roles import least_order, stepped, why_not_real
+from spn.studies.roles import least_order, smooth, stepped, why_not_real
 from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
 from spn.studies.sweep_result import check_size
 from spn.support import progress
@@ -34,6 +36,7 @@ MAX_PARAMETERS = 1000
 
 _TIGHTEST_SOLVE = 1e-13
 _SECOND_PASS = 1 / 30
+_SMOOTH_MARGIN = 1 / 100  # an interpolation magnifies the errors of its values about 32 times
 
 
 class _StepRule(NamedTuple):
@@ -47,11 +50,13 @@ class _StepRule(NamedTuple):
     most_steps: int
     stair_steps: int
     """How far to go where a measure may be a staircase."""
+    interpolates: bool = False
+    """Whether solves are so costly that smooth parameters should get fewer of them."""
 
 
 _STEP_RULES = {
     "ctmc": _StepRule(1e-6, 1e-5, 7, 22, 40, 26),
-    "timers": _StepRule(1e-3, 1e-3, 4, 6, 8, 14),
+    "timers": _StepRule(1e-3, 1e-3, 4, 6, 8, 14, interpolates=True),
     "simulate": _StepRule(math.inf, 1e-3, 3, 3, 4, 4),
 }
 
@@ -113,13 +118,18 @@ class _Study:
         self.stepped, self.order = stepped(net, job.params), least_order(net)
         self.longest: dict[str, float] = {}
         self.found: dict[str, Derivative] = {}
+        self.interpolated: dict[str, Interpolation] = {}
         self.failures: dict[tuple[str, bool], str] = {}
 
-    def run(self) -> tuple[Result, dict[str, Derivative], list[str]]:
+    def run(self) -> tuple[Result, dict[str, Slopes], list[str]]:
         """Short steps need solves that are tighter by as much. So do derivatives that came out blurred."""
-        job, values = self.job, self.net.parameters
+        values = self.net.parameters
+        base = self._interpolate() if self.rule.interpolates else None
+        job = replace(self.job, names=tuple(name for name in self.job.names if name not in self.interpolated))
+        if base and not job.names:
+            return base, dict(self.interpolated), []
         base, accurate = _solved(job)
-        self.longest = self._longest_steps(base)
+        self.longest = self.longest or self._longest_steps(base)
         shrink = {
             n: first_step(values[n], self.longest.get(n, math.inf)) / first_step(values[n]) for n in job.names
         }
@@ -142,9 +152,28 @@ class _Study:
             for (name, upward), failure in self.failures.items()
             if not (self.found[name].above if upward else self.found[name].below).seen.any()
         ]
-        return base, {name: self.found[name] for name in self.job.names}, notes
+        return base, {name: self.interpolated.get(name) or self.found[name] for name in self.job.names}, notes
 
-    def _longest_steps(self, base: Result) -> dict[str, float]:
+    def _interpolate(self) -> Result | None:
+        """Settles what it can of the smooth parameters. Gives the solve at the point, if it made one."""
+        values = self.net.parameters
+        names = [name for name in smooth(self.net, self.job.params, self.job.names) if values[name]]
+        if not names:
+            return None
+        job = _with_solver_options(self.job, self.tolerance.scaled(_SMOOTH_MARGIN))
+        base = cache(lambda: _solved(job)[0])  # made while the workers take the first steps
+        centre = cache(lambda: _centre(base()))
+        self.longest = self._longest_steps({})
+        found = {
+            name: Interpolation(values[name], centre, self.tolerance)
+            for name in names
+            if self.longest.get(name, math.inf) > abs(values[name]) / 2
+        }
+        self._step(replace(job, names=tuple(found)), found, 3, lambda name: found[name].settle(), centre)
+        self.interpolated, self.failures = {name: slopes for name, slopes in found.items() if slopes.met}, {}
+        return base() if found else None
+
+    def _longest_steps(self, base: Mapping[str, Any]) -> dict[str, float]:
         if self.net.markovian:
             return {}
         from spn.studies.cycles import longest_steps
@@ -155,7 +184,7 @@ class _Study:
             for m in self.net.measures
             if any(q.kind == "quantile" and not q.over_time for q in by_measure[m])
         ]
-        times = [*base.times, *(float(np.max(base.value[name])) for name in quantiles)]
+        times = [*request.times, *(float(np.max(base[name])) for name in quantiles)]
         return longest_steps(
             self.net,
             self.job.names,
@@ -165,31 +194,38 @@ class _Study:
 
     def _differentiate(self, job: Job, base: Result) -> None:
         """Halves the steps of each of the job's parameters for as long as that helps."""
-        centre = Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
-        found, active, count = self.found, list(job.names), self.rule.first_steps
-        check_size(2 * count * len(active), len(centre.value))
-        for name in active:
-            found[name] = Derivative(
-                self.net.parameters[name],
-                centre,
-                self.tolerance,
-                self.longest.get(name, math.inf),
-                self.order,
-            )
+        centre = _centre(base)
+        for name in job.names:
+            x, longest = self.net.parameters[name], self.longest.get(name, math.inf)
+            self.found[name] = Derivative(x, centre, self.tolerance, longest, self.order)
+        self._step(job, self.found, self.rule.first_steps, self._goes_on, lambda: centre)
+
+    def _step(
+        self,
+        job: Job,
+        found: Mapping[str, Slopes],
+        count: int,
+        goes_on: Callable[[str], bool],
+        centre: Callable[[], Estimate],
+    ) -> None:
+        """`count` steps for each of the job's parameters, and then one at a time."""
+        active = list(job.names)
+        widths = (len(job.options["times"]) if m.reads & OVER_TIME else 1 for m in self.net.measures.values())
+        check_size(2 * count * len(active), sum(widths))
         with Workers(job, self.executor) as workers:
             while active:
                 points = [(name, x) for name in active for x in found[name].next_points(count)]
                 rows = np.full((len(points), len(job.names)), np.nan)
                 for row, (name, x) in zip(rows, points, strict=True):
                     row[job.names.index(name)] = x
-                for (name, x), outcome in zip(points, _outcomes(workers, rows), strict=True):
+                for (name, x), outcome in zip(points, _outcomes(workers, rows, centre), strict=True):
                     if isinstance(outcome, str):
                         self.failures.setdefault(
                             (name, x > found[name].x), f"{name} = {x:.10g} gives: {outcome}"
                         )
-                        outcome = unknown(len(centre.value))
+                        outcome = unknown(len(centre().value))
                     found[name].add(x, outcome)
-                active, count = list(filter(self._goes_on, active)), 1
+                active, count = list(filter(goes_on, active)), 1
 
     def _goes_on(self, name: str) -> bool:
         derivative, rule = self.found[name], self.rule
@@ -239,6 +275,10 @@ def _with_solver_options(job: Job, tolerance: Tolerance) -> Job:
     return replace(job, options=options)
 
 
+def _centre(base: Result) -> Estimate:
+    return Estimate(np.hstack(list(base.value.values())), np.hstack(list(base.error.values())))
+
+
 def _solved(job: Job) -> tuple[Result, bool]:
     """The result at the parameters' own values, and whether it meets its tolerance."""
     try:
@@ -247,7 +287,7 @@ def _solved(job: Job) -> tuple[Result, bool]:
         return missed.result, False
 
 
-def _outcomes(workers: Workers, rows: Floats) -> list[Estimate | str]:
+def _outcomes(workers: Workers, rows: Floats, meanwhile: Callable[[], object]) -> list[Estimate | str]:
     """For each row all measures in one array, or why there are none."""
     outcomes: dict[int, Estimate | str] = {}
 
@@ -261,11 +301,11 @@ def _outcomes(workers: Workers, rows: Floats) -> list[Estimate | str]:
                 outcomes.update(dict.fromkeys(batch.indices, batch.message))
         progress.report("differentiating", len(outcomes), len(rows))
 
-    workers.solve(rows, range(len(rows)), keep)
+    workers.solve(rows, range(len(rows)), keep, meanwhile)
     return [outcomes[index] for index in range(len(rows))]
 
 
-def _judge(result: Sensitivity, found: Mapping[str, Derivative], tolerance: Tolerance) -> None:
+def _judge(result: Sensitivity, found: Mapping[str, Slopes], tolerance: Tolerance) -> None:
     errors = {name: np.where(d.missed, d.estimate.error, -1.0) for name, d in found.items() if d.missed.any()}
     if not errors or tolerance.tol == math.inf:
         return
@@ -284,7 +324,8 @@ def _judge(result: Sensitivity, found: Mapping[str, Derivative], tolerance: Tole
     )
 
 
-def _cause(derivative: Derivative, entry: int) -> str:
+def _cause(derivative: Slopes, entry: int) -> str:
+    assert isinstance(derivative, Derivative)  # an interpolation that misses is not kept
     below, above = derivative.below, derivative.above
     if not (below.seen[entry] or above.seen[entry]):
         return f"the measure has no value on either side of {derivative.x:g}"
@@ -298,7 +339,7 @@ def _cause(derivative: Derivative, entry: int) -> str:
     return ""
 
 
-def _remedy(result: Sensitivity, found: Mapping[str, Derivative], tolerance: Tolerance) -> str:
+def _remedy(result: Sensitivity, found: Mapping[str, Slopes], tolerance: Tolerance) -> str:
     missed = {name: Estimate(*(part[d.missed] for part in d.estimate)) for name, d in found.items()}
     method = result.base.method
     also = ["allow more --runs"] if method == "simulate" else []

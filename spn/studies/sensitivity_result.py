@@ -17,7 +17,7 @@ from spn.render.tables import Block, Table
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate
 from spn.solving.result import Result
-from spn.studies.differences import Derivative
+from spn.studies.differences import Slopes
 from spn.studies.sweep_plot import check_panels
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Sensitivity(Report):
 
 
 def sensitivity_from(
-    base: Result, found: Mapping[str, Derivative], seed: int | None, notes: tuple[str, ...]
+    base: Result, found: Mapping[str, Slopes], seed: int | None, notes: tuple[str, ...]
 ) -> Sensitivity:
     """`found` has each parameter's derivatives, those of all measures and times in one array."""
     fields: dict[str, ByMeasure] = {field: {} for field in _FIELDS}

@@ -113,7 +113,7 @@ def quantiles_of(draws: Estimate, probabilities: Floats) -> Estimate:
     The error of the share of draws below it gives the ranks between which it lies (Woodruff 1952). They are
     no further apart than independent draws would need. That holds at an atom and across a gap as well.
     """
-    from scipy.stats import binom
+    from scipy.special import bdtr
 
     (values, errors), count = draws, len(draws.value)
     known = np.count_nonzero(~np.isnan(values), axis=0)
@@ -127,7 +127,8 @@ def quantiles_of(draws: Estimate, probabilities: Floats) -> Estimate:
     for at, p in enumerate(probabilities.tolist()):
         value = ordered[np.maximum(np.ceil(p * known - 1e-9).astype(int) - 1, 0), columns]
         doubt = np.maximum(_sampling_error(values < value, 1.0), _sampling_error(values <= value, 1.0))
-        least, most = binom.ppf(_RANK_RISK, count, p), binom.isf(_RANK_RISK, count, p) + 1
+        at_most = bdtr(np.arange(count + 1), count, p)  # the chance of so many draws below it, or fewer
+        least, most = np.count_nonzero(at_most < _RANK_RISK), np.count_nonzero(at_most < 1 - _RANK_RISK) + 1
         low = lows[np.maximum(np.floor((p - doubt) * count), least).astype(int), columns]
         high = highs[np.minimum(np.ceil((p + doubt) * count) + 1, most).astype(int), columns]
         # An error below the spacing of floats leaves no trace in the ends.

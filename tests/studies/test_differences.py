@@ -5,7 +5,7 @@ import pytest
 
 from spn.solvers.contract import Estimate
 from spn.solvers.tolerance import Tolerance
-from spn.studies.differences import Derivative, first_step, unknown
+from spn.studies.differences import Derivative, Interpolation, first_step, unknown
 
 COUNT = 2000
 _random = np.random.default_rng(1)
@@ -63,6 +63,28 @@ def test_errors_are_true_from_one_side(kind):
     value, error = differentiated(function, 1e-14, 1e-6, 40, lowest=1.0).estimate
     assert ((abs(value - exact) <= error) | (error == np.inf)).all()
     assert np.isfinite(error).mean() > 0.98
+
+
+@pytest.mark.parametrize("kind", SMOOTH)
+@pytest.mark.parametrize(("offset", "size"), [(0, 1), (2, 1), (1, SIZE)])
+def test_an_interpolation_that_meets_its_tolerance_has_a_true_error(kind, offset, size):
+    (function, exact), random, noise = SMOOTH[kind], np.random.default_rng(3), 1e-5
+
+    def sample(x):
+        return Estimate(
+            offset + size * function(x) + noise * random.choice([-1, 1], COUNT), np.full(COUNT, noise)
+        )
+
+    centre = sample(1.0)
+    slopes, wrong, taken = Interpolation(1.0, lambda: centre, Tolerance(1e-3)), 0, np.zeros(COUNT, bool)
+    for x in slopes.next_points(len(slopes.STEPS)):
+        slopes.add(x, sample(x))
+        slopes.settle()
+        if len(slopes.missed):
+            value, error = slopes.estimate
+            wrong += np.count_nonzero((abs(value - size * exact) > error) & ~slopes.missed)
+            taken |= ~slopes.missed
+    assert not wrong and taken.mean() > 0.4
 
 
 @pytest.mark.parametrize(
