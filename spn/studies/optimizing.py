@@ -495,13 +495,14 @@ class _Study:
     def _slice(self, best: Trial, j: int) -> Slice:
         search, batches, objective = self._search, self._oracle.batches, self._goal.objective
         line = [trial for trial in search.line(best.row, j) if trial.row in batches]
+        ruled_out = [trial.row[j] for trial in search.line(best.row, j) if trial.row not in batches]
         found = [_numbers(batches[trial.row]).get(objective, (math.nan, math.nan)) for trial in line]
         x, feasible = (
             np.array([trial.row[j] for trial in line]),
             np.array([search.feasible(t) for t in line], bool),
         )
         value, error = np.array(found).reshape(-1, 2).T
-        return Slice(x, value, error, feasible, real=j in search.ranges)
+        return Slice(x, value, error, feasible, np.array(ruled_out), real=j in search.ranges)
 
     def _remarks(self, best: Trial, tried: Sweep, *, feasible: bool) -> Iterator[str]:
         search, oracle, name = self._search, self._oracle, f"`{self._goal.objective}`"

@@ -46,6 +46,8 @@ class Slice(NamedTuple):
     value: Floats
     error: Floats
     feasible: Bools
+    ruled_out: Floats
+    """The values that a constraint on the parameters kept from being solved."""
     real: bool
 
 
@@ -223,7 +225,7 @@ def _draw_slice(axes: Axes, best: Optimum, name: str) -> None:
     """Far higher values are cut off, so that the shape around the optimum shows."""
     from matplotlib.ticker import MaxNLocator
 
-    x, value, error, feasible, real = best._slices[name]
+    x, value, error, feasible, ruled_out, real = best._slices[name]
     value, error = (np.where(np.isfinite(part), part, np.nan) for part in (value, error))
     chosen, height = best.params[name], np.asarray(best[best.objective]).item()
     low, high = best.searched[name]
@@ -239,6 +241,9 @@ def _draw_slice(axes: Axes, best: Optimum, name: str) -> None:
     axes.plot(x[feasible], value[feasible], "C0o", markersize=3.5)
     if np.isfinite(value[~feasible]).any():
         axes.plot(x[~feasible], value[~feasible], "x", color="0.5", markersize=5, label="not feasible")
+    if len(ruled_out):
+        foot, along = np.full(len(ruled_out), 0.02), axes.get_xaxis_transform()
+        axes.plot(ruled_out, foot, "|", color="C3", transform=along, label="ruled out", scaley=False)
     axes.plot(
         chosen, height, "C1*", markersize=13, label=f"{'best' if best.feasible else 'nearest'}: {chosen:.6g}"
     )
@@ -247,6 +252,4 @@ def _draw_slice(axes: Axes, best: Optimum, name: str) -> None:
         bottom, top = max(np.nanmin(value), height - reach), min(np.nanmax(value), height + reach)
         axes.set_ylim(bottom - 0.05 * (top - bottom), top + 0.05 * (top - bottom))
     axes.set(xlabel=name, ylabel=best.objective)
-    if real:
-        axes.update_datalim([(low, height), (high, height)] if np.isfinite(height) else [], updatey=False)
     axes.legend(fontsize="small")

@@ -135,7 +135,7 @@ def _remarks(draws: Estimate, tails: Floats, quantiles: Estimate, shares: Estima
     unknown, infinite = np.isnan(values).any(axis=0), np.isinf(values).any(axis=0)
     plain = ~(unknown | infinite)
     varies = plain & ((values - errors).max(axis=0) > (values + errors).min(axis=0))
-    no_shares, no_mean = np.isnan(shares.value[0]), plain & np.isinf(tails)
+    no_shares, no_mean = np.isnan(shares.value[0]), plain & np.isinf(tails).any(axis=0)
     return {
         "some draws have no value, so the errors allow for any value there, and there are no shares": unknown,
         "infinite at some draws, so there is no variance to share": infinite & ~unknown,

@@ -604,10 +604,17 @@ class Search:
     # How flat the optimum is.
 
     def allowance(self, best: Trial) -> float:
-        """A score that is worse by this much at most counts as near the best."""
+        """A score that is worse by this much at most counts as near the best.
+
+        It is 1% of the best, but no more than a tenth of the span of the scores, as for an availability.
+        """
         scores = [t.score for t in self.trials.values() if math.isfinite(t.score) and not t.ruled_out]
         span = max(scores, default=best.score) - best.score
-        return max(FLAT * min(abs(best.score) or span, span), 2 * best.error) if math.isfinite(span) else 0.0
+        return (
+            max(FLAT * min(abs(best.score) or span, 10 * span), 2 * best.error)
+            if math.isfinite(span)
+            else 0.0
+        )
 
     def near_the_best(self, best: Trial, j: int) -> Iterator[tuple[Trial, list[Trial]]]:
         """On each side of it along a parameter: the last trial that is near the best, and those beyond."""

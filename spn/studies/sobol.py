@@ -5,7 +5,7 @@ design too. Each sequence gives an unbiased estimate, and their spread gives a s
 error is five of those. The spread alone can mislead in two ways, which are allowed for apart.
 
 - All sequences may put equally many points on each side of a jump. So one draw more or less across the widest
-  gap between the values counts as a further standard error.
+  gap between nearby values counts as a further standard error.
 - No draw may fall in a tail that carries weight. So each parameter is also probed far out in its tails, with
   the others at their medians. What a probe finds beyond the range of the draws counts with the whole
   probability of the tail out to the probe before it. Where all draws agree, probes at some corners give
@@ -31,6 +31,7 @@ _STANDARD_ERRORS = 5.0
 _DEPTHS, _DECADE = 4, 10.0
 _DIVERGING = 0.9
 _CLEAR = 3.0
+_NEIGHBOURS = 5  # in a long tail, the last gap alone is often narrow by chance
 _CORNERS = 16
 _RANK_RISK = 2.5e-3
 
@@ -64,7 +65,7 @@ def _tails(count: int) -> Floats:
 
 @np.errstate(all="ignore")
 def beyond_the_draws(values: Floats, probed: Floats, count: int) -> Floats:
-    """What the tails may add to the mean. `probed` has the values at the `tail_probes` for `count` draws."""
+    """What each axis's tails may add to the mean. `probed` has the values at `tail_probes(count, ...)`."""
     centre, rays = probed[0], probed[1 + _CORNERS :].reshape(-1, _DEPTHS, values.shape[1])
     excess = np.fmax(0.0, np.fmax(rays - np.fmax.reduce(values), np.fmin.reduce(values) - rays))
     terms = excess * _DECADE * _tails(count)[:, None]
@@ -74,13 +75,13 @@ def beyond_the_draws(values: Floats, probed: Floats, count: int) -> Floats:
     rest = np.where(terms[:, -1] > 0, terms[:, -1] / np.where(ratio < _DIVERGING, 1 - ratio, 0.0), 0.0)
     alike = np.fmax.reduce(values) == np.fmin.reduce(values)
     gap = np.fmax.reduce(np.abs(probed[: 1 + _CORNERS] - values[0]), initial=0.0)
-    return (terms[:, :-1].sum(axis=1) + rest).sum(axis=0) + np.where(
-        alike, _STANDARD_ERRORS * gap / count, 0.0
-    )
+    by_axis = (terms[:, :-1].sum(axis=1) + rest).reshape(-1, 2, len(centre)).sum(axis=1)
+    return by_axis + np.where(alike, _STANDARD_ERRORS * gap / count / len(by_axis), 0.0)
 
 
-def _widest_gap(values: Floats) -> Floats:
-    return np.diff(np.sort(values, axis=0), axis=0).max(axis=0)
+def _widest_gap(values: Floats, apart: int = 1) -> Floats:
+    ordered = np.sort(values, axis=0)
+    return (ordered[apart:] - ordered[:-apart]).max(axis=0)
 
 
 def _by_scramble(values: Floats) -> Floats:
@@ -99,9 +100,9 @@ def mean_of(draws: Estimate, tails: Floats) -> Estimate:
     known = ~np.isnan(values)
     mean = np.where(known, values, 0.0).sum(axis=0) / known.sum(axis=0)
     mean = np.clip(mean, np.fmin.reduce(values), np.fmax.reduce(values))
-    gap = _widest_gap(values)
+    gap = _widest_gap(values, _NEIGHBOURS)
     rounding = np.where(gap > 0, len(values) * EPSILON * np.abs(values).mean(axis=0), 0.0)
-    error = _sampling_error(values - mean, gap) + tails + errors.mean(axis=0) + rounding
+    error = _sampling_error(values - mean, gap) + tails.sum(axis=0) + errors.mean(axis=0) + rounding
     surely_infinite = np.isinf(mean) & (np.isinf(values) & (errors < np.inf)).any(axis=0)
     return Estimate(mean, np.where(surely_infinite, 0.0, np.where(np.isnan(error), np.inf, error)))
 
@@ -150,15 +151,18 @@ def shares_of(points: Floats, draws: Estimate, probed: Floats, count: int) -> Es
     # Errors of this relative size turn the vector of values by an angle whose sine bounds a share's change.
     blur = (np.sqrt((errors**2).mean(axis=0)) + len(values) * EPSILON * np.abs(mean)) / deviation
     tails = beyond_the_draws(scores**2, ((probed - mean) / deviation) ** 2, count)
-    unseen = blur + tails + _widest_gap(scores**2) / len(values)
+    unseen = 1 / (1 + 1 / tails.sum(axis=0))  # as a part of the whole variance
+    common = blur + _widest_gap(scores**2) / len(values)
     found = np.empty((2, points.shape[1], len(mean)))
     for axis, positions in enumerate(points.T):
         share, error = _explained(positions, scores)
         share = np.clip(share, 0.0, 1.0)
-        found[:, axis] = share, np.fmin(error + unseen, np.maximum(share, 1 - share))
+        # Its own tails may raise a share, and all of them may dilute it.
+        error += common + np.maximum(share * unseen, (1 - share) * tails[axis] / (1 + tails[axis]))
+        found[:, axis] = share, np.fmin(error, np.maximum(share, 1 - share))
     if points.shape[1] == 1:
         found[0], found[1] = 1.0, 0.0
-    return Estimate(*np.where((blur < 1) & (tails < np.inf), found, np.nan))
+    return Estimate(*np.where((blur < 1) & (unseen < 1), found, np.nan))
 
 
 def _explained(positions: Floats, scores: Floats) -> Estimate:
