@@ -82,6 +82,8 @@ def killing_a_worker(workers, at_task=2):
         "sweep unit.spn --vary fail=0:2:0.5 --vary n=1,2 --at 1",
         "sweep unit.spn --vary fail=1,2 --at 1 --measure working --method simulate --runs 500 --seed 3",
         "sensitivity unit.spn --at 1",
+        "optimize unit.spn --minimize 'repair + 9 * (n - long_run)' --over repair=0.1..5",
+        "uncertainty unit.spn --draw 'fail=uniform(0, 1)' --samples 32 --seed 1 --at 1",
         "solve unit.spn --at 1 --measure working --method simulate --runs 20000 --seed 3",
     ],
 )
@@ -108,6 +110,17 @@ def test_a_repair_study_survives_a_killed_worker(victims):
     with killing_a_worker(victims) as executor:
         remote = repair_study(random_grid=(30, 36), runs=40, executor=executor)
     assert remote.to_json() == repair_study(random_grid=(30, 36), runs=40).to_json()
+
+
+def test_a_net_carries_what_it_includes_to_the_workers(workers, tmp_path):
+    (tmp_path / "unit.spn").write_text(
+        "component unit(age) { place up = 1 gen t: up -> none delay aged(age, uniform(0, 4)) speed 2 * up }"
+    )
+    (tmp_path / "m.spn").write_text('include "unit.spn" part a = unit(0) measure m = time_to(not a.up)')
+    net = spn.load(tmp_path / "m.spn")
+    (tmp_path / "unit.spn").unlink()
+    with executors.cluster(workers.scheduler_address) as executor:
+        assert spn.sweep(net, {"a.age": [0, 2]}, executor=executor)["m"] == pytest.approx([1, 0.5])
 
 
 def test_a_client_serves_as_an_executor(workers, unit):

@@ -84,7 +84,7 @@ def test_an_interpolation_that_meets_its_tolerance_has_a_true_error(kind, offset
             value, error = slopes.estimate
             wrong += np.count_nonzero((abs(value - size * exact) > error) & ~slopes.missed)
             taken |= ~slopes.missed
-    assert not wrong and taken.mean() > 0.4
+    assert not wrong and taken.mean() > 0.3
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spn
+from spn.solving.front import Request
 
 
 def assert_true(result, measure, parameter, exact, within=1e-6):
@@ -164,6 +165,20 @@ def test_the_shape_and_scale_of_a_weibull_delay():
     result, survival = spn.sensitivity(net, [2]), math.exp(-4 / 9)
     assert_true(result, "m", "k", [-survival * 4 / 9 * math.log(2 / 3)], 1e-3)
     assert_true(result, "m", "s", [survival * 8 / 27], 1e-3)
+
+
+@pytest.mark.parametrize(("scale", "smooth"), [("s", True), ("min(s, 9)", False)])
+def test_a_smooth_net_takes_few_solves(scale, smooth, monkeypatch):
+    net = spn.parse(f"""param s = 3 place up = 1, down gen t: up -> down delay weibull(2, {scale})
+    exp mend: down -> up rate 20 measure m = steady(down)""")
+    solves, solve, life = [], Request.solve, math.gamma(1.5)
+    monkeypatch.setattr(
+        Request, "solve", lambda *args, **options: solves.append(1) or solve(*args, **options)
+    )
+    with ThreadPoolExecutor(1) as thread:
+        result = spn.sensitivity(net, executor=thread)
+    assert_true(result, "m", "s", -0.05 * life / (0.05 + 3 * life) ** 2, 1e-5)
+    assert (len(solves) <= 5) == smooth
 
 
 def test_a_timer_that_ends_at_the_time_asked_is_a_jump():
