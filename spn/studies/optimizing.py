@@ -215,6 +215,8 @@ class _Goal:
         if (own := "".join(text.split())) in self._texts or own in self._net.measures:
             self._texts.setdefault(own, own)
             return own
+        while name in self._texts or name in self._net.measures:
+            name = f"the_{name}"
         self._texts[name] = f"{name} = {text}"
         return name
 

@@ -174,6 +174,16 @@ def _percent(p: float) -> str:
     return f"{100 * p:.10g}%"
 
 
+def _texts(value: float, error: float) -> tuple[str, str]:
+    """In a long tail an error can far exceed its value, which is then not rounded away to 0."""
+    rounding = 0.05 * abs(value)
+    return (
+        (f"{value:.2g}", with_error(0.0, error + rounding)[1])
+        if abs(value) < error < np.inf
+        else with_error(value, error)
+    )
+
+
 def _tables(study: Uncertainty, most_rows: int | None) -> Iterator[Table]:
     """One number has a row for each statistic. A curve has a row for each time, and its shares apart."""
     for name, mean in study.mean.items():
@@ -186,7 +196,7 @@ def _tables(study: Uncertainty, most_rows: int | None) -> Iterator[Table]:
                 shares[f"share of {parameter}"] = estimate
         if not np.ndim(mean):
             ranked = columns | dict(sorted(shares.items(), key=lambda item: -item[1].value[0]))
-            texts = aligned([with_error(value[0], error[0]) for value, error in ranked.values()])
+            texts = aligned([_texts(value[0], error[0]) for value, error in ranked.values()])
             yield Table([name, "value"], list(zip(ranked, texts, strict=True)))
             continue
         shown = np.unique(
@@ -195,7 +205,7 @@ def _tables(study: Uncertainty, most_rows: int | None) -> Iterator[Table]:
         times = [number_text(time) for time in study.times[shown].tolist()]
         for title, part in ((name, columns), (f"variance of {name}", shares)):
             cells = (
-                aligned([with_error(value[at], error[at]) for at in shown.tolist()])
+                aligned([_texts(value[at], error[at]) for at in shown.tolist()])
                 for value, error in part.values()
             )
             if part:
