@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -239,6 +240,7 @@ class _Worker:
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     os.environ["SPN_THREADS"] = "1"
+    gc.freeze()  # searching what a fork inherits would take time, and copy its pages
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)

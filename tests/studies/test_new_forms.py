@@ -50,7 +50,8 @@ FORMS = {
         lambda x: 2 * x / (2 + x),
     ),
     "discount": (
-        f"param x = 1\n{UNIT}exp fail: up -> down rate 1\nmeasure m = accumulated_until(up, down, discount = x)",
+        f"param x = 1\n{UNIT}exp fail: up -> down rate 1\n"
+        "measure m = accumulated_until(up, down, discount = x)",
         "x",
         lambda x: 1 / (1 + x),
     ),

@@ -2,6 +2,7 @@
 
 import json
 import math
+import runpy
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -115,6 +116,7 @@ def test_a_bound_and_a_flat_objective_are_said():
     assert "cannot rule out a better point" in str(flat)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "net", "constraint", "value"),
     [
@@ -227,3 +229,23 @@ def test_the_command(run):
         "nearest found: 4" in Path("best.html").read_text("utf-8") and not Path("best.html.journal").exists()
     )
     assert "NAME=LOW..HIGH" in run("optimize unit.spn --minimize long_run --over repair=1:9").stderr
+
+
+@pytest.mark.slow
+def test_the_examples(tmp_path, monkeypatch):
+    examples = Path(__file__).parents[2] / "examples"
+    monkeypatch.setattr("sys.argv", ["example", str(tmp_path)])
+    seal = runpy.run_path(examples / "replacement_age.py")
+    life = seal["stats"].weibull_min(seal["shape"], scale=seal["scale"])
+    exact = optimize.minimize_scalar(
+        lambda age: 8760 * (800 + 5200 * life.cdf(age)) / integrate.quad(life.sf, 0, age)[0],
+        (1000, 3000, 9000),
+    )
+    assert seal["best"]["cost_per_year"] == pytest.approx(exact.fun, rel=1e-5)
+
+    # At the best split of a budget, a further euro buys as much wherever it is spent.
+    budget = runpy.run_path(examples / "recovery_budget.py")
+    chosen = budget["best"].params
+    slopes = spn.sensitivity(budget["net"], wrt=chosen, params=chosen, measures="total_ens").derivative
+    gains = [slopes["total_ens"][x] * (1 - chosen[x]) / price for x, price in budget["prices"].items()]
+    assert gains == pytest.approx([gains[0]] * 3, rel=0.01) and budget["best"]["spent"] == pytest.approx(50)
