@@ -79,7 +79,7 @@ def bandwidth(cards):
     matrix = Matrices(chain).by_target
     horizon = pose(chain, None, np.ones(1), None, 0)
     given = (matrix, horizon.exits, horizon.stop, horizon.rate, np.ones(chain.size))
-    stepper = UniformizedSteps(*given, forward=True)
+    stepper = UniformizedSteps(*given)
     while stepper.taken < 5:  # by then it has found the diagonals
         stepper.advance(np.empty((1, 0)))
     step = best_seconds(lambda: stepper.advance(np.empty((1, 0))))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import call
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +28,17 @@ _WORK_PER_SLICE = 20_000_000
 _WIDE_FRONTIER = 400  # markings that wait; fewer do not repay the calls of a search in bulk
 _BULK, _WORTH_SHARING = 100_000, 8000  # arcs of a batch: a millisecond or two, and a few times a wake-up
 _ARCS_EACH = 6  # for each of those, so that a batch leaves some markings for the next
+_NONE = np.empty(0, np.int64)
 _REGROUP = 16  # times the markings; by then the places have grown, and larger groups repay their misses
 
-Halting = Callable[[Ints, Ints], Bools]
-"""From a layout and packed markings, those beyond which nothing is needed."""
+
+class Halting(NamedTuple):
+    """Nothing is needed beyond a marking in which all of some conditions hold."""
+
+    conditions: Ints
+    """Their operands."""
+    judge: Callable[[Ints, Ints], Bools]
+    """From a layout and packed markings, those in which they do."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,16 +129,18 @@ class _Explorer:
             self._search_in_bulk(self.cache, min(most, self.regroup_at))
             return search.PAUSED
         soon = expanded + expanded // 4 + transition_cache.FROM_MARKINGS
-        return search.search(
-            self.program.arrays, self.store.found, self.store.scratch, min(pause_at, most, soon)
-        )
+        # A small net is explored whole, so that its markings can be counted.
+        small = expanded < transition_cache.FROM_MARKINGS
+        ending = _NONE if small or not self.halting else self.halting.conditions
+        given = self.program.arrays, self.store.found, self.store.scratch
+        return search.search(*given, min(pause_at, most, soon), ending)
 
     def _take_stock(self) -> None:
         found, markings = self.store.found, int(self.counts[MARKINGS])
         progress.report("exploring markings", markings)
         if self.halting:
             fresh, self.judged = slice(max(self.judged, self.counts[EXPANDED]), markings), markings
-            found.halts[fresh] = self.halting(found.layout, found.packed[fresh])
+            found.halts[fresh] = self.halting.judge(found.layout, found.packed[fresh])
 
     def _frontier(self) -> int:
         return int(self.counts[MARKINGS] - self.counts[EXPANDED])
@@ -224,7 +235,8 @@ class _Storage:
         needed = [max(1, int(bound).bit_length()) for bound in self.found.bounds]
         needed[place] = wide
         if sum(needed) <= WORD_BITS < sum(self.widths) and self.widenings < _SINGLE_WIDENINGS:
-            self.widths = _filled(needed)
+            self.widths = needed
+        self.widths = _filled(self.widths)
         self._lay_out()
 
     def grow(self, more_markings: int, more_arcs: int, *, slim: bool = False) -> None:
@@ -306,6 +318,16 @@ class _Storage:
 
 
 def _filled(widths: list[int]) -> list[int]:
-    """Share out the bits that one word has to spare."""
-    spare = max(0, WORD_BITS - sum(widths)) // max(1, len(widths))
-    return [min(_WIDEST, width + spare) for width in widths]
+    """Shares out the bits that one word or two have to spare, to the narrowest places first."""
+    if (words := layout_for(widths)[1]) > 2:
+        return widths
+
+    def raised(least: int) -> list[int]:
+        return [max(width, least) for width in widths]
+
+    least = bisect_right(range(_WIDEST + 1), words, key=lambda least: layout_for(raised(least))[1]) - 1
+    filled = raised(least)
+    spare = WORD_BITS - sum(filled) if words == 1 and least < _WIDEST else 0
+    for place in [place for place, width in enumerate(filled) if width == least][:spare]:
+        filled[place] += 1
+    return filled

@@ -23,6 +23,7 @@ from spn.statespace.firing import (
     copy_changes,
     put,
     take,
+    value,
 )
 from spn.statespace.packing import MASK, home, number, store, tag_of
 from spn.support.arrays import Bools, Floats, Index, Ints
@@ -161,9 +162,21 @@ def kept(into: Findings, state: np.uint64, before: np.uint64, after: np.uint64) 
     return before
 
 
+@inner_kernel
+def _all_hold(net: NetArrays, into: Findings, scratch: Scratch, state: int, conditions: Ints) -> bool:
+    seek(scratch.cursor, into.packed, state)
+    holds = True
+    for each in range(len(conditions)):
+        holds &= abs(value(net, conditions[each], scratch.cursor.marking, scratch.stack)) > 0
+    return holds
+
+
 @lean_kernel
-def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> int:
-    """Go on until there is a reason to return. A batch is committed whole or not at all."""
+def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int, conditions: Ints) -> int:
+    """Go on until there is a reason to return. A batch is committed whole or not at all.
+
+    It halts at the markings in which all the `conditions` hold, if there are any.
+    """
     counts, room = into.counts, len(scratch.tags)
     while counts[EXPANDED] < counts[MARKINGS]:
         state, markings, arcs = counts[EXPANDED], counts[MARKINGS], counts[ARCS]
@@ -173,6 +186,11 @@ def search(net: NetArrays, into: Findings, scratch: Scratch, pause_at: int) -> i
             return PAUSED
         waiting = 0
         while waiting < BATCH and state < min(markings, pause_at):
+            if len(conditions) and not into.halts[state]:
+                into.halts[state] = _all_hold(net, into, scratch, state, conditions)
+            if into.halts[state] and counts[LEFT_OUT] and not net.immediates:  # firing would tell nothing
+                into.vanishing[state], into.starts[state + 1], state = False, arcs + waiting, state + 1
+                continue
             more = expand(net, into, scratch, state, waiting)
             if more < 0:
                 return ~more

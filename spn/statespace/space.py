@@ -11,7 +11,7 @@ import numpy as np
 from spn.net.expressions import Query
 from spn.statespace.chain import Chain
 from spn.statespace.errors import query_error, timeless_trap
-from spn.statespace.firing import LARGEST
+from spn.statespace.firing import IMMEDIATE, KIND, LARGEST
 from spn.statespace.ordering import lexical_orders
 from spn.statespace.packing import unpacked
 from spn.statespace.program import Program
@@ -38,9 +38,12 @@ class StateSpace:
 
 
 def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSpace:
-    rates = intensities_in(graph.program, graph.layout, graph.packed, counted)
-    at_start, packed = np.zeros(len(counted)), graph.packed
-    if graph.labels is None and not (graph.program.arrays.immediates and graph.vanishing.any()):
+    """Immediate transitions are counted as the vanishing markings go, and timed ones in what is left."""
+    program, kinds = graph.program, graph.program.arrays.transitions[:, KIND]
+    immediate, timed = ([t for t in counted if (kinds[t] == IMMEDIATE) == kind] for kind in (True, False))
+    rates = np.ascontiguousarray(intensities_in(program, graph.layout, graph.packed, immediate))
+    at_start, packed = dict.fromkeys(counted, 0.0), graph.packed
+    if graph.labels is None and not (program.arrays.immediates and graph.vanishing.any()):
         initial = np.zeros(graph.size)
         initial[0] = 1
         chain = Chain(graph.starts, graph.targets, graph.intensities, initial)
@@ -49,13 +52,13 @@ def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSp
             chain = tangible_chain(graph, rates, limits)
         except Trapped as trap:
             raise _trap_error(graph, trap.nodes) from None
-        at_start, tangible = rates[0] * graph.vanishing[0], ~graph.vanishing
+        at_start.update(zip(immediate, rates[0] * graph.vanishing[0], strict=True))
+        tangible = np.flatnonzero(~graph.vanishing)
         rates, packed = rates[tangible], packed[tangible]
-    chain = replace(
-        chain, other_orders=partial(lexical_orders, graph.program, graph.layout, packed), packed=packed
-    )
-    by_transition = dict(zip(counted, np.ascontiguousarray(rates.T), strict=True))
-    return StateSpace(graph.layout, packed, chain, by_transition, dict(zip(counted, at_start, strict=True)))
+    chain = replace(chain, other_orders=partial(lexical_orders, program, graph.layout, packed), packed=packed)
+    columns = [*rates.T, *intensities_in(program, graph.layout, packed, timed, tangible=True).T]
+    by_transition = dict(zip(immediate + timed, map(np.ascontiguousarray, columns), strict=True))
+    return StateSpace(graph.layout, packed, chain, by_transition, at_start)
 
 
 def _trap_error(graph: Graph, states: list[int]) -> SpnError:
@@ -74,7 +77,10 @@ def past_all_conditions(program: Program) -> Halting | None:
     if not queries or any(query.condition is None for query in queries):
         return None
     conditions = [program.operands(query)[1] for query in queries]
-    return lambda layout, packed: np.all(np.abs(values_in(program, layout, packed, conditions)) > 0, axis=0)
+    return Halting(
+        np.array(conditions, np.int64),
+        lambda layout, packed: np.all(np.abs(values_in(program, layout, packed, conditions)) > 0, axis=0),
+    )
 
 
 def readings(program: Program, layout: Ints, packed: Ints) -> list[tuple[Floats | None, Bools | None]]:

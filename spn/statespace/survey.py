@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spn.jit.kernels import lean_kernel
+from spn.jit.kernels import lean_kernel, wrapping
 from spn.statespace.cursor import Cursor, new_cursor, seek
 from spn.statespace.errors import firing_error
 from spn.statespace.firing import (
@@ -19,7 +19,7 @@ from spn.statespace.firing import (
     take,
     value,
 )
-from spn.statespace.packing import tokens_in, unpack
+from spn.statespace.packing import MASK, MIXER, SHIFT, WORD, tokens_in, unpack
 from spn.statespace.program import Program
 from spn.statespace.reachability import Graph
 from spn.support.arrays import Bools, Floats, Ints
@@ -27,6 +27,7 @@ from spn.support.threads import in_parallel
 
 _SLICE = 2**16  # markings; a few milliseconds
 _FEW = 8  # transitions; for more, finding all that compete is as quick
+_RECALL_BITS, _WORTH_RECALLING = 13, 1000  # a table that stays in the first cache, from so many markings on
 _APART = 16  # spare entries, so that two threads share no line of the cache
 
 
@@ -50,16 +51,20 @@ def _read(
 ) -> Floats:
     """The first items are operands, and any others are transitions. They read only these places."""
     table = np.empty((len(items), len(packed)))
-    given = program.arrays, layout, np.array([*places], np.uint64), np.array(items, np.int64), operands
+    read, masks = np.array([*places], np.uint64), np.zeros(packed.shape[1], np.int64)
+    np.bitwise_or.at(masks, layout[read, WORD], layout[read, MASK] << layout[read, SHIFT])
+    given = program.arrays, layout, read, np.array(items, np.int64), operands
 
     def fill(part: slice) -> None:
         marking = np.zeros(len(layout) + _APART, np.int64)
-        _evaluate(*given, packed[part], marking, program.new_stack(), table, part.start)
+        recall = masks, np.zeros(2**_RECALL_BITS * (len(packed) > _WORTH_RECALLING), np.uint32)
+        _evaluate(*given, packed[part], marking, program.new_stack(), recall, table, part.start)
 
     in_parallel(fill, list(_slices(len(packed) if items else 0)))
     return table
 
 
+@wrapping
 @lean_kernel
 def _evaluate(
     net: NetArrays,
@@ -70,10 +75,25 @@ def _evaluate(
     packed: Ints,
     marking: Ints,
     stack: Floats,
+    recall: tuple[Ints, Ints],
     into: Floats,
     at: int,
 ) -> None:
+    """A marking takes the values of the latest one with the same hash, if they agree in the places read."""
+    masks, latest = recall
     for row in range(np.uint64(len(packed))):
+        if len(latest):
+            mixed, difference = np.uint64(0), 0
+            for word in range(len(masks)):
+                mixed = (mixed + np.uint64(packed[row, word] & masks[word])) * MIXER
+            slot = ((mixed ^ mixed >> np.uint64(32)) * MIXER) >> np.uint64(64 - _RECALL_BITS)
+            known, latest[slot] = np.uint64(latest[slot]), row
+            for word in range(len(masks)):
+                difference |= (packed[row, word] ^ packed[known, word]) & masks[word]
+            if known < row and not difference:
+                for item in range(len(items)):
+                    into[item, np.uint64(at) + row] = into[item, np.uint64(at) + known]
+                continue
         for index in range(np.uint64(len(places))):
             marking[places[index]] = tokens_in(layout, packed, row, places[index])
         for item in range(operands):
@@ -82,14 +102,18 @@ def _evaluate(
             into[item, np.uint64(at) + row] = max(0.0, intensity(net, items[item], marking, stack))
 
 
-def intensities_in(program: Program, layout: Ints, packed: Ints, transitions: Sequence[int]) -> Floats:
+def intensities_in(
+    program: Program, layout: Ints, packed: Ints, transitions: Sequence[int], *, tangible: bool = False
+) -> Floats:
     """A row for each marking, with the rate or weight of each transition where it competes, else 0."""
     total = len(program.net.transitions)
     if not transitions:
         return np.zeros((len(packed), 0))
-    if not program.arrays.immediates and len(transitions) <= _FEW:  # then all that are enabled compete
+    if (tangible or not program.arrays.immediates) and len(
+        transitions
+    ) <= _FEW:  # all that are enabled compete
         places = frozenset[int]().union(*map(program.places_of, transitions))
-        return np.ascontiguousarray(_read(program, layout, packed, places, transitions, 0).T)
+        return _read(program, layout, packed, places, transitions, 0).T
     into, columns = np.zeros((len(packed), len(transitions))), np.full(total, -1)
     columns[list(transitions)] = range(len(transitions))
     in_parallel(

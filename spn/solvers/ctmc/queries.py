@@ -26,6 +26,8 @@ class ChainQuery(NamedTuple):
     """Where the condition holds. For reached, eventually, time_to and accumulated_until."""
     offset: float = 0.0
     """Is added to the answer: the firings at time 0."""
+    terms: int = 1
+    """The reward and the offset are sums of so many, none negative, and have their rounding."""
 
     @property
     def over_time(self) -> bool:

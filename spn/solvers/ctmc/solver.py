@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import cast
 
 import numpy as np
 
-from spn.net.expressions import ONE, RESULTS, Apply, Expr, Query, once
+from spn.net.expressions import ONE, RESULTS, Apply, Expr, Number, Query, once
 from spn.net.flat import FlatNet, Structure, quoted
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method, Problem
@@ -107,36 +107,51 @@ def _graph(problem: Problem, program: Program) -> Graph:
 
 def measures_of_chain(problem: Problem, chain: Chain, queries: Sequence[ChainQuery]) -> Method:
     """`queries` follow those of the net."""
-    net, queries = _with_complements(problem.net, queries)
+    net, queries = _with_arithmetic(problem.net, queries)
     problem = problem if net is problem.net else replace(problem, net=net)
     start = partial(ChainMethod, chain, queries, problem.times, problem.tolerance.figure, problem.limits)
     node = Node("generator", size_of(problem, net.queries), start, states=chain.size, arcs=len(chain.targets))
     return Split(problem, [Task(node, net.queries)])
 
 
-# `1 - reached(C)` and its like are asked directly, since subtracting loses a small value's digits.
+# `1 - reached(C)` and its like are asked directly, since subtracting loses a small value's digits. So is a
+# sum of firings or of throughputs, which then takes one solve.
 
 
 class _Complement(Query):
     """One minus the query with the same fields."""
 
 
-def _with_complements(net: FlatNet, queries: Sequence[ChainQuery]) -> tuple[FlatNet, Sequence[ChainQuery]]:
+@dataclass(frozen=True)
+class _Sum(Query):
+    terms: tuple[tuple[float, Query], ...] = ()
+    """Queries of this kind, with factors that are never negative."""
+
+
+def _with_arithmetic(net: FlatNet, queries: Sequence[ChainQuery]) -> tuple[FlatNet, Sequence[ChainQuery]]:
     """The same measures over other queries."""
     if (structure := net.structure.derived(_rewritten)) is None:
         return net, queries
     known = dict(zip(map(_fields, net.queries), queries, strict=True))
+
+    def asked(query: Query) -> ChainQuery:
+        if not isinstance(query, _Sum):
+            return (
+                _opposite(known[_fields(query)]) if isinstance(query, _Complement) else known[_fields(query)]
+            )
+        terms = [(factor, known[_fields(term)]) for factor, term in query.terms]
+        reward = sum(factor * np.asarray(term.reward) for factor, term in terms)
+        offset = sum(factor * term.offset for factor, term in terms)
+        return ChainQuery(terms[0][1].kind, np.asarray(reward), offset=offset, terms=len(terms))
+
     net = replace(
         net, structure=structure, measures={name: structure.measures[name] for name in net.measures}
     )
-    return net, [
-        _opposite(known[_fields(query)]) if isinstance(query, _Complement) else known[_fields(query)]
-        for query in net.queries
-    ]
+    return net, list(map(asked, net.queries))
 
 
 def _rewritten(structure: Structure) -> Structure | None:
-    measures = {name: _without_subtraction(measure) for name, measure in structure.measures.items()}
+    measures = {name: _asked_directly(measure) for name, measure in structure.measures.items()}
     changed = any(measures[name] is not old for name, old in structure.measures.items())
     return replace(structure, measures=measures) if changed else None
 
@@ -146,7 +161,7 @@ def _fields(query: Query) -> tuple[str, Expr | None, Expr | None, int | None]:
 
 
 @once
-def _without_subtraction(expression: Expr) -> Expr:
+def _asked_directly(expression: Expr) -> Expr:
     if not (isinstance(expression, Apply) and expression.reads & RESULTS):
         return expression
     match expression:
@@ -154,13 +169,28 @@ def _without_subtraction(expression: Expr) -> Expr:
             one == ONE
         ):
             return _Complement(*_fields(query), query.location)
-    args = tuple(map(_without_subtraction, expression.args))
+    args = tuple(map(_asked_directly, expression.args))
+    terms = [_terms(arg) for arg in args] if expression.op == "+" else [()]
+    if all(terms) and len(kinds := {term.kind for each in terms for _, term in each}) == 1:
+        return _Sum(kinds.pop(), location=expression.location, terms=sum(terms, ()))
     same = all(new is old for new, old in zip(args, expression.args, strict=True))
     return expression if same else replace(expression, args=args)
 
 
+def _terms(expression: Expr) -> tuple[tuple[float, Query], ...]:
+    match expression:
+        case _Sum(terms=terms):
+            return terms
+        case Query(kind="firings" | "throughput"):
+            return ((1.0, expression),)
+        case Apply("*", (Number(factor), Query() as query)) | Apply("*", (Query() as query, Number(factor))):
+            plain = 1e-30 < factor < 1e30 and not isinstance(query, _Sum)
+            return ((factor, query),) if plain and _terms(query) else ()
+    return ()
+
+
 def _opposite(query: ChainQuery) -> ChainQuery:
-    kind, reward, stop, _ = query
+    kind, reward, stop, *_ = query
     if kind == "eventually":
         return ChainQuery("never", stop=stop)
     if kind == "reached":
@@ -235,9 +265,9 @@ class ChainMethod(Method):
         found = Estimate(*np.empty((2, len(wanted))))
         for k, (query, at) in enumerate(zip(self._queries, self._slices, strict=True)):
             found.value[at], found.error[at] = self._found[k]
-            if query.offset:
+            if query.offset or query.terms > 1:
                 found.value[at] += query.offset
-                found.error[at] += 4 * EPSILON * np.abs(found.value[at])
+                found.error[at] += (3 + query.terms) * EPSILON * np.abs(found.value[at])
         return found
 
     def _first_turn(self, work: float) -> None:

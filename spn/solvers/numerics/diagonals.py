@@ -1,9 +1,10 @@
 """A matrix as short diagonals, so that one vector instruction serves several arcs.
 
-In breadth-first order a transition tends to take neighbouring states to neighbouring states, at one rate.
-So within a block of `LANES` rows, the arcs of one rate and one distance are kept as a single entry, with a
-bit for each row that has one. This is the blocked diagonal format (BCSD) with masks. An entry holds about
-five arcs on kanban and polling, and the loop over entries spares the guess at each row's length.
+In breadth-first order a transition tends to take neighbouring states to neighbouring states. So within a
+block of `LANES` rows, the arcs of one distance are kept as a single entry: a first column, and a pattern with
+the rate of each row, which is 0 where a row has no such arc. This is the blocked diagonal format (BCSD).
+Patterns repeat, so each is kept once and mostly stays in the cache. An entry holds from 3 to 15 arcs on the
+nets of the benchmark, and the loop over entries spares the guess at each row's length.
 
 A row's sum has the same terms as before, in another order, so bounds on its rounding stand. A block that
 would not gain has no entries, and is read by rows. So is one with an arc inside it, where that is for a
@@ -20,8 +21,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spn.jit.kernels import inner_kernel, lean_kernel, signed, unsigned, wrapping
-from spn.jit.vectors import LANES, has_wide_vectors, load, prefetch, where_bits, zeros
-from spn.solvers.numerics.matrix import Matrix, arcs_from, row_ranges
+from spn.jit.vectors import (
+    LANES,
+    aligned_zeros,
+    at_least,
+    has_wide_vectors,
+    load,
+    prefetch,
+    store,
+    sum_of,
+    zeros,
+)
+from spn.solvers.numerics.matrix import Matrix, arcs_from, rate_at, row_ranges
 from spn.statespace.chain import Chain
 from spn.statespace.packing import MIXER
 from spn.support.arrays import Floats, Ints
@@ -30,45 +41,53 @@ from spn.support.threads import in_parallel
 LONG_ROW = 64
 """A block with a longer row is read by rows, so that such a row can be summed with more care."""
 
-_SLOT_BITS, _ALIKE_BITS = 10, 14
+_SLOT_BITS, _ALIKE_BITS, _PATTERN_BITS = 10, 14, 16
+_WORTH_FINDING = 1500  # arcs; a product over fewer takes microseconds either way
+_LEAST_FILL = 2.5, 3.5  # arcs for each entry, in a product and in a sweep; with fewer, rows are quicker
+_FREE_PATTERNS, _ARCS_PER_PATTERN = 2**16, 12  # 8 MB, and beyond that 11 bytes for each arc at most
+_SPARE = LANES * LONG_ROW  # the most entries of a block
+_LANE_WEIGHTS = np.sqrt(np.arange(LANES) + np.pi)  # make one number of a pattern, to hash
 # A look at so many runs of so many blocks spares a search that would cost ten products and find nothing.
 _SAMPLES, _SAMPLE, _SAMPLED_FROM = 8, 4, 200
 _BLOCKS_COMPARED = 128  # their entries then give the mean to within a few percent
 _AHEAD = 128  # states; on polling and kanban, 64 gained less once the chain had outgrown the cache
-# An entry holds its first column, the code of its rate, and its rows, from these bits on.
-_CODE, _ROWS = unsigned(32), unsigned(48)
-_KEY = unsigned(2**48 - 1)
+_HALF = unsigned(32)  # an entry has its first column in its lower half, and its pattern in the upper
 
 
 class Diagonals(NamedTuple):
     spans: Ints
     """For each whole block, where its entries begin and end. None at all in `NO_DIAGONALS`."""
     entries: Ints
+    patterns: Floats
 
 
-NO_DIAGONALS = Diagonals(np.empty((0, 2), np.uint64), np.empty(0, np.uint64))
+NO_DIAGONALS = Diagonals(np.empty((0, 2), np.uint64), np.empty(0, np.uint64), np.empty(0))
 
 
 def diagonals_of(matrix: Matrix, *, sweeping: bool = False) -> Diagonals:
     """`NO_DIAGONALS` where few blocks would gain: rows are then read faster without blocks."""
-    if not (len(matrix.codes) and has_wide_vectors()):
+    if (arcs := len(matrix.columns)) < _WORTH_FINDING or not has_wide_vectors():
         return NO_DIAGONALS
     # Each range of rows has room for an entry for every other arc. Memory that is not used is not touched.
-    spans = np.zeros(((len(matrix.starts) - 1) // LANES, 2), np.uint64)
-    ranges, spare = row_ranges(matrix.starts), LANES * LONG_ROW
-    found = Diagonals(spans, np.empty(len(matrix.codes) // 2 + spare * len(ranges), np.uint64))
+    spans, ranges = np.zeros(((len(matrix.starts) - 1) // LANES, 2), np.uint64), row_ranges(matrix.starts)
+    room = min(arcs // 2, _FREE_PATTERNS + arcs // _ARCS_PER_PATTERN) // len(ranges) + 1
+    entries = np.empty(arcs // 2 + _SPARE * len(ranges), np.uint64)
+    found = Diagonals(spans, entries, aligned_zeros(1, LANES * room * len(ranges))[0])
 
-    def fill(first: int, last: int, at: int) -> None:
-        _gather(matrix, found, first, last, at, sweeping, np.zeros(2**_SLOT_BITS, np.uint64))
+    def fill(runs: list[tuple[int, int]], k: int) -> None:
+        slots = np.zeros(2**_SLOT_BITS, np.uint64), np.full(2**_PATTERN_BITS, k * room, np.uint32)
+        scratch = *slots, np.zeros(LANES * _SPARE), _LANE_WEIGHTS, _LEAST_FILL[sweeping]
+        for first, last in runs:
+            at = int(matrix.starts[ranges[k][0]]) // 2 + _SPARE * k
+            _gather(matrix, found, (first, last), at, (k * room, (k + 1) * room), sweeping, scratch)
 
     if len(spans) >= _SAMPLED_FROM:
-        for block in range(len(spans) // (2 * _SAMPLES), len(spans) - _SAMPLE, len(spans) // _SAMPLES):
-            fill(LANES * block, LANES * (block + _SAMPLE), 0)
-        if 8 * np.count_nonzero(spans[:, 1]) < _SAMPLES * _SAMPLE:
+        blocks = range(len(spans) // (2 * _SAMPLES), len(spans) - _SAMPLE, len(spans) // _SAMPLES)
+        fill([(LANES * block, LANES * (block + _SAMPLE)) for block in blocks], 0)
+        if 4 * np.count_nonzero(spans[:, 1]) < _SAMPLES * _SAMPLE:
             return NO_DIAGONALS
         spans[:] = 0
-    tasks = [(*rows, int(matrix.starts[rows[0]]) // 2 + spare * k) for k, rows in enumerate(ranges)]
-    in_parallel(lambda task: fill(*task), tasks)
+    in_parallel(lambda k: fill([ranges[k]], k), range(len(ranges)))
     return found if 4 * np.count_nonzero(spans[:, 1]) > len(spans) else NO_DIAGONALS
 
 
@@ -81,10 +100,7 @@ def entries_in_order(chain: Chain, order: Ints) -> int:
     rows = (bases[:, None] + np.arange(LANES)).ravel()
     sources, arcs = arcs_from(chain, order[rows])
     distances = ranks[chain.targets[arcs]] - rows[sources]
-    keys = (
-        chain.rates[arcs].view(unsigned) + (distances * len(bases) + sources // LANES).view(unsigned) * MIXER
-    )
-    return len(np.unique(keys))
+    return len(np.unique(distances * len(bases) + sources // LANES))
 
 
 def first_alike(diagonal: Floats, rewards: Floats) -> Ints:
@@ -104,8 +120,8 @@ def _match(diagonal: Ints, rewards: Ints, slots: Ints, firsts: Ints) -> None:
             bits = diagonal[state]
             for row in range(len(rewards)):
                 bits = bits * MIXER + rewards[row, state]
-            mixed += (bits ^ bits >> _CODE) * (MIXER + (unsigned(2) << state - base))
-        slot = ((mixed ^ mixed >> _CODE) * MIXER) >> unsigned(64 - _ALIKE_BITS)
+            mixed += (bits ^ bits >> _HALF) * (MIXER + (unsigned(2) << state - base))
+        slot = ((mixed ^ mixed >> _HALF) * MIXER) >> unsigned(64 - _ALIKE_BITS)
         known = unsigned(slots[slot])
         for lane in range(unsigned(LANES)):
             difference |= diagonal[base + lane] ^ diagonal[known + lane]
@@ -123,56 +139,71 @@ def has_entries(spans: Ints, state: int, end: int) -> bool:
 
 @wrapping
 @inner_kernel
-def block_sums(
-    matrix: Matrix, diagonals: Diagonals, state: int, old: Floats, new: Floats, low: int, count: int
-) -> Any:
+def block_sums(diagonals: Diagonals, state: int, old: Floats, new: Floats, low: int, count: int) -> Any:
     """The products of a block's rows. Entries that begin in low:low + count read `new`, and others `old`.
 
-    Where those are the states from this one on, the sweep is falling, and so are the entries read.
+    Where those are the states from this one on, the sweep is falling, and so are the entries read. An entry
+    reads all its columns, so the block's own must be finite in `new` too.
     """
-    (spans, entries), block, total = diagonals, unsigned(state) // unsigned(LANES), zeros()
+    (spans, entries, patterns), block, total = diagonals, unsigned(state) // unsigned(LANES), zeros()
     first, last, falling = spans[block, 0], spans[block, 1], count and low == state
     ahead = -_AHEAD if falling else _AHEAD
     for index in range(first, last):
         entry = entries[first + last - unsigned(1) - index if falling else index]
-        column, rate = unsigned(np.uint32(entry)), matrix.rates[np.uint16(entry >> _CODE)]
+        column = unsigned(np.uint32(entry))
         read = new if column - unsigned(low) < unsigned(count) else old
         prefetch(read, signed(column) + ahead)
         prefetch(read, signed(column) + ahead + LANES // 2)
-        total = total + where_bits(entry >> _ROWS, load(read, column) * rate, zeros())
+        total = total + load(read, column) * load(patterns, (entry >> _HALF) * unsigned(LANES))
     return total
 
 
 @wrapping
 @lean_kernel
 def _gather(
-    matrix: Matrix, found: Diagonals, first: int, last: int, at: int, sweeping: bool, slots: Ints
+    matrix: Matrix, found: Diagonals, rows: Any, at: int, room: Any, sweeping: bool, scratch: Any
 ) -> None:
-    """`slots` recalls the latest entry for each hash of a key. A clash only makes one entry more."""
-    (starts, columns, codes, _), (spans, entries) = matrix, found
-    size, used = len(starts) - 1, unsigned(at)
-    for base in range(first, last - LANES + 1, LANES):
+    """Two tables recall the latest entry or pattern for each hash. A clash only makes one more of it."""
+    (spans, entries, patterns), (slots, known, drafts, weights, fill) = found, scratch
+    starts, size, used, kept = matrix.starts, len(matrix.starts) - 1, unsigned(at), unsigned(room[0])
+    for base in range(rows[0], rows[1] - LANES + 1, LANES):
         begin, fit = used, True
         for lane in range(LANES):
-            row, bit = unsigned(base + lane), unsigned(1) << (_ROWS + unsigned(lane))
+            row = unsigned(base + lane)
             if starts[row + unsigned(1)] - starts[row] > LONG_ROW:
                 fit = False
                 break
             for arc in range(starts[row], starts[row + unsigned(1)]):
-                column = signed(columns[arc])
+                column = signed(matrix.columns[arc])
+                entries[used] = key = unsigned(column - lane)
                 fit &= (unsigned(column - base) >= unsigned(LANES * sweeping)) & (
-                    unsigned(column - lane) <= unsigned(size - LANES)
+                    key <= unsigned(size - LANES)
                 )
-                key = unsigned(column - lane) | unsigned(codes[arc]) << _CODE
                 slot = (key * MIXER) >> unsigned(64 - _SLOT_BITS)
-                entries[used] = key
                 index = begin + min(slots[slot] - begin, used - begin)
-                fresh = unsigned(entries[index] & (_KEY | bit) != key)
-                index += (used - index) * fresh
-                entries[index] |= bit
+                index += (used - index) * unsigned(entries[index] != key)
+                drafts[(index - begin) * unsigned(LANES) + unsigned(lane)] += rate_at(matrix, arc)
                 slots[slot] = index
                 used += unsigned(index == used)
-        if fit and unsigned(2) * (used - begin) <= starts[base + LANES] - starts[base]:
+        fit &= fill * (used - begin) <= starts[base + LANES] - starts[base]
+        for index in range(begin, used):
+            draft = load(drafts, (index - begin) * unsigned(LANES))
+            store(drafts, (index - begin) * unsigned(LANES), zeros())
+            if not fit:
+                continue
+            bits = np.float64(sum_of(draft * load(weights, 0))).view(unsigned)
+            slot = (bits * MIXER) >> unsigned(64 - _PATTERN_BITS)
+            pattern = unsigned(known[slot])
+            gap = load(patterns, pattern * unsigned(LANES)) + draft * -1.0
+            same = at_least(gap, 0.0) & at_least(gap * -1.0, 0.0) == unsigned(2**LANES - 1)
+            if pattern >= kept or not same:
+                if kept == unsigned(room[1]):
+                    fit = False
+                    continue
+                store(patterns, kept * unsigned(LANES), draft)
+                known[slot], pattern, kept = kept, kept, kept + unsigned(1)
+            entries[index] |= pattern << _HALF
+        if fit:
             spans[base // LANES, 0], spans[base // LANES, 1] = begin, used
         else:
             used = begin

@@ -2,10 +2,14 @@
 
 `UniformizedSteps` takes the steps, and records the rewards before each. `Uniformized` sums the vectors
 themselves, with given weights. Entries too faint to follow are dropped, since subnormal numbers are slow.
+
+A step covers the blocks of `LANES` states that are awake. Where mass is followed through a chain, a block
+sleeps until one that leads to it holds some. So a step costs little while the mass lies in few states.
 """
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,17 +30,27 @@ from spn.solvers.numerics.diagonals import (
     has_entries,
 )
 from spn.solvers.numerics.matrix import SLICE, Matrices, Matrix, from_sparse, rate_at
+from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.limits import usable_cores
 from spn.support.threads import in_parallel
 
-_NO_REWARDS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
-_CHUNK = 512  # states whose old and new mass and rewards fit in the first cache
-_DIAGONALS_AFTER = 2.0  # whole products; about what finding them costs
+_NO_ROWS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
+_NO_ARCS = np.empty(0, np.int64), np.empty(0, np.int32)
+_CHUNK = 32  # blocks whose old and new mass and rewards fit in the first cache
+_DIAGONALS_AFTER = 6.0  # whole products; about what finding them costs
 _WORTH_SHARING = 100_000  # arcs; a step then takes 30 microseconds or more, and handing out its parts 2
+WORTH_FOLLOWING = 2000  # states; a step over fewer takes microseconds
+_LOOK_EVERY = 64  # steps; a look for blocks that may sleep again costs less than one
 _PARTS, _MOST_THREADS = 16, 8  # a thread waits for one part at most; products are bound by memory traffic
 _APART = 8  # spare entries, so that two parts' sums share no line of the cache
-_COUNT, _END, _COST = range(3)  # entries of `status`, which only the thread that ends a step changes
+_COUNT, _AWAKE, _COST, _MOST = range(4)  # of `status`, which only the thread that ends a step changes
+_NEGATIVE, _TOTAL, _FILLED, _REWARDS = range(4)  # columns of `shares`
+_ASLEEP, _EMPTY, _REACHED, _HELD = range(4)  # a block's mark; the blocks that a held one leads to are awake
+
+MOMENTUM, NEGATIVE, NORM = range(3)
+"""The columns of a trace: θ of a step, and the negative mass and the sum of the sizes before it."""
+_RAMP = 0.3  # the most that the speed gains in a step; 0.1 took a sixth more products on stiff chains
 
 
 def step_cost(states: float, arcs: float, rewards: int) -> float:
@@ -59,10 +73,7 @@ _NO_MIXING = _Mixing(np.empty(0), np.empty(0), np.empty((0, 0)), False)
 
 
 class UniformizedSteps:
-    """A distribution under the uniformized chain, with the matrix by target, or a reward, with it by source.
-
-    A step covers the leading states that can have been reached, which in breadth-first order may be few.
-    """
+    """Steps a distribution, with the matrix by target, or a reward, with the matrix by source."""
 
     def __init__(
         self,
@@ -72,22 +83,25 @@ class UniformizedSteps:
         rate: float,
         start: Floats,
         *,
-        forward: bool,
+        following: Chain | None = None,
         rewards: Floats | None = None,
+        faint: float = NEGLIGIBLE,
     ) -> None:
         """Mass vanishes on entering a state of `stop`. No state's total rate in `exits` is above `rate`."""
-        size = len(start)
+        size, blocks = len(start), -(-len(start) // LANES)
         self._matrix = matrix
-        self._rewards = _NO_REWARDS if rewards is None else np.ascontiguousarray(rewards)
-        self.step = 1 / rate
-        self.taken = 0
-        self.dropped = size * NEGLIGIBLE
-        """The most mass that one step drops."""
-        self._stay, self._reach = aligned_zeros(1, size)[0, :size], np.empty(size, np.int32)
-        self._vectors = aligned_zeros(2, size)
+        self._rewards = _NO_ROWS if rewards is None else np.ascontiguousarray(rewards)
+        self.step, self.faint = 1 / rate, faint
+        self.taken, self.work = 0, 0.0
+        self._stay = aligned_zeros(1, size)[0, :size]
+        self._vectors = aligned_zeros(2, blocks * LANES)
         self._vectors[0, :size] = start
-        longest = _prepare(matrix, exits, stop, self.step, forward, self._stay, self._reach)
-        self._end = int(self._reach[start.nonzero()[0].max(initial=0)])
+        longest = _prepare(matrix.starts, exits, stop, self.step, self._stay)
+        self._bases, self._awake = np.arange(0, size, LANES, np.uint32), blocks
+        self._marks, self._arcs, self._next_look = np.full(blocks, _HELD, np.uint8), _NO_ARCS, np.inf
+        if following and size > WORTH_FOLLOWING:
+            self._arcs, self._next_look = (following.starts, following.targets), _LOOK_EVERY
+            self._wake_around(np.unique(np.flatnonzero(start) // LANES))
         # new[j] = stay[j] old[j] + step Σ q[i, j] old[i], and no term is negative, so roundings are relative:
         #   n + 2  for a sum of n products, times the step, plus the first term (a longer row uses TwoSum)
         #   3      for stay = 1 - exits step, which is off by 3 units at most. That is as if mass were lost or
@@ -96,13 +110,12 @@ class UniformizedSteps:
         #   1      for the products of all these errors
         self.step_error = UNIT * (min(longest, LONG_ROW) + 7)
         """Relative, of a sum over the steps with Poisson weights, for each step."""
-        self._hubs = longest > LONG_ROW
         # A record adds the states of a chunk, the chunks of a part, and the parts. One unit more is for the
         # product, one for a last chunk that is not full, and two for a reward that is itself a sum of rates.
-        self.reward_error = UNIT * (min(size, _CHUNK) + size / _CHUNK + self._parts(size) + 4)
+        self.reward_error = UNIT * (min(size, _CHUNK * LANES) + blocks / _CHUNK + self._parts(blocks) + 4)
         """Relative, of one record."""
         self._blocks = NO_DIAGONALS, _NONE_ALIKE
-        self._until_diagonals = _DIAGONALS_AFTER * len(matrix.columns)
+        self._until_diagonals = _DIAGONALS_AFTER * blocks
 
     @property
     def vector(self) -> Floats:
@@ -113,43 +126,85 @@ class UniformizedSteps:
         """The vector before the last step."""
         return self._vectors[~self.taken & 1, : len(self._stay)]
 
+    @property
+    def dropped(self) -> float:
+        """The most mass that one step drops."""
+        return len(self._stay) * self.faint
+
     def cost(self, rewards: int) -> float:
         """Of the next step."""
-        return step_cost(self._end, int(self._matrix.starts[self._end]), rewards)
+        whole = step_cost(len(self._stay), len(self._matrix.columns), rewards)
+        return 20 + (whole - 20) * self.coverage
 
-    def _parts(self, end: int) -> int:
-        """Of a step over so many states. They depend on the matrix alone, and so do the results."""
-        return _PARTS if self._matrix.starts[end] >= _WORTH_SHARING else 1
+    @property
+    def coverage(self) -> float:
+        """The share of the states that the next step covers."""
+        return self._awake / len(self._marks)
 
-    def advance(self, records: Floats, rewards: int = 0) -> int:
+    def reorder(self, order: Ints, chain: Chain, matrix: Matrix) -> None:
+        """Goes on in a chain that has the states in this order, and follows the mass there."""
+        self._stay[:], self._vectors[:, : len(order)] = self._stay[order], self._vectors[:, order]
+        self._rewards, self._matrix = self._rewards.take(order, axis=1), matrix
+        self._arcs, self._blocks = (chain.starts, chain.targets), (NO_DIAGONALS, _NONE_ALIKE)
+        self._until_diagonals = -1.0
+        self._wake_around(np.flatnonzero(self._vectors.reshape(2, -1, LANES).any(axis=(0, 2))))
+
+    def _parts(self, blocks: int) -> int:
+        """Of a step over so many. They depend on the matrix alone, and so do the results."""
+        return _PARTS if len(self._matrix.columns) * blocks >= _WORTH_SHARING * len(self._marks) else 1
+
+    def advance(self, records: Floats, rewards: int = 0, trace: Floats = _NO_ROWS, calm: float = 0.0) -> int:
         """Takes up to a step for each row of `records`, and says how many.
 
-        So many of the first rewards, as they are before the step, are added to that row.
+        So many of the first rewards, as they are before the step, are added to that row. With a `trace`,
+        the steps are v <- (1 + θ) v P - θ previous. Its first row gives the first θ, and each step fills the
+        next row, with a θ that is to keep the negative mass below `calm`.
         """
-        return self._steps(records, rewards, NEGLIGIBLE, _NO_MIXING)
+        count = self._steps(records, rewards, _NO_MIXING, trace, calm)
+        if self.taken >= self._next_look:
+            self._next_look = self.taken + max(_LOOK_EVERY, self.taken // 8)
+            awake = self._bases[: self._awake] // LANES
+            held = awake[self._marks[awake] == _HELD]
+            holding = held[self._vectors.reshape(2, -1, LANES)[:, held].any(axis=(0, 2))]
+            if 4 * len(holding) < 3 * len(held):
+                self._wake_around(holding)
+        return count
 
     def summed(self, start: Floats, mixing: _Mixing) -> None:
         """Starts again, from a vector of either sign, and takes a step for each pair of weights."""
-        self.taken, self._end = 0, len(start)
+        self.taken = 0
         self.vector[:] = start
         while self.taken < len(mixing.first):
-            self._steps(np.empty((len(mixing.first) - self.taken, 0)), 0, -np.inf, mixing)
+            self._steps(np.empty((len(mixing.first) - self.taken, 0)), 0, mixing, _NO_ROWS, 0.0)
 
-    def _steps(self, records: Floats, rewards: int, faint: float, mixing: _Mixing) -> int:
-        if self._until_diagonals < len(records) * int(self._matrix.starts[self._end]):
+    def _wake_around(self, blocks: Ints) -> None:
+        """These and the blocks that they lead to, and no others."""
+        self._marks[:] = _ASLEEP
+        self._marks[blocks], self._bases[: len(blocks)] = _REACHED, LANES * blocks
+        self._awake = _wake((*self._arcs, self._bases, self._marks), self._stay, 0, len(blocks), len(blocks))
+
+    def _steps(self, records: Floats, rewards: int, mixing: _Mixing, trace: Floats, calm: float) -> int:
+        # Steps that follow mass may soon end, or be reordered.
+        if self._until_diagonals < (len(records) * self._awake if self._arcs is _NO_ARCS else 0):
             self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
             if len(diagonals.spans):
                 self._blocks = diagonals, first_alike(self._stay, self._rewards)
-        given = (self._stay, self._reach, self.step, self._vectors, self.taken, self._rewards[:rewards])
-        parts, status = self._parts(self._end), np.array([0, self._end, 0])
-        sharing = np.zeros((parts, rewards + _APART)), new_board(), status
-        arrays: tuple[Any, ...] = (self._matrix, *self._blocks, *given, records, faint, mixing, sharing)
+        if self._arcs is not _NO_ARCS:
+            due = max(self._until_diagonals / max(self._awake, 1), 0.0) + 1
+            records = records[: int(min(self._next_look - self.taken, due))]
+            self._bases[: self._awake].sort(kind="stable")
+        given = (self._stay, self.step, self._vectors, self.taken, self._rewards[:rewards], records)
+        parts, cost = self._parts(self._awake), self.cost(rewards)
+        status = np.array([0, self._awake, 0, self._awake * 3 // 2 + _CHUNK])
+        waking, changes = (*self._arcs, self._bases, self._marks), (self.faint, mixing, trace, calm)
+        sharing = np.zeros((parts, _REWARDS + rewards + _APART)), new_board(), status
+        arrays: tuple[Any, ...] = (self._matrix, *self._blocks, *given, waking, changes, sharing)
         threads = min(usable_cores(), _MOST_THREADS) if parts > 1 else 1
         if len(records):
             in_parallel(partial(_advance, *arrays), [parts * k // threads for k in range(threads)])
-        count, self._end = status[:_COST].tolist()
-        self.taken += count
-        self._until_diagonals -= count * int(self._matrix.starts[self._end])
+        count, self._awake = status[:_COST].tolist()
+        self.taken, self.work = self.taken + count, self.work + count * cost
+        self._until_diagonals -= count * self._awake
         return count
 
 
@@ -160,8 +215,8 @@ class Uniformized:
         self.rate, self._budget = rate, budget
         matrices, size = Matrices(from_sparse(moves)), len(exits)
         given = np.ascontiguousarray(exits), np.zeros(size, np.bool_), rate, np.ones(size)
-        self._backward = UniformizedSteps(matrices.by_source, *given, forward=False)
-        self._forward = UniformizedSteps(matrices.by_target, *given, forward=True)
+        self._backward = UniformizedSteps(matrices.by_source, *given)
+        self._forward = UniformizedSteps(matrices.by_target, *given)
         self.cost = 1.5 * moves.nnz + 4.5 * size + 20
         self.rounding = max(self._forward.step_error, self._backward.step_error + UNIT)
         """Relative, of one product. A step backward has one addition more."""
@@ -182,26 +237,28 @@ class Uniformized:
 
 
 @lean_kernel
-def _prepare(
-    matrix: Matrix, exits: Floats, stop: Bools, step: float, forward: bool, stay: Floats, reach: Ints
-) -> int:
-    """Fills in the chance to stay (-1 to vanish) and how many states the mass up to each can reach.
-
-    Gives the length of the longest row.
-    """
-    starts, columns, size, longest = matrix.starts, matrix.columns, len(stay), 0
-    for state in range(size):
+def _prepare(starts: Ints, exits: Floats, stop: Bools, step: float, stay: Floats) -> int:
+    """Fills in the chance to stay, or -1 to vanish. Gives the length of the longest row."""
+    longest = 0
+    for state in range(len(stay)):
         stay[state] = -1.0 if stop[state] else max(0.0, 1.0 - exits[state] * step)
-        reach[state] = state + 1 if forward else size
-        length = signed(starts[state + 1] - starts[state])
-        if length > longest:
-            longest = length
-        if forward and length > 0 and columns[starts[state]] < state:
-            reach[columns[starts[state]]] = state + 1  # a row by target begins with its first source
-    for state in range(1, size):
-        if reach[state] < reach[state - 1]:
-            reach[state] = reach[state - 1]
+        longest = max(longest, signed(starts[state + 1] - starts[state]))
     return longest
+
+
+@lean_kernel
+def _wake(waking: Any, stay: Floats, first: int, last: int, awake: int) -> int:
+    """Adds the blocks that the newly reached ones of first:last lead to. Gives the number now awake."""
+    starts, targets, bases, marks = waking
+    for index in range(first, last):
+        base = signed(bases[index])
+        if marks[base // LANES] == _REACHED:
+            marks[base // LANES] = _HELD
+            for arc in range(unsigned(starts[base]), unsigned(starts[min(base + LANES, len(stay))])):
+                block = unsigned(targets[arc]) // unsigned(LANES)
+                if marks[block] == _ASLEEP and stay[targets[arc]] >= 0.0:
+                    marks[block], bases[awake], awake = _EMPTY, block * unsigned(LANES), awake + 1
+    return awake
 
 
 @inner_kernel
@@ -220,23 +277,24 @@ def _inflow(matrix: Matrix, vector: Floats, state: int) -> float:
 
 
 @inner_kernel
-def _weighed(reward: Floats, alike: Ints, mass: Floats, low: int, high: int) -> float:
-    """The reward of the mass in low:high. If there are blocks, one begins at `low`."""
-    sums, state = zeros(), low
-    while state + unsigned(LANES) <= high:
-        like = unsigned(alike[state // unsigned(LANES)]) if len(alike) else state
-        sums = sums + load(reward, like) * load(mass, state)
-        state += unsigned(LANES)
-    total = sum_of(sums)
-    for rest in range(state, high):
-        total += reward[rest] * mass[rest]
-    return total
+def _weighed(reward: Floats, alike: Ints, mass: Floats, bases: Ints) -> float:
+    """The reward of the mass in these blocks."""
+    sums, total = zeros(), 0.0
+    for index in range(len(bases)):
+        base = unsigned(bases[index])
+        if base + unsigned(LANES) <= unsigned(len(reward)):
+            like = unsigned(alike[base // unsigned(LANES)]) if len(alike) else base
+            sums = sums + load(reward, like) * load(mass, base)
+        else:
+            for state in range(base, unsigned(len(reward))):
+                total += reward[state] * mass[state]
+    return total + sum_of(sums)
 
 
 @inner_kernel
 def _mix(mixing: _Mixing, taken: int, old: Floats, new: Floats, low: int, high: int) -> None:
     one, other, pair = mixing.first[taken], mixing.second[taken], mixing.pair
-    for state in range(low, high):
+    for state in range(unsigned(low), unsigned(high)):
         value = new[state]
         if mixing.feeding:
             value += one * pair[0, state] + other * pair[1, state]
@@ -246,76 +304,111 @@ def _mix(mixing: _Mixing, taken: int, old: Floats, new: Floats, low: int, high: 
         new[state] = value if abs(value) >= NEGLIGIBLE else 0.0
 
 
+@inner_kernel
+def _survey(mass: Floats, bases: Ints, marks: Ints, summing: bool, share: Floats) -> None:
+    """Marks the empty blocks that the mass has reached, and may add up the mass and its negative part."""
+    negative, total = zeros(), zeros()
+    for index in range(len(bases)):
+        block = unsigned(bases[index]) // unsigned(LANES)
+        if marks[block] == _EMPTY and _felt(load(mass, bases[index]), NEGLIGIBLE):
+            marks[block], share[_FILLED] = _REACHED, 1.0
+        if summing:
+            masses = load(mass, bases[index])
+            negative, total = negative + where_bits(at_least(masses, 0.0), zeros(), masses), total + masses
+    share[_NEGATIVE] -= sum_of(negative)
+    share[_TOTAL] += sum_of(total)
+
+
+@inner_kernel
+def _next_momentum(last: float, negative: float, calm: float) -> float:
+    """No error rests on this choice. With θ, a step counts for (1 + θ) / (1 - θ) plain ones: its speed.
+
+    θ starts so low that a step cannot make much negative mass. The speed then rises evenly, which disturbs
+    the vectors little, and falls as the negative mass nears `calm`. 1 + θ is exact in a double.
+    """
+    speed = (1 + last) / (1 - last) + _RAMP
+    if negative * speed**2 > calm:
+        speed = max(1.0, math.sqrt(calm / negative))
+    return 1 + min((speed - 1) / (speed + 1), 4 * last + calm + 2 * UNIT) - 1
+
+
+@inner_kernel
+def _felt(masses: Any, faint: float) -> Any:
+    return at_least(masses, faint) | at_least(masses * -1.0, faint)
+
+
 @lean_kernel
 def _advance(
     matrix: Matrix,
     diagonals: Diagonals,
     alike: Ints,
     stay: Floats,
-    reach: Ints,
     step: float,
     vectors: Floats,
     taken: int,
     rewards: Floats,
     records: Floats,
-    faint: float,
-    mixing: _Mixing,
+    waking: Any,
+    changes: tuple[float, _Mixing, Floats, float],
     sharing: tuple[Floats, Ints, Ints],
     home: int,
 ) -> None:
     """Each step is a round, with a task for each row of `shares`. The thread at home 0 opens the first.
 
-    `status` ends with the number of steps taken, and the end of the states that the next one must cover.
+    `status` ends with the number of steps taken, and of the blocks that are awake for the next. Past the
+    most, the caller gets to sort them and to share them out anew.
     """
-    starts, spans, (shares, board, status) = matrix.starts, diagonals.spans, sharing
-    parts, rows = len(shares), LANES if len(spans) else _CHUNK
+    (shares, board, status), (faint, mixing, trace, calm), (_, _, bases, marks) = sharing, changes, waking
+    parts, size, surveyed = len(shares), len(stay), len(trace) > 0 or len(waking[0]) > 0
     patience = len(matrix.columns)  # looks at the board, which then take about as long as a step
     part = claim(board, home, patience) if home else open_round(board, parts, home)
     while part >= 0:
-        count, end = status[_COUNT], status[_END]
+        count, awake = status[_COUNT], status[_AWAKE]
         old, new = vectors[(taken + count) & 1], vectors[(taken + count + 1) & 1]
-        first, last = _cut(end, part, parts), _cut(end, part + 1, parts)
-        for begin in range(first, last, _CHUNK):
-            low, high = unsigned(begin), unsigned(begin + _CHUNK if begin + _CHUNK < last else last)
-            for base in range(begin, signed(high), rows):
-                if has_entries(spans, base, last):
+        theta, last = trace[count, MOMENTUM] if len(trace) else 0.0, awake * (part + 1) // parts
+        for begin in range(awake * part // parts, last, _CHUNK):
+            chunk = bases[begin : min(begin + _CHUNK, last)]
+            for index in range(len(chunk)):
+                base = signed(chunk[index])
+                if has_entries(diagonals.spans, base, size):
                     stays = load(stay, alike[unsigned(base) // unsigned(LANES)])
-                    inflows = block_sums(matrix, diagonals, base, old, old, 0, 0)
+                    inflows = block_sums(diagonals, base, old, old, 0, 0)
                     masses = stays * load(old, base) + inflows * step
-                    kept = at_least(masses, faint) & at_least(stays, 0.0)
+                    if theta:
+                        masses = masses * (1 + theta) + load(new, base) * -theta
+                    kept = _felt(masses, faint) & at_least(stays, 0.0)
                     store(new, base, where_bits(kept, masses, zeros()))
                     continue
-                for state in range(unsigned(base), min(unsigned(base + rows), high)):
+                for state in range(unsigned(base), unsigned(min(base + LANES, size))):
                     mass = stay[state] * old[state] + step * _inflow(matrix, old, state)
-                    new[state] = mass if (mass >= faint) & (stay[state] >= 0.0) else 0.0
+                    if theta:
+                        mass = mass * (1 + theta) - new[state] * theta
+                    new[state] = mass if (abs(mass) >= faint) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
-                shares[part, row] += _weighed(rewards[row], alike, old, low, high)
-            if len(mixing.pair):
-                _mix(mixing, taken + count, old, new, low, high)
+                shares[part, _REWARDS + row] += _weighed(rewards[row], alike, old, chunk)
+            if surveyed:
+                _survey(new, chunk, marks, len(trace) > 0, shares[part])
+            if len(mixing.pair):  # no block sleeps
+                _mix(mixing, taken + count, old, new, signed(chunk[0]), min(signed(chunk[-1]) + LANES, size))
         if not ends_round(board, parts):
             part = claim(board, home, patience)
             continue
+        negative = total = 0.0
         for each in range(parts):
+            negative, total = negative + shares[each, _NEGATIVE], total + shares[each, _TOTAL]
+            if shares[each, _FILLED]:
+                first, last = awake * each // parts, awake * (each + 1) // parts
+                status[_AWAKE] = _wake(waking, stay, first, last, status[_AWAKE])
             for row in range(len(rewards)):
-                records[count, row], shares[each, row] = records[count, row] + shares[each, row], 0.0
-        status[_COST] += signed(starts[end]) + end * (3 + len(rewards))
-        status[_COUNT], status[_END] = count + 1, _next_end(new, reach, end)
-        outgrown = parts == 1 and starts[status[_END]] >= _WORTH_SHARING
-        if count + 1 == len(records) or status[_COST] >= SLICE or outgrown:
+                records[count, row] += shares[each, _REWARDS + row]
+            for column in range(_REWARDS + len(rewards)):
+                shares[each, column] = 0.0
+        if len(trace):
+            trace[count + 1, MOMENTUM] = _next_momentum(theta, negative, calm)
+            trace[count + 1, NEGATIVE], trace[count + 1, NORM] = negative, total + 2 * negative
+        status[_COST] += awake * (len(matrix.columns) // len(marks) + LANES * (3 + len(rewards)))
+        status[_COUNT] = count + 1
+        if count + 1 == len(records) or status[_COST] >= SLICE or status[_AWAKE] > status[_MOST]:
             close(board)
             return
         part = open_round(board, parts, home)
-
-
-@inner_kernel
-def _cut(end: int, part: int, parts: int) -> int:
-    """Where a part begins: at a block."""
-    return end if part == parts else end * part // parts // LANES * LANES
-
-
-@inner_kernel
-def _next_end(mass: Floats, reach: Ints, end: int) -> int:
-    top = end - 1
-    while top > 0 and mass[top] == 0.0 and reach[top] > end:
-        top -= 1
-    return max(end, reach[top])

@@ -21,7 +21,7 @@ from tests.solvers.ctmc.chains import ask, assert_true, chain_of, cycle, product
 @pytest.fixture(scope="module", autouse=True)
 def on_any_machine():
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("numerics.diagonals", "ctmc.transient.policy"):
+        for module in ("numerics.diagonals", "ctmc.transient.uniformization"):
             patch.setattr(f"spn.solvers.{module}.has_wide_vectors", lambda: True)
         yield
 
@@ -44,7 +44,8 @@ def test_a_sweep_and_a_residual(seed, size, rising, sharing):
     chain, (x, source) = banded_chain(rng, size), rng.normal(size=(2, size))
     exits, out = matrix.outflow(chain) + 1, np.full(size, np.nan)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matrix, "_WORTH_CODING", 0)
+        patch.setattr(matrix, "_WORTH_CODING", 2000 * (seed % 2))
+        patch.setattr("spn.solvers.numerics.diagonals._WORTH_FINDING", 0)
         patch.setattr(matrix, "WORTH_SHARING", sharing)
         equations = Equations(matrix.Matrices(chain).by_source, exits, chain_budget(chain, spn.Limits()))
     rates = sparse.csr_array((chain.rates, chain.targets, chain.starts), (size, size))

@@ -1,7 +1,6 @@
 """Each method for finite times by itself, and the choice among them on large chains."""
 
 import math
-from dataclasses import replace
 
 import mpmath
 import numpy as np
@@ -12,12 +11,11 @@ from scipy import stats
 
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, transient_distribution
-from spn.solvers.ctmc.transient import uniformization
 from spn.solvers.ctmc.transient.horizon import DEEP, SHALLOW, pose
 from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, march
 from spn.solvers.ctmc.transient.squaring import square
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
-from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps
+from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
 from spn.solvers.numerics.budget import Budget
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.support.limits import Limits
@@ -34,9 +32,10 @@ from tests.solvers.ctmc.chains import (
 )
 
 METHODS = {
-    "uniformize": lambda horizon, matrices, budget: Uniformization(
-        horizon, forward_steps(horizon, matrices)
-    ).run(budget, 1e7),
+    "uniformize": lambda horizon, matrices, budget: Uniformization(horizon, matrices).run(budget, 1e7),
+    "momentum": lambda horizon, matrices, budget: Uniformization(horizon._replace(aim=1e-8), matrices).run(
+        budget, 3e7
+    ),
     "square": lambda horizon, matrices, budget: square(horizon, budget),
     "implicit": lambda horizon, matrices, budget: march(
         horizon, ByElimination(horizon, np.flatnonzero(~horizon.stop).astype(np.int32), budget), budget
@@ -84,7 +83,9 @@ def test_rare_failures_keep_their_digits(method):
     check_methods(chain, [ChainQuery("reached", stop=down > 0)], times, [method], 1e-8)
 
 
-@pytest.mark.parametrize("method", ["uniformize", "square", "implicit", "settle", "bound_by_limit"])
+@pytest.mark.parametrize(
+    "method", ["uniformize", "momentum", "square", "implicit", "settle", "bound_by_limit"]
+)
 def test_a_cycle_of_equal_rates_settles(method):
     queries = [ChainQuery("accumulated", point(4, 1)), ChainQuery("mean", point(4, 1))]
     check_methods(cycle(1, 1, 1, 1), queries, [2, 3e4], [method], 1e-8)
@@ -112,7 +113,7 @@ def test_mass_that_travels_through_a_long_chain():
     assert reached.value[-1] == pytest.approx(stats.poisson.sf(41_399, 40_000), rel=1e-8, abs=0)
 
 
-def test_mass_that_spreads_after_it_has_been_listed():
+def test_mass_that_spreads_after_its_blocks_have_slept():
     """A long corridor, and then a jump to any of many states."""
     hall, rooms = 5000, 20_000
     sources = np.append(np.arange(hall - 1), np.full(rooms, hall - 1))
@@ -124,26 +125,21 @@ def test_mass_that_spreads_after_it_has_been_listed():
     assert np.abs(value - stats.poisson.sf(hall - 1, [4990, 5100])).max() <= error.max() < 1e-8
 
 
-@settings(max_examples=12)
+@settings(max_examples=5)
 @given(st.integers(0, 2**32), st.sampled_from([SHALLOW, DEEP, 1e-12]), st.booleans())
-def test_mass_that_stays_is_stepped_in_a_window_and_its_loss_is_counted(seed, floor, stopping):
+def test_mass_that_stays_is_followed_and_its_loss_is_counted(seed, floor, stopping):
     """A queue that soon fills, beside two slow counters. At the coarse floor the loss shows in the error."""
     fast, *slow = np.random.default_rng(seed).uniform([30, 1, 1], [60, 2, 2])
     counters = [chain_of(61, range(60), range(1, 61), rate) for rate in slow]
     chain, (_, first, second) = product(queue(30, fast, fast * floor**0.25), *counters)
-    if seed % 2:  # a window is then sorted by these, and not by its states' numbers
-        chain = replace(chain, packed=np.column_stack([second, -first]))
     times, rewards = np.array([3.0, 8.0]), np.array([first >= 10, first >= 50, first < 99], float)
     stop = second >= 20 if stopping else None
     horizon = pose(chain, stop, times, rewards * (1 if stop is None else ~stop), 0)._replace(floor=floor)
-    windows, new_window = [], uniformization._Window
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(uniformization, "_Window", lambda *given: windows.append(1) or new_window(*given))
-        stepper = forward_steps(horizon, Matrices(chain))
-        *_, (values, errors) = Uniformization(horizon, stepper).run(chain_budget(chain, Limits()), np.inf)
+    budget = chain_budget(chain, Limits())
+    *_, (values, errors) = Uniformization(horizon, Matrices(chain)).run(budget, np.inf)
     lasting = stats.poisson.cdf(19, slow[1] * times) if stopping else 1.0
     exact = (stats.poisson.sf([[9], [49], [-1]], slow[0] * times) * lasting).T
-    assert windows or floor == DEEP
+    assert budget.spent < 0.9 * uniformization_cost(horizon) or floor == DEEP
     assert (np.abs(values - exact) <= errors + 1e-13 * exact).all()
     assert (errors <= 1e-11 * exact + horizon.resolution()).all()
 

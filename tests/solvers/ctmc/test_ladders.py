@@ -11,7 +11,7 @@ import spn
 from spn.solvers.ctmc.queries import ChainQuery
 from spn.solvers.ctmc.solver import chain_budget, transient_distribution
 from spn.solvers.ctmc.transient.horizon import pose
-from spn.solvers.ctmc.transient.uniformization import Uniformization, forward_steps, uniformization_cost
+from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost
 from spn.solvers.numerics.matrix import Matrices
 from spn.support.limits import Limits
 from tests.solvers.ctmc.chains import ask, chain_of, cycle, product
@@ -97,7 +97,7 @@ def test_steps_that_cover_few_states_are_not_forecast_by_the_whole_chain():
 def test_a_series_goes_on_from_where_it_paused():
     chain, reward, exact = rings(5, 6, 5)
     horizon, budget = pose(chain, None, np.array([4e4]), reward[None], 0), chain_budget(chain, Limits())
-    series = Uniformization(horizon, forward_steps(horizon, Matrices(chain)))
+    series = Uniformization(horizon, Matrices(chain))
     *_, (_, error) = series.run(budget, uniformization_cost(horizon) / 10)
     assert budget.spent > 0
     assert error == np.inf

@@ -66,5 +66,5 @@ def test_threads_keep_the_order_of_their_results_and_pass_faults_on(monkeypatch)
 def test_a_chain_that_runs_out_of_work_asks_for_more_effort():
     asked = {"params": {"n": 8}, "measures": "waited", "method": "ctmc"}
     with pytest.raises(spn.ToleranceError, match="--effort"):
-        spn.solve(spn.load(POLLING), [50], limits=spn.Limits(effort=1e-5), **asked)
+        spn.solve(spn.load(POLLING), [500], limits=spn.Limits(effort=1e-5), **asked)
     assert spn.solve(spn.load(POLLING), [50], limits=spn.Limits(effort=0.1), **asked).error["waited"] < 1e-7

@@ -24,7 +24,7 @@ def stepped(horizon, forward, threads, sharing):
         start = horizon.start if forward else horizon.rewards[0]
         given = (rows, horizon.exits, horizon.stop, horizon.rate, start)
         stepper, records = (
-            UniformizedSteps(*given, forward=forward, rewards=horizon.rewards),
+            UniformizedSteps(*given, following=horizon.chain if forward else None, rewards=horizon.rewards),
             np.zeros((STEPS, 2)),
         )
         while stepper.taken < STEPS:

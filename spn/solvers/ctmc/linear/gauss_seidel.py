@@ -163,7 +163,8 @@ def _sweep(
         if has_entries(spans, base, last):
             # No arc stays in the block, so an entry that begins before it lies before it.
             low, count = (first, base - first) if rising else (base, max(0, last - LANES + 1 - base))
-            totals = block_sums(matrix, diagonals, base, old, new, low, count)
+            store(new, base, zeros())
+            totals = block_sums(diagonals, base, old, new, low, count)
             totals = (totals + load(source, base) if len(source) else totals) / load(exits, base)
             felt = at_least(totals, _FLUSHED) | at_least(totals * -1.0, _FLUSHED)
             store(new, base, where_bits(felt, totals, zeros()))
@@ -187,9 +188,7 @@ def _residual(terms: Terms, source: Floats, x: Floats, out: Floats, first: int, 
     rows = LANES if len(spans) else last - first
     for base in range(first, last, rows):
         if has_entries(spans, base, last):
-            totals = (
-                block_sums(matrix, diagonals, base, x, x, 0, 0) + load(exits, base) * load(x, base) * -1.0
-            )
+            totals = block_sums(diagonals, base, x, x, 0, 0) + load(exits, base) * load(x, base) * -1.0
             store(out, base, totals + load(source, base) if len(source) else totals)
             continue
         for state in range(unsigned(base), unsigned(min(base + rows, last))):

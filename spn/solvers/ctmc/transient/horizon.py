@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from spn.solvers.numerics.matrix import outflow
 from spn.statespace.chain import Chain
-from spn.support.arrays import Bools, Floats, Ints
+from spn.support.arrays import Bools, Floats
 
 _SLACK = 1.02
 """Uniformized steps come this much faster than the fastest state is left, so that they have no period."""
 
 SHALLOW, DEEP = 1e-40, 1e-200
 """The probabilities that a method may neglect: as a rule, and for the digits of a tinier value."""
+
+FEW_DIGITS = 1e-4
+"""A method under way goes on to this relative error, however small the value: a digit past the aim."""
 
 
 class Horizon(NamedTuple):
@@ -38,18 +41,8 @@ class Horizon(NamedTuple):
     peaks: Floats
     """The largest entry of each reward."""
     floor: float = SHALLOW
-
-    def on(self, states: Ints, chain: Chain) -> Horizon:
-        """The same rewards on a chain of these states. It may have an empty, absorbing one before them."""
-
-        def taken(whole: Any) -> Any:
-            part = np.zeros((*whole.shape[:-1], chain.size), whole.dtype)
-            part[..., chain.size - len(states) :] = whole[..., states]
-            return part
-
-        stop, start, exits = taken(self.stop), taken(self.start), taken(self.exits)
-        rewards = None if self.rewards is None else taken(self.rewards)
-        return self._replace(chain=chain, stop=stop, start=start, exits=exits, rewards=rewards)
+    aim: float = 0.0
+    """The relative error that will do, where a method may trade digits for speed; 0 where it may not."""
 
     @property
     def rate(self) -> float:
@@ -74,6 +67,8 @@ def pose(chain: Chain, stop: Bools | None, times: Floats, rewards: Floats | None
     if stop is None:
         stop = np.zeros(chain.size, np.bool_)
     else:
+        if rewards is not None:  # mass may as well vanish where it would stay for ever and earn nothing
+            stop = stop | ((exits == 0) & ~rewards.any(axis=0))
         start, exits[stop] = np.where(stop, 0.0, start), 0.0
     peaks = np.ones(chain.size) if rewards is None else np.maximum.reduce(rewards, axis=1)
     fastest = float(np.maximum.reduce(exits)) or 1 / max(float(times[-1]), 1.0)

@@ -15,22 +15,16 @@ from math import inf
 
 import numpy as np
 
-from spn.jit.vectors import has_wide_vectors
 from spn.solvers.ctmc.linear.amd import amd_order
 from spn.solvers.ctmc.linear.policy import if_narrow
 from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
 from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, has_room, march, shift_count
+from spn.solvers.ctmc.transient.momentum import least_cost
 from spn.solvers.ctmc.transient.squaring import square, squaring_cost
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
-from spn.solvers.ctmc.transient.uniformization import (
-    Uniformization,
-    forward_steps,
-    uniformization_cost,
-    uniformized,
-)
+from spn.solvers.ctmc.transient.uniformization import Uniformization, uniformization_cost, uniformized
 from spn.solvers.numerics.budget import Budget
-from spn.solvers.numerics.diagonals import entries_in_order
-from spn.solvers.numerics.matrix import Matrices, restricted, search_shape
+from spn.solvers.numerics.matrix import Matrices
 from spn.solvers.numerics.uniformization import step_cost
 from spn.statespace.chain import Chain
 from spn.support.arrays import Floats
@@ -38,24 +32,22 @@ from spn.support.explanation import explain
 
 TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods would take too
 _BRIEF = 2e8  # a fifth of a second, which nobody waits for
-_FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less
+_WORTH_MOMENTUM = 5e6  # five milliseconds, about what the calls around its products take
+_STEPS_WORTH_MOMENTUM = 100  # it can then halve the products at best
+_FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less, and they get a quarter
+_FOLDS = 16  # factors of e, or seven digits; a shortcut that cannot gain so many is of no use
 _AGAIN = 4  # where one sure method rounds too much, the other may cost so many times as much
 _COUNTLESS_STEPS = 1e18  # from here on, what squaring drops from each step may add up
-# Sorted markings make the products on polling and kanban twice as fast, and cost some 100 of them.
-# In a narrower chain the first states may be all that matter, as on tandem, unless its layers are few.
-_STEPS_WORTH_SORTING, _WIDTH_WORTH_SORTING, _SORTED_BYTES_PER_ARC = 600, 5000, 40
-_SHALLOW = 64  # width over depth; polling has over 80 from ten stations on, and the cluster under 20
 
 
 def over_time(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedule:
-    stepping = uniformization_cost(horizon)
-    if stepping <= TRIVIAL:
+    if uniformization_cost(horizon) <= TRIVIAL:
         yield from _Stepping(horizon, matrices, budget).run(inf)
         if squaring_cost(horizon, budget) < _BRIEF:  # it rounds less often
             yield from _squaring(horizon, budget)
         return
     if horizon.fastest * float(horizon.times[-1]) > 4 * _FEW_STEPS:
-        work = min(stepping, budget.left) / 4
+        work = min(_Stepping(horizon, matrices, budget).forecast(), budget.left) / 4
         yield from _turn("finite state projection", _projected(horizon, budget), horizon, budget, work)
     yield from _whole_chain(horizon, matrices, budget)
 
@@ -66,24 +58,28 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedu
     Uniformization and squaring are sure to arrive. Once either has, only its rounding can fall short, and
     the other methods get a few times its work, since the tolerance may be beyond them all.
     """
-    stepping, squaring = uniformization_cost(horizon), squaring_cost(horizon, budget)
-    series, began = _Stepping(horizon, matrices, budget), budget.used
+    series, squaring, began = (
+        _Stepping(horizon, matrices, budget),
+        squaring_cost(horizon, budget),
+        budget.used,
+    )
     steps = horizon.rate * float(horizon.times[-1])
 
-    # 1. A brief uniformization. Where the mass stays in a few states, steps cost far less than forecast.
-    if squaring > min(stepping, _BRIEF / 20):
-        brief = max(_BRIEF, _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
+    # 1. A brief uniformization, whose first steps tell what the rest will cost.
+    if squaring > min(series.forecast(), _BRIEF / 20):
+        brief = max(_BRIEF, 4 * _FEW_STEPS * step_cost(horizon.chain.size, len(horizon.chain.targets), 1))
         yield from series.run(min(brief, squaring, budget.left))
-    left, arrived = budget.left, series.done
+    left, arrived, stepping = budget.left, series.done, series.forecast()
     if arrived:  # the more steps it rounded, the more there is to gain
         stepping, left = inf, min(left, (budget.used - began) * steps / _FEW_STEPS)
 
-    # 2. Two shortcuts that may fail, each with a share of what a sure method would cost.
+    # 2. Two shortcuts that may fail. Together they get a quarter of what a sure method would cost.
     direct, affordable = min(stepping, squaring, left), max(left, _BRIEF)
     sure = min(stepping, squaring) < affordable
     if direct > _BRIEF:
-        yield from _steady_state(horizon, matrices, budget, direct / 8)
-        share = direct / 2 if sure else 0.9 * min(left, budget.left)
+        ends = budget.used + direct / 4
+        yield from _steady_state(horizon, matrices, budget, direct / 8, folds=_FOLDS)
+        share = ends - budget.used if sure else 0.9 * min(left, budget.left)
         yield from _implicit_steps(horizon, matrices, budget, share)
 
     # 3. The sure methods, the cheaper first, whatever the shortcuts have wasted.
@@ -91,7 +87,7 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedu
         yield from _squaring(horizon, budget)
         arrived, affordable, squaring = steps < _COUNTLESS_STEPS, max(_BRIEF, _AGAIN * squaring), inf
     if not series.done and (stepping < affordable or not arrived):
-        yield from series.run(inf if stepping < affordable else left)
+        yield from series.run(_AGAIN * affordable if stepping < affordable else left)
         arrived, affordable = series.done, min(affordable, max(_BRIEF, _AGAIN * stepping))
     if squaring < affordable:
         yield from _squaring(horizon, budget)
@@ -106,9 +102,12 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedu
 
 
 class _Stepping:
-    """Uniformization, which goes on from where it paused."""
+    """Uniformization, which goes on from where it paused. Plain steps follow those with momentum."""
 
     def __init__(self, horizon: Horizon, matrices: Matrices, budget: Budget) -> None:
+        few = horizon.rate * float(horizon.times[-1]) < _STEPS_WORTH_MOMENTUM
+        if horizon.aim and (few or uniformization_cost(horizon) < max(_WORTH_MOMENTUM, least_cost(horizon))):
+            horizon = horizon._replace(aim=0.0)
         self._horizon, self._matrices, self._budget = horizon, matrices, budget
         self._series: Uniformization | None = None
 
@@ -116,23 +115,21 @@ class _Stepping:
     def done(self) -> bool:
         return self._series is not None and self._series.done
 
+    def forecast(self) -> float:
+        if self._series and self._series.spent:
+            return self._series.forecast()
+        return least_cost(self._horizon) if self._horizon.aim else uniformization_cost(self._horizon)
+
     def run(self, work: float) -> Schedule:
-        horizon, budget, chain = self._horizon, self._budget, self._horizon.chain
-        # Sorting starts the series again, which pays only if little of it is behind.
-        if (
-            chain.other_orders
-            and (self._series is None or self._series.spent < uniformization_cost(horizon) / 4)
-            and _repays_sorting(horizon, budget, work)
-        ):
-            found = np.arange(chain.size, dtype=np.int32)
-            order = min(found, *chain.other_orders(), key=partial(entries_in_order, chain))
-            if order is not found:
-                explain("sorting the markings", states=chain.size)
-                self._series, self._horizon = None, horizon.on(order, restricted(chain, order))
-                self._matrices = Matrices(self._horizon.chain)
-        if self._series is None:
-            self._series = Uniformization(self._horizon, forward_steps(self._horizon, self._matrices))
-        return _turn("uniformization", self._series.run(budget, work), horizon, budget)
+        horizon, budget = self._horizon, self._budget
+        self._series = series = self._series or Uniformization(self._horizon, self._matrices)
+        name = "uniformization with momentum" if horizon.aim else "uniformization"
+        yield from filter(None, _turn(name, series.run(budget, work), horizon, budget))
+        if not (series.done and series.lacks_digits):
+            yield None
+        if series.done and horizon.aim:
+            self._series, self._horizon = None, self._horizon._replace(aim=0.0)
+            yield from self.run(work)
 
 
 def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Budget, work: float = inf) -> Schedule:
@@ -148,32 +145,23 @@ def _turn(name: str, attempts: Schedule, horizon: Horizon, budget: Budget, work:
     yield None
 
 
-def _repays_sorting(horizon: Horizon, budget: Budget, work: float) -> bool:
-    """Whether many steps will cover most of a wide chain, and there is room for a copy of it."""
-    chain = horizon.chain
-    return (
-        horizon.fastest * float(horizon.times[-1]) >= _STEPS_WORTH_SORTING
-        and horizon.rewards is not None
-        and has_wide_vectors()
-        and uniformization_cost(horizon) <= work
-        and _SORTED_BYTES_PER_ARC * len(chain.targets) <= budget.memory_bytes
-        and 2 * int(horizon.stop.sum()) <= chain.size
-        and chain.size >= _WIDTH_WORTH_SORTING
-        and (shape := search_shape(chain)).width >= min(_WIDTH_WORTH_SORTING, _SHALLOW * shape.depth)
-    )
-
-
 def _squaring(horizon: Horizon, budget: Budget) -> Schedule:
     return _turn("scaling and squaring", square(horizon, budget), horizon, budget)
 
 
 def _steady_state(
-    horizon: Horizon, matrices: Matrices, budget: Budget, work: float, *, by_limit: bool = False
+    horizon: Horizon,
+    matrices: Matrices,
+    budget: Budget,
+    work: float,
+    *,
+    folds: float = 0.5,
+    by_limit: bool = False,
 ) -> Schedule:
     """Ratios bound rewards only. A whole distribution, or several closed classes, need the limit itself."""
-    name, method = "steady-state detection by ratios", detect_steady_state
+    name, method = "steady-state detection by ratios", partial(detect_steady_state, folds=folds)
     if by_limit or horizon.rewards is None:
-        name, method = "steady-state detection by the limit", bound_by_limit
+        name, method = "steady-state detection by the limit", partial(bound_by_limit)
     return _turn(name, method(horizon, matrices, budget), horizon, budget, work)
 
 
@@ -195,7 +183,7 @@ def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Budget, work: 
 
 _FEWEST_STATES = 256  # so few are squared in milliseconds
 _GROWTH = 4  # of each projection over the last, so that all before it cost a third of it or less
-_TRIAL_STEPS = 2000  # a cheap look at whether the mass leaves at once
+_TRIAL_STEPS = 20, 2000  # cheap looks at whether the mass leaves at once
 _OVERFLOWS = 1e10  # times the floor: with more absorbed, a larger projection is tried
 
 
@@ -208,8 +196,14 @@ def _projected(horizon: Horizon, budget: Budget) -> Schedule:
     size = max(_FEWEST_STATES, 2 * int(np.flatnonzero(horizon.start).max(initial=0)) + 2)
     while 2 * _GROWTH * size < horizon.chain.size and budget.left > 0:
         part = _leading(horizon, size)
-        matrices, soon = Matrices(part.chain), min(part.times[-1], _TRIAL_STEPS / part.fastest)
-        if not _overflows(*uniformized(part._replace(times=np.array([soon])), matrices, budget), part.floor):
+        matrices = Matrices(part.chain)
+        for steps in _TRIAL_STEPS:
+            trial = part._replace(times=np.array([min(part.times[-1], steps / part.fastest)]))
+            if uniformization_cost(trial) > budget.left:
+                return
+            if _overflows(*uniformized(trial, matrices, budget), part.floor):
+                break
+        else:
             for attempt in _whole_chain(part, matrices, budget):
                 yield attempt and _restored(horizon, *attempt)
                 if attempt and _overflows(*attempt, part.floor):

@@ -31,13 +31,15 @@ _LEAST_UNSEEN = 1e-80  # covers those, and what the steps drop beside them
 _FINEST = 1e-13  # the error asked of the limit: about where rounding ends
 
 
-def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Budget) -> Attempts:
+def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Budget, folds: float = 0.5) -> Attempts:
     """Bounds from ratios that can only draw together.
 
     Call a state live if it can be left. Let s be each state's chance to be live after k steps, and z the
     expected value then of some function that is 0 elsewhere. If a s <= z <= b s, that holds at every later
     step. This brackets for ever the mean reward while live, and the rate of ceasing to be: so it serves
     both chains in equilibrium and chains that fail rarely.
+
+    It gives up once the work that is left could not shrink a bracket by so many `folds`, or factors of e.
     """
     assert horizon.rewards is not None
     chain, width = horizon.chain, len(horizon.peaks)
@@ -50,7 +52,7 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Budget) ->
         return
     backward = (matrices.by_source, horizon.exits, ~live, horizon.rate)
     steppers = {
-        k: UniformizedSteps(*backward, np.where(live, function / scale, 0.0), forward=False)
+        k: UniformizedSteps(*backward, np.where(live, function / scale, 0.0))
         for k, (function, scale) in enumerate(zip(functions, scales, strict=True))
         if scale > 0
     }
@@ -71,8 +73,8 @@ def detect_steady_state(horizon: Horizon, matrices: Matrices, budget: Budget) ->
         gaps, ahead = ratios[1] - ratios[0], max(budget.left, 0.0) / cost
         open_ = gaps > 8 * rounding * ratios[1]
         # A gap closes from both ends, and matters less as the live mass falls.
-        halves = (2 * pace * ahead > gaps / 2)[open_].any() or most[1] * ahead / horizon.rate > 1 / 2
-        if not open_.any() or not (halves or _asked(horizon, cutoff, 1 + ahead / steps)):
+        closes = (2 * pace * ahead > folds * gaps)[open_].any() or most[1] * ahead / horizon.rate > folds
+        if not open_.any() or not (closes or _asked(horizon, cutoff, 1 + ahead / steps)):
             return
         steps *= 2
 

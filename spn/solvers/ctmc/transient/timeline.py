@@ -10,7 +10,7 @@ import numpy as np
 from spn.jit.kernels import lean_kernel
 from spn.solvers.contract import Estimate
 from spn.solvers.ctmc.queries import ChainQuery, Goal
-from spn.solvers.ctmc.transient.horizon import DEEP, pose
+from spn.solvers.ctmc.transient.horizon import DEEP, FEW_DIGITS, Schedule, pose
 from spn.solvers.ctmc.transient.policy import TRIVIAL, over_time
 from spn.solvers.ctmc.transient.uniformization import uniformization_cost
 from spn.solvers.numerics.budget import Budget
@@ -18,9 +18,6 @@ from spn.solvers.numerics.compensated import UNIT
 from spn.solvers.numerics.matrix import Matrices, outflow
 from spn.statespace.chain import Chain
 from spn.support.arrays import Bools, Floats, Ints
-
-_FEW_DIGITS = 1e-4
-"""A method under way goes on to this relative error, however small the value: a digit past the aim."""
 
 
 class Timeline:
@@ -37,7 +34,7 @@ class Timeline:
             rewards, integrals, self._layout = _passage_rows(chain, stop, queries)
         self._horizon = horizon = pose(chain, stop, times, rewards, integrals)
         self._matrices, self._budget = matrices, budget
-        self._attempts = over_time(horizon, matrices, budget)
+        self._attempts: Schedule | None = None
         self._best = np.empty((2, len(queries), len(times)))
         self._best[0], self._best[1] = 0.0, inf
         if times[0] == 0:
@@ -52,8 +49,10 @@ class Timeline:
         for row, goal in zip(caps, goals, strict=True):
             row[:] = goal.cap
         if (capped := caps.min() < inf) and self._horizon.floor > DEEP and (caps < self._resolution()).any():
-            self._horizon = self._horizon._replace(floor=DEEP)
-            self._attempts = over_time(self._horizon, self._matrices, self._budget)
+            self._horizon, self._attempts = self._horizon._replace(floor=DEEP), None
+        if self._attempts is None:
+            aim = 0.0 if capped else min(FEW_DIGITS, *(goal.tol for goal in goals))
+            self._attempts = over_time(self._horizon._replace(aim=aim), self._matrices, self._budget)
             self._finished = self._between_methods = False
         # The first attempt goes as far as it can, so it needs no judging here.
         if self._trivial and not capped:
@@ -78,10 +77,11 @@ class Timeline:
             enough = np.maximum(enough, self._resolution()) if self._horizon.floor == DEEP else enough
         else:
             enough = np.array([goal.desired(value) for goal, value in zip(goals, values, strict=True)])
-            enough = np.minimum(enough, _FEW_DIGITS * np.abs(values))
+            enough = np.minimum(enough, FEW_DIGITS * np.abs(values))
         return bool((errors <= enough).all())
 
     def _improve(self) -> None:
+        assert self._attempts is not None
         attempt = next(self._attempts, ())
         self._finished, self._between_methods = attempt is not None and not attempt, attempt is None
         if attempt:
