@@ -1,4 +1,4 @@
-"""The time for each arc along the ladders of `storm_comparison`, on one core. Storm is not needed.
+"""The time for each arc along ladders of sizes, on one core.
 
     python -m benchmarks.steady_speed [--small] [--others] [WORD]...
 
@@ -9,13 +9,51 @@ its best time, so that a slow spell of the machine does not pass for a slow size
 import os
 import re
 import sys
+from pathlib import Path
+from typing import NamedTuple
 
 import spn
-from benchmarks.storm_comparison import MODELS, OTHERS, TIME, TOL, print_heading, print_row, timed
+from benchmarks.storm_comparison import CLASSICS, OWN, TOL, print_heading, print_row, timed
 
-ROUNDS = 5
+TIME, ROUNDS = 10, 5
 LARGE = 400_000  # arcs; a smaller chain takes under 50 ms, much of it to read and prepare the net
-FURTHER = {"tandem": [{"c": 1023}], "dispatch": [{"n": 6, "room": 9}]}  # where Storm would take too long
+FURTHER = {"tandem": [{"c": 1023}], "dispatch": [{"n": 6, "room": 9}]}
+
+
+class Model(NamedTuple):
+    path: Path
+    parameter: str
+    small: list[int]
+    full: list[int]
+    measures: tuple[str, str]
+    added: str = ""
+
+    def text(self):
+        return f"{self.path.read_text()}\n{self.added}\n"
+
+
+MODELS = [
+    Model(
+        CLASSICS / "kanban.spn", "cards", [1], [3, 4, 5], ("card_time", "output"),
+        added="measure card_time = accumulated(cards - free[1])",
+    ),
+    Model(
+        CLASSICS / "tandem.spn", "c", [15], [127, 255, 511],
+        ("customer_time", "long_run_customers"), added="measure customer_time = accumulated(first + second)",
+    ),
+    Model(
+        CLASSICS / "philosophers.spn", "n", [8], [13, 14, 15, 16],
+        ("deadlocked", "time_to_deadlock"), added="measure deadlocked = reached(deadlock)",
+    ),
+    Model(OWN / "polling.spn", "n", [5], [13, 14, 15, 16], ("waited", "waiting")),
+    Model(OWN / "dispatch.spn", "n", [3], [4, 5, 6], ("job_time", "jobs")),
+]  # fmt: skip
+OTHERS = [
+    Model(OWN / "cluster.spn", "n", [4], [32, 64, 128], ("below_premium", "premium")),
+    Model(OWN / "crews.spn", "n", [6], [11, 12, 13], ("lost", "mttf")),
+    Model(OWN / "central_server.spn", "n", [5], [30, 40, 50], ("busy_time", "load")),
+    Model(OWN / "flow_line.spn", "n", [2], [7, 9, 11], ("part_time", "parts")),
+]
 
 
 def pace(model, params, measure):

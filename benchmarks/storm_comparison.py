@@ -1,24 +1,22 @@
-"""Solve the same chains with spn and with Storm's sparse engine, and print Markdown tables.
+"""Solve the same chains with spn and with Storm, and print Markdown tables.
 
-    python -m benchmarks.storm_comparison [--quick | --small] [--others] [WORD]...
+    python -m benchmarks.storm_comparison [--originals FOLDER] [--tuned] [--tiny] [--cpu] [WORD]...
 
-Each model runs over a ladder of sizes. A WORD keeps the rows whose names contain it. Storm runs on one core
-in both modes of stormpy: the sound one, which it takes if given no environment, and the ordinary one of
-`stormpy.Environment()`. Its precision is 1e-6, and spn gets that tolerance, on one core and on two.
+`chain_suite` has the rows. A WORD keeps those whose model, measure or group has that name. Storm reads its
+own file of a public model if FOLDER has a copy, at any depth, and else our export. It runs in the ordinary
+mode of `stormpy.Environment()`, whose precision of 1e-6 is a stopping rule, or in its sound mode if the
+ordinary one is wrong. Its time is that of its sparse or its hybrid engine, whichever is quicker. spn proves
+the same tolerance.
 
 Times run from reading the model to having the value, so building the chain counts, and loading libraries and
-compiling kernels do not. Storm builds its chain once for both modes. A short run of either tool is repeated
-for a second, and the best counts. A sound solve that passes its time limit is stopped, and counts as having
-taken that long.
-
-Storm reads a PRISM export. A net with immediate transitions reaches it as a finished chain, so there only spn
-pays for exploring and for removing vanishing markings; `storm_automaton` gives Storm the net. The measures
-over time are integrals and first passages, because stormpy 2.0.0 answers an instantaneous reward at time t
-with its value at 2t.
+compiling kernels do not. Each is of one run. The summary has the rows where Storm takes a second or more.
 """
 
 import argparse
+import contextlib
+import io
 import json
+import math
 import os
 import re
 import signal
@@ -30,52 +28,14 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-ROOT = Path(__file__).resolve().parent.parent
-CLASSICS, OWN = ROOT / "tests" / "reference" / "nets", ROOT / "benchmarks" / "nets"
-TIME, TOL = 10, 1e-6
-AGREEMENT = 1e-4  # the ordinary mode's precision is a stopping rule and no bound
-SOUND_SECONDS = {"small": 60, "quick": 4, "full": 300}
-SHORT = 1.0  # seconds; a shorter run is repeated for so long, as noise would be much of it
+from benchmarks.chain_suite import CLASSICS as CLASSICS
+from benchmarks.chain_suite import MODELS, ROOT, TUNED
+from benchmarks.chain_suite import OWN as OWN
 
-
-class Model(NamedTuple):
-    path: Path
-    parameter: str
-    small: list[int]
-    quick: list[int]
-    full: list[int]
-    measures: tuple[str, str]
-    added: str = ""
-    export: str = "prism"
-
-    def text(self):
-        return f"{self.path.read_text()}\n{self.added}\n"
-
-
-MODELS = [
-    # Storm takes three times as long over the net's own `firings(enter)` as over this integral.
-    Model(
-        CLASSICS / "kanban.spn", "cards", [1], [3, 4], [3, 4, 5], ("card_time", "output"),
-        added="measure card_time = accumulated(cards - free[1])",
-    ),
-    Model(
-        CLASSICS / "tandem.spn", "c", [15], [127, 191], [127, 255, 511],
-        ("customer_time", "long_run_customers"), added="measure customer_time = accumulated(first + second)",
-    ),
-    Model(
-        CLASSICS / "philosophers.spn", "n", [8], [13, 14], [13, 14, 15, 16],
-        ("deadlocked", "time_to_deadlock"), added="measure deadlocked = reached(deadlock)",
-    ),
-    Model(OWN / "polling.spn", "n", [5], [11, 12, 13], [13, 14, 15, 16], ("waited", "waiting")),
-    Model(OWN / "dispatch.spn", "n", [3], [4, 5], [4, 5, 6], ("job_time", "jobs"), export="drn"),
-]  # fmt: skip
-OTHERS = [
-    Model(OWN / "cluster.spn", "n", [4], [32], [32, 64, 128], ("below_premium", "premium")),
-    Model(OWN / "crews.spn", "n", [6], [11], [11, 12, 13], ("lost", "mttf")),
-    Model(OWN / "central_server.spn", "n", [5], [30], [30, 40, 50], ("busy_time", "load")),
-    Model(OWN / "flow_line.spn", "n", [2], [7], [7, 9, 11], ("part_time", "parts")),
-]
-"""They show how far the figures of `MODELS`, on which the solver was tuned most, carry over."""
+TOL = 1e-6
+AGREEMENT = 1e-4  # over max(1, value); Storm's precision is no bound
+LONGEST = 30  # seconds for one of Storm's engines
+SHORT = 1.0  # seconds
 
 
 class Run(NamedTuple):
@@ -84,14 +44,14 @@ class Run(NamedTuple):
     output: str
 
 
-def run(*arguments, may_time_out=False):
+def run(*arguments):
     began = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True, cwd=ROOT
     ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
-    if status and not (may_time_out and os.waitstatus_to_exitcode(status) == -signal.SIGALRM):
+    if status:
         sys.exit(f"this failed: {' '.join(map(str, arguments))}\n{output}")
     unit = 1 if sys.platform == "darwin" else 1024
     return Run(time.perf_counter() - began, usage.ru_maxrss * unit / 2**20, output)
@@ -107,85 +67,6 @@ def timed(action):
     return min(seconds), outcome
 
 
-def tell(**facts):
-    print(json.dumps(facts), flush=True)
-
-
-def time_storm(path, formula, limit):
-    import stormpy
-
-    def build():
-        if path.endswith(".drn"):
-            return stormpy.parse_properties(formula), stormpy.build_model_from_drn(path)
-        program = stormpy.parse_prism_program(path, prism_compatibility=True)
-        properties = stormpy.parse_properties(formula, program)
-        return properties, stormpy.build_model(program, options=stormpy.BuilderOptions(properties))
-
-    def check(**mode):
-        return stormpy.model_checking(model, properties[0], **mode).get_value(model.initial_states[0])
-
-    building, (properties, model) = timed(build)
-    seconds, value = timed(lambda: check(environment=stormpy.Environment()))
-    allowed = max(float(limit), 1.5 * seconds)
-    tell(ordinary=building + seconds, value=value, sound=building + allowed)
-    signal.setitimer(signal.ITIMER_REAL, allowed + SHORT)  # ends the process
-    tell(sound=building + timed(check)[0], finished=True)
-
-
-def time_spn(path, measure, parameter, size):
-    import spn
-
-    def solve():
-        return spn.solve(spn.load(path), [TIME], params={parameter: int(size)}, measures=measure, tol=TOL)
-
-    os.environ["SPN_THREADS"] = "2"
-    result = solve()  # loads the kernels that this size needs
-    for name, cores in [("one", "1"), ("two", "2")]:
-        os.environ["SPN_THREADS"] = cores
-        tell(**{name: timed(solve)[0]})
-    value = result[measure]
-    tell(markings=result.markings, value=value if isinstance(value, float) else value[0])
-
-
-def in_child(*arguments):
-    done = run("-m", "benchmarks.storm_comparison", *arguments, may_time_out=arguments[0] == "--storm")
-    lines = [json.loads(line) for line in done.output.splitlines() if line.startswith("{")]
-    return {key: value for line in lines for key, value in line.items()} | {"megabytes": done.megabytes}
-
-
-def formula_for(export, measure):
-    """An export begins with the property of each measure."""
-    with export.open() as file:
-        heading = file.read(2**16)
-    return re.search(rf"^// {measure}: (.*)$", heading, re.MULTILINE)[1].replace("=T", f"={TIME}")
-
-
-def compare(folder, model, size, measures, limit):
-    """Prints a row for each measure, and yields what each side told."""
-    net, export = folder / model.path.name, folder / f"export.{model.export}"
-    net.write_text(model.text())
-    # In a process too: a child's peak memory starts from its parent's.
-    run("-m", "spn", "convert", net, export, f"--set={model.parameter}={size}")
-    for measure in measures:
-        ours = in_child("--spn", net, measure, model.parameter, size)
-        theirs = in_child("--storm", export, formula_for(export, measure), limit)
-        ours["difference"] = abs(ours["value"] - theirs["value"]) / max(1, abs(ours["value"]))
-        theirs["given_chain"] = model.export == "drn"
-        over = "" if "finished" in theirs else "over "
-        print_row(
-            label(model, size), f"{ours['markings']:,}", f"`{measure}`", f"{ours['difference']:.0e}",
-            f"{ours['one']:.3f}", f"{ours['two']:.3f}",
-            f"{theirs['ordinary']:.2f}", f"{over}{theirs['sound']:.2f}",
-            *(f"{theirs['ordinary'] / ours[cores]:.1f}" for cores in ("one", "two")),
-            f"{ours['megabytes']:.0f}", f"{theirs['megabytes']:.0f}",
-        )  # fmt: skip
-        yield ours, theirs
-
-
-def label(model, size):
-    return f"{model.path.stem} {model.parameter}={size}"
-
-
 def print_row(*cells):
     print("|", " | ".join(cells), "|", flush=True)
 
@@ -196,55 +77,181 @@ def print_heading(*cells):
     print("|---" + "|--:" * (len(cells) - 1) + "|")
 
 
-def summarize(rows):
-    print_heading("Storm's time over spn's", "Rows", "Geometric mean", "Least")
-    alike = [(ours, theirs) for ours, theirs in rows if not theirs["given_chain"]]
-    for mode in ("ordinary", "sound"):
-        for cores, words in [("one", "one core"), ("two", "two cores")]:
-            for chosen in [rows, alike] if 0 < len(alike) < len(rows) else [rows]:
-                bound = "over " * (mode == "sound" and any("finished" not in theirs for _, theirs in chosen))
-                ratios = [theirs[mode] / ours[cores] for ours, theirs in chosen]
-                which = (
-                    f"all {len(rows)}" if chosen is rows else f"the {len(alike)} where both build the chain"
-                )
-                mean = statistics.geometric_mean(ratios)
-                print_row(
-                    f"The {mode} mode, spn on {words}", which, f"{bound}{mean:.1f}", f"{min(ratios):.1f}"
-                )
+def storm_child(path, constants, formula, engine, sound, limit, cpu):
+    import stormpy
+
+    clock, hybrid = time.process_time if cpu else time.perf_counter, engine == "hybrid"
+    environment = stormpy.environments.sound() if sound else stormpy.Environment()
+    if cpu:
+        environment.dd().sylvan().number_of_threads = 1
+    signal.setitimer(signal.ITIMER_PROF if cpu else signal.ITIMER_REAL, limit)  # ends the process
+    began = clock()
+    if path.endswith(".drn"):
+        (asked,), model = stormpy.parse_properties(formula), stormpy.build_model_from_drn(path)
+    else:
+        program = stormpy.parse_prism_program(path, prism_compatibility=True)
+        program = stormpy.instantiate_constants(program, constants)[0] if constants else program
+        (asked,) = stormpy.parse_properties(formula, program)
+        if hybrid:
+            model = stormpy.build_symbolic_model(program, [asked], environment=environment)
+        else:
+            model = stormpy.build_model(program, options=stormpy.BuilderOptions([asked]))
+    result = stormpy.model_checking(
+        model, asked, only_initial_states=True, engine=stormpy.Engine[engine.upper()], environment=environment
+    )
+    if hybrid:  # a symbolic result shows its value only as text
+        value = float(
+            re.search(r"[\d.]+(e[-+]\d+)?|inf", str(stormpy.filter_initial_states(result, model)))[0]
+        )
+    else:
+        value = result.get_value(model.initial_states[0])
+    print(json.dumps([clock() - began, value]), flush=True)
+    os._exit(0)
+
+
+def time_storm(given, expected, cpu):
+    """The seconds, the value and the setting of the quickest run that is right, or else of the last one."""
+    best = last = (LONGEST, math.nan, "no answer")
+    for sound in (False, True):
+        for engine in ["sparse"] if given[0].endswith(".drn") else ["sparse", "hybrid"]:
+            task = json.dumps([*given, engine, sound, best[0], cpu])
+            command = [sys.executable, "-m", "benchmarks.storm_comparison", "--storm", task]
+            done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=False)
+            if done.returncode == 0:
+                last = (*json.loads(done.stdout.splitlines()[-1]), engine + ", sound" * sound)
+                best = last if difference(expected, last[1]) <= AGREEMENT and last[0] < best[0] else best
+        if best[0] < LONGEST or math.isnan(last[1]):
+            break
+    return best if best[0] < LONGEST else last
+
+
+def time_spn(model, params, at, measure, cpu):
+    """The seconds on one core and on two, and the value."""
+    import spn
+
+    seconds, clock = {}, time.process_time if cpu else time.perf_counter
+    for cores in "11" if cpu else "221":  # the first run loads the kernels that this row needs
+        os.environ["SPN_THREADS"], began = cores, clock()
+        result = spn.solve(spn.parse(model.text()), [at], params=params, measures=measure, tol=TOL)
+        seconds[cores] = clock() - began
+    return [seconds[cores] for cores in sorted(seconds)], last_of(result[measure])
+
+
+def last_of(value):
+    return value if isinstance(value, float) else float(value[-1])
+
+
+def difference(ours, theirs):
+    return abs(ours - theirs) / max(1, abs(ours))
+
+
+def original(folder, model, params, at, measure):
+    """The file, its constants and the formula, if the folder has them."""
+    if not (folder and model.original):
+        return None
+    file, constants, renamed, unit = model.original
+    path, name = next(folder.rglob(file.format(**params)), None), renamed.get(measure, measure)
+    properties = "\n".join(file.read_text() for file in path.parent.glob("*.props")) if path else ""
+    if not (found := re.search(rf'^"{name}"\s*:\s*([^;\n]*)', properties, re.MULTILINE)):
+        return None
+    formula = re.sub(r"\b[Tt]\b", f"{at / unit:g}", found[1])
+    return str(path), {constants[key]: params[key] for key in constants}, formula
+
+
+def exported(folder, model, params, at, measure):
+    """An export begins with the property of each measure that it can express."""
+    from spn.cli.main import cli
+
+    net, export = folder / model.path.name, folder / f"export.{model.export}"
+    text = model.text()
+    if measure in model.as_one_reward:
+        text, measure = f"{text}measure whole = {model.as_one_reward[measure]}", "whole"
+    net.write_text(text)
+    settings = [f"--set={name}={value}" for name, value in params.items()]
+    with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(SystemExit):
+        cli(["convert", str(net), str(export), *settings])
+    with export.open() as file:
+        found = re.search(rf"^// {measure}: (.*)$", file.read(2**16), re.MULTILINE)
+    return found and (str(export), {}, found[1].replace("=T", f"={at}"))
+
+
+def compare(options, folder, model, params, at, measure):
+    """Prints a row. Gives Storm's seconds, its time over each of ours, and whether the values agree."""
+    label = " ".join([model.path.stem, *(f"{name}={value}" for name, value in params.items())])
+    own = original(options.originals, model, params, at, measure)
+    if not (given := own or exported(folder, model, params, at, measure)):
+        return print(f"{label} {measure} needs --originals: the export cannot ask it", file=sys.stderr)
+    ours, value = time_spn(model, params, at, measure, options.cpu)
+    seconds, theirs, setting = time_storm(given, value, options.cpu)
+    ratios = [seconds / each for each in ours]
+    print_row(
+        label, f"`{measure}` at {at:g}" if at and re.search(r"<=|I=|F=|F\[", given[2]) else f"`{measure}`",
+        "its own file" if own else "our export", setting, f"{difference(value, theirs):.0e}",
+        f"{seconds:.2f}", ", ".join(f"{each:.3f}" for each in ours), ", ".join(f"{r:.1f}" for r in ratios),
+    )  # fmt: skip
+    return seconds, ratios, not difference(value, theirs) > AGREEMENT
+
+
+def misses(model):
+    """Where the net departs from the published figures."""
+    import spn
+
+    net, (params, markings, values) = spn.parse(model.text()), model.published
+    if (found := len(spn.markov_chain(net, params=params).initial)) != markings:
+        yield f"{model.path.stem} has {found} markings, not {markings}"
+    for (measure, at), value in values.items():
+        found = last_of(spn.solve(net, [at], params=params, measures=measure)[measure])
+        if not abs(found - value) <= 1e-5 * value:
+            yield f"{model.path.stem} has {measure} = {found}, not {value}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("words", nargs="*", help="such as kanban, cards=5 or output")
-    for name, purpose in [("quick", "the smaller sizes, in five minutes"), ("small", "to see that it works")]:
-        parser.add_argument(f"--{name}", action="store_const", const=name, dest="sizes", help=purpose)
-    parser.add_argument("--others", action="store_true", help="four more models, in place of the five")
-    parser.add_argument("--sound-seconds", type=float, metavar="S", help="the time limit of a sound solve")
-    parser.add_argument("--storm", nargs=3, help=argparse.SUPPRESS)
-    parser.add_argument("--spn", nargs=4, help=argparse.SUPPRESS)
+    parser.add_argument("words", nargs="*", help="such as embedded, down_T or held-out")
+    parser.add_argument(
+        "--originals", type=Path, metavar="FOLDER", help="has your copies of the public models"
+    )
+    parser.add_argument("--tuned", action="store_true", help="the models of earlier tuning, and no others")
+    parser.add_argument("--tiny", action="store_true", help="tiny sizes, to see that the values agree")
+    parser.add_argument(
+        "--published", action="store_true", help="only hold the nets to the published figures"
+    )
+    parser.add_argument("--cpu", action="store_true", help="CPU time on one core, for a busy machine")
+    parser.add_argument("--storm", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.spn:
-        return time_spn(*options.spn)
     if options.storm:
-        return time_storm(*options.storm)
-    print_heading(
-        "Model", "Markings", "Measure", "Difference", "spn s, 1 core", "2 cores", "Storm s, ordinary",
-        "Sound", "Ordinary over 1 core", "Over 2 cores", "spn MB", "Storm MB",
-    )  # fmt: skip
-    sizes, rows = options.sizes or "full", []
-    for model in OTHERS if options.others else MODELS:
-        for size in getattr(model, sizes):
-            words = options.words or [""]
-            if chosen := [m for m in model.measures if any(w in f"{label(model, size)} {m}" for w in words)]:
+        return storm_child(*options.storm)
+
+    def chosen(*names):
+        return not options.words or any(word in names for word in options.words)
+
+    if options.published:
+        models = [model for model in MODELS if model.published and chosen(model.path.stem, model.group)]
+        return "\n".join(miss for model in models for miss in misses(model)) or print("All figures agree.")
+    groups, cores = {}, "1 core" if options.cpu else "1, 2 cores"
+    for model in (model for model in MODELS if (model.group == TUNED) == options.tuned):
+        for params, at, measures in model.cases:
+            for measure in (m for m in measures.split() if chosen(model.path.stem, model.group, m)):
+                if model.group not in groups:
+                    print_heading(
+                        f"Model: {model.group}", "Measure", "Storm reads", "Its engine", "Difference",
+                        "Storm s", f"spn s: {cores}", "Storm over spn",
+                    )  # fmt: skip
                 with tempfile.TemporaryDirectory() as folder:
-                    rows += compare(
-                        Path(folder), model, size, chosen, options.sound_seconds or SOUND_SECONDS[sizes]
+                    row = compare(
+                        options, Path(folder), model, model.tiny if options.tiny else params, at, measure
                     )
-    if not rows:
-        return "no row has such a name"
-    summarize(rows)
-    agreed = all(ours["difference"] <= AGREEMENT for ours, _ in rows)
-    return None if agreed else f"some values differ by more than {AGREEMENT:g}"
+                groups.setdefault(model.group, []).extend([row] if row else [])
+    print_heading("Storm's time over spn's", "Rows", f"Geometric mean: {cores}", "Least")
+    for group, rows in groups.items():
+        if columns := list(zip(*(ratios for seconds, ratios, _ in rows if seconds >= SHORT), strict=True)):
+            means, least = (
+                ", ".join(f"{f(c):.1f}" for c in columns) for f in (statistics.geometric_mean, min)
+            )
+            print_row(f"The {group} models", str(len(columns[0])), means, least)
+    if not all(agreed for rows in groups.values() for *_, agreed in rows):
+        return f"some values differ by more than {AGREEMENT:g}"
+    return None if groups else "no row has such a name"
 
 
 if __name__ == "__main__":
