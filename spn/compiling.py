@@ -53,6 +53,7 @@ for i in 1..16 {
 }
 measure most = prob(sum(on[i] for i in 1..16) > 8)
 """
+_RING = _WIDE.replace("rate i + on", "rate 1 + on")
 _ONE_TIMER = """
 param room = 3
 place a = 1, b
@@ -117,6 +118,7 @@ JOBS: tuple[Callable[[], Any], ...] = (
     partial(_solve, "md1k", [3], "regenerative"),
     partial(_solve, _STIFF, [100, 1000]),
     partial(_solve, _WIDE, [3]),
+    partial(_solve, _RING, [3]),
     partial(_solve, _ATOMS, [10], "regenerative"),
     partial(_solve, _ONE_TIMER, [2], "regenerative", room=70),
     partial(_solve, _QUEUES, [1000], arrival=20, service=10),

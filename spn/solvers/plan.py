@@ -18,6 +18,7 @@ from spn.solvers.contract import Declined, Method, Problem, Solution
 from spn.solvers.refinement import Choice, Instead, Node, Planner, Whole, solver_of
 from spn.solvers.transforms.ageing import aged_out, has_speed
 from spn.solvers.transforms.dependence import dependence_of
+from spn.solvers.transforms.lumping.orbits import by_orbits
 from spn.solvers.transforms.lumping.solver import lumped
 from spn.solvers.transforms.observers import is_observed, observed, without_idle_discounts
 from spn.solvers.transforms.parts import Parts
@@ -120,11 +121,21 @@ def _truncated(problem: Problem, covering: Covering) -> Method:
 def _lumping(problem: Problem) -> Node:
     net, facts = lumped(problem)
     if net is problem.net:
-        return states(problem)
+        return _orbits(problem)
     smaller = replace(problem, net=net)
     return (
-        Node.of("lumping", problem, lambda: Instead(states(smaller)), **facts) if facts else states(smaller)
+        Node.of("lumping", problem, lambda: Instead(_orbits(smaller)), **facts) if facts else _orbits(smaller)
     )
+
+
+def _orbits(problem: Problem) -> Node:
+    if (found := by_orbits(problem)) is None:
+        return states(problem)
+    from spn.solvers.ctmc.solver import markov_chain
+
+    smaller = replace(problem, net=found.net)
+    chain = partial(Node.of, "Markov chain", smaller, partial(markov_chain, smaller, found.explorer))
+    return Node.of("lumping by orbits", problem, lambda: Instead(chain()), **found.facts)
 
 
 def states(problem: Problem) -> Node:

@@ -116,7 +116,7 @@ def test_the_size_of_a_class_stays_a_parameter(imported):
     with pytest.raises(spn.SpnError, match="--set N=3"):
         imported(machines())
     found, notes = imported(machines(), params={"N": 1})
-    assert "`C` has o1 to o2 (Old), m1" in notes
+    assert "`C` has o1 to o2 (Old), m1 to mN" in notes
     assert "place Up[1..N + 2] = 1" in str(found)
     assert value(found, "steady(sum(Up))", params={"N": 4}) == pytest.approx(2 * 3 / 5 + 4 * 3 / 4)
 

@@ -33,6 +33,7 @@ from spn.formats.terms import call, names_in, nodes
 from spn.formats.xmltree import Element, by_key
 from spn.net.expressions import MAX_NESTING, ONE, ZERO, Apply, Expr, Name, Number, Range
 from spn.net.operators import COMPARISONS
+from spn.net.text import expression_text
 from spn.support.errors import did_you_mean
 
 # Classes.
@@ -278,14 +279,13 @@ class ColouredFormulas(Formulas):
         for of in self._classes.values():
             parts = []
             for subclass in of.subclasses:
-                low, high = (
-                    value_of(end, self.values) for end in (subclass.numbers.low, subclass.numbers.high)
-                )
+                bounds = subclass.numbers.low, subclass.numbers.high
+                low, high = (value_of(end, self.values) for end in bounds)
                 if not (0 <= low <= high < 2**53 and low == int(low) and high == int(high)):
                     raise of.element.error(
                         f"the colours of `{of.name}` run from {low:g} to {high:g}; let them rise from 0 on"
                     )
-                ends = dict.fromkeys(f"{subclass.prefix}{end:.0f}" for end in (low, high))
+                ends = dict.fromkeys(subclass.prefix + expression_text(end) for end in bounds)
                 colours = ", ".join(subclass.listed) or " to ".join(ends)
                 parts.append(colours + (f" ({subclass.name})" if subclass.name else ""))
             told.append(f"`{of.name}` has {', '.join(parts)}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -54,11 +54,11 @@ _LONG_SOLVE = 1e9
 # From a net to its chain
 
 
-def markov_chain(problem: Problem) -> Method:
+def markov_chain(problem: Problem, explorer: Callable[[Problem, Program], Graph] | None = None) -> Method:
     net, limits = problem.net, problem.limits
     program = compile_net(net)
     try:
-        graph = _graph(problem, program)
+        graph = (explorer or _graph)(problem, program)
     except LimitError:
         problem.budget.charge(PER_MARKING * limits.markings)
         raise

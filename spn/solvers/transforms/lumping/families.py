@@ -172,7 +172,7 @@ def families(net: FlatNet, queries: Sequence[Query]) -> tuple[Family, ...]:
     Any permutation of a family's members maps the net, and each query, onto itself. The initial marking
     need not be preserved. Of families within families, the level with the most permutations is taken.
     """
-    if len({_outline(net, t) for t in range(len(net.transitions))}) == len(net.transitions):
+    if not has_lookalikes(net):
         return ()
     form = NormalForm(net, queries)
     classes = _Classes(form)
@@ -193,6 +193,11 @@ def families(net: FlatNet, queries: Sequence[Query]) -> tuple[Family, ...]:
             others = tuple(tuple(a - form.places for a in atoms if a >= form.places) for atoms in members)
             found.append(Family(places, others))
     return tuple(sorted(found))
+
+
+def has_lookalikes(net: FlatNet) -> bool:
+    """Without two transitions that look alike, no symmetry matters."""
+    return len({_outline(net, t) for t in range(len(net.transitions))}) < len(net.transitions)
 
 
 def _outline(net: FlatNet, index: int) -> Hashable:
@@ -216,11 +221,8 @@ class _Classes:
 
     def __init__(self, form: NormalForm) -> None:
         self.form = form
-        pairs = np.fromiter(chain.from_iterable(chain.from_iterable(form.operands)), np.int64).reshape(-1, 2)
-        users = np.repeat(np.arange(len(form.tags)), [len(operands) for operands in form.operands])
-        sources, targets = np.concatenate([users, pairs[:, 1]]), np.concatenate([pairs[:, 1], users])
-        labels = np.concatenate([2 * pairs[:, 0], 2 * pairs[:, 0] + 1])
-        colours = _refined(form.tags, sources, labels, targets)
+        sources, labels, targets = edges_of(form)
+        colours = refined(form.tags, sources, labels, targets)
         shared = np.bincount(colours)[colours] > 1
         self.colours: list[int] = colours.tolist()
         self.terms: dict[int, list[int]] = defaultdict(list)
@@ -273,7 +275,16 @@ def _in_net_order(members: list[list[int]]) -> list[list[int]]:
     return [[atoms[k] for k in order] for atoms in members]
 
 
-def _refined(tags: Sequence[Hashable], sources: Ints, labels: Ints, targets: Ints) -> Ints:
+def edges_of(form: NormalForm) -> tuple[Ints, Ints, Ints]:
+    """Sources, labels and targets: between each term and its operands, both ways."""
+    pairs = np.fromiter(chain.from_iterable(chain.from_iterable(form.operands)), np.int64).reshape(-1, 2)
+    users = np.repeat(np.arange(len(form.tags)), [len(operands) for operands in form.operands])
+    sources, targets = np.concatenate([users, pairs[:, 1]]), np.concatenate([pairs[:, 1], users])
+    labels = np.concatenate([2 * pairs[:, 0], 2 * pairs[:, 0] + 1])
+    return sources, labels, targets
+
+
+def refined(tags: Sequence[Hashable], sources: Ints, labels: Ints, targets: Ints) -> Ints:
     """Each round hashes a term's colour with the multiset of its neighbours' labels and colours."""
     numbers: dict[Hashable, int] = {}
     hashes = _mixed(np.array([numbers.setdefault(tag, len(numbers) + 1) for tag in tags], np.uint64))

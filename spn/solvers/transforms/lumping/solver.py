@@ -42,7 +42,9 @@ SMALL_CHAIN = 1000
 def lumped(problem: Problem) -> tuple[FlatNet, dict[str, int]]:
     """A net with the same measures, and its sizes for `--explain`. The problem's own if nothing is gained."""
     net = problem.net
-    if not (found := families(net, ())) or _is_small_chain(problem, found):
+    found = families(net, ())
+    few = all(2 ** len(family.places) <= SMALL_CHAIN for family in found)
+    if not found or (few and is_small_chain(problem, SMALL_CHAIN)):
         return net, {}
     net = _asking_of_the_first(net, [part for family in found for part in _by_start(net, family)])
     chosen = [family for family in families(net, net.queries) if _is_markovian(net, family)]
@@ -52,12 +54,10 @@ def lumped(problem: Problem) -> tuple[FlatNet, dict[str, int]]:
     return reduced.net, {"members": members, "local_states": sum(map(len, reduced.counts))}
 
 
-def _is_small_chain(problem: Problem, found: Sequence[Family]) -> bool:
-    if any(2 ** len(family.places) > SMALL_CHAIN for family in found):
-        return False
+def is_small_chain(problem: Problem, markings: int) -> bool:
     program = compile_net(problem.net)
     try:
-        most = min(SMALL_CHAIN, problem.limits.markings)
+        most = min(markings, problem.limits.markings)
         return not program.timers and bool(explore(program, replace(problem.limits, markings=most)))
     except LimitError:
         return False
