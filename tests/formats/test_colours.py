@@ -1,6 +1,8 @@
 """Coloured nets of GreatSPN and PIPE."""
 
 import math
+import random
+import re
 from collections import Counter
 from itertools import product
 
@@ -263,3 +265,21 @@ def test_pipe_s_capacity_counts_all_colours(imported):
 def test_pipe_s_inhibitor_arcs(weights, dialect, enabled, imported):
     text = pipe(place("a", "Blue,2"), place("b", "Red,1"), timed("t"), arc("a", "t", weights, "inhibitor"))
     assert bool(imported(text, dialect=dialect)[0].enabled()) == enabled
+
+
+def test_a_damaged_multiset_is_read_or_refused(imported):
+    rng, texts = random.Random(1), [re.findall(r"\w+|\S", text) for text in MULTISETS]
+    pieces = [*(piece for text in texts for piece in text), "++", "!in", "1.5", "1e400", "when", "If", "z"]
+    more, outcomes = [constant("K", "5"), constant("m", "2<B>", "C")], Counter()
+    for _ in range(150):
+        text = list(rng.choice(texts))
+        at = rng.randrange(len(text))
+        text[at : at + rng.randrange(3)] = rng.sample(pieces, rng.randrange(3))
+        try:
+            imported(
+                net({"P": ("C", "m")}, {"t": {}}, f"P t {rng.choice(['', ' ']).join(text) or 0}", more=more)
+            )
+            outcomes["read"] += 1
+        except spn.SpnError as error:
+            outcomes[error.location.file[-9:]] += 1
+    assert outcomes.keys() == {"read", "model.dat"}
