@@ -85,6 +85,7 @@ def test_a_multiset_on_an_arc(text, imported):
         ("x in B && z != d0", lambda x, z: x > 2 and z > 1),
         ("x in A && x in B || x++ == a1", lambda x, z: x == 4),
         ("x in A && x !in A", lambda x, z: False),
+        ("x != x", lambda x, z: False),
         ("x in Subclass[u] -> z < d2", lambda x, z: x < 3 or z < 3),
         ("CN[x] / 2 == CN[z] && #p > 0", lambda x, z: x // 2 == z),
         ("z++ != d1", lambda x, z: z == 2),  # the last colour of D has no successor

@@ -299,7 +299,7 @@ class ColouredFormulas(Formulas):
         self._family, self._needed, family.once = family, [], self._free_name("once")
         yield
         self._family = None
-        self._require(family, self._needed, needed=True)
+        self._require(family, self._needed, True)
         ordered = (self._spelt[label] for label in sorted(self._spelt))
         family.variables = {name: family.variables[name] for name in ordered if name in family.variables}
 
@@ -314,7 +314,8 @@ class ColouredFormulas(Formulas):
                 case Apply("in", (Name(label), Name(name))) if self._narrows(label, name, element):
                     family.variables[self._spelt[label]] = self._subclasses[name][1].span
                 case test:
-                    self._require(family, [self._converted(test, True, element, False)])
+                    binds = not names_in(test).isdisjoint(self._variables)
+                    self._require(family, [self._converted(test, True, element, False)], binds)
 
     def _narrows(self, label: str, name: str, element: Element) -> bool:
         if not (label in self._variables and name in self._subclasses and self._family):
@@ -322,10 +323,10 @@ class ColouredFormulas(Formulas):
         of = self._colour(Name(label), element).of
         return of is self._subclasses[name][0] and self._family.variables[self._spelt[label]] == of.span
 
-    def _require(self, family: Family, tests: Sequence[Expr], needed: bool = False) -> None:
+    def _require(self, family: Family, tests: Sequence[Expr], binds: bool) -> None:
+        """`binds` says that the tests are of the binding. If they read the marking too, they are guards."""
         for test in tests:
-            read = names_in(test)
-            fixed = (needed or read & self.variable_names) and read.isdisjoint(self.places.values())
+            fixed = binds and names_in(test).isdisjoint(self.places.values())
             kept = family.allowed if fixed else family.guards
             if test not in kept:
                 kept.append(test)
