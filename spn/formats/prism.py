@@ -164,8 +164,12 @@ def properties_of(
             labels: dict[Expr, Expr] = {query: Name(label) for query, label in own.items()}
             comments.append(f"{name} = {expression_text(replaced(expression, labels))}")
         for query, label in own.items():
-            queries[label] = query
-            comments.append(f"{label}: {_PROPERTIES[query.kind].format(label)}")
+            queries[label], asked = replace(query, holding=None), _PROPERTIES[query.kind].format(label)
+            if query.holding:
+                meanwhile = names.new(f"{label}_while")
+                queries[meanwhile] = Query(query.kind, condition=query.holding)
+                asked = asked.replace("[ F", f'[ "{meanwhile}" U')
+            comments.append(f"{label}: {asked}")
             if query.kind == "firings" and (start := at_start.get(query.transition or 0)):
                 comments.append(f"  (add {number_text(start)}, the expected firings at time 0)")
             if query.kind == "accumulated_until":
@@ -177,7 +181,7 @@ def _lacking(query: Query) -> str | None:
     """Why no property asks for it."""
     if query.discount or query.kind in ("entries", "frequency"):
         return f"use `{'discount' if query.discount else query.kind}`"
-    return None if query.plain else "ask about risk or about a path"
+    return None if replace(query, holding=None).plain else "ask about risk or about a path"
 
 
 def _queries(measure: Expr) -> list[Query]:

@@ -55,6 +55,19 @@ def test_storm_agrees_on_the_benchmark_nets(name, params, suffix, tmp_path):
     assert_storm_agrees(spn.load(NETS / f"{name}.spn"), tmp_path / f"out.{suffix}", params)
 
 
+@pytest.mark.parametrize("suffix", ["prism", "drn"])
+def test_a_condition_that_must_hold_meanwhile_becomes_until(suffix, tmp_path):
+    net = spn.parse("""
+        place a = 3, b, c
+        exp go: a -> b  rate 2
+        exp on: b -> c  rate 3
+        measure soon = reached(c == 2, b < 2)
+        measure ever = eventually(c == 3, b < 3)""")
+    spn.convert(net, path := tmp_path / f"out.{suffix}")
+    expected = {name: np.ravel(value)[0] for name, value in spn.solve(net, [TIME]).items()}
+    assert storm_values(path)[1] == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "rate",
     [
