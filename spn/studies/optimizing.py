@@ -30,7 +30,7 @@ from spn.studies.journal import Journal, identity
 from spn.studies.optimum import Constraint, Optimum, Slice
 from spn.studies.points import MAX_POINTS, Points, Vary, listed_values
 from spn.studies.roles import COUNT, counts_in, why_not_real
-from spn.studies.search import FINE, FLAT, UNTRIED, Axis, Range, Row, Search, Trial
+from spn.studies.search import FINE, FLAT, ROUGH, UNTRIED, Axis, Range, Row, Search, Trial
 from spn.studies.sweep_result import Sweep, Tally, only_points, problem_lines
 from spn.studies.sweeping import Interrupted, check_points, seed_for, warn_of_problems
 from spn.support import progress
@@ -41,8 +41,8 @@ from spn.support.numeric import as_number
 
 MAX_CHOSEN = 20
 
-_LOOSER = (100.0, 10.0, 1.0)  # at each level of the search
-_LOOSEST, _AIM = 1e-3, 3e-5
+_LOOSER = (100.0, 10.0)  # at the levels of the search before the last
+_LOOSEST, _AIM, _CLOSEST_FOCUS = 1e-3, 3e-5, 1e-3
 _PATIENCE = 1.0
 _LAST_SOLVES = 4
 _MANY_DIPS = 4
@@ -275,8 +275,8 @@ class _Oracle:
         self.goal, self.job, self._workers, self.journal = goal, job, workers, journal
         self._request, options = job.request(), job.options
         asked = Tolerance.asked(options["tol"], options["rtol"], METHODS[method_for(flat, options["method"])])
-        self._tolerance = replace(asked, aim=_AIM if asked.aim else 0.0)
-        self.jobs = [job if options["method"] == "simulate" else self._loosened(factor) for factor in _LOOSER]
+        self._asked = asked
+        self._aim_at(_AIM)
         self.batches: dict[Row, Batch] = {}
         """The tightest solve of each point."""
         self.trials: dict[Row, Trial] = {}
@@ -286,12 +286,32 @@ class _Oracle:
             for at, one in enumerate(_singly(batch._replace(measures=batch.measures[:-1]))):
                 self._kept[tuple(rows[at].tolist()), int(levels[at])] = one
 
-    def _loosened(self, factor: float) -> Job:
-        if factor == 1:
-            return self.job.with_options(aim=self._tolerance.aim)
-        given = {"tol": self._tolerance.tol, "rtol": self._tolerance.rtol}
-        looser = {name: max(x, min(factor * x, _LOOSEST)) or None for name, x in given.items()}
-        return self.job.with_options(**looser, aim=factor * _AIM)
+    def _aim_at(self, aim: float) -> None:
+        """A job for each level. A simulation has one for all, so that its points share their runs."""
+        asked, self.jobs = self._asked, []
+        self._tolerance = replace(asked, aim=aim if asked.aim else 0.0)
+        for factor in _LOOSER:
+            given = {"tol": asked.tol, "rtol": asked.rtol}
+            looser = {name: max(x, min(factor * x, _LOOSEST)) or None for name, x in given.items()}
+            self.jobs.append(self.job.with_options(**looser, aim=factor * aim))
+        self.jobs.append(self.job.with_options(aim=self._tolerance.aim))
+        if self.job.options["method"] == "simulate":
+            self.jobs = [self.job] * len(self.jobs)
+
+    def focus(self) -> list[Trial]:
+        """A measure that varies little for its size, as an availability does, needs more digits."""
+        tried, shares = self.tried(), [1.0]
+        for name, values in tried.items():
+            if (
+                (tried.error[name] > 0).any()
+                and len(finite := values[np.isfinite(values)]) > 1
+                and finite.any()
+            ):
+                shares.append(10 * float(np.ptp(finite) / np.abs(finite).max()))
+        self._aim_at(_AIM * max(min(shares), _CLOSEST_FOCUS))
+        for row, batch in list(self.batches.items()):
+            self._take(row, ROUGH, batch)
+        return list(self.trials.values())
 
     def untried(self, row: Row) -> Trial:
         slack = np.full(len(self.goal.limits), np.inf)
@@ -513,8 +533,8 @@ class _Study:
             yield f"there is no result at {len(lost):,} of the {len(tried.status):,} points tried, as {first}"
         if rough := tried.status.count(TOLERANCE):
             yield f"{rough:,} of the points tried missed their tolerance, and count as the worst they may be"
-        if undefined := sum(math.isnan(t.score) for t in oracle.trials.values()) - len(lost):
-            yield f"{name} is undefined at {undefined:,} of the points tried"
+        if undefined := sum(not t.score < math.inf for t in oracle.trials.values()) - len(lost):
+            yield f"{name} has no finite value at {undefined:,} of the points tried, which are passed over"
         if search.dips >= _MANY_DIPS:
             yield f"the scan met {search.dips} dips and may have missed more; try --scan {5 * search.scan}"
         scores = [t.score for t in oracle.trials.values() if search.feasible(t)]

@@ -102,6 +102,9 @@ class Oracle(Protocol):
     def counts(self, row: Row) -> Hashable:
         """Something that takes no solve, and that changes where the score is likely to jump."""
 
+    def focus(self) -> Iterable[Trial]:
+        """Fits the tolerances to how much the trials so far differ, and gives them with their new levels."""
+
     def solved(self, rows: Sequence[Row], level: int) -> Iterable[Trial]:
         """A trial's level may be above that asked for, if a tighter solve would give no more."""
 
@@ -151,7 +154,8 @@ class Search:
         return -_FAR if self._is_refused(trial) else least
 
     def _is_refused(self, trial: Trial) -> bool:
-        return (trial.level > UNTRIED and math.isnan(trial.score)) or trial.row in self._refuted
+        """An infinite score is of no more use than none."""
+        return (trial.level > UNTRIED and not trial.score < math.inf) or trial.row in self._refuted
 
     def rank(self, trial: Trial) -> tuple[int, float, float]:
         """Its standing, how far it is from meeting the constraints, and its score."""
@@ -177,9 +181,11 @@ class Search:
         (standing, excess, score), (their_standing, their_excess, theirs) = self.rank(trial), self.rank(other)
         if standing != their_standing or standing != FEASIBLE:
             return (standing, 1.001 * excess) < (their_standing, their_excess)
-        return score < theirs - (
-            10 * _NEGLIGIBLE * abs(score) if self.ranges and math.isfinite(score) else 0.0
-        )
+        return score < theirs - (10 * self._negligible(score) if self.ranges else 0.0)
+
+    def _negligible(self, score: float) -> float:
+        """Scores may have a large part in common, as availabilities do."""
+        return _NEGLIGIBLE * min(abs(score), 10 * self._spread)
 
     def may_beat(self, trial: Trial, best: Trial) -> bool:
         """Whether its errors leave open that it is feasible and the better."""
@@ -297,6 +303,8 @@ class Search:
             axis.low <= x <= axis.high if isinstance(axis, Range) else x in axis
             for axis, x in zip(self.axes, self._usual, strict=True)
         )
+        self._solved(allowed[:: max(1, (len(allowed) - 1) // 3)], MEDIUM)
+        self.trials.update((trial.row, trial) for trial in self._oracle.focus())
         self._solved(allowed + [self._usual] * all(inside), ROUGH)
         slack = np.abs([trial.slack for trial in self.trials.values()])
         sizes = (column[(column > 0) & (column < np.inf)] for column in slack.T)
@@ -428,7 +436,7 @@ class Search:
                 best, dips = self.best(), [dip for line in self._lines() for dip in self._dips(line)]
                 hopes = [(*self._hope(*dip), dip[1].row) for dip in dips if dip[1] is not best]
                 score, position, blur, row = min(hopes, default=(math.inf, 0.0, 0.0, ()))
-                if not score < best.score - _NEGLIGIBLE * abs(best.score):
+                if not score < best.score - self._negligible(best.score):
                     break
                 self._one(self._moved(row, [position], blur), MEDIUM)
 
@@ -497,7 +505,7 @@ class Search:
         rises = [height(u) - height(b) for u in ends]
         with suppress(_Stop):
             if len(ends) == 2 and min(rises) > 0:
-                if not feasible or max(rises) > _NEGLIGIBLE * abs(best.score):
+                if not feasible or max(rises) > self._negligible(best.score):
                     optimize.minimize_scalar(height, (a, b, c), method="brent", options={"xtol": _CLOSE})
             elif 0 in rises:  # two sides of one dip, unless a third point shows a plateau
                 if sum(trial.score == best.score for trial in self._kin(best.row)) < 3:
@@ -564,10 +572,8 @@ class Search:
             trial = trial_at(position)
             return math.atan(height(position)) if self.feasible(trial) else self._shortfall(trial)
 
-        cube, limits = (
-            [(0.0, 1.0)] * size,
-            optimize.NonlinearConstraint(lambda u: self.margins(trial_at(u)), 0, np.inf),
-        )
+        cube = [(0.0, 1.0)] * size
+        limits = optimize.NonlinearConstraint(lambda u: self.margins(trial_at(u)), 0, np.inf)
         if not rough_ground:
             with self._spending(50 * size):
                 options = {"initial_tr_radius": first, "final_tr_radius": last, "maxfev": 100 * size}

@@ -96,6 +96,15 @@ def test_a_replacement_age_and_how_flat_it_is(solves):
     assert solves[0][0].tol > 1e-5 and solves[-1][0].tol is None and len(solves) <= 40
 
 
+def test_an_availability_next_to_one():
+    """The unit is down for half a period after a failure, and for a thousandth of an hour at each test."""
+    net = spn.parse("""param T = 10  place up = 1, down, run = 1, testing
+    exp fail: up -> down rate 1e-9  gen due: run -> testing delay det(T)
+    gen done: testing -> run delay det(0.001) then up = 1, down = 0  measure a = steady(up and run)""")
+    best = spn.optimize(net, maximize="a", over={"T": (100, 20_000)})
+    assert best.params["T"] == pytest.approx(2e6**0.5, rel=0.01) and best.flat_margin < 2e-6
+
+
 def test_a_test_interval_over_a_fixed_horizon():
     """Just past 8760 / k there is one test fewer, so the best interval is at such a jump."""
     net = spn.parse("""param T = 1000  place up = 1, down
