@@ -99,7 +99,7 @@ def run_resumable(
     """Calls it with a command's options and shows its report, also after Ctrl-C. Gives its solves."""
     from spn.studies.dispatch import UNSOLVED
     from spn.studies.journal import discard
-    from spn.studies.sweeping import Interrupted, SweepWarning
+    from spn.studies.sweeping import Interrupted, NoResult, SweepWarning
     from spn.support.executors import cluster
 
     form, output, plot, resume, scheduler = map(given.pop, ("form", "output", "plot", "resume", "scheduler"))
@@ -114,6 +114,10 @@ def run_resumable(
             report = study(executor=executor, journal=journal, **request)
     except ToleranceError as error:
         report, missed = error.result, error
+    except NoResult:
+        if journal is not None:
+            discard(journal)
+        raise
     except Interrupted as stop:
         _keep_finished(stop, form, output, journal)
         raise

@@ -181,7 +181,7 @@ class SecondOpinion(Race):
         terms = replace(
             problem,
             method="simulate",
-            seed=0,
+            seed=problem.seed or 0,
             tolerance=replace(problem.tolerance, aim=0.0).scaled(1 / WIDENING),
             contest=contest._replace(work=contest.work / len(groups)),
         )

@@ -32,7 +32,7 @@ from spn.studies.points import MAX_POINTS, Points, Vary, listed_values
 from spn.studies.roles import COUNT, counts_in, why_not_real
 from spn.studies.search import FINE, FLAT, ROUGH, UNTRIED, Axis, Range, Row, Search, Trial
 from spn.studies.sweep_result import Sweep, Tally, only_points, problem_lines
-from spn.studies.sweeping import Interrupted, check_points, seed_for, warn_of_problems
+from spn.studies.sweeping import Interrupted, NoResult, check_points, seed_for, warn_of_problems
 from spn.support import progress
 from spn.support.errors import LimitError, SpnError, ToleranceError
 from spn.support.files import PathLike
@@ -240,10 +240,8 @@ class _Goal:
                 "a measure over time needs one time to be taken at; give it with --at (in Python, times=)"
             )
         real = {name for name, axis in axes.items() if isinstance(axis, Range)}
-        for limit in self.limits:
-            for side in (
-                (flat.measures[limit.left], flat.measures[limit.right]) if limit.op in ("==", "!=") else ()
-            ):
+        for limit in (limit for limit in self.limits if limit.op in ("==", "!=")):
+            for side in flat.measures[limit.left], flat.measures[limit.right]:
                 if side.reads & RESULTS or parameters_in(side) & real:
                     raise SpnError(
                         f"`{limit.text}` can hardly hold exactly for a measure or a real parameter;"
@@ -274,8 +272,8 @@ class _Oracle:
     ) -> None:
         self.goal, self.job, self._workers, self.journal = goal, job, workers, journal
         self._request, options = job.request(), job.options
-        asked = Tolerance.asked(options["tol"], options["rtol"], METHODS[method_for(flat, options["method"])])
-        self._asked = asked
+        usual = METHODS[method_for(flat, options["method"])]
+        self._asked = Tolerance.asked(options["tol"], options["rtol"], usual)
         self._aim_at(_AIM)
         self.batches: dict[Row, Batch] = {}
         """The tightest solve of each point."""
@@ -289,11 +287,12 @@ class _Oracle:
     def _aim_at(self, aim: float) -> None:
         """A job for each level. A simulation has one for all, so that its points share their runs."""
         asked, self.jobs = self._asked, []
-        self._tolerance = replace(asked, aim=aim if asked.aim else 0.0)
+        # A tolerance that the user gave may be loose for a reason, so the aim then stays that of the scan.
+        self._tolerance = replace(asked, aim=aim if asked.aim else _LOOSER[0] * aim)
         for factor in _LOOSER:
             given = {"tol": asked.tol, "rtol": asked.rtol}
             looser = {name: max(x, min(factor * x, _LOOSEST)) or None for name, x in given.items()}
-            self.jobs.append(self.job.with_options(**looser, aim=factor * aim))
+            self.jobs.append(self.job.with_options(**looser, aim=max(factor * aim, self._tolerance.aim)))
         self.jobs.append(self.job.with_options(aim=self._tolerance.aim))
         if self.job.options["method"] == "simulate":
             self.jobs = [self.job] * len(self.jobs)
@@ -302,11 +301,8 @@ class _Oracle:
         """A measure that varies little for its size, as an availability does, needs more digits."""
         tried, shares = self.tried(), [1.0]
         for name, values in tried.items():
-            if (
-                (tried.error[name] > 0).any()
-                and len(finite := values[np.isfinite(values)]) > 1
-                and finite.any()
-            ):
+            finite = values[np.isfinite(values)]
+            if len(finite) > 1 and finite.any() and (tried.error[name] > 0).any():
                 shares.append(10 * float(np.ptp(finite) / np.abs(finite).max()))
         self._aim_at(_AIM * max(min(shares), _CLOSEST_FOCUS))
         for row, batch in list(self.batches.items()):
@@ -324,13 +320,13 @@ class _Oracle:
                     slack[at] = limit.slack(flat.value(left), flat.value(right))
         return Trial(row, UNTRIED, math.nan, math.nan, slack, np.zeros(len(slack)), not (slack >= 0).all())
 
-    def counts(self, row: Row) -> tuple[float, ...] | None:
-        with suppress(SpnError):
-            return (
-                counts_in(self._request.flattened(self.job.params_at(row))[0], self._request.times.tolist())
-                or None
+    def counts(self, row: Row) -> tuple[float, ...]:
+        try:
+            return counts_in(
+                self._request.flattened(self.job.params_at(row))[0], self._request.times.tolist()
             )
-        return None
+        except SpnError:
+            return ()
 
     def solved(self, rows: Sequence[Row], level: int) -> list[Trial]:
         table = np.array(rows)
@@ -407,7 +403,7 @@ class _Study:
         if winner.level > UNTRIED and math.isnan(winner.score):
             tried = self._oracle.tried()
             causes = problem_lines(tried, 1)[:1] or [f"`{self._goal.objective}` is undefined"]
-            raise SpnError(f"none of the {len(tried.status):,} points tried has a value; {causes[0]}")
+            raise NoResult(f"none of the {len(tried.status):,} points tried has a value; {causes[0]}")
         solved, missed = self._last_solve(winner)
         while self._last_solves < _LAST_SOLVES and search.feasible(winner):
             if all(constraint.met for constraint in self._constraints(solved)):

@@ -168,6 +168,9 @@ class Optimum(Report):
     def _summary(self) -> list[str]:
         return [*super()._summary(), _heading(self)]
 
+    def _meaning_of_errors(self) -> str:
+        return self.base._meaning_of_errors()
+
     def _varied(self) -> dict[str, str]:
         word = "best" if self.feasible else "nearest"
         return {

@@ -28,6 +28,7 @@ from spn.studies.sobol import SCRAMBLES, sobol_points, tail_probes
 from spn.studies.sweep_result import Tally, few_notes, only_points, problem_lines, shortfall
 from spn.studies.sweeping import (
     Interrupted,
+    NoResult,
     check_points,
     checked_among,
     seed_for,
@@ -121,7 +122,7 @@ def uncertainty(
         reasons = (
             [shortfall(sample, "draw"), *problem_lines(sample, 1)[:1]] if sample.problems else sample.notes
         )
-        raise SpnError("; ".join(reasons) or "the net has nothing to measure; add a place")
+        raise NoResult("; ".join(reasons) or "the net has nothing to measure; add a place")
     warn_of_problems(result.samples, "draw")
     return result
 

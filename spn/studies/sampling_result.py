@@ -86,6 +86,12 @@ class Uncertainty(Report):
     def _sheets(self) -> list[Sheet]:
         return [*super()._sheets(), Sheet("draws", *sweep_records(self.samples))]
 
+    def _meaning_of_errors(self) -> str:
+        return (
+            "Each error is five standard errors of the sampling, with an allowance for what the draws may"
+            " have missed, plus the solver's own error. It covers the true value 99 times in 100, or more."
+        )
+
     def _warnings(self) -> list[str]:
         problems = [shortfall(self.samples, "draw"), *problem_lines(self.samples, 3)] if self.problems else []
         return [*super()._warnings(), *problems]

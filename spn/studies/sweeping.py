@@ -35,6 +35,10 @@ class SweepWarning(UserWarning):
     """Some points of a study failed or missed their tolerance."""
 
 
+class NoResult(SpnError):
+    """No point of a study has a value, so there is nothing to show and nothing to resume."""
+
+
 class Interrupted(KeyboardInterrupt):
     """`result` is what the study has so far, if anything. `done` says how much it has solved."""
 

@@ -162,3 +162,5 @@ def test_the_command(run):
     assert done.exit_code == 2 and "32 failed" in done.stderr and "the seed was" in done.stderr
     page = Path("study.html").read_text("utf-8")
     assert "drawn from uniform(0, 2)" in page and "32 failed" in page
+    done = run("uncertainty unit.spn --samples 16 --draw 'n=det(0.5)' --output none.csv")
+    assert "16 failed" in done.stderr and not list(Path().glob("none.*"))
