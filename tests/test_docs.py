@@ -85,9 +85,9 @@ def test_examples(page, tmp_path, monkeypatch):
     names = {}
     for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
         if kind == "spn":
-            assert spn.parse(block).places
-            if named := re.match(r"# (\S+\.spn)\n", block):
-                Path(named[1]).write_text(block, "utf-8")
+            file = named[1] if (named := re.match(r"# (\S+\.spn)\n", block)) else "example.spn"
+            Path(file).write_text(block, "utf-8")
+            assert spn.load(file).places or "component" in block
         elif kind == "python":
             Path("example.py").write_text(block, "utf-8")
             names = runpy.run_path("example.py", names)

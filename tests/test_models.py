@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy import exp
+from scipy import integrate, stats
 
 import spn
 from benchmarks.true_errors.families.calendars import voting_with_fixed_repairs
@@ -34,6 +35,7 @@ def chances_of(name, conditions, params):
 def test_each_model_is_named_described_and_sound(name):
     net, report = spn.load(name), spn.check(spn.load(name))
     assert net.name == name and re.match(r"# .*\.\n", spn.models()[name])
+    assert spn.parse(spn.models()[name]) == net
     assert report.markings and not report.never_fire
 
 
@@ -101,15 +103,13 @@ def test_reactive_against_equations_11_to_17_of_its_paper(q, r, delta):
 @given(chances, chances, chances)
 @settings(max_examples=15)
 def test_the_general_storm_net_with_exponential_delays_is_the_markovian_one(p, q, r):
-    text, count = re.subn(
-        r"uniform\(0.5 / (\w+), 1.5 / \1\)", r"exponential(\1)", spn.models()["recovery_storm_general"]
-    )
+    text, count = re.subn(r"uniform\(.*\)", "exponential(rate)", spn.models()["recovery_storm_general"])
     params = {"p": p, "q": q, "r": r, "alpha": 20, "beta": 3, "gamma": 0.7, "delta": 0.2}
     general, markovian = (
         spn.solve(net, T, params=params, method="ctmc")
         for net in (spn.parse(text), spn.load("recovery_storm"))
     )
-    assert count == 4 and list(general) == list(markovian)
+    assert count == 1 and list(general) == list(markovian)
     for name in markovian:
         assert np.all(
             np.abs(general[name] - markovian[name]) <= general.error[name] + markovian.error[name] + 1e-13
@@ -166,6 +166,44 @@ def test_pumps_with_one_crew_agree_with_the_simulator():
 def test_voting_channels_against_the_delay_equation_of_one_channel():
     pfd = voting_with_fixed_repairs(Quadrature(4), 3, 2, hidden=2.5e-6, alarm=2.25e-5, repair=8, period=8760)
     assert_within_error(spn.solve(spn.load("voting_channels"), rtol=1e-3), {"pfd": pfd})
+
+
+def test_the_safety_loop_against_the_product_of_its_channels():
+    year, beta = 8760, 0.05
+    # Rates and times between tests: three sensors, two valves, their common causes, and the logic.
+    rates = np.array([2e-6 * (1 - beta)] * 3 + [4e-6 * (1 - beta)] * 2 + [2e-6 * beta, 4e-6 * beta, 1e-8])
+    periods = year / np.array([1, 1, 1, 1, 1, 3, 2, 1])
+    firsts = year * np.array([1 / 3, 2 / 3, 1, 1 / 2, 1, 1 / 3, 1 / 2, 1])
+
+    def works(ok):
+        a, b, c, v, w = ok[:5]
+        return (a * b + a * c + b * c - 2 * a * b * c) * (v + w - v * w) * ok[5:].prod()
+
+    def at(t):
+        ok = exp(-rates * ((t - firsts) % periods))
+        decides = [works(np.where(one, 1, ok)) - works(np.where(one, 0, ok)) for one in np.eye(8)]
+        return np.array([1 - works(ok), (rates * ok) @ decides])
+
+    pfd, pfh = integrate.quad_vec(at, 0, year, points=year * np.arange(1, 6) / 6)[0] / year
+    result = spn.solve(spn.load("safety_loop"), measures=["pfd", "pfh"])
+    assert_within_error(result, {"pfd": pfd, "pfh": pfh}, 1e-15)
+    assert result.error["pfh"] < 1e-3 * pfh
+
+
+@pytest.mark.parametrize("replace_at", [40, 20])
+def test_the_ageing_asset_against_its_renewal_equation(replace_at):
+    life, rate = stats.weibull_min(3.5, scale=55), np.log(1.04)
+
+    def until_replaced(age, afterwards):
+        end = max(age, replace_at)
+        failing = integrate.quad(lambda x: exp(-rate * (x - age)) * life.pdf(x), age, end)[0]
+        lasting = exp(-rate * (end - age)) * life.sf(end)
+        return ((4000 + afterwards) * failing + (1000 + afterwards) * lasting) / life.sf(age)
+
+    new = until_replaced(0, 0) / (1 - until_replaced(0, 1) + until_replaced(0, 0))
+    yearly = (1000 + 3000 * life.cdf(replace_at)) / integrate.quad(life.sf, 0, replace_at)[0]
+    result = spn.solve(spn.load("ageing_asset"), params={"replace_at": replace_at})
+    assert_within_error(result, {"present_cost": until_replaced(25, new), "yearly_cost": yearly}, 1e-11)
 
 
 def test_mgck_with_no_room_to_wait_has_erlangs_loss():

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from spn.inspection.report import Deadlock, Invariant, Report
+from spn.net.expressions import Apply, Expr
 from spn.net.flat import FlatNet, unused_parameters
 from spn.net.model import Net, Params, flatten
 from spn.net.statements import CLAUSES
 from spn.render.origin import reported
 from spn.solvers.ctmc.linear.scc import classify
 from spn.solvers.lints import lints
+from spn.solvers.transforms.rewriting import lowered
 from spn.solving.front import METHODS
 from spn.statespace.chain import Chain
 from spn.statespace.covering import plainly_bounded, self_covering
@@ -77,8 +79,14 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
         notes.append(_TIMING_NOTE)
         if "timers" in why_not:
             why_not["timers"] += " (try it if the delays keep the net small)"
-        names = [flat.transitions[t].name for t in program.timers]
-        why_not["ctmc"] = "these have general delays: " + listing(names)
+    if not flat.markovian:
+        general = (t for t in flat.transitions if any(_is_general(call) for call in (t.delay, t.first)))
+        why_not["ctmc"] = "these have general delays: " + listing([t.name for t in general])
+    if graph and any(t.speed or t.delay_reads_marking or t.drops == "oldest" for t in flat.transitions):
+        try:
+            lowered(flat, limits, wholly=True)  # raises for a delay or a speed that no timer can have
+        except LimitError as error:
+            why_not = dict.fromkeys(("ctmc", "timers"), error.message) | why_not
     return Report(
         name=flat.name,
         places=len(flat.places),
@@ -94,6 +102,10 @@ def check(net: Net, *, params: Params | None = None, limits: Limits | None = Non
         notes=(*notes, *lints(flat, whole=graph)),
         **behaviour,
     )
+
+
+def _is_general(call: Expr | None) -> bool:
+    return isinstance(call, Apply) and call.op != "exponential"
 
 
 def _check_delays(program: Program) -> None:

@@ -334,3 +334,14 @@ def test_the_builder_has_every_form(tmp_path):
     assert builder.build() == spn.parse(text)
     with pytest.raises(spn.SpnError, match="itself a file"):
         spn.NetBuilder().place("p", f'1 include "{library}"').build()
+
+
+@pytest.mark.parametrize(
+    ("timer", "says"),
+    [("delay uniform(2, n)", "needs 0 <= a <= b"), ("delay det(1) speed n - 1", "has the speed -1")],
+)
+def test_check_finds_what_a_timer_of_a_part_cannot_read(timer, says):
+    text = f"component c(n) {{ place a = 1 gen t: a -> a {timer} }}\n"
+    with pytest.raises(spn.SpnError, match=re.escape(says)) as refusal:
+        spn.check(spn.parse(text + "place n = 2 exp use: n -> none rate 1 part x = c(n)"))
+    assert str(refusal.value).endswith("in the part `x`, made at <text>:2:44")
