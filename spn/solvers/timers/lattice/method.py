@@ -104,7 +104,7 @@ def step_for_rates(net: TimedNet, phases: dict[int, Phases], stop: Bools | None)
     for timer, own in phases.items():
         rates[net.enabled[:, timer]] += own.rate
     fastest = rates[~(graph.vanishing if stop is None else graph.vanishing | stop)].max(initial=0.0)
-    return _PACE / fastest if fastest else math.inf
+    return _PACE / float(fastest) if fastest else math.inf
 
 
 def _has_formula(delay: Distribution) -> bool:
