@@ -1,6 +1,7 @@
 """A family is a function that draws a net and gives the formulas of its measures."""
 
 from benchmarks.true_errors.families import (
+    ageing,
     calendars,
     fronts,
     horizons,
@@ -28,6 +29,7 @@ FAMILIES = {
         one_timer,
         open_nets,
         risks,
+        ageing,
     )
     for family in module.FAMILIES
 }

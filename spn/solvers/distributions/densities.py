@@ -18,7 +18,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from spn.net.distributions import Distribution
-from spn.net.expressions import Apply, Expr, Number
+from spn.net.expressions import Apply, Expr, Number, X, once
 from spn.solvers.distributions import discs
 from spn.solvers.distributions.discs import EPSILON
 from spn.solvers.distributions.enclosures import Enclosure, enclose
@@ -117,16 +117,26 @@ def _tried(found: Enclosure, width: Floats, high: Floats) -> np.ndarray:
     return ~faint | (width < 1e-9 * high)
 
 
+def density_at(density: Expr, x: Expr) -> Expr:
+    @once
+    def moved(e: Expr) -> Expr:
+        return (
+            Apply(e.op, tuple(map(moved, e.args)), e.location) if isinstance(e, Apply) else x if e == X else e
+        )
+
+    return moved(density)
+
+
 def from_age(distribution: Distribution, age: float) -> Distribution:
-    """Its part above an age, at a scale at which that does not underflow."""
+    """What remains after an age, at a scale at which that does not underflow."""
     assert distribution.density is not None
     x = np.full(1, age)
     with np.errstate(all="ignore"):
         point = discs.disc(x, np.zeros(1), np.zeros(1))
         height = float(enclose(distribution.density, x, x, point, 1.0, np.full(1, EPSILON)).most[0])
     scale = Apply("exp", (Number(-height if math.isfinite(height) else 0.0),))
-    density = Apply("*", (distribution.density, scale))
-    return replace(distribution, numbers=(age, distribution.numbers[1]), density=density)
+    density = Apply("*", (density_at(distribution.density, Apply("+", (X, Number(age)))), scale))
+    return replace(distribution, numbers=(0.0, distribution.numbers[1] - age), density=density)
 
 
 def values_at(density: Expr, start: Floats, offset: Floats, weight: Floats) -> tuple[Floats, Floats]:

@@ -153,7 +153,7 @@ def _aged(source: Distribution) -> Law:
     if not age:
         return law
     if life.kind == "density" and age < law.high and law.survival(age) < _FAINT:
-        law = law_of(from_age(life, age))
+        return law_of(from_age(life, age))
     if abs(law.high - age) <= SAME_INSTANT * age:
         return Law(((0.0, 1.0),))
     if law.high < age:

@@ -24,9 +24,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.net.distributions import Distribution, argument_roles
-from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Query, Tokens, X, once
+from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Query, Tokens, X
 from spn.net.flat import Arc, FlatNet, Transition, quoted
 from spn.net.text import number_text
+from spn.solvers.distributions.densities import density_at
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.transforms.dependence import Nodes, dependence_of
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs
@@ -222,20 +223,10 @@ def stretched(delay: Distribution, factor: float) -> Expr:
         numbers[0] += math.log(factor)
     given: dict[str, Iterator[Expr | float]] = {"DIST": (stretched(part, factor) for part in delay.parts)}
     if density := delay.density:
-        given["EXPR"] = iter([density if factor == 1 else _at(density, apply("/", X, factor))])
+        given["EXPR"] = iter([density if factor == 1 else density_at(density, apply("/", X, factor))])
     rest, count = iter(numbers), len(numbers) + len(delay.parts) + len(given) - 1
     args = (apply("+", next(given.get(role, rest))) for role in argument_roles(delay.kind, count) or ())
     return Apply(delay.kind, tuple(args), delay.location)
-
-
-def _at(density: Expr, x: Expr) -> Expr:
-    @once
-    def moved(e: Expr) -> Expr:
-        return (
-            Apply(e.op, tuple(map(moved, e.args)), e.location) if isinstance(e, Apply) else x if e == X else e
-        )
-
-    return moved(density)
 
 
 # Speeds.

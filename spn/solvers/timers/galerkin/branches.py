@@ -19,8 +19,10 @@ from scipy.special import ndtr, ndtri
 
 from spn.net.distributions import Distribution
 from spn.net.flat import FlatNet
+from spn.solvers.contract import Declined
 from spn.solvers.distributions.instants import SAME_INSTANT, exact
 from spn.solvers.distributions.laws import Law, Piece, law_of
+from spn.solvers.transforms.ageing import stretched
 from spn.support.arrays import Floats
 
 Ticks = int | float
@@ -62,6 +64,11 @@ class Branch:
         ties = following < math.inf and following - age - span <= SAME_INSTANT * following
         return int(following) if ties else age + span
 
+    def snapped(self, age: int) -> int:
+        """The break that ties with it, on either side; or else itself."""
+        nearest = self.next_break(age - round(SAME_INSTANT * age) - 1)
+        return int(nearest) if nearest - age <= SAME_INSTANT * age else age
+
     def odds(self, age: int) -> tuple[float, float]:
         """Of expiring at the instant at which this age is reached, and of going on."""
         return self._odds.get(age, (0.0, 1.0))
@@ -83,8 +90,7 @@ class Branches:
 
     def __init__(self, net: FlatNet, timers: Iterable[int], times: Iterable[float]) -> None:
         delays: dict[int, Distribution] = {timer: delay for timer in timers if (delay := net.delays[timer])}
-        laws = {delay: law_of(delay) for delay in delays.values()}
-        breaks = [x for law in laws.values() for x in breaks_of(law)]
+        breaks = [x for delay in set(delays.values()) for x in breaks_of(law_of(delay))]
         # Output times, and breaks past so many denominators, are rounded to far less than the tie rule.
         least = min((x for x in (*times, *breaks) if x > _SHORTEST), default=1.0)
         self.ticks_per_unit = 10 ** max(0, 20 - math.floor(math.log10(least)))
@@ -92,18 +98,37 @@ class Branches:
             if self.ticks_per_unit < 1e150:
                 self.ticks_per_unit = math.lcm(self.ticks_per_unit, denominator)
         self.all: list[Branch] = []
-        drawn: dict[Distribution, list[tuple[int, float]]] = {}
-        for delay, law in laws.items():
-            parts = _parts(law)
+        self._delays, self._drawn = delays, dict[Distribution, list[tuple[int, float]]]()
+        self.of_timer = {timer: self._branches_of(delay) for timer, delay in delays.items()}
+        """The numbers of its branches, and their probabilities."""
+        self._at_speed: dict[tuple[int, float], list[tuple[int, float]]] = {}
+
+    def _branches_of(self, delay: Distribution) -> list[tuple[int, float]]:
+        if delay not in self._drawn:
+            parts, first = _parts(law_of(delay)), len(self.all)
             masses = [
                 math.fsum([*(m for _, m in part.atoms), *(p.mass for p in part.pieces)]) for part in parts
             ]
-            drawn[delay] = [(len(self.all) + i, mass / math.fsum(masses)) for i, mass in enumerate(masses)]
+            self._drawn[delay] = [(first + i, mass / math.fsum(masses)) for i, mass in enumerate(masses)]
             for part, mass in zip(parts, masses, strict=True):
                 pieces = tuple(replace(piece, factor=piece.factor / mass) for piece in part.pieces)
                 self.all.append(Branch(Law(part.atoms, pieces), self.ticks_per_unit))
-        self.of_timer = {timer: drawn[delay] for timer, delay in delays.items()}
-        """The numbers of its branches, and their probabilities."""
+        return self._drawn[delay]
+
+    def converted(self, timer: int, branch: int, age: int, old: float, new: float) -> tuple[int, int]:
+        """At the speed s, a delay X takes the time X / s. This gives a branch and an age at another speed."""
+        if old == new:
+            return branch, age
+        for speed in (old, new):
+            if (timer, speed) not in self._at_speed:
+                delay = self._delays[timer]
+                delay = delay if speed == 1 else Distribution.of(stretched(delay, 1 / speed), {})
+                self._at_speed[timer, speed] = self._branches_of(delay)
+        before, after = ([number for number, _ in self._at_speed[timer, speed]] for speed in (old, new))
+        if len(before) != len(after):
+            raise Declined("the edges of a delay differ only by rounding")
+        branch = after[before.index(branch)]
+        return branch, self.all[branch].snapped(round(age * exact(old) / exact(new)))
 
     def ticks(self, time: float) -> int:
         return round(exact(time) * self.ticks_per_unit)

@@ -237,11 +237,9 @@ class Element:
     def outflow(self, cell: int) -> Factor:
         return Factor.of(self.size, self._index[cell], [], self._outflow[cell])
 
-    def at(self, x: Floats) -> Floats:
-        """The moments of a unit of probability at each x."""
-        cell, moments = self._cell(x), np.zeros((len(x), self.cells, self.order))
-        moments[np.arange(len(x)), cell] = self._polynomials(x[:, None], cell)[:, 0]
-        return moments.reshape(len(x), -1)
+    def at(self, cell: int, x: Floats) -> Floats:
+        """The moments of a unit of probability at each x in a cell, with a row for each degree."""
+        return self._polynomials(x[None], np.array([cell]))[0].T
 
     def transfer(self, expiring: int | None, targets: Sequence[Element]) -> Factor:
         """Moments in the targets' bases: of the density, or of the rate at which one timer expires."""

@@ -58,7 +58,9 @@ class Galerkin(Method):
     def refine(self, wanted: Floats, budget: Budget) -> Estimate:
         survey, analysis = self.explored(budget)
         if survey.hides_a_tie:
-            raise Declined("a fixed delay is paused for fixed times, and may then tie with another instant")
+            raise Declined(
+                "a fixed delay is paused or slowed for fixed times, and may then tie with another instant"
+            )
         if survey.keeps_a_phase:
             raise Declined("fixed delays keep their phase for more periods than any mesh could")
         if not self._levels:

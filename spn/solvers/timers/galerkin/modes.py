@@ -4,7 +4,8 @@ Timers that started at one instant, or a fixed time apart, share a clock. A cloc
 variable: the time x since its stage began. A stage ends where one of its timers has an atom or an edge.
 
 Timers whose speed changes share a clock only with those that have the same formula for it. Their x is the age
-that they have gained, so all that such a clock does in a mode is scaled by its speed there.
+that they have gained, so all that such a clock does in a mode is scaled by its speed there. Over time such
+a timer is anchored like any other, with its delay stretched, until its speed changes at a random instant.
 """
 
 from __future__ import annotations
@@ -76,9 +77,11 @@ class Move(NamedTuple):
     started: tuple[int, ...]
     """Axes of the target that begin at x = 0. The first is the heir of a stage that ended."""
     unanchored: tuple[tuple[int, int], ...] = ()
-    """Branches and ages of anchored timers that are lost or paused."""
+    """Branches and ages of anchored timers that are lost or parked."""
     parked: int = NO_AXIS
-    """The axis that takes those that are paused; its x is the time since the epoch began."""
+    """The axis that takes those that pause or change their speed."""
+    parked_speed: float = 1.0
+    """That axis's x is this times the time since the epoch began."""
 
 
 class Event(NamedTuple):
@@ -220,6 +223,7 @@ _MOST_WIDENINGS = 12
 # sharing is worth more, since an anchored timer needs no mesh at all.
 _MOST_SHARED = {False: (24, 400), True: (250, 2_000)}
 _FEW_AGES = 3
+_PACED = -1  # as a branch that is apart: no timer whose speed changes is anchored
 
 
 class Unshareable(Exception):
@@ -282,7 +286,7 @@ class Modes:
             if mode is STOPPED:
                 return Event(SPONTANEOUS, {Move(number, (), ()): 1.0}, {})
             if reached is not None:
-                carried = _timers(mode.clocks)
+                carried, reached = _timers(mode.clocks), [self._as_own(mode, age) for age in reached]
                 outcomes = self._sequences.after_reaching(mode.marking, reached, mode.held, carried)
             source = mode._replace(anchored=())
             self.jumps[number, span] = self._event(source, SPONTANEOUS, outcomes, 1.0, anchoring=True)
@@ -296,7 +300,7 @@ class Modes:
 
     def speed(self, mode: Mode, axis: int) -> float:
         """Of a clock while it runs; 1 for any other axis."""
-        if axis < 0 or not (mode.clocks[axis].paced and mode.clocks[axis].running):
+        if axis < 0 or not mode.clocks[axis].running:
             return 1.0
         return self.markings.speed(mode.marking, mode.clocks[axis].ages[0].timer)
 
@@ -398,7 +402,12 @@ class Modes:
         stops = self.markings.reading(moment.marking)[1]
         carried = frozenset() if stops else moment.carried
         enabled = self.markings.choices(moment.marking).timers
-        anchored = [age for age in source.anchored if age.timer in carried and age.timer in enabled]
+        speed, kept = self.markings.speed, [age for age in source.anchored if age.timer in carried]
+        anchored = [
+            age
+            for age in kept
+            if age.timer in enabled and speed(moment.marking, age.timer) == speed(source.marking, age.timer)
+        ]
         unanchored = tuple(
             age[:2]
             for position, age in enumerate(source.anchored)
@@ -416,19 +425,24 @@ class Modes:
                 )
                 if ages:
                     clocks.append((clock._replace(ages=ages, running=running), axis))
-        parked = tuple(age for age in source.anchored if age.timer in carried and age.timer not in enabled)
+        parked = tuple(sorted(self._as_own(source, age) for age in kept if age not in anchored))
         if parked:
-            clocks.append((Clock(parked, self.width(parked), False), ANCHOR))
+            (running, formula), *more = {
+                (a.timer in enabled, self.markings.speeds.get(a.timer)) for a in parked
+            }
+            if more:
+                raise Unshareable(_PACED)
+            clocks.append((Clock(parked, self.width(parked), running, formula is not None), ANCHOR))
         fresh = sorted(age for age in moment.known if age.timer in enabled)
         together, others = self._sharing(fresh, anchoring)
         for ages in [together, *others] if together and not anchoring else others:
             clocks.append(
                 (Clock(ages, self.width(ages), True, ages[0].timer in self.markings.speeds), NO_AXIS)
             )
+        if anchoring:
+            anchored = sorted(self._converted(age, 1.0, speed(moment.marking, age.timer)) for age in together)
         held = tuple(sorted(age for age in moment.known if age.timer not in enabled))
-        mode = Mode(
-            moment.marking, tuple(c for c, _ in clocks), held, together if anchoring else tuple(anchored)
-        )
+        mode = Mode(moment.marking, tuple(c for c, _ in clocks), held, tuple(anchored))
         mode = self._exchange.ordered(mode)
         order = sorted(range(len(clocks)), key=mode.clocks.__getitem__)
         axes = defaultdict(list)
@@ -439,15 +453,23 @@ class Modes:
             tuple(tuple(axes[axis]) for axis in range(len(source.clocks))),
             tuple(axes[NO_AXIS]),
             unanchored,
-            axes[ANCHOR][0] if parked else NO_AXIS,
+            *((axes[ANCHOR][0], speed(source.marking, parked[0].timer)) if parked else ()),
         )
+
+    def _converted(self, age: Age, old: float, new: float) -> Age:
+        return Age(*self.branches.converted(age.timer, age.branch, age.ticks, old, new), age.timer)
+
+    def _as_own(self, mode: Mode, anchored: Age) -> Age:
+        """An anchored timer's age is a time. On a clock it is what the timer has gained."""
+        return self._converted(anchored, self.markings.speed(mode.marking, anchored.timer), 1.0)
 
     def _sharing(self, fresh: list[Age], anchoring: bool) -> tuple[tuple[Age, ...], list[tuple[Age, ...]]]:
         """Of the timers that start now, those that share the plain clock, and those of each other clock."""
         by_speed: dict[Expr | None, list[Age]] = {None: []} if anchoring else {}
+        speeds = {} if anchoring and _PACED not in self.apart else self.markings.speeds
         for age in fresh:
             if age.branch not in self.apart:
-                by_speed.setdefault(self.markings.speeds.get(age.timer), []).append(age)
+                by_speed.setdefault(speeds.get(age.timer), []).append(age)
         if len(by_speed) > 1:
             branches = self.branches.all
             fixed = {
@@ -481,7 +503,8 @@ class Modes:
             raise Declined(f"it has too many states for the {most} or more clocks that run at once")
 
     def _count_sharing(self, mode: Mode) -> None:
-        for branch, ticks, _ in (*mode.anchored, *mode.held, *(age for c in mode.clocks for age in c.ages)):
+        anchored = (self._as_own(mode, age) for age in mode.anchored)
+        for branch, ticks, _ in (*anchored, *mode.held, *(age for c in mode.clocks for age in c.ages)):
             if ticks > 0 and branch not in self.apart and not self.branches.all[branch].atomic:
                 # The last edge of a bounded delay keeps the phase of the clock, which sharing holds exactly.
                 most_ages, most_modes = _MOST_SHARED[

@@ -21,7 +21,7 @@ from spn.solvers.distributions.instants import SAME_INSTANT
 from spn.solvers.numerics.budget import Budget, OutOfReach
 from spn.solvers.numerics.krylov import Vector, gmres
 from spn.solvers.timers.galerkin.branches import FADED, Lifetime
-from spn.solvers.timers.galerkin.discretization import Discretization, Element, Layout, Sum
+from spn.solvers.timers.galerkin.discretization import Block, Discretization, Element, Layout, Sum
 from spn.solvers.timers.galerkin.levels import ROUNDING, Level
 from spn.solvers.timers.galerkin.linear import Sweep, System, factored, gauss_seidel
 from spn.solvers.timers.galerkin.long_run import starting
@@ -53,7 +53,13 @@ class Coefficient(NamedTuple):
 
     expiring: Lifetime | None = None
     surviving: tuple[Lifetime, ...] = ()
-    parking: tuple[Element, int] | None = None
+    parking: tuple[Element, int, float] | None = None
+    """The moments on one cell of a unit of probability, whose x grows at this speed."""
+
+    @property
+    def functions(self) -> int:
+        """How many it stands for. Its matrix has so many columns for each unknown."""
+        return self.parking[0].order if self.parking else 1
 
     @property
     def end(self) -> float:
@@ -93,8 +99,8 @@ class Flow:
             self._add_moves(sums, number)
             self._add_integrals(sums, number, position)
         self.matrix = sums.pop(CONSTANT, Sum(discretization.budget)).matrix(self.size, self.size)
-        self.varying = {key: entries.matrix(self.size, self.size) for key, entries in sums.items()}
-        parked = [key.parking[0].cuts for key in self.varying if key.parking]
+        self.varying = {key: own.matrix(self.size, self.size * key.functions) for key, own in sums.items()}
+        parked = [key.parking[0].cuts / key.parking[2] for key in self.varying if key.parking]
         self.kinks: Floats = np.unique(np.concatenate([[], *parked]))
         """Times at which a coefficient jumps."""
         self.quiet = max((key.end for key in self.varying), default=0.0)
@@ -129,14 +135,18 @@ class Flow:
             sums[CONSTANT].add(block, offsets[number], offsets[number], weight)
         for cause, moves, _ in self._modes.events[number].values():
             for move, weight in moves.items():
-                parkings: list[tuple[Element, int] | None] = [None]
-                if move.parked != NO_AXIS:
-                    element = discretization.spaces[move.target].elements[move.parked]
-                    parkings = [(element, index) for index in np.flatnonzero(element.used).tolist()]
-                for parking in parkings:
-                    block = discretization.moving(number, cause, move, parking[1] if parking else 0)
-                    key = Coefficient(self._expiring(mode, cause), self._lifetimes(move.unanchored), parking)
-                    sums[key].add(block, offsets[move.target], offsets[number], weight)
+                key = Coefficient(self._expiring(mode, cause), self._lifetimes(move.unanchored))
+                row, column = offsets[move.target], offsets[number]
+                if move.parked == NO_AXIS:
+                    sums[key].add(discretization.moving(number, cause, move), row, column, weight)
+                    continue
+                element = discretization.spaces[move.target].elements[move.parked]
+                for index in np.flatnonzero(element.used).tolist():
+                    cell, degree = divmod(index, element.order)
+                    rows, columns, values = discretization.moving(number, cause, move, index)
+                    own = sums[key._replace(parking=(element, cell, move.parked_speed))]
+                    block = Block(rows, columns * element.order + degree, values)
+                    own.add(block, row, column * element.order, weight)
 
     def _add_integrals(self, sums: dict[Coefficient, Sum], number: int, position: int) -> None:
         discretization, mode, offset = (
@@ -174,7 +184,7 @@ class Flow:
                 self.matrix[start:stop, start:stop], own, self.bounds[first : last + 1] - start, dimension
             )
             drives = [
-                (key, matrix[start:stop, :start])
+                (key, matrix[start:stop, : start * key.functions])
                 for key, matrix in ((CONSTANT, self.matrix), *self.varying.items())
             ]
             layers.append(Layer(slice(start, stop), system, [drive for drive in drives if drive[1].nnz]))
@@ -340,12 +350,13 @@ class Stepper:
         values = np.repeat(vector[:, None], control.nodes, axis=1)
         changes = np.zeros_like(values)
         for position, (span, system, drives) in enumerate(self._layers):
-            self._budget.spend(_PER_STEP + _PER_DRIVE * len(drives) + 30 * control.nodes * system.size)
+            self._budget.spend(_PER_STEP + 30 * control.nodes * system.size)
             slopes = np.repeat((system.matrix @ vector[span])[:, None], control.nodes, axis=1)
             for key, matrix in drives:
-                if key not in coefficients or coefficients[key].any():
-                    self._budget.spend(control.nodes * matrix.nnz)
-                    slopes += matrix @ values[: span.start] * coefficients.get(key, 1.0)
+                if key in coefficients:
+                    self._budget.spend(_PER_DRIVE + control.nodes * matrix.nnz)
+                    driving = values[: span.start, None] * coefficients[key]
+                    slopes += matrix @ driving.reshape(-1, control.nodes)
             if slopes.any():
                 parts = self._solved(position, length, scheme.split @ slopes.T, vector[span])
                 changes[span] = (scheme.join @ parts).real.T
@@ -358,11 +369,18 @@ class Stepper:
         return following, worst if np.isfinite(worst) else 1e9
 
     def _coefficients(self, now: float, length: float) -> tuple[dict[Coefficient, Floats], float]:
-        """Their values at the nodes, and how badly these miss the mass that the cdf has in the step."""
+        """Those that are not 0, at the nodes; and how badly they miss the cdf's mass in the step."""
         nodes, weights = now + length * self._scheme.nodes, length * self._scheme.weights
         edges, known, found, excess = np.array([now, now + length]), dict[Any, Floats](), {}, 0.0
-        for key in self._flow.varying:
+        for key in (CONSTANT, *self._flow.varying):
             product = np.ones(len(nodes))
+            if key.parking:
+                element, cell, speed = key.parking
+                if not element.cuts[cell] <= speed * (now + length / 2) < element.cuts[cell + 1]:
+                    continue
+                if key.parking not in known:
+                    known[key.parking] = element.at(cell, speed * nodes)
+                product = known[key.parking]
             if life := key.expiring:
                 if (life,) not in known:
                     density, amiss = life.fitted(edges, nodes[None], weights[None])
@@ -374,12 +392,8 @@ class Stepper:
                 if life not in known:
                     known[life] = life.survival(nodes)
                 product = product * known[life]
-            if key.parking:
-                element, index = key.parking
-                if element not in known:
-                    known[element] = element.at(nodes)
-                product = product * known[element][:, index]
-            found[key] = product
+            if product.any():
+                found[key] = product
         self._budget.spend(_PER_LIFETIME * len(known) + 5_000 * len(found))
         return found, excess
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from heapq import heappop, heappush
 
 from spn.solvers.timers.galerkin.branches import Lifetime, Ticks
-from spn.solvers.timers.galerkin.modes import END, STOPPED, Clock, Event, Mode, Modes, Move, Stage
+from spn.solvers.timers.galerkin.modes import END, NO_AXIS, STOPPED, Clock, Event, Mode, Modes, Move, Stage
 from spn.solvers.timers.galerkin.rhythms import LONGEST, rhythms_of, rings_of
 from spn.solvers.timers.galerkin.vanishing import Age
 
@@ -134,6 +134,13 @@ class Survey:
                     for age in clock.ages:  # a pause shifts its start
                         spread = self._stays[number] * self.slowest[age.branch]
                         tightest[age.branch] = min(tightest[age.branch], spread)
+            if move.parked != NO_AXIS and target.clocks[move.parked].running:
+                # Its age is spread only by the difference of its speeds.
+                spread = self._stays[number] * abs(modes.speed(target, move.parked) - move.parked_speed)
+                for branch, *_ in target.clocks[move.parked].ages:
+                    tightest[branch] = min(
+                        tightest[branch], max(spread, self._branches.all[branch].narrowest)
+                    )
         while tighter := {new: tightest[old] for old, new in links if tightest[old] < tightest[new]}:
             tightest.update(tighter)
         for new in {new for old, new in links if old != new}:
@@ -176,7 +183,7 @@ class Survey:
 
     @cached_property
     def hides_a_tie(self) -> bool:
-        """Whether a fixed delay is paused for a fixed time, so that it ends at a fixed instant after all.
+        """Whether a fixed delay is paused or slowed for a fixed time, and ends at a fixed instant after all.
 
         Polynomials cannot tell which side of that instant another fixed one, or an output time, is on.
         """
@@ -186,9 +193,22 @@ class Survey:
         if len(fixed) + (self.modes.horizon < math.inf) < 3:
             return False
         return any(
-            self._fixed(clock) and not clock.running and target.clocks[heir].running
+            self._changes_pace(mode, move, target)
             for _, mode, event, move, target in self._moves()
             if event.cause.position == END
-            for clock, route in zip(mode.clocks, move.routes, strict=True)
+        )
+
+    def _changes_pace(self, mode: Mode, move: Move, target: Mode) -> bool:
+        """Whether a fixed delay runs after a move, and not as fast as before."""
+        before = {
+            heir: self.modes.speed(mode, axis) if mode.clocks[axis].running else 0.0
+            for axis, route in enumerate(move.routes)
             for heir in route
+        }
+        before |= {} if move.parked == NO_AXIS else {move.parked: move.parked_speed}
+        return any(
+            self._fixed(clock := target.clocks[heir])
+            and clock.running
+            and self.modes.speed(target, heir) != old
+            for heir, old in before.items()
         )

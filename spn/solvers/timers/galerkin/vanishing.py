@@ -79,6 +79,8 @@ class Markings:
         return self._choices[marking]
 
     def speed(self, marking: int, timer: int) -> float:
+        if timer not in self.speeds:
+            return 1.0
         if (marking, timer) not in self._speeds:
             self._speeds[marking, timer] = self.net.value(self.speeds[timer], self.tokens[marking])
         return self._speeds[marking, timer]

@@ -22,7 +22,7 @@ from spn.net.flat import MAX_TOKENS, Arc, FlatNet, quoted
 from spn.net.intervals import Interval, enclosure
 from spn.solvers.contract import Estimate
 from spn.solvers.distributions.laws import Law, tail_index
-from spn.solvers.transforms.ageing import has_speed, may_have_atoms
+from spn.solvers.transforms.ageing import may_have_atoms
 from spn.solvers.transforms.lumping.families import families
 from spn.solvers.transforms.lumping.solver import lumped_net
 from spn.solvers.transforms.subnets import net_with, urgent
@@ -173,8 +173,6 @@ class Beyond:
         regions, net = self._regions, self._model
         if not regions.timers or len(regions.open) > 1 or regions.cases:
             return None
-        if any(t.delay_reads_marking or has_speed(t) for t in net.transitions):
-            return None
         last = regions.cells.high[:, 0] == MAX_TOKENS
         far, (place,), steps, rates = regions.cells[last], regions.open, [1.0], [math.inf]
         for t, (rule, fires) in enumerate(zip(regions.rules, far.firing, strict=True)):
@@ -192,6 +190,13 @@ class Beyond:
                 else far[fires].range(rule.rate).low.tolist()
             )
         if not last.any() or not regions.has_one_class(last):
+            return None
+        speeds = {
+            t: float(far[fires].range(regions.rules[t].rate).low.min())
+            for t in regions.timers
+            if (fires := far.firing[t]).any()
+        }
+        if not all(speed > 0 and net.delays[t] for t, speed in speeds.items()):
             return None
         tokens, level = Tokens(place, net.places[place]), Number(float(far.low.max() + 2 * max(steps)))
         one, places = (Arc(place, ONE),), list(net.structure.places)
@@ -213,7 +218,7 @@ class Beyond:
             return None
         most = float(inflow.value[0] + inflow.error[0])
         fall = float(outflow.value[0] - outflow.error[0]) - most
-        wait = max(1 / min(rates), *(timer_law(net, t).reach for t in regions.timers))
+        wait = max([1 / min(rates), *(timer_law(net, t).reach / speed for t, speed in speeds.items())])
         return (fall, most * wait) if fall > 0 else None
 
     def _reward(self, query: Query, boxes: Boxes, proof: Proof | None = None) -> Floats:
