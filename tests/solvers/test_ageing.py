@@ -225,6 +225,17 @@ def test_an_open_queue_whose_service_depends_on_its_length():
     holds(result, idle=0.6 / (0.6 + 0.8))
 
 
+def test_failures_that_come_ever_sooner_are_counted_with_a_finite_error():
+    result = solved(
+        """place up = 1, down, repairs
+        gen fail: up -> down delay det(16 * 0.5^repairs)
+        gen mend: down -> up + repairs delay det(10)
+        measure m = firings(fail)  measure n = mean(repairs)""",
+        [50],
+    )
+    holds(result, m=3, n=2)
+
+
 def test_parts_and_members_that_differ_only_in_what_a_timer_reads_are_told_apart():
     result = solved(
         """place k = 2

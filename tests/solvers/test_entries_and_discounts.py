@@ -61,7 +61,8 @@ def test_discounted_measures_of_a_chain(options, rate):
     text = f"""param r = {rate}
         {UNIT}
         measure a = accumulated(down, discount = r)  measure n = firings(fail, discount = r)
-        measure u = accumulated_until(up, down, discount = r)  measure k = firings_until(fail, down, discount = r)
+        measure u = accumulated_until(up, down, discount = r)
+        measure k = firings_until(fail, down, discount = r)
         measure other = accumulated_until(down, false, discount = 0.5)"""
     whole = -math.expm1(-20 * rate) / rate if rate else 20
     down = 0.2 * (whole + math.expm1(-20 * (1 + rate)) / (1 + rate))

@@ -1,8 +1,8 @@
 """Delays that read the marking, and speeds, written out as far as plain transitions can say them.
 
 A delay that reads the marking becomes a copy of its transition for each distribution that it can start with.
-A place holds the number of the copy that runs. An immediate transition sets it as the timer starts, before
-any other can change the marking, and it is cleared when the timer expires or is lost.
+Each copy needs a flag of its own. An immediate transition sets one as the timer starts, before any other can
+change the marking, and it is cleared when the timer expires or is lost.
 
 A speed that is the same wherever the timer runs stretches the delay. A speed of 0 becomes a guard, with age
 memory; where the timer should be lost and not paused, an immediate transition resets it. What is left is a
@@ -25,7 +25,7 @@ import numpy as np
 
 from spn.net.distributions import Distribution, argument_roles
 from spn.net.expressions import MARKING, ONE, ZERO, Apply, Expr, Query, Tokens, X
-from spn.net.flat import Arc, FlatNet, Transition, quoted
+from spn.net.flat import FlatNet, Transition, quoted
 from spn.net.text import number_text
 from spn.solvers.distributions.densities import density_at
 from spn.solvers.distributions.laws import law_of
@@ -41,7 +41,7 @@ from spn.support.arrays import Floats, Ints
 from spn.support.errors import LimitError, SpnError
 from spn.support.limits import Limits
 
-MAX_DELAYS = 1000
+MAX_DELAYS = 300
 """The distributions of one transition."""
 
 _FIRST_LOOK, _LAST_LOOK = 20_000, 2_000_000  # markings of a cone
@@ -130,14 +130,19 @@ def _declined(net: FlatNet, number: int, what: str) -> LimitError:
     )
 
 
-def _flagged(editor: Editor, number: int, name: str, value: Expr, *, resets: bool = False) -> Tokens:
-    """A place that has this value from when the timer starts until it is lost. Its firing must empty it."""
-    t, urgent = editor.net.transitions[number], editor.urgent
-    flag = editor.place(f"{t.name} {name}")
-    starts = {"inhibitors": arcs(flag), "guard": editor.enabled(t), "updates": ((flag.place, value),)}
-    editor.new(f"{t.name} starts", "imm", priority=urgent, **starts)
-    editor.clear_when_lost(number, flag, resets=(number,) if resets else ())
-    return flag
+def _flagged(editor: Editor, number: int, tests: Sequence[Expr], *, resets: bool = False) -> list[Tokens]:
+    """For each test, a place with a token from when the timer starts with that test true until it is lost.
+
+    Some test must hold at every start, and the timer's firing must take the token.
+    """
+    t = editor.net.transitions[number]
+    flags, enabled = [editor.place(f"{t.name} runs {k}") for k in range(1, len(tests) + 1)], editor.enabled(t)
+    idle = all_of(enabled, apply("not", apply("+", *flags)))
+    for flag, test in zip(flags, tests, strict=True):
+        guard = all_of(test, idle)
+        editor.new(f"{t.name} starts", "imm", outputs=arcs(flag), guard=guard, priority=editor.urgent)
+    editor.clear_when_lost(number, flags, resets=(number,) if resets else ())
+    return flags
 
 
 # A copy for each distribution.
@@ -147,42 +152,32 @@ def _with_constant_delays(net: FlatNet, limits: Limits, wholly: bool) -> FlatNet
     readings = {n: readings_of(t.delay) for n, t in enumerate(net.transitions) if t.delay_reads_marking}
     if not readings:
         return net
-    # A timer starts just where it is enabled and its flag is not yet set.
-    probe = Editor(net)
-    flags = {number: _flagged(probe, number, "runs", ONE) for number in readings}
-    asked = {}
-    for number, flag in flags.items():
+    probe, asked = Editor(net), {}
+    for number, own in readings.items():  # a timer starts just where it is enabled and has no flag yet
+        (flag,) = _flagged(probe, number, [ONE])
         probe.extend(number, inputs=arcs(flag))
-        asked[number] = [
-            all_of(apply("not", flag), probe.enabled(net.transitions[number])),
-            *readings[number],
-        ]
+        asked[number] = [all_of(apply("not", flag), probe.enabled(net.transitions[number])), *own]
     editor, planned = Editor(net), {}
     for number, seen in _survey(probe.built({}), asked, limits, wholly):
         cases, rest = _cases(net, number, seen, wholly)
-        order = {delay: k for k, delay in enumerate(dict.fromkeys(cases.values()), 1)}
-        delays = [stretched(delay, 1.0) for delay in order] + (
-            [net.transitions[number].delay] if rest else []
-        )
-        choice: Expr = apply("+", len(delays))
+        matches: dict[Distribution, list[Expr]] = {}
         for row, delay in cases.items():
-            test = all_of(*(apply("==", *pair) for pair in zip(readings[number], row, strict=True)))
-            choice = choice if order[delay] == len(delays) else apply("if", test, order[delay], choice)
-        if cases or not rest:
-            planned[number] = delays, _flagged(editor, number, "delay", choice) if len(delays) > 1 else None
+            same = (apply("==", *pair) for pair in zip(readings[number], row, strict=True))
+            matches.setdefault(delay, []).append(all_of(*same))
+        delays: list[Expr | None] = [stretched(delay, 1.0) for delay in matches]
+        tests = [apply("or", *own, ZERO) for own in matches.values()]
+        if rest and not cases:
+            continue
+        if rest:
+            delays.append(net.transitions[number].delay)
+            tests.append(apply("not", apply("or", *tests, ZERO)))
+        planned[number] = delays, _flagged(editor, number, tests) if len(tests) > 1 else []
     copies = {}
-    for number, (delays, chosen) in planned.items():
+    for number, (delays, flags) in planned.items():
         t = editor.transitions[number]
         made = [
-            replace(
-                t,
-                delay=delay,
-                inputs=(*t.inputs, Arc(chosen.place, apply("+", k))),
-                inhibitors=(*t.inhibitors, Arc(chosen.place, apply("+", k + 1))),
-            )
-            if chosen
-            else replace(t, delay=delay)
-            for k, delay in enumerate(delays, 1)
+            replace(t, delay=delay, inputs=(*t.inputs, *arcs(*flags[k : k + 1])))
+            for k, delay in enumerate(delays)
         ] or [replace(t, delay=apply("exponential", 1), speed=None, guard=ZERO)]
         editor.transitions[number] = made[0]
         copies[number] = [number, *map(editor.add, made[1:])]
@@ -249,7 +244,7 @@ def _with_plain_speeds(net: FlatNet, limits: Limits, wholly: bool) -> FlatNet:
             found[number] = levels(values)[0]
     found = {n: own for n, own in found.items() if not (len(own) > 1 and own[0] > 0 and own[-1] == 1)}
     flags = {
-        number: _flagged(editor, number, "has an age", ONE, resets=True)
+        number: _flagged(editor, number, [ONE], resets=True)
         for number, own in found.items()
         if own.any() and not own.all() and not net.transitions[number].age_memory
     }
@@ -263,7 +258,7 @@ def _with_plain_speeds(net: FlatNet, limits: Limits, wholly: bool) -> FlatNet:
             speed=apply("/", speed, fastest) if np.count_nonzero(own) > 1 else None,
             guard=all_of(t.guard, apply(">", speed, 0)) if pauses else t.guard,
             age_memory=t.age_memory or pauses,
-            inputs=(*t.inputs, *arcs(flags[number])) if number in flags else t.inputs,
+            inputs=(*t.inputs, *arcs(*flags.get(number, ()))),
         )
     return editor.built(net.measures) if found else net
 

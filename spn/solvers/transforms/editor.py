@@ -102,19 +102,20 @@ class Editor:
         return all_of(*tests, t.guard)
 
     def clear_when_lost(
-        self, number: int, flag: Tokens, over: Expr = ONE, resets: tuple[int, ...] = ()
+        self, number: int, flags: Sequence[Tokens], over: Expr = ONE, resets: tuple[int, ...] = ()
     ) -> None:
-        """Empties a flag when another firing discards a timer, once `over` holds.
+        """Empties some flags when another firing discards a timer, once `over` holds.
 
         A transition that resets the timer, or that disables it only while its own inputs are taken, tells so
-        by a token in a place `lost`. It never reads the flag, and so does not come to depend on it.
+        by a token in a place `lost`. It never reads the flags, and so does not come to depend on them.
         """
         t = self.net.transitions[number]
-        clears = {"updates": ((flag.place, ZERO),), "priority": self.urgent, "resets": resets}
+        clears = {"priority": self.urgent, "resets": resets}
         runs = ONE if t.age_memory else self.enabled(t)
         if runs != ONE:
             stopped = all_of(over, apply("not", runs))
-            self.new(f"{t.name} is disabled", "imm", inputs=arcs(flag), guard=stopped, **clears)
+            for flag in flags:
+                self.new(f"{t.name} is disabled", "imm", inputs=arcs(flag), guard=stopped, **clears)
         read = set(places_in(runs))
         losses = {}
         for other, u in enumerate(self.net.transitions):
@@ -125,7 +126,8 @@ class Editor:
                 losses[other] = all_of(over, runs, apply("not", with_taken(runs, taken)))
         if losses:
             lost = self.place(f"{t.name} lost")
-            self.new(f"{t.name} is lost", "imm", inputs=arcs(lost), **clears)
+            emptied = tuple((flag.place, ZERO) for flag in flags)
+            self.new(f"{t.name} is lost", "imm", inputs=arcs(lost), updates=emptied, **clears)
             for other, count in losses.items():
                 self.extend(other, outputs=[Arc(lost.place, count)])
 

@@ -242,7 +242,7 @@ def _without_first(net: FlatNet) -> FlatNet:
             known = tangible or runs == ONE
             flags[number] = editor.place(f"{t.name} is new", not known or net.value(runs, net.initial) != 0)
             over = ONE if known else _opening(editor, t, flags[number], last)
-            editor.clear_when_lost(number, flags[number], over)
+            editor.clear_when_lost(number, [flags[number]], over)
     copies = {}
     for number, flag in flags.items():
         t = replace(editor.transitions[number], first=None)

@@ -333,12 +333,15 @@ class Beyond:
         timed = counts and not exponential_rate(self._net.transitions[query.transition or 0])
         if not timed and not _growth(reward := self._reward(query, shells), shells):
             return 2 * reward.max(initial=0) * span + counts, None
-        immediate = self._own(query).transition in self._regions.immediate
+        # A delay that reads the marking may be ever so short, so it is counted as an immediate transition is.
+        immediate = self._own(query).transition in self._regions.immediate.keys() | self._regions.unpaced
         proof = self._proof(query, Aim.BOUND, 2) if immediate else self._powered(query, Aim.BOUND)
         boxes, drift, power = proof.boxes, proof.drift, proof.potential.power
-        reward, tangible = self._reward(query, boxes, proof), ~boxes.vanishing.true
+        tangible = ~boxes.vanishing.true
         if immediate:  # each timed firing may move every token on; the loops are in `value`
             reward = np.where(tangible, drift.activity * (1 + boxes.high.sum(axis=1)), 0.0)
+        else:
+            reward = self._reward(query, boxes, proof)
         within, inner = self._near(boxes)[0], self._near(shells)[0]
         start = (drift.most + drift.up)[within].max(initial=0)
         # With V + s in place of V, QU <= a U for a = max k D / (V + s). Any s will do, and s = D t is best.
@@ -351,7 +354,7 @@ class Beyond:
             far = (reward / drift.least**power).max(initial=0) * moment * sorties
         if not np.isfinite(far).any():
             raise Unproved("the tokens may grow without bound in a finite time")
-        inside = self._reward(query, shells[inner], proof).max(initial=0)
+        inside = self._reward(query, shells[inner], None if immediate else proof).max(initial=0)
         price = np.nan_to_num((far + 2 * inside) * span, nan=math.inf, posinf=math.inf)
         return price + 1 + value if counts else price, proof
 
@@ -383,6 +386,8 @@ class Beyond:
         except Unproved:
             return None
         if proof is None or not (proof.drift.least < -_MIDDLE).any():
+            return None
+        if any(proof.boxes.firing[t].any() for t in self._regions.unpaced):
             return None
         drift = proof.drift
         if not proof.potential.theta and _growth(drift.activity * (drift.up + drift.down), proof.boxes):

@@ -97,14 +97,14 @@ class Drift(NamedTuple):
     motion: Floats
     """The sum of rate * |gain|, from below."""
     activity: Floats
-    """The sum of the rates, from above."""
+    """The sum of the rates, from above; without those of delays that read the marking."""
 
 
 def paces(regions: Regions, far: Boxes, aim: Aim) -> dict[int, Pace]:
     """`far` holds the cells in which they must be right."""
     found = {}
     for t in regions.timers:
-        if regions.net.delays[t] is None:  # it reads the marking
+        if t in regions.unpaced:
             found[t] = Pace(0.0, math.inf)
             continue
         law = timer_law(regions.net, t)
@@ -276,7 +276,7 @@ class Potential:
             up, down = np.maximum(up, gains.high), np.maximum(down, -gains.low)
             rise = rise + times(rates, Interval.exact(np.maximum(gains.high, 0))).high
             motion = motion + np.maximum(rates.low, 0) * np.maximum(np.maximum(gains.low, -gains.high), 0)
-            activity = activity + rates.high
+            activity = activity if t in boxes.regions.unpaced else activity + rates.high
         decided = boxes.vanishing.low == boxes.vanishing.high
         bounds = (
             np.where(decided, boxes.values(total(terms)).high, math.inf) for terms in (plain + bends, plain)

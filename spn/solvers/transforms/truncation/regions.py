@@ -72,7 +72,7 @@ def rule_of(net: FlatNet, t: Transition) -> Rule:
         tests.append(
             call("or", call("<", tokens(arc.place), arc.multiplicity), call("not", arc.multiplicity))
         )
-    tests += [call("!=", t.guard, ZERO)] if t.guard else []
+    tests += [t.guard if _is_test(t.guard) else call("!=", t.guard, ZERO)] if t.guard else []
     rate = exponential_rate(t) or (t.intensity if t.kind == "imm" else t.speed or ONE)
     if net.value(t.servers) != 1:
         degrees = [
@@ -269,6 +269,8 @@ class Regions:
         self.net, self.open, self._given = net, list(open_places), len(open_places)
         self.immediate = {t: net.value(x.priority) for t, x in enumerate(net.transitions) if x.kind == "imm"}
         self.timers = [t for t, x in enumerate(net.transitions) if x.delay and not exponential_rate(x)]
+        self.unpaced = {t for t in self.timers if net.delays[t] is None}
+        """The timers whose delays read the marking, and so may be ever so short or long."""
         while (place := self._build(watched)) is not None:
             if len(self.open) >= self._given + 3:
                 raise Unproved("the bounded places have too many markings")
