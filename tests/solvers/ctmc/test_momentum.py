@@ -77,6 +77,16 @@ def test_a_fast_cycle_takes_no_more_products_than_plain_steps_with_or_without_we
     assert products <= attempts(chain, None, [time], np.eye(40), 0, 0.0)[1] + 100
 
 
+def test_any_number_of_threads_gives_the_same_digits(monkeypatch):
+    monkeypatch.setattr("spn.solvers.numerics.uniformization._WORTH_SHARING", 0)
+    chain, (first, _) = product(queue(50, 1, 2), queue(50, 30, 60))
+    found = []
+    for threads in "1", "3":
+        monkeypatch.setenv("SPN_THREADS", threads)
+        found.append(attempts(chain, None, [5], [first], 0, 1e-8)[0][-1])
+    assert np.array_equal(*found)
+
+
 def test_products_end_once_all_the_mass_has_stopped():
     chain = queue(30, 2, 1)
     stop = np.arange(31) == 30
@@ -96,6 +106,28 @@ def test_the_mapk_cascade_drops_no_method_and_takes_a_tenth_of_the_products():
     assert "with momentum" in result.explanation
     assert "steady-state" not in result.explanation
     assert counted(result, "products") < 45_000 / 10
+
+
+def test_a_horizon_that_steps_would_round_too_much_wastes_little_on_methods_that_are_dropped():
+    result = spn.solve(spn.load(OWN / "embedded.spn"), [3e7], params={"skips": 1}, measures="down_T")
+    lines = result.explanation.split("generator")[1].splitlines()[1:]
+    *dropped, last = (float(line.split("work ")[1]) for line in lines if "work " in line)
+    assert sum(dropped) < last / 4
+
+
+def test_a_sum_of_throughputs_has_its_factors_and_the_firings_of_time_0():
+    net = spn.parse("""
+        place new = 1, up, down
+        imm start: new -> up
+        exp fail: up -> down  rate 1
+        exp mend: down -> up  rate 3
+        measure cost = 2 * throughput(fail) + (throughput(mend) * 5 + throughput(start))
+        measure events = 4 * firings(start) + firings(fail) + firings(mend)
+        measure excess = firings(fail) + -1 * firings(mend)
+    """)
+    result, down = spn.solve(net, [2]), (1 - np.exp(-8)) / 4
+    for name, exact in ("cost", 7 * 0.75), ("events", 4 + 2 + 2 * (0.5 - down / 4)), ("excess", down):
+        assert np.abs(result[name] - exact) <= result.error[name] + 1e-15 <= 1e-8
 
 
 @pytest.mark.parametrize(

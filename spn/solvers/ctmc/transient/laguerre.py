@@ -13,6 +13,7 @@ never magnifies, since it is a substochastic matrix.
 from __future__ import annotations
 
 import math
+from collections import deque
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
@@ -36,7 +37,10 @@ _NOISE = 4e-14
 """The part of v W^d that is within this share of v counts as a relative error, and the rest as absolute."""
 _STEP_ERRORS = (1e-13, 1e-25)
 """The absolute error allowed in one step: in a first pass, and in a second for tiny probabilities."""
-_SOLVES_PER_SHIFT = 200  # a low forecast: _LOWER_AT / _LENGTHS[-1] steps of a dozen terms
+_STEPS_PER_SHIFT, _SOLVES_PER_SHIFT = (
+    16,
+    200,
+)  # _LOWER_AT / _LENGTHS[-1]; a low forecast of a dozen terms each
 
 
 class _Step(NamedTuple):
@@ -47,8 +51,9 @@ class _Step(NamedTuple):
     absolute: float
 
 
-def has_room(horizon: Horizon, states: int, budget: Budget) -> bool:
+def has_room(horizon: Horizon, budget: Budget) -> bool:
     """For the terms of a step in memory, and for the shifts in a double."""
+    states = int(np.count_nonzero(~horizon.stop))
     return 0 < 8 * states * (_TERMS + 12) <= budget.memory_bytes / 2 and horizon.fastest <= 1e100
 
 
@@ -58,6 +63,17 @@ def march(horizon: Horizon, resolvent: Resolvent, budget: Budget) -> Attempts:
         yield values, errors
         if np.isinf(errors).any():
             return
+
+
+def elimination_cost(horizon: Horizon, states: int, factoring: float) -> float:
+    """From the work of one elimination, which is the sum of the squares of its rows' lengths."""
+    return shift_count(horizon) * (
+        factoring + _SOLVES_PER_SHIFT * _solve_cost(states, (states * factoring) ** 0.5)
+    )
+
+
+def _solve_cost(states: int, entries: float) -> float:
+    return 1.5 * entries + 15 * states + 20_000
 
 
 def shift_count(horizon: Horizon) -> float:
@@ -72,6 +88,7 @@ class _Stepper:
         self._step_error = step_error
         self._terms = np.empty((_TERMS, len(self.order)))
         self.shift = math.ldexp(1.0, math.frexp(horizon.fastest)[1] + 1)
+        self._before: deque[float] = deque(maxlen=_STEPS_PER_SHIFT)  # the work used before the last steps
         self._hold_until, self._failed = 0.0, False
         self._halfway, self._work = float(horizon.times[-1]) / 2, budget.left
 
@@ -81,6 +98,11 @@ class _Stepper:
         return cost is not None and shifts * (before - self._budget.left + _SOLVES_PER_SHIFT * cost) < before
 
     def step(self, mass: Floats, now: float, last_length: float) -> _Step | None:
+        self._before.append(self._budget.used)
+        if 0 < now < self._halfway:  # later shifts cost at least about half of what the last one did
+            shifts = math.log(2 * self._halfway / now, _SHIFT_FACTOR)
+            if shifts * (self._before[-1] - self._before[0]) / 2 > self._budget.left:
+                return None
         ripe = now >= self._hold_until and now * self.shift >= _LOWER_AT
         if ripe and last_length == _LENGTHS[-1] and self.shift > 1e-100:
             self.shift /= _SHIFT_FACTOR
@@ -210,7 +232,7 @@ class ByElimination:
             self._factors = factors = eliminate(self._chain, self.order, self._budget, work, leak=shift)
             if factors is not None:
                 factors.values[: factors.entries][factors.scales[: factors.entries] < 0] = 0.0
-                self._cost = 1.5 * factors.entries + 15 * len(self.order) + 20_000
+                self._cost = _solve_cost(len(self.order), factors.entries)
         return None if self._factors is None else self._cost
 
     def multiply(self, given: Floats, result: Floats, mass: Floats, floor: float) -> float | None:

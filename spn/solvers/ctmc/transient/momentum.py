@@ -20,6 +20,7 @@ relative error, as in plain steps. The others are summed as `lost`, and P never 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -62,13 +63,14 @@ class Momentum:
         # The walk is at an even k after an even number of steps. So k has the place [k % 2, :, k // 2 + 1].
         self._table = np.zeros((2, _RECORD + width, 64))
         self._table[0, _WEIGHT, 1] = 1.0
-        self._ends, self._lost = np.ones(2, np.int64), 0.0
+        self._ends, self._lost = np.ones(3, np.int64), 0.0
+        self._rounding = 2 * (self.step_error + steps.reward_error)  # of the negative mass, in a step
         self._next, self._recent = np.array([0.0, 0.0, horizon.start.sum()]), 1.0
         self._sizes, self._least_faint = np.zeros(width), steps.faint
 
     @property
     def reward_error(self) -> float:
-        return self._steps.reward_error + UNIT * (self._steps.taken / 2 + 2)
+        return self._steps.reward_error + UNIT * int(self._ends[2])
 
     def cost(self, rewards: int) -> float:
         """Of a step of the walk and its share of a product, on average from here to the end."""
@@ -89,7 +91,7 @@ class Momentum:
         """Fills some of the records, or none if the walk has to wait for products."""
         horizon, allowed = self._horizon, self._allowed()
         walk = self._table, self._ends, self.taken, self._steps.taken
-        count, self._lost, places = _walk(*walk, self._lost, allowed, rewards, records)
+        count, self._lost, places = _walk(*walk, (self._lost, allowed, self._rounding), rewards, records)
         self.taken, self.work = self.taken + count, self.work + _ENTRY_COST * (3 + rewards) * places
         self._sizes[: horizon.integrals] += records[:count, : horizon.integrals].sum(axis=0)
         if 2 * (self._ends[1] - 1) + self.taken % 2 >= self._steps.taken and count < len(records):
@@ -110,10 +112,10 @@ class Momentum:
         horizon, steps, allowed, first = self._horizon, self._steps, self._allowed(), self._steps.taken
         growth = math.sqrt((self._mean + 6 * math.sqrt(self._mean)) / (self.taken + 1)) - 1
         count, width = max(int(min(growth, 0.5) * first), 4 if first else _OPENING), len(horizon.peaks)
-        rounding = 2 * (self.step_error + steps.reward_error + UNIT * (first + count))
+        calm = min(allowed / (self._rounding + 2 * UNIT * self._ends[2]), 0.1)
         steps.faint = max(allowed / horizon.chain.size, self._least_faint)
-        resting = not first or 0 < self._recent < _WEAK
-        if not (resting or self._recent) and self.taken + _TRY < self._mean:
+        resting = not first or (0 < self._recent < _WEAK and self._next[NEGATIVE] <= calm)
+        if not resting and self._recent < _WEAK and self.taken + _TRY < self._mean:
             count = _TRY
         records, trace, before = np.zeros((count, width)), np.tile(self._next, (count + 1, 1)), steps.work
         if resting:  # Plain steps add to neither norm. The walk may have left them before a time weighs it.
@@ -122,7 +124,7 @@ class Momentum:
             trace[:, MOMENTUM], records[:, rewards:] = 0.0, np.nan
             count = steps.advance(records, rewards)
         else:
-            rewards, count = width, steps.advance(records, width, trace, min(allowed / rounding, 0.1))
+            rewards, count = width, steps.advance(records, width, trace, calm)
         self._next, self.work = trace[count], self.work + steps.work - before
         records, trace, theta = records[:count], trace[:count], trace[:count, MOMENTUM]
         self._recent, self.used = float(theta[count // 2 :].mean()), self.used or bool(theta.any())
@@ -133,7 +135,7 @@ class Momentum:
             self._table = np.concatenate(
                 [self._table, np.zeros((2, _RECORD + width, missing + first))], axis=2
             )
-        k, defects = np.arange(first, steps.taken), rounding * trace[:, NEGATIVE] + steps.dropped
+        k, defects = np.arange(first, steps.taken), trace[:, NEGATIVE] + steps.dropped / self._rounding
         columns = [1 / (1 + theta), theta / (1 + theta), trace[:, NORM], defects, records]
         self._table[k % 2, _UP:, k // 2 + 1] = np.column_stack(columns)
 
@@ -148,19 +150,14 @@ def _dot(weights: Floats, row: Floats) -> float:
 
 @lean_kernel
 def _walk(
-    table: Floats,
-    ends: Ints,
-    taken: int,
-    known: int,
-    lost: float,
-    faint: float,
-    rewards: int,
-    records: Floats,
+    table: Floats, ends: Ints, taken: int, known: int, losses: Any, rewards: int, records: Floats
 ) -> tuple[int, float, int]:
     """Steps until it needs more than the `known` products. Gives the steps, what is lost, and the work.
 
     Its weights lie from ends[0] to ends[1], both included. They are dropped there while they are faint.
+    ends[2] is the most that it has had, and so the most roundings in a sum over them.
     """
+    lost, faint, rounding = losses
     low, high, count, places = ends[0], ends[1], 0, 0
     while count < len(records) and places < SLICE:
         odd = (taken + count) & 1
@@ -173,7 +170,8 @@ def _walk(
             lost, low = lost + weights[low] * here[_NORM, low], low + 1
         if low <= high:  # else no mass is left
             held = weights[low : high + 1]
-            lost += _dot(held, here[_DEFECT, low : high + 1])
+            lost += (rounding + 2 * UNIT * len(held)) * _dot(held, here[_DEFECT, low : high + 1])
+            ends[2] = max(ends[2], len(held))
             for row in range(rewards):
                 records[count, row] = _dot(held, here[_RECORD + row, low : high + 1])
             weights[low - 1] = weights[high + 1] = 0.0

@@ -16,9 +16,18 @@ from math import inf
 import numpy as np
 
 from spn.solvers.ctmc.linear.amd import amd_order
+from spn.solvers.ctmc.linear.gth import ENTRY_COST
 from spn.solvers.ctmc.linear.policy import if_narrow
 from spn.solvers.ctmc.transient.horizon import Horizon, Schedule
-from spn.solvers.ctmc.transient.laguerre import ByElimination, BySweeps, has_room, march, shift_count
+from spn.solvers.ctmc.transient.laguerre import (
+    ByElimination,
+    BySweeps,
+    Resolvent,
+    elimination_cost,
+    has_room,
+    march,
+    shift_count,
+)
 from spn.solvers.ctmc.transient.momentum import least_cost
 from spn.solvers.ctmc.transient.squaring import square, squaring_cost
 from spn.solvers.ctmc.transient.stationarity import bound_by_limit, detect_steady_state
@@ -34,6 +43,7 @@ TRIVIAL = 3e5  # a third of a millisecond, which weighing the other methods woul
 _BRIEF = 2e8  # a fifth of a second, which nobody waits for
 _WORTH_MOMENTUM = 5e6  # five milliseconds, about what the calls around its products take
 _STEPS_WORTH_MOMENTUM = 100  # it can then halve the products at best
+_ROUNDING = 1e-14  # four times that of a usual step; where it passes the aim, momentum would arrive in vain
 _FEW_STEPS = 5000  # of uniformization; no method for long horizons costs less, and they get a quarter
 _FOLDS = 16  # factors of e, or seven digits; a shortcut that cannot gain so many is of no use
 _AGAIN = 4  # where one sure method rounds too much, the other may cost so many times as much
@@ -73,14 +83,19 @@ def _whole_chain(horizon: Horizon, matrices: Matrices, budget: Budget) -> Schedu
     if arrived:  # the more steps it rounded, the more there is to gain
         stepping, left = inf, min(left, (budget.used - began) * steps / _FEW_STEPS)
 
-    # 2. Two shortcuts that may fail. Together they get a quarter of what a sure method would cost.
+    # 2. Shortcuts. Those that may fail get a share of the least forecast, and give up if their pace is poor.
     direct, affordable = min(stepping, squaring, left), max(left, _BRIEF)
-    sure = min(stepping, squaring) < affordable
     if direct > _BRIEF:
-        ends = budget.used + direct / 4
-        yield from _steady_state(horizon, matrices, budget, direct / 8, folds=_FOLDS)
-        share = ends - budget.used if sure else 0.9 * min(left, budget.left)
-        yield from _implicit_steps(horizon, matrices, budget, share)
+        worthwhile = direct / 2 if min(stepping, squaring) < affordable else 0.9 * direct
+        elimination, eliminating = _elimination(horizon, budget, worthwhile)
+        yield from _steady_state(horizon, matrices, budget, min(direct, eliminating) / 8, folds=_FOLDS)
+        if has_room(
+            horizon, budget
+        ):  # sweeps need none for fill, but fail where fast transitions form cycles
+            sweeps, share = BySweeps(horizon, matrices, budget), 0.6 * min(direct, eliminating)
+            yield from _implicit_steps("Gauss-Seidel", sweeps, horizon, budget, share)
+        if elimination:
+            yield from _implicit_steps("elimination", elimination, horizon, budget, worthwhile)
 
     # 3. The sure methods, the cheaper first, whatever the shortcuts have wasted.
     if squaring < min(stepping, affordable):
@@ -105,8 +120,8 @@ class _Stepping:
     """Uniformization, which goes on from where it paused. Plain steps follow those with momentum."""
 
     def __init__(self, horizon: Horizon, matrices: Matrices, budget: Budget) -> None:
-        few = horizon.rate * float(horizon.times[-1]) < _STEPS_WORTH_MOMENTUM
-        if horizon.aim and (few or uniformization_cost(horizon) < max(_WORTH_MOMENTUM, least_cost(horizon))):
+        steps, dear = horizon.rate * float(horizon.times[-1]), max(_WORTH_MOMENTUM, least_cost(horizon))
+        if not _STEPS_WORTH_MOMENTUM < steps < horizon.aim / _ROUNDING or uniformization_cost(horizon) < dear:
             horizon = horizon._replace(aim=0.0)
         self._horizon, self._matrices, self._budget = horizon, matrices, budget
         self._series: Uniformization | None = None
@@ -127,7 +142,7 @@ class _Stepping:
         yield from filter(None, _turn(name, series.run(budget, work), horizon, budget))
         if not (series.done and series.lacks_digits):
             yield None
-        if series.done and horizon.aim:
+        if series.done and series.lossy:
             self._series, self._horizon = None, self._horizon._replace(aim=0.0)
             yield from self.run(work)
 
@@ -165,18 +180,23 @@ def _steady_state(
     return _turn(name, method(horizon, matrices, budget), horizon, budget, work)
 
 
-def _implicit_steps(horizon: Horizon, matrices: Matrices, budget: Budget, work: float) -> Schedule:
-    """Sweeps need no room for fill, but fail where fast transitions form cycles."""
-    states = np.flatnonzero(~horizon.stop).astype(np.int32)
-    if not has_room(horizon, len(states), budget):
-        return
-    ends, chain, name = budget.used + work, horizon.chain, "implicit Laguerre steps by"
-    swept = march(horizon, BySweeps(horizon, matrices, budget), budget)
-    yield from _turn(f"{name} Gauss-Seidel", swept, horizon, budget, 0.6 * work)
-    each = (ends - budget.used) / shift_count(horizon)
-    if found := if_narrow(chain, states[::-1].copy(), budget) or amd_order(chain, states, budget, 2 * each):
-        eliminated = march(horizon, ByElimination(horizon, found.order, budget), budget)
-        yield from _turn(f"{name} elimination", eliminated, horizon, budget, ends - budget.used)
+def _elimination(horizon: Horizon, budget: Budget, work: float) -> tuple[ByElimination | None, float]:
+    """For implicit steps, with their forecast. An ordering's is high, so that may be twice the `work`."""
+    states, chain = np.flatnonzero(~horizon.stop)[::-1].astype(np.int32), horizon.chain
+    if not has_room(horizon, budget):
+        return None, inf
+    if narrow := if_narrow(chain, states, budget):
+        order, cost = narrow.order, float(ENTRY_COST * narrow.factors.entries)
+    elif found := amd_order(chain, states[::-1].copy(), budget, 2 * work / shift_count(horizon)):
+        order, cost = found
+    else:
+        return None, inf
+    cost = elimination_cost(horizon, len(order), cost)
+    return (ByElimination(horizon, order, budget), cost) if cost < 2 * work else (None, inf)
+
+
+def _implicit_steps(by: str, resolvent: Resolvent, horizon: Horizon, budget: Budget, work: float) -> Schedule:
+    return _turn(f"implicit Laguerre steps by {by}", march(horizon, resolvent, budget), horizon, budget, work)
 
 
 # Finite state projection

@@ -87,7 +87,8 @@ class Uniformization:
         self._due = 1.01 * self._mean + 6.5 * math.sqrt(self._mean)
         sums, self._running = np.zeros((len(horizon.times), len(self._peaks) + 2)), np.zeros(len(self._peaks))
         self._series = _Series(sums, horizon.times, steps.step, horizon.floor, horizon.integrals)
-        self.spent, self.lacks_digits = 0.0, False
+        self.spent, self.lossy, self.lacks_digits = 0.0, False, False
+        """Whether most of some error comes of momentum, and whether that leaves a value too few digits."""
         self._sortable = chain.size > WORTH_FOLLOWING and horizon.rewards is not None and has_wide_vectors()
 
     @property
@@ -166,7 +167,9 @@ class Uniformization:
         _conclude(self._series, powers.taken, self._peaks, inexact, values, errors)
         if isinstance(powers, Momentum):
             values, errors, lost = values[:, :-1], errors[:, :-1], powers.errors(values[:, -1:])
-            self.lacks_digits = powers.used and not (lost <= FEW_DIGITS * np.abs(values)).all()
+            self.lossy = powers.used and not (lost <= errors).all()
+            enough = np.maximum(FEW_DIGITS * np.abs(values), horizon.resolution())
+            self.lacks_digits = self.lossy and not (lost <= enough).all()
             return values, errors + lost
         return values, errors.sum(axis=1, keepdims=True) if horizon.rewards is None else errors
 
