@@ -87,7 +87,7 @@ MODELS = [
         [
             Case({"skips": 8}, 259_200, "danger_T down_T up_T"),
             Case({"skips": 64}, 259_200, "failure_T io_T main_T sensors_T"),
-            Case({"skips": 400}, 0, "actuators io main sensors danger_time up_time"),
+            Case({"skips": 600}, 0, "actuators io main sensors danger_time up_time"),
         ],
         Original("embedded.prism", {"skips": "MAX_COUNT"}, unit=3600),
         Published(
@@ -131,23 +131,31 @@ MODELS = [
         OWN / "data_centre.spn", DEVELOPMENT, {"n": 2},
         [
             Case({"n": 3}, 72, "downtime"),
-            Case({"n": 6}, 17_520, "outage"),
+            Case({"n": 6}, 35_040, "outage"),
             Case({"n": 5}, 0, "unavailability"),
         ],
     ),
     Model(
         OWN / "enzyme.spn", DEVELOPMENT, {"n": 10, "enzymes": 3},
-        [Case({}, 30, "bound_time half_done"), Case({"n": 250, "enzymes": 30}, 0, "time_to_finish")],
+        [
+            Case({}, 30, "bound_time"),
+            Case({"n": 200}, 40, "half_done"),
+            Case({"n": 500, "enzymes": 35}, 0, "time_to_finish"),
+        ],
     ),
     Model(
         OWN / "measles.spn", DEVELOPMENT, {"n": 12},
-        [Case({"n": 80}, 100, "sick_days overrun"), Case({"n": 180}, 0, "duration")],
+        [
+            Case({"n": 80}, 100, "sick_days"),
+            Case({"n": 120}, 100, "overrun"),
+            Case({"n": 180}, 0, "duration"),
+        ],
     ),
     Model(
         OWN / "erlangen.spn", HELD_OUT, {"size1": 1, "size2": 1},
         [
             Case({"size1": 10, "size2": 4}, 120, "avail_tr thru_hi_tr"),
-            Case({"size1": 40, "size2": 10}, 0, "avail_ss thru_hi_ss"),
+            Case({"size1": 30, "size2": 8}, 0, "avail_ss thru_hi_ss"),
         ],
         Original("erlangen.prism", {"size1": "size1", "size2": "size2"}),
         Published({"size1": 10, "size2": 4}, 13_530, {}),
@@ -162,7 +170,11 @@ MODELS = [
     ),
     Model(
         OWN / "gene_expression.spn", HELD_OUT, {"n": 4},
-        [Case({"n": 30}, 120, "protein_time burst"), Case({"n": 55}, 0, "expression")],
+        [
+            Case({"n": 30}, 120, "protein_time"),
+            Case({"n": 42}, 120, "burst"),
+            Case({"n": 55}, 0, "expression"),
+        ],
     ),
     Model(
         OWN / "pump_station.spn", HELD_OUT, {"n": 3},
@@ -208,7 +220,7 @@ MODELS = [
         [
             Case({"c": 255}, 0.2, "long_run_customers"),
             Case({"c": 511}, 0.2, "customers first_full"),
-            Case({"c": 31}, 1000, "network"),
+            Case({"c": 47}, 1000, "network"),
         ],
         Original(
             "tandem.prism", {"c": "c"},

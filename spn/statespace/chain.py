@@ -28,8 +28,6 @@ class Chain:
     """The distribution at time 0."""
     other_orders: Callable[[], Iterable[Ints]] | None = None
     """Works out orders of the states in which products may read memory in longer runs."""
-    packed: Ints | None = None
-    """The states' markings as rows of words. A few states are soon sorted by these, to the same end."""
 
     @property
     def size(self) -> int:

@@ -33,11 +33,11 @@ def lexical_orders(program: Program, layout: Ints, packed: Ints) -> Iterator[Int
             free = WORD_BITS - 1
         free -= width
         _add_digit(layout, packed, int(place), free, keys[0])
-    yield sorted_rows(np.array(keys).T)
-    yield sorted_rows(packed)
+    yield _sorted_rows(np.array(keys).T)
+    yield _sorted_rows(packed)
 
 
-def sorted_rows(words: Ints) -> Ints:
+def _sorted_rows(words: Ints) -> Ints:
     """The order of distinct rows, with the last word first in rank."""
     return (words[:, 0].argsort() if words.shape[1] == 1 else np.lexsort(words.T)).astype(np.int32)
 

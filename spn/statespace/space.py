@@ -55,7 +55,7 @@ def state_space(graph: Graph, counted: Sequence[int], limits: Limits) -> StateSp
         at_start.update(zip(immediate, rates[0] * graph.vanishing[0], strict=True))
         tangible = np.flatnonzero(~graph.vanishing)
         rates, packed = rates[tangible], packed[tangible]
-    chain = replace(chain, other_orders=partial(lexical_orders, program, graph.layout, packed), packed=packed)
+    chain = replace(chain, other_orders=partial(lexical_orders, program, graph.layout, packed))
     columns = [*rates.T, *intensities_in(program, graph.layout, packed, timed, tangible=True).T]
     by_transition = dict(zip(immediate + timed, map(np.ascontiguousarray, columns), strict=True))
     return StateSpace(graph.layout, packed, chain, by_transition, at_start)

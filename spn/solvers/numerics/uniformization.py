@@ -97,7 +97,7 @@ class UniformizedSteps:
         self._vectors = aligned_zeros(2, blocks * LANES)
         self._vectors[0, :size] = start
         longest = _prepare(matrix.starts, exits, stop, self.step, self._stay)
-        self._bases, self._awake = np.arange(0, size, LANES, np.uint32), blocks
+        self._bases, self._awake = np.arange(0, size, LANES, dtype=np.uint32), blocks
         self._marks, self._arcs, self._next_look = np.full(blocks, _HELD, np.uint8), _NO_ARCS, np.inf
         if following and size > WORTH_FOLLOWING:
             self._arcs, self._next_look = (following.starts, following.targets), _LOOK_EVERY

@@ -65,6 +65,7 @@ class Momentum:
         self._table[0, _WEIGHT, 1] = 1.0
         self._ends, self._lost = np.ones(3, np.int64), 0.0
         self._rounding = 2 * (self.step_error + steps.reward_error)  # of the negative mass, in a step
+        # The trace's next row, the mean θ of late, and each reward's size of late or its sum so far.
         self._next, self._recent = np.array([0.0, 0.0, horizon.start.sum()]), 1.0
         self._sizes, self._least_faint = np.zeros(width), steps.faint
 
@@ -128,13 +129,10 @@ class Momentum:
         self._next, self.work = trace[count], self.work + steps.work - before
         records, trace, theta = records[:count], trace[:count], trace[:count, MOMENTUM]
         self._recent, self.used = float(theta[count // 2 :].mean()), self.used or bool(theta.any())
-        self._sizes[horizon.integrals : rewards] = np.abs(records[:, horizon.integrals : rewards]).mean(
-            axis=0
-        )
+        seen = slice(horizon.integrals, rewards)
+        self._sizes[seen] = np.abs(records[:, seen]).mean(axis=0)
         if (missing := steps.taken // 2 + 4 - self._table.shape[2]) > 0:
-            self._table = np.concatenate(
-                [self._table, np.zeros((2, _RECORD + width, missing + first))], axis=2
-            )
+            self._table = np.dstack([self._table, np.zeros((2, _RECORD + width, missing + first))])
         k, defects = np.arange(first, steps.taken), trace[:, NEGATIVE] + steps.dropped / self._rounding
         columns = [1 / (1 + theta), theta / (1 + theta), trace[:, NORM], defects, records]
         self._table[k % 2, _UP:, k // 2 + 1] = np.column_stack(columns)
