@@ -45,6 +45,15 @@ exp fail: none -> b rate 0.001 * a when b < 60
 exp mend: b -> none rate 0.03
 measure length = mean(a + b)
 """
+_STIFF_AND_WIDE = """
+place up[1..7] = 1, found[1..7], down[1..7]
+for i in 1..7 {
+    exp fail[i]: up[i] -> found[i] rate 0.001 * (i + sum(down))
+    exp detect[i]: found[i] -> down[i] rate 3600
+    exp mend[i]: down[i] -> up[i] rate 0.5
+}
+measure lost = mean(sum(down))
+"""
 _WIDE = """
 place on[1..16]
 for i in 1..16 {
@@ -117,6 +126,7 @@ JOBS: tuple[Callable[[], Any], ...] = (
     partial(_solve, "md1k", [3], "lattice"),
     partial(_solve, "md1k", [3], "regenerative"),
     partial(_solve, _STIFF, [100, 1000]),
+    partial(_solve, _STIFF_AND_WIDE, [1000]),
     partial(_solve, _WIDE, [3]),
     partial(_solve, _RING, [3]),
     partial(_solve, _ATOMS, [10], "regenerative"),

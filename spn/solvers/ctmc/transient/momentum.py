@@ -37,7 +37,7 @@ _REACH = 8  # of the walk, in square roots of its steps
 _ENTRY_COST = 0.25  # of one row of the table at one place of the walk
 _SHARE = 0.005  # of the aim, for each of the flushing, the walk's two ends and the negative mass
 _OPENING, _TRY = 16, 64  # products: plain ones that show the rewards, and enough for θ to rise from 0
-_WEAK = 0.1  # so little momentum gains no more than it costs, and plain steps follow for a batch
+_WEAK = 0.1  # so little momentum gains no more than it costs, and plain steps follow for a while
 
 
 def least_cost(horizon: Horizon) -> float:
@@ -67,7 +67,7 @@ class Momentum:
         self._rounding = 2 * (self.step_error + steps.reward_error)  # of the negative mass, in a step
         # The trace's next row, the mean θ of late, and each reward's size of late or its sum so far.
         self._next, self._recent = np.array([0.0, 0.0, horizon.start.sum()]), 1.0
-        self._sizes, self._least_faint = np.zeros(width), steps.faint
+        self._sizes, self._least_faint, self._rests_until = np.zeros(width), steps.faint, _OPENING
 
     @property
     def reward_error(self) -> float:
@@ -115,20 +115,27 @@ class Momentum:
         count, width = max(int(min(growth, 0.5) * first), 4 if first else _OPENING), len(horizon.peaks)
         calm = min(allowed / (self._rounding + 2 * UNIT * self._ends[2]), 0.1)
         steps.faint = max(allowed / horizon.chain.size, self._least_faint)
-        resting = not first or (0 < self._recent < _WEAK and self._next[NEGATIVE] <= calm)
-        if not resting and self._recent < _WEAK and self.taken + _TRY < self._mean:
+        # The walk will have left so many plain steps before any time weighs it, and those need fewer rewards.
+        unseen = int(self._unweighed) - self.taken - 3 * (first - 2 * int(self._ends[0])) - _TRY
+        resting = first < self._rests_until
+        rewards = horizon.integrals if resting and unseen > _TRY else width
+        if resting:
+            count = min(self._rests_until - first, unseen if rewards < width else count)
+        elif self._recent < _WEAK and self.taken + _TRY < self._mean:
             count = _TRY
         records, trace, before = np.zeros((count, width)), np.tile(self._next, (count + 1, 1)), steps.work
-        if resting:  # Plain steps add to neither norm. The walk may have left them before a time weighs it.
-            early = self.taken + 3 * (first + count - 2 * self._ends[0]) + _TRY < self._unweighed
-            rewards = horizon.integrals if early else width
+        if resting:  # plain steps add to neither norm
             trace[:, MOMENTUM], records[:, rewards:] = 0.0, np.nan
-            count = steps.advance(records, rewards)
-        else:
-            rewards, count = width, steps.advance(records, width, trace, calm)
+        count = steps.advance(records, rewards) if resting else steps.advance(records, width, trace, calm)
         self._next, self.work = trace[count], self.work + steps.work - before
         records, trace, theta = records[:count], trace[:count], trace[:count, MOMENTUM]
         self._recent, self.used = float(theta[count // 2 :].mean()), self.used or bool(theta.any())
+        if (
+            self._recent < _WEAK
+            and steps.taken >= self._rests_until + _TRY
+            and self._next[NEGATIVE] <= 4 * calm
+        ):
+            self._rests_until = steps.taken + steps.taken * (8 + width - horizon.integrals) // 16
         seen = slice(horizon.integrals, rewards)
         self._sizes[seen] = np.abs(records[:, seen]).mean(axis=0)
         if (missing := steps.taken // 2 + 4 - self._table.shape[2]) > 0:
