@@ -57,6 +57,7 @@ def test_an_aged_list_keeps_the_values_above_its_age():
         law("aged(11, uniform(1, 10))")
 
 
+@pytest.mark.slow
 def test_warm_standby():
     result = solved(
         """place main = 1, spare = 1

@@ -134,12 +134,33 @@ def test_entries_of_parts_with_general_lives():
     holds(text, [20], e=p * q + p * r + q * r - 2 * p * q * r)
 
 
+@pytest.mark.slow
 def test_parts_that_stop_at_one_instant_enter_once():
     text = """for i in 1..3 { place up[i] = 1
             gen stop[i]: up[i] -> none delay det(9)
             gen back[i]: !up[i] -> up[i] delay det(1) }
         measure e = entries(sum(up) < 3)  measure f = frequency(sum(up) == 1)"""
     holds(text, [9, 25], e=[1, 2], f=0)
+
+
+@pytest.mark.slow
+def test_a_channel_that_is_off_for_its_test_enters_the_condition_at_that_instant():
+    text = """for i in 1..2 { place ok[i] = 1, off[i]
+            exp fail[i]: ok[i] -> none rate 0.01
+            gen test[i]: none -> none delay det(100) first det(50 * i) then off[i] = 1
+            gen back[i]: off[i] -> none delay det(4) then ok[i] = 1 }
+        let lost = all(off[i] or not ok[i] for i in 1..2)
+        measure f = frequency(lost)  measure e = entries(lost)"""
+
+    def half(mine, other):
+        """From 4 hours after one test to 4 after the next, of a channel that is then `mine` hours old."""
+        a, b, left = math.exp(-0.01 * mine), math.exp(-0.01 * other), math.exp(-0.46)
+        by_failure = (a + b) * (1 - left) - a * b * (1 - left**2)
+        return by_failure + a * left * (1 - b * left), b * left * -math.expm1(-0.04)
+
+    first = 2 * (1 - math.exp(-0.5)) - (1 - math.exp(-1)) + math.exp(-0.5) * (1 - math.exp(-0.5))
+    result = holds(text, [50], f=sum(half(50, 0)) / 50, e=first)
+    assert "quadrature over time: error" in result.explanation
 
 
 def test_a_discount_over_many_independent_parts():

@@ -47,6 +47,8 @@ class Factor:
     solver: Solver | None = None
     flows: Sequence[Expr] = ()
     """For some of its moves between classes, a rate in the marking or else the query of their entries."""
+    jumps: Sequence[tuple[int, int]] = ()
+    """The moves that it may make at known instants, where those count."""
 
     def queries(self, kind: str) -> list[Query]:
         """For each class and flow. Where a `mean` is asked of counted entries, it must be differentiated."""
@@ -95,6 +97,8 @@ class Product:
     """Those of the parts' solvers."""
     pace: float | None = None
     """If the function is a rate of entries, about the most that it can be."""
+    at_instants: Diagram | None = None
+    """Then also the chance of an entry at a known instant, if there can be one."""
 
     def stakes(self, factor: Factor) -> Floats:
         """For each class and flow, the most by which the function changes with it."""

@@ -22,7 +22,7 @@ from spn.net.decimals import same
 from spn.net.expressions import Apply, Query, Tokens
 from spn.solvers.arithmetic import EPSILON
 from spn.solvers.contract import Estimate, Method
-from spn.solvers.distributions.instants import common_divisor, common_multiple
+from spn.solvers.distributions.instants import SAME_INSTANT, common_divisor, common_multiple
 from spn.solvers.numerics.budget import Budget
 from spn.solvers.refinement import reconciled
 from spn.solvers.tolerance import Tolerance
@@ -37,6 +37,7 @@ from spn.solvers.transforms.independent.curves import (
     nodes_of,
 )
 from spn.solvers.transforms.independent.diagram import Diagram, step
+from spn.solvers.transforms.independent.entries import joined_instants, jumps_at
 from spn.solvers.transforms.independent.factors import Factor, Product
 from spn.support.arrays import Bools, Floats
 from spn.support.explanation import explain
@@ -52,6 +53,7 @@ _SHIFTS = (
     4093,
 )  # periods between two windows; primes, which a longer cycle does not divide
 _FEW_CYCLES = 200  # in a common period, which is then walked through as it is
+_MOST_CYCLES = 2000  # in a common period whose instants are all looked at
 _FEW_JUMPS = 3000  # of a part with fixed delays only, which its solver follows in a second or two
 _FADED = 40.0  # times the mean horizon of a discount; what comes later counts 4e-18
 _PER_PANEL = 10_000  # the work of one curve in one panel
@@ -217,7 +219,26 @@ class Accumulated(Integral):
         self._doubted = {own for own, (_, missed) in found.items() if missed}
         curves, missed = zip(*(found[own] for own in samplers), strict=True)
         value, error = self._areas(curves, times, self._discount)
-        return _Pass(Estimate(value, error + self._tail), np.where(times > 0, sum(missed), 0.0))
+        jumps, doubt = self._at_instants()
+        return _Pass(
+            Estimate(value + jumps, error + doubt + self._tail), np.where(times > 0, sum(missed), 0.0)
+        )
+
+    def _at_instants(self) -> Estimate:
+        """The entries at known instants, up to each time."""
+        product, ends = self._product, self._times * (1 + SAME_INSTANT)
+        sums, stops = np.zeros((2, 1)), np.zeros(len(ends), np.int64)
+        if product.at_instants:
+            instants, own = joined_instants(
+                f.periodic.instants(Fraction(ends[-1])) if f.periodic and f.jumps else ()
+                for f in product.factors
+            )
+            if len(instants):
+                asked = zip(product.factors, own, strict=True)
+                edges = [jumps_at(product, factor, instants, at, self._accuracy) for factor, at in asked]
+                sums = np.c_[sums, np.cumsum(product.at_instants.mean(edges), axis=1)]
+                stops = np.searchsorted(instants, ends, "right")
+        return Estimate(sums[0, stops], sums[1, stops] + stops * EPSILON * sums[0, stops])
 
     def _curve(self, factor: Factor) -> tuple[Curve, float]:
         """And what it misses of the part's own integral."""
@@ -387,7 +408,41 @@ class PeriodAverage(Integral):
             below = self._one_level_up(k, (below, period), (curves[k], periods[k]))
             period = common_multiple([period, periods[k]])
         value, error = below.average
-        return _Pass(Estimate(value, error + neglected), sum(missed))
+        jumps, doubt = self._at_instants(curves)
+        return _Pass(Estimate(value + jumps, error + doubt + neglected), sum(missed))
+
+    def _at_instants(self, curves: Sequence[Curve]) -> tuple[float, float]:
+        """The rate of the entries at known instants, from a common period of the last cycles."""
+        product, whole = self._product, common_multiple(self._periods)
+        if not (product.at_instants and whole):
+            return 0.0, 0.0
+        if whole > _MOST_CYCLES * min(filter(None, self._periods)):
+            raise Inseparable("the clocks of the parts have no short common period")
+        instants, own = joined_instants(
+            [k * period + (phase or period) for k in range(whole // period) for phase in f.periodic.phases()]
+            if period and f.periodic
+            else ()
+            for f, period in zip(product.factors, self._periods, strict=True)
+        )
+        edges = []
+        for factor, period, curve, at in zip(product.factors, self._periods, curves, own, strict=True):
+            classes = len(factor.conditions)
+            means, doubts = (rows[:classes, None] for rows in curve.average)
+            if not period:
+                rows = (np.pad(own, ((0, len(factor.jumps)), (0, 0))) for own in (means, doubts))
+                edges.append(Estimate(*(np.repeat(own, len(instants), axis=1) for own in rows)))
+                continue
+            phases = instants - float(period) * np.ceil(instants / float(period) * (1 - SAME_INSTANT) - 1)
+            early, late = (
+                jumps_at(product, factor, float(k * period) + phases, at, self._accuracy)
+                for k in _windows(factor, _SHIFTS[self._moves[product.kind(factor)]])
+            )
+            # What the averages of the classes may still drift, they may at each instant.
+            drift = np.minimum(doubts / np.maximum(means, 1e-300), 1.0)
+            drift = drift[[*range(classes), *(left for left, _ in factor.jumps)]] * np.abs(late.value)
+            edges.append(Estimate(late.value, late.error + np.abs(late.value - early.value) + drift))
+        value, error = np.sum(product.at_instants.mean(edges), axis=1) / float(whole)
+        return value, error + len(instants) * EPSILON * value
 
     def _one_level_up(self, k: int, *operands: tuple[Curve, Fraction]) -> Curve:
         """From the curves of the nodes below and of the level's part, each with its period."""

@@ -88,7 +88,7 @@ def joint_for(query: Query, measure: str, parts: Parts, again: Solver) -> Joint 
     if kind in ("accumulated", "accumulated_until"):
         times = parts.problem.times if query.over_time else np.full(1, math.inf)
         return Accumulated(product, times, parts.net.value(query.discount or ZERO))
-    if kind == "steady" and sum(not factor.converges for factor in product.factors) > 1:
+    if kind == "steady" and (product.at_instants or sum(not f.converges for f in product.factors) > 1):
         return PeriodAverage(product)
     return _AtOnce(product, partial(product.mean, kind))
 

@@ -153,6 +153,14 @@ class PeriodicPart:
         """The transitions whose atoms may start at a known instant."""
         return [self._timers[k].transition for k in self._led_to(self._started(frozenset(), 0))]
 
+    @property
+    def punctual(self) -> list[int]:
+        """The transitions that fire at known instants only."""
+        loose = self._led_to(self._starts[None]) | self._led_to(self._paused)
+        return [
+            self._timers[k].transition for k in self._delays.keys() - loose if not self._timers[k].law.pieces
+        ]
+
     def phases(self) -> set[Fraction]:
         """Those of its period at which an atom may fire."""
         return {phase for cycle in self._first_cycles for phase in cycle}
