@@ -22,7 +22,6 @@ class Document:
     def __init__(self, report: Report) -> None:
         origin, self.model = report._origin, report._model()
         self.study, self.notes = origin.study, list(report.notes)
-        self.varies = bool(report._varied())
         self.warnings = list(report._warnings())
         self.left_out: list[str] = []
         """What the file lacks, and why."""

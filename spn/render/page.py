@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib import rc_context
 
+from spn.net.flat import parameters_in
 from spn.net.model import flatten
 from spn.net.text import number_text
 from spn.render.canvas import Canvas, picture
@@ -166,7 +167,10 @@ class _Parts:
             flat = flatten(model.net, model.params)
             fold = bool(flat.structure.parts) and len(flat.places) + len(flat.transitions) > _MOST_UNFOLDED
             svg = draw(model.net, params=model.params, symbolic=True, fold=fold).svg
-            diagram = self._figure(svg, _LEGEND + _FOLDED * fold + _UNVARIED * self._document.varies)
+            tokens = (name for place in flat.structure.places for name in parameters_in(place.tokens))
+            drawn, table = {*flat.structure.sizes, *flat.places, *tokens}, self._document.parameters
+            varied = table and any(name in drawn and value is None for name, value, _ in table.rows)
+            diagram = self._figure(svg, _LEGEND + (_FOLDED if fold else "") + (_UNVARIED if varied else ""))
         except SpnError as error:
             diagram = self._lacking(f"the diagram is left out: {error.message.partition(';')[0]}")
         lines = self._document.text.splitlines()
@@ -199,7 +203,7 @@ _LEGEND = (
     " dashed arc only reads."
 )
 _FOLDED = " The net is large, so each part is drawn as a closed box."
-_UNVARIED = " Where the study varies a size or a number of tokens, the diagram has that of the text below."
+_UNVARIED = " The study varies a size or a number of tokens, and the diagram has that of the text below."
 _PREAMBLE = re.compile(r"<metadata>.*?</metadata>|<style.*?</style>|<!--.*?-->", re.DOTALL)
 
 

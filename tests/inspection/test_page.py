@@ -240,6 +240,7 @@ def test_a_report_fits_a_phone_and_prints_whole(opened, tmp_path):
     spn.sweep(spn.load("repair_shop"), {"n": [1, 2]}, measures=measures).save(tmp_path / "report.html")
     page = opened((tmp_path / "report.html").read_text("utf-8"), PHONE)
     assert page.each("html", "e.scrollWidth") == [PHONE[0]] and set(measures) < set(page.texts("th"))
+    assert "varies a size or a number of tokens" in page.texts("figcaption")[-1]
     page = opened((tmp_path / "report.html").read_text("utf-8"), (688, 1000))  # A4, less its margins
     page.browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
     edges = [box[2] for box in page.boxes("table, svg, pre")]
