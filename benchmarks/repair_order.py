@@ -57,7 +57,7 @@ def main():
             report(f"optimal, {size:,} nodes, {few} failed, capacity {capacity:.0%} of the load", optimal)
         network = read_grid(*optimal.args, costs_per_kw(None)).network
         tracemalloc.start()
-        cheapest_order(Outage(network, "balancing", network.failed))
+        cheapest_order(Outage(network, "balancing"))
         print(f"peak memory of the last search: {tracemalloc.get_traced_memory()[1] / 2**20:.0f} MB")
 
 

@@ -12,9 +12,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr, suppress
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from spn.grid import repair_study
+from spn.grid import repair_study, site, storm
 from spn.inspection.checking import check
 from spn.jit.kernels import compile_ahead, leave_plain_python
 from spn.language.parser import parse
@@ -26,6 +28,11 @@ from spn.support import progress
 from spn.support.errors import ToleranceError
 from spn.support.executors import local_processes, results_in_order
 
+_SECTIONS = """section,from,to,failures_per_year,repair_hours,switch,normally_open,capacity_kw,gust_knots
+a,G,A,1,4,,,,50
+b,A,B,1,4,from,,,50
+t,B,G,0,0,,yes,1,
+"""
 _QUEUES = """
 param arrival = 1
 param service = 1
@@ -98,6 +105,15 @@ def _simulate(runs: int) -> None:
     solve(load("repair_shop"), [1], method="simulate", runs=runs, seed=1)
 
 
+def _network() -> None:
+    with TemporaryDirectory() as folder:
+        sections, loads = Path(folder, "sections.csv"), Path(folder, "loads.csv")
+        sections.write_text(_SECTIONS)
+        loads.write_text("node,customers,load_kw\nB,1,2\n")
+        site(sections, loads, costs={"fuse": 1}, budget=1)
+        storm(sections, loads, plans="none", crews=1, runs=30)
+
+
 def _others() -> None:
     check(load("recovery_storm_general"))
     markov_chain(parse(_QUEUES.replace("180", "300")), params={"arrival": 20}).long_run()
@@ -133,6 +149,7 @@ JOBS: tuple[Callable[[], Any], ...] = (
     partial(_solve, _ONE_TIMER, [2], "regenerative", room=70),
     partial(_solve, _QUEUES, [1000], arrival=20, service=10),
     _others,
+    _network,
 )
 
 

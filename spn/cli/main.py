@@ -19,7 +19,7 @@ from spn.support.errors import SpnError, ToleranceError, did_you_mean
 # Each is the attribute `command` of the module spn.cli.NAME, which imports the library lazily.
 COMMANDS = (
     "solve", "check", "draw", "explore", "trace", "models", "convert", "sweep", "sensitivity", "optimize",
-    "uncertainty", "feeder", "network", "storm", "repair", "compile",
+    "uncertainty", "feeder", "network", "site", "storm", "repair", "compile",
 )  # fmt: skip
 
 _ELSEWHERE = {

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 _HOMES = {
     "feeder": "spn.grid.feeders",
     "network": "spn.grid.networks.study",
+    "site": "spn.grid.networks.siting",
     "storm": "spn.grid.storms.study",
     "budget": "spn.grid.storms.spending",
     "repair": "spn.grid.restoration.planning",
@@ -25,11 +26,13 @@ __all__ = [
     "network",
     "repair",
     "repair_study",
+    "site",
     "storm",
 ]
 
 if TYPE_CHECKING:
     from spn.grid.feeders import feeder
+    from spn.grid.networks.siting import site
     from spn.grid.networks.study import network
     from spn.grid.report import Report
     from spn.grid.restoration.montecarlo import RepairStudy, repair_study

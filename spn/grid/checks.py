@@ -10,6 +10,8 @@ from numbers import Integral, Real
 from spn.support.errors import SpnError
 from spn.support.reading import Cell, Row, Table, key, shown
 
+HOURS_PER_YEAR = 8760
+
 # Checking the numbers that a study is given as options.
 
 

@@ -1,16 +1,16 @@
-"""The feeder study: its table, its indices, its display, and the function that joins them."""
+"""The feeder study: a chain of sections as a network, and the papers' extended indices of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from spn.grid import checks
-from spn.grid.checks import in_section_order
+from spn.grid.checks import HOURS_PER_YEAR, in_section_order
+from spn.grid.networks.indices import REPAIR, Effects, Figures, Outages, effects_of, findings
+from spn.grid.networks.model import Load, Network, Section, Tie
 from spn.grid.recovery import (
     AUTOMATION,
     REACTIVE,
@@ -22,15 +22,15 @@ from spn.grid.recovery import (
     RecoveryChoice,
     stated,
 )
-from spn.grid.report import Part, Report
+from spn.grid.report import Part, Parts, Report, entries_of, records_of
 from spn.net.intervals import Uncertain
 from spn.net.model import Params
+from spn.render.origin import reported
 from spn.solvers.times import Times
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import SpnError, listing
-from spn.support.files import PathLike
 from spn.support.limits import Limits
-from spn.support.reading import Table, is_total, key, read_table
+from spn.support.reading import Source, Table, is_total, key, read_table
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
@@ -42,7 +42,7 @@ _REQUIRED = ("section", "customers", "load_kw", "reducible_kw", "failures_per_ye
 _REACTIVE = ("load_kvar", "reducible_kvar", "generation_kvar")
 _SHORTEST_REPAIR = 1e-6
 _SUMMARIES = ("all", "average", "mean")
-_NOT_A_CHAIN = "this study takes one chain of sections, with no laterals, fuses or ties"
+_NOT_A_CHAIN = "this study takes one chain of sections; for laterals, fuses or ties use `spn network`"
 _UNREAD = {
     checks.REPAIR_TIME: "give the mean repair time in hours as `repair_hours`",
     checks.SWITCHING_TIME: "remove it, and set the rate of restoration with --set alpha=...",
@@ -58,19 +58,18 @@ class Power(NamedTuple):
     relief: Floats
 
 
-@dataclass(frozen=True, kw_only=True)
-class Feeder:
+class Feeder(NamedTuple):
+    """In `network` each section has a recloser, and a tie at the far end leads to the backup power."""
+
+    network: Network
     sections: list[int] | list[str]
-    customers: Floats
-    failures_per_year: Floats
     repair_hours: Floats | None
     active: Power
     reactive: Power | None
-    notes: tuple[str, ...]
 
 
-def read_feeder(path: PathLike) -> Feeder:
-    table = read_table(path, _REQUIRED, ("repair_hours", *_REACTIVE), labels=["section"])
+def read_feeder(source: Source) -> Feeder:
+    table = read_table(source, _REQUIRED, ("repair_hours", *_REACTIVE), labels=["section"])
     checks.refuse_branches(table, [table.rows], _NOT_A_CHAIN)
     checks.refuse_unread(table, _UNREAD)
     sections, customers = _section_names(table), _column(table, "customers")
@@ -79,15 +78,22 @@ def read_feeder(path: PathLike) -> Feeder:
     hours = None
     if "repair_hours" in table.columns:
         hours = np.array([row.number("repair_hours", minimum=_SHORTEST_REPAIR) for row in table])
-    return Feeder(
-        sections=sections,
-        customers=customers,
-        failures_per_year=_column(table, "failures_per_year"),
-        repair_hours=hours,
-        active=_power(table, "load_kw", "reducible_kw"),
-        reactive=_reactive(table),
-        notes=table.notes,
+    rates, active, last = (
+        _column(table, "failures_per_year"),
+        _power(table, "load_kw", "reducible_kw"),
+        len(table),
     )
+    network = Network(
+        nodes=["substation", *map(str, sections), "backup"],
+        supplies=[0, last + 1],
+        sections=[
+            Section(str(name), k, k + 1, rates[k], 1.0, "recloser", "") for k, name in enumerate(sections)
+        ],
+        ties=[Tie("tie", last, last + 1)],
+        loads=[Load(k + 1, customers[k], active.load[k]) for k in range(last)],
+        notes=list(table.notes),
+    )
+    return Feeder(network, sections, hours, active, _reactive(table))
 
 
 def _column(table: Table, name: str) -> Floats:
@@ -134,12 +140,8 @@ def _section_names(table: Table) -> list[int] | list[str]:
 #
 # The extended indices are equations 4 to 6 of Menasche et al., GreenMetrics 2012.
 
-HOURS_PER_YEAR = 8760
-
 # The phases overlap, so that every loss is a sum of terms that are not negative.
 UNREPAIRED, WAITING, WAITING_REDUCED, RELIEVED = range(4)
-
-Figures = dict[str, Uncertain]
 
 
 class Findings(NamedTuple):
@@ -148,37 +150,36 @@ class Findings(NamedTuple):
     curves: Figures
 
 
-def findings(feeder: Feeder, phases: Phases, times: Floats) -> Findings:
-    found = _customer_findings(feeder, phases.hours)
-    failures = Uncertain.rounded(feeder.failures_per_year)
+def _findings(feeder: Feeder, effects: Effects, phases: Phases, times: Floats) -> Findings:
+    """Each section is a zone of its own, and so a case of `effects`. Every interruption is sustained."""
+    failures, repair = Uncertain.rounded(effects.failures), phases.hours[:, UNREPAIRED]
+    waiting = phases.hours[:, WAITING] + phases.hours[:, WAITING_REDUCED]
+    hours = Uncertain.stacked([waiting, repair])[1 * (effects.way == REPAIR), effects.case]
+    always, never = (Uncertain.rounded(np.full(len(effects.way), x)) for x in (1, 0))
+    system = findings(
+        feeder.network, effects, Outages(always, never, never, hours, hours, never), None, 1
+    ).system
+    indices = {name: system[name] for name in ("saifi", "saidi", "caidi", "asai")}
+    found = Findings(indices, {}, {})
     for power, unit, prefix in ((feeder.active, "kwh", ""), (feeder.reactive, "kvarh", "reactive_")):
         if power is not None:
-            rewards = _Rewards.of(power)
+            rewards = _Rewards.of(effects, power)
             lost = rewards.lost(phases.hours)
-            repair = phases.hours[:, UNREPAIRED]
             fraction = lost / rewards.demanded(phases.hours, repair)
             found.sections.update({f"ens_{unit}": lost, f"{prefix}ens_fraction": fraction})
             found.indices[f"{prefix}esaidi"] = (failures * repair * fraction).sum()
             found.indices[f"{prefix}ecaidi"] = (failures * repair * lost).sum() / (failures * lost).sum()
             found.indices[f"ens_{unit}_per_year"] = (failures * lost).sum()
             found.curves[f"{prefix}esaidi_tau"] = _esaidi_tau(rewards, failures, phases.accumulated, times)
+    found.sections.update(upstream_hours=waiting, repair_hours=repair)
     return found
 
 
-def _customer_findings(feeder: Feeder, hours: Uncertain) -> Findings:
-    failures, own = Uncertain.rounded(feeder.failures_per_year), Uncertain.rounded(feeder.customers)
-    upstream, everyone = _upstream(feeder.customers), own.sum()
-    repair, waiting = hours[:, UNREPAIRED], hours[:, WAITING] + hours[:, WAITING_REDUCED]
-    saifi = (failures * (own + upstream)).sum() / everyone
-    saidi = (failures * (own * repair + upstream * waiting)).sum() / everyone
-    asai = Uncertain.rounded(1.0) - saidi / Uncertain.rounded(HOURS_PER_YEAR)
-    indices = {"saifi": saifi, "saidi": saidi, "caidi": saidi / saifi, "asai": asai}
-    return Findings(indices, {"upstream_hours": waiting, "repair_hours": repair}, {})
-
-
-def _upstream(amounts: Floats) -> Uncertain:
-    """For each section, the sum over those after it."""
-    return Uncertain.rounded(np.append(np.cumsum(amounts[:0:-1])[::-1], 0.0), len(amounts))
+def _cut_off(effects: Effects, amounts: Floats, *, upstream: bool) -> Uncertain:
+    """For a failure of each section, the sum over the loads that the tie can reach, or over the others."""
+    return effects.of_sections(
+        effects.in_rows(amounts) * Uncertain.rounded((effects.way < REPAIR) == upstream)
+    )
 
 
 class _Rewards(NamedTuple):
@@ -190,8 +191,9 @@ class _Rewards(NamedTuple):
     total: Uncertain
 
     @classmethod
-    def of(cls, power: Power) -> _Rewards:
-        own, upstream, relief = Uncertain.rounded(power.load), _upstream(power.load), _upstream(power.relief)
+    def of(cls, effects: Effects, power: Power) -> _Rewards:
+        own = _cut_off(effects, power.load, upstream=False)
+        upstream, relief = (_cut_off(effects, amounts, upstream=True) for amounts in power)
         # Generation can serve other upstream sections, but no more than their load.
         return cls(
             own, upstream, Uncertain(np.minimum(relief.value, upstream.value), relief.error), own.sum()
@@ -234,7 +236,7 @@ def _times(data: dict[str, Any]) -> Part:
     return Part.of_curves(data, "time", [name for name in _CURVES if name in data])
 
 
-PARTS: dict[str, Callable[[Any], Part]] = {
+PARTS: Parts = {
     "indices": Part.of_indices,
     "sections": partial(Part.under, "sections"),
     "times": _times,
@@ -273,8 +275,9 @@ def _conditions(names: Markers) -> list[str]:
     return ["not repaired", f"{waiting} and not {names.reduced}", f"{waiting} and {names.reduced}", relieved]
 
 
+@reported("Feeder study")
 def feeder(
-    table: PathLike,
+    table: Source,
     times: Times = None,
     *,
     params: Params | None = None,
@@ -285,7 +288,7 @@ def feeder(
 ) -> Report:
     """Reliability indices of a feeder, and the energy not supplied after a failure of each section.
 
-    `table` is a CSV or xlsx file. `times` are the hours at which ESAIDI(tau) is wanted. `recovery`
+    `table` is a CSV or xlsx file, or a data frame. `times` are the hours of ESAIDI(tau). `recovery`
     is `automation`, `reactive`, a path or a net; by default `reactive` if the table has reactive
     power. `params` overrides its parameters, and `limits` bounds each solve.
 
@@ -301,7 +304,7 @@ def feeder(
     line = read_feeder(table)
     chosen, notes = _recovery(line, recovery, params)
     overrides = chosen.checked(params)
-    unrelieved = _unrelieved(line)
+    effects, unrelieved = effects_of(line.network), _unrelieved(line)
     settings, cases = _settings(line, overrides, unrelieved & ("r" in chosen.net.params))
     if line.repair_hours is not None and "delta" in overrides:
         notes.append("`delta` is set, so the column `repair_hours` is not used")
@@ -321,23 +324,24 @@ def feeder(
     solver.check_size(len(cases))
 
     def attempt() -> tuple[Findings, list[Figure]]:
-        found = findings(line, solver.unpacked(solver.each(settings)[cases]), solver.times)
+        found = _findings(line, effects, solver.unpacked(solver.each(settings)[cases]), solver.times)
         return found, [Figure(*named) for figures in found for named in figures.items()]
 
     found, figures = solver.within_tolerance(attempt)
-    if line.failures_per_year @ found.sections["repair_hours"].value > HOURS_PER_YEAR / 10:
+    if effects.failures @ found.sections["repair_hours"].value > HOURS_PER_YEAR / 10:
         notes.append("repairs fill over a tenth of the year; the indices assume that failures never overlap")
     if unrelieved.any():
         notes.append(_unrelieved_note(line, unrelieved, chosen))
     notes += solver.notes(figures)
-    data = _data(line, found, solver.times) | solver.assumptions(derived)
+    data = entries_of(found.indices) | {"times": solver.times} | entries_of(found.curves)
+    data |= {"sections": records_of({"section": line.sections}, found.sections)} | solver.assumptions(derived)
     report = Report(
         data,
         parts=PARTS,
         main_part="sections",
-        draw=draw,
+        plot=draw,
         notes=notes,
-        tol=solver.tolerance.finest,
+        recovery=solver.shown(derived),
         caption=caption(data, from_table=bool(derived)),
     )
     return solver.judged(report, figures)
@@ -346,7 +350,7 @@ def feeder(
 def _recovery(
     line: Feeder, choice: RecoveryChoice | None, params: Params | None
 ) -> tuple[Recovery, list[str]]:
-    notes = list(line.notes)
+    notes = list(line.network.notes)
     if choice is None and line.reactive is not None:
         if isinstance(params, dict) and params.keys() & {"p", "gamma"}:
             raise SpnError(
@@ -383,18 +387,3 @@ def _settings(line: Feeder, overrides: Params, no_response: Bools) -> tuple[list
         ({"delta": 1 / repair} if repair else {}) | ({"r": 0.0} if off else {})
         for repair, off in distinct.tolist()
     ], cases.ravel()
-
-
-def _data(line: Feeder, found: Findings, times: Floats) -> dict[str, Any]:
-    data: dict[str, Any] = {}
-    for name, figure in found.indices.items():
-        data |= figure.entries(name)
-    data["times"] = times
-    for name, figure in found.curves.items():
-        data |= figure.entries(name)
-    columns = sorted(found.sections, key=lambda name: name.endswith("hours"))
-    data["sections"] = [{"section": section} for section in line.sections]
-    for name in columns:
-        for index, record in enumerate(data["sections"]):
-            record |= found.sections[name][index].entries(name)
-    return data

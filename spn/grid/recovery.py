@@ -15,6 +15,7 @@ from spn.loading import load, models
 from spn.net.flat import FlatNet, parameters_in, parameters_read
 from spn.net.intervals import Uncertain
 from spn.net.model import Net, Params, checked_params, flatten
+from spn.render.origin import Model
 from spn.solvers.advice import advice, digits_notes
 from spn.solvers.contract import Estimate
 from spn.solvers.times import Times, checked_times
@@ -223,6 +224,12 @@ class PhaseSolver:
         net = Request(self.recovery.net, self.times, measures=self._measures).flattened(self.params)[0]
         used = parameters_used(net, derived, self.params)
         return {"recovery": self.recovery.label, "params": used}
+
+    def shown(self, derived: Collection[str] = ()) -> tuple[Model, dict[str, str]]:
+        """The net for a report's page."""
+        return Model(self.recovery.net, self.params), dict.fromkeys(
+            derived, "set by the study, from its tables"
+        )
 
     def __call__(self, **varied: float) -> Uncertain:
         params = {**self.params, **varied}

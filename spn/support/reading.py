@@ -15,11 +15,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from spn.support.errors import LimitError, Location, SpnError, listing
 from spn.support.files import PathLike, decode, plain_text, read_bytes
 from spn.support.inputs import noted
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Source: TypeAlias = "PathLike | DataFrame"
 
 # Finding the header row, and matching its cells to the columns that a study wants.
 
@@ -55,6 +61,8 @@ def shown(cell: Cell) -> str:
 class Wanted:
     required: Sequence[str]
     optional: Sequence[str]
+    exact: Sequence[str] = ()
+    """More optional columns. A title that is only like one of them is let pass."""
 
     def score(self, record: Record) -> int:
         return len(set(map(key, self.required)).intersection(map(key, record.cells)))
@@ -72,7 +80,7 @@ class Wanted:
         if not self.score(header):
             raise SpnError(f"found no header row; it must name {', '.join(self.required)}", Location(file))
         here = Location(file, header.line)
-        names = {key(name): name for name in (*self.required, *self.optional)}
+        names = {key(name): name for name in (*self.required, *self.optional, *self.exact)}
         found: dict[str, int] = {}
         for position, cell in enumerate(header.cells):
             name = names.get(key(cell))
@@ -81,7 +89,7 @@ class Wanted:
             if name:
                 found[name] = position
         others = {key(cell): cell for cell in header.cells if key(cell) not in names}
-        for name in (name for name in names.values() if name not in found):
+        for name in (name for name in names.values() if name not in found and name not in self.exact):
             needed = name in self.required
             close = difflib.get_close_matches(key(name), others, 1, 0.6 if needed else _MISSPELT)
             if close:
@@ -134,6 +142,7 @@ MAX_ROWS = 500_000
 _MAX_UNPACKED_BYTES = 4 * MAX_BYTES
 _MAX_CELLS = 20_000_000
 _SHEET_ROWS = 2**20
+_FRAME = "data frame"
 _DELIMITERS = ",;\t|"
 _FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around a table that was pasted from Markdown
 _EXCEL_TEXT = re.compile(r'="(.*)"|\'([-+.,\d]+)')
@@ -283,6 +292,21 @@ def _workbook_cell(value: object) -> Cell:
     return "" if value is None else _trimmed(plain_text(str(value)))
 
 
+def _frame_sheet(frame: DataFrame) -> Sheet:
+    """Rows count from 1. An index that has a name is a column."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(named) if named else frame
+
+    def cell(value: Any, missing: bool) -> Cell:
+        fraction = isinstance(value, Real) and not hasattr(value, "__index__")
+        return "" if missing else _workbook_cell(float(str(value)) if fraction else value)
+
+    # By column, since a row has one type, and a 0.1 of single precision is not that of double.
+    columns = (map(cell, column.to_numpy(), column.isna()) for _, column in frame.items())
+    records = (Record(line, cells) for line, cells in enumerate(zip(*columns, strict=True), 1))
+    return Sheet(Record(0, [_workbook_cell(title) for title in frame.columns]), _filled(records, _FRAME), ",")
+
+
 # A table whose cells are read as text or numbers, and whose errors name their row and column.
 
 LARGEST = 1e15
@@ -291,17 +315,32 @@ LARGEST = 1e15
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f]")
 
 
-def read_table(
-    path: PathLike, required: Sequence[str], optional: Sequence[str] = (), *, labels: Sequence[str] = ()
-) -> Table:
-    """Read a CSV or xlsx file with at least one row.
+def is_table(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) or hasattr(source, "columns")
 
-    `labels` are the columns of names, where `1.2` says nothing about the table's decimal mark.
+
+def read_table(
+    source: Source,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    labels: Sequence[str] = (),
+    exact: Sequence[str] = (),
+) -> Table:
+    """Read a CSV or xlsx file, or a data frame of pandas, with at least one row.
+
+    `labels` are the columns of names, where `1.2` says nothing about the table's decimal mark. `exact` are
+    optional columns that an older table may have a near miss of, and must still open.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise SpnError(f"a table is the path of a CSV or xlsx file, not a {type(path).__name__}")
-    file, wanted = os.fspath(path), Wanted(required, optional)
-    sheet = read_sheet(read_bytes(path, MAX_BYTES), file, wanted)
+    wanted = Wanted(required, optional, exact)
+    if isinstance(source, str | os.PathLike):
+        file = os.fspath(source)
+        sheet = read_sheet(read_bytes(source, MAX_BYTES), file, wanted)
+    elif hasattr(source, "columns") and hasattr(source, "isna"):
+        file, sheet = _FRAME, _frame_sheet(source)
+    else:
+        kind = type(source).__name__
+        raise SpnError(f"a table is the path of a CSV or xlsx file, or a data frame of pandas, not a {kind}")
     table = Table(file, sheet, wanted.positions(sheet.header, file), labels)
     if not table.rows:
         raise table.error("the table has no rows under its header; add some")
@@ -330,6 +369,10 @@ class Table:
     def error(self, message: str) -> SpnError:
         """An error to raise about the table as a whole."""
         return SpnError(message, Location(self.file, self._sheet.header.line))
+
+    @property
+    def titles(self) -> Sequence[Cell]:
+        return self._sheet.header.cells
 
     @property
     def unread(self) -> dict[int, Cell]:

@@ -1,72 +1,106 @@
-"""How a network study is shown."""
+"""A one-line diagram of a network: supplies on the left, and a row for each branch."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spn.grid.networks.model import SWITCH, Network
-from spn.grid.report import Part, Report
-from spn.render.report import figure
-from spn.render.tables import Block, Table
 from spn.support.arrays import Floats
-from spn.support.files import PathLike
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from spn.render.canvas import Canvas, GivenAxes
-
-
-# A one-line diagram of a network: supplies on the left, and a row for each branch.
+    from spn.render.canvas import Canvas
 
 _MARKERS = {"breaker": "s", "recloser": "D", "fuse": "x", SWITCH: "|"}
-_ROW_INCHES, _STEP_INCHES, _MOST_INCHES = 0.27, 0.6, 24.0
+_BOUGHT = {"recloser": "D", "fuse": "X", SWITCH: "P", "remote": "*"}
+_MARKED = "#c62828"
+_ROW_INCHES, _STEP_INCHES, _MOST_INCHES = 0.34, 0.6, 20.0
 _JOINT_PASSES = 30
-_MOST_MARKED = 2000  # sections; past it, symbols and names would hide the lines
+_MOST_MARKED, _MOST_NAMED = 2000, 60  # sections; past these, symbols and names would hide the lines
 
 
-def draw_network(canvas: Canvas, network: Network, hours: Floats) -> None:
-    """`hours` is each node's outage in a year. A section has the colour of the node that it feeds."""
+def draw_network(
+    canvas: Canvas,
+    network: Network,
+    hours: Floats,
+    label: str,
+    named: Mapping[str, str],
+    bought: Sequence[tuple[str, str]] = (),
+) -> None:
+    """Colour it by the `hours` of each load, and write a text at each `named` section.
+
+    A section has the colour of the best load from its end on. `bought` are sections, each with a new device.
+    """
     from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
 
     x, y = _positions(network)
-    canvas.resize(
-        min(4 + _STEP_INCHES * x.max(), _MOST_INCHES), min(2.5 + _ROW_INCHES * y.max(), _MOST_INCHES)
-    )
-    axes, sections = canvas.subplots(), network.sections
-    scale = Normalize(0.0, hours.max() or 1.0)
+    width = min(4 + _STEP_INCHES * x.max(), _MOST_INCHES)
+    canvas.resize(width, min(2.5 + _ROW_INCHES * y.max(), _MOST_INCHES))
+    axes, sections, loaded = canvas.subplots(), network.sections, {load.node for load in network.loads}
+    roomy = width - 3 > 0.4 * x.max() and y.max() < _MOST_INCHES / _ROW_INCHES
+    colours = np.full(len(x), np.nan)
+    colours[[load.node for load in network.loads]] = hours
+    for section in reversed(sections):
+        if section.start not in loaded:
+            colours[section.start] = np.fmin(colours[section.start], colours[section.end])
+    for section in sections:
+        if np.isnan(colours[section.end]):
+            colours[section.end] = colours[section.start]
+    spread = 0.0 if np.ptp(hours) > 1e-9 * hours.max() else 0.1 * hours.max() or 1.0
+    scale = Normalize(max(0.0, hours.min() - spread), hours.max() + spread)
     paths = [[(x[s.start], y[s.start]), (x[s.start], y[s.end]), (x[s.end], y[s.end])] for s in sections]
     # The longest drop from a node goes first, so that the shorter ones lie over it.
-    colours = hours[[section.end for section in sections]]
-    lines = LineCollection(paths[::-1], array=colours[::-1], norm=scale, cmap="viridis", linewidths=2)
+    shades = np.nan_to_num(colours[[section.end for section in sections]], nan=hours.min())
+    lines = LineCollection(paths[::-1], array=shades[::-1], norm=scale, cmap="viridis", linewidths=2)
     axes.add_collection(lines)
     if network.ties:
         gaps = [[(x[tie.start], y[tie.start]), (x[tie.end], y[tie.end])] for tie in network.ties]
         axes.add_collection(LineCollection(gaps, colors="0.5", linestyles=":", linewidths=1, label="tie"))
     axes.scatter(x[network.supplies], y[network.supplies], 90, "black", marker=">", label="supply", zorder=3)
     if len(sections) <= _MOST_MARKED:
+        size = 1.0 if roomy else 0.4
         for device, marker in _MARKERS.items():
             spots = [(x[s.start] + 0.25, y[s.end]) for s in sections if s.near == device]
             spots += [(x[s.end] - 0.25, y[s.end]) for s in sections if s.far == device]
             if spots:
-                size = 70 if device == SWITCH else 28
-                axes.scatter(*np.transpose(spots), size, "black", marker=marker, label=device, zorder=3)
-        loaded = sorted({load.node for load in network.loads})
-        axes.scatter(x[loaded], y[loaded], 55, hours[loaded], norm=scale, edgecolors="black", zorder=4)
+                area = size * (70 if device == SWITCH else 28)
+                axes.scatter(*np.transpose(spots), area, "black", marker=marker, label=device, zorder=3)
+        nodes = sorted(loaded)
+        axes.scatter(x[nodes], y[nodes], 55 * size, colours[nodes], norm=scale, edgecolors="black", zorder=4)
         axes.scatter([], [], 55, "white", edgecolors="black", label="load")
-        for node in {*loaded, *network.supplies}:
+        for node in {*(nodes if roomy else ()), *network.supplies}:
             name, spot = network.nodes[node][:16], (x[node], y[node])
             axes.annotate(name, spot, (4, 5), textcoords="offset points", fontsize=7)
-    axes.set(xlim=(-0.5, x.max() + 0.7), ylim=(y.max() + 0.7, -0.9))
+    places = {t.name: ((x[t.start] + x[t.end]) / 2, (y[t.start] + y[t.end]) / 2) for t in network.ties}
+    places |= {s.name: (x[s.start] + 0.25, y[s.end]) for s in sections}
+    for kind, marker in _BOUGHT.items():
+        if new := [
+            np.add(places[name], (0.3 * (kind == "remote"), 0)) for name, each in bought if each == kind
+        ]:
+            style = {"marker": marker, "edgecolors": "white", "label": f"new {kind}", "zorder": 5}
+            axes.scatter(*np.transpose(new), 220 if kind == "remote" else 120, _MARKED, **style)
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
+    line = {"arrowstyle": "-", "color": _MARKED, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
+    ends: dict[tuple[float, int], float] = {}  # by row and tier, where its last text ends
+    for name in sorted(list(named)[:_MOST_NAMED], key=places.__getitem__):
+        (across, row), text = places[name], named[name][:32]
+        tier = next(k for k in range(_MOST_NAMED) if ends.get((row, k), -1) <= across)
+        ends[row, tier] = across + 0.065 * (len(text) + 1) * (x.max() + 1.2) / (width - 1.5)
+        style = {"textcoords": "offset points", "fontsize": 7, "color": _MARKED, "bbox": backing, "zorder": 6}
+        axes.annotate(
+            text,
+            (across + 0.2 * (not bought), row),
+            (-2, -13 - 8 * tier),
+            **style,
+            arrowprops=line | {"relpos": (0, 1)},
+        )
+    axes.set(xlim=(-0.5, x.max() + 0.7), ylim=(y.max() + 0.9, -0.9))
     axes.set_axis_off()
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
-    axes.figure.colorbar(lines, ax=axes, label="outage, hours a year", shrink=0.7)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=max(4, int(width / 1.5)))
+    axes.figure.colorbar(lines, ax=axes, label=label, shrink=0.7)
 
 
 def _positions(network: Network) -> tuple[Floats, Floats]:
@@ -83,7 +117,7 @@ def _positions(network: Network) -> tuple[Floats, Floats]:
         used[section.start] += max(rows[section.end], 1)
     across, down = np.array(x, float), np.array(y, float)
     live = {*network.supplies, *(section.end for section in network.sections)}
-    ends = [(a, b) for tie in network.ties for a, b in (tie[:2], tie[1::-1]) if a not in live]
+    ends = [(a, b) for tie in network.ties for a, b in (tie[1:3], tie[2:0:-1]) if a not in live]
     if ends:  # a joint lies amid its neighbours, and off their rows
         joint, neighbour = np.transpose(ends)
         for _ in range(_JOINT_PASSES):
@@ -91,72 +125,3 @@ def _positions(network: Network) -> tuple[Floats, Floats]:
                 position[joint] = np.bincount(joint, position[neighbour])[joint] / np.bincount(joint)[joint]
         down[joint] += 0.4
     return across, down
-
-
-# The tables and the plot of a network study.
-
-_MOST_BARS = 15
-_QUANTILE = ("probability", "saidi", "saidi_error")
-_DETAILS = ("caidi", "asai", "maifi", "cemi", "celid")
-
-
-def _quantiles(data: dict[str, Any]) -> Part:
-    return Part(_QUANTILE, [[row[key] for key in _QUANTILE] for row in data["saidi_quantiles"]])
-
-
-PARTS: dict[str, Callable[[Any], Part]] = {
-    "indices": Part.of_indices,
-    "quantiles": _quantiles,
-    "feeders": partial(Part.under, "feeders"),
-    "loads": partial(Part.under, "loads", labels=2),
-    "sections": partial(Part.under, "sections"),
-}
-
-
-class NetworkReport(Report):
-    """A `Report` that can also draw its network."""
-
-    def __init__(self, data: dict[str, Any], network: Network, node_hours: Floats, **shown: Any) -> None:
-        super().__init__(data, parts=PARTS, main_part="loads", draw=_plot, **shown)
-        self._network, self._node_hours = network, node_hours
-
-    def draw(self, path: PathLike | None = None, *, ax: GivenAxes | None = None) -> Figure:
-        """Draw the network, coloured by hours of outage a year. The arguments are those of `plot`."""
-        with figure(path, ax) as canvas:
-            draw_network(canvas, self._network, self._node_hours)
-        return canvas.figure
-
-    def _blocks(self, most_rows: int | None) -> Iterator[Block]:
-        for block in super()._blocks(most_rows):
-            yield block if isinstance(block, str) else _narrowed(block)
-
-
-def _narrowed(table: Table) -> Table:
-    """With every index, the tables of feeders and loads are too wide for a terminal."""
-    left_out = {at + step for at, name in enumerate(table.header) if name in _DETAILS for step in (0, 1)}
-    kept = [at for at in range(len(table.header)) if at not in left_out]
-    rows = [[row[at] for at in kept] for row in table.rows]
-    return table._replace(header=[table.header[at] for at in kept], rows=rows)
-
-
-def _plot(canvas: Canvas, data: dict[str, Any]) -> None:
-    canvas.resize(10.0, 7.5)
-    panels = canvas.subplots(2, 2)
-    _bars(panels[0], data["feeders"], "feeder", "saifi", "SAIFI, interruptions a year", data["saifi"])
-    _bars(panels[1], data["feeders"], "feeder", "saidi", "SAIDI, hours a year", data["saidi"])
-    _bars(panels[2], data["loads"], "node", "hours_per_year", "outage, hours a year")
-    _bars(panels[3], data["sections"], "section", "saidi", "part of the system's SAIDI, hours a year")
-
-
-def _bars(
-    axes: Axes, records: list[dict[str, Any]], kind: str, name: str, label: str, system: float | None = None
-) -> None:
-    defined = (record for record in records if record[name] == record[name])
-    worst = sorted(defined, key=lambda record: -record[name])[:_MOST_BARS]
-    axes.barh(range(len(worst)), [record[name] for record in worst])
-    axes.set_yticks(range(len(worst)), [record[kind][:24] for record in worst])
-    axes.invert_yaxis()
-    axes.set(xlabel=label, ylabel=kind + (f", worst {len(worst)}" if len(worst) < len(records) else ""))
-    if system is not None:
-        axes.axvline(system, color="black", linestyle="--", label="system")
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 1))

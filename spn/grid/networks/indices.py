@@ -1,237 +1,245 @@
-"""From a network to its reliability indices: the zones, the outages, who suffers them, and the sums."""
+"""From a network to its reliability indices: who suffers each failure and for how long, and the sums."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammainc
 
-from spn.grid.networks.model import PROTECTIONS, DisjointSet, Network
+from spn.grid.checks import HOURS_PER_YEAR
+from spn.grid.networks.model import BY_NET, Network, Wiring, nearest, sums_by
+from spn.grid.networks.switching import State, after_failures
 from spn.net.intervals import EPSILON, Uncertain
-from spn.support.arrays import Floats, Ints
+from spn.support import progress
+from spn.support.arrays import Bools, Floats, Ints
+from spn.support.errors import LimitError
 
-# The zones that switches and protections cut a network into, and the ways around each.
+# How the loads come back after a failure in each zone.
 #
-# The zones form a tree, whose root joins the supplies. When a zone fails, a child of it can be fed again
-# exactly if the tree's edges above the two lie on one cycle, that is, in one biconnected block of the tree
-# with its ties. Blocks are kept in a union-find forest as ties are added (textbook: Westbrook and Tarjan), so
-# the work is nearly linear however long the feeders are.
+# A load's *way* back is the hours of the switching that restores it, or one of these: the repair, or a
+# recovery net whose backup suffices, falls short, or falls short where no load can be shed.
+REPAIR, BACKUP, SHORT, UNRELIEVED = np.inf, BY_NET, -1.0, -2.0
+
+_FEW_TIMES = 8  # of ties
+_VERTICES_PER_CALL = 5_000_000
+_MOST_CASES = 20_000_000
 
 
-@dataclass(frozen=True)
-class Zones:
-    """Zone 0 is the root, which holds only the joints. A zone's number is above its parent's."""
+class Steps(NamedTuple):
+    """A step function of a failed zone z and a vertex v, at z * (vertices + 1) + v. NaN is no outage."""
 
-    parent: Ints
-    tripped: Ints
-    """The zone at whose head stands the protection that a failure in this one trips."""
-    of_node: Ints
-    of_section: Ints
+    keys: Ints
+    ways: Floats
 
-    @classmethod
-    def of(cls, network: Network) -> Zones:
-        parent, tripped = [0], [0]
+    def at(self, keys: Ints) -> Ints:
+        return self.keys.searchsorted(keys, "right") - 1
 
-        def beyond(zone: int, device: str) -> int:
-            if not device:
-                return zone
-            tripped.append(len(parent) if device in PROTECTIONS else tripped[zone])
-            parent.append(zone)
-            return len(parent) - 1
 
-        of_node, of_section = [0] * len(network.nodes), []
-        for supply in network.supplies:
-            of_node[supply] = beyond(0, "breaker")
-        for section in network.sections:
-            of_section.append(beyond(of_node[section.start], section.near))
-            of_node[section.end] = beyond(of_section[-1], section.far)
-        return cls(*(np.array(each, int) for each in (parent, tripped, of_node, of_section)))
+def _steps_by_blocks(w: Wiring, zones: Ints, switching: float, tie_hours: Floats) -> Steps:
+    """What `after_failures` gives if switches are alike and nothing has a capacity, in linear time."""
+    count, top, failed = len(w.parent), w.tripped[zones], np.zeros(len(w.parent), bool)
+    around, failed[zones] = np.full(count, REPAIR), True
+    for hours in np.unique(tie_hours[tie_hours < np.inf])[::-1]:
+        around[_blocks_head(w, np.concatenate([np.ones(count, bool), tie_hours <= hours])) != w.parent] = (
+            hours
+        )
+    children, before, after = np.flatnonzero(failed[w.parent]), top < zones, w.end[zones] < w.end[top]
+    parts = [
+        (zones[before], top[before], switching),
+        (zones, zones, REPAIR),
+        (w.parent[children], children, around[children]),
+        (zones[after], w.end[zones[after]], switching),
+        (zones, w.end[top], np.nan),
+    ]
+    keys = np.concatenate([zone * (count + 1) + vertex for zone, vertex, _ in parts])
+    order = np.argsort(keys)
+    return Steps(keys[order], np.concatenate([np.full(len(zone), way) for zone, _, way in parts])[order])
 
-    def __len__(self) -> int:
-        return len(self.parent)
 
-    def gathered(self, zones: Ints, amounts: Floats) -> Floats:
-        """The sum in each zone of the amounts that lie in it."""
-        sums = np.zeros((len(self), *amounts.shape[1:]))
-        np.add.at(sums, zones, amounts)
-        return sums
+def _blocks_head(w: Wiring, usable: Bools) -> Ints:
+    """For each vertex, the nearest on all its ways to the grid, by Hopcroft and Tarjan's low points."""
+    tails, count = w.ends[w.arcs], len(w.parent)
+    heads = np.where(usable[w.arcs >> 1], w.ends[w.arcs ^ 1], tails)
+    start, neighbours = w.start.tolist(), heads.tolist()
+    number, above, order, waiting = [-1] * count, [0] * count, list[int](), [0]
+    while waiting:
+        if number[vertex := waiting.pop()] < 0:
+            number[vertex] = len(order)
+            order.append(vertex)
+            for other in neighbours[start[vertex] : start[vertex + 1]]:
+                if number[other] < 0:
+                    above[other] = vertex
+                    waiting.append(other)
+    numbers, parents = np.array(number), np.array(above)
+    lowest = numbers.copy()
+    np.minimum.at(lowest, tails, numbers[heads])
+    low = lowest.tolist()
+    for vertex in reversed(order):
+        low[above[vertex]] = min(low[above[vertex]], low[vertex])
+    return parents[nearest(parents, np.array(low) >= numbers[parents])]
 
-    def behind(self, amounts: Floats) -> Floats:
-        """The sum over each zone and all that it feeds."""
-        sums, parent = amounts.tolist(), self.parent.tolist()
-        for zone in range(len(sums) - 1, 0, -1):
-            sums[parent[zone]] += sums[zone]
-        return np.array(sums)
 
-    def from_supply(self, amounts: Floats) -> Floats:
-        """The sum over each zone and all that feed it, by pointer jumping. The root's amount must be 0."""
-        sums, above = amounts.copy(), self.parent
-        while above.any():
-            sums += sums[above]
-            above = above[above]
-        return sums
+class Effects:
+    """The textbook failure mode and effect analysis (Billinton and Allan), with its loads taken in runs.
 
-    def way_around(self, ties: Iterable[tuple[float, int, int]]) -> Floats:
-        """For each zone, the chance of its best way to a supply that avoids its parent; -1 if there is none.
+    A *case* is a zone with a repair time. One draw from 0 to 1 decides which ties suffice, and `draws` are
+    the values at which that changes. In the order of the tree, the loads that come back in the same way lie
+    in runs. A *row* is such a run for one case and one draw: the loads from `low` up to `high`.
 
-        A tie is its chance and its two nodes. A way is as good as its weakest tie.
+    With `reducible`, by load, a recovery net works the remote switches. NaN is for an unknown amount.
+    """
+
+    def __init__(
+        self, wiring: Wiring, failures: Floats, repair_hours: Floats, reducible: Floats | None = None
+    ) -> None:
+        self.wiring = w = wiring.merged()
+        self.failures, self._reducible, self.order = failures, reducible, np.argsort(w.of_load, kind="stable")
+        self.rounding = EPSILON * (len(w.parent) + len(failures) + len(w.of_load))  # no sum has more terms
+        self.stops, self.lack = np.zeros((2, len(w.hours)))
+        """By link: the failures a year in which it leaves a zone waiting, and the most kW that it lacks."""
+        self.work = 0.0
+        """About the microseconds that the ways took."""
+
+        failing = failures > 0
+        self.repair_hours = np.unique(repair_hours[failing]) if failing.any() else np.ones(1)
+        kinds = len(self.repair_hours)
+        cases = nearest(w.parent, w.devices)[w.of_section] * kinds
+        cases += self.repair_hours.searchsorted(repair_hours) * failing
+        cases, self.case_of_section = np.unique(cases, return_inverse=True)
+        self._case_zone, self.repair_of_case = np.divmod(cases, kinds)
+        self._rates = sums_by(self.case_of_section, failures)
+        self._zones, zone_of_case = np.unique(self._case_zone, return_inverse=True)
+        self._zone_rates = sums_by(zone_of_case, self._rates)
+
+        self.draws = np.unique(np.concatenate([[0.0, 1.0], w.chance[len(w.parent) :]]))
+        if (len(self.draws) - 2) * len(cases) > _MOST_CASES:
+            raise LimitError(f"the ties have {len(self.draws) - 2:,} different chances; round them")
+        rows = [self._rows(draw) for draw in range(len(self.draws) - 1)]
+        self.case, self.draw, self.low, self.high, self.way = map(np.concatenate, zip(*rows, strict=True))
+        self.repair = self.repair_of_case[self.case]
+        """For each row, which of `repair_hours` it has."""
+        self._share = np.diff(self.draws)[self.draw]
+
+    def _rows(self, draw: int) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+        w, luck = self.wiring, float(self.draws[draw])
+        keys, ways = self._steps(w, w.load, luck, self.draws[draw + 1] - luck)
+        if self._reducible is not None:
+            keys, ways = self._with_response(Steps(keys, ways), self._reducible, luck)
+        changes = np.flatnonzero(np.diff(ways.view(np.int64), prepend=-1))
+        zone, vertex = np.divmod(keys[changes], len(w.parent) + 1)
+        edges, ways = w.of_load[self.order].searchsorted(vertex), ways[changes]
+        runs = np.flatnonzero(~np.isnan(ways[:-1]) & (edges[:-1] < edges[1:]))
+        first, stop = (zone[runs].searchsorted(self._case_zone, side) for side in ("left", "right"))
+        case = np.repeat(np.arange(len(first)), stop - first)
+        runs = runs[np.arange(len(case)) + (stop - np.cumsum(stop - first))[case]]
+        return case, np.full(len(case), draw), edges[runs], edges[runs + 1], ways[runs]
+
+    def _steps(self, w: Wiring, demand: Floats, luck: float, share: float = 0.0) -> Steps:
+        count, zones, limited = len(w.parent), self._zones, bool((w.capacity < np.inf).any())
+        switches = w.hours[:count][w.hours[:count] < np.inf]
+        slowest = float(switches.max(initial=0.0))
+        ties = np.where(w.chance[count:] > luck, np.maximum(w.hours[count:], slowest), np.inf)
+        if not limited and (switches == slowest).all() and (times := len(set(ties.tolist()))) <= _FEW_TIMES:
+            self.work += count * (1 + 1.5 * times)
+            return _steps_by_blocks(w, zones, slowest, ties)
+        sizes = np.cumsum(w.end[w.tripped[zones]] - w.tripped[zones] + 2 * len(ties) + 20)
+        state, weights, found = State.of(w, demand), np.multiply(share, self._zone_rates), []
+        for part in np.split(np.arange(len(zones)), np.flatnonzero(np.diff(sizes // _VERTICES_PER_CALL)) + 1):
+            found.append(after_failures(w, state, zones[part], weights[part], limited, luck))
+            progress.report("switching after each failure", part.max(initial=-1) + 1, len(zones))
+        self.work += 0.07 * state.work[0]
+        self.stops, self.lack = self.stops + state.stops, np.maximum(self.lack, state.lack)
+        return Steps(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _with_response(self, steps: Steps, reducible: Floats, luck: float) -> Steps:
+        """Demand response may stand in for the repair, where a remote tie falls short.
+
+        A tie that is rated must then carry what is left after shedding. For any other, some must be shed.
         """
-        parent, count = self.parent.tolist(), len(self)
-        depth = self.from_supply(np.sign(np.arange(count)).astype(float)).tolist()
-        # A zone stands for the edge above it. Paths are not compressed, since they record each merger.
-        leader, size, top, merged_at = list(range(count)), [1] * count, parent.copy(), [-1.0] * count
-        for chance, low, high in self._through_joints(ties):
-            block = -1
-            while low != high:
-                if depth[low] < depth[high]:
-                    low, high = high, low
-                met = low
-                while leader[met] != met:
-                    met = leader[met]
-                low = top[met]
-                if block not in (-1, met):
-                    small, met = sorted((block, met), key=size.__getitem__)
-                    leader[small], merged_at[small] = met, chance
-                    size[met] += size[small]
-                    top[met] = min(top[met], top[small], key=depth.__getitem__)
-                block = met
-        best = [-1.0] * count
-        for zone in range(1, count):
-            one, other, chance = zone, parent[zone], 1.0
-            while one != other and chance >= 0:
-                if merged_at[one] < merged_at[other] or (
-                    merged_at[one] == merged_at[other] and size[one] > size[other]
-                ):
-                    one, other = other, one
-                one, chance = leader[one], merged_at[one]
-            best[zone] = chance
-        return np.array(best)
+        w, size = self.wiring, len(self.wiring.parent) + 1
+        w = w._replace(chance=np.where(w.rated, w.chance, 1.0))
+        whole = reduced = self._steps(w, w.load, luck)
+        if w.rated.any():
+            reduced = self._steps(w, w.load - sums_by(w.of_load, np.nan_to_num(reducible), size - 1), luck)
+        can_shed = np.sort(w.of_load[reducible != 0]).searchsorted(whole.keys % size)
+        keys = np.union1d(steps.keys, np.union1d(whole.keys, reduced.keys))
+        ways, at = steps.ways[steps.at(keys)], whole.at(keys)
+        reached = whole.ways[at] <= BACKUP
+        other = np.where(reached & (np.diff(can_shed, append=0)[at] <= 0), UNRELIEVED, SHORT)
+        helped = (ways == REPAIR) & (reached | (reduced.ways[reduced.at(keys)] <= BACKUP))
+        return Steps(keys, np.where(helped, other, ways))
 
-    def _through_joints(self, ties: Iterable[tuple[float, int, int]]) -> Iterator[tuple[float, int, int]]:
-        """The links between zones, best first. Ties that meet at joints link every two zones they reach."""
-        groups = DisjointSet()
-        reached: dict[int, list[int]] = {}
-        for chance, *ends in sorted(ties, reverse=True):
-            zones = [int(self.of_node[node]) for node in ends]
-            if all(zones):
-                yield chance, zones[0], zones[1]
-                continue
-            joints = [node for node, zone in zip(ends, zones, strict=True) if not zone]
-            if len(joints) == 2 and groups.find(joints[0]) == groups.find(joints[1]):
-                continue
-            one, other = (
-                [zone] if zone else reached.pop(groups.find(node), [])
-                for node, zone in zip(ends, zones, strict=True)
-            )
-            yield from ((chance, low, high) for low in one for high in other)
-            groups.union(joints[0], joints[-1])
-            reached[groups.find(joints[0])] = one + other
+    # Sums over runs are differences of running sums, in extended precision, where there is one.
+
+    def in_rows(self, amounts: Floats) -> Uncertain:
+        """The sum of the loads' `amounts` in each row."""
+        sums = np.concatenate([[0], np.cumsum(amounts[self.order], dtype=np.longdouble)])
+        value = (sums[self.high] - sums[self.low]).astype(float)
+        carried = _LONG_EPSILON * (self.high - self.low) * sums[self.high].astype(float)
+        return Uncertain(value, np.where(value > 0, carried, 0.0) + 2 * EPSILON * value)
+
+    def of_sections(self, amounts: Uncertain) -> Uncertain:
+        """For one failure of each section, the mean sum of the `amounts` of its rows."""
+        cases = len(self._rates)
+        value, error = (sums_by(self.case, self._share * x, cases) for x in (amounts.value, amounts.error))
+        terms = np.bincount(self.case, minlength=cases) + 2
+        return Uncertain(value, error + EPSILON * terms * value)[self.case_of_section]
+
+    def at_loads(self, amounts: Uncertain) -> Uncertain:
+        """For each load, the yearly sum of the `amounts` of the rows that it lies in."""
+        rates, count = self._rates[self.case] * self._share, len(self.order) + 1
+
+        def summed(terms: Floats) -> Floats:
+            steps = np.zeros(count, terms.dtype)
+            np.add.at(steps, self.low, terms)
+            np.subtract.at(steps, self.high, terms)
+            sums = np.empty(count - 1)
+            sums[self.order] = np.cumsum(steps)[:-1]
+            return sums
+
+        value, error = (summed((rates * x).astype(np.longdouble)) for x in (amounts.value, amounts.error))
+        reached = summed((rates * (amounts.value + amounts.error) > 0).astype(int)) > 0
+        carried = _LONG_EPSILON * (2 * len(rates) + count) * float(rates @ (amounts.value + amounts.error))
+        return Uncertain(
+            np.maximum(value, 0) * reached, (abs(error) + carried + self.rounding * value) * reached
+        )
 
 
-# What one interruption amounts to, by the way in which it ends.
+_LONG_EPSILON = float(np.finfo(np.longdouble).eps)
 
-# The ways: by the repair, by switching in a fixed time, or by a recovery net whose backup suffices,
-# falls short, or falls short where no load can be shed.
-REPAIR, SWITCHING, BACKUP, SHORT, UNRELIEVED = range(WAYS := 5)
 
-# The amounts: the chances that it is sustained, momentary and long, its hours if sustained, all its
-# hours, and those of them in which the load is reduced.
-SUSTAINED, MOMENTARY, LONG, HOURS, DARK_HOURS, REDUCED_HOURS = range(AMOUNTS := 6)
+# What the interruption of each row amounts to.
+
+
+class Outages(NamedTuple):
+    sustained: Uncertain
+    """Its chance of being so, as for the next two."""
+    momentary: Uncertain
+    long: Uncertain
+    hours: Uncertain
+    """If it is sustained."""
+    dark_hours: Uncertain
+    reduced_hours: Uncertain
+    """The part of the dark hours in which the load is reduced."""
 
 
 class Thresholds(NamedTuple):
     """In hours. An interruption is momentary up to `momentary`, and long past `long`."""
 
-    switching: float
     momentary: float
     long: float
 
 
-def fixed_outages(repair_hours: Floats, limits: Thresholds) -> Uncertain:
-    """Indexed by repair time, way and amount."""
-    amounts = np.zeros((len(repair_hours), WAYS, AMOUNTS))
-    for way, hours in ((REPAIR, repair_hours), (SWITCHING, np.minimum(repair_hours, limits.switching))):
-        sustained = hours > limits.momentary
-        columns = [sustained, ~sustained, hours > limits.long, hours * sustained, hours]
-        amounts[:, way, :REDUCED_HOURS] = np.column_stack(columns)
-    return Uncertain.rounded(amounts)
+def fixed_outages(hours: Floats, limits: Thresholds) -> Outages:
+    sustained = hours > limits.momentary
+    amounts = sustained, ~sustained, hours > limits.long, hours * sustained, hours, 0 * hours
+    return Outages(*map(Uncertain.rounded, amounts))
 
 
-# Who is interrupted by a failure in each zone, and how they come back.
-#
-# This is the textbook failure mode and effect analysis (Billinton and Allan). Its sums over pairs of a
-# failure and a load are regrouped along the tree of zones. They are linear, with weights that are not
-# negative, so the errors of the outages go through the same sums.
-
-
-class Effects:
-    """`phased` says that a recovery net does the switching. `chance` is that of a tie which gives none."""
-
-    def __init__(self, network: Network, *, phased: bool = False, chance: float = 1.0) -> None:
-        self.zones = zones = Zones.of(network)
-        self.failures = np.array([section.failures_per_year for section in network.sections])
-        repair_hours = np.array([section.repair_hours for section in network.sections])
-        failing = self.failures > 0
-        self.repair_hours = np.unique(repair_hours[failing]) if failing.any() else np.ones(1)
-        self.case = np.searchsorted(self.repair_hours, repair_hours) * failing
-        self.load_zone = zones.of_node[[load.node for load in network.loads]]
-        self.customers, self.load_kw, self.reducible_kw = np.array(
-            [(load.customers, load.load_kw, load.reducible_kw or 0.0) for load in network.loads]
-        ).T
-        # No sum has more terms than this.
-        self.rounding = EPSILON * (len(zones) + len(network.sections) + len(network.loads))
-        self.reclosing = BACKUP if phased else SWITCHING
-        """The way back for those between the protection and the failed zone."""
-
-        ties = [(chance if tie.chance is None else tie.chance, tie.start, tie.end) for tie in network.ties]
-        remote = [each for each, tie in zip(ties, network.ties, strict=True) if phased and tie.remote]
-        by_any = zones.way_around(ties)
-        by_remote = zones.way_around(remote) if remote else np.full(len(zones), -1.0)
-        self.by_remote, self.by_any = np.maximum(by_remote, 0.0), np.maximum(by_any, 0.0)
-        """For each zone, the chances of a tie that suffices when its parent fails."""
-        relieved = zones.behind(zones.gathered(self.load_zone, self.reducible_kw)) > 0
-        relieved |= network.loads[0].reducible_kw is None
-        self.otherwise = np.where(by_remote < 0, REPAIR, np.where(relieved, SHORT, UNRELIEVED))
-        """Its way back if none does."""
-        self.shares = np.zeros((len(zones), WAYS))
-        self.shares[:, BACKUP], self.shares[:, SWITCHING] = self.by_remote, self.by_any - self.by_remote
-        self.shares[np.arange(len(zones)), self.otherwise] = 1 - self.by_any
-        self.unsure = self.shares.max(axis=1) < 1
-        """For each zone, whether its way back is left to chance."""
-
-    def at_zones(self, outages: Uncertain) -> Uncertain:
-        """The yearly sum of each amount for a load in each zone."""
-        zones, unprotected = self.zones, self.zones.tripped != np.arange(len(self.zones))
-
-        def summed(amounts: Floats, sign: float) -> Floats:
-            yearly = zones.gathered(zones.of_section, self.failures[:, None, None] * amounts[self.case])
-            reclosed = yearly[:, self.reclosing] * unprotected[:, None]
-            inherited = np.einsum("zw,zwa->za", self.shares, yearly[zones.parent])
-            steps = inherited + zones.gathered(zones.tripped, reclosed) + sign * reclosed
-            return zones.from_supply(steps) + yearly[:, REPAIR]
-
-        error = np.abs(summed(outages.error, -1)) + self.rounding * summed(outages.value + outages.error, 1)
-        return Uncertain(np.maximum(summed(outages.value, -1), 0.0), error)
-
-    def exposed(self, amounts: Floats) -> Uncertain:
-        """For a failure in each zone, how much of the loads' `amounts` comes back in each way, on average."""
-        zones = self.zones
-        own = zones.gathered(self.load_zone, amounts)
-        behind = zones.behind(own)
-        value = zones.gathered(zones.parent, self.shares * behind[:, None])
-        value[:, REPAIR] += own
-        value[:, self.reclosing] += behind[zones.tripped] - behind
-        error = self.rounding * value
-        error[:, self.reclosing] += 2 * self.rounding * behind * (zones.tripped != np.arange(len(zones)))
-        return Uncertain(value, error)
-
-    def of_sections(self, exposed: Uncertain, amount: Uncertain) -> Uncertain:
-        """What each section's failures cost in a year. `amount` is indexed by repair time and way."""
-        each = (exposed[self.zones.of_section] * amount[self.case]).sum(1)
-        return Uncertain.rounded(self.failures) * each
+def fixed_hours(effects: Effects) -> Floats:
+    return np.clip(effects.way, 0.0, effects.repair_hours[effects.repair])
 
 
 # The indices of IEEE 1366 for the load points, the feeders and the system, and the sections' shares.
@@ -239,7 +247,6 @@ class Effects:
 # Failures come as independent Poisson streams, so a load's yearly count of sustained or of long interruptions
 # is Poisson too. CEMI and CELID are the customers' mean chances of reaching a count.
 
-HOURS_PER_YEAR = 8760
 _GAMMA_ROUNDING = 1e-12  # relative; scipy's own tests hold gammainc to this
 
 Figures = dict[str, Uncertain]
@@ -252,62 +259,64 @@ class Findings(NamedTuple):
     sections: Figures
 
 
-def feeders_of(network: Network) -> tuple[list[str], Ints]:
-    """Names, and each load's feeder: the nearest section with a breaker, else the first from the supply."""
-    names = [*(section.name for section in network.sections), *network.nodes]
-    count = len(network.sections)
-    head = list(range(count, len(names)))
-    for index, section in enumerate(network.sections):
-        begins = "breaker" in (section.near, section.far) or head[section.start] >= count
-        head[section.end] = index if begins else head[section.start]
-    heads, of_load = np.unique([head[load.node] for load in network.loads], return_inverse=True)
-    return [names[each] for each in heads], of_load
+def effects_of(network: Network, *, phased: bool = False, chance: float = 1.0) -> Effects:
+    reducible = np.array([load.reducible_kw for load in network.loads], float) if phased else None
+    rates, hours = network.of_sections("failures_per_year"), network.of_sections("repair_hours")
+    return Effects(Wiring.of(network, phased=phased, chance=chance), rates, hours, reducible)
 
 
-def findings(effects: Effects, outages: Uncertain, feeder: Ints, cemi: int) -> Findings:
-    yearly = effects.at_zones(outages)[effects.load_zone]
-    load, reducible = Uncertain.rounded(effects.load_kw), Uncertain.rounded(effects.reducible_kw)
+def findings(
+    network: Network, effects: Effects, outages: Outages, feeder: Ints | None, cemi: int
+) -> Findings:
+    """`feeder` numbers the feeder of each load."""
+    customers, kw, reducible = map(network.of_loads, ("customers", "load_kw", "reducible_kw"))
+    yearly = Outages(*map(effects.at_loads, outages))
     loads = {
-        "failures_per_year": yearly[:, SUSTAINED],
-        "hours_per_year": yearly[:, HOURS],
-        "caidi": yearly[:, HOURS] / yearly[:, SUSTAINED],
-        "asai": _available(yearly[:, HOURS]),
-        "maifi": yearly[:, MOMENTARY],
-        "cemi": _at_least(cemi, yearly[:, SUSTAINED]),
-        "celid": _at_least(1, yearly[:, LONG]),
-        "ens_kwh_per_year": load * yearly[:, DARK_HOURS] - reducible * yearly[:, REDUCED_HOURS],
+        "failures_per_year": yearly.sustained,
+        "hours_per_year": yearly.hours,
+        "caidi": yearly.hours / yearly.sustained,
+        "asai": _available(yearly.hours),
+        "maifi": yearly.momentary,
+        "cemi": _at_least(cemi, yearly.sustained),
+        "celid": _at_least(1, yearly.long),
+        "ens_kwh_per_year": Uncertain.rounded(kw) * yearly.dark_hours
+        - Uncertain.rounded(reducible) * yearly.reduced_hours,
     }
-    system = {name: each[0] for name, each in _averaged(effects, loads, np.zeros_like(feeder)).items()}
-    share = effects.exposed(effects.customers) / Uncertain.rounded(effects.customers).sum()
+
+    def averaged(group: Ints) -> Figures:
+        def total(amounts: Uncertain) -> Uncertain:
+            value = sums_by(group, amounts.value)
+            return Uncertain(value, sums_by(group, amounts.error) + effects.rounding * value)
+
+        saifi, saidi, *others = (
+            total(Uncertain.rounded(customers) * loads[name]) / total(Uncertain.rounded(customers))
+            for name in ("failures_per_year", "hours_per_year", "maifi", "cemi", "celid")
+        )
+        found = saifi, saidi, saidi / saifi, _available(saidi), *others, total(loads["ens_kwh_per_year"])
+        return dict(zip(("saifi", "saidi", *list(loads)[2:]), found, strict=True))
+
+    def added(amounts: Floats, each: Uncertain) -> Uncertain:
+        return Uncertain.rounded(effects.failures) * effects.of_sections(effects.in_rows(amounts) * each)
+
+    everyone = Uncertain.rounded(customers).sum()
     sections = {
-        "saidi": effects.of_sections(share, outages[:, :, HOURS]),
-        "saifi": effects.of_sections(share, outages[:, :, SUSTAINED]),
-        "ens_kwh_per_year": effects.of_sections(effects.exposed(effects.load_kw), outages[:, :, DARK_HOURS])
-        - effects.of_sections(effects.exposed(effects.reducible_kw), outages[:, :, REDUCED_HOURS]),
+        "saidi": added(customers, outages.hours) / everyone,
+        "saifi": added(customers, outages.sustained) / everyone,
+        "ens_kwh_per_year": added(kw, outages.dark_hours) - added(reducible, outages.reduced_hours),
     }
-    return Findings(system, _averaged(effects, loads, feeder), loads, sections)
+    system = {name: each[0] for name, each in averaged(np.zeros(len(kw), int)).items()}
+    return Findings(system, {} if feeder is None else averaged(feeder), loads, sections)
 
 
-def _averaged(effects: Effects, loads: Figures, group: Ints) -> Figures:
-    def total(amounts: Uncertain) -> Uncertain:
-        value = np.bincount(group, amounts.value).astype(float)
-        return Uncertain(value, np.bincount(group, amounts.error) + effects.rounding * value)
-
-    customers = Uncertain.rounded(effects.customers)
-    saifi, saidi, maifi, cemi, celid = (
-        total(customers * loads[name]) / total(customers)
-        for name in ("failures_per_year", "hours_per_year", "maifi", "cemi", "celid")
-    )
-    return {
-        "saifi": saifi,
-        "saidi": saidi,
-        "caidi": saidi / saifi,
-        "asai": _available(saidi),
-        "maifi": maifi,
-        "cemi": cemi,
-        "celid": celid,
-        "ens_kwh_per_year": total(loads["ens_kwh_per_year"]),
-    }
+def limits_of(
+    network: Network, wiring: Wiring, stops: Floats, lack: Floats, key: str
+) -> Iterator[dict[str, Any]]:
+    """The sections whose capacity left a zone waiting, with how often under `key`; the most often first."""
+    parts = network.parts
+    often = sums_by(wiring.source + 1, stops)[1:]
+    for k in sorted(np.flatnonzero(often), key=lambda k: -often[k]):
+        figures = {key: float(often[k]), "lacks_kw": float(lack[wiring.source == k].max())}
+        yield {"section": parts[k].name, "capacity_kw": parts[k].duty.capacity_kw, **figures}
 
 
 def _available(hours: Uncertain) -> Uncertain:

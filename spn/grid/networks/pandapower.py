@@ -8,23 +8,15 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from importlib import import_module
 from typing import Any, NamedTuple
 
-from spn.grid.checks import checked_amount, refuse_unread
-from spn.grid.networks.model import (
-    PROTECTIONS,
-    SWITCH,
-    DisjointSet,
-    Load,
-    Network,
-    Section,
-    Tie,
-    protection_named,
-)
-from spn.grid.networks.tables import UNREAD, devices, word
+from spn.grid.checks import checked_amount
+from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Origin, Section, Tie
+from spn.grid.networks.tables import DUTY, OF_STORMS, PRICE, Rules, devices, protection_named, word
 from spn.support.errors import Location, SpnError, did_you_mean, listing
-from spn.support.files import PathLike, decode, read_bytes
-from spn.support.reading import Row, key, read_table, shown, tidy_name
+from spn.support.files import decode, read_bytes
+from spn.support.reading import Row, Source, Table, key, read_table, shown, tidy_name
 
 # What a pandapower file lacks: failure rates, repair times and customers, from a side table and options.
 
@@ -34,8 +26,9 @@ OPTIONS = (
 )  # fmt: skip
 _SELECTORS = ("index", "name", "std_type", "type")
 _LABELS = ("element", *_SELECTORS, "protection", "switch")
-_AMOUNTS = ("failures_per_km", "failures_per_year", "repair_hours", "customers")
-_APPLY = {"line": _AMOUNTS[:3], "trafo": _AMOUNTS[1:3], "load": _AMOUNTS[3:]}
+_OF_LOADS = ("customers", "reducible_kw", PRICE)
+_AMOUNTS = ("failures_per_km", "failures_per_year", "repair_hours", *OF_STORMS, *DUTY, *_OF_LOADS)
+_APPLY = {"line": _AMOUNTS[:-3], "trafo": _AMOUNTS[1:-3], "switch": DUTY, "load": _OF_LOADS}
 _REMARKS = re.compile("(comment|remark|note|source|reference|description)s?")
 
 
@@ -46,25 +39,28 @@ def _option(option: str) -> str:
 class Reliability:
     """A row goes by the first of `_SELECTORS` that it fills, or else holds for all. The narrowest counts."""
 
-    def __init__(self, table: PathLike | None, options: dict[str, float]) -> None:
+    def __init__(self, table: Source | None, options: dict[str, float], rules: Rules) -> None:
+        self.rules = rules
         self.options = {name: checked_amount(_option(name), value, 1e15) for name, value in options.items()}
         if {"customers_per_load", "kw_per_customer"} <= options.keys() or options.get("kw_per_customer") == 0:
             raise SpnError("give either --customers-per-load, or a --kw-per-customer above 0")
         self._rows: dict[tuple[str, str, str], Row] = {}
         self._matched: dict[tuple[str, int], list[Row]] = {}
         self._notes: list[str] = []
-        if table is not None:
-            self._read(table)
+        self.table = None if table is None else self._read(table)
 
-    def _read(self, path: PathLike) -> None:
-        table = read_table(path, _LABELS[:1], (*_LABELS[1:], *_AMOUNTS), labels=_LABELS)
-        refuse_unread(table, UNREAD)
-        self._notes += table.notes
+    def _read(self, source: Source) -> Table:
+        optional, exact = (
+            (*_LABELS[1:], *_AMOUNTS[:3], "customers"),
+            ("control", *_AMOUNTS[3:-3], *_OF_LOADS[1:]),
+        )
+        table = read_table(source, _LABELS[:1], optional, labels=(*_LABELS, "control"), exact=exact)
+        self._notes += self.rules.checked(table)
         unread = {at: title for at, title in table.unread.items() if not _REMARKS.fullmatch(key(title))}
         for row in table:
             kind = word(row, "element", tuple(_APPLY))
             if not kind:
-                raise row.error("element", "write line, trafo or load")
+                raise row.error("element", "write line, trafo, switch or load")
             column = next(filter(row.has, _SELECTORS), "")
             which = str(row.whole(column)) if column == "index" else column and row.text(column).casefold()
             for title in (title for at, title in unread.items() if row.at(at) != "" and not column):
@@ -80,6 +76,7 @@ class Reliability:
                 self._notes.append(
                     f"{table.file}: a {kind} has no `{amount}`; it is not used in row {row.line}"
                 )
+        return table
 
     def match(self, kind: str, elements: dict[int, dict[str, Any]], shown_as: dict[int, str]) -> None:
         """Find the rows of each element. One that names no element, or two different ones, is refused."""
@@ -102,6 +99,10 @@ class Reliability:
                     "name", f"{shown(name)} is not the {kind} with the index {which}; correct one"
                 )
 
+    def origin(self, kind: str, index: int, element: dict[str, Any]) -> Origin:
+        overhead = kind == "line" and element.get("type") != "cs"
+        return Origin(tuple(self._matched[kind, index]), (kind, index), overhead)
+
     def outage(self, kind: str, index: int, element: dict[str, Any], name: str) -> tuple[float, float]:
         """Failures a year and hours of repair, of a line or a transformer."""
         rows, line = self._matched[kind, index], kind == "line"
@@ -109,11 +110,10 @@ class Reliability:
         if not 0 <= length < math.inf:
             raise SpnError(f"`{name}` is {length:g} km long; give it a length from 0 on")
         factors = {"failures_per_year": 1.0} | ({"failures_per_km": length} if line else {})
-        failures = self._figure(
-            rows, factors, {"failures_per_km" if line else "transformer_failures": length}, name
-        )
+        rates = {"failures_per_km" if line else "transformer_failures": length}
+        failures = 0.0 if self.rules.storm else self._figure(rows, factors, rates, name)
         option = "repair_hours" if line else "transformer_repair_hours"
-        return failures, self._figure(rows, {"repair_hours": 1.0}, {option: 1.0}, name) if failures else 0.0
+        return failures, self._figure(rows, {"repair_hours": 1.0}, {option: 1.0}, name if failures else "")
 
     def devices(self, kind: str, index: int) -> tuple[str, str]:
         """To add at the supply's end, and at the other."""
@@ -121,6 +121,8 @@ class Reliability:
 
     def customers(self, index: int, name: str, kw: float) -> float:
         rows = self._matched["load", index]
+        if self.rules.storm:
+            return 1.0
         if "kw_per_customer" in self.options and not any(row.has("customers") for row in rows):
             return kw / self.options["kw_per_customer"]
         return self._figure(rows, {"customers": 1.0}, {"customers_per_load": 1.0}, name)
@@ -128,7 +130,7 @@ class Reliability:
     def _figure(
         self, rows: list[Row], columns: dict[str, float], options: dict[str, float], name: str
     ) -> float:
-        """The first that is given, times its factor."""
+        """The first that is given, times its factor. With no `name` to complain of, it may be unknown."""
         given = [
             row.number(column) * factor
             for row in rows
@@ -138,12 +140,12 @@ class Reliability:
         given += [
             self.options[option] * factor for option, factor in options.items() if option in self.options
         ]
-        if not given:
+        if not given and name:
             raise SpnError(
                 f"`{name}` has no {list(columns)[-1].replace('_', ' ')}, which pandapower does not hold; give"
                 f" {' or '.join(map(_option, options))}, or a side table with `{list(columns)[-1]}`"
             )
-        return given[0]
+        return given[0] if given else math.nan
 
     def notes(self) -> list[str]:
         used = {row for rows in self._matched.values() for row in rows}
@@ -183,16 +185,43 @@ class _Branch(NamedTuple):
     devices: tuple[str, str]
     backed_up: bool = False
     """Whether others in parallel carry its load when it fails."""
+    rating_kw: float = math.inf
 
 
-def is_json(path: PathLike) -> bool:
-    return isinstance(path, str | os.PathLike) and os.fspath(path).lower().endswith(".json")
+class _DisjointSet:
+    """Nodes in groups that can be merged. Each node starts alone."""
+
+    def __init__(self) -> None:
+        self._above: dict[int, int] = {}
+
+    def find(self, node: int) -> int:
+        """The node that stands for the group."""
+        while (above := self._above.get(node, node)) != node:
+            self._above[node] = self._above.get(above, above)
+            node = above
+        return node
+
+    def union(self, one: int, other: int) -> bool:
+        """Whether the two were apart."""
+        one, other = self.find(one), self.find(other)
+        self._above[other] = one
+        return one != other
 
 
-def read_pandapower(path: PathLike, reliability: Reliability) -> Network:
-    file = os.fspath(path)
+def is_pandapower(source: object) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source).lower().endswith(".json")
+    return type(source).__name__ == "pandapowerNet"
+
+
+def read_pandapower(source: Any, reliability: Reliability) -> Network:
+    """From a file, or from a net of pandapower's itself."""
+    if isinstance(source, str | os.PathLike):
+        file, data = os.fspath(source), read_bytes(source, MAX_BYTES)
+    else:
+        file, data = "pandapower net", import_module("pandapower").to_json(source).encode()
     try:
-        return _Reader(file, reliability).network()
+        return _Reader(file, data, reliability).network()
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
         lacks = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:80]
         raise SpnError(
@@ -201,9 +230,9 @@ def read_pandapower(path: PathLike, reliability: Reliability) -> Network:
 
 
 class _Reader:
-    def __init__(self, file: str, reliability: Reliability) -> None:
+    def __init__(self, file: str, data: bytes, reliability: Reliability) -> None:
         self._file, self._reliability = file, reliability
-        text, self._notes = decode(read_bytes(file, MAX_BYTES), file)
+        text, self._notes = decode(data, file)
         try:
             whole = json.loads(text)
         except json.JSONDecodeError as error:
@@ -251,7 +280,7 @@ class _Reader:
             raise self._error("the network has no `ext_grid` in service, so nothing feeds it; add one")
         if count := sum(len(self._live(name)) for name in _GENERATION) - len(slack):
             self._notes.append(f"the {count:,} generators and stores are taken to restore nothing")
-        for kind in ("line", "trafo", "load"):
+        for kind in _APPLY:
             rows = self._rows(kind)
             self._reliability.match(kind, rows, _names(kind, rows))
         sections, ties = self._radial(self._opened_in_stations(list(self._branches()), supplies), supplies)
@@ -261,7 +290,8 @@ class _Reader:
             raise self._error(
                 "the network has no load with customers, and the indices are averages over them"
             )
-        return Network(self._names, supplies, sections, ties, loads, self._notes + self._reliability.notes())
+        notes = self._notes + self._reliability.notes()
+        return Network(self._names, supplies, sections, ties, loads, notes, self._reliability.table)
 
     def _devices(self, switches: dict[int, Element]) -> dict[int, str]:
         """What each switch is. A fuse or a relay in the table `protection` goes before its type."""
@@ -296,15 +326,23 @@ class _Reader:
                     idle.append(name)
                 if kind == "line" and _circuits(row) > 1:
                     doubled.append(name)
-                yield _Branch(
-                    kind, index, row, name, (self._node[row[one]], self._node[row[other]]), (near, far)
-                )
+                ends, rating = (self._node[row[one]], self._node[row[other]]), self._rating(kind, row)
+                yield _Branch(kind, index, row, name, ends, (near, far), rating_kw=rating)
         if idle:
             self._notes.append(
                 f"these are out of service, and count as ties that can be closed: {listing(idle)}"
             )
         if doubled:
             self._notes.append(f"these have parallel circuits, and fail as one: {listing(doubled)}")
+
+    def _rating(self, kind: str, element: Element) -> float:
+        """In kW, at the nominal voltage and a power factor of 1; infinite if the file has none."""
+        if kind == "trafo":
+            mva = element.get("sn_mva") or (element.get("sn_kva") or 0) / 1000
+        else:
+            kv = self._buses[element[_ENDS[kind][0]]].get("vn_kv") or 0
+            mva = math.sqrt(3) * kv * (element.get("max_i_ka" if kind == "line" else "in_ka") or 0)
+        return 1000 * mva * (element.get("df") or 1) * _circuits(element) if mva > 0 else math.inf
 
     def _opened_in_stations(self, branches: list[_Branch], supplies: list[int]) -> list[_Branch]:
         """Open the loops that consist of couplers and parallel transformers, whose failures cut nobody off.
@@ -313,7 +351,7 @@ class _Reader:
         two busbars are parallel. A loop is opened at a protected coupler below them if it has one, since that
         trips when either side fails, and else at the transformer with the most protection.
         """
-        busbars, joined = DisjointSet(), DisjointSet()
+        busbars, joined = _DisjointSet(), _DisjointSet()
         closed = [(at, branch) for at, branch in enumerate(branches) if _OPEN not in branch.devices]
         couplers = [at for at, branch in closed if branch.kind == "switch"]
         for supply in supplies:
@@ -339,9 +377,12 @@ class _Reader:
             return 2 if protections and busbars.find(branches[at].ends[0]) in below else 0, protections
 
         opened = [branch._replace(backed_up=at in parallel) for at, branch in enumerate(branches)]
+        for bank in banks.values():
+            for at in bank:
+                opened[at] = opened[at]._replace(rating_kw=sum(branches[each].rating_kw for each in bank))
         for at in sorted([*couplers, *sorted(parallel)], key=lateness):
             if not joined.union(*branches[at].ends):
-                opened[at] = branches[at]._replace(devices=(_OPEN, _OPEN), backed_up=True)
+                opened[at] = opened[at]._replace(devices=(_OPEN, _OPEN), backed_up=True)
         if parallel:
             names = listing([branches[at].name for at in sorted(parallel)])
             self._notes.append(
@@ -364,8 +405,10 @@ class _Reader:
             branch = dead.pop(at)
             start, end = branch.ends[side], branch.ends[1 - side]
             near, far = branch.devices[side], branch.devices[1 - side]
+            origin = self._reliability.origin(*branch[:3])
+            duty = self._reliability.rules.duty(origin, branch.rating_kw)
             if far == _OPEN:
-                ties.append(Tie(len(self._names), end))
+                ties.append(Tie(branch.name, len(self._names), end, None, duty, origin))
                 end, far = len(self._names), ""
                 self._names.append("")
             elif end in feeder:
@@ -376,16 +419,18 @@ class _Reader:
             feeder[end] = f"`{branch.name}`"
             failures = hours = 0.0
             if branch.kind != "switch" and not branch.backed_up:
-                failures, hours = self._reliability.outage(
-                    branch.kind, branch.number, branch.element, branch.name
-                )
+                failures, hours = self._reliability.outage(*branch[:4])
             added = self._reliability.devices(branch.kind, branch.number)
             near, far = _strongest([near, added[0]]), _strongest([far, added[1]])
-            sections.append(Section(branch.name, start, end, failures, hours, near, far))
+            sections.append(Section(branch.name, start, end, failures, hours, near, far, duty, origin))
             waiting += [way for way in reversed(leaving.get(end, [])) if way[0] != at]
         for branch in dead.values():
             is_closed = branch.backed_up or _OPEN not in branch.devices
-            ties.append(Tie(*branch.ends, chance=1.0 if is_closed else None))
+            origin = self._reliability.origin(*branch[:3])
+            duty = self._reliability.rules.duty(origin, branch.rating_kw)
+            if is_closed:
+                duty = duty._replace(hours=0.0, remote=True)
+            ties.append(Tie(branch.name, *branch.ends, 1.0 if is_closed else None, duty, origin))
         return sections, ties
 
     def _loads(self, fed: set[int]) -> Iterator[Load]:
@@ -400,7 +445,10 @@ class _Reader:
                 )
             if not 0 <= kw < math.inf:
                 raise self._error(f"`{name}` draws {kw:g} kW; give it 0 or more, or make it an `sgen`")
-            yield Load(node, self._reliability.customers(index, name, kw), kw)
+            origin = self._reliability.origin("load", index, load)
+            sheds = self._reliability.table is not None and "reducible_kw" in self._reliability.table.columns
+            reducible = min(kw, origin.number("reducible_kw", 0.0)) if sheds else None
+            yield Load(node, self._reliability.customers(index, name, kw), kw, reducible, origin)
 
 
 def _in_service(element: Element) -> bool:

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from spn.grid.networks.indices import (
-    AMOUNTS,
     BACKUP,
     REPAIR,
     SHORT,
-    SWITCHING,
     UNRELIEVED,
-    WAYS,
     Effects,
+    Outages,
     Thresholds,
+    fixed_hours,
     fixed_outages,
 )
 from spn.grid.recovery import AUTOMATION, REACTIVE, STORM, Phases, PhaseSolver, Recovery, RecoveryChoice
@@ -25,7 +24,7 @@ from spn.net.intervals import Uncertain
 from spn.net.model import Params, flatten
 from spn.solvers.simulation.quantities import quantile_of, runs_of
 from spn.solving.front import Request
-from spn.support.arrays import Floats, Ints
+from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError, SpnError
 
 # Interruptions that a recovery net ends, for each repair time and each way back.
@@ -42,6 +41,7 @@ SHIPPED = {
 }
 _MOST_REPAIR_TIMES = {True: 2000, False: 40}  # Markovian or not: about a minute of solves
 _UNREPAIRED, _WAITING, _REDUCED = range(3)
+_BY_NET = (BACKUP, SHORT, UNRELIEVED)
 
 
 class Phased:
@@ -56,83 +56,76 @@ class Phased:
         chosen.require(("repaired", *names.markers), ["delta"])
         self.back = f"repaired or {names.restored}"
         conditions = ["not repaired", f"not ({self.back})", f"not ({self.back}) and {names.reduced}"]
-        asked = [times.momentary, times.long, times.switching]
-        self.solver = PhaseSolver(chosen, conditions, self.params, times=asked, probabilities=True, **solving)
+        self.solver = PhaseSolver(
+            chosen, conditions, self.params, times=list(times), probabilities=True, **solving
+        )
         self._values = flatten(chosen.net, self.params).parameters
 
     @property
     def chance(self) -> float:
-        """That a tie suffices, unless it has a chance of its own."""
+        """That a tie suffices, unless it has a chance of its own or a capacity on its way."""
         return self._values.get("q", 1.0)
 
-    def solves(self, way: int, effects: Effects) -> bool:
+    def solves(self, way: float, effects: Effects) -> bool:
         """Whether this way back needs the net: not if nobody takes it, or if only the repair can help."""
-        return way == BACKUP or ("q" in self._values and bool(effects.shares[:, way].any()))
+        return way == BACKUP or ("q" in self._values and way in effects.way)
 
-    def setting(self, way: int, repair_hours: float) -> dict[str, float]:
+    def setting(self, way: float, repair_hours: float) -> dict[str, float]:
         wanted = {"delta": 1 / repair_hours, "q": float(way == BACKUP)} | (
             {"r": 0.0} if way == UNRELIEVED else {}
         )
         return {name: value for name, value in wanted.items() if name in self._values}
 
-    def outages(self, effects: Effects) -> Uncertain:
-        """Indexed by repair time, way and amount."""
+    def outages(self, effects: Effects) -> Outages:
         hours, most = effects.repair_hours, _MOST_REPAIR_TIMES[self.solver.markovian]
         if len(hours) > most:
             raise LimitError(
                 f"the recovery net is solved for each distinct repair time, {most:,} at most, and there are"
                 f" {len(hours):,}; round them"
             )
-        found = fixed_outages(hours, self._limits)  # which stands for repairs that take no time
-        cases = np.flatnonzero(hours > 0)
-        for way in (BACKUP, SHORT, UNRELIEVED) if len(cases) else ():
-            if not self.solves(way, effects):
-                _put(found, cases, way, found[cases, REPAIR])
-                continue
+        solved = [way for way in _BY_NET if self.solves(way, effects)]
+        ways, cases = effects.way, np.flatnonzero(hours > 0)
+        ways = np.where((ways < 0) & ~np.isin(ways, solved), REPAIR, ways)
+        by_hand = np.setdiff1d([1.0, *np.unique(ways)], (*_BY_NET, REPAIR))
+        self.solver.times = np.concatenate([self._limits, by_hand])
+        self.solver.check_size(len(cases))
+        found = fixed_outages(
+            fixed_hours(effects), self._limits
+        )  # which stands for repairs that take no time
+
+        def put(phases: Phases, phase: int, chosen: Bools) -> None:
+            """Switching by hand cuts the wait for the repair short."""
+            rows = np.flatnonzero(chosen & (hours[effects.repair] > 0))
+            case, ends = (
+                cases.searchsorted(effects.repair[rows]),
+                np.where(np.isin(ways[rows], by_hand), ways[rows], np.inf),
+            )
+            at = np.where(ends < np.inf, 2 + by_hand.searchsorted(ends), 0)
+            sustained, long = (
+                phases.probability[case, phase, k] * Uncertain.rounded(ends > x)
+                for k, x in enumerate(self._limits)
+            )
+            dark = _where(ends < np.inf, phases.accumulated[case, phase, at], phases.hours[case, phase])
+            early = _where(ends > self._limits.momentary, phases.accumulated[case, phase, 0], dark)
+            lasting = dark - early + Uncertain.rounded(self._limits.momentary) * sustained
+            reduced = phases.hours[case, _REDUCED] * Uncertain.rounded(phase == _WAITING)
+            amounts = sustained, Uncertain.rounded(1.0) - sustained, long, lasting, dark, reduced
+            for whole, part in zip(found, amounts, strict=True):
+                whole.value[rows], whole.error[rows] = np.maximum(part.value, 0.0), part.error
+
+        for way in solved if len(cases) else ():
             settings = [self.setting(way, hours[case]) for case in cases]
             if way == BACKUP and not self.recovery.shipped:
                 self.solver.check_lasts(self.back, {**self.params, **settings[0]})
             phases = self.solver.unpacked(self.solver.each(settings))
-            _put(found, cases, way, self._amounts(phases, _WAITING))
+            put(phases, _WAITING, ways == way)
             if way == BACKUP:
-                _put(found, cases, REPAIR, self._amounts(phases, _UNREPAIRED))
-                _put(found, cases, SWITCHING, self._switched(phases))
-        instant = np.flatnonzero(hours == 0)
-        for way in range(WAYS):
-            _put(found, instant, way, found[instant, REPAIR])
+                put(phases, _UNREPAIRED, ~np.isin(ways, _BY_NET))
         return found
 
-    def _amounts(self, phases: Phases, phase: int) -> Uncertain:
-        lasting, dark = phases.probability[:, phase], phases.hours[:, phase]
-        reduced = phases.hours[:, _REDUCED] * Uncertain.rounded(float(phase == _WAITING))
-        return self._table(lasting[:, 0], lasting[:, 1], dark, phases.accumulated[:, phase, 0], reduced)
 
-    def _switched(self, phases: Phases) -> Uncertain:
-        """By hand, or by the repair if that comes first."""
-        limits, lasting, within = (
-            self._limits,
-            phases.probability[:, _UNREPAIRED],
-            phases.accumulated[:, _UNREPAIRED],
-        )
-        sustained, long = (
-            lasting[:, k] * Uncertain.rounded(float(limits.switching > x)) for k, x in enumerate(limits[1:])
-        )
-        early = within[:, 0 if limits.switching > limits.momentary else 2]
-        return self._table(sustained, long, within[:, 2], early, early * Uncertain.rounded(0.0))
-
-    def _table(
-        self, sustained: Uncertain, long: Uncertain, dark: Uncertain, early: Uncertain, reduced: Uncertain
-    ) -> Uncertain:
-        hours = dark - early + Uncertain.rounded(self._limits.momentary) * sustained
-        columns = Uncertain.stacked(
-            [sustained, Uncertain.rounded(1.0) - sustained, long, hours, dark, reduced]
-        )
-        assert len(columns.value) == AMOUNTS
-        return Uncertain(np.maximum(columns.value.T, 0.0), columns.error.T)
-
-
-def _put(outages: Uncertain, cases: np.ndarray, way: int, amounts: Uncertain) -> None:
-    outages.value[cases, way], outages.error[cases, way] = amounts.value, amounts.error
+def _where(test: Bools, one: Uncertain, other: Uncertain) -> Uncertain:
+    return Uncertain(np.where(test, one.value, other.value), np.where(test, one.error, other.error))
 
 
 # The distribution of one year's SAIDI: a compound Poisson sum of what each failure adds.
@@ -178,65 +171,54 @@ def exact_quantiles(rates: Floats, amounts: Floats, levels: Sequence[float]) -> 
 
 
 def simulated_quantiles(
-    effects: Effects, phased: Phased | None, limits: Thresholds, levels: Sequence[float], seed: int
+    effects: Effects,
+    shares: Floats,
+    phased: Phased | None,
+    momentary: float,
+    levels: Sequence[float],
+    seed: int,
 ) -> tuple[Uncertain, int]:
-    """Also gives the number of years."""
+    """`shares` are those of all customers in each row. Also gives the number of years."""
     random, total = np.random.default_rng(seed), float(effects.failures.sum())
     years = int(np.clip(_FAILURES / max(total, 1e-9), _FEWEST_YEARS, _MOST_YEARS))
     saidi, batch = [], max(1, int(_FAILURES / max(total, 1.0)))
+    cases, kinds = len(effects.repair_of_case), np.zeros(len(shares), int)
+    edges = (effects.draw * cases + effects.case).searchsorted(np.arange(cases * len(effects.draws)))
+    for column, way in enumerate(_BY_NET, 1):
+        kinds[effects.way == way] = column
+    switched = np.where(kinds > 0, np.inf, effects.way)
     for done in range(0, years, batch):
         count = min(batch, years - done)
-        failed = np.repeat(np.arange(len(effects.failures)), random.poisson(count * effects.failures))
-        hours = _durations(effects, phased, limits, effects.case[failed], random)
-        added = (
-            _shares(effects, effects.zones.of_section[failed], random) * hours * (hours > limits.momentary)
-        ).sum(1)
-        saidi.append(np.bincount(random.integers(count, size=len(failed)), added, count).astype(float))
+        case = np.repeat(effects.case_of_section, random.poisson(count * effects.failures))
+        hours = _durations(effects, phased, effects.repair_of_case[case], random)
+        block = (effects.draws.searchsorted(random.random(len(case)), "right") - 1) * cases + case
+        added, failure, row, stop = np.zeros(len(case)), np.arange(len(case)), edges[block], edges[block + 1]
+        while (left := row < stop).any():
+            failure, row, stop = failure[left], row[left], stop[left]
+            out = np.minimum(hours[failure, kinds[row]], switched[row])
+            added[failure] += shares[row] * out * (out > momentary)
+            row += 1
+        saidi.append(np.bincount(random.integers(count, size=len(case)), added, count).astype(float))
     values = np.concatenate(saidi)
     return Uncertain(*np.array([quantile_of(values, level) for level in levels]).T), years
 
 
-def _shares(effects: Effects, zone: Ints, random: np.random.Generator) -> Floats:
-    """For each failure, the shares of all customers that come back in each way."""
-    zones = effects.zones
-    own = zones.gathered(effects.load_zone, effects.customers) / effects.customers.sum()
-    behind, unsure = zones.behind(own), effects.unsure
-    sure = zones.gathered(zones.parent, effects.shares * (behind * ~unsure)[:, None])
-    sure[:, REPAIR] += own
-    sure[:, effects.reclosing] += behind[zones.tripped] - behind
-    shares, luck = sure[zone], random.random(len(zone))
-    children = np.flatnonzero(unsure)[np.argsort(zones.parent[unsure], kind="stable")]
-    first, last = (np.searchsorted(zones.parent[children], zone, side) for side in ("left", "right"))
-    waiting = np.flatnonzero(first < last)
-    while len(waiting):
-        child, drawn = children[first[waiting]], luck[waiting]
-        way = np.where(drawn < effects.by_any[child], SWITCHING, effects.otherwise[child])
-        shares[waiting, np.where(drawn < effects.by_remote[child], BACKUP, way)] += behind[child]
-        first[waiting] += 1
-        waiting = waiting[first[waiting] < last[waiting]]
-    return shares
-
-
-def _durations(
-    effects: Effects, phased: Phased | None, limits: Thresholds, case: Ints, random: np.random.Generator
-) -> Floats:
-    """For each failure and each way."""
-    hours = np.repeat(effects.repair_hours[case][:, None], WAYS, axis=1)
-    order = np.argsort(case, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(case[order])) + 1) if phased and len(case) else ():
-        assert phased is not None
-        mean, members = float(hours[members[0], REPAIR]), random.permutation(members)
-        for way in (BACKUP, SHORT, UNRELIEVED) if mean else ():
-            if not phased.solves(way, effects):
-                continue
-            measures = {"repair": "time_to(repaired)", "back": f"time_to({phased.back})"}
-            net, _ = Request(phased.recovery.net, measures=measures).flattened(
-                phased.params | phased.setting(way, mean)
-            )
+def _durations(effects: Effects, phased: Phased | None, repair: Ints, random: np.random.Generator) -> Floats:
+    """For each failure: the hours until its repair, and until each way of the net brings a load back."""
+    hours = np.repeat(effects.repair_hours[repair][:, None], 1 + len(_BY_NET), axis=1)
+    if phased is None or not len(repair):
+        return hours
+    order = np.argsort(repair, kind="stable")
+    measures = {"repair": "time_to(repaired)", "back": f"time_to({phased.back})"}
+    solved = [(column, way) for column, way in enumerate(_BY_NET, 1) if phased.solves(way, effects)]
+    for members in np.split(order, np.flatnonzero(np.diff(repair[order])) + 1):
+        mean, members = float(hours[members[0], 0]), random.permutation(members)
+        for column, way in solved if mean else ():
+            setting = phased.params | phased.setting(way, mean)
+            net, _ = Request(phased.recovery.net, measures=measures).flattened(setting)
             runs = runs_of(net, len(members), int(random.integers(2**62)))
-            repair, back = runs[np.argsort(runs[:, 0], kind="stable")].T
+            repaired, back = runs[np.argsort(runs[:, 0], kind="stable")].T
             if way == BACKUP:
-                hours[members] = repair[:, None]
-            hours[members, way] = np.minimum(back, hours[members, REPAIR])
-    hours[:, SWITCHING] = np.minimum(hours[:, REPAIR], limits.switching)
+                hours[members] = repaired[:, None]
+            hours[members, column] = np.minimum(back, hours[members, 0])
     return hours

@@ -2,28 +2,57 @@
 
 from __future__ import annotations
 
+import math
+import re
 import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from spn.grid.checks import FAILED, OPEN, PROTECTION, REPAIR_TIME, SWITCHING_TIME, distinct, refuse_unread
-from spn.grid.networks.model import PROTECTIONS, SWITCH, Load, Network, Section, Tie, protection_named
+from spn.grid.networks.model import PROTECTIONS, SWITCH, Duty, Load, Network, Origin, Section, Tie
 from spn.support.errors import SpnError, did_you_mean, listing
-from spn.support.files import PathLike
-from spn.support.reading import Row, Table, key, read_table
+from spn.support.reading import Row, Source, Table, key, read_table, shown
 
-_REQUIRED = ("section", "from", "to", "failures_per_year", "repair_hours")
 _WORDS = ("protection", "switch", "normally_open", "control")
+DUTY = ("switching_hours", "capacity_kw")
+GUSTS = ("gust_knots", "gust_min_knots", "gust_max_knots")
+OF_STORMS, PRICE = (*GUSTS, "trim_cost", "underground_cost"), "price_per_kwh"
+_CAPACITY = re.compile(r"(capac|ampac|rating|limit|max).*")
 _YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0", "none", "-")
 _OPEN, _CLOSED = ("open", "normallyopen", "nop"), ("nc", "closed", "normallyclosed")
 UNREAD = {
     REPAIR_TIME: "give the repair time as `repair_hours`",
-    SWITCHING_TIME: "give one time for all with --switching-hours",
+    SWITCHING_TIME: "give it in hours as `switching_hours`",
     OPEN: "mark ties in a column `normally_open`",
     PROTECTION: "give devices in the columns `protection` and `switch`",
     f"{FAILED}|inservice|closed|status|state": "delete the rows out of service; mark ties `normally_open`",
 }
+
+
+class Rules(NamedTuple):
+    """What holds for the tables and for a pandapower file alike."""
+
+    switching_hours: float
+    ignore_capacity: bool
+    storm: bool
+    """A storm reads its own columns, and needs no failure rates or customers."""
+
+    def duty(self, origin: Origin, rating: float = math.inf) -> Duty:
+        control, capacity = origin.row("control"), origin.number("capacity_kw", rating)
+        return Duty(
+            origin.number("switching_hours", self.switching_hours),
+            not control or word(control, "control", ("remote", "manual")) != "manual",
+            math.inf if self.ignore_capacity else capacity,
+        )
+
+    def checked(self, table: Table) -> list[str]:
+        """The notes of a table that describes sections."""
+        refuse_unread(table, UNREAD)
+        titles = (title for title in table.unread.values() if _CAPACITY.fullmatch(key(title)))
+        advice = "limits nothing; to limit transfers, give kW in a column `capacity_kw`"
+        return [*table.notes, *(f"{table.file}: the column {shown(title)} {advice}" for title in titles)]
 
 
 class _Nodes:
@@ -50,10 +79,18 @@ class _Nodes:
         return len(self.names) - 1
 
 
-def read_network(sections: PathLike, loads: PathLike, named: Sequence[str] = ()) -> Network:
+def read_network(sections: Source, loads: Source, named: Sequence[str], rules: Rules) -> Network:
     """`named` are the nodes that the user says are supplies."""
-    table = read_table(sections, _REQUIRED, (*_WORDS, "chance"), labels=("section", "from", "to", *_WORDS))
-    refuse_unread(table, UNREAD)
+    names, rates = ("section", "from", "to"), ("failures_per_year",)
+    required, more = ((), (*rates, *OF_STORMS)) if rules.storm else (rates, ())
+    table = read_table(
+        sections,
+        (*names, *required, "repair_hours"),
+        (*_WORDS, "chance", *more),
+        labels=names + _WORDS,
+        exact=DUTY,
+    )
+    table_notes = rules.checked(table)
     nodes, ties, is_tie = _Nodes(), [], _tie_reader(table)
     feeding: dict[int, tuple[Section, Row]] = {}
     tied: Counter[int] = Counter()
@@ -63,25 +100,29 @@ def read_network(sections: PathLike, loads: PathLike, named: Sequence[str] = ())
             raise row.error("to", f"`{name}` is a loop: it starts and ends at `{nodes.names[end]}`")
         near, far = devices(row)
         tie = is_tie(row)
-        failures = row.number("failures_per_year") if not tie or row.has("failures_per_year") else 0.0
-        repair = row.number("repair_hours") if failures or row.has("repair_hours") else 0.0
+        origin = Origin((row,), overhead=not tie or Origin((row,)).number("repair_hours", 0) > 0)
+        duty = rules.duty(origin)
+        failures = (
+            origin.number("failures_per_year", 0) if tie or rules.storm else row.number("failures_per_year")
+        )
+        repair = row.number("repair_hours") if failures else origin.number("repair_hours", math.nan)
         if tie:
             tied.update((start, end))
             if word(row, "switch", ("from", "to", "both")) == "from":
                 start, end, near = end, start, ""
             point = nodes.unnamed()
             chance = row.number("chance", maximum=1) if row.has("chance") else None
-            ties.append(Tie(point, end, word(row, "control", ("remote", "manual")) != "manual", chance))
+            ties.append(Tie(name, point, end, chance, duty, origin))
             end, far = point, ""
-        elif row.has("chance") or word(row, "control", ("remote", "manual")):
-            raise row.error("normally_open", f"`{name}` is no tie, so it takes no `control` or `chance`")
+        elif row.has("chance"):
+            raise row.error("normally_open", f"`{name}` is no tie, so it takes no `chance`")
         if end in feeding:
             raise row.error(
                 "to",
                 f"`{feeding[end][0].name}` and `{name}` both feed `{nodes.names[end]}`, which closes a loop;"
                 " mark one `normally_open`, or swap its ends if `from` is not the one nearer the supply",
             )
-        feeding[end] = Section(name, start, end, failures, repair, near, far), row
+        feeding[end] = Section(name, start, end, failures, repair, near, far, duty, origin), row
     ordered = _outward(feeding, [node for node in range(len(nodes.names)) if node not in feeding])
     closed = [section for section in ordered if nodes.names[section.end]]
     supplies, notes = _supplies(nodes, closed, tied, named, table)
@@ -90,12 +131,12 @@ def read_network(sections: PathLike, loads: PathLike, named: Sequence[str] = ())
         if section.start in live:
             live.add(section.end)
         else:
-            ties.append(Tie(section.start, section.end, chance=1.0))
-    demand, load_notes = _loads(loads, nodes, live)
+            ties.append(Tie(*section[:3], 1.0, Duty(0.0, True, section.duty.capacity_kw), section.origin))
+    demand, load_notes = _loads(loads, nodes, live, rules.storm)
     if fed_directly := [f"`{nodes.names[load.node]}`" for load in demand if load.node not in feeding]:
         notes.append(f"the load at {listing(fed_directly)} is at a supply, so no section lies on its way")
     ordered = [section for section in ordered if section.end in live]
-    return Network(nodes.names, supplies, ordered, ties, demand, [*table.notes, *notes, *load_notes])
+    return Network(nodes.names, supplies, ordered, ties, demand, [*table_notes, *notes, *load_notes], table)
 
 
 def _tie_reader(table: Table) -> Callable[[Row], bool]:
@@ -199,6 +240,14 @@ def word(row: Row, column: str, words: Sequence[str], wanted: str = "") -> str:
     return text if text in words else ""
 
 
+def protection_named(text: str) -> str:
+    """One of `PROTECTIONS`, or empty. pandapower writes a breaker's relay after `CB_`."""
+    text = text.strip().casefold()
+    if re.fullmatch(r"cb(_\w+)?|circuit[ _-]?breaker", text):
+        return "breaker"
+    return text if text in PROTECTIONS else ""
+
+
 def devices(row: Row) -> tuple[str, str]:
     """At the `from` end and at the `to` end."""
     switch = word(row, "switch", ("from", "to", "both"))
@@ -232,8 +281,12 @@ def _outward(feeding: dict[int, tuple[Section, Row]], roots: list[int]) -> list[
     return ordered
 
 
-def _loads(path: PathLike, nodes: _Nodes, live: set[int]) -> tuple[list[Load], list[str]]:
-    table = read_table(path, ("node", "customers", "load_kw"), ["reducible_kw"], labels=["node"])
+def _loads(source: Source, nodes: _Nodes, live: set[int], storm: bool) -> tuple[list[Load], list[str]]:
+    if storm:
+        table = read_table(source, ("node", "load_kw"), ("customers", PRICE), labels=["node"])
+        refuse_unread(table, {"(price|cost|voll|cens).*": f"give the price of a kWh as `{PRICE}`"})
+    else:
+        table = read_table(source, ("node", "customers", "load_kw"), ["reducible_kw"], labels=["node"])
     loads, rows = [], dict[int, list[str]]()
     for row in table:
         name = row.text("node")
@@ -244,7 +297,7 @@ def _loads(path: PathLike, nodes: _Nodes, live: set[int]) -> tuple[list[Load], l
             raise row.error("node", f"nothing feeds the load at `{name}`{remedy}")
         kw = row.number("load_kw")
         reducible = row.number("reducible_kw", maximum=kw) if "reducible_kw" in table.columns else None
-        loads.append(Load(node, row.number("customers"), kw, reducible))
+        loads.append(Load(node, 1.0 if storm else row.number("customers"), kw, reducible, Origin((row,))))
         rows.setdefault(node, []).append(str(row.line))
     if not any(load.customers for load in loads):
         raise table.error("the column `customers` adds up to 0, and the indices are averages over customers")

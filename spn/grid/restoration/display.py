@@ -10,14 +10,11 @@ import numpy as np
 
 from spn.grid.restoration.network import Graph
 from spn.grid.restoration.strategies import STRATEGIES, Outage
-from spn.render.report import figure
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError
-from spn.support.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
     from spn.grid.restoration.montecarlo import Mean, RepairStudy, Summary
     from spn.grid.restoration.planning import Plan
@@ -129,9 +126,7 @@ _FILLS = {
 }
 
 
-def draw_outage(
-    outage: Outage, names: list[str], order: Sequence[str], title: str, output: PathLike | None
-) -> Figure:
+def draw_outage(canvas: Canvas, outage: Outage, names: list[str], order: Sequence[str], title: str) -> None:
     graph = outage.network.graph
     if graph.size > MAX_NODES or len(graph.links) > MAX_LINKS:
         raise LimitError(
@@ -141,15 +136,13 @@ def draw_outage(
     places = _layout(graph)
     extent = np.ptp(places, axis=0) + 72
     width = min(max(7 + 0.55 * math.sqrt(graph.size), extent[0] / 130), 24)  # long feeders need the room
-    with figure(output) as canvas:
-        canvas.resize(width, 1.2 + width * min(extent[1] / extent[0], 1))
-        axes = canvas.figure.add_subplot(title=title, aspect="equal", adjustable="datalim")
-        axes.set_axis_off()
-        _draw_links(axes, outage, places)
-        _draw_nodes(axes, outage, places, 170 if graph.size <= _ALL_NAMED else 50)
-        _write_labels(axes, places, names, order)
-        canvas.figure.legend(handles=_legend(outage), loc="outside lower center", ncols=5)
-    return canvas.figure
+    canvas.resize(width, 1.2 + width * min(extent[1] / extent[0], 1))
+    axes = canvas.figure.add_subplot(title=title, aspect="equal", adjustable="datalim")
+    axes.set_axis_off()
+    _draw_links(axes, outage, places)
+    _draw_nodes(axes, outage, places, 170 if graph.size <= _ALL_NAMED else 50)
+    _write_labels(axes, places, names, order)
+    canvas.figure.legend(handles=_legend(outage), loc="outside lower center", ncols=5)
 
 
 def _layout(graph: Graph) -> Floats:

@@ -1,4 +1,4 @@
-"""The hot loops: find components, and price a union of them without visiting its nodes.
+"""The hot loops: find components, price a union of them without visiting its nodes, and follow a strategy.
 
 A node's rank is its place in the order of shedding. Shedding removes the lowest ranks of a component,
 so running sums over each part's ranks give the loss of any union of parts by bisection.
@@ -8,11 +8,27 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from spn.jit.kernels import inner_kernel, lean_kernel
-from spn.support.arrays import Bools, Floats, Ints
+import numpy as np
+
+from spn.jit.kernels import inner_kernel, kernel, lean_kernel
+from spn.support.arrays import Floats, Ints
 
 TIE = 1e-12
 """Sums that agree to this relative precision are equal. They are compensated, so rounding is far smaller."""
+
+ALIVE, SHED, UNFED = range(3)
+PLANNED, DEGREE, CENS, MAX_NODES, MIN_CENS, COMPONENT_SIZE, COMPONENT_CENS = range(7)
+
+
+class Nodes(NamedTuple):
+    """The neighbours of node v are `neighbours[start[v]:start[v + 1]]`. `order` lists the nodes by rank."""
+
+    start: Ints
+    neighbours: Ints
+    order: Ints
+    load: Floats
+    cens: Floats
+    capacity: Floats
 
 
 class Parts(NamedTuple):
@@ -27,11 +43,11 @@ class Parts(NamedTuple):
     capacity: Floats
 
 
-@lean_kernel
-def label_components(start: Ints, neighbours: Ints, joined: Bools, label: Ints, stack: Ints) -> int:
-    """Number the components of the `joined` nodes; every other node is a component of its own."""
-    for node in range(len(label)):
-        label[node] = -1
+@kernel
+def _components(nodes: Nodes, state: Ints, wanted: bool) -> Ints:
+    """Number the components of the nodes whose state is not 0, or of the others. The rest stand alone."""
+    start, neighbours, joined = nodes.start, nodes.neighbours, (state != 0) == wanted
+    label, stack = np.full(len(state), -1), np.empty(len(state), np.int64)
     count = 0
     for root in range(len(label)):
         if label[root] >= 0:
@@ -48,7 +64,7 @@ def label_components(start: Ints, neighbours: Ints, joined: Bools, label: Ints, 
                     stack[height] = other
                     height += 1
         count += 1
-    return count
+    return label
 
 
 @inner_kernel
@@ -59,10 +75,16 @@ def _add(total: float, lost: float, term: float) -> tuple[float, float]:
     return grown, (grown - total) - term
 
 
-@lean_kernel
-def tabulate(label: Ints, order: Ints, load: Floats, cens: Floats, capacity: Floats, parts: Parts) -> None:
-    """Fill `parts`. On entry `parts.start[p]` is where part p ends."""
-    start = parts.start
+@kernel
+def partition(nodes: Nodes, label: Ints) -> Parts:
+    _, _, order, load, cens, capacity = nodes
+    size, count = len(label), label.max() + 1
+    start = np.zeros(count + 1, np.int64)
+    for node in range(size):
+        start[label[node]] += 1
+    for part in range(count):
+        start[part + 1] += start[part]
+    parts = Parts(start, np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(count))
     for rank in range(len(order) - 1, -1, -1):
         start[label[order[rank]]] -= 1
         parts.rank[start[label[order[rank]]]] = rank
@@ -76,6 +98,26 @@ def tabulate(label: Ints, order: Ints, load: Floats, cens: Floats, capacity: Flo
             loads = _add(loads[0], loads[1], load[order[parts.rank[last - k]]])
             parts.cens_to[first + k], parts.load_from[last - k] = costs[0], loads[0]
         parts.capacity[part] = supply[0]
+    return parts
+
+
+@kernel
+def assess(nodes: Nodes, failed: Ints, balancing: bool) -> tuple[Ints, Parts, Ints, Floats]:
+    """Each node's component, the components, each node's state, and each one's dark CENS and dark nodes."""
+    label = _components(nodes, failed, len(failed) < 0)  # not a literal, which would compile it again
+    parts = partition(nodes, label)
+    state, dark = np.zeros(len(failed), np.int64), np.zeros((2, len(parts.capacity)))
+    for part in range(len(parts.capacity)):
+        for entry in range(parts.start[part], parts.start[part + 1]):
+            node, supply = nodes.order[parts.rank[entry]], parts.capacity[part]
+            if failed[node] or supply == 0:
+                state[node] = UNFED
+            elif balancing and parts.load_from[entry] > supply * (1 + TIE):
+                state[node] = SHED
+            else:
+                break
+            dark[0, part], dark[1, part] = parts.cens_to[entry], dark[1, part] + 1
+    return label, parts, state, dark
 
 
 @inner_kernel
@@ -123,39 +165,58 @@ def union_loss(parts: Parts, chosen: Ints, count: int, balancing: bool) -> tuple
     return cens, nodes
 
 
-@lean_kernel
-def try_repairs(
-    parts: Parts,
-    start: Ints,
-    neighbours: Ints,
-    label: Ints,
-    failed: Bools,
-    balancing: bool,
-    counting: bool,
-    loss: Floats,
-    seen: Ints,
-    chosen: Ints,
-    outcomes: Floats,
+@kernel
+def follow(
+    nodes: Nodes, failed: Ints, balancing: bool, rule: int, first: int, stop: int, order: Ints, losses: Floats
 ) -> None:
-    """For each failed node, the loss of the parts that its repair would join: before it, and after.
+    """From `first` repairs up to `stop`, note the dark CENS and nodes, and repair the best node by the rule.
 
-    Losses are numbers of nodes if `counting`, and CENS otherwise. `seen` starts out negative.
+    With the rule `PLANNED`, `order` is given.
     """
-    row = 0
-    for node in range(len(failed)):
-        if not failed[node]:
-            continue
-        chosen[0], before = label[node], loss[label[node]]
-        count = len(chosen[:1])  # 1, but not a literal, for which the callee would be compiled again
-        for arc in range(start[node], start[node + 1]):
-            part = label[neighbours[arc]]
-            if not failed[neighbours[arc]] and seen[part] != node:
-                seen[part], chosen[count] = node, part
-                before += loss[part]
-                count += 1
-        cens, nodes = union_loss(parts, chosen, count, balancing)
-        outcomes[0, row], outcomes[1, row] = before, nodes if counting else cens
-        row += 1
+    start, neighbours, size = nodes.start, nodes.neighbours, len(failed)
+    gain, scale, chosen = np.zeros(size), np.zeros(size), np.empty(size, np.int64)
+    for step in range(first, stop):
+        label, parts, state, dark = assess(nodes, failed, balancing)
+        total, losses[1, step] = (0.0, 0.0), 0.0
+        for part in range(len(parts.capacity)):
+            total, losses[1, step] = _add(total[0], total[1], dark[0, part]), losses[1, step] + dark[1, part]
+        losses[0, step] = total[0]
+        if step == len(order):
+            break
+        if rule >= COMPONENT_SIZE:
+            label = _components(nodes, state, size >= 0)
+            parts = partition(nodes, label)
+        seen, best, loss = np.full(size, -1), -1, dark[1 if rule == MAX_NODES else 0]
+        for node in range(size if rule != PLANNED else 0):
+            if not failed[node]:
+                continue
+            end = parts.start[label[node] + 1]
+            if rule == MAX_NODES or rule == MIN_CENS:  # noqa: SIM109
+                chosen[0], before, count = label[node], loss[label[node]], len(chosen[:1])
+                for arc in range(start[node], start[node + 1]):
+                    part = label[neighbours[arc]]
+                    if not failed[neighbours[arc]] and seen[part] != node:
+                        seen[part], chosen[count] = node, part
+                        before, count = before + loss[part], count + 1
+                cens, unfed = union_loss(parts, chosen, count, balancing)
+                after = unfed if rule == MAX_NODES else cens
+                gain[node], scale[node] = before - after, before + after
+            elif rule == CENS or rule == COMPONENT_CENS:  # noqa: SIM109
+                gain[node] = scale[node] = nodes.cens[node] if rule == CENS else parts.cens_to[end - 1]
+            elif rule == COMPONENT_SIZE:
+                gain[node] = end - parts.start[label[node]]
+            if best < 0 or gain[node] > gain[best]:
+                best = node
+        most = -1  # Of those that tie with the best, the degree decides for some rules, and then the listing.
+        for node in range(size if rule != PLANNED else 0):
+            degree = start[node + 1] - start[node] if rule == DEGREE or rule >= COMPONENT_SIZE else 0
+            if (
+                failed[node]
+                and degree > most
+                and gain[node] >= gain[best] - TIE * max(scale[node], scale[best])
+            ):
+                order[step], most = node, degree
+        failed[order[step]] = 0
 
 
 @lean_kernel
@@ -177,7 +238,7 @@ def price_subsets(
     parts; it is known for the sets before `first`, and adds up over a set's components.
     """
     for repaired in range(first, stop):
-        untouched, count = 0.0, len(chosen[:0])  # not a literal, as in try_repairs
+        untouched, count = 0.0, len(chosen[:0])  # not a literal, as in `assess`
         for part in range(len(touches)):
             if touches[part] & repaired:
                 chosen[count] = part
@@ -197,14 +258,17 @@ def price_subsets(
 
 
 @lean_kernel
-def accumulate_cheapest(cost: Floats) -> None:
-    """Turn the cost of each set of repaired nodes into the least outage cost from that set on."""
+def accumulate_cheapest(cost: Floats, hours: Floats) -> None:
+    """Turn the cost of each set of repaired nodes into the least outage cost from that set on.
+
+    `hours` holds the length of each repair at the index of its bit.
+    """
     everything = len(cost) - 1
     cost[everything] = 0.0
     for repaired in range(everything - 1, -1, -1):
         least, left = 1e308, everything ^ repaired
         while left:
-            following = cost[repaired | (left & -left)]
+            following = cost[repaired] * hours[left & -left] + cost[repaired | (left & -left)]
             least = following if following < least else least
             left &= left - 1
-        cost[repaired] += least
+        cost[repaired] = least

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,17 +17,18 @@ from spn.grid.report import Keyed, Printable
 from spn.grid.restoration import display
 from spn.grid.restoration.kernels import TIE
 from spn.grid.restoration.network import TARIFFS, Graph, Names, Network, choose, costs_per_kw, read_grid
-from spn.grid.restoration.strategies import MAX_FAILED, MEASURES, STRATEGIES, Outage, follow, within_reach
+from spn.grid.restoration.strategies import MAX_FAILED, MEASURES, STRATEGIES, follow, within_reach
 from spn.jit.kernels import leave_plain_python
 from spn.render.digits import with_error
+from spn.render.origin import reported
 from spn.render.report import Records
 from spn.render.tables import Block, Cell, Table
 from spn.support import progress
 from spn.support.arrays import Floats, Ints
 from spn.support.errors import LimitError, SpnError
 from spn.support.executors import checked_executor, local_processes, results_in_order
-from spn.support.files import PathLike
 from spn.support.limits import usable_cores
+from spn.support.reading import Source
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
@@ -130,8 +132,8 @@ def _run(design: Design, number: int) -> Floats:
     random = np.random.default_rng(np.random.SeedSequence(design.seed, spawn_key=(number,)))
     grids = networks(design, random)
     shuffled = random.permutation(np.flatnonzero(grids[0].failed))
-    outages = (Outage(grid, measure, grid.failed) for grid in grids for measure in design.measures)
-    courses = (follow(strategy, outage, shuffled) for outage in outages for strategy in design.strategies)
+    cases = product(grids, design.measures, design.strategies)
+    courses = (follow(strategy, grid, measure, shuffled) for grid, measure, strategy in cases)
     return np.reshape([(c.non_alive[:-1].sum(), *c.remaining_cost) for c in courses], design.shape)
 
 
@@ -175,7 +177,7 @@ def _load_kernels(design: Design) -> None:
     )
     with progress.listening(None):
         for strategy in design.strategies:
-            follow(strategy, Outage(pair, "balancing", pair.failed), (0, 1))
+            follow(strategy, pair, "balancing", np.arange(2))
 
 
 # What `repair_study` returns: means with their standard errors.
@@ -296,6 +298,9 @@ class RepairStudy(Printable[int, Summaries]):
             rows.append([*key, *(cell for mean in means for cell in (mean.value, mean.standard_error))])
         return header, rows
 
+    def _meaning_of_errors(self) -> str:
+        return "Each error is one standard error of a mean; about two on either side make a 95% interval."
+
     def _draw(self, canvas: Canvas) -> None:
         display.draw_study(canvas, self)
 
@@ -352,9 +357,10 @@ _FAILED_SHARE = 0.1
 _QUICKLY_OPTIMAL = 14
 
 
+@reported("Study of repair orders")
 def repair_study(
-    nodes: PathLike | None = None,
-    links: PathLike | None = None,
+    nodes: Source | None = None,
+    links: Source | None = None,
     *,
     random_grid: Sequence[int] | None = None,
     sources: int | Iterable[int] | None = None,
@@ -413,7 +419,7 @@ def repair_study(
 
 
 def _given_grid(
-    nodes: PathLike | None, links: PathLike | None, keep: tuple[str, ...], prices: dict[str, float]
+    nodes: Source | None, links: Source | None, keep: tuple[str, ...], prices: dict[str, float]
 ) -> tuple[Network, tuple[str, ...]]:
     if nodes is None or links is None:
         raise SpnError("give the tables of nodes and links, or the size of a random grid, such as 104,124")

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spn.grid import checks
+from spn.grid.restoration.kernels import Nodes
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import SpnError, did_you_mean
-from spn.support.files import PathLike
-from spn.support.reading import Row, Table, read_table, shown
+from spn.support.reading import Row, Source, Table, read_table, shown
 
 # A power grid as arrays.
 
@@ -51,8 +51,9 @@ class Network:
         return self.load * self.cost_per_kw
 
     @cached_property
-    def shedding_order(self) -> Ints:
-        return np.argsort(self.cost_per_kw, kind="stable")
+    def nodes(self) -> Nodes:
+        shedding_order = np.argsort(self.cost_per_kw, kind="stable")
+        return Nodes(*self.graph.adjacency, shedding_order, self.load, self.cens, self.capacity)
 
 
 # The cost of energy not supplied (CENS) by customer group: Table 1 of Wäfler and Heegaard (2014).
@@ -125,9 +126,7 @@ class Grid(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_grid(
-    nodes: PathLike, links: PathLike, prices: Mapping[str, float], skip: Collection[str] = ()
-) -> Grid:
+def read_grid(nodes: Source, links: Source, prices: Mapping[str, float], skip: Collection[str] = ()) -> Grid:
     """The columns in `skip` need not exist, and read as zeros."""
     table = read_table(nodes, [name for name in _COLUMNS if name not in skip], labels=("node", "group"))
     checks.refuse_unread(table, _UNREAD_OF_NODES)
@@ -172,7 +171,7 @@ def _is_failed(row: Row) -> bool:
     raise row.error("failed", f"{shown(row.text('failed'))} is neither 1 nor 0; write 1 for a failed node")
 
 
-def _read_links(path: PathLike, index: Mapping[str, int], nodes_file: str) -> tuple[Graph, list[str]]:
+def _read_links(path: Source, index: Mapping[str, int], nodes_file: str) -> tuple[Graph, list[str]]:
     table = read_table(path, ("from", "to"), labels=("from", "to"))
     checks.refuse_unread(table, _UNREAD_OF_LINKS)
     checks.refuse_unread(table, {"status|inservice|closed": _ALL_CLOSED}, _CLOSED)

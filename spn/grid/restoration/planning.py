@@ -14,11 +14,13 @@ from spn.grid.restoration import display
 from spn.grid.restoration.kernels import TIE
 from spn.grid.restoration.network import Grid, Names, choose, costs_per_kw, read_grid
 from spn.grid.restoration.strategies import MEASURES, STRATEGIES, Course, Outage, follow, within_reach
-from spn.render.report import Records
-from spn.render.tables import Cell, Table
+from spn.render.origin import reported
+from spn.render.report import Plot, Records, figure
+from spn.render.tables import Cell, Sheet, Table
 from spn.support.arrays import Floats, Ints
 from spn.support.errors import listing
 from spn.support.files import PathLike
+from spn.support.reading import Source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,6 +87,22 @@ class RepairResult(Printable[str, Mapping[str, Plan]]):
         self, output: PathLike | None = None, *, measure: str | None = None, strategy: str | None = None
     ) -> Figure:
         """The grid with its failed and dark nodes and an order: by default the cheapest under balancing."""
+        with figure(output) as canvas:
+            self._diagram(canvas, measure, strategy)
+        return canvas.figure
+
+    def _meaning_of_errors(self) -> str:
+        return "The costs are exact but for rounding."
+
+    def _plots(self) -> list[Plot]:
+        return [("", self._draw), ("The outage", self._diagram)]
+
+    def _sheets(self) -> list[Sheet]:
+        header, rows = self._records()
+        totals = [row[:5] for row in self._records()[1] if row[5] == 0]
+        return [Sheet("strategies", header[:5], totals), Sheet("repairs", header, rows)]
+
+    def _diagram(self, canvas: Canvas, measure: str | None = None, strategy: str | None = None) -> None:
         measure = choose("measure", measure, list(self))[-1]
         plans = self[measure]
         candidates = choose("strategy", strategy, list(plans))
@@ -93,8 +111,7 @@ class RepairResult(Printable[str, Mapping[str, Plan]]):
         )
         network, plan = self._grid.network, plans[strategy]
         title = f"{strategy} order under {measure}: outage cost {_kroner(plan.cost)} NOK"
-        outage = Outage(network, measure, network.failed)
-        return display.draw_outage(outage, self._grid.names, plan.order, title, output)
+        display.draw_outage(canvas, Outage(network, measure), self._grid.names, plan.order, title)
 
     def _blocks(self, most_rows: int | None) -> list[Table]:
         return [_table(measure, plans) for measure, plans in self.items()]
@@ -118,9 +135,10 @@ def _table(measure: str, plans: Mapping[str, Plan]) -> Table:
 # The repair orders for one outage.
 
 
+@reported("Repair order")
 def repair(
-    nodes: PathLike,
-    links: PathLike,
+    nodes: Source,
+    links: Source,
     *,
     measures: Names = None,
     strategies: Names = None,
@@ -147,8 +165,8 @@ def repair(
     strategies, left_out = within_reach(strategies, len(shuffled))
     plans = {}
     for measure in measures:
-        outage = Outage(grid.network, measure, grid.network.failed)
-        plans[measure] = _plans({name: follow(name, outage, shuffled) for name in strategies}, grid.names)
+        courses = {name: follow(name, grid.network, measure, shuffled) for name in strategies}
+        plans[measure] = _plans(courses, grid.names)
     return RepairResult(
         plans, grid, cost_per_kw=prices, notes=(*grid.notes, *left_out, *_doubts(grid, plans))
     )

@@ -1,87 +1,27 @@
-"""The legs of a network in a storm: the wind, the table, and the damage."""
+"""Loops of two legs in a storm: their table, and their damage in closed form."""
 
 from __future__ import annotations
 
 import math
-import re
-from bisect import bisect_right
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from operator import mul
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from spn.grid import checks
-from spn.grid.checks import checked_amount, in_section_order
+from spn.grid.checks import in_section_order
+from spn.grid.networks.tables import GUSTS
+from spn.grid.storms.wind import WindClasses, gust_of
 from spn.net.intervals import EPSILON
 from spn.support.arrays import Ints
-from spn.support.errors import SpnError, listing
-from spn.support.files import PathLike
-from spn.support.reading import Row, Table, read_table
-
-# From the gust at a section to its probability of failing.
-
-WindChoice = Mapping[float, float] | PathLike | None
-
-# Table 4 of Avritzer et al., QEST 2014: the gust in knots at which a class begins, and its probability.
-_PUBLISHED = {0.0: 0.1, 34.0: 0.3, 64.0: 0.7, 74.0: 1.0}
-
-
-@dataclass(frozen=True)
-class WindClasses:
-    starts: tuple[float, ...]
-    probabilities: tuple[float, ...]
-    notes: tuple[str, ...] = ()
-
-    @classmethod
-    def chosen(cls, choice: WindChoice) -> WindClasses:
-        notes: tuple[str, ...] = ()
-        if choice is None or isinstance(choice, Mapping):
-            classes = {
-                checked_amount("the start of a wind class", start): checked_amount("a probability", chance, 1)
-                for start, chance in (_PUBLISHED if choice is None else choice).items()
-            }
-            if 0 not in classes:
-                raise SpnError("the lowest wind class must start at 0 knots; add one that does")
-        else:
-            classes, notes = _read(choice)
-        return cls(tuple(sorted(classes)), tuple(classes[start] for start in sorted(classes)), notes)
-
-    def failure_probability(self, low: float, high: float) -> float:
-        """For a gust that is uniform between the two."""
-        first, last = bisect_right(self.starts, low) - 1, bisect_right(self.starts, high) - 1
-        if first == last:
-            return self.probabilities[first]
-        edges = (low, *self.starts[first + 1 : last + 1], high)
-        widths = [end - start for start, end in pairwise(edges)]
-        weighted = map(mul, widths, self.probabilities[first : last + 1])
-        return math.fsum(weighted) / math.fsum(widths)
-
-
-def _read(path: PathLike) -> tuple[dict[float, float], tuple[str, ...]]:
-    table = read_table(path, ("from_knots", "probability"))
-    classes: dict[float, float] = {}
-    for row in table:
-        start = row.number("from_knots")
-        if start in classes:
-            raise row.error("from_knots", f"a class from {start:g} knots is repeated; keep one of them")
-        classes[start] = row.number("probability", maximum=1)
-    if 0 not in classes:
-        raise table.error("the lowest wind class must have `from_knots` 0; add a row for it")
-    return classes, table.notes
-
+from spn.support.errors import listing
+from spn.support.reading import Row, Source, Table, read_table
 
 # The table of a network's loops, legs and sections.
 
 _REQUIRED = ("loop", "leg", "section", "load_kw", "generation_kw")
-_GUST, _LOWEST, _HIGHEST = "gust_knots", "gust_min_knots", "gust_max_knots"
-_RANGE = re.compile(
-    r"\[?\s*(\d+(?:[.,]\d+)?)\s*(?:[-\u2010-\u2015\u2212\u2026;]|\.\.\.?|to|,(?= \d+(?:\.\d+)?\s*\]))"
-    r"\s*(\d+(?:[.,]\d+)?)\s*\]?"
-)
-_NOT_A_CHAIN = "this study takes legs that are chains of sections, with a tie at the end"
+_GUST, _LOWEST, _HIGHEST = GUSTS
+_NOT_A_CHAIN = "a leg is a chain of sections; for any other network give tables of sections and loads"
 _UNREAD = {
     checks.REPAIR_TIME: "remove it, and set the one rate of repair with --set delta=...",
     checks.SWITCHING_TIME: "remove it, and set the rate of restoration with --set alpha=...",
@@ -105,7 +45,7 @@ class Leg(NamedTuple):
     """The probability of each section's failure, before any hardening."""
 
 
-def read_network(path: PathLike, wind: WindClasses, extra: Sequence[str] = ()) -> tuple[list[Leg], Table]:
+def read_legs(path: Source, wind: WindClasses, extra: Sequence[str] = ()) -> tuple[list[Leg], Table]:
     """The legs of each loop in turn."""
     table = read_table(path, _REQUIRED, (_GUST, _LOWEST, _HIGHEST, *extra), labels=["loop"])
     if _GUST not in table.columns and not {_LOWEST, _HIGHEST} <= table.columns.keys():
@@ -141,41 +81,15 @@ def tie_notes(legs: Sequence[Leg]) -> tuple[str, ...]:
 
 def _leg(loop: str, number: int, rows: list[Row], wind: WindClasses) -> Leg:
     loads, generation = ([row.number(name) for row in rows] for name in ("load_kw", "generation_kw"))
-    return Leg(loop, number, rows, loads, generation, [wind.failure_probability(*_gust(row)) for row in rows])
-
-
-def _gust(row: Row) -> tuple[float, float]:
-    if row.has(_LOWEST) or row.has(_HIGHEST):
-        if row.has(_GUST):
-            raise row.error(_GUST, "the row has both a gust and a range of gusts; keep one")
-        column, low, high = _HIGHEST, row.number(_LOWEST), row.number(_HIGHEST)
-    elif ends := _RANGE.fullmatch(row.text(_GUST)):
-        column, low, high = _GUST, row.parsed(_GUST, ends[1]), row.parsed(_GUST, ends[2])
-    else:
-        column, low, high = _GUST, row.number(_GUST), row.number(_GUST)
-    if not low <= high < float("inf"):
-        raise row.error(column, f"the range runs from {low:g} to {high:g}; put the lower gust first")
-    return low, high
+    return Leg(
+        loop, number, rows, loads, generation, [wind.failure_probability(*gust_of(row)) for row in rows]
+    )
 
 
 # What a storm does to a leg, in time linear in its length (Avritzer et al., QEST 2014, section 4.4).
 #
 # Sections fail independently. Those from the first failed one to the last are isolated, those before them
 # stay fed, and those after them are upstream.
-
-PLANS = ("none", "trim", "underground", "both")
-
-
-class Hardening(NamedTuple):
-    """What trimming and burying multiply a probability of failure by."""
-
-    trim: float
-    underground: float
-
-    def applied(self, plan: str, failure: Sequence[float]) -> list[float]:
-        overhead = self.trim if plan in ("trim", "both") else 1.0
-        first = self.underground if plan in ("underground", "both") else overhead
-        return [first * failure[0], *(overhead * chance for chance in failure[1:])]
 
 
 class Damage(NamedTuple):

@@ -1,164 +1,70 @@
-"""Spending a budget for hardening, as a multiple-choice knapsack."""
+"""Where to spend a budget for hardening."""
 
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import cache, partial
+from itertools import product
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from spn.grid.checks import checked_amount
+from spn.grid.knapsack import best_choice, total_cost
+from spn.grid.networks.inputs import Reading
+from spn.grid.networks.model import Origin
 from spn.grid.recovery import Figure, RecoveryChoice, worst_excess
-from spn.grid.report import Report
-from spn.grid.storms.legs import PLANS, Leg, WindChoice, WindClasses, other_legs, read_network, tie_notes
-from spn.grid.storms.study import BUDGET_PARTS, Cases, caption, checked_hardening, draw_budget, storm_solver
+from spn.grid.report import Part, Parts, Report, entries_of, records_of
+from spn.grid.storms.branched import NetworkStorms
+from spn.grid.storms.legs import other_legs, read_legs, tie_notes
+from spn.grid.storms.simulation import Means, Simulation
+from spn.grid.storms.study import Cases, Data, caption, dispatched, storm_solver
+from spn.grid.storms.wind import PLANS, WindChoice, WindClasses, hardening, plan_costs
 from spn.net.intervals import Uncertain
 from spn.net.model import Params
-from spn.solvers.tolerance import Tolerance
+from spn.render.origin import reported
 from spn.support import progress
-from spn.support.arrays import Bools, Floats, Ints
+from spn.support.arrays import Floats, Ints
 from spn.support.errors import SpnError
-from spn.support.files import PathLike
 from spn.support.limits import Limits
-from spn.support.reading import Table
+from spn.support.reading import Source, is_table
 
-# Choosing one option from each row, so that losses are least and costs fit a budget.
-#
-# This integer program is a multiple-choice knapsack. A price on money gives a lower bound and a first choice;
-# dynamic programming then tries the switches away from that choice that the bound leaves open.
-
-_DIGITS = 12
-_STATES_IN_ALL = 4_000_000
-_FEWEST_STATES = 500
-
-
-class Choice(NamedTuple):
-    options: Ints
-    gap: float
-    """No choice within the budget loses this much less."""
-
-
-def best_choice(
-    costs: Floats, losses: Floats, amount: float, allowed_gap: float, effort: float = 1.0
-) -> Choice:
-    """Each row has an option that costs nothing. Of two equally good options, the cheaper is taken."""
-    useful = _undominated(costs, losses)
-    whole, funds = _in_whole_units(costs, amount, useful)
-    losses = np.where(useful & (whole <= funds), losses, np.inf)
-    price, start = _first_choice(whole, losses, funds)
-    rows = np.arange(len(costs))
-    extra = whole - whole[rows, start, None]
-    regret = losses - losses[rows, start, None] + price * extra
-    search = _Search(extra, np.maximum(regret, 0.0), funds - int(whole[rows, start].sum()), price)
-    options, gap = search.best(start, allowed_gap, int(_STATES_IN_ALL * effort))
-    return Choice(options, gap - float(regret.min(axis=1).sum()))  # near ties leave regrets just below 0
-
-
-def _undominated(costs: Floats, losses: Floats) -> Bools:
-    """An option is of use only if it loses less than all that cost no more."""
-    order = np.lexsort((losses, costs), axis=1)
-    lowest = np.minimum.accumulate(np.take_along_axis(losses, order, axis=1), axis=1)
-    useful = np.empty(costs.shape, bool)
-    np.put_along_axis(useful, order, np.diff(lowest, axis=1, prepend=np.inf) < 0, axis=1)
-    return useful
-
-
-def _in_whole_units(costs: Floats, amount: float, useful: Bools) -> tuple[Ints, int]:
-    """Money is counted to twelve decimal digits of the budget, so that 0.1 + 0.2 fits 0.3."""
-    amount = min(amount, float(costs.max(axis=1).sum()))
-    if amount < 1e-200:
-        return (costs > 0).astype(np.int64), 0
-    unit = 10.0 ** (math.floor(math.log10(amount)) - _DIGITS)
-    whole = np.floor(np.minimum(costs, 2 * amount) / unit + 0.01).astype(np.int64)
-    funds = math.floor(amount / unit + 0.01)
-    # What lies below the common divisor of the costs cannot be spent, and would weaken the bound.
-    return whole, funds - funds % max(1, int(np.gcd.reduce(whole[useful & (whole <= funds)])))
-
-
-def _first_choice(costs: Ints, losses: Floats, funds: int) -> tuple[float, Ints]:
-    """The lowest price of money, in loss, at which the best options fit; and such options."""
-    with np.errstate(invalid="ignore"):
-        extra, gain = costs[:, :, None] - costs[:, None, :], losses[:, None, :] - losses[:, :, None]
-    trade = (extra > 0) & (gain > 0) & (gain < np.inf)
-    prices = np.append(0.0, np.unique(gain[trade] / extra[trade]))
-    between = np.concatenate([[0.0], (prices[1:-1] + prices[2:]) / 2, 1e6 * prices[1:][-1:]])
-    rows = np.arange(len(costs))
-
-    def just_above(index: int) -> Ints:
-        return np.asarray((losses + between[index] * costs).argmin(axis=1))
-
-    index = bisect_left(range(len(prices)), True, key=lambda k: costs[rows, just_above(k)].sum() <= funds)
-    cheap, dear = just_above(index), just_above(max(0, index - 1))
-    # At this price both are equally good, so as many rows as the money allows take the dearer option.
-    spent = costs[rows, cheap].sum() + np.cumsum(costs[rows, dear] - costs[rows, cheap])
-    return float(prices[index]), np.where(np.maximum.accumulate(spent) <= funds, dear, cheap)
-
-
-class _Search:
-    """A choice loses the lower bound, plus the regrets of its switches, plus the price of unspent money.
-
-    Rows are opened in order of their regret for each unit of money. A state is a set of switches in
-    the open rows, known by the money that it leaves and by its regret.
-    """
-
-    def __init__(self, extra: Ints, regret: Floats, left: int, price: float) -> None:
-        self._extra, self._regret, self._price = extra, regret, price
-        self._left, self._regrets = np.array([left]), np.zeros(1)
-        self._rate = np.where(extra != 0, regret / np.maximum(1, np.abs(extra)), np.inf).min(axis=1)
-
-    def best(self, start: Ints, allowed_gap: float, states_left: int) -> Choice:
-        order = np.argsort(self._rate, kind="stable")
-        least, winner, set_aside = self._price * float(self._left[0]), (0, 0), math.inf
-        history: list[tuple[Ints, Ints]] = []
-        for row in order[np.isfinite(self._rate[order])]:
-            most = max(_FEWEST_STATES, states_left // 50)
-            kept, dropped = self._promising(float(self._rate[row]), least - allowed_gap, most)
-            set_aside, states_left = min(set_aside, dropped), states_left - len(kept)
-            if not len(kept):
-                break
-            history.append(self._open(row, kept))
-            totals = np.where(self._left >= 0, self._regrets + self._price * self._left, np.inf)
-            if totals.min() < least:
-                least, winner = float(totals.min()), (len(history), int(totals.argmin()))
-        options, (steps, state) = start.copy(), winner
-        for step in reversed(range(steps)):
-            parents, chosen = history[step]
-            options[order[step]], state = chosen[state], parents[state]
-        return Choice(options, max(0.0, least - set_aside))
-
-    def _promising(self, rate: float, limit: float, most: int) -> tuple[Ints, float]:
-        """The states that could still end below `limit`, and the lowest bound of the others."""
-        bounds = self._regrets + np.abs(self._left) * np.where(self._left < 0, rate, min(rate, self._price))
-        kept = np.flatnonzero(bounds < limit)
-        if len(kept) > most:
-            nearness = 1e-3 * self._price * np.abs(self._left[kept])  # breaks ties toward spending all
-            kept = kept[np.argpartition(bounds[kept] + nearness, most)[:most]]
-        return kept, float(np.delete(bounds, kept).min(initial=np.inf))
-
-    def _open(self, row: int, kept: Ints) -> tuple[Ints, Ints]:
-        """Tries each option of a row in each state. Gives the parents and options of the new states."""
-        options = np.flatnonzero(np.isfinite(self._regret[row]))
-        left = (self._left[kept] - self._extra[row, options, None]).ravel()
-        regrets = (self._regrets[kept] + self._regret[row, options, None]).ravel()
-        losses = regrets + self._price * left
-        order = np.lexsort((losses, -left))
-        order = order[np.diff(np.minimum.accumulate(losses[order]), prepend=np.inf) < 0]
-        self._left, self._regrets = left[order], regrets[order]
-        return kept[order % len(kept)].astype(np.int32), options[order // len(kept)].astype(np.int8)
-
-
-# Where to spend a budget for hardening.
+if TYPE_CHECKING:
+    from spn.render.canvas import Canvas
 
 _CURVE_STEPS = 20
 _LOSS_SHARE = 0.75  # of the tolerance; the rest is for the gap of the search
 
 
 def budget(
-    table: PathLike,
-    amount: float,
+    table: Source, loads: Source | float | None = None, amount: float | None = None, **options: Any
+) -> Report:
+    """Choose a plan for each feeder or loop, for `amount` at most, so that a storm takes least energy.
+
+    The tables and the options are those of `storm`, and `amount` follows the tables. `trim_cost` and
+    `underground_cost` are for one section; without them, `table` needs columns of the same names. The
+    `Report` has a row for each of `loops`, the loss that remains, and the least loss for budgets from nothing
+    to the cost of all useful work.
+
+    >>> spent = spn.grid.budget("storm_small.csv", 300_000, trim_cost=10_000, underground_cost=60_000)
+    >>> [loop["plan"] for loop in spent["loops"]]
+    ['trim', 'underground', 'trim']
+    """
+    if amount is None and not is_table(loads):
+        loads, amount = None, loads
+    return dispatched(
+        _of_network, _of_legs, table, loads, options | {"amount": checked_amount("the budget", amount)}
+    )
+
+
+@reported("Hardening budget")
+def _of_legs(
+    table: Source,
     *,
+    amount: float,
     trim_cost: float | None = None,
     underground_cost: float | None = None,
     params: Params | None = None,
@@ -171,24 +77,18 @@ def budget(
     rtol: float | None = None,
     limits: Limits | None = None,
 ) -> Report:
-    """Choose a plan for each loop, costing `amount` at most, so that a storm takes the least energy.
-
-    `trim_cost` and `underground_cost` are for one section; without them, `table` needs columns of the same
-    names. The other options are those of `storm`. The `Report` has a row for each of `loops`, the loss that
-    remains, and the least loss for budgets from nothing to the cost of all useful work.
-
-    >>> spent = spn.grid.budget("storm_small.csv", 300_000, trim_cost=10_000, underground_cost=60_000)
-    >>> [loop["plan"] for loop in spent["loops"]]
-    ['trim', 'underground', 'trim']
-    """
-    amount, classes = checked_amount("the budget", amount), WindClasses.chosen(wind)
-    solver = storm_solver(recovery, params, (), tol, rtol, limits)
+    """Loops lose their energy apart, so the choice is a knapsack problem."""
+    classes, solver = WindClasses.chosen(wind), storm_solver(recovery, params, (), tol, rtol, limits)
     given = {"trim_cost": trim_cost, "underground_cost": underground_cost}
-    legs, source = read_network(table, classes, [name for name in given if given[name] is None])
+    legs, source = read_legs(table, classes, [name for name in given if given[name] is None])
     others = other_legs(legs)
     firsts = np.flatnonzero((others < 0) | (others > np.arange(len(legs))))
-    costs = np.add.reduceat(_costs(legs, source, given), firsts)
-    cases = Cases(legs, PLANS, checked_hardening(trim_factor, underground_factor))
+    heads = np.concatenate([np.arange(len(leg.rows)) == 0 for leg in legs])
+    costs = plan_costs(
+        [Origin((row,)) for leg in legs for row in leg.rows], heads, trim_cost, underground_cost
+    )
+    costs, loops = np.add.reduceat(costs, np.flatnonzero(heads)[firsts]), np.arange(len(firsts))
+    cases = Cases(legs, PLANS, hardening(trim_factor, underground_factor))
 
     def attempt() -> tuple[Uncertain, list[Figure]]:
         by_leg = cases.losses(solver, averaged=averaged).total_kwh
@@ -199,83 +99,181 @@ def budget(
 
     losses, figures = solver.within_tolerance(attempt, _LOSS_SHARE)
     solved = worst_excess(figures, solver.tolerance.scaled(_LOSS_SHARE)) <= 1
-    spending = _Spending(costs, losses, solver.tolerance.scaled(1 - _LOSS_SHARE), (limits or Limits()).effort)
-    choice, (budgets, curve) = spending.best(amount), spending.curve()
-    data = {
-        "budget": amount,
-        "cost": spending.cost(choice),
-        **spending.least_loss(choice).entries("total_kwh"),
-        "budgets": budgets,
-        **curve.entries("least_kwh"),
-        "loops": spending.loop_data([legs[k].loop for k in firsts], choice),
-        **solver.assumptions(("q", "r")),
-    }
-    figures += [Figure("least_kwh", curve), Figure("total_kwh", spending.least_loss(choice))]
-    notes = (*source.notes, *classes.notes, *tie_notes(legs), *solver.notes(figures))
-    report = Report(
-        data,
-        parts=BUDGET_PARTS,
-        main_part="loops",
-        draw=draw_budget,
-        notes=notes,
-        tol=solver.tolerance.finest,
-        caption=caption(data, averaged=averaged),
+    # Of the loss with unlimited money, so that it is within the tolerance of every budget's loss.
+    allowed_gap = float(solver.tolerance.scaled(1 - _LOSS_SHARE).desired(losses.value.min(axis=1).sum())) / 2
+
+    def best(money: float) -> tuple[Ints, Uncertain]:
+        """The error covers both this choice and whichever is truly best."""
+        options, gap = best_choice(costs, losses.value, money, allowed_gap, (limits or Limits()).effort)
+        total = Uncertain(losses.value[loops, options], losses.error.max(axis=1)).sum()
+        return options, Uncertain(total.value, total.error + gap)
+
+    choice, total = best(amount)
+    data = _data(
+        amount, [legs[k].loop for k in firsts], costs, choice, total, losses[loops, choice], losses[:, 0]
     )
+    data |= _curve(costs, best) | solver.assumptions(("q", "r"))
+    figures += [
+        Figure("least_kwh", Uncertain(data["least_kwh"], data["least_kwh_error"])),
+        Figure("total_kwh", total),
+    ]
+    notes = (*source.notes, *classes.notes, *tie_notes(legs), *solver.notes(figures))
+    report = _report(data, notes=notes, caption=caption(data, averaged=averaged), recovery=solver.shown("qr"))
     return solver.judged(report, figures, cut_short="a better choice of plans may exist" if solved else "")
 
 
-def _costs(legs: Sequence[Leg], table: Table, given: dict[str, float | None]) -> Floats:
-    """By leg and plan. A buried section needs no trimming."""
-    for name, cost in given.items():
-        if cost is not None:
-            checked_amount(f"the {name.replace('_', ' ')}", cost, 1e15)
-        elif name not in table.columns:
-            flag = "--" + name.replace("_", "-")
-            raise SpnError(f"a budget needs costs; give {flag} for one section, or add a column `{name}`")
-    by_leg = []
-    for leg in legs:
-        trimming = [row.number("trim_cost", default=given["trim_cost"]) for row in leg.rows]
-        burying = leg.rows[0].number("underground_cost", default=given["underground_cost"])
-        by_leg.append([0.0, math.fsum(trimming), burying, math.fsum([burying, *trimming[1:]])])
-    return np.array(by_leg)
+_ALL_TRIED, _GROUPS, _ROUNDS = 3, 6, 2  # feeders; groups of them; and rounds of measuring
+_SEARCH_SECTIONS, _FEWEST_RUNS = 500_000, 300  # in all runs of one choice
 
 
-class _Spending:
-    def __init__(self, costs: Floats, losses: Uncertain, gap: Tolerance, effort: float) -> None:
-        self._costs, self._losses, self._effort = costs, losses, effort
-        self._loops = np.arange(len(costs))
-        # Of the loss with unlimited money, so that it is within the tolerance of every budget's loss.
-        self._allowed_gap = float(gap.desired(losses.value.min(axis=1).sum())) / 2
+@reported("Hardening budget")
+def _of_network(
+    sections: Source,
+    loads: Source | None,
+    *,
+    amount: float,
+    trim_cost: float | None = None,
+    underground_cost: float | None = None,
+    wind: WindChoice = None,
+    gust: float | None = None,
+    price: float | None = None,
+    trim_factor: float = 0.8,
+    underground_factor: float = 0.0,
+    crews: int | Iterable[int] | None = None,
+    order: str | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    **reading: Unpack[Reading],
+) -> Report:
+    """Feeders share ties and crews, so their losses do not add up. The knapsack only proposes choices.
 
-    def best(self, amount: float) -> Choice:
-        return best_choice(self._costs, self._losses.value, amount, self._allowed_gap, self._effort)
+    What a plan saves is measured around the last proposal, a group of feeders at a time. Of all choices that
+    were simulated, the best that fits is taken, and is then run on fresh storms so that its interval is true.
+    """
+    simulation, factors = (
+        Simulation.checked(crews, runs, seed, executor),
+        hardening(trim_factor, underground_factor),
+    )
+    if len(simulation.crews) > 1:
+        raise SpnError("--budget takes one number of crews")
+    storms = NetworkStorms(sections, loads, reading, wind, gust, price, order, simulation)
+    costs, count = storms.costs(trim_cost, underground_cost), len(storms.feeders)
+    few, feeders = (
+        min(simulation.runs, max(_FEWEST_RUNS, _SEARCH_SECTIONS // len(storms.group))),
+        np.arange(count),
+    )
+    tried: dict[tuple[int, ...], float] = {}
 
-    def cost(self, choice: Choice) -> float:
-        """To 15 digits, which undoes the rounding of decimal costs."""
-        return float(f"{math.fsum(self._costs[self._loops, choice.options]):.15g}")
+    @cache
+    def simulated(choice: tuple[int, ...], runs: int, stream: int) -> Means:
+        failure = storms.hardened(factors, np.array(choice))
+        return simulation._replace(runs=runs, seed=simulation.seed + stream).results(
+            storms, failure, np.empty(0)
+        )[0]
 
-    def least_loss(self, choice: Choice) -> Uncertain:
-        """The error covers both this choice and whichever is truly best."""
-        value = self._losses.value[self._loops, choice.options]
-        total = Uncertain(value, self._losses.error.max(axis=1)).sum()
-        return Uncertain(total.value, total.error + choice.gap)
+    def losses(choice: Sequence[int]) -> Floats:
+        by_feeder = simulated(tuple(choice), few, 1)["ens_kwh"].value
+        tried[tuple(choice)] = by_feeder.sum()
+        return by_feeder
 
-    def curve(self) -> tuple[Floats, Uncertain]:
-        most = self.cost(self.best(math.inf))
-        budgets, points = np.unique(np.linspace(0.0, most, _CURVE_STEPS + 1)), []
-        for done, amount in enumerate(budgets):
-            progress.report("spending budgets", done, len(budgets))
-            points.append(self.least_loss(self.best(float(amount))))
-        return budgets, Uncertain.stacked(points)
+    def proposal(money: float) -> list[int]:
+        return list(best_choice(costs, table, money, 1e-6 * abs(table).sum(), 0.1).options.tolist())
 
-    def loop_data(self, names: Sequence[str], choice: Choice) -> list[dict[str, Any]]:
-        return [
-            {
-                "loop": name,
-                "plan": PLANS[option],
-                "cost": float(self._costs[loop, option]),
-                **self._losses[loop, option].entries("ens_kwh"),
-                **self._losses[loop, 0].entries("unhardened_kwh"),
-            }
-            for loop, (name, option) in enumerate(zip(names, choice.options, strict=True))
+    def best(money: float, runs: int = few) -> tuple[Ints, Uncertain]:
+        losses(proposal(money))
+        fitting = [
+            (loss, cost, c) for c, loss in tried.items() if (cost := total_cost(costs[feeders, c])) <= money
         ]
+        return np.array(choice := min(fitting)[2]), simulated(choice, runs, 0)["total_kwh"][0]
+
+    centre = np.zeros(count, int)
+    for _ in range(_ROUNDS):
+        base, risk = losses(centre.tolist()), storms.risk(storms.hardened(factors, centre))
+        table = np.repeat(base[:, None], len(PLANS), axis=1)
+        for first, shift in product(range(min(count, _GROUPS)), range(1, len(PLANS))):
+            group, other = feeders[first::_GROUPS], centre.copy()
+            other[group] = (centre[group] + shift) % len(PLANS)
+            change = losses(other.tolist()) - base
+            # What the other feeders gain is put down to those whose risk has changed.
+            cause = abs(storms.risk(storms.hardened(factors, other)) - risk)[group]
+            share = cause / (cause.sum() or 1)
+            table[group, other[group]] += (change[group] + (change.sum() - change[group].sum()) * share) * (
+                cause > 0
+            )
+        centre = np.array(proposal(amount))
+    for each in product(range(len(PLANS)), repeat=count) if count <= _ALL_TRIED else ():
+        losses(each)
+    curve, (choice, total) = _curve(costs, best), best(amount, simulation.runs)
+    chosen, bare = (simulated(tuple(each), simulation.runs, 0) for each in (choice.tolist(), [0] * count))
+    data = _data(amount, storms.feeders, costs, choice, total, chosen["ens_kwh"], bare["ens_kwh"]) | curve
+    data |= entries_of({"total_cost": chosen["total_cost"][0]} if "total_cost" in chosen else {})
+    data |= {"crews": simulation.crews[0] or None, "runs": simulation.runs, "seed": simulation.seed}
+    verdict = f"The plans are the best of {len(tried):,} choices, each tried on {few:,} storms"
+    verdict += "" if count <= _ALL_TRIED else "; a better choice may exist"
+    return _report(
+        data | storms.entries(chosen),
+        notes=storms.notes,
+        caption="\n".join([storms.caption, simulation.caption, verdict]),
+        diagram=storms.diagram(chosen, "the chosen plans", [PLANS[k] for k in choice]),
+    )
+
+
+def _data(
+    amount: float,
+    names: list[str],
+    costs: Floats,
+    choice: Ints,
+    total: Uncertain,
+    left: Uncertain,
+    bare: Uncertain,
+) -> Data:
+    spent = costs[np.arange(len(costs)), choice]
+    labels: Data = {
+        "loop": names,
+        "plan": [PLANS[k] for k in choice],
+        "cost": [total_cost(c) for c in spent[:, None]],
+    }
+    loops = records_of(labels, {"ens_kwh": left, "unhardened_kwh": bare})
+    return {"budget": amount, "cost": total_cost(spent), **total.entries("total_kwh"), "loops": loops}
+
+
+def _curve(costs: Floats, best: Callable[[float], tuple[Ints, Uncertain]]) -> Data:
+    most = total_cost(costs[np.arange(len(costs)), best(math.inf)[0]])
+    budgets, points = np.unique(np.linspace(0.0, most, _CURVE_STEPS + 1)), []
+    for done, amount in enumerate(budgets):
+        progress.report("spending budgets", done, len(budgets))
+        points.append(best(float(amount))[1])
+    return {"budgets": budgets, **Uncertain.stacked(points).entries("least_kwh")}
+
+
+def _loops_by_plan(data: Data) -> dict[str, int]:
+    counts = Counter(loop["plan"] for loop in data["loops"])
+    return {plan: counts[plan] for plan in PLANS}
+
+
+def _summary(data: Data) -> Part:
+    shown = {key: data[key] for key in data if key.startswith(("budget", "cost", "total"))}
+    return Part.of_records([shown | _loops_by_plan(data)], labels=0)
+
+
+def _plot(canvas: Canvas, data: Data) -> None:
+    curve, plans = canvas.subplots(1, 2, width_ratios=(3, 2))
+    curve.errorbar(
+        data["budgets"], data["least_kwh"], data["least_kwh_error"], marker=".", label="least loss"
+    )
+    curve.plot(data["cost"], data["total_kwh"], "o", label="the chosen plans", zorder=3)
+    curve.set(xlabel="budget, in the unit of the costs", ylabel="expected energy not supplied (kWh)")
+    curve.legend()
+    counts = _loops_by_plan(data)
+    plans.bar(list(counts), list(counts.values()))
+    plans.set(xlabel="chosen plan", ylabel="feeders" if "runs" in data else "loops")
+    plans.locator_params(axis="y", integer=True)
+
+
+_PARTS: Parts = {
+    "summary": _summary,
+    "loops": partial(Part.under, "loops", labels=2),
+    "budgets": partial(Part.of_curves, axis="budget", names=["least_kwh"]),
+}
+_report = partial(Report, parts=_PARTS, main_part="loops", plot=_plot)

@@ -1,40 +1,35 @@
-"""The storm study: the losses of each leg, their display, and the function that joins them."""
+"""The storm study: the exact losses of legs, the tables and plots of every storm, and its front door."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import inspect
+import math
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial, reduce
 from itertools import cycle
 from operator import add
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from spn.grid.checks import checked_amount
+from spn.grid.networks.inputs import Reading
+from spn.grid.networks.pandapower import is_pandapower
 from spn.grid.recovery import Figure, Phases, PhaseSolver, Recovery, RecoveryChoice, stated
-from spn.grid.report import Part, Report
-from spn.grid.storms.crews import Sections, Simulation, checked_rates
-from spn.grid.storms.legs import (
-    PLANS,
-    Damage,
-    Hardening,
-    Leg,
-    WindChoice,
-    WindClasses,
-    damage,
-    other_legs,
-    read_network,
-    tie_notes,
-)
+from spn.grid.report import Part, Parts, Report, entries_of, records_of
+from spn.grid.storms.branched import NetworkStorms
+from spn.grid.storms.crews import LegStorms
+from spn.grid.storms.legs import Damage, Leg, damage, other_legs, read_legs, tie_notes
+from spn.grid.storms.simulation import Means, Simulation, round_times
+from spn.grid.storms.wind import PLANS, WindChoice, WindClasses, checked_plans, hardening
 from spn.net.intervals import Uncertain
 from spn.net.model import Params
-from spn.solvers.times import Times
+from spn.render.origin import reported
+from spn.solvers.times import Times, checked_times
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, did_you_mean
-from spn.support.files import PathLike
 from spn.support.limits import Limits
+from spn.support.reading import Source, is_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,12 +66,6 @@ def storm_solver(
     )
 
 
-def checked_hardening(trim: float, underground: float) -> Hardening:
-    return Hardening(
-        checked_amount("the trim factor", trim, 1), checked_amount("the underground factor", underground, 1)
-    )
-
-
 class Losses(NamedTuple):
     """Indexed by case, and the last two by time as well."""
 
@@ -88,8 +77,12 @@ class Losses(NamedTuple):
 class Cases:
     """Every leg under the first plan, then every leg under the second, and so on."""
 
-    def __init__(self, legs: Sequence[Leg], plans: Sequence[str], hardening: Hardening) -> None:
-        self.failure = [hardening.applied(plan, leg.failure) for plan in plans for leg in legs]
+    def __init__(self, legs: Sequence[Leg], plans: Sequence[str], factors: Floats) -> None:
+        self.failure = [
+            [first * leg.failure[0], *(rest * chance for chance in leg.failure[1:])]
+            for rest, first in factors[list(map(PLANS.index, plans))].tolist()
+            for leg in legs
+        ]
         self.damage: list[Damage] = list(map(damage, cycle(legs), self.failure))
         ties = other_legs(legs).tolist()
         others = [
@@ -148,7 +141,7 @@ def _lost(phases: Phases, lasting: Uncertain, restorable: Uncertain) -> Losses:
     )
 
 
-# The tables and plots of the storm study and of the budget.
+# The tables and plots.
 
 Data = dict[str, Any]
 
@@ -162,67 +155,34 @@ def caption(assumed: Data, *, averaged: bool) -> str:
     return f"{stated(assumed)}; {'the damage is averaged first' if averaged else 'the exact mean'}"
 
 
-def _results(data: Data) -> Data:
-    return {name: value for name, value in data.items() if name != "recovery"}
+def _cases(data: Data) -> list[tuple[dict[str, Any], Data]]:
+    """Each plan, with each number of crews."""
+    return [
+        ({"plan": plan} | ({"crews": each["crews"]} if each.get("crews") else {}), found | each)
+        for plan, found in data.items()
+        for each in found.get("by_crews", [found])
+    ]
 
 
 def _plans(data: Data) -> Part:
-    return Part.of_records([{"plan": plan, **_results(found)} for plan, found in data.items()])
+    unshown = ("crews", "runs", "seed", "recovery", "order")
+    records = [
+        case | {key: found[key] for key in found if key not in unshown} for case, found in _cases(data)
+    ]
+    return Part.of_records(records, labels=len(_cases(data)[0][0]))
 
 
-def _legs(data: Data) -> Part:
-    return Part.of_records([{"plan": plan, **leg} for plan in data for leg in data[plan]["legs"]], labels=2)
+def _by_plan(key: str, data: Data) -> Part:
+    return Part.of_records([{"plan": plan, **each} for plan in data for each in data[plan][key]], labels=2)
 
 
 def _times(data: Data) -> Part:
-    parts = {plan: Part.of_curves(found, "time", _CURVES) for plan, found in data.items()}
-    header = next(iter(parts.values())).header
-    return Part(["plan", *header], [[plan, *row] for plan, part in parts.items() for row in part.rows])
+    parts = [(case, Part.of_curves(found, "time", _CURVES)) for case, found in _cases(data)]
+    rows = [[*case.values(), *row] for case, part in parts for row in part.rows]
+    return Part([*parts[0][0], *parts[0][1].header], rows, len(parts[0][0]))
 
 
-def crews_caption(data: Data) -> str:
-    found = next(iter(data.values()))
-    legs = f"\nThe legs are those with crews = {found['crews']}" if len(found["by_crews"]) > 1 else ""
-    runs = f"{found['runs']:,} runs, seed {found['seed']}"
-    return f"{stated(found)}\n{runs}; errors are half-widths of 95% intervals{legs}"
-
-
-def _plans_by_crews(data: Data) -> Part:
-    return Part.of_records(
-        [{"plan": plan, **each} for plan in data for each in data[plan]["by_crews"]], labels=2
-    )
-
-
-def _times_by_crews(data: Data) -> Part:
-    parts = {
-        (plan, each["crews"]): Part.of_curves(found | each, "time", _CURVES)
-        for plan, found in data.items()
-        for each in found["by_crews"]
-    }
-    header = next(iter(parts.values())).header
-    return Part(["plan", "crews", *header], [[*case, *row] for case in parts for row in parts[case].rows], 2)
-
-
-def _summary(data: Data) -> Part:
-    return Part.of_records([_results(data) | _loops_by_plan(data)], labels=0)
-
-
-def _loops_by_plan(data: Data) -> dict[str, int]:
-    counts = Counter(loop["plan"] for loop in data["loops"])
-    return {plan: counts[plan] for plan in PLANS}
-
-
-def _loops(data: Data) -> Part:
-    return Part.of_records(data["loops"], labels=2)
-
-
-def _budgets(data: Data) -> Part:
-    return Part.of_curves(data, "budget", ["least_kwh"])
-
-
-STORM_PARTS = {"plans": _plans, "legs": _legs, "times": _times}
-CREWS_PARTS = {"plans": _plans_by_crews, "legs": _legs, "times": _times_by_crews}
-BUDGET_PARTS = {"summary": _summary, "loops": _loops, "budgets": _budgets}
+_PARTS: Parts = {"plans": _plans, "legs": partial(_by_plan, "legs"), "times": _times}
 
 
 def _colour(plan: str) -> str:
@@ -241,51 +201,139 @@ def _draw_curves(axes: Axes, data: Data, name: str) -> None:
     axes.legend()
 
 
-def draw_storm(canvas: Canvas, data: Data) -> None:
-    for axes, name in zip(canvas.subplots(1, 2), _CURVES, strict=True):
-        _draw_curves(axes, data, name)
-
-
-def draw_crews(canvas: Canvas, data: Data) -> None:
+def _plot(canvas: Canvas, data: Data) -> None:
     """The restoration curve of the first number of crews and, if there are more, the loss against them."""
-    first = next(iter(data.values()))
-    if len(first["by_crews"]) == 1:
-        draw_storm(canvas, data)
-    else:
-        curve, by_crews = canvas.subplots(1, 2)
-        _draw_curves(curve, data, "ens_kw")
-        for plan, found in data.items():
-            points = sorted(
-                (each["crews"], each["total_kwh"], each["total_kwh_error"]) for each in found["by_crews"]
-            )
-            by_crews.errorbar(
-                *zip(*points, strict=True), marker=".", capsize=3, color=_colour(plan), label=plan
-            )
-        by_crews.set(xlabel="crews", ylabel=_CURVES["accumulated_kwh"], ylim=(0, None))
-        by_crews.locator_params(axis="x", integer=True)
-        by_crews.legend()
-    canvas.axes[0].set_title(f"crews: {first['crews']:,}; with 95% intervals", fontsize="medium")
+    first, (curve, other) = next(iter(data.values())), canvas.subplots(1, 2)
+    _draw_curves(curve, data, "ens_kw")
+    if "crews" in first:
+        crews = f"crews: {first['crews']:,}" if first["crews"] else "all repairs at once"
+        curve.set_title(f"{crews}; with 95% intervals", fontsize="medium")
+    if len(first.get("by_crews", ())) < 2:
+        _draw_curves(other, data, "accumulated_kwh")
+        return
+    for plan, found in data.items():
+        points = sorted(
+            (each["crews"], each["total_kwh"], each["total_kwh_error"]) for each in found["by_crews"]
+        )
+        other.errorbar(*zip(*points, strict=True), marker=".", capsize=3, color=_colour(plan), label=plan)
+    other.set(xlabel="crews", ylabel=_CURVES["accumulated_kwh"], ylim=(0, None))
+    other.locator_params(axis="x", integer=True)
+    other.legend()
 
 
-def draw_budget(canvas: Canvas, data: Data) -> None:
-    curve, plans = canvas.subplots(1, 2, width_ratios=(3, 2))
-    curve.plot(data["budgets"], data["least_kwh"], marker=".", label="least loss")
-    curve.plot(data["cost"], data["total_kwh"], "o", label="the chosen plans")
-    curve.set(xlabel="budget, in the unit of the costs", ylabel=_CURVES["accumulated_kwh"])
-    curve.legend()
-    counts = _loops_by_plan(data)
-    plans.bar(list(counts), list(counts.values()))
-    plans.set(xlabel="chosen plan", ylabel="loops")
-    plans.locator_params(axis="y", integer=True)
+# The front door.
 
 
-# The storm study: the energy that a network of loops loses, under each plan of hardening.
+def storm(table: Source, loads: Source | Times = None, times: Times = None, **options: Any) -> Report:
+    """The expected energy not supplied after a storm: by plan, by feeder or leg, and at `times` in hours.
+
+    Give `table` and `loads` as for `network`, with its options for reading them. Or give one table of legs,
+    which `times` may follow at once. The `Report` maps each plan to its losses and their errors.
+
+    `plans` are among `none`, `trim`, `underground` and `both`. `trim_factor` (0.8) and `underground_factor`
+    (0) scale the risk of a trimmed and of a buried section. `wind` maps the gust at which each class starts
+    to its probability of failure, or is a table. With `crews`, one number or several, repairs wait for a
+    crew.
+
+    A network, or legs with `crews`, takes `runs` (10,000) simulated storms from `seed` (0), and an error is
+    the half-width of a 95% interval. They go to `executor`, if there is one; the result does not depend on
+    it.
+
+    For a network, `gust` is that of all overhead lines in knots, `price` that of a kWh for loads with none of
+    their own, and `order` a strategy of `repair` for the crews.
+
+    For legs, `recovery` is `markovian`, `general`, a path or a net, `params` overrides its parameters, and
+    `limits` bounds each solve. `averaged` takes the paper's method in place of the exact mean. Raises
+    `ToleranceError`, which holds the report, if an error exceeds both `tol * max(1, |value|)` and `rtol *
+    |value|`. On a curve, `tol` is relative to the whole loss: its initial power or its energy.
+
+    >>> report = spn.grid.storm("storm_small.csv", plans=["none", "trim"])
+    >>> [round(report[plan]["total_kwh"], -3) for plan in report]
+    [103000.0, 85000.0]
+    """
+    if times is None and not is_table(loads):
+        loads, times = None, loads
+    return dispatched(_of_network, _of_legs, table, loads, options | {"times": times})
 
 
-def storm(
-    table: PathLike,
-    times: Times = None,
+def dispatched(
+    of_network: Callable[..., Report], of_legs: Callable[..., Report], table: Any, loads: Any, options: Data
+) -> Report:
+    """Call the study that the tables are for, and refuse the options of the other."""
+    known = [{*inspect.signature(study).parameters} for study in (of_legs, of_network)]
+    known[1] |= Reading.__annotations__.keys()
+    is_network = loads is not None or is_pandapower(table)
+    given = {name: value for name, value in options.items() if value is not None and value is not False}
+    for name in sorted(given.keys() - known[is_network]):
+        if name not in known[not is_network]:
+            raise TypeError(f"there is no argument `{name}`{did_you_mean(name, known[is_network])}")
+        flag = {"params": "set", "supplies": "supply", "limits": "effort"}.get(name, name.replace("_", "-"))
+        raise SpnError(f"--{flag} is for {'a table of legs' if is_network else 'sections and loads'} only")
+    return of_network(table, loads, **given) if is_network else of_legs(table, **given)
+
+
+@reported("Storm study")
+def _of_network(
+    sections: Source,
+    loads: Source | None,
     *,
+    times: Times = None,
+    plans: str | Iterable[str] | None = None,
+    wind: WindChoice = None,
+    gust: float | None = None,
+    price: float | None = None,
+    trim_factor: float = 0.8,
+    underground_factor: float = 0.0,
+    crews: int | Iterable[int] | None = None,
+    order: str | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    **reading: Unpack[Reading],
+) -> Report:
+    simulation, chosen = Simulation.checked(crews, runs, seed, executor), checked_plans(plans)
+    factors = hardening(trim_factor, underground_factor)
+    storms = NetworkStorms(sections, loads, reading, wind, gust, price, order, simulation)
+    hours = round_times(storms.likely_end(min(simulation.crews))) if times is None else checked_times(times)
+    data, shown = {}, []
+    for plan in chosen:
+        failure = storms.hardened(factors, np.full(len(storms.feeders), PLANS.index(plan)))
+        results = simulation.results(storms, failure, hours)
+        first, before = results[0], storms.interrupted_kw(failure)
+        totals = {"ens_before_kw": float(before.sum()), **first["ens_after_kw"][0].entries("ens_after_kw")}
+        labels = {"loop": storms.feeders, "ens_before_kw": before.tolist()}
+        legs = records_of(labels, {"ens_after_kw": first["after_kw"], "ens_kwh": first["ens_kwh"]})
+        totals |= {"failed_sections": float(failure.sum()), "times": hours, "legs": legs}
+        data[plan] = _simulated(simulation, results, totals | storms.entries(first))
+        shown.append(storms.diagram(first, f"plan {plan}"))
+    return Report(
+        data,
+        parts={**_PARTS, "limits": partial(_by_plan, "limits")},
+        main_part="legs",
+        plot=_plot,
+        notes=storms.notes,
+        caption=f"{storms.caption}\n{simulation.caption}",
+        diagram=shown[0],
+    )
+
+
+def _simulated(simulation: Simulation, results: Sequence[Means], totals: Data) -> Data:
+    """A plan's own entries are those of the first number of crews."""
+    names = ("total_kwh", "total_cost", "hours_to_90_percent", "hours_to_all")
+    records = [
+        {"crews": crews or None}
+        | entries_of({name: means[name][0] for name in names if name in means})
+        | entries_of({name: means[name] for name in _CURVES})
+        for crews, means in zip(simulation.crews, results, strict=True)
+    ]
+    return records[0] | totals | {"runs": simulation.runs, "seed": simulation.seed, "by_crews": records}
+
+
+@reported("Storm study")
+def _of_legs(
+    table: Source,
+    *,
+    times: Times = None,
     plans: str | Iterable[str] | None = None,
     params: Params | None = None,
     recovery: RecoveryChoice = "markovian",
@@ -301,66 +349,47 @@ def storm(
     seed: int | None = None,
     executor: Executor | None = None,
 ) -> Report:
-    """The expected energy not supplied after a storm: by plan, by leg, and at `times` in hours.
-
-    `table` is a CSV or xlsx file. `plans` are among `none`, `trim`, `underground` and `both`.
-    `recovery` is `markovian`, `general`, a path or a net, and `params` overrides its parameters.
-    `wind` maps the gust at which each class starts to its probability of failure, or is a table's path.
-    `averaged` takes the paper's method, which averages the damage first, in place of the exact mean.
-    `trim_factor` and `underground_factor` scale the risk of a trimmed and of a buried section, and `limits`
-    bounds each solve. The `Report` maps each plan to its losses and their errors.
-
-    With `crews`, one number or several, repairs wait for a crew, and each error is the half-width of a 95%
-    interval over `runs` (10,000) simulated storms. They go to `executor`, if there is one; the result
-    does not depend on it. `seed` is 0 by default.
-
-    Raises `ToleranceError`, which holds the report, if an error exceeds both `tol * max(1, |value|)`
-    and `rtol * |value|`. On a curve, `tol` is relative to the whole loss: its initial power or its energy.
-
-    >>> report = spn.grid.storm("storm_small.csv", plans=["none", "trim"])
-    >>> [round(report[plan]["total_kwh"], -3) for plan in report]
-    [103000.0, 85000.0]
-    """
     if crews is None:
         _refuse("needs --crews", runs=runs, seed=seed, scheduler=executor)
     else:
         _refuse("does not go with --crews, which simulates", averaged=averaged or None, tol=tol, rtol=rtol)
-    simulation = None if crews is None else Simulation.checked(crews, runs, seed, executor)
-    chosen, classes = _checked_plans(plans), WindClasses.chosen(wind)
+    simulation = Simulation.checked(crews, runs, seed, executor)
+    chosen, classes = checked_plans(plans), WindClasses.chosen(wind)
     solver = storm_solver(recovery, params, times, tol, rtol, limits)
-    legs, source = read_network(table, classes)
-    cases = Cases(legs, chosen, checked_hardening(trim_factor, underground_factor))
-    notes = (*source.notes, *classes.notes, *tie_notes(legs))
+    legs, source = read_legs(table, classes)
+    cases = Cases(legs, chosen, hardening(trim_factor, underground_factor))
     spans = {plan: slice(k * len(legs), (k + 1) * len(legs)) for k, plan in enumerate(chosen)}
-    if simulation:
-        return _with_crews(simulation, legs, cases, spans, solver, notes, own_times=times is not None)
+    assumed, data = solver.assumptions(("q", "r")), Data()
+    notes = (*source.notes, *classes.notes, *tie_notes(legs))
+    report = partial(Report, data, parts=_PARTS, main_part="legs", plot=_plot, recovery=solver.shown("qr"))
+    if crews is not None:
+        storms = LegStorms(legs, solver, assumed["params"])
+        damaged = max(sum(1 - each.intact for each in cases.damage[span]) for span in spans.values())
+        rounds = (damaged + 2 * math.sqrt(damaged)) / min(simulation.crews) + 5
+        hours = round_times(rounds / storms.params["delta"]) if times is None else solver.times
+        for plan, span in spans.items():
+            results = simulation.results(storms, np.concatenate(cases.failure[span]), hours)
+            totals = _plan_data(legs, cases, span, hours, results[0]["ens_kwh"])
+            data[plan] = _simulated(simulation, results, totals | assumed)
+        return report(notes=notes, caption=f"{stated(assumed)}\n{simulation.caption}")
 
     def attempt() -> tuple[Losses, list[Figure]]:
         losses = cases.losses(solver, averaged=averaged)
         figures = [Figure("ens_kwh", losses.total_kwh)]
         for span in spans.values():
-            total, power, accumulated = _summed(losses, span)
+            total, power, accumulated = (part[span].sum() for part in losses)
             figures += [Figure("total_kwh", total), Figure("accumulated_kwh", accumulated, total.value)]
             figures += [Figure("ens_kw", power, cases.before_kw[span].sum())]
         return losses, figures
 
     losses, figures = solver.within_tolerance(attempt)
-    assumed = solver.assumptions(("q", "r"))
-    data = {
-        plan: _plan_data(legs, cases, span, solver.times, _summed(losses, span), losses.total_kwh[span])
-        | assumed
-        for plan, span in spans.items()
-    }
-    report = Report(
-        data,
-        parts=STORM_PARTS,
-        main_part="legs",
-        draw=draw_storm,
-        notes=(*notes, *solver.notes(figures)),
-        tol=solver.tolerance.finest,
-        caption=caption(assumed, averaged=averaged),
-    )
-    return solver.judged(report, figures)
+    for plan, span in spans.items():
+        sums = {name: part[span].sum() for name, part in zip(("total_kwh", *_CURVES), losses, strict=True)}
+        data[plan] = (
+            entries_of(sums) | _plan_data(legs, cases, span, solver.times, losses.total_kwh[span]) | assumed
+        )
+    found = report(notes=(*notes, *solver.notes(figures)), caption=caption(assumed, averaged=averaged))
+    return solver.judged(found, figures)
 
 
 def _refuse(reason: str, **options: object) -> None:
@@ -369,86 +398,20 @@ def _refuse(reason: str, **options: object) -> None:
             raise SpnError(f"--{name} {reason}")
 
 
-def _with_crews(
-    simulation: Simulation,
-    legs: Sequence[Leg],
-    cases: Cases,
-    spans: dict[str, slice],
-    solver: PhaseSolver,
-    notes: Sequence[str],
-    *,
-    own_times: bool,
-) -> Report:
-    """A plan's own entries are those of the first number of crews."""
-    assumed = solver.assumptions(("q", "r"))
-    params, sections, data = assumed["params"], Sections.of(legs), {}
-    checked_rates(solver, params)
-    damaged = max(sum(1 - each.intact for each in cases.damage[span]) for span in spans.values())
-    times = solver.times if own_times else simulation.hours(damaged, params)
-    for plan, span in spans.items():
-        results = simulation.results(sections, np.concatenate(cases.failure[span]), solver, params, times)
-        records = [_crews_data(*pair) for pair in zip(simulation.crews, results, strict=True)]
-        first = results[0]
-        whole = Losses(first["total_kwh"][0], first["ens_kw"], first["accumulated_kwh"])
-        data[plan] = records[0] | _plan_data(legs, cases, span, times, whole, first["ens_kwh"]) | assumed
-        data[plan] |= {"runs": simulation.runs, "seed": simulation.seed, "by_crews": records}
-    return Report(
-        data,
-        parts=CREWS_PARTS,
-        main_part="legs",
-        draw=draw_crews,
-        notes=notes,
-        tol=solver.tolerance.finest,
-        caption=crews_caption(data),
-    )
-
-
-def _crews_data(crews: int, means: dict[str, Uncertain]) -> dict[str, Any]:
-    data: dict[str, Any] = {"crews": crews}
-    for name in ("total_kwh", "hours_to_90_percent", "hours_to_all"):
-        data |= means[name][0].entries(name)
-    return data | means["ens_kw"].entries("ens_kw") | means["accumulated_kwh"].entries("accumulated_kwh")
-
-
-def _checked_plans(plans: str | Iterable[str] | None) -> list[str]:
-    listed = [] if plans is None else [plans] if isinstance(plans, str) else list(plans)
-    for plan in listed:
-        if plan not in PLANS:
-            hint = did_you_mean(str(plan), PLANS) or f"; choose from {', '.join(PLANS)}"
-            raise SpnError(f"unknown plan `{plan}`{hint}")
-    return list(dict.fromkeys(listed or PLANS))
-
-
-def _summed(losses: Losses, span: slice) -> Losses:
-    return Losses(*(part[span].sum() for part in losses))
-
-
-def _plan_data(
-    legs: Sequence[Leg], cases: Cases, span: slice, times: Floats, whole: Losses, by_leg: Uncertain
-) -> dict[str, Any]:
-    total, power, accumulated = whole
-    return {
-        **total.entries("total_kwh"),
-        "ens_before_kw": float(cases.before_kw[span].sum()),
-        "ens_after_kw": float(cases.after_kw.value[span].sum()),
-        "failed_sections": float(np.sum([each.failed_sections for each in cases.damage[span]])),
-        "times": times,
-        **power.entries("ens_kw"),
-        **accumulated.entries("accumulated_kwh"),
-        "legs": [_leg_data(leg, cases, span.start + k, by_leg[k]) for k, leg in enumerate(legs)],
+def _plan_data(legs: Sequence[Leg], cases: Cases, span: slice, times: Floats, by_leg: Uncertain) -> Data:
+    before, after, damages = cases.before_kw[span], cases.after_kw.value[span], cases.damage[span]
+    columns = {"q": cases.q[span], "r": cases.r[span], "ens_before_kw": before, "ens_after_kw": after}
+    labels = {
+        "loop": [leg.loop for leg in legs],
+        "leg": [leg.number for leg in legs],
+        **{name: column.tolist() for name, column in columns.items()},
+        "first_failed": [[each.intact, *each.first_failed] for each in damages],
+        "last_failed": [[each.intact, *each.last_failed] for each in damages],
     }
-
-
-def _leg_data(leg: Leg, cases: Cases, case: int, lost: Uncertain) -> dict[str, Any]:
-    damage = cases.damage[case]
     return {
-        "loop": leg.loop,
-        "leg": leg.number,
-        "q": float(cases.q[case]),
-        "r": float(cases.r[case]),
-        "ens_before_kw": float(cases.before_kw[case]),
-        "ens_after_kw": float(cases.after_kw.value[case]),
-        **lost.entries("ens_kwh"),
-        "first_failed": [damage.intact, *damage.first_failed],
-        "last_failed": [damage.intact, *damage.last_failed],
+        "ens_before_kw": float(before.sum()),
+        "ens_after_kw": float(after.sum()),
+        "failed_sections": float(np.sum([each.failed_sections for each in damages])),
+        "times": times,
+        "legs": records_of(labels, {"ens_kwh": by_leg}),
     }

@@ -1,5 +1,6 @@
 """Random networks, and their outages found the slow way: a search of the graph for every failure."""
 
+import math
 import random
 
 COLUMNS = [
@@ -68,3 +69,64 @@ def interrupted(sections, failed, usable=lambda tie: True):
     zone = reached([failed["section"]], [edge for edge, fuse, switch in ends if not (fuse or switch)])
     ties = [(s["from"], s["to"]) for s in sections if s["normally_open"] and usable(s)]
     return out, out - reached(["G0", "G1", "G2"], edges + ties, zone)
+
+
+def timed_network(seed, most=9):
+    """Small, with a time for each switch and tie."""
+    rng = random.Random(seed)
+    nodes, sections, times = ["G0", "G1"], [], rng.choice([[1], [0.05, 1], [0, 0.25, 0.5, 2, 6]])
+    for i in range(rng.randint(3, most)):
+        protection = "breaker" if i < 2 else rng.choice(["", "", "", "", "fuse"])
+        start, switch = (
+            nodes[i] if i < 2 else rng.choice(nodes[2:][-4:]),
+            rng.choice(["", "", "from", "to", "both"]),
+        )
+        sections.append(
+            [f"S{i}", start, f"N{i}", rng.random(), rng.choice([0.4, 3, 5, 9]), protection, switch, ""]
+        )
+        nodes.append(f"N{i}")
+    sections += [[f"T{i}", *rng.sample(nodes, 2), 0, 0, "", "", "yes"] for i in range(rng.randint(0, 3))]
+    loads = [{"node": n, "customers": rng.randint(1, 50), "load_kw": rng.randint(1, 99)} for n in nodes[2:]]
+    return [
+        dict(zip(COLUMNS, row, strict=True), switching_hours=rng.choice(times)) for row in sections
+    ], loads
+
+
+def back_times(sections, repaired):
+    """For each node that loses power, when a search first reaches it around what is still damaged."""
+    closed = [s for s in sections if not s["normally_open"]]
+    feeding, tripped, dark = {s["to"]: s for s in closed}, set(), set()
+    for failed in (s for s in closed if s["section"] in repaired):
+        dark |= interrupted(sections, failed)[0]
+        while not failed["protection"]:
+            failed = feeding[failed["from"]]
+        tripped.add(failed["section"])
+    links = []
+    for s in closed:
+        near = s["switching_hours"] if s["protection"] or s["switch"] in ("from", "both") else math.inf
+        links.append(((s["from"], s["section"]), 0 if s["section"] in tripped else near))
+        links.append(
+            ((s["section"], s["to"]), s["switching_hours"] if s["switch"] in ("to", "both") else math.inf)
+        )
+    back = {}
+    for now in sorted({0, *repaired.values(), *(s["switching_hours"] for s in sections)}):
+        zones = reached(
+            [name for name in repaired if repaired[name] > now], [e for e, time in links if time > now]
+        )
+        ties = [(s["from"], s["to"]) for s in sections if s["normally_open"] and s["switching_hours"] <= now]
+        back = (
+            dict.fromkeys(dark & reached(["G0", "G1"], [edge for edge, _ in links] + ties, zones), now) | back
+        )
+    return back
+
+
+def plain_indices(sections, loads):
+    sums, everyone = dict.fromkeys(["saidi", "saifi", "ens"], 0), sum(load["customers"] for load in loads)
+    for failed in (s for s in sections if s["failures_per_year"]):
+        back = back_times(sections, {failed["section"]: failed["repair_hours"]})
+        for load in loads:
+            hours = back.get(load["node"], 0)
+            share = failed["failures_per_year"] * load["customers"] / everyone * (hours > 5 / 60)
+            sums["saidi"], sums["saifi"] = sums["saidi"] + share * hours, sums["saifi"] + share
+            sums["ens"] += failed["failures_per_year"] * load["load_kw"] * hours
+    return sums

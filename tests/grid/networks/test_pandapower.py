@@ -1,6 +1,7 @@
 """pandapower's files: one made by hand, and three that pandapower writes if it is installed."""
 
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -170,6 +171,32 @@ def test_nothing_is_assumed(ring, left_out):
 def test_refusals(ring, changes, said):
     with pytest.raises(spn.SpnError, match=said):
         network(ring(**changes), **GIVEN)
+
+
+@pytest.mark.parametrize(("ka", "hours"), [(0.0061, 1.1), (0.006, 1.5)])
+def test_ratings_limit_a_transfer(ring, ka, hours):
+    """At 20 kV, the 210 kW behind line 4 draw 6.06 A."""
+    lines = {2: [7, 3, 1, None, 1], 4: [5, 3, 2, 1, 1], 9: [7, 5, 0, ka, 0.5]}
+    lines = {k: [*row, 2 if k == 9 else 1] for k, row in lines.items()}
+    file = ring(
+        bus=frame("vn_kv", {7: [20], 3: [20], 5: [20]}),
+        line=frame("from_bus to_bus length_km max_i_ka df parallel", lines),
+    )
+    report = network(file, **GIVEN)
+    assert report["loads"][1]["hours_per_year"] == pytest.approx(hours)
+    assert [each["section"] for each in report["limits"]] == ["line 9"] * (hours > 1.1)
+    assert network(file, **GIVEN, ignore_capacity=True)["loads"][1]["hours_per_year"] == pytest.approx(1.1)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_figures_of_the_manual():
+    net, pd = pytest.importorskip("pandapower.networks").mv_oberrhein(), pytest.importorskip("pandas")
+    rates = pd.DataFrame(
+        {"element": "line", "type": ["cs", "ol"], "failures_per_km": [0.02, 0.08], "repair_hours": [8, 4]}
+    )
+    report = network(net, rates, transformer_failures=0, kw_per_customer=2, quantiles=())
+    page = (Path(__file__).parents[3] / "docs/planning.md").read_text("utf-8")
+    assert report.to_text(part="limits") in page and f"saidi                {report['saidi']:.4f}" in page
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from spn import LimitError, SpnError
 from spn.grid import repair
 from spn.grid.restoration.network import Graph, Network
-from spn.grid.restoration.strategies import Outage
+from spn.grid.restoration.strategies import follow
 from spn.support import progress
 from tests.grid.restoration.brute_force import PRICES, REFERENCE, TABLES, BruteForce, PlainGrid
 
@@ -99,9 +99,7 @@ def test_many_small_loads_fit_their_exact_total():
         cost_per_kw=np.ones(len(nodes)),
         failed=nodes == 50_000,
     )
-    outage = Outage(network, "balancing", network.failed)
-    assert outage.trials(counting=True).tolist() == [[50_000], [0]]
-    assert not outage.after(50_000).non_alive.any()
+    assert follow("max-nodes", network, "balancing", [50_000]).non_alive.tolist() == [50_000, 0]
 
 
 def test_a_small_real_difference_is_no_tie(tmp_path):

@@ -33,7 +33,7 @@ def test_all_outputs_agree(command, path, tmp_path):
         records = records[key]
     first = next(csv.DictReader(io.StringIO(invoked(*command, "--format", "csv").stdout)))
     assert float(first["ens_kwh"]) == records[0]["ens_kwh"]
-    assert f"{records[0]['ens_kwh']:.10g}" in invoked(*command).stdout
+    assert f"{records[0]['ens_kwh']:.{1 if command is FEEDER else 0}f}" in invoked(*command).stdout
     assert "not supplied" in (tmp_path / "out.svg").read_text()
 
 
