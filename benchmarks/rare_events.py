@@ -1,15 +1,23 @@
-"""How often the simulator's intervals cover the truth on nets in which something rare matters.
+"""Simulation of rare events: how often its intervals hold, how long 1e-9 takes, and how the work grows.
 
-Usage: python benchmarks/rare_events.py [SEEDS] [NAME ...]
+python -m benchmarks.rare_events coverage [--seeds N] [NAME ...]
+python -m benchmarks.rare_events times [NAME ...]
+python -m benchmarks.rare_events growth
+
+The true values come from closed forms, or from small Markov chains that are built and solved here.
 """
 
+from __future__ import annotations
+
+import argparse
 import math
-import sys
+import re
 import time
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import integrate, linalg, stats
 
 import spn
 
@@ -17,134 +25,246 @@ import spn
 class Case(NamedTuple):
     text: str
     truth: float
-    tol: float
     at: float | None = None
-    effort: float = 1.0
 
 
-def one_delay(delay: str, truth: float, tol: float, more: str = "") -> Case:
-    return Case(f"place a = 1, b  gen t: a -> b delay {delay}  {more}  measure m = time_to(b)", truth, tol)
+def generator(start: Hashable, moves: Callable[[Any], dict[Any, float]]) -> np.ndarray:
+    """Of the chain from `start`, whose last state is "goal". A move to None ends a path."""
+    states, rates = [start], {}
+    for state in states:
+        rates[state] = {to: rate for to, rate in moves(state).items() if rate}
+        states += [to for to in rates[state] if to not in ("goal", None) and to not in states]
+    index, matrix = {state: k for k, state in enumerate([*states, "goal"])}, np.zeros((len(states) + 1,) * 2)
+    for state, out in rates.items():
+        matrix[index[state], index[state]] = -sum(out.values())
+        for to in out.keys() - {None}:
+            matrix[index[state], index[to]] = out[to]
+    return matrix
 
 
-def far_mode(share: float, tol: float, more: str = "") -> Case:
-    delay = f"mixture({1 - share}, uniform(1, 3), {share}, det({2 / share}))"
-    return one_delay(delay, 4 - 2 * share, tol, more)
+def chance(matrix: np.ndarray) -> float:
+    return float(linalg.solve(-matrix[:-1, :-1], matrix[:-1, -1])[0])
 
 
-def full_queue(load: float, size: int, until: float) -> tuple[float, float]:
-    """The integrals of the mean length of an M/M/1/K queue, and of the probability that it is full."""
-    rates = np.diag([load] * size, 1) + np.diag([1.0] * size, -1)
-    joined = np.zeros((size + 3, size + 3))
-    joined[: size + 1, : size + 1] = rates - np.diag(rates.sum(axis=1))
-    joined[: size + 1, -2], joined[size, -1] = np.arange(size + 1), 1
-    return tuple(linalg.expm(joined * until)[0, -2:])
+def mean_time(up: list[float], down: list[float]) -> float:
+    """Until a birth and death chain first passes its last state."""
+    times = [0.0]
+    for birth, death in zip(up, down, strict=True):
+        times.append((1 + death * times[-1]) / birth)
+    return sum(times)
 
 
-NOISE = "exp noise: none -> none rate 10"
-TOGGLE = "place idle = 1, hit, lost  exp on: idle -> hit rate 1  exp off: hit -> idle rate 1\n"
-HIT = 5 - -math.expm1(-20) / 4
-QUEUE = "place q  exp come: none -> q rate 0.3 * (q < 8)  exp go: q -> none rate 1\n"
-LENGTH, FULL = full_queue(0.3, 8, 20)
-CHOICE = """place s = 1, fast, slow, b
-    imm x: s -> fast weight 1  imm y: s -> slow weight 1e-4
-    exp f: fast -> b rate 1  exp g: slow -> b rate 1e-4  measure m = time_to(b)"""
-CYCLE = (
-    "place up = 1, down  exp fail: up -> down rate 1  measure m = steady(down)  gen mend: down -> up delay "
-)
+def overflow(level: int, shortcut: float = 0.0) -> Case:
+    def moves(q: int) -> dict[Any, float]:
+        return {q - 1 or None: 2.0, "goal": shortcut} | (
+            {q + 1: 1.0} if q + 1 < level else {"goal": 1 + shortcut}
+        )
+
+    text = f"""place q = 1, hit  exp come: none -> q rate 1  exp go: q -> none rate 2
+        exp strike: !hit -> hit rate {shortcut}  measure m = eventually(q >= {level} or hit, q > 0)"""
+    return Case(text, chance(generator(1, moves)) if shortcut else 1 / (2.0**level - 1))
+
+
+def tandem(first: float, second: float, condition: str, full: Callable[[int, int], bool]) -> Case:
+    def moves(state: tuple[int, int]) -> dict[Any, float]:
+        (a, b), out = state, {}
+        for to, rate in (
+            ((a + 1, b), a < 60),
+            ((a - 1, b + 1), first * (a > 0)),
+            ((a, b - 1), second * (b > 0)),
+        ):
+            key = "goal" if full(*to) else None if to == (0, 0) else to
+            out[key] = out.get(key, 0.0) + rate
+        return out
+
+    text = f"""place a = 1, b  exp come: none -> a rate 1  exp move: a -> b rate {first}
+        exp go: b -> none rate {second}  measure m = eventually({condition}, a + b > 0)"""
+    return Case(text, chance(generator((1, 0), moves)))
+
+
+def pumps(count: int, down: int, life: float = 1000) -> Case:
+    chances = np.ones(1)
+    for i in range(1, count + 1):
+        chances = np.convolve(chances, np.array([life * i, 10]) / (life * i + 10))
+    text = f"""for i in 1..{count} {{ place up[i] = 1, down[i]
+        gen wear[i]: up[i] -> down[i] delay weibull(mean = {life} * i, cv = 0.6)
+        gen mend[i]: down[i] -> up[i] delay lognormal(mean = 10, cv = 0.5) }}
+        measure m = steady(sum(down) >= {down})"""
+    return Case(text, float(chances[down:].sum()))
+
+
+def all_down(t: float) -> float:
+    return math.prod(rate / (rate + 0.1) * -math.expm1(-(rate + 0.1) * t) for rate in (1e-4, 2e-4, 3e-4))
+
+
+def long_stop() -> float:
+    """A cycle climbs to 15 and waits for the boot."""
+    matrix = generator(0, lambda q: {q + 1 if q < 14 else "goal": 0.4, q - 1: q > 0})
+    stays = linalg.solve(-matrix[:-1, :-1].T, np.eye(15)[0])
+    return float(stays @ np.arange(15) / (stays.sum() + 1e7))
+
+
+def units(state: int, common: float = 0.0) -> dict[Any, float]:
+    more = {state + 1: 1e-4 * (6 - state), "goal": common} if state < 3 else {"goal": 3e-4 + common}
+    return {state - 1: 0.1 * (state > 0)} | more
+
+
+UNITS = "place up = 6, down  exp fail: up -> down rate 1e-4 servers inf  exp mend: down -> up rate 0.1\n"
+THREE = """for i in 1..3 { place up[i] = 1, down[i]
+    exp fail[i]: up[i] -> down[i] rate 1e-4 * i  exp mend[i]: down[i] -> up[i] rate 0.1 }\n"""
+TASKS = "place left = {}  gen work: left -> none delay uniform(0, 1)\n"
+FULL = """place q  exp come: !24 * q -> q rate 0.4  exp lose: ?24 * q -> none rate 0.4
+    exp go: q -> none rate 1\n"""
+FULL_SHARE = 0.6 * 0.4**24 / (1 - 0.4**25)
+REPAIRED = -math.expm1(-1e-6 * 10)
 
 CASES = {
-    "far_mode": far_mode(1e-3, 0.1),
-    "far_mode_1e-4": far_mode(1e-4, 0.3),
-    "far_mode_1e-6": far_mode(1e-6, 1.0),
-    "far_mode_in_noise": far_mode(1e-3, 0.5, NOISE),
-    "far_peak": one_delay(
-        "density(exp(-x) + 1e-4 * exp(-pi * (x - 1e4)^2), 0, inf)".replace("pi", str(math.pi)),
-        2 / 1.0001,
-        0.3,
+    # Many likely steps.
+    "overflow": overflow(29),
+    "two_queues": tandem(4, 2, "a + b >= 24", lambda a, b: a + b >= 24),
+    "behind_a_bottleneck": tandem(2, 4, "b >= 10", lambda _, b: b >= 10),
+    "all_lines_busy": Case(
+        """place busy  exp call: !10 * busy -> busy rate 0.6
+        gen talk: busy -> none delay lognormal(mean = 1, cv = 1) servers inf
+        measure m = steady(busy == 10)""",
+        stats.poisson.pmf(10, 0.6) / stats.poisson.cdf(10, 0.6),
     ),
-    "rare_cost": Case(
-        TOGGLE + "exp lose: !lost -> lost rate 1e-4  measure m = accumulated(hit + 1000 * lost)",
-        HIT + 1000 * (10 + math.expm1(-1e-3) / 1e-4),
-        0.2,
-        10,
+    "lost_customers": Case(FULL + "measure m = throughput(lose)", 0.4 * FULL_SHARE),
+    # A few unlikely steps.
+    "ageing_pumps": pumps(5, 4),
+    "mean_time_to_loss": Case(
+        UNITS + "measure m = time_to(down >= 4)", mean_time([6e-4, 5e-4, 4e-4, 3e-4], [0, 0.1, 0.1, 0.1])
     ),
-    "rare_level": Case(
-        TOGGLE + "exp lose: !lost -> lost rate 1e-5  measure m = mean(hit + 1e4 * lost)",
-        0.5 - 1e4 * math.expm1(-1e-4),
-        0.6,
-        10,
+    "fixed_repair": Case(
+        """place up = 2, down  exp fail: up -> down rate 1e-6 servers inf  gen mend: down -> up delay det(10)
+        measure m = time_to(up == 0)""",
+        (1 / 2e-6 + REPAIRED / 1e-6) / REPAIRED,
     ),
-    "rare_choice": Case(CHOICE, 2 / 1.0001, 0.3),
-    "rare_choice_in_noise": Case(CHOICE.replace("1e-4", "1e-3") + "\n" + NOISE, 2 / 1.001, 0.3),
-    "two_rare_steps": Case(
-        """place a = 1, c, slow, b
-        exp f: a -> b rate 0.997  exp g: a -> c rate 0.003
-        exp h: c -> b rate 0.99  exp k: c -> slow rate 0.01
-        gen long: slow -> b delay det(3e4)  measure m = time_to(b)""",
-        1.003 + 0.9,
-        0.4,
+    "loss_in_a_mission": Case(
+        UNITS + "measure m = reached(down >= 4)", linalg.expm(100 * generator(0, units))[0, -1], 100
     ),
-    "rare_timeout": Case(
-        """place a = 1, slow, b
-        exp f: a -> b rate 1  gen out: a -> slow delay det(9)  gen long: slow -> b delay det(1e4)
+    "down_at_an_instant": Case(THREE + "measure m = prob(sum(down) == 3)", all_down(5000), 5000),
+    "hours_down": Case(
+        THREE + "measure m = accumulated(sum(down) == 3)", integrate.quad(all_down, 0, 500, epsabs=0)[0], 500
+    ),
+    "nine_nines": Case(THREE + "measure m = 1 - steady(any(up))", all_down(1e6)),
+    "young_units": Case(
+        """for i in 1..3 { place up[i] = 1  gen wear[i]: up[i] -> none delay weibull(2, 1000 * i) }
+        measure m = prob(not any(up))""",
+        math.prod(-math.expm1(-((60 / (1000 * i)) ** 2)) for i in (1, 2, 3)),
+        60,
+    ),
+    "on_demand": Case(
+        """place call = 1, served, failed  for i in 1..3 {
+        imm starts[i]: call -> served when failed == i - 1
+        imm sticks[i]: ?call -> failed weight 1e-3 * i when failed == i - 1 }
+        measure m = eventually(failed == 3)""",
+        math.prod(1e-3 * i / (1 + 1e-3 * i) for i in (1, 2, 3)),
+    ),
+    # The nearest path is not the likeliest.
+    "queue_or_lightning": overflow(26, 1e-12),
+    "units_or_common_cause": Case(
+        UNITS + "place lost  exp common: !lost -> lost rate 1e-14  measure m = reached(down >= 4 or lost)",
+        linalg.expm(100 * generator(0, lambda state: units(state, 1e-14)))[0, -1],
+        100,
+    ),
+    "shortcut_always_too_slow": Case(
+        """place job = 1, faults, lost  gen finish: job -> none delay uniform(0, 4)
+        gen expire: job -> lost delay det(5)  exp fault: ?job -> faults rate 1e-3
+        imm give_up: job + 3 * faults -> lost  measure m = eventually(lost)""",
+        integrate.quad(lambda t: stats.poisson.sf(2, 1e-3 * t) / 4, 0, 4, epsabs=0)[0],
+    ),
+    # Timing decides.
+    "timeout": Case(
+        """place a = 1, late  exp done: a -> none rate 1  gen out: a -> late delay det(20)
+        measure m = eventually(late)""",
+        math.exp(-20),
+    ),
+    "outage_outlasts_battery": Case(
+        """place grid = 1, out, dark  exp cut: grid -> out rate 1e-4  gen end: grid -> none delay det(1)
+        gen mend: out -> none delay lognormal(0, 0.5)  gen flat: out -> dark delay uniform(8, 9)
+        measure m = eventually(dark)""",
+        -math.expm1(-1e-4) * integrate.quad(stats.lognorm(0.5).sf, 8, 9, epsabs=0)[0],
+    ),
+    "early_finish": Case(TASKS.format(6) + "measure m = reached(left == 0)", 0.1**6 / 720, 0.1),
+    "late_finish": Case(TASKS.format(8) + "measure m = prob(left > 0)", 0.5**8 / 40320, 7.5),
+    "wear_by_shifts": Case(
+        """place day = 1, night  gen dusk: day -> night delay det(8)  gen dawn: night -> day delay det(16)
+        for i in 1..3 { place up[i] = 1
+        gen wear[i]: up[i] + ?day -> none delay weibull(1.5, 3000) memory age }
+        measure m = prob(not any(up))""",
+        (-math.expm1(-((36 / 3000) ** 1.5))) ** 3,
+        100,
+    ),
+    "yearly_tests": Case(
+        """place hidden  exp fail: none -> hidden rate 2e-7 * (3 - hidden) when hidden < 3
+        gen test: (hidden) * hidden -> none delay det(8760)  measure m = steady(hidden == 3)""",
+        integrate.quad(lambda t: (-math.expm1(-2e-7 * t)) ** 3 / 8760, 0, 8760, epsabs=0)[0],
+    ),
+    # A rare state dominates.
+    "crash_with_a_long_stop": Case(
+        """place q, crashed  exp come: !crashed -> q rate 0.4  exp go: q -> none rate 1
+        imm crash: 15 * q -> crashed  exp boot: crashed -> none rate 1e-7  measure m = steady(q)""",
+        long_stop(),
+    ),
+    "far_mode": Case(
+        """place a = 1, b  gen t: a -> b delay mixture(1, uniform(1, 3), 1e-9, det(2e10))
         measure m = time_to(b)""",
-        1 + 9999 * math.exp(-9),
-        0.3,
+        22,
     ),
-    "rare_burst": Case(
-        """place a = 1, b  exp t: a -> b rate 2e-5  exp tick: none -> none rate 1 + 1000 * b
-        measure m = firings(tick)""",
-        10 + 1000 * (10 + math.expm1(-2e-4) / 2e-5),
-        0.07,
-        10,
+    "variance_of_a_detour": Case(
+        """place a = 1, b, c  exp usual: a -> b rate 1  exp detour: a -> c rate 1e-7
+        exp back: c -> b rate 1e-5  measure m = variance(time_to(b))""",
+        (1 + 1e-7) ** -2 + (2 - 1e-7 / (1 + 1e-7)) * 1e-7 / (1 + 1e-7) * 1e10,
     ),
-    "full_queue": Case(QUEUE + "measure m = accumulated(q + 1e4 * (q == 8))", LENGTH + 1e4 * FULL, 0.4, 20),
-    "steep_cost": Case(
-        QUEUE + "measure m = accumulated(q + exp(20 * (q - 7.5)))", LENGTH + math.exp(10) * FULL, 0.6, 20
-    ),
-    "lognormal_tail": one_delay("lognormal(0, 2.5)", math.exp(3.125), 0.15),
-    "pareto_tail": one_delay("pareto(1.5, 1)", 3, 0.1),
-    "density_tail": one_delay("density(x^-2.3, 1, inf)", 1.3 / 0.3, 0.2),
-    "weibull_tail": one_delay("weibull(0.2, 1)", 120, 0.2),
-    "long_run_far_mode": Case(CYCLE + "mixture(1, det(0.1), 1e-7, det(1e6))", 0.2 / 1.2, 0.02, effort=0.003),
-    "long_run_mode": Case(
-        CYCLE + "mixture(0.9999, det(0.1), 1e-4, det(1e3))", 0.19999 / 1.19999, 0.03, effort=0.01
-    ),
-    "never_seen": Case("place a = 1, b  exp t: a -> b rate 1e-7  measure m = prob(b)", 1e-7, 0.01, 1),
-    "ordinary_queue": Case(QUEUE + "measure m = accumulated(q)", LENGTH, 0.02, 20),
-    "ordinary_delay": one_delay("lognormal(0, 1)", math.exp(0.5), 0.02),
-    "ordinary_long_run": Case(CYCLE + "lognormal(0, 1)", 1 / (1 + math.exp(-0.5)), 0.002),
 }
 
 
-def coverage(case: Case, seeds: int) -> tuple[int, int, int]:
-    """How many results met the tolerance, how many of those cover the truth, and how many of all do."""
-    net, met, covering, all_covering = spn.parse(case.text), 0, 0, 0
-    for seed in range(seeds):
-        options = {
-            "method": "simulate",
-            "tol": case.tol,
-            "seed": seed,
-            "limits": spn.Limits(effort=case.effort),
-        }
-        try:
-            result, passed = spn.solve(net, case.at, **options), True
-        except spn.ToleranceError as missed:
-            result, passed = missed.result, False
-        covers = bool(np.all(abs(result["m"] - case.truth) <= result.error["m"]))
-        met, covering, all_covering = met + passed, covering + (passed and covers), all_covering + covers
-    return met, covering, all_covering
+def solved(case: Case, rtol: float, seed: int, effort: float = 1.0) -> tuple[float, float, bool, str]:
+    """The value, its error, whether the status is 0, and the explanation."""
+    options = {"method": "simulate", "rtol": rtol, "seed": seed, "limits": spn.Limits(effort=effort)}
+    try:
+        result, met = spn.solve(spn.parse(case.text), case.at, **options), True
+    except spn.ToleranceError as missed:
+        result, met = missed.result, False
+    return float(np.ravel(result["m"])[0]), float(np.ravel(result.error["m"])[0]), met, result.explanation
 
 
-def main() -> None:
-    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    print(f"{'net':22} status 0  covering  covering at any status  seconds each")
-    for name in sys.argv[2:] or CASES:
-        start = time.process_time()
-        met, covering, all_covering = coverage(CASES[name], seeds)
-        each = (time.process_time() - start) / seeds
-        print(f"{name:22} {met:8} {covering:9} {all_covering:23} {each:13.3f}", flush=True)
+def coverage(names: list[str], seeds: int, rtol: float = 0.3) -> None:
+    print("| Net | True value | Status 0 | Of those, covering | Mean / true value |\n|---|--:|--:|--:|--:|")
+    for name in names:
+        case = CASES[name]
+        effort = 0.001 if "variance" in name else 1.0  # it cannot arrive, and would only use up its work
+        values, errors, met = np.array([solved(case, rtol, seed, effort)[:3] for seed in range(seeds)]).T
+        covering, met = np.abs(values - case.truth) <= errors, met > 0
+        share = f"{covering[met].mean():.1%}" if met.any() else f"({covering.mean():.1%} of all)"
+        bias = f"{values[met].mean() / case.truth:.3f}" if met.any() else ""
+        print(f"| `{name}` | {case.truth:.3g} | {met.sum()} of {seeds} | {share} | {bias} |", flush=True)
+
+
+def times(cases: dict[str, Case], rtol: float = 0.1) -> None:
+    """Work is the simulator's own count, which does not depend on the machine."""
+    print("| Net | True value | Result | Seconds | Millions of work |\n|---|--:|--:|--:|--:|")
+    solved(CASES["timeout"], 0.5, 1)
+    for name, case in cases.items():
+        began = time.perf_counter()
+        value, error, met, explanation = solved(case, rtol, 1)
+        work = sum(map(float, re.findall(r"sample: .* work (\S+)", explanation)))
+        result = f"{value:.3g} ± {error:.2g}{'' if met else ', status 3'}"
+        seconds = time.perf_counter() - began
+        print(f"| `{name}` | {case.truth:.3g} | {result} | {seconds:.2f} | {work / 1e6:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["coverage", "times", "growth"])
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--seeds", type=int, default=200)
+    arguments = parser.parse_intermixed_args()
+    if arguments.table == "coverage":
+        coverage(arguments.names or list(CASES), arguments.seeds)
+    elif arguments.table == "times":
+        times({name: CASES[name] for name in arguments.names or CASES if "variance" not in name})
+    else:
+        queues = {f"overflow at {level}": overflow(level) for level in (15, 30, 60, 120)}
+        times(queues | {f"{down} of 12 pumps": pumps(12, down) for down in (3, 6, 9)})

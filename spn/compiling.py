@@ -101,8 +101,8 @@ def _solve(model: str, times: Any = None, method: str = "auto", **params: float)
     solve(net, times, params=params, method=method, tol=None if method == "auto" else 0.01)
 
 
-def _simulate(runs: int) -> None:
-    solve(load("repair_shop"), [1], method="simulate", runs=runs, seed=1)
+def _simulate(runs: int, measure: str) -> None:
+    solve(load("repair_shop"), [1], measures=f"m={measure}", method="simulate", runs=runs, seed=1)
 
 
 def _network() -> None:
@@ -129,13 +129,13 @@ def _unchecked(model: str, times: Any, method: str = "auto", **params: float) ->
 # Small enough for plain Python, and with the kernels that most solves need.
 COMMON: tuple[Callable[[], Any], ...] = (
     partial(_unchecked, "kanban", [0.1], cards=1),
-    partial(_simulate, 2),
+    partial(_simulate, 2, "prob(up)"),
     partial(_unchecked, "repair_shop", [1], "lattice"),
     partial(_unchecked, "repair_shop", [1], "regenerative"),
 )
 JOBS: tuple[Callable[[], Any], ...] = (
     partial(_solve, "kanban", [1], cards=3),
-    partial(_simulate, 100),
+    partial(_simulate, 100, "time_to(up == 0)"),
     partial(repair_study, random_grid=(8, 9), sources=2, failures=3, runs=2),
     partial(_solve, "recovery_storm_general", [1], "galerkin"),
     partial(_solve, _QUEUES, [1]),

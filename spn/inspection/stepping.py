@@ -18,12 +18,17 @@ from spn.support.numeric import as_number
 
 def successors(net: FlatNet, marking: Mapping[str, Any] | None) -> dict[str, dict[str, int]]:
     """By each transition that may fire next, the marking that it leads to."""
-    moved = copy.copy(net)
-    moved.__dict__["initial"] = net.initial if marking is None else _tokens(net, marking)
+    moved, tokens = copy.copy(net), net.initial if marking is None else _tokens(net, marking)
+    moved.__dict__["initial"] = tokens
     graph = explore(replace(compile_net(net), net=moved), Limits(), labelled=True, most=1)
     assert graph.labels is not None
     arcs = sorted(zip(graph.labels[: graph.starts[1]].tolist(), graph.targets.tolist(), strict=False))
-    return {net.transitions[t].name: dict(zip(net.places, graph.marking(to), strict=True)) for t, to in arcs}
+    moving = ((net.transitions[t], graph.marking(to)) for t, to in arcs)
+    return {
+        t.name: dict(zip(net.places, after, strict=True))
+        for t, after in moving
+        if not t.speed or net.value(t.speed, tokens) != 0
+    }
 
 
 def fired(net: FlatNet, transition: str, marking: Mapping[str, Any] | None) -> dict[str, int]:

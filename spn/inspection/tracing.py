@@ -16,13 +16,11 @@ from spn.net.model import Net, Params, flatten
 from spn.render.origin import reported
 from spn.render.report import Plot, Records, Report
 from spn.render.tables import Block, Table
-from spn.solvers.simulation import layout
-from spn.solvers.simulation.inspection import error_for, stop_of
+from spn.solvers.simulation.inspection import error_for
 from spn.solvers.simulation.model import build_model
 from spn.solvers.simulation.runs import advance
+from spn.solvers.simulation.sample import Runner, Task, key_of, with_room
 from spn.solvers.times import checked_times
-from spn.solvers.transforms.rewriting import with_enough_servers
-from spn.statespace.program import compile_net
 from spn.support.arrays import Floats, Ints
 from spn.support.errors import LimitError, SpnError, listing
 
@@ -131,7 +129,10 @@ def trace(
     if not (seed is None or (isinstance(seed, Integral) and 0 <= seed < 2**63)):
         raise SpnError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
     drawn = secrets.randbelow(10**9) if seed is None else int(seed)
-    firings = with_enough_servers(flat, lambda plain: list(_firings(flat, plain, horizon, int(runs), drawn)))
+    task = Task(
+        model=build_model(flat, [], horizon), key=key_of(drawn), effort=1.0, count=int(runs), patience=2**62
+    )
+    firings = with_room(lambda task: list(_firings(flat, task)), task)
     numbers, times, names, markings = zip(*firings, strict=True) if firings else ((),) * 4
     return Trace(
         places=flat.places,
@@ -146,25 +147,24 @@ def trace(
     )
 
 
-def _firings(net: FlatNet, plain: FlatNet, horizon: Floats, runs: int, seed: int) -> Iterator[Firing]:
-    """The simulator's own kernel, stopped after every step. What `plain` adds to `net` stays hidden."""
-    model, own = build_model(compile_net(plain), [], horizon), {t.name for t in net.transitions}
-    state = model.new_state(runs, np.random.SeedSequence(seed).generate_state(4, np.uint64))
-    run, counts = state.run[0], state.items["fired"]
-    run["patience"], run["bias_at"], before = 2**62, -1, counts.copy()  # never inspected, never biased
+def _firings(net: FlatNet, task: Task) -> Iterator[Firing]:
+    """The simulator's own kernel, stopped after every step."""
+    runner = Runner(task, task.count)
+    run, state, now = runner.run, runner.state, runner.state.now[0]
     most, made = min(MAX_FIRINGS, MAX_CELLS // max(1, len(net.places))), 0
-    while run["row"] < runs:
+    while run["row"] < task.count:
         number = int(run["number"])
-        run["rows"] = number + 1  # or it would go straight on to the next run
-        if advance(model.net, model.tables, state, int(run["work"]) + 1) == layout.FIRING_ERROR:
-            raise error_for(plain, [], stop_of(state, "firing", [int(run["culprit"])]))
-        time = math.fsum(float(run[part]) for part in ("origin_high", "origin_low", "high", "low", "late"))
-        for index in np.flatnonzero(counts > before):
-            if (name := plain.transitions[index].name) in own:
-                if (made := made + 1) > most:
-                    raise LimitError(
-                        f"a trace of this net holds {most:,} firings, and run {number + 1} has come"
-                        f" to time {time:.6g} with `{name}`; ask for a shorter time or fewer runs"
-                    )
-                yield number + 1, time, name, state.marking[: len(net.places)].copy()
-        before = counts * run["active"]
+        run["rows"], now["last"] = number + 1, -1  # or it would go straight on to the next run
+        if stop := runner.attend(advance(runner.net, runner.tables, state, int(run["work"]) + 1)):
+            raise error_for(net, [], stop)
+        if now["last"] >= 0:
+            time = math.fsum(
+                float(now[part]) for part in ("origin_high", "origin_low", "high", "low", "late")
+            )
+            name = net.transitions[now["last"]].name
+            if (made := made + 1) > most:
+                raise LimitError(
+                    f"a trace of this net holds {most:,} firings, and run {number + 1} has come"
+                    f" to time {time:.6g} with `{name}`; ask for a shorter time or fewer runs"
+                )
+            yield number + 1, time, name, state.marking[: len(net.places)].copy()

@@ -22,9 +22,8 @@ from spn.solvers.transforms.lumping.orbits import by_orbits
 from spn.solvers.transforms.lumping.solver import lumped
 from spn.solvers.transforms.observers import is_observed, observed, without_idle_discounts
 from spn.solvers.transforms.parts import Parts
-from spn.solvers.transforms.rewriting import lowered, with_enough_servers
+from spn.solvers.transforms.rewriting import lowered
 from spn.statespace.covering import Covering, plainly_bounded, self_covering, thorough
-from spn.support.errors import LimitError
 
 
 def plan(problem: Problem) -> Node:
@@ -62,13 +61,7 @@ def _observers(problem: Problem) -> Node | None:
 def _simulated(problem: Problem) -> Solution:
     from spn.solvers.simulation.solver import simulate
 
-    if any(t.delay_reads_marking or has_speed(t) or t.drops == "oldest" for t in problem.net.transitions):
-        raise LimitError("the simulator takes no speed, `drops oldest` or delay that reads the marking yet")
-
-    def run(net: FlatNet) -> Solution:
-        return simulate(problem if net is problem.net else replace(problem, net=net))
-
-    return with_enough_servers(problem.net, run)
+    return simulate(problem)
 
 
 def _parts(problem: Problem) -> Node:

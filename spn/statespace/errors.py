@@ -21,23 +21,10 @@ from spn.support.errors import SpnError
 _WHOLE = "it must be a whole number from 0 on"
 
 
-class FiringError(SpnError):
-    """A transition met a value that it cannot fire with."""
-
-    transition: Transition
-    """In the net that the kernel ran."""
-    as_written: bool
-    """Whether the net as written has the error too."""
-
-
-def firing_error(net: FlatNet, transition: int, marking: Sequence[int]) -> FiringError:
+def firing_error(net: FlatNet, transition: int, marking: Sequence[int]) -> SpnError:
     suspects = [*net.written_transitions([transition]), *net.as_written.transitions]
     found = chain(_in_transitions(net, suspects, marking), _in_measures(net, net.queries, marking))
-    own = next(found, None)
-    cause = own or _out_of_range(net, marking)
-    error = FiringError(cause.message, cause.location)
-    error.transition, error.as_written = net.transitions[transition], own is not None
-    return error
+    return next(found, None) or _out_of_range(net, marking)
 
 
 def query_error(net: FlatNet, query: Query, marking: Sequence[int]) -> SpnError:

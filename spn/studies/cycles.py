@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from spn.net.expressions import Query
 from spn.net.flat import FlatNet, parameters_in
 from spn.solvers.distributions.laws import law_of
 from spn.solvers.transforms.editor import Editor
-from spn.solvers.transforms.rewriting import with_enough_servers
+from spn.solvers.transforms.rewriting import with_few_servers
 from spn.solvers.transforms.subnets import net_with
 from spn.statespace.invariants import constant_changes
 from spn.statespace.program import compile_net, exponential_rate
@@ -48,7 +47,7 @@ def longest_steps(
         return {}
     halvings = min(math.ceil(math.log2(max(ends) / min(ends))) + 1, _MOST_HORIZONS)
     horizons = max(ends) / 2.0 ** np.arange(halvings, -1, -1)
-    plain, counts = with_enough_servers(net, partial(_firings, horizons))
+    plain, counts = _firings(horizons, with_few_servers(net))
     (lengths, spreads), steps, endless = _delays(plain), {}, _endless(plain)
     periods, passed = np.full(halvings, math.inf), counts.max(axis=0).T[1:]
     for k, horizon in enumerate(horizons[1:]):

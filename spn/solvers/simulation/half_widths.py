@@ -28,7 +28,7 @@ _TESTS = COMPARISONS | {"and", "or", "not"}
 
 
 class Margin(NamedTuple):
-    """The half-width of the interval is `spread + extra`."""
+    """The half-width of the interval is `spread + extra + apart`."""
 
     value: Floats
     spread: Floats
@@ -37,10 +37,23 @@ class Margin(NamedTuple):
     """For skew and for what is rare, which falls as the number of runs."""
     unseen: Floats
     """How far something that no run showed may move the value."""
+    apart: Floats | float = 0.0
+    """For a value that comes from splitting, and not from the plain runs. It falls as `spread` does."""
+
+    @classmethod
+    def of_trees(cls, value: Floats, width: Floats) -> Margin:
+        return cls(value, np.zeros(len(value)), np.zeros(len(value)), np.zeros(len(value)), width)
+
+    @property
+    def width(self) -> Floats:
+        return self.spread + self.extra + self.apart
 
     def grown(self, factor: float) -> Margin:
         """As it would be with so many times the runs."""
-        return Margin(self.value, self.spread / math.sqrt(factor), self.extra / factor, self.unseen / factor)
+        root = math.sqrt(factor)
+        return Margin(
+            self.value, self.spread / root, self.extra / factor, self.unseen / factor, self.apart / root
+        )
 
 
 def student(count: int, tail: float = TAIL) -> float:

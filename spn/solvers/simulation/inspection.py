@@ -11,27 +11,21 @@ from typing import Literal
 import numpy as np
 
 from spn.jit.kernels import lean_kernel
-from spn.net.expressions import Query
+from spn.net.expressions import ONE, Query
 from spn.net.flat import FlatNet, quoted
-from spn.solvers.simulation.layout import (
-    EVENTUALLY,
-    FIRINGS,
-    INTEGRAL,
-    RUNNING,
-    TIMED,
-    UNTIL,
-    WAITING,
-    Record,
-    State,
-)
+from spn.net.text import number_text
+from spn.solvers.simulation.layout import EVENTUALLY, UNTIL, Record, State
 from spn.solvers.simulation.model import Model
 from spn.statespace import firing, machine
 from spn.statespace.errors import firing_error, query_error, timeless_trap
 from spn.statespace.firing import COUNT, OPERAND, PLACE, NetArrays, competitors, put, take
+from spn.statespace.timed import too_many_timers
 from spn.support.arrays import Bools, Floats, Ints
-from spn.support.errors import LimitError, SpnError, listing
+from spn.support.errors import LimitError, Location, SpnError, listing
 
-Reason = Literal["firing", "watch", "trap", "timeless", "crowded", "unreached", "costly"]
+Reason = Literal[
+    "firing", "watch", "speed", "delay", "timers", "trap", "timeless", "crowded", "unreached", "costly"
+]
 
 # Limits on the work of one run, at an effort of 1.
 _TRUSTED = 100_000_000
@@ -39,7 +33,6 @@ _MOST_WAITING = 200_000_000
 _MOST_FORESEEN = 10_000_000_000
 _MOST_PER_LEAD_STEP = 20_000
 _MOST_MARKINGS = 20_000
-_CUT_WORK = 50_000  # about what the interpreter takes to cut a forced run short
 
 
 @dataclass(frozen=True)
@@ -52,122 +45,99 @@ class Stop:
     marking: list[int]
     time: float
     firings: int
+    error: tuple[str, Location | None] = ("", None)
+    """What is wrong with a `delay`."""
 
 
-def stop_of(state: State, reason: Reason, culprits: list[int]) -> Stop:
-    time = _time(state) + float(state.run[0]["lead_time"])
-    return Stop(reason, culprits, state.marking.tolist(), time, int(state.items["fired"].sum()))
-
-
-def _time(state: State) -> float:
-    run = state.run[0]
-    return float(run["origin_high"] + run["high"] + run["late"])
+def stop_of(model: Model, state: State, reason: Reason, culprits: list[int]) -> Stop:
+    marking, time = state.marking[: model.places].tolist(), float(state.now[0]["spent_high"])
+    return Stop(reason, culprits, marking, time, int(state.statuses["fired"].sum()))
 
 
 class Inspector:
-    def __init__(self, model: Model, state: State, effort: float) -> None:
-        self._state, self._run, self._effort = state, state.run[0], effort
+    def __init__(self, model: Model, state: State, effort: float, waiting: float = math.inf) -> None:
+        """`waiting` lowers the work for which a run may wait for a condition."""
+        self._model, self._state, self._effort = model, state, effort
+        self._run, self._now = state.run[0], state.now[0]
+        self._most_waiting = min(waiting, _MOST_WAITING * effort)
         self._foresight = Foresight(model)
         self._forget(-1)
 
     def _forget(self, number: int) -> None:
         """What follows is as it was at the last inspection of the run with this number."""
         self._number, self._spent, self._time, self._waiting_from = number, 0, 0.0, 0
-        self._fired = np.zeros(len(self._state.items), np.int64)
+        self._fired = np.zeros(len(self._state.statuses), np.int64)
         self._totals: Floats | None = None
 
     def inspect(self) -> Stop | None:
-        state, run = self._state, self._run
+        state, run, now = self._state, self._run, self._now
         if run["number"] != self._number:
             self._forget(int(run["number"]))
-        spent = int(run["work"] - run["began"])
-        run["inspect_at"] = spent * (4 if spent < _TRUSTED / 4 else 2)
-        most = min(32 + spent // 2000, _MOST_MARKINGS)
-        if 2 * run["still"] >= (state.items["fired"] - self._fired).sum():
-            stop = self._check_instant(spent, most)
-        elif run["output"] < len(state.times):
+        spent, stop = int(run["work"] - run["began"]), None
+        now["inspect_at"] = spent * (4 if spent < _TRUSTED / 4 else 2)
+        if 2 * now["still"] >= (state.statuses["fired"] - self._fired).sum():
+            stop = self._check_instant(spent)
+        elif now["output"] < len(state.times):
             stop = self._check_pace(spent)
-        else:
-            stop = self._settle(spent, most)
-        self._spent, self._time, self._fired = spent, _time(state), state.items["fired"].copy()
+        elif unsettled := self.settle(spent, self._totals):
+            self._totals = self._earned()
+            now["inspect_at"] = min(now["inspect_at"], self._waiting_from + self._most_waiting + 1)
+            if spent - self._waiting_from >= self._most_waiting:
+                stop = stop_of(self._model, state, "unreached", unsettled)
+        self._spent, self._time, self._fired = spent, self._elapsed(), state.statuses["fired"].copy()
         return stop
 
-    def cut_short(self) -> None:
-        """End a forced run that is taking too long, with the least that it would have come to.
-
-        A first passage is taken to wait for the forced delay, or for a transition that plain runs never see.
-        """
-        state, run, watches, items = self._state, self._run, self._state.watches, self._state.items
-        self.inspect()  # which may prove that it never comes
-        running, now = items["status"] == RUNNING, _time(state)
-        forced = (
-            running & (np.arange(len(items)) == run["forced_timer"]) & (items["armed_at"] == run["forced_at"])
-        )
-        novel = (items["novel"] > 0) & (items["fired"] <= 1)
-        rate = items["strength"][novel & (items["group"] == TIMED) & (items["first_part"] < 0)].clip(0).sum()
-        waits = [*(items["high"][forced if forced.any() else novel & running] - run["high"])]
-        wait = min([*waits, 1 / rate] if rate and not forced.any() else waits, default=0.0)
-        row, done = state.rows[run["row"]], int(run["output"])
-        for watch in watches:
-            column, rest = watch["column"], state.times[done:] - now
-            if watch["kind"] in (UNTIL, EVENTUALLY):
-                row[column] = watch["total"] * (1 + wait / now if watch["open"] and now else 1)
-            else:
-                known = {
-                    INTEGRAL: watch["total"] + watch["level"] * rest,
-                    FIRINGS: items["fired"][watch["transition"]],
-                }
-                row[column + done : column + len(state.times)] = known.get(watch["kind"], math.nan)
-        run["work"] += _CUT_WORK
-        self.drop(0.0 if run["forcing"] == WAITING or run["lead"] else run["weight"])
-
-    def drop(self, weight: float = 0.0) -> None:
-        run = self._run
-        self._state.odds[run["row"]] = weight, 0.0
-        run["row"], run["number"], run["active"] = run["row"] + 1, run["number"] + 1, 0
-
-    def _busiest(self) -> list[int]:
-        recent = self._state.items["fired"] - self._fired
-        return np.flatnonzero(recent * 100 >= recent.max()).tolist()
-
-    def _check_instant(self, spent: int, most: int) -> Stop | None:
-        state = self._state
-        closed = self._foresight.closed_set(state.marking, most)
-        if closed and not any(closed.tangible):
-            return stop_of(state, "trap", sorted(closed.transitions))
-        if spent >= _TRUSTED * self._effort and self._run["still"] > 1:
-            return stop_of(state, "timeless", self._busiest())
-        return None
-
-    def _check_pace(self, spent: int) -> Stop | None:
-        """Stop a run that at its latest pace would not reach its last output."""
-        run, now = self._run, _time(self._state)
-        self._waiting_from = spent
-        if run["leading"] or spent < _TRUSTED * self._effort:
-            return None
-        allowed = _MOST_PER_LEAD_STEP * int(run["lead"]) or _MOST_FORESEEN * self._effort
-        if (self._state.times[-1] - now) * (spent - self._spent) > allowed * abs(now - self._time):
-            return stop_of(self._state, "crowded", self._busiest())
-        return None
-
-    def _settle(self, spent: int, most: int) -> Stop | None:
-        state, run, watches = self._state, self._run, self._state.watches
-        closed = self._foresight.closed_set(state.marking, most)
+    def settle(self, spent: int, totals: Floats | None = None) -> list[int]:
+        """Close the watches whose conditions can never hold, and give those that stay open."""
+        state, watches, readings = self._state, self._state.watches, self._state.readings
+        closed, earned = self._closed_set(spent), self._earned()
         unsettled = []
-        for index in np.flatnonzero(watches["open"] & np.isin(watches["kind"], (UNTIL, EVENTUALLY))).tolist():
-            watch = watches[index]
-            earning = self._totals is not None and watch["total"] != self._totals[index]
+        for index in np.flatnonzero(
+            readings["open"] & np.isin(watches["kind"], (UNTIL, EVENTUALLY))
+        ).tolist():
+            watch, reading = watches[index], readings[index]
+            earning = totals is not None and earned[index] != totals[index]
             remainder = self._foresight.remainder(watch, state.marking, closed, earning=earning)
             if math.isnan(remainder):
                 unsettled.append(index)
                 continue
-            watch["open"], watch["level"], watch["total"] = 0, 0.0, watch["total"] + remainder
+            reading["open"], reading["level"], reading["total"] = 0, 0.0, earned[index] + remainder
             if watch["reward"] >= 0:
                 watch["verdict"] = remainder
-            run["open"], run["aided"] = run["open"] - 1, 1
-        self._totals = watches["total"].copy()
-        if unsettled and spent - self._waiting_from >= _MOST_WAITING * self._effort:
-            return stop_of(state, "unreached", unsettled)
+            self._now["open"], self._run["aided"] = self._now["open"] - 1, 1
+        return unsettled
+
+    def _closed_set(self, spent: int) -> ClosedSet | None:
+        return self._foresight.closed_set(self._state.marking, min(32 + spent // 2000, _MOST_MARKINGS))
+
+    def _earned(self) -> Floats:
+        now, readings = self._now, self._state.readings
+        since = (now["spent_high"] - readings["since_high"]) + (now["spent_low"] - readings["since_low"])
+        return np.asarray(readings["total"] + readings["level"] * since)
+
+    def _elapsed(self) -> float:
+        return float(self._now["origin_high"] + self._now["high"] + self._now["late"])
+
+    def _busiest(self) -> list[int]:
+        recent = self._state.statuses["fired"] - self._fired
+        return np.flatnonzero(recent * 100 >= recent.max()).tolist()
+
+    def _check_instant(self, spent: int) -> Stop | None:
+        closed = self._closed_set(spent)
+        if closed and not any(closed.tangible):
+            return stop_of(self._model, self._state, "trap", sorted(closed.transitions))
+        if spent >= _TRUSTED * self._effort and self._now["still"] > 1:
+            return stop_of(self._model, self._state, "timeless", self._busiest())
+        return None
+
+    def _check_pace(self, spent: int) -> Stop | None:
+        """Stop a run that at its latest pace would not reach its last output."""
+        time, self._waiting_from = self._elapsed(), spent
+        if self._now["leading"] or spent < _TRUSTED * self._effort:
+            return None
+        allowed = _MOST_PER_LEAD_STEP * int(self._run["lead"]) or _MOST_FORESEEN * self._effort
+        if (self._state.times[-1] - time) * (spent - self._spent) > allowed * abs(time - self._time):
+            return stop_of(self._model, self._state, "crowded", self._busiest())
         return None
 
 
@@ -238,9 +208,8 @@ class Foresight:
             if column not in closed.outlooks:
                 closed.outlooks[column] = self._outlook(watch, closed)
             gains, sure = closed.outlooks[column]
-            return (
-                gains[number] if sure[number] or earning or not len(self._model.tables.timers) else math.nan
-            )
+            timed = firing.GENERAL in self._net.transitions[:, firing.KIND]
+            return gains[number] if sure[number] or earning or not timed else math.nan
         operands = [int(watch["condition"]), int(watch["reward"])]
         if self._value(operands[0], marking) != 0 or self._may_change(self._read_by(operands), marking):
             return math.nan
@@ -332,6 +301,8 @@ class Foresight:
     def _telling(self) -> Bools:
         """The places that something reads. The others only count, and may do so without end."""
         read = np.diff(self._model.tables.first_reader) > 0
+        read[self._net.arcs[self._arc_roles[1] < firing.OUTPUTS, PLACE]] = True
+        read[self._read_by(self._net.transitions[:, firing.GUARD : firing.SERVERS].ravel().tolist())] = True
         read[self._read_by(self._net.arcs[:, OPERAND].tolist())] = True
         return read
 
@@ -361,6 +332,17 @@ def error_for(net: FlatNet, queries: Sequence[Query], stop: Stop) -> SpnError:
         return firing_error(net, first, stop.marking)
     if stop.reason == "watch":
         return query_error(net, queries[first], stop.marking)
+    if stop.reason == "delay":
+        return SpnError(f"in the marking {marking}, {stop.error[0]}", stop.error[1])
+    if stop.reason == "timers":
+        return too_many_timers(net.transitions[first])
+    if stop.reason == "speed":
+        t = net.transitions[first]
+        return SpnError(
+            f"transition `{t.name}` has the speed {number_text(net.value(t.speed or ONE, stop.marking))}"
+            f" in the marking {marking}; keep it from 0 to 1e100, with a `when` or max(0, ...)",
+            t.location,
+        )
     if stop.reason == "trap":
         return timeless_trap(net, stop.culprits, stop.marking)
     if stop.reason == "unreached":

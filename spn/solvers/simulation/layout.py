@@ -12,19 +12,18 @@ from spn.support.arrays import Floats, Ints
 Records = NDArray[Any]
 Record = Any
 
-# The groups of items. The first three are also rows of `State.lists`, which hold those that are stale.
-IMMEDIATES, TIMED, WATCHES, READY, DUE = range(5)
-IDLE, RUNNING, PAUSED = range(3)
+# Rows of `State.lists`. The first four hold the stale items of each group: those that are tested in every
+# marking, those that are tested only in tangible ones, speeds, and watches. A row for each hub follows DUE.
+AT_ONCE, TANGIBLE, SPEEDS, WATCHES, READY, DUE = range(6)
 # Kinds of watch, in the order in which they are stored.
 INTEGRAL, UNTIL, EVENTUALLY, REACHED, MEAN, FIRINGS = range(6)
-# Why `advance` returns. The last three also stand for a step that fired nothing.
-FULL, SLICE_OVER, INSPECT, RUN_OVER, FIRING_ERROR, WATCH_ERROR = range(-1, -7, -1)
-# How a forced run forces its target: an exponential firing early or late, a contest, or an extreme delay.
-HASTEN, HOLD, CHOOSE, DRAW = range(4)
-CHANCES = ("enabled_steps", "firings", "contests", "draws")
-"""The fields that count an item's chances for each of these, over all runs."""
-# The stages of a forced run.
-PLAIN, WAITING, HOLDING, BIASING = range(4)
+# Why a kernel returns. Any of these may stand in place of a transition.
+FULL, SLICE_OVER, INSPECT, RUN_OVER, NEEDS_LAW, NEEDS_ROOM = range(-1, -7, -1)
+FIRING_ERROR, WATCH_ERROR, SPEED_ERROR, TOO_MANY_TIMERS = range(-7, -11, -1)
+# Columns of `Tables.laws`: rows of `Tables.parts`, and rows of `Tables.knots`.
+FIRST_PART, LAST_PART, FIRST_KNOT, FIRST_MARK, TAIL_MARK, END_MARK = range(6)
+# Columns of `Tables.arguments`, whose operands follow.
+ARGUMENTS, IS_FIXED, OPERANDS = range(3)
 
 FIRING_WORK = 6
 """Work is counted in tests of a simple transition."""
@@ -33,72 +32,110 @@ BATCHES = 8
 """A long run has this many batches after one that serves as a check."""
 
 
-def _record(whole: str, real: str) -> np.dtype[Any]:
+def record(whole: str, real: str) -> np.dtype[Any]:
     return np.dtype(
         [*((name, np.int64) for name in whole.split()), *((name, float) for name in real.split())]
     )
 
 
-ITEM = _record(
-    # A transition, or after those a watch. `leaf` is its place in a tree or among the ready ones.
-    "group stale cost leaf fired"
-    # A timer: rows of `Tables.parts`, and entries of `Tables.resets`.
-    " status age_memory first_part last_part first_reset end_reset any_age armed_at"
-    # For forced runs: rows of `Tables.extremes`, and whether plain runs seldom get to it.
-    f" first_extreme end_extreme novel {' '.join(CHANCES)}",
-    # A timer is due at high + low + tiny, or has that long to go if it is paused. Biased steps go by `bias`.
-    "strength priority high low tiny bias",
+TERM = record("place", "sign offset cap")
+"""The number sign * tokens + offset, kept from 0 to cap."""
+ITEM = record(
+    # A transition, or after those a speed or a watch. Spans of `Tables.moves` and `Tables.links` tell what a
+    # `simple` firing changes, the items that this makes stale, the timers that it may stop, and for a `quick`
+    # one, which touches only rates, the nodes above those.
+    "quick first_move end_move first_link first_test first_node end_node leaf simple first_reset end_reset"
+    # If it is `tabled`, its value is `factor` times its terms, of which there are two at least.
+    " tabled first_term end_term kind group start cost"
+    # While the place `gate` is empty, it does not listen to the row `hub`.
+    " hub gate"
+    # A law is a row of `Tables.laws`, or the complement (~) of one of `Tables.arguments`. A `gen` and the
+    # item
+    # of its speed are each other's `partner`.
+    " law first_law age_memory drops_oldest partner operand",
+    "factor priority weight",
 )
-WATCH = _record(
-    "kind reward condition transition column open certain",
+STATUS = record(
+    # Its timers form a list from `head`, in which those that go last come first. The first `active` of them
+    # are enabled, up to `edge`. `spot` is its position among the ready ones, and `hub_spot` in its hub's row.
+    "stale fired spot hub_spot head edge active",
+    "strength speed",
+)
+TIMER = record(
+    # `owner` is -1 if it is unused. For splitting, it has passed the marks of its law before `mark`.
+    "owner next previous running law mark probed",
+    # It is due at high + low + tiny, or has that much of its delay to go. At `since` it had the age `age`.
+    "high low tiny age since_high since_low born hazard",
+)
+WATCH = record(
+    "kind reward condition transition column cost certain",
     # A `time_to` that is known to be infinite has that `verdict`, and is watched no more.
-    "level total verdict lowest highest",
+    "verdict lowest highest",
 )
-RUN = _record(
-    "number row rows active culprit work began inspect_at patience aided steps still"
-    " integrals output open timers keeping lead leading bias_at biased least_biased most_biased late_deaths"
-    " forcing target manner countdown moves episode_end forced_timer forced_at",
-    # The clock is high + low since the origin, plus `late`; see `runs`.
-    "high low origin_high origin_low late scale batch lead_time chance_from"
-    " wait_share weight held bias_share",
+READING = record("open", "level total since_high since_low")
+NOW = record(
+    "timers free steps still output open leading opening inspect_at last",
+    # The clock is high + low since the origin, plus `late`; see `runs`. `spent` is all the time that has
+    # passed.
+    "high low origin_high origin_low late spent_high spent_low batch warmed",
+)
+RUN = record(
+    "number row rows active culprit work began patience aided keeping lead late_deaths", "scale chance_from"
 )
 
 
 class Tables(NamedTuple):
     """What no run changes."""
 
-    initial: Ints
+    fresh: Ints
+    """`State.words` at the start of a run."""
+    items: Records
+    terms: Records
+    moves: Ints
+    """Rows of a place and the change in its tokens."""
+    links: Ints
+    """An item, or the complement of a hub's row. It begins with the readers of each place."""
     first_reader: Ints
-    readers: Ints
-    """The items that read each place."""
-    resets: Ints
+    starts: Ints
+    """Of each row of `State.lists`."""
     exponentials: Ints
-    timers: Ints
-    """Like `exponentials`, the transition at each leaf of its tree."""
+    """The transition at each leaf of the tree of rates."""
+    shifts: Floats
+    """If those are few and all quick: what each adds to the terms of each, and then a row of zeros."""
+    laws: Ints
     parts: Floats
-    extremes: Floats
-    """Rows of a fixed delay, a continuous one to add, and the probability of one as extreme."""
-    targets: Floats
-    """Rows of an item, a manner, and its chances in a run. The runs are forced runs if there are any."""
+    knots: Floats
+    """Rows of an age and its cumulative hazard."""
+    arguments: Ints
+    """A row for each delay that reads the marking."""
+    known: Floats
+    """Sorted rows of such a delay, the values of its arguments, and the law that they give."""
 
 
 class State(NamedTuple):
-    run: Records
-    items: Records
-    watches: Records
+    words: Ints
+    """The state of one run, so that one copy clones it. The arrays down to `dues` lie in it."""
+    now: Records
+    statuses: Records
+    timers: Records
+    readings: Records
     marking: Ints
     after: Ints
-    stack: Floats
-    bits: Ints
-    key: Ints
     lists: Ints
     sizes: Ints
     rates: Floats
-    """A binary tree of sums."""
+    """A tree of sums, in which node n has the children 4n to 4n + 3."""
     dues: Floats
     """A binary tree of minima."""
+    run: Records
+    watches: Records
+    overdue: Ints
+    """For each transition, the long runs in which one of its timers lasted from the warm-up to the end."""
+    stack: Floats
+    sought: Floats
+    lanes: Floats
+    bits: Ints
+    key: Ints
     times: Floats
     rows: Floats
     """One for each finished run. The last column is its duration, or for a long run that of a batch."""
-    odds: Floats
-    """For each row of a forced run its weight, and the time that a forced delay had yet to run."""

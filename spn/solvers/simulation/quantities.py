@@ -5,7 +5,8 @@ follow from the binomial law whatever the distribution, atoms included. A varian
 deviations; its interval is widened by their skewness, as in Johnson's correction, and by the weight of a run
 too rare to have been seen. That is taken to lie as far out as the farthest, if enough runs differ from the
 usual one, and enough show the largest step that the reward's form allows. Otherwise it may have earned that
-step all the time, and where the time has no bound the error is infinite.
+step all the time, and where the time has no bound the error is infinite. A scout adds the squared deviations
+that it finds beyond all the runs.
 """
 
 from __future__ import annotations
@@ -29,12 +30,11 @@ from spn.solvers.simulation.experiments import FEWEST_RUNS, allowed_work, longes
 from spn.solvers.simulation.half_widths import TAIL, UNSEEN, clopper_pearson, step_sizes
 from spn.solvers.simulation.inspection import error_for
 from spn.solvers.simulation.model import build_model
-from spn.solvers.simulation.sample import Sample, Stopped, Task, Workers
+from spn.solvers.simulation.rare import Scout
+from spn.solvers.simulation.sample import Sample, Stopped, Task, Workers, key_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor, apply
 from spn.solvers.transforms.linearity import summands
-from spn.solvers.transforms.rewriting import with_enough_servers
-from spn.statespace.program import compile_net
 from spn.support.arrays import Floats
 
 _LEAST_RUNS, _MOST_VALUES = 2000, 50_000_000
@@ -43,18 +43,17 @@ _ENOUGH = 8  # the largest of so many rare values is above their median but for 
 
 
 @contextmanager
-def _runs(problem: Problem) -> Iterator[tuple[Sample, Callable[[int], Floats]]]:
+def _runs(problem: Problem) -> Iterator[tuple[Sample, Workers, Callable[[int], Floats]]]:
     """The function gives a row for each of so many runs, with the net's queries at each time."""
-    net, key = problem.net, np.random.SeedSequence(problem.seed).generate_state(4, np.uint64)
+    net, key = problem.net, key_of(problem.seed)
     times = problem.times if net.queries[0].over_time else np.empty(0)
-    model = build_model(compile_net(net), list(net.queries), times)
+    model = build_model(net, list(net.queries), times)
     with closing(Workers(problem.executor, 64)) as workers:
         sample = Sample(
             workers,
             Task(
                 model=model,
                 key=key,
-                groups=0,
                 effort=problem.limits.effort,
                 keeping=True,
                 longest=longest_run(problem),
@@ -69,18 +68,14 @@ def _runs(problem: Problem) -> Iterator[tuple[Sample, Callable[[int], Floats]]]:
                 raise error_for(net, list(net.queries), stopped.stop) from None
             return np.concatenate(sample.rows)[:, :-1]
 
-        yield sample, rows
+        yield sample, workers, rows
 
 
 def runs_of(net: FlatNet, count: int, seed: int, times: Floats | None = None) -> Floats:
     """Each run's values of the net's queries, which are all of one kind."""
-
-    def made(plain: FlatNet) -> Floats:
-        asked = np.empty(0) if times is None else times
-        with _runs(Problem(net=plain, times=asked, tolerance=Tolerance(math.inf), seed=seed)) as (_, rows):
-            return rows(count)
-
-    return with_enough_servers(net, made)
+    asked = np.empty(0) if times is None else times
+    with _runs(Problem(net=net, times=asked, tolerance=Tolerance(math.inf), seed=seed)) as (_, _, rows):
+        return rows(count)
 
 
 def sampled(problem: Problem, query: Query, level: float) -> Estimate:
@@ -107,9 +102,23 @@ def sampled(problem: Problem, query: Query, level: float) -> Estimate:
     runs = most if fixed and problem.runs else min(most, _LEAST_RUNS)
     work, for_best = allowed_work(problem)
     runs = min(runs, FEWEST_RUNS) if problem.contest else runs
-    with _runs(problem) as (sample, rows):
+    with _runs(problem) as (sample, workers, rows):
+        scouting = query.kind == "variance" and (not problem.contest or problem.contest.thorough)
+        scout = (
+            Scout(problem, workers, [quantity], times if quantity.over_time else np.empty(0))
+            if scouting
+            else None
+        )
         while True:
-            found = statistics(rows(runs).T)
+            found = statistics(values := rows(runs).T)
+            if scout and np.isfinite(found.error).all() and sample.chance_from < math.inf:
+                own = values[: len(times)]
+                (hidden,), _ = scout.from_the_start(
+                    sample, [own.min(axis=1)], [own.max(axis=1)], squared=True
+                )
+                found = found._replace(error=found.error + hidden)
+                if scout.forest and scout.forest.verdicts.any():
+                    return Estimate(np.full(1, np.inf), np.zeros(1))
             if query.kind == "variance" and _may_have_no_variance(net):
                 return Estimate(found.value, np.where(found.error > 0, np.inf, 0.0))
             over = 0.0 if fixed else float(excess(found, problem.tolerance).max())

@@ -4,6 +4,10 @@ An instant is an unevaluated sum high + low + tiny. The first two make one numbe
 precision, so that no number of steps or pauses adds rounding to that of the delays as written, and
 two of them within `SAME_INSTANT` are equal. A delay so short that this would swallow it goes into `tiny`,
 which is kept relative to the present and compared on its own scale.
+
+A firing tests again only the items that read what it changed. Rates lie in a tree of sums and timers in a
+tree of minima, so its cost grows with the logarithm of the net's size. `spn.statespace.timed` has the rule
+for timers.
 """
 
 from __future__ import annotations
@@ -12,49 +16,51 @@ import math
 
 import numpy as np
 
+from spn.jit.intrinsics import out_of_line
 from spn.jit.kernels import inner_kernel, lean_kernel, unsigned
 from spn.solvers.distributions.instants import SAME_INSTANT
-from spn.solvers.simulation.forcing import (
-    HELD_BACK,
-    NOT_EXPONENTIAL,
-    aim_forcing,
-    force_choice,
-    force_delay,
-    force_race,
-)
 from spn.solvers.simulation.layout import (
+    ARGUMENTS,
     BATCHES,
     DUE,
     EVENTUALLY,
     FIRING_ERROR,
     FIRING_WORK,
     FIRINGS,
+    FIRST_PART,
     FULL,
-    IDLE,
-    IMMEDIATES,
     INSPECT,
     INTEGRAL,
+    IS_FIXED,
+    LAST_PART,
     MEAN,
-    PAUSED,
+    NEEDS_LAW,
+    NEEDS_ROOM,
+    OPERANDS,
     REACHED,
     READY,
     RUN_OVER,
-    RUNNING,
     SLICE_OVER,
+    SPEED_ERROR,
+    SPEEDS,
+    TOO_MANY_TIMERS,
     UNTIL,
-    WAITING,
     WATCH_ERROR,
     WATCHES,
     Record,
     State,
     Tables,
 )
-from spn.solvers.simulation.sampling import LONGEST, SHORTEST, draw, reseed, uniform
+from spn.solvers.simulation.sampling import LONGEST, SHORTEST, draw, exponential, reseed, uniform
 from spn.statespace.firing import (
-    DISABLED,
     END,
+    EXPONENTIAL,
+    GENERAL,
     INPUTS,
+    INTENSITY,
     INVALID,
+    KIND,
+    LARGEST,
     OUTPUTS,
     PLACE,
     READS,
@@ -65,11 +71,20 @@ from spn.statespace.firing import (
     take,
     value,
 )
-from spn.statespace.timed import keeps_age, leader, tie_weight
-from spn.support.arrays import Floats
+from spn.statespace.timed import MOST_TIMERS, degree, leader, tie_weight
+from spn.support.arrays import Floats, Ints
 
 _TINY_FIXED = 10 * SAME_INSTANT
 _TINY_CONTINUOUS = 1000 * SAME_INSTANT
+_MOST_PATIENCE = 30_000_000
+_ONE, _TWO, _THREE, _FOUR = map(unsigned, (1, 2, 3, 4))
+_TERM, _CAP, _FACTOR, _SUM, _FIRED = range(5)  # rows of `State.lanes`
+
+LISTED = -20
+"""In place of a transition: one of the ready ones or of the due timers, which is yet to be chosen."""
+
+
+# The clock.
 
 
 @inner_kernel
@@ -82,7 +97,7 @@ def add(high: float, low: float, x: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def gap(coarse: float, tiny: float, other_tiny: float, scale: float) -> float:
+def _gap(coarse: float, tiny: float, other_tiny: float, scale: float) -> float:
     """How much later one instant is than another, given the difference of their coarse parts."""
     fine = tiny - other_tiny
     if abs(coarse) > SAME_INSTANT * scale:
@@ -91,499 +106,845 @@ def gap(coarse: float, tiny: float, other_tiny: float, scale: float) -> float:
 
 
 @inner_kernel
-def elapsed(run: Record) -> float:
-    return run.origin_high + run.high + run.late
+def elapsed(now: Record) -> float:
+    return now.origin_high + now.high + now.late
 
 
 @inner_kernel
-def is_tiny(run: Record, continuous: float) -> bool:
-    return continuous < _TINY_CONTINUOUS * (abs(run.origin_high) + run.high + run.scale)
+def since(now: Record, stamped: Record) -> float:
+    return (now.spent_high - stamped.since_high) + (now.spent_low - stamped.since_low)
 
 
 @inner_kernel
-def note_chance(run: Record, delay: float) -> None:
-    """Chance may tell from this long after the present. Before that, all runs are the same."""
-    run.chance_from = min(run.chance_from, elapsed(run) + delay)
+def _is_tiny(run: Record, now: Record, continuous: float) -> bool:
+    return continuous < _TINY_CONTINUOUS * (abs(now.origin_high) + now.high + run.scale)
+
+
+@inner_kernel
+def instant_after(run: Record, now: Record, wait: float) -> tuple[float, float, float]:
+    tiny = wait if _is_tiny(run, now, wait) else 0.0
+    high, low = add(now.high, now.low, wait - tiny)
+    return high, low, tiny
+
+
+@inner_kernel
+def comes_before(now: Record, time: float, high: float, low: float, tiny: float) -> bool:
+    """Whether an output's time is earlier than an instant."""
+    return _gap(((time - now.origin_high) - high) - (now.origin_low + low), -now.late, tiny, time) < 0
+
+
+@inner_kernel
+def move_clock(
+    tables: Tables, state: State, now: Record, wait: float, high: float, low: float, tiny: float
+) -> None:
+    """The timers in the row DUE are then due at once."""
+    now.high, now.low, now.steps, now.still = high, low, now.steps + 1, 0
+    now.spent_high, now.spent_low = add(now.spent_high, now.spent_low, wait)
+    if tiny != 0:
+        now.late += tiny
+        _bring_nearer(state.timers, state.dues, tiny)
+        state.run[0].work += len(state.timers)
+    for position in range(unsigned(state.sizes[DUE] if state.sizes[DUE] > 1 else 0)):
+        timer = state.timers[state.lists[unsigned(tables.starts[DUE]) + position]]
+        timer.high, timer.low, timer.tiny = high, low, 0.0
 
 
 @lean_kernel
-def _set_due(dues: Floats, leaf: int, due: float) -> None:
-    node = np.uint64(leaf + len(dues) // 2)
+def _bring_nearer(timers: Record, dues: Floats, tiny: float) -> None:
+    for slot in range(len(timers)):
+        timer = timers[slot]
+        if timer.running:
+            timer.tiny -= tiny
+            _set_due(dues, slot, timer.high + timer.tiny)
+
+
+# Timers.
+
+
+@inner_kernel
+def _set_due(dues: Floats, slot: int, due: float) -> None:
+    node = unsigned(slot) + (unsigned(len(dues)) >> _ONE)
     while node:
         dues[node] = due
-        due = min(due, dues[node ^ np.uint64(1)])
-        node >>= np.uint64(1)
+        other = dues[node ^ _ONE]
+        due = other if other < due else due
+        node >>= _ONE
 
 
 @inner_kernel
-def start_timer(tables: Tables, state: State, run: Record, timer: Record) -> None:
-    """Resume a paused timer, or draw for an idle one."""
-    if timer.status == IDLE:
-        if run.timers == 0:  # nothing refers to the origin, and a nearer one keeps more digits
-            high, low = add(run.origin_high, run.origin_low + run.low, run.high)
-            run.origin_high, run.origin_low, run.high, run.low = high, low, 0.0, 0.0
-        run.timers += 1
-        fixed, more = draw(tables.parts, timer.first_part, timer.last_part, state.bits)
-        timer.draws += 1
-        if run.forcing:
-            fixed, more = force_delay(tables, state, tables.timers[timer.leaf], fixed, more)
-        if timer.first_part < timer.last_part or more > 0:
-            note_chance(run, 0.0 if timer.first_part < timer.last_part else fixed + SHORTEST)
-        tiny = 0.0
-        if fixed < _TINY_FIXED * run.high:
-            fixed, tiny = 0.0, fixed
-        if is_tiny(run, more):
-            more, tiny = 0.0, tiny + more
-        timer.high, timer.low = add(fixed, 0.0, more)
-        timer.tiny, timer.armed_at = tiny, run.steps
-    timer.high, timer.low = add(run.high, run.low + timer.low, timer.high)
-    timer.status = RUNNING
-    _set_due(state.dues, timer.leaf, timer.high + timer.tiny)
+def set_delay(run: Record, now: Record, timer: Record, fixed: float, more: float) -> None:
+    tiny = 0.0
+    if fixed < _TINY_FIXED * now.high:
+        fixed, tiny = 0.0, fixed
+    if _is_tiny(run, now, more):
+        more, tiny = 0.0, tiny + more
+    high = fixed + more
+    timer.high, timer.low, timer.tiny = high, min(fixed, more) - (high - max(fixed, more)), tiny
+
+
+@inner_kernel
+def arm(dues: Floats, now: Record, timer: Record, slot: int, speed: float) -> None:
+    """Let a timer run, unless its speed is 0."""
+    if speed != 1:
+        if speed == 0:
+            return
+        timer.high, timer.low, timer.tiny = (
+            min(timer.high / speed, LONGEST),
+            timer.low / speed,
+            timer.tiny / speed,
+        )
+    _set_due(dues, slot, now.high + (timer.high + timer.tiny))  # near enough to find it
+    timer.high, timer.low = add(now.high, now.low + timer.low, timer.high)
+    timer.running, timer.since_high, timer.since_low = 1, now.spent_high, now.spent_low
+
+
+@inner_kernel
+def suspend(dues: Floats, now: Record, timer: Record, slot: int, speed: float) -> None:
+    if timer.running:
+        _set_due(dues, slot, math.inf)
+        high, low = add(timer.high, timer.low - now.low, -now.high)
+        timer.high, timer.low, timer.tiny = high * speed, low * speed, timer.tiny * speed
+        timer.running, timer.age = 0, timer.age + since(now, timer) * speed
+        timer.since_high, timer.since_low = now.spent_high, now.spent_low
+
+
+@inner_kernel
+def _discard(timers: Record, dues: Floats, now: Record, status: Record, slot: int) -> None:
+    timer = timers[unsigned(slot)]
+    if timer.running:
+        _set_due(dues, slot, math.inf)
+    if timer.previous >= 0:
+        timers[timer.previous].next = timer.next
+    else:
+        status.head = timer.next
+    if timer.next >= 0:
+        timers[timer.next].previous = timer.previous
+    if status.edge == slot:
+        status.edge = timer.previous
+    timer.owner, timer.running, timer.next = -1, 0, now.free
+    now.free, now.timers = slot, now.timers - 1
 
 
 @lean_kernel
-def stop_timer(dues: Floats, run: Record, timer: Record, pause: int) -> None:
-    if timer.status == RUNNING:
-        _set_due(dues, timer.leaf, math.inf)
-        timer.high, timer.low = add(timer.high, timer.low - run.low, -run.high)
-    if not pause:
-        run.timers -= 1
-    timer.status = PAUSED if pause else IDLE
+def _stop_beyond(timers: Record, dues: Floats, now: Record, status: Record, most: float, pause: int) -> None:
+    out_of_line()
+    while status.active > most:
+        slot = status.edge
+        status.active -= 1
+        if pause:
+            suspend(dues, now, timers[slot], slot, status.speed)
+            status.edge = timers[slot].previous
+        else:
+            _discard(timers, dues, now, status, slot)
+
+
+@lean_kernel
+def _look_up(known: Floats, sought: Floats) -> int:
+    low, high, last = 0, len(known), len(sought) - 1
+    while low < high:
+        middle, column = (low + high) // 2, 0
+        while column < last and known[middle, column] == sought[column]:
+            column += 1
+        if column == last:
+            return int(known[middle, last])
+        if known[middle, column] < sought[column]:
+            low = middle + 1
+        else:
+            high = middle
+    return NEEDS_LAW
 
 
 @inner_kernel
-def next_due(tables: Tables, state: State, run: Record) -> int:
-    """List in DUE the running timers that are due first, and give one of them. There must be one."""
-    dues, leaves = state.dues, len(state.dues) // 2
-    bound = dues[1] + 8 * SAME_INSTANT * (abs(dues[1]) + run.high + abs(run.late))
-    node, count, first = 1, 0, 0
+def _law_here(net: NetArrays, tables: Tables, state: State, delay: int) -> int:
+    """For a delay that reads the marking. It leaves the values of its arguments in `sought`."""
+    sought, row = state.sought, tables.arguments
+    sought[0] = delay
+    for column in range(1, len(sought) - 1):
+        used = column <= row[delay, ARGUMENTS]
+        x = value(net, row[delay, OPERANDS + column - 1], state.marking, state.stack) if used else 0.0
+        sought[column] = x if x == x else -LONGEST
+    state.run[0].work += 4 * len(sought)
+    return 0 if row[delay, IS_FIXED] and 0 <= sought[1] < math.inf else _look_up(tables.known, sought)
+
+
+@inner_kernel
+def _start_up_to(net: NetArrays, tables: Tables, state: State, t: int, wanted: float) -> int:
+    """Resume a transition's paused timers, and then draw new ones. Gives 0, or a reason to return."""
+    run, now, timers = state.run[0], state.now[0], state.timers
+    item, status = tables.items[unsigned(t)], state.statuses[unsigned(t)]
+    if wanted > MOST_TIMERS:
+        return TOO_MANY_TIMERS
+    while status.active < wanted:
+        slot = timers[status.edge].next if status.edge >= 0 else status.head
+        if slot >= 0:
+            status.edge = slot
+        else:
+            slot, law = now.free, item.first_law if now.opening else item.law
+            if law < 0:
+                law = _law_here(net, tables, state, ~law)
+            if slot < 0 or law < 0:
+                return min(law, 0) or NEEDS_ROOM
+            if now.timers == 0:  # nothing refers to the origin, and a nearer one keeps more digits
+                high, low = add(now.origin_high, now.origin_low + now.low, now.high)
+                now.origin_high, now.origin_low, now.high, now.low = high, low, 0.0, 0.0
+            timer = timers[unsigned(slot)]
+            now.free, now.timers = timer.next, now.timers + 1
+            first, last = tables.laws[unsigned(law), FIRST_PART], tables.laws[unsigned(law), LAST_PART]
+            fixed, more = draw(tables.parts, first, last, state.bits) if law else (state.sought[1], 0.0)
+            if first < last or more > 0:  # chance may tell from then on; before, all runs are the same
+                ahead = fixed + SHORTEST if first == last and item.partner < 0 else 0.0
+                run.chance_from = min(run.chance_from, elapsed(now) + ahead)
+            set_delay(run, now, timer, fixed, more)
+            timer.owner, timer.law, timer.mark, timer.age, timer.born = t, law, -1, 0.0, now.spent_high
+            if status.edge < 0:
+                timer.previous, timer.next, status.head, status.edge = -1, -1, slot, slot
+            elif item.drops_oldest:
+                timer.previous, timer.next, timers[status.head].previous, status.head = (
+                    -1,
+                    status.head,
+                    slot,
+                    slot,
+                )
+            else:
+                timer.previous, timer.next, timers[status.edge].next, status.edge = (
+                    status.edge,
+                    -1,
+                    slot,
+                    slot,
+                )
+        status.active += 1
+        run.work += 4
+        arm(state.dues, now, timers[unsigned(slot)], slot, status.speed)
+    return 0
+
+
+@lean_kernel
+def _change_speed(timers: Record, dues: Floats, now: Record, status: Record, speed: float) -> None:
+    out_of_line()
+    slot = status.edge
+    while slot >= 0:
+        suspend(dues, now, timers[slot], slot, status.speed)
+        arm(dues, now, timers[slot], slot, speed)
+        slot = timers[slot].previous
+    status.speed = speed
+
+
+@lean_kernel
+def _list_ties(timers: Record, dues: Floats, lists: Ints, start: int, bound: float) -> int:
+    out_of_line()
+    node, count, leaves = 1, 0, len(dues) // 2
     while node:
         if dues[node] <= bound:
             if node < leaves:
                 node *= 2
                 continue
-            t = tables.timers[node - leaves]
-            a, b = state.items[t], state.items[first]
-            later = gap((a.high - b.high) + (a.low - b.low), a.tiny, b.tiny, a.high) if count else -1.0
-            if later < 0:
-                first, count = t, 0
+            a, b = timers[node - leaves], timers[lists[start] if count else 0]
+            later = _gap((a.high - b.high) + (a.low - b.low), a.tiny, b.tiny, a.high) if count else -1.0
             if later <= 0:
-                state.lists[DUE, count] = t
-                count += 1
+                count = count + 1 if later == 0 else 1
+                lists[start + count - 1] = node - leaves
         while node & 1:
             node >>= 1
         node += node > 0
-    state.sizes[DUE] = count
-    run.work += count
-    return first
+    return count
 
 
 @inner_kernel
-def move_clock(tables: Tables, state: State, run: Record, high: float, low: float, tiny: float) -> None:
-    run.high, run.low = high, low
-    if tiny != 0:
-        run.late += tiny
-        run.work += len(tables.timers)
-        for leaf in range(len(tables.timers)):
-            timer = state.items[tables.timers[leaf]]
-            if timer.status == RUNNING:
-                timer.tiny -= tiny
-                _set_due(state.dues, leaf, timer.high + timer.tiny)
+def next_due(tables: Tables, state: State, now: Record) -> tuple[float, float, float, float]:
+    """List in DUE the timers that are due first. Gives the wait for them, and their instant."""
+    dues, start = state.dues, tables.starts[DUE]
+    if dues[1] == math.inf:
+        state.sizes[DUE] = 0
+        return math.inf, math.inf, 0.0, 0.0
+    node, leaves, second = _ONE, unsigned(len(dues)) >> _ONE, math.inf
+    while node < leaves:
+        node += node
+        left, right = dues[node], dues[node + _ONE]
+        later = left if left > right else right
+        second = later if later < second else second
+        node += unsigned(right < left)
+    state.lists[unsigned(start)], state.sizes[DUE] = node - leaves, 1
+    bound = dues[1] + 8 * SAME_INSTANT * (abs(dues[1]) + now.high + abs(now.late))
+    if second <= bound:
+        state.sizes[DUE] = _list_ties(state.timers, dues, state.lists, start, bound)
+    timer = state.timers[unsigned(state.lists[unsigned(start)])]
+    wait = _gap((timer.high - now.high) + (timer.low - now.low), timer.tiny, 0.0, timer.high)
+    return wait, timer.high, timer.low, timer.tiny
 
 
-# Firing a transition, and testing again only what that may have changed.
-
-
-@inner_kernel
-def make_stale(state: State, index: int) -> None:
-    """With no branch, which would be hard to predict: an item listed already is written past the end."""
-    item = state.items[unsigned(index)]
-    group = unsigned(item.group)
-    state.lists[group, unsigned(state.sizes[group])] = index
-    state.sizes[group] += 1 - item.stale
-    item.stale = 1
-
-
-@inner_kernel
-def retest(net: NetArrays, tables: Tables, state: State, run: Record, group: int) -> bool:
-    """Bring a group's stale transitions up to date. False on an error."""
-    for position in range(unsigned(state.sizes[group])):
-        t = state.lists[group, position]
-        item = state.items[unsigned(t)]
-        strength = intensity(net, t, state.marking, state.stack)
-        item.stale = 0
-        run.work += item.cost
-        if strength == INVALID:
-            run.culprit = t
-            return False
-        if item.first_part >= 0:
-            if strength != DISABLED and item.status != RUNNING:
-                start_timer(tables, state, run, item)
-        elif group != IMMEDIATES:
-            _set_rate(state.rates, item.leaf, max(strength, 0.0))
-            item.enabled_steps += run.steps * (np.int64(item.strength > 0) - np.int64(strength > 0))
-        elif strength != DISABLED and item.strength == DISABLED:
-            item.leaf = state.sizes[READY]
-            state.lists[READY, item.leaf] = t
-            state.sizes[READY] += 1
-        elif strength == DISABLED and item.strength != DISABLED:
-            state.sizes[READY] -= 1
-            last = state.lists[READY, item.leaf] = state.lists[READY, state.sizes[READY]]
-            state.items[last].leaf = item.leaf
-        item.strength = strength
-    state.sizes[group] = 0
-    return True
+# Testing transitions, and choosing one.
 
 
 @inner_kernel
-def _set_rate(rates: Floats, leaf: int, rate: float) -> None:
+def _term(term: Record, marking: Ints) -> float:
+    x = term.sign * marking[unsigned(term.place)] + term.offset
+    x = x if x > 0.0 else 0.0
+    return x if x < term.cap else term.cap
+
+
+@inner_kernel
+def _product(terms: Record, item: Record, marking: Ints) -> float:
+    row = unsigned(item.first_term)
+    found = item.factor * _term(terms[row], marking) * _term(terms[row + _ONE], marking)
+    row += _TWO
+    while row < unsigned(item.end_term):
+        found *= _term(terms[row], marking)
+        row += _ONE
+    return found
+
+
+@lean_kernel
+def _by_the_rule(net: NetArrays, t: int, marking: Ints, stack: Floats) -> float:
+    out_of_line()
+    strength = intensity(net, t, marking, stack)
+    if strength >= 0 and net.transitions[t, KIND] == GENERAL:
+        return degree(net, t, marking, stack)
+    return strength if strength >= INVALID else 0.0
+
+
+@inner_kernel
+def _tested(net: NetArrays, tables: Tables, state: State, t: int, marking: Ints) -> float:
+    """A rate, a weight, or the number of a `gen`'s timers. It is 0 if disabled, and may be INVALID."""
+    item = tables.items[unsigned(t)]
+    return (
+        _product(tables.terms, item, marking) if item.tabled else _by_the_rule(net, t, marking, state.stack)
+    )
+
+
+@inner_kernel
+def _add_up(rates: Floats, node: int) -> None:
     """Sums are made anew and never corrected, so a huge rate leaves no rounding behind."""
-    node = unsigned(leaf + len(rates) // 2)
-    if rates[node] != rate:
-        while node:
-            rates[node] = rate
-            rate += rates[node ^ unsigned(1)]
-            node >>= unsigned(1)
+    child = node * _FOUR
+    rates[node] = (rates[child] + rates[child + _ONE]) + (rates[child + _TWO] + rates[child + _THREE])
+
+
+@inner_kernel
+def _enlist(tables: Tables, state: State, row: int, t: int, spot: int, wanted: bool) -> int:
+    """Add to a row or take from it. Gives the new spot."""
+    start, size = tables.starts[unsigned(row)], state.sizes[unsigned(row)]
+    state.sizes[unsigned(row)] = size + 1 if wanted else size - 1
+    if wanted:
+        state.lists[unsigned(start + size)] = t
+        return size
+    last = state.lists[unsigned(start + spot)] = state.lists[unsigned(start + size - 1)]
+    if row == READY:
+        state.statuses[unsigned(last)].spot = spot
+    else:
+        state.statuses[last].hub_spot = spot
+    return -1
+
+
+@inner_kernel
+def _make_stale(tables: Tables, state: State, index: int) -> None:
+    """With no branch, which would be hard to predict: an item listed already is written past the end."""
+    item, status = tables.items[unsigned(index)], state.statuses[unsigned(index)]
+    size = state.sizes[unsigned(item.group)]
+    state.lists[unsigned(item.start + size)] = index
+    state.sizes[unsigned(item.group)] = size + 1 - status.stale
+    status.stale = 1
+
+
+@inner_kernel
+def refresh(net: NetArrays, tables: Tables, state: State) -> int:
+    """Bring the stale transitions up to date. Gives 0, or a reason to return, after which it can go on."""
+    run, now = state.run[0], state.now[0]
+    for group in range(WATCHES):
+        while state.sizes[group]:
+            t = state.lists[unsigned(tables.starts[group] + state.sizes[group] - 1)]
+            item, status = tables.items[unsigned(t)], state.statuses[unsigned(t)]
+            run.culprit = t
+            if group == SPEEDS:
+                paced = state.statuses[item.partner]
+                speed = value(net, item.operand, state.marking, state.stack) if paced.active else 1.0
+                if not 0 <= speed <= LARGEST:
+                    run.culprit = item.partner
+                    return SPEED_ERROR
+                if speed != paced.speed:
+                    _change_speed(state.timers, state.dues, now, paced, speed)
+                strength = 0.0
+            else:
+                strength = _tested(net, tables, state, t, state.marking)
+                if strength < 0:
+                    return FIRING_ERROR
+                if item.kind == GENERAL:
+                    reason = _start_up_to(net, tables, state, t, strength)
+                    if reason:
+                        return reason
+                    if item.partner >= 0:
+                        _make_stale(tables, state, item.partner)
+                    plain = item.tabled or strength == 0
+                    strength = (
+                        item.weight
+                        if plain
+                        else value(net, net.transitions[t, INTENSITY], state.marking, state.stack)
+                    )
+                elif item.kind == EXPONENTIAL:
+                    node = unsigned(item.leaf)
+                    state.rates[node] = strength
+                    while node > _ONE:
+                        node >>= _TWO
+                        _add_up(state.rates, node)
+                elif (strength > 0) != (status.spot >= 0):
+                    status.spot = _enlist(tables, state, READY, t, status.spot, strength > 0)
+                if item.hub >= 0 and (state.marking[item.gate] > 0) != (status.hub_spot >= 0):
+                    status.hub_spot = _enlist(
+                        tables, state, item.hub, t, status.hub_spot, status.hub_spot < 0
+                    )
+            status.strength, status.stale = strength, 0
+            state.sizes[group] -= 1
+            run.work += item.cost
+        if state.sizes[READY]:
+            return 0
+    now.opening = 0
+    return 0
 
 
 @inner_kernel
 def by_rate(tables: Tables, state: State) -> int:
-    rates, node = state.rates, unsigned(1)
-    leaves, share = unsigned(len(rates) // 2), uniform(state.bits) * rates[1]
-    while node < leaves:
-        node += node
-        left = rates[node]
-        right = (share >= left) & (rates[node + unsigned(1)] > 0)
-        share -= left * right
-        node += unsigned(right)
-    return tables.exponentials[node - leaves]
+    rates, leaves = state.rates, unsigned(len(state.rates)) >> _ONE
+    while True:
+        node, share = _ONE, uniform(state.bits) * rates[1]
+        while node < leaves:
+            node *= _FOUR
+            a, b, c = rates[node], rates[node + _ONE], rates[node + _TWO]
+            first, second, third = share >= a, share >= a + b, share >= a + b + c
+            share -= a * first + b * second + c * third
+            node += unsigned(first) + unsigned(second) + unsigned(third)
+        if rates[node] > 0:  # only rounding can lead to another
+            return tables.exponentials[node - leaves]
 
 
 @inner_kernel
-def by_priority(state: State, run: Record, row: int) -> int:
-    """One of a list: by the rule for ties, and in a biased step by bias."""
-    size, listed = state.sizes[row], state.lists
-    chosen = listed[row, 0]
-    if size == 1:
-        return chosen
-    run.work += size
+def rival(tables: Tables, state: State, row: int, position: int) -> int:
+    """The transition at a position of READY or DUE."""
+    entry = state.lists[unsigned(tables.starts[row] + position)]
+    return state.timers[unsigned(entry)].owner if row == DUE else entry
+
+
+@inner_kernel
+def leaders(tables: Tables, state: State, row: int) -> tuple[float, float]:
     best, heaviest = -np.inf, 0.0
-    for position in range(size):
-        item = state.items[listed[row, position]]
-        best, heaviest = leader(item.priority, item.strength, best, heaviest)
-    total = 0.0
-    for position in range(size):
-        item = state.items[listed[row, position]]
-        weight = tie_weight(item.priority, item.strength, best, heaviest)
-        if weight > 0:
-            weight = item.bias if run.biased else weight
-            item.contests += 1
-            if total > 0:
-                note_chance(run, 0.0)
-            if total == 0 or uniform(state.bits) * (total + weight) < weight:
-                chosen = listed[row, position]
-            total += weight
+    for position in range(state.sizes[row]):
+        t = unsigned(rival(tables, state, row, position))
+        best, heaviest = leader(tables.items[t].priority, state.statuses[t].strength, best, heaviest)
+    return best, heaviest
+
+
+@inner_kernel
+def by_priority(tables: Tables, state: State, row: int) -> int:
+    """A position in READY or DUE, by the rule for ties."""
+    chosen, total, run = 0, 0.0, state.run[0]
+    if state.sizes[row] > 1:
+        run.work += state.sizes[row]
+        best, heaviest = leaders(tables, state, row)
+        for position in range(state.sizes[row]):
+            t = unsigned(rival(tables, state, row, position))
+            weight = tie_weight(tables.items[t].priority, state.statuses[t].strength, best, heaviest)
+            if weight > 0:
+                if total > 0:
+                    run.chance_from = min(run.chance_from, elapsed(state.now[0]))
+                if total == 0 or uniform(state.bits) * (total + weight) < weight:
+                    chosen = position
+                total += weight
     return chosen
 
 
-@inner_kernel
-def by_bias(net: NetArrays, state: State, run: Record) -> int:
-    """One of those that could fire now, however unlikely, or of a long run's overdue timers; or -1."""
-    chosen, total = -1, 0.0
-    run.work += len(net.transitions) // 4
-    for t in range(len(net.transitions)):
-        item = state.items[t]
-        overdue = item.status == RUNNING and 0 < run.lead < run.steps - item.armed_at
-        if item.strength != DISABLED and (item.any_age or overdue):
-            total += item.bias
-            if uniform(state.bits) * total < item.bias:
-                chosen = t
-    return chosen
+# Firing.
 
 
 @inner_kernel
-def start_biasing(state: State, run: Record) -> None:
-    """Each run has its own biases, so that its biased steps lead far in one direction."""
-    run.biased = int(run.least_biased * (run.most_biased / run.least_biased) ** uniform(state.bits)) + 1
-    run.wait_share = 0.9 * uniform(state.bits)
-    for index in range(len(state.items)):
-        state.items[index].bias = 30.0 ** uniform(state.bits)
+def _move(tables: Tables, state: State, item: Record, times: int) -> None:
+    row = unsigned(item.first_move)
+    while row < unsigned(item.end_move):
+        place = unsigned(tables.moves[row, 0])
+        state.marking[place] = state.after[place] = state.marking[place] + tables.moves[row, 1] * times
+        row += _ONE
 
 
 @inner_kernel
-def fire(net: NetArrays, tables: Tables, state: State, run: Record, t: int) -> bool:
-    """False on an error, which leaves the marking as it was."""
-    marking, after, table, fired = state.marking, state.after, net.transitions, state.items[unsigned(t)]
-    fired.fired += 1
-    run.work += FIRING_WORK
-    for entry in range(fired.first_reset, fired.end_reset):
-        timer = state.items[tables.resets[entry]]
-        if timer.status != IDLE:
-            stop_timer(state.dues, run, timer, 0)
-            make_stale(state, tables.resets[entry])
-    take(net, t, marking, after, state.stack)
-    first, end = table[unsigned(t), INPUTS], table[unsigned(t), READS]
+def _disturb(tables: Tables, state: State, first: int, end: int) -> None:
+    for link in range(unsigned(first), unsigned(end)):
+        index = tables.links[link]
+        if index >= 0:
+            _make_stale(tables, state, index)
+        else:
+            for position in range(state.sizes[~index]):
+                _make_stale(tables, state, state.lists[tables.starts[~index] + position])
+
+
+@inner_kernel
+def _test_timers(net: NetArrays, tables: Tables, state: State, first: int, end: int) -> None:
+    for link in range(unsigned(first), unsigned(end)):
+        t = tables.links[link]
+        if t >= 0 and state.statuses[unsigned(t)].active:
+            item, status = tables.items[unsigned(t)], state.statuses[unsigned(t)]
+            most = _tested(net, tables, state, t, state.after)
+            state.run[0].work += item.cost
+            if 0 <= most < status.active:
+                _stop_beyond(state.timers, state.dues, state.now[0], status, most, item.age_memory)
+
+
+@inner_kernel
+def fire(net: NetArrays, tables: Tables, state: State, t: int, slot: int) -> bool:
+    """`slot` is the timer that has expired, or -1. False on an error, which leaves the marking as it was."""
+    item, status, now = tables.items[unsigned(t)], state.statuses[unsigned(t)], state.now[0]
+    status.fired, now.last = status.fired + 1, t
+    state.run[0].work += FIRING_WORK
+    if slot >= 0:
+        status.active -= 1
+        _discard(state.timers, state.dues, now, status, slot)
+        _make_stale(tables, state, t)
+    for link in range(item.first_reset, item.end_reset):
+        reset = state.statuses[tables.links[link]]
+        while reset.head >= 0:
+            _discard(state.timers, state.dues, now, reset, reset.head)
+        reset.active = 0
+        _make_stale(tables, state, tables.links[link])
+    if item.simple:
+        _move(tables, state, item, 1)
+        _disturb(tables, state, item.first_link, item.first_test)
+        _test_timers(net, tables, state, item.first_test, item.first_node)
+        return True
+    take(net, t, state.marking, state.after, state.stack)
+    first, end = net.transitions[t, INPUTS], net.transitions[t, READS]
     for phase in range(2):
         if phase:
-            if not put(net, t, marking, after, state.stack):
-                run.culprit = t
+            if not put(net, t, state.marking, state.after, state.stack):
+                state.run[0].culprit = t
                 return False
-            first, end = table[unsigned(t), OUTPUTS], table[unsigned(t), END]
-        for arc in range(unsigned(first), unsigned(end)):
-            place = unsigned(net.arcs[arc, PLACE])
-            for entry in range(
-                unsigned(tables.first_reader[place]), unsigned(tables.first_reader[place + unsigned(1)])
-            ):
-                reader = tables.readers[entry]
-                make_stale(state, reader)
-                item = state.items[unsigned(reader)]
-                if item.status == RUNNING:
-                    run.work += item.cost
-                    enabled = intensity(net, reader, after, state.stack) != DISABLED
-                    if not enabled:
-                        stop_timer(state.dues, run, item, keeps_age(enabled, item.age_memory))
-    copy_changes(net, t, after, marking)
+            first, end = net.transitions[t, OUTPUTS], net.transitions[t, END]
+        for arc in range(first, end):
+            place = net.arcs[arc, PLACE]
+            _disturb(tables, state, tables.first_reader[place], tables.first_reader[place + 1])
+            _test_timers(net, tables, state, tables.first_reader[place], tables.first_reader[place + 1])
+    copy_changes(net, t, state.after, state.marking)
     return True
+
+
+@inner_kernel
+def _shifted(shifts: Floats, lanes: Floats, fired: int, term: int) -> float:
+    x = lanes[_TERM, term] = lanes[_TERM, term] + shifts[fired, term]
+    x, cap = x if x > 0.0 else 0.0, lanes[_CAP, term]
+    return x if x < cap else cap
+
+
+@lean_kernel
+def _dash(
+    shifts: Floats, lanes: Floats, rates: Floats, bits: Ints, room: float, most: int
+) -> tuple[int, float, float]:
+    """The direct method for a few transitions, which are all quick. It works out every rate at every step.
+
+    It keeps the terms themselves, and adds a row of `shifts` to them, so that no address that it writes to
+    depends on the firing. Gives the steps, the time that has passed, and the next wait, or else 0.
+    """
+    out_of_line()
+    count, width = unsigned(len(shifts) - 1), unsigned(shifts.shape[1] // (len(shifts) - 1))
+    fired, passed, steps, first = count, 0.0, 0, unsigned(len(rates)) >> _ONE
+    while True:
+        total, term = 0.0, unsigned(0)
+        for k in range(count):
+            rate = (
+                lanes[_FACTOR, k]
+                * _shifted(shifts, lanes, fired, term)
+                * _shifted(shifts, lanes, fired, term + _ONE)
+            )
+            term, end = term + _TWO, term + width
+            while term < end:
+                rate *= _shifted(shifts, lanes, fired, term)
+                term += _ONE
+            total += rate
+            rates[first + k], lanes[_SUM, k] = rate, total
+        if steps >= most:
+            return steps, passed, 0.0
+        share, wait, fired = uniform(bits) * total, exponential(bits) / total, unsigned(0)
+        if not passed + wait < room:
+            return steps, passed, wait
+        for k in range(count - _ONE):
+            fired += unsigned(lanes[_SUM, k] <= share)
+        lanes[_FIRED, fired] += 1
+        passed, steps = passed + wait, steps + 1
+
+
+@inner_kernel
+def _dashed(tables: Tables, state: State, room: float, most_work: int) -> tuple[float, float]:
+    """Gives the time that has passed in a dash, and the next wait."""
+    lanes, count = state.lanes, len(tables.exponentials)
+    width = tables.shifts.shape[1] // count
+    for k in range(count):
+        item = tables.items[tables.exponentials[k]]
+        lanes[_FACTOR, k], lanes[_FIRED, k] = item.factor, 0.0
+        for lane in range(k * width, (k + 1) * width):
+            row = item.first_term + lane - k * width
+            lanes[_TERM, lane] = lanes[_CAP, lane] = 1.0
+            if row < item.end_term:
+                term = tables.terms[row]
+                lanes[_TERM, lane], lanes[_CAP, lane] = (
+                    term.sign * state.marking[term.place] + term.offset,
+                    term.cap,
+                )
+    steps, passed, wait = _dash(
+        tables.shifts, lanes, state.rates, state.bits, room, most_work // (4 + count // 2)
+    )
+    for k in range(count):
+        state.statuses[tables.exponentials[k]].fired += int(lanes[_FIRED, k])
+        _move(tables, state, tables.items[tables.exponentials[k]], int(lanes[_FIRED, k]))
+    for node in range(len(state.rates) // 4 - 1, 0, -1):
+        _add_up(state.rates, unsigned(node))
+    state.run[0].work += steps * (4 + count // 2)
+    state.now[0].steps += steps
+    return passed, wait
+
+
+@inner_kernel
+def _sprint(tables: Tables, state: State, room: float, most_work: int) -> tuple[int, float, float]:
+    """Gillespie's direct method, for as long as firings touch only rates and take less time than `room`.
+
+    Gives the next exponential transition if it was chosen, the time that has passed, and the next wait.
+    """
+    rates, links, passed, work, steps = state.rates, tables.links, 0.0, 0, 0
+    if len(tables.shifts) and min(room * rates[1], most_work / 16) > len(rates):
+        passed, wait = _dashed(tables, state, room, most_work)
+        if wait > 0:
+            return LISTED, passed, wait
+        most_work = 0
+    while True:
+        wait, chosen = exponential(state.bits) / rates[1], LISTED
+        if not passed + wait < room:
+            break
+        chosen = by_rate(tables, state)
+        item = tables.items[unsigned(chosen)]
+        if not item.quick or work >= most_work:
+            break
+        _move(tables, state, item, 1)
+        link = unsigned(item.first_link)
+        while link < unsigned(item.first_node):
+            other = tables.items[unsigned(links[link])]
+            rates[unsigned(other.leaf)] = _product(tables.terms, other, state.marking)
+            link += _ONE
+        while link < unsigned(item.end_node):
+            _add_up(rates, unsigned(links[link]))
+            link += _ONE
+        state.statuses[unsigned(chosen)].fired += 1
+        passed, steps, work = (
+            passed + wait,
+            steps + 1,
+            work + FIRING_WORK + (item.end_node - item.first_link) // 2,
+        )
+    state.run[0].work += work
+    state.now[0].steps += steps
+    return chosen, passed, wait
 
 
 # Reading the queries off a run as it goes.
 
-_MOST_PATIENCE = 30_000_000
+
+@inner_kernel
+def earned(now: Record, reading: Record) -> float:
+    return reading.total + reading.level * since(now, reading)
 
 
 @inner_kernel
-def observe(net: NetArrays, state: State, run: Record) -> bool:
+def observe(net: NetArrays, tables: Tables, state: State) -> bool:
     """Update the stale watches, in a marking in which time passes. False on an error."""
-    for position in range(state.sizes[WATCHES]):
-        index = state.lists[WATCHES, position]
-        item, watch = state.items[np.uint64(index)], state.watches[np.uint64(index - len(net.transitions))]
-        item.stale = 0
-        if not watch.open or (watch.kind in (INTEGRAL, REACHED) and run.output == len(state.times)):
+    run, now = state.run[0], state.now[0]
+    for position in range(unsigned(state.sizes[WATCHES])):
+        index = unsigned(state.lists[unsigned(tables.starts[WATCHES]) + position])
+        item = tables.items[index]
+        watch, reading = state.watches[unsigned(item.partner)], state.readings[unsigned(item.partner)]
+        state.statuses[index].stale = 0
+        if not reading.open or (watch.kind in (INTEGRAL, REACHED) and now.output == len(state.times)):
             continue
         run.work += item.cost
-        holds = 0.0 if watch.kind == INTEGRAL else value(net, watch.condition, state.marking, state.stack)
-        watch.level = value(net, watch.reward, state.marking, state.stack) if holds == 0 else 0.0
-        if holds != holds or not math.isfinite(watch.level):
-            run.culprit = index - len(net.transitions)
+        operand = watch.reward if watch.kind == INTEGRAL else watch.condition
+        level = (
+            _product(tables.terms, item, state.marking)
+            if item.tabled
+            else value(net, operand, state.marking, state.stack)
+        )
+        holds = 0.0
+        if watch.kind != INTEGRAL:
+            earning = watch.kind == UNTIL and level == 0
+            holds, level = level, value(net, watch.reward, state.marking, state.stack) if earning else 0.0
+        if holds != holds or not math.isfinite(level):
+            run.culprit = item.partner
             return False
+        reading.total, reading.level = earned(now, reading), level
+        reading.since_high, reading.since_low = now.spent_high, now.spent_low
         if holds == 0:
-            watch.lowest, watch.highest = min(watch.lowest, watch.level), max(watch.highest, watch.level)
+            if not watch.lowest <= level <= watch.highest:
+                watch.lowest, watch.highest = min(watch.lowest, level), max(watch.highest, level)
         else:
-            watch.open = 0
-            if watch.kind != UNTIL:
-                watch.total = 1.0
+            reading.open, reading.total = 0, reading.total if watch.kind == UNTIL else 1.0
             if watch.kind != REACHED:
-                run.open -= 1
-                watch.certain = run.chance_from > elapsed(run) * (1 + 1e-9)
+                now.open -= 1
+                watch.certain = run.chance_from > elapsed(now) * (1 + 1e-9)
     state.sizes[WATCHES] = 0
     return True
 
 
 @inner_kernel
-def record(net: NetArrays, state: State, run: Record, high: float, low: float, tiny: float) -> bool:
+def _record(net: NetArrays, tables: Tables, state: State, high: float, low: float, tiny: float) -> bool:
     """Note the outputs that come before the next firing, which is at this instant. False on an error."""
-    while run.output < len(state.times):
-        time = state.times[run.output]
-        coarse = ((time - run.origin_high) - high) - (run.origin_low + low)
-        if gap(coarse, -run.late, tiny, time) >= 0:
-            break
-        since = max(time - elapsed(run), 0.0)
+    run, now = state.run[0], state.now[0]
+    while now.output < len(state.times) and comes_before(now, state.times[now.output], high, low, tiny):
         for index in range(len(state.watches)):
-            watch = state.watches[index]
+            watch, reading = state.watches[index], state.readings[index]
             if watch.kind == MEAN:
-                reading = value(net, watch.reward, state.marking, state.stack)
-                if not math.isfinite(reading):
+                seen = value(net, watch.reward, state.marking, state.stack)
+                if not math.isfinite(seen):
                     run.culprit = index
                     return False
             elif watch.kind == FIRINGS:
-                reading = float(state.items[watch.transition].fired)
+                seen = float(state.statuses[watch.transition].fired)
             elif watch.kind == INTEGRAL:
-                reading = watch.total + watch.level * since
+                seen = earned(now, reading) + reading.level * max(state.times[now.output] - elapsed(now), 0.0)
             elif watch.kind == REACHED:
-                reading = watch.total
+                seen = reading.total
             else:
                 continue
-            state.rows[run.row, watch.column + run.output] = reading
-            run.work += state.items[index + len(net.transitions)].cost
-        run.output += 1
+            state.rows[run.row, watch.column + now.output] = seen
+            run.work += watch.cost
+        now.output += 1
     return True
 
 
-@inner_kernel
-def open_batches(state: State, run: Record) -> None:
+@lean_kernel
+def _open_batches(now: Record, readings: Record, times: Floats, bits: Ints) -> None:
     """End a long run's lead, and restart its clock. Random lengths keep batches out of step with a cycle."""
-    bits, run.lead_time = state.bits, elapsed(run)
-    run.batch = (run.batch if run.batch > 0 else max(elapsed(run), 1.0)) * (1 + uniform(bits) / 2)
+    length = now.spent_high - now.warmed if now.warmed else 0.0
+    now.batch = (length if length > 0 else max(elapsed(now), 1.0)) * (1 + uniform(bits) / 2)
     offset = (uniform(bits) + uniform(bits) + uniform(bits)) / 3
     for batch in range(BATCHES + 2):
-        state.times[batch] = (1 + offset + batch) * run.batch
-    for index in range(run.integrals):
-        state.watches[index].total = 0.0
-    run.origin_high, run.origin_low, run.late, run.leading = -run.high, -run.low, 0.0, 0
+        times[batch] = (1 + offset + batch) * now.batch
+    for index in range(len(readings)):
+        reading = readings[index]
+        reading.total, reading.since_high, reading.since_low = 0.0, now.spent_high, now.spent_low
+    now.origin_high, now.origin_low, now.late = -now.high, -now.low, 0.0
+    now.leading, now.warmed = 0, now.spent_high
+
+
+@lean_kernel
+def count_overdue(timers: Record, now: Record, overdue: Ints) -> None:
+    for slot in range(len(timers)):
+        timer = timers[slot]
+        if timer.owner >= 0 and timer.born <= now.warmed and (timer.running or timer.since_high > now.warmed):
+            overdue[timer.owner] += 1
 
 
 @inner_kernel
-def close_run(state: State, run: Record) -> None:
+def _close_run(state: State) -> None:
     """Watches that are still open are in a dead marking."""
+    run, now = state.run[0], state.now[0]
     for index in range(len(state.watches)):
-        watch = state.watches[index]
-        if watch.kind == UNTIL and watch.open and watch.level != 0:
-            watch.total = watch.level * math.inf
+        watch, reading = state.watches[index], state.readings[index]
+        if watch.kind == UNTIL and reading.open and reading.level != 0:
+            reading.total = reading.level * math.inf
             if watch.reward >= 0:
-                watch.verdict = watch.total
+                watch.verdict = reading.total
         if watch.kind in (UNTIL, EVENTUALLY):
-            state.rows[run.row, watch.column] = watch.total
-    state.rows[run.row, state.rows.shape[1] - 1] = run.batch if run.lead else elapsed(run)
-    for index in range(len(state.items)):
-        item = state.items[index]
-        item.firings += item.fired
-        item.enabled_steps += (run.steps + 1) * (item.strength > 0)
-    if len(state.odds):
-        state.odds[run.row, 0] = 0.0 if run.forcing == WAITING else run.weight
-        timer = state.items[run.forced_timer]
-        lasts = run.forced_timer >= 0 and timer.status == RUNNING and timer.armed_at == run.forced_at
-        state.odds[run.row, 1] = timer.high + run.origin_high - state.times[-1] if lasts and run.lead else 0.0
+            state.rows[run.row, watch.column] = reading.total
+    state.rows[run.row, state.rows.shape[1] - 1] = now.batch if run.lead else elapsed(now)
+    if run.lead:
+        count_overdue(state.timers, now, state.overdue)
     if not run.aided:  # runs this long end by themselves, and need no inspection
         run.patience = max(run.patience, min(run.work - run.began, _MOST_PATIENCE))
-    run.row += 1
-    run.number += 1
-    run.active = 0
+    run.row, run.number, run.active = run.row + 1, run.number + 1, 0
 
 
 # The kernel that makes runs. It can stop after any firing, and go on from there.
 
-# A firing that is yet to be chosen: from the ready or due transitions, or from the exponential ones.
-_LISTED, _EXPONENTIAL = NOT_EXPONENTIAL, -8
+
+@lean_kernel
+def copy_words(source: Ints, start: int, target: Ints, to: int, count: int) -> None:
+    for word in range(unsigned(count)):
+        target[unsigned(to) + word] = source[unsigned(start) + word]
 
 
 @inner_kernel
-def _begin(tables: Tables, state: State, run: Record) -> None:
+def begin(tables: Tables, state: State) -> None:
+    run, now = state.run[0], state.now[0]
     reseed(state.bits, state.key, run.number)
-    for place in range(len(tables.initial)):
-        state.marking[place] = state.after[place] = tables.initial[place]
-    for node in range(len(state.rates)):
-        state.rates[node] = 0.0
-    for node in range(len(state.dues)):
-        state.dues[node] = math.inf
-    for row in range(len(state.sizes)):
-        state.sizes[row] = 0
-    for index in range(len(state.items)):
-        item = state.items[index]
-        item.stale, item.fired, item.status, item.strength = 0, 0, IDLE, DISABLED
-        make_stale(state, index)
-    run.open = run.output = run.timers = run.steps = run.still = run.biased = run.aided = 0
+    copy_words(tables.fresh, 0, state.words, 0, len(state.words))
     for index in range(len(state.watches)):
-        watch = state.watches[index]
-        watch.verdict = 0.0 if run.keeping else watch.verdict
-        watch.level, watch.total = 0.0, watch.verdict
-        watch.open = watch.kind <= REACHED and watch.verdict == 0
-        run.open += watch.open and watch.kind in (UNTIL, EVENTUALLY)
-    run.high = run.low = run.origin_high = run.origin_low = run.late = run.batch = run.lead_time = 0.0
-    run.active, run.leading, run.began, run.inspect_at = 1, run.lead > 0, run.work, run.patience
-    run.work += 8 + (len(tables.initial) + len(state.items)) // 4
-    if run.bias_at == 0:
-        start_biasing(state, run)
-    if len(tables.targets):
-        aim_forcing(tables, state)
+        watch, reading = state.watches[index], state.readings[index]
+        reading.total = 0.0 if run.keeping else watch.verdict
+        reading.open = watch.kind <= REACHED and reading.total == 0
+        now.open += reading.open and watch.kind in (UNTIL, EVENTUALLY)
+    run.active, run.aided, run.began, now.leading, now.inspect_at = 1, 0, run.work, run.lead > 0, run.patience
+    run.work += 8 + len(state.words) // 32
 
 
 @inner_kernel
-def _biased_step(
-    net: NetArrays, state: State, run: Record, chosen: int, wait: float, until_due: float
-) -> tuple[int, float]:
-    """Perhaps a wait until a timer is due, or a transition out of its turn. Gives the firing and the wait."""
-    run.biased -= 1
-    luck, timing = uniform(state.bits), until_due < math.inf
-    if timing and uniform(state.bits) < run.wait_share:
-        return _LISTED, until_due
-    biased = by_bias(net, state, run) if luck < 0.85 else -1
-    if biased < 0:
-        return chosen, wait
-    # A late one leaves the timers at unlikely ages.
-    return biased, until_due * uniform(state.bits) if timing and luck < 0.25 else min(wait, SHORTEST)
-
-
-@inner_kernel
-def _pass_time(net: NetArrays, tables: Tables, state: State, run: Record) -> int:
-    """In a tangible marking, go to the next firing. Gives its transition or its kind, or a reason to stop."""
-    chosen, wait, high, low, tiny = _LISTED, math.inf, math.inf, 0.0, 0.0
-    if state.dues[1] < math.inf:
-        timer = state.items[next_due(tables, state, run)]
-        high, low, tiny = timer.high, timer.low, timer.tiny
-        wait = gap((high - run.high) + (low - run.low), tiny, 0.0, high)
-        if wait <= 0:
-            return _LISTED
-    until_due, biasing = wait, run.biased > 0
-    if state.rates[1] > 0:
-        note_chance(run, SHORTEST)
-        delay = min(max(-math.log(uniform(state.bits)) / state.rates[1], SHORTEST), LONGEST)
-        if delay < wait:
-            chosen, wait = _EXPONENTIAL, delay
-        if run.forcing:
-            chosen = by_rate(tables, state) if chosen == _EXPONENTIAL else NOT_EXPONENTIAL
-            chosen, wait = force_race(tables, state, chosen, wait, until_due, elapsed(run))
-    if biasing and wait > run.batch > 0:  # a stay that outlasts a batch is what the bias is there to find
-        run.biased, biasing = 0, False
-    if biasing:
-        chosen, wait = _biased_step(net, state, run, chosen, wait, until_due)
-    if chosen != _LISTED:
-        tiny = wait if is_tiny(run, wait) else 0.0
-        high, low = add(run.high, run.low, wait - tiny)
-    if run.leading and ((run.steps >= 2 * run.lead and not biasing) or wait == math.inf):
-        open_batches(state, run)
-    if not observe(net, state, run) or not (run.leading or record(net, state, run, high, low, tiny)):
+def _pass_time(net: NetArrays, tables: Tables, state: State, until_work: int) -> int:
+    """In a tangible marking, go to the next firing. Gives its transition, LISTED, or a reason to stop."""
+    run, now, chosen = state.run[0], state.now[0], LISTED
+    wait, high, low, tiny = next_due(tables, state, now)
+    if wait <= 0:
+        return LISTED
+    if state.sizes[WATCHES] and not observe(net, tables, state):
         return WATCH_ERROR
-    if wait == math.inf or (run.open == 0 and run.output == len(state.times)):
-        # To a biased run, a stay that outlasts all its batches is as good as a dead marking.
-        dead = wait == math.inf or (run.bias_at > 0 and wait > state.times[len(state.times) - 1])
-        run.late_deaths += dead and run.steps > 2 * run.lead
+    if now.leading:
+        if now.steps == run.lead:
+            now.warmed = now.spent_high
+        if now.steps >= 2 * run.lead or (wait == math.inf and state.rates[1] == 0):
+            _open_batches(now, state.readings, state.times, state.bits)
+    pending, room = now.output < len(state.times), math.inf
+    if pending and not now.leading:
+        room = state.times[unsigned(now.output)] * (1 - 1e-11) - elapsed(now)
+    if state.rates[1] > 0 and (pending or now.open):
+        if run.chance_from > elapsed(now):
+            run.chance_from = elapsed(now) + SHORTEST
+        most_work = 0 if now.leading else until_work - run.work - 1
+        chosen, passed, delay = _sprint(
+            tables, state, min(room, wait - 1e-11 * high if high < math.inf else wait), most_work
+        )
+        if passed > 0:
+            now.high, now.low = add(now.high, now.low, passed)
+            now.spent_high, now.spent_low = add(now.spent_high, now.spent_low, passed)
+            wait, room = wait - passed, room - passed
+        if delay < wait:
+            wait, state.sizes[DUE] = min(max(delay, SHORTEST), LONGEST), 0
+            high, low, tiny = instant_after(run, now, wait)
+            if chosen == LISTED:
+                chosen = by_rate(tables, state)
+    if wait >= room and pending and not now.leading and not _record(net, tables, state, high, low, tiny):
+        return WATCH_ERROR
+    if wait == math.inf or (now.open == 0 and now.output == len(state.times)):
+        run.late_deaths += wait == math.inf and now.steps > 2 * run.lead
         return RUN_OVER
-    if run.leading and run.lead <= run.steps < 2 * run.lead:
-        run.batch += wait
-    for index in range(np.uint64(run.integrals)):
-        state.watches[index].total += state.watches[index].level * wait
-    move_clock(tables, state, run, high, low, tiny)
-    if chosen == _LISTED:
-        for position in range(state.sizes[DUE]):
-            timer = state.items[state.lists[DUE, position]]
-            timer.high, timer.low, timer.tiny = high, low, 0.0
-    run.steps += 1
-    if run.bias_at > 0 and run.steps == 2 * run.lead:
-        start_biasing(state, run)
-    run.still = 0
+    move_clock(tables, state, now, wait, high, low, tiny)
     return chosen
 
 
 @lean_kernel
 def advance(net: NetArrays, tables: Tables, state: State, until_work: int) -> int:
     """Make runs until there is a reason to return, and give it."""
-    run = state.run[0]
+    run, now = state.run[0], state.now[0]
     while run.work < until_work:
         if not run.active:
             if run.row == run.rows:
                 return FULL
-            _begin(tables, state, run)
-        elif run.work - run.began >= run.inspect_at:
+            begin(tables, state)
+        elif run.work - run.began >= now.inspect_at:
             return INSPECT
-        for group in range(2):  # timed transitions are tested only where no immediate one is enabled
-            if not retest(net, tables, state, run, group):
-                return FIRING_ERROR
-            if state.sizes[READY]:
-                break
-        chosen = _LISTED if state.sizes[READY] else _pass_time(net, tables, state, run)
-        if chosen == _LISTED:
-            row = READY if state.sizes[READY] else DUE
-            chosen = by_priority(state, run, row)
-            if run.forcing and state.sizes[row] > 1:
-                chosen = force_choice(state, row, chosen)
-            run.still += 1
-        elif chosen == _EXPONENTIAL:
-            chosen = by_rate(tables, state)
+        reason = refresh(net, tables, state)
+        if reason:
+            return reason
+        row, slot = READY if state.sizes[READY] else DUE, -1
+        chosen = (
+            LISTED
+            if row == READY
+            else _pass_time(net, tables, state, min(until_work, run.began + now.inspect_at))
+        )
+        if chosen == LISTED:
+            chosen = state.lists[unsigned(tables.starts[row] + by_priority(tables, state, row))]
+            if row == DUE:
+                slot, chosen = chosen, state.timers[unsigned(chosen)].owner
+            now.still += 1
         if chosen == RUN_OVER:
-            close_run(state, run)
+            _close_run(state)
         elif chosen < 0:
-            if chosen != HELD_BACK:
-                return chosen
-        elif not fire(net, tables, state, run, chosen):
+            return chosen
+        elif not fire(net, tables, state, chosen, slot):
             return FIRING_ERROR
     return SLICE_OVER

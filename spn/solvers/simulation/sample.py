@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from spn.solvers.simulation import layout
-from spn.solvers.simulation.inspection import Inspector, Stop, stop_of
-from spn.solvers.simulation.layout import CHANCES
-from spn.solvers.simulation.model import Model
+from spn.solvers.simulation.delays import Laws
+from spn.solvers.simulation.inspection import Inspector, Reason, Stop, stop_of
+from spn.solvers.simulation.model import Model, with_laws
 from spn.solvers.simulation.runs import advance
 from spn.support import progress
-from spn.support.arrays import Bools, Floats, Ints
+from spn.support.arrays import Floats, Ints
+from spn.support.errors import SpnError
 from spn.support.executors import checked_executor, results_in_order
 from spn.support.limits import usable_cores
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -88,32 +93,37 @@ class Tally:
 
 # A task makes a range of runs, wherever it is sent. Its outcome depends on nothing but itself.
 
-UNBIASED, BIASED_EARLY, BIASED_LATE, BIASED_FAR = range(-1, 3)
 VALUE, DRIFT, CORRELATION = range(3)
 """The blocks of columns in the tally of long runs. One last column holds 1 / the time measured."""
 
-_SLICE = 3_000_000
-_BUFFERED = 1 << 16
+SLICE, BUFFERED = 3_000_000, 1 << 16
+_MOST_PARTS = 1 << 16  # of the laws that a task keeps
 _FAR_LAG = 4
 _FAR_ALLOWANCE = 1.5
+_ERRORS: dict[int, Reason] = {
+    layout.FIRING_ERROR: "firing",
+    layout.WATCH_ERROR: "watch",
+    layout.SPEED_ERROR: "speed",
+    layout.TOO_MANY_TIMERS: "timers",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
     model: Model
     key: Ints
-    groups: int
     effort: float
+    groups: int = 0
     longest: int = 2**62
     """The work at which a run is given up, and the simulation with it."""
+    waiting: float = math.inf
+    """Likewise, for the work in which a run only waits for a condition."""
     first: int = 0
     count: int = 0
     patience: int = 8192
     """The work of a run before it is first inspected."""
     lead: int = 0
     """For a long run, the steps in a batch."""
-    biasing: int = UNBIASED
-    biased_steps: tuple[int, int] = (1, 32)
     keeping: bool = False
     """Whether each run's own row is wanted. One infinite run then does not stand for all."""
 
@@ -121,94 +131,106 @@ class Task:
 class Outcome(NamedTuple):
     tally: Tally
     work: int
-    patience: int
+    learnt: Learnt
     chance_from: float
-    certain: Bools
-    verdicts: Floats
     late_deaths: int
     """Of long runs, those that came to a dead marking after their lead."""
-    chances: Floats
-    """For each of `layout.CHANCES` and each item."""
-    levels: Floats
-    """The lowest and the highest reward of each watch."""
+    overdue: Ints
     rows: list[Floats]
 
 
-class Forced(NamedTuple):
-    """The forced runs that came to force something."""
+class Learnt(NamedTuple):
+    """What a task found out, so that later ones need not."""
 
-    rows: Floats
-    odds: Floats
-    work: int
-    verdicts: Floats
+    patience: int
+    room: int
+    laws: Laws | None
+    watches: layout.Records
+
+    def taught(self, task: Task) -> Task:
+        model = task.model
+        laws = self.laws if self.laws and len(self.laws.known) > len(model.laws.known) else model.laws
+        model = replace(model, room=max(model.room, self.room), laws=laws)
+        verdicts = np.where(self.watches["verdict"], self.watches["verdict"], model.watches["verdict"])
+        return replace(task, model=model.with_verdicts(verdicts), patience=max(task.patience, self.patience))
+
+
+class Cramped(Exception):
+    """A task needs more room, and starts again."""
+
+
+class Runner:
+    """The arrays of a task, and the answers to what its kernel returns for."""
+
+    def __init__(self, task: Task, rows: int, spare: int = 0) -> None:
+        self._task, self.model, self._laws = task, task.model, task.model.laws
+        self.net, self.tables, self.state = task.model.prepared(rows, task.key, spare)
+        self.run = run = self.state.run[0]
+        run["number"], run["rows"], run["patience"] = task.first, rows, task.patience
+        run["lead"], run["keeping"] = task.lead, task.keeping
+
+    def attend(self, reason: int) -> Stop | None:
+        culprits = [int(self.run["culprit"])]
+        if reason == layout.NEEDS_ROOM:
+            raise Cramped
+        if reason == layout.NEEDS_LAW:
+            if len(self._laws.parts) > _MOST_PARTS and not self._laws.accuracy:  # a drawn delay needs no law
+                self._laws = self._laws.forgetting()
+            try:
+                self._laws = self._laws.learning(self.state.sought, self.state.marking.tolist())
+            except SpnError as error:
+                stop = stop_of(self.model, self.state, "delay", culprits)
+                return replace(stop, error=(error.message, error.location))
+            self.tables = with_laws(self.tables, self._laws)
+        return stop_of(self.model, self.state, _ERRORS[reason], culprits) if reason in _ERRORS else None
+
+    def finished_rows(self) -> Floats:
+        """Empties the buffer for the next runs, of which there are none if `run["rows"]` is then 0."""
+        run, task = self.run, self._task
+        rows = self.state.rows[: run["row"]].copy()
+        self.state.rows[:] = 0.0
+        run["row"], run["rows"] = 0, min(len(self.state.rows), task.first + task.count - run["number"])
+        return rows
+
+    def learnt(self) -> Learnt:
+        laws = None if self._laws is self.model.laws else self._laws
+        return Learnt(int(self.run["patience"]), self.model.room, laws, self.state.watches)
+
+
+def with_room(job: Callable[[Task], Found], task: Task) -> Found:
+    while True:
+        try:
+            return job(task)
+        except Cramped:
+            task = replace(task, model=replace(task.model, room=2 * task.model.room))
 
 
 def perform(task: Task, cancelled: Event | None = None) -> Outcome | Stop | None:
     """None if it was cancelled."""
-    model, state = _prepared(task, min(task.count, max(1, _BUFFERED // task.model.width)))
-    run, inspector, end = state.run[0], Inspector(model, state, task.effort), task.first + task.count
-    tally, kept = None, []
+    return with_room(partial(_perform, cancelled), task)
+
+
+def _perform(cancelled: Event | None, task: Task) -> Outcome | Stop | None:
+    runner = Runner(task, min(task.count, max(1, BUFFERED // task.model.width)))
+    run, state, tally, kept = runner.run, runner.state, None, []
+    inspector = Inspector(task.model, state, task.effort, task.waiting)
     while not (cancelled and cancelled.is_set()):
-        reason = advance(model.net, model.tables, state, int(run["work"]) + min(_SLICE, task.longest))
+        reason = advance(runner.net, runner.tables, state, int(run["work"]) + min(SLICE, task.longest))
         if reason != layout.FULL and run["work"] - run["began"] > task.longest:
-            return stop_of(state, "costly", [])
-        if reason in (layout.FIRING_ERROR, layout.WATCH_ERROR):
-            return stop_of(
-                state, "firing" if reason == layout.FIRING_ERROR else "watch", [int(run["culprit"])]
-            )
-        if reason == layout.INSPECT and (stop := inspector.inspect()):
+            return stop_of(task.model, state, "costly", [])
+        if stop := inspector.inspect() if reason == layout.INSPECT else runner.attend(reason):
             return stop
         if reason == layout.FULL:
-            rows, number = state.rows[: run["row"]], int(run["number"])
-            kept += [rows.copy()] if task.keeping else []
-            tally = Tally.of(_batched(rows) if task.lead else rows, number - len(rows), task.groups).after(
-                tally
-            )
-            if number == end:
-                learnt = int(run["patience"]), float(run["chance_from"]), state.watches["certain"] != 0
-                verdicts = state.watches["verdict"].copy()
-                chances = np.array([state.items[name] for name in layout.CHANCES], float)
-                levels = np.array([state.watches["lowest"], state.watches["highest"]])
+            rows = runner.finished_rows()
+            kept += [rows] if task.keeping else []
+            first = int(run["number"]) - len(rows)
+            tally = Tally.of(_batched(rows) if task.lead else rows, first, task.groups).after(tally)
+            if not run["rows"]:
+                chance_from, deaths = float(run["chance_from"]), int(run["late_deaths"])
                 return Outcome(
-                    tally, int(run["work"]), *learnt, verdicts, int(run["late_deaths"]), chances, levels, kept
+                    tally, int(run["work"]), runner.learnt(), chance_from, deaths, state.overdue, kept
                 )
-            run["row"], run["rows"] = 0, min(len(state.rows), end - number)
     return None
-
-
-def perform_forced(task: Task, cancelled: Event | None = None) -> Forced | None:
-    """A forced run that meets an error is dropped: so far out, a sound model's rates may overflow."""
-    model, state = _prepared(task, task.count)
-    run, inspector = state.run[0], Inspector(model, state, task.effort)
-    while not (cancelled and cancelled.is_set()):
-        reason = advance(model.net, model.tables, state, int(run["work"]) + _SLICE)
-        if reason in (layout.FIRING_ERROR, layout.WATCH_ERROR):
-            inspector.drop()
-        elif reason == layout.INSPECT:
-            inspector.cut_short()
-        elif reason == layout.FULL:
-            made = state.odds[:, 0] > 0
-            rows, odds = state.rows[made], state.odds[made]
-            values = _batched(rows) if task.lead and len(rows) else rows
-            return Forced(values, odds, int(run["work"]), state.watches["verdict"].copy())
-    return None
-
-
-def _prepared(task: Task, rows: int) -> tuple[Model, layout.State]:
-    model = replace(task.model, net=_writable(task.model.net), tables=_writable(task.model.tables))
-    state = model.new_state(rows, task.key)
-    run = state.run[0]
-    run["number"], run["rows"], run["patience"] = task.first, rows, task.patience
-    run["lead"], run["bias_at"], run["keeping"] = task.lead, task.biasing, task.keeping
-    run["least_biased"], run["most_biased"] = task.biased_steps
-    return model, state
-
-
-def _writable(arrays: Any) -> Any:
-    """Arrays may arrive read-only, and numba would compile anew for those."""
-    return type(arrays)(
-        *(np.require(a, requirements=["C", "W"]) if isinstance(a, np.ndarray) else a for a in arrays)
-    )
 
 
 @np.errstate(all="ignore")
@@ -232,7 +254,7 @@ def _batched(rows: Floats) -> Floats:
 # How runs are split into tasks follows from counts of work alone, and outcomes are added up in the order
 # of their runs. So the result is the same on any number of threads and on any executor.
 
-_FIRST_RUNS = 4
+FIRST_RUNS = 4
 _GROWTH = 64
 _LEAST_TASK, _MOST_TASK = 1_000_000, 20_000_000
 _TASKS_WANTED = 32
@@ -277,61 +299,57 @@ class Workers:
         progress.report("simulating", self.done, self.total)
 
 
+def shared_out(
+    task: Task, start: int, end: int, work_per_run: float, least: float = _LEAST_TASK
+) -> Iterator[Task]:
+    """A task for each run while their work is not known."""
+    work = max(min((end - start) * work_per_run / _TASKS_WANTED, _MOST_TASK), least)
+    size = max(1, int(work / work_per_run)) if work_per_run else 1
+    return (replace(task, first=first, count=min(size, end - first)) for first in range(start, end, size))
+
+
+def key_of(seed: int | None, *purpose: int) -> Ints:
+    return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(4, np.uint64)
+
+
 class Sample:
     tally: Tally
 
     def __init__(self, workers: Workers, task: Task) -> None:
-        self._workers, self._task = workers, task
-        self.count = self._work = self.late_deaths = 0
+        self._workers, self.task = workers, task
+        self.count = self.work = self.late_deaths = 0
         self.chance_from = np.inf
         """Up to this time all runs are the same."""
         self.certain = np.ones(len(task.model.watches), np.bool_)
         """The watches that close before then."""
-        self.chances = np.zeros((len(CHANCES), len(task.model.items)))
+        self.overdue = np.zeros(len(task.model.net.transitions))
         self.rows: list[Floats] = []
-        self._levels = np.outer([np.inf, -np.inf], np.ones(len(task.model.watches)))
+        self.levels = np.outer([np.inf, -np.inf], np.ones(len(task.model.watches)))
+        """The lowest and the highest reward of each watch."""
 
     @property
     def work_per_run(self) -> float:
-        return self._work / max(self.count, 1)
-
-    @property
-    def task(self) -> Task:
-        return self._task
-
-    @property
-    def reward_ranges(self) -> Floats:
-        """How far each watch's reward was seen to move."""
-        return np.maximum(self._levels[1] - self._levels[0], 0.0)
-
-    @property
-    def verdicts(self) -> Floats:
-        return self._task.model.watches["verdict"]
+        return self.work / max(self.count, 1)
 
     def extend_to(self, count: int) -> None:
         """In waves, each of which learns from those before what a run costs."""
         while self.count < count:
-            end = min(count, max(_FIRST_RUNS, self.count * _GROWTH))
-            for outcome in self._workers.outcomes(self._tasks(end)):
+            end = min(count, max(FIRST_RUNS, self.count * _GROWTH))
+            for outcome in self._workers.outcomes(shared_out(self.task, self.count, end, self.work_per_run)):
                 self._workers.done += outcome.tally.count
                 self._add(outcome)
 
-    def _tasks(self, end: int) -> Iterator[Task]:
-        task, start, size = self._task, self.count, 1
-        if start:
-            work = min(max((end - start) * self.work_per_run / _TASKS_WANTED, _LEAST_TASK), _MOST_TASK)
-            size = max(1, int(work / self.work_per_run))
-        return (replace(task, first=first, count=min(size, end - first)) for first in range(start, end, size))
-
     def _add(self, outcome: Outcome) -> None:
         self.tally = outcome.tally.after(self.tally if self.count else None)
-        self.count, self._work = self.tally.count, self._work + outcome.work
+        self.count, self.work = self.tally.count, self.work + outcome.work
         self.chance_from = min(self.chance_from, outcome.chance_from)
-        self.certain &= outcome.certain
+        self.certain &= outcome.learnt.watches["certain"] != 0
         self.late_deaths += outcome.late_deaths
-        self.chances += outcome.chances
+        self.overdue += outcome.overdue
         self.rows += outcome.rows
-        low, high = outcome.levels
-        self._levels = np.array([np.minimum(self._levels[0], low), np.maximum(self._levels[1], high)])
-        model = self._task.model.with_verdicts(self.verdicts + outcome.verdicts)
-        self._task = replace(self._task, model=model, patience=max(self._task.patience, outcome.patience))
+        self.levels = widened(self.levels, outcome.learnt.watches)
+        self.task = outcome.learnt.taught(self.task)
+
+
+def widened(levels: Floats, watches: layout.Records) -> Floats:
+    return np.array([np.minimum(levels[0], watches["lowest"]), np.maximum(levels[1], watches["highest"])])

@@ -7,8 +7,8 @@ mixing function, so that a run depends only on the key and on its own number.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +25,8 @@ from spn.solvers.distributions.families import (
     RISING,
     WEIBULL,
 )
-from spn.solvers.distributions.laws import Law, Piece, law_of
+from spn.solvers.distributions.laws import Piece, law_of
 from spn.support.arrays import Floats, Ints
-from spn.support.errors import SpnError
 
 # A distribution is a mixture of rows: a cumulative share, a family, a fixed delay and four numbers.
 SHARE, FAMILY, FIXED, A, B, C, D = range(7)
@@ -49,19 +48,60 @@ def reseed(bits: Ints, key: Ints, run: int) -> None:
 
 
 @wrapping
-@lean_kernel
-def uniform(bits: Ints) -> float:
-    """Strictly between 0 and 1."""
+@inner_kernel
+def _word(bits: Ints) -> Any:
     a, b, c, d = bits[0], bits[1], bits[2] ^ bits[0], bits[3] ^ bits[1]
     total = a + bits[3]
-    word = ((total << _U(23)) | (total >> _U(41))) + a
     bits[0], bits[1], bits[2], bits[3] = a ^ d, b ^ c, c ^ (b << _U(17)), (d << _U(45)) | (d >> _U(19))
+    return ((total << _U(23)) | (total >> _U(41))) + a
+
+
+@inner_kernel
+def _fraction(word: Any) -> float:
     return (np.int64(word >> _U(12)) + 0.5) * 2.0**-52
 
 
 @inner_kernel
+def uniform(bits: Ints) -> float:
+    """Strictly between 0 and 1."""
+    return _fraction(_word(bits))
+
+
+def _ziggurat(layers: int, tail: float) -> Floats:
+    """The widths of layers of equal area under exp(-x), from the lowest, which stands for the tail too."""
+    widths = [tail + 1, tail]
+    while len(widths) < layers:
+        widths.append(-math.log(math.exp(-widths[-1]) + (tail + 1) * math.exp(-tail) / widths[-1]))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _ziggurat(256, 7.69711747013104972)
+_HEIGHTS = np.exp(-_WIDTHS)
+
+
+@inner_kernel
+def exponential(bits: Ints) -> float:
+    """With a mean of 1, by the ziggurat of Marsaglia and Tsang (2000)."""
+    passed = 0.0
+    while True:
+        word = _word(bits)
+        layer = word & _U(255)
+        x, above = _fraction(word) * _WIDTHS[layer], layer + _U(1)
+        if x < _WIDTHS[above]:
+            return passed + x
+        if layer == 0:
+            passed += _WIDTHS[1]
+        elif _HEIGHTS[layer] + uniform(bits) * (_HEIGHTS[above] - _HEIGHTS[layer]) < math.exp(-x):
+            return passed + x
+
+
+@lean_kernel
 def _gauss(bits: Ints) -> float:
-    return math.sqrt(-2 * math.log(uniform(bits))) * math.cos(2 * math.pi * uniform(bits))
+    """Its size by rejection from an exponential."""
+    while True:
+        x = exponential(bits)
+        if 2 * exponential(bits) > (x - 1) * (x - 1):
+            return math.copysign(x, uniform(bits) - 0.5)
 
 
 @inner_kernel
@@ -73,7 +113,11 @@ def _gamma(bits: Ints, shape: float) -> float:
         z = _gauss(bits)
         step = z / math.sqrt(9 * d)
         growth = step * (3 + step * (3 + step))
-        if step > -1 and math.log(uniform(bits)) < z * z / 2 + d * (3 * math.log1p(step) - growth):
+        u = uniform(bits)
+        if step > -1 and (
+            u < 1 - 0.0331 * (z * z) * (z * z)
+            or math.log(u) < z * z / 2 + d * (3 * math.log1p(step) - growth)
+        ):
             return scale * d * (1 + step) * (1 + step) * (1 + step)
 
 
@@ -105,21 +149,22 @@ def draw(parts: Floats, first: int, last: int, bits: Ints) -> tuple[float, float
     family, a, b = parts[first, FAMILY], parts[first, A], parts[first, B]
     if family == ATOM:
         return parts[first, FIXED], 0.0
-    u = uniform(bits)
     if family == CUBIC:
+        u = uniform(bits)
         x = a + u * (b + u * (parts[first, C] + u * parts[first, D]))
     elif family == GAMMA:
         x = _gamma(bits, a) / b
     elif family == WEIBULL:
-        x = b * (-math.log(u)) ** (1 / a)
+        x = b * exponential(bits) ** (1 / a)
     elif family == LOGNORMAL:
         x = math.exp(a + b * _gauss(bits))
     elif family == NORMAL:
         x = b * _positive_normal(bits, a / b)
     elif family == PARETO:
-        x = b * math.expm1(-math.log(u) / a)
+        x = b * math.expm1(-math.log(uniform(bits)) / a)
     else:
-        x = a * (math.sqrt(u) if family == RISING else 1 - math.sqrt(u))
+        root = math.sqrt(uniform(bits))
+        x = a * (root if family == RISING else 1 - root)
     return parts[first, FIXED], min(max(x, SHORTEST), LONGEST)
 
 
@@ -129,9 +174,6 @@ _MISPLACED = 1e-11
 """The probability that one cell of a table may put in the wrong place."""
 _NEGLIGIBLE = 1e-17
 _MOST_CELLS = 50_000
-_LONG_SHARES = 10.0 ** -np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 15.0])
-_SHORT_SHARES = 10.0 ** -np.array([3, 5, 8.0])
-_RARE_MODE = 0.02  # the least number of runs may miss a mode only well below this
 _NODES = np.linspace(0.0, 1.0, 7)
 
 
@@ -141,33 +183,6 @@ def mixture_of(distribution: Distribution) -> Floats:
     parts = parts[parts[:, SHARE] > 0]
     parts[:, SHARE] = parts[:, SHARE].cumsum() / parts[:, SHARE].sum()
     return parts
-
-
-@lru_cache(maxsize=256)
-def extremes_of(distribution: Distribution) -> Floats:
-    """Delays to force, as in `Tables.extremes`: quantiles in both tails, and every rare mode."""
-    try:
-        law = law_of(distribution)
-    except SpnError:  # a normal far below 0 can be drawn from, though its probabilities underflow
-        return np.empty((0, 3))
-    if law.fixed:
-        return np.empty((0, 3))
-    shares, atoms = np.r_[_LONG_SHARES, _SHORT_SHARES], dict(law.atoms)
-    delays = np.r_[law.tail_quantile(_LONG_SHARES), law.quantile(_SHORT_SHARES)]
-    rows = [(x, 0.0, max(share, atoms[x])) for x, share in zip(delays, shares, strict=True) if x in atoms]
-    modes = [(x, 0.0, mass) for x, mass in law.atoms if mass < _RARE_MODE]
-    for piece in law.pieces:
-        # Next to its end a continuous delay would tie with a fixed one, as it never does.
-        inside = (piece.low < delays) & (delays < piece.high * (1 - 1e-9)) & ~np.isin(delays, list(atoms))
-        rows += [
-            (piece.low, x - piece.low, share) for x, share in zip(delays[inside], shares[inside], strict=True)
-        ]
-        if piece.mass < _RARE_MODE:
-            median = Law((), (replace(piece, factor=piece.factor / piece.mass),)).median
-            modes.append((piece.low, median - piece.low, piece.mass))
-    found = np.array(rows + modes * max(1, len(rows) // (2 * len(modes) + 1))).reshape(-1, 3)
-    found[:, 1] = np.minimum(found[:, 1], LONGEST)
-    return found
 
 
 def _parts(distribution: Distribution) -> Floats:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,20 +11,17 @@ from spn.net.expressions import MARKING, ONE, Expr, Number, Query, Tokens
 from spn.net.flat import Arc, FlatNet, Transition
 from spn.solvers.transforms.ageing import aged_out
 from spn.solvers.transforms.editor import Editor, all_of, apply, arcs, with_taken
-from spn.statespace.errors import FiringError
 from spn.statespace.invariants import place_bound
 from spn.statespace.program import compile_net, exponential_rate
 from spn.statespace.reachability import explore
 from spn.statespace.survey import values_in
+from spn.statespace.timed import MOST_TIMERS, too_many_timers
 from spn.support.errors import LimitError, SpnError
 from spn.support.limits import Limits
 
-MAX_SERVERS = 4096
 _MOST_MARKINGS = 200_000  # looked at for a bound on the degree
 _FIRST_MARKINGS = 200
-_FIRST_GUESS = 16
-
-Found = TypeVar("Found")
+_FEW_SERVERS = 16
 
 
 def needs_lowering(net: FlatNet) -> bool:
@@ -42,8 +38,8 @@ def lowered(net: FlatNet, limits: Limits, *, wholly: bool = False) -> FlatNet:
                 )
         counts = _degrees(net, limits)
         for number, count in counts.items():
-            if count > MAX_SERVERS:
-                raise _too_many(net.transitions[number], ", or use --method simulate")
+            if count > MOST_TIMERS:
+                raise too_many_timers(net.transitions[number], ", or use --method simulate")
         net = _plain(net, {number: int(count) for number, count in counts.items()})
     return aged_out(net, limits, wholly=wholly)
 
@@ -80,43 +76,15 @@ def drops_matter(net: FlatNet, number: int, most: int) -> bool | None:
     return None
 
 
-def with_enough_servers(net: FlatNet, run: Callable[[FlatNet], Found]) -> Found:
-    """For a simulation, which starts again with more copies whenever a run would need them."""
-    if not needs_lowering(net):
-        return run(net)
-    degrees = _degrees(net, Limits())
-    counts = {number: int(min(degree, _FIRST_GUESS)) for number, degree in degrees.items()}
-    while True:
-        editor, alarms = Editor(net), {}
-        for number, count in counts.items():
-            if count < degrees[number]:
-                t = net.transitions[number]
-                crowded = apply(">", editor.degree(t, Number(count + 1.0)), count)
-                alarms[name := f"{t.name} is crowded"] = number
-                top = editor.outermost_priorities()[1]
-                editor.new(name, "imm", guard=crowded, intensity=Number(-1.0), priority=top)
-        try:
-            return run(_plain(editor.built(net.measures), counts))
-        except FiringError as error:  # an alarm's negative weight stops the run
-            if error.transition.name not in alarms or error.as_written:
-                raise
-            number = alarms[error.transition.name]
-        if counts[number] >= MAX_SERVERS:
-            raise _too_many(net.transitions[number], "")
-        counts[number] = int(min(degrees[number], 2 * counts[number]))
+def with_few_servers(net: FlatNet) -> FlatNet:
+    """Written out with a few timers at most for each transition, for a rough look at its delays."""
+    degrees = _degrees(net, Limits()) if needs_lowering(net) else {}
+    return _plain(net, {number: int(min(degree, _FEW_SERVERS)) for number, degree in degrees.items()})
 
 
 def _has_servers(net: FlatNet, t: Transition) -> bool:
     """Exponential timers need no copies: their rates add up."""
     return bool(t.delay) and net.value(t.servers) != 1 and not exponential_rate(t)
-
-
-def _too_many(t: Transition, advice: str) -> LimitError:
-    return LimitError(
-        f"`{t.name}` may have over {MAX_SERVERS:,} timers at once; give it fewer servers, or bound its input"
-        f" with an inhibitor arc{advice}",
-        t.location,
-    )
 
 
 def _plain(net: FlatNet, counts: dict[int, int]) -> FlatNet:

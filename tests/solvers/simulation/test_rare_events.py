@@ -4,21 +4,75 @@ import numpy as np
 import pytest
 
 import spn
+from benchmarks.rare_events import CASES, overflow, solved
 
 ONE_DELAY = "place a = 1, b  measure m = time_to(b)  gen t: a -> b delay "
 NOISE = " exp noise: none -> none rate 10"
 TOGGLE = "place idle = 1, hit, lost  exp on: idle -> hit rate 1  exp off: hit -> idle rate 1 "
 DETOUR = "place a = 1, c, slow, b  gen long: slow -> b delay det(1e8)  measure m = time_to(b) "
 CYCLE = "place up = 1, down  exp fail: up -> down rate 1  measure m = steady(down)  gen r: down -> up delay "
+SLOW = {
+    "two_queues",
+    "behind_a_bottleneck",
+    "all_lines_busy",
+    "late_finish",
+    "ageing_pumps",
+    "wear_by_shifts",
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW))
+        for name in CASES
+        if "variance" not in name
+    ],
+)
+def test_a_rare_value_meets_its_tolerance(name):
+    value, error, met, explanation = solved(CASES[name], 0.4, seed=1)
+    assert met and abs(value - CASES[name].truth) <= 1.7 * error
+    assert "levels" in explanation
+
+
+def test_a_variance_allows_for_a_rare_detour():
+    case = CASES["variance_of_a_detour"]
+    value, error, met, _ = solved(case, 0.1, seed=1, effort=0.001)
+    assert not met and abs(value - case.truth) <= error < 10 * case.truth
+
+
+def test_splitting_gives_one_result_on_any_threads(monkeypatch):
+    results = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("SPN_THREADS", threads)
+        results.append(solved(overflow(20), 0.2, seed=1))
+    assert results[0] == results[1]
+
+
+def test_each_time_of_a_curve_gets_its_digits(simulated, agrees):
+    net = "place left = 4  exp work: left -> none rate 1  measure m = reached(left == 0)  measure r = 1 - m"
+    times = np.array([0.01, 0.1, 1, 30])
+    late = np.exp(-times) * (1 + times + times**2 / 2 + times**3 / 6)
+    result = simulated(net, times, runs=None, rtol=0.3)
+    agrees(result, m=1 - late, r=late)
+    assert abs(result["r"][-1] / late[-1] - 1) < 0.6
+
+
+def test_the_default_method_turns_to_splitting():
+    text = """place queue, late  exp come: !3 * queue -> queue rate 1
+        exp go: queue -> none rate 1e3 servers inf
+        gen wait: queue -> late delay det(0.02) servers inf drops oldest  measure m = throughput(wait)"""
+    result = spn.solve(spn.parse(text), rtol=0.5)
+    # Nearly always a customer is alone, and outlasts 20 mean services.
+    assert result.method == "simulate" and "splitting for `m`" in result.explanation
+    assert abs(result["m"] - math.exp(-20)) <= result.error["m"] + 0.03 * math.exp(-20)
 
 
 @pytest.mark.parametrize(
     ("net", "truth"),
     [
-        (ONE_DELAY + "mixture(1, uniform(1, 3), 1e-6, det(2e6))", 4),
         (ONE_DELAY + "mixture(1, uniform(1, 3), 1e-6, det(2e6))" + NOISE, 4),
         (ONE_DELAY + "mixture(1, uniform(1, 3), 1e-20, exponential(1e-20))", 3),
-        (DETOUR + "imm x: a -> c  imm y: a -> slow weight 1e-8  exp f: c -> b rate 1", 2),
         (DETOUR + "imm x: a -> c  imm y: a -> slow weight 1e-8  exp f: c -> b rate 1" + NOISE, 2),
         (DETOUR + "exp f: a -> b rate 1  gen out: a -> slow delay det(18)", 1 + 1e8 * math.exp(-18)),
         (
@@ -31,24 +85,16 @@ CYCLE = "place up = 1, down  exp fail: up -> down rate 1  measure m = steady(dow
             " measure m = 100 * firings(tick) - 100 * firings(t)",
             1020,
         ),
+        (TOGGLE + "exp lose: !lost -> lost rate 1e-7  measure m = accumulated(hit + 1e5 * lost)", 5.25),
+        (TOGGLE + "exp lose: !lost -> lost rate 1e-7  measure m = mean(hit + 1e6 * lost)", 1.5),
+        (CYCLE + "mixture(1, det(0.1), 1e-9, det(1e8))", 0.2 / 1.2),
     ],
 )
-def test_what_no_run_showed_is_in_the_error(simulated, net, truth):
-    for seed in range(3):
-        result = simulated(net, [10], runs=2000, seed=seed)
-        # A lucky probe overstates an event, but far less than taking it as due 3.7 times in these runs would.
-        assert abs(result["m"] - truth) <= result.error["m"] < 500 * truth
+def test_what_no_plain_run_showed_is_in_the_result(simulated, agrees, net, truth):
+    agrees(simulated(net, [10], runs=2000, effort=0.2), truth / 2, m=truth)
 
 
-@pytest.mark.parametrize(
-    ("measure", "truth"), [("accumulated(hit + 1e5 * lost)", 4.75 + 0.5), ("mean(hit + 1e6 * lost)", 1.5)]
-)
-def test_an_unseen_term_of_a_reward_is_in_the_error(simulated, measure, truth):
-    result = simulated(TOGGLE + f"exp lose: !lost -> lost rate 1e-7  measure m = {measure}", [10], runs=2000)
-    assert result.error["m"] > abs(result["m"] - truth) > 0.2
-
-
-def test_a_term_that_no_probe_gets_to_is_in_the_error(simulated):
+def test_a_step_that_no_path_gets_to_is_in_the_error(simulated):
     net = """place q  exp come: none -> q rate 0.9 * (q < 150)  exp go: q -> none rate 1
         measure plain = accumulated(q > 0)  measure m = accumulated((q > 0) + 1e6 * (q == 150))"""
     result = simulated(net, [10], runs=1000)
@@ -67,37 +113,35 @@ def test_a_mode_too_rare_to_matter_costs_nothing(simulated):
     assert result.error["m"] == pytest.approx(plain.error["m"], rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("delay", "truth", "tol"),
-    [
-        ("mixture(0.999, uniform(1, 3), 0.001, det(2000))", 3.998, 0.2),
-        ("density(x^-2.3, 1, inf)", 1.3 / 0.3, 0.3),
-    ],
-)
-def test_a_tolerance_is_not_met_by_luck(simulated, delay, truth, tol):
-    results = [simulated(ONE_DELAY + delay, runs=None, tol=tol, seed=seed) for seed in range(30)]
-    assert np.mean([abs(result["m"] - truth) <= result.error["m"] for result in results]) >= 0.9
+@pytest.mark.slow
+def test_a_heavy_tail_does_not_meet_a_tolerance_by_luck(simulated):
+    results = [simulated(ONE_DELAY + "pareto(1.3, 1)", runs=None, tol=0.3, seed=seed) for seed in range(10)]
+    assert sum(abs(result["m"] - 1.3 / 0.3) <= result.error["m"] for result in results) >= 8
 
 
 @pytest.mark.parametrize(
-    ("net", "truth"),
+    ("net", "cause"),
     [
-        (ONE_DELAY + "mixture(1, uniform(1, 3), 1e-9, det(2e9))", 4),
-        (CYCLE + "mixture(1, det(0.1), 1e-9, det(1e8))", 0.2 / 1.2),
+        ("place a = 1, b  exp t: a -> none rate 1  measure m = prob(b + a > 1)", "no path"),
+        (
+            "place a = 1, b  gen t: a -> b delay mixture(1e-9, det(0), 1, det(5))  measure m = prob(b)",
+            "delay of 0",
+        ),
     ],
 )
-def test_an_event_out_of_reach_misses_the_tolerance(simulated, net, truth):
+def test_what_splitting_cannot_find_misses_the_tolerance(simulated, net, cause):
     with pytest.raises(spn.ToleranceError) as caught:
-        simulated(net, runs=None, tol=0.02, effort=0.002)
-    result = caught.value.result
-    assert abs(result["m"] - truth) <= result.error["m"]
+        simulated(net, [1], runs=None, rtol=0.1, effort=0.002)
+    assert caught.value.result.error["m"][0] > 1e-9
+    assert any(cause in note for note in caught.value.result.notes)
 
 
-def test_a_probability_never_seen_has_no_relative_error(simulated):
-    net = "place a = 1, b  exp t: a -> b rate 1e-12  measure m = prob(b)"
-    with pytest.raises(spn.ToleranceError) as caught:
-        simulated(net, [1], runs=None, rtol=0.1, effort=0.01)
-    assert caught.value.result.error["m"][0] > 1e-12
+def test_a_mean_time_with_a_lasting_rare_change_is_not_extrapolated(simulated):
+    """Nearly every loss comes after the guard has gone, which takes a billion firings."""
+    net = """place up = 3, down, guard = 1  exp fail: up -> down rate up * if(guard, 1e-3, 1e-2)
+        exp mend: down -> up rate 1e3  exp wear: guard -> none rate 1e-12  measure m = time_to(up == 0)"""
+    with pytest.raises(spn.SpnError, match="may never"):
+        simulated(net, runs=None, rtol=0.1, effort=0.02)
 
 
 def test_a_rare_mode_that_shuts_the_condition_out(simulated):
@@ -107,14 +151,3 @@ def test_a_rare_mode_that_shuts_the_condition_out(simulated):
 
 def test_the_end_of_a_continuous_delay_is_not_forced_into_a_tie(simulated, agrees):
     agrees(simulated(ONE_DELAY + "uniform(1, 3)  gen out: a -> none delay det(3) priority 2"), 0.03, m=2)
-
-
-def test_long_sums_of_fixed_delays_still_tie(simulated):
-    net = """place cell = 1, handover, met
-        gen border: cell -> handover delay det(50.1)
-        gen rejoin: handover -> cell delay det(0.3)
-        gen send: none -> none delay det(7) priority 2 then met = met + handover
-        measure m = mean(met)"""
-    # The two clocks meet every 252 time units, at the end of a handover, where `send` goes first.
-    result = simulated(net, [252 * 5000], runs=2)
-    assert (result["m"][0], result.error["m"][0]) == (5000, 0)

@@ -15,7 +15,6 @@ from spn.solvers.refinement import Node, Planner, Repeated, Split, Task, size_of
 from spn.solvers.tolerance import Tolerance
 from spn.solvers.transforms.editor import Editor
 from spn.solvers.transforms.observers import is_observed
-from spn.solvers.transforms.rewriting import with_enough_servers
 from spn.solvers.transforms.risk.distribution import Distribution
 from spn.solvers.transforms.risk.paths import Asker, firings_until, has_atoms, until, variance
 from spn.solvers.transforms.risk.quantiles import quantile
@@ -106,7 +105,5 @@ def _simulated(problem: Problem, name: str, query: Query, level: float, toleranc
     from spn.solvers.simulation.quantities import sampled
 
     assert query.quantity is not None
-    return with_enough_servers(
-        Editor(problem.net).built({name: query.quantity}),
-        lambda net: sampled(replace(problem, net=net, tolerance=tolerance), query, level),
-    )
+    net = Editor(problem.net).built({name: query.quantity})
+    return sampled(replace(problem, net=net, tolerance=tolerance), query, level)
