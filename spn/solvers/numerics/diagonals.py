@@ -103,30 +103,26 @@ def entries_in_order(chain: Chain, order: Ints) -> int:
     return len(np.unique(distances * len(bases) + sources // LANES))
 
 
-def first_alike(diagonal: Floats, rewards: Floats) -> Ints:
-    """For each whole block, where an early one begins that has the same entries in all of these vectors."""
-    firsts = np.empty(len(diagonal) // LANES, np.uint32)
-    _match(diagonal.view(np.uint64), rewards.view(np.uint64), np.zeros(2**_ALIKE_BITS, np.uint32), firsts)
+def first_alike(*vectors: Floats) -> Ints:
+    """For each vector and each whole block, where an early block begins that has the same entries."""
+    firsts = np.empty((len(vectors), len(vectors[0]) // LANES), np.uint32)
+    for vector, row in zip(vectors, firsts, strict=True):
+        _match(vector.view(np.uint64), np.zeros(2**_ALIKE_BITS, np.uint32), row)
     return firsts
 
 
 @wrapping
 @lean_kernel
-def _match(diagonal: Ints, rewards: Ints, slots: Ints, firsts: Ints) -> None:
+def _match(bits: Ints, slots: Ints, firsts: Ints) -> None:
     """`slots` recalls the latest new block for each hash."""
     for block in range(unsigned(len(firsts))):
         base, mixed, difference = block * unsigned(LANES), unsigned(0), unsigned(0)
         for state in range(base, base + unsigned(LANES)):
-            bits = diagonal[state]
-            for row in range(len(rewards)):
-                bits = bits * MIXER + rewards[row, state]
-            mixed += (bits ^ bits >> _HALF) * (MIXER + (unsigned(2) << state - base))
+            mixed += (bits[state] ^ bits[state] >> _HALF) * (MIXER + (unsigned(2) << state - base))
         slot = ((mixed ^ mixed >> _HALF) * MIXER) >> unsigned(64 - _ALIKE_BITS)
         known = unsigned(slots[slot])
         for lane in range(unsigned(LANES)):
-            difference |= diagonal[base + lane] ^ diagonal[known + lane]
-            for row in range(len(rewards)):
-                difference |= rewards[row, base + lane] ^ rewards[row, known + lane]
+            difference |= bits[base + lane] ^ bits[known + lane]
         firsts[block] = slots[slot] = base if difference else known
 
 

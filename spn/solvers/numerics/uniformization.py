@@ -35,7 +35,7 @@ from spn.support.arrays import Bools, Floats, Ints
 from spn.support.limits import usable_cores
 from spn.support.threads import in_parallel
 
-_NO_ROWS, _NONE_ALIKE = np.empty((0, 0)), np.empty(0, np.uint32)
+_NO_ROWS, _NONE_ALIKE = np.empty((0, 0)), np.empty((0, 0), np.uint32)
 _NO_ARCS = np.empty(0, np.int64), np.empty(0, np.int32)
 _CHUNK = 32  # blocks whose old and new mass and rewards fit in the first cache
 _DIAGONALS_AFTER = 6.0  # whole products; about what finding them costs
@@ -188,7 +188,7 @@ class UniformizedSteps:
         if self._until_diagonals < (len(records) * self._awake if self._arcs is _NO_ARCS else 0):
             self._until_diagonals, diagonals = np.inf, diagonals_of(self._matrix)
             if len(diagonals.spans):
-                self._blocks = diagonals, first_alike(self._stay, self._rewards)
+                self._blocks = diagonals, first_alike(self._stay, *self._rewards)
         if self._arcs is not _NO_ARCS:
             due = max(self._until_diagonals / max(self._awake, 1), 0.0) + 1
             records = records[: int(min(self._next_look - self.taken, due))]
@@ -283,7 +283,7 @@ def _weighed(reward: Floats, alike: Ints, mass: Floats, bases: Ints) -> float:
     for index in range(len(bases)):
         base = unsigned(bases[index])
         if base + unsigned(LANES) <= unsigned(len(reward)):
-            like = unsigned(alike[base // unsigned(LANES)]) if len(alike) else base
+            like = unsigned(alike[0, base // unsigned(LANES)]) if len(alike) else base
             sums = sums + load(reward, like) * load(mass, base)
         else:
             for state in range(base, unsigned(len(reward))):
@@ -371,7 +371,7 @@ def _advance(
             for index in range(len(chunk)):
                 base = signed(chunk[index])
                 if has_entries(diagonals.spans, base, size):
-                    stays = load(stay, alike[unsigned(base) // unsigned(LANES)])
+                    stays = load(stay, alike[0, unsigned(base) // unsigned(LANES)])
                     inflows = block_sums(diagonals, base, old, old, 0, 0)
                     masses = stays * load(old, base) + inflows * step
                     if theta:
@@ -385,7 +385,7 @@ def _advance(
                         mass = mass * (1 + theta) - new[state] * theta
                     new[state] = mass if (abs(mass) >= faint) & (stay[state] >= 0.0) else 0.0
             for row in range(len(rewards)):  # while the chunk is in the cache
-                shares[part, _REWARDS + row] += _weighed(rewards[row], alike, old, chunk)
+                shares[part, _REWARDS + row] += _weighed(rewards[row], alike[row + 1 :], old, chunk)
             if surveyed:
                 _survey(new, chunk, marks, len(trace) > 0, shares[part])
             if len(mixing.pair):  # no block sleeps

@@ -100,9 +100,9 @@ def test_blocks_share_their_vectors_only_where_every_entry_agrees(seed, rewards)
         spot = tuple(rng.integers(vectors.shape))
         vectors[spot] = np.nextafter(vectors[spot], 1)
     rows = np.hstack([vectors.reshape(1 + rewards, -1), np.ones((1 + rewards, 7))])
-    firsts = first_alike(rows[0], rows[1:])
-    assert np.array_equal(vectors[:, firsts // 16], vectors)
-    assert len(set(firsts)) < 50
+    for vector, firsts in zip(vectors, first_alike(*rows), strict=True):
+        assert np.array_equal(vector[firsts // 16], vector)
+        assert len(set(firsts)) < 50
 
 
 def test_means_passages_and_tiny_probabilities_over_time(switches):
