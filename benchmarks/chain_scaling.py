@@ -84,7 +84,7 @@ def bandwidth(cards):
         stepper.advance(np.empty((1, 0)))
     step = best_seconds(lambda: stepper.advance(np.empty((1, 0))))
     spans = diagonals_of(matrix).spans
-    moved = spans.nbytes + 8 * int(np.diff(spans).sum()) + 3 * stepper.vector.nbytes
+    moved = spans.nbytes + 10 * int(np.diff(spans[:, :2]).sum()) + 3 * stepper.vector.nbytes
     pairs = np.ones((usable_cores(), 2, moved // 16 // usable_cores()))
     stream = 1.5 * pairs.nbytes / best_seconds(lambda: in_parallel(lambda p: np.add(*p, out=p[0]), pairs))
     print(f"kanban cards={cards}: a product takes {step * 1e9 / len(chain.targets):.2f} ns for each arc")

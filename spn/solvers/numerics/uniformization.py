@@ -196,7 +196,8 @@ class UniformizedSteps:
         given = (self._stay, self.step, self._vectors, self.taken, self._rewards[:rewards], records)
         parts, cost = self._parts(self._awake), self.cost(rewards)
         status = np.array([0, self._awake, 0, self._awake * 3 // 2 + _CHUNK])
-        waking, changes = (*self._arcs, self._bases, self._marks), (self.faint, mixing, trace, calm)
+        arcs = self._arcs if self._arcs is not _NO_ARCS and _EMPTY in self._marks else _NO_ARCS
+        waking, changes = (*arcs, self._bases, self._marks), (self.faint, mixing, trace, calm)
         sharing = np.zeros((parts, _REWARDS + rewards + _APART)), new_board(), status
         arrays: tuple[Any, ...] = (self._matrix, *self._blocks, *given, waking, changes, sharing)
         threads = min(usable_cores(), _MOST_THREADS) if parts > 1 else 1
@@ -280,7 +281,7 @@ def _inflow(matrix: Matrix, vector: Floats, state: int) -> float:
 def _weighed(reward: Floats, alike: Ints, mass: Floats, bases: Ints) -> float:
     """The reward of the mass in these blocks."""
     sums, total = zeros(), 0.0
-    for index in range(len(bases)):
+    for index in range(unsigned(len(bases))):
         base = unsigned(bases[index])
         if base + unsigned(LANES) <= unsigned(len(reward)):
             like = unsigned(alike[0, base // unsigned(LANES)]) if len(alike) else base
@@ -308,7 +309,7 @@ def _mix(mixing: _Mixing, taken: int, old: Floats, new: Floats, low: int, high: 
 def _survey(mass: Floats, bases: Ints, marks: Ints, summing: bool, share: Floats) -> None:
     """Marks the empty blocks that the mass has reached, and may add up the mass and its negative part."""
     negative, total = zeros(), zeros()
-    for index in range(len(bases)):
+    for index in range(unsigned(len(bases))):
         block = unsigned(bases[index]) // unsigned(LANES)
         if marks[block] == _EMPTY and _felt(load(mass, bases[index]), NEGLIGIBLE):
             marks[block], share[_FILLED] = _REACHED, 1.0
@@ -334,7 +335,7 @@ def _next_momentum(last: float, negative: float, calm: float) -> float:
 
 @inner_kernel
 def _felt(masses: Any, faint: float) -> Any:
-    return at_least(masses, faint) | at_least(masses * -1.0, faint)
+    return at_least(where_bits(at_least(masses, 0.0), masses, masses * -1.0), faint)
 
 
 @lean_kernel
@@ -368,7 +369,7 @@ def _advance(
         theta, last = trace[count, MOMENTUM] if len(trace) else 0.0, awake * (part + 1) // parts
         for begin in range(awake * part // parts, last, _CHUNK):
             chunk = bases[begin : min(begin + _CHUNK, last)]
-            for index in range(len(chunk)):
+            for index in range(unsigned(len(chunk))):
                 base = signed(chunk[index])
                 if has_entries(diagonals.spans, base, size):
                     stays = load(stay, alike[0, unsigned(base) // unsigned(LANES)])
@@ -376,8 +377,8 @@ def _advance(
                     masses = stays * load(old, base) + inflows * step
                     if theta:
                         masses = masses * (1 + theta) + load(new, base) * -theta
-                    kept = _felt(masses, faint) & at_least(stays, 0.0)
-                    store(new, base, where_bits(kept, masses, zeros()))
+                    masses = where_bits(at_least(stays, 0.0), masses, zeros())
+                    store(new, base, where_bits(_felt(masses, faint), masses, zeros()))
                     continue
                 for state in range(unsigned(base), unsigned(min(base + LANES, size))):
                     mass = stay[state] * old[state] + step * _inflow(matrix, old, state)

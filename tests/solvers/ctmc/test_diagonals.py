@@ -71,7 +71,7 @@ def switches():
 def test_most_arcs_of_a_product_share_an_entry(switches):
     spans = diagonals_of(matrix.Matrices(switches[0]).by_target).spans.astype(int)
     assert np.mean(spans[:, 1] > spans[:, 0]) > 0.95
-    assert np.diff(spans).sum() < len(switches[0].targets) / 3
+    assert np.diff(spans[:, :2]).sum() < len(switches[0].targets) / 3
 
 
 def test_a_sample_counts_the_entries_of_an_order():

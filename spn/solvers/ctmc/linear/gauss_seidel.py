@@ -163,7 +163,6 @@ def _sweep(
         if has_entries(spans, base, last):
             # No arc stays in the block, so an entry that begins before it lies before it.
             low, count = (first, base - first) if rising else (base, max(0, last - LANES + 1 - base))
-            store(new, base, zeros())
             totals = block_sums(diagonals, base, old, new, low, count)
             totals = (totals + load(source, base) if len(source) else totals) / load(exits, base)
             felt = at_least(totals, _FLUSHED) | at_least(totals * -1.0, _FLUSHED)

@@ -60,6 +60,7 @@ class Momentum:
         # That is 5 units on the way up, and 2 more on the way down.
         self.step_error = steps.step_error + 7 * UNIT
         self.taken, self.work, self.used = 0, 0.0, False
+        self._pace = 0.0  # products for each step of the walk, over the later ones
         # The walk is at an even k after an even number of steps. So k has the place [k % 2, :, k // 2 + 1].
         self._table = np.zeros((2, _RECORD + width, 64))
         self._table[0, _WEIGHT, 1] = 1.0
@@ -76,7 +77,7 @@ class Momentum:
     def cost(self, rewards: int) -> float:
         """Of a step of the walk and its share of a product, on average from here to the end."""
         products, rest = self._steps.taken, max(self._mean - self.taken, 1.0)
-        held_back = (1 - self._recent) / (1 + self._recent) - _REACH / (products + _REACH)
+        held_back = self._pace - _REACH / (products + _REACH)
         reach = _REACH * math.sqrt(self._mean)
         pace = min(1.0, max(held_back, 0.0) + max(reach - products, reach / _REACH) / rest)
         return pace * self._steps.cost(rewards + 1) + _ENTRY_COST * (3 + self._horizon.integrals) * reach / 3
@@ -143,6 +144,8 @@ class Momentum:
         k, defects = np.arange(first, steps.taken), trace[:, NEGATIVE] + steps.dropped / self._rounding
         columns = [1 / (1 + theta), theta / (1 + theta), trace[:, NORM], defects, records]
         self._table[k % 2, _UP:, k // 2 + 1] = np.column_stack(columns)
+        k = np.arange(steps.taken // 4, steps.taken)
+        self._pace = 1 / float(np.mean(1 / (2 * self._table[k % 2, _UP, k // 2 + 1] - 1)))
 
 
 @inner_kernel
