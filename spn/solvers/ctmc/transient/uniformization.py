@@ -84,7 +84,8 @@ class Uniformization:
         if horizon.aim:  # its records end with what it has lost, which is weighed like a reward
             self._powers, self._peaks = Momentum(horizon, steps, self._first), np.append(self._peaks, 0.0)
         self._mean = float(horizon.times[-1]) / steps.step
-        self._due = 1.01 * self._mean + 6.5 * math.sqrt(self._mean)
+        # The first look at the error. With momentum the tail costs little, and a look more.
+        self._due = 1.01 * self._mean + (6.5 if horizon.aim else 4) * math.sqrt(self._mean)
         sums, self._running = np.zeros((len(horizon.times), len(self._peaks) + 2)), np.zeros(len(self._peaks))
         self._series = _Series(sums, horizon.times, steps.step, horizon.floor, horizon.integrals)
         self.spent, self.lossy, self.lacks_digits = 0.0, False, False
