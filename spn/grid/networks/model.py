@@ -160,7 +160,9 @@ class Wiring(NamedTuple):
         """With a vertex for each section and each node. `chance` is that of a tie which is not rated."""
 
         def hours(device: str, duty: Duty) -> float:
-            return math.inf if not device else BY_NET if phased and duty.remote else duty.hours
+            if device and phased:
+                return BY_NET if duty.remote else max(duty.hours, 2 * BY_NET)
+            return duty.hours if device else math.inf
 
         supply, of_node = (0, True, math.inf, math.inf, -1), [-1] * len(network.nodes)
         links, of_section = [supply], []
