@@ -76,12 +76,13 @@ class Part(NamedTuple):
     labels: int = 1
 
     @classmethod
-    def under(cls, key: str, data: Mapping[str, Any], labels: int = 1) -> Part:
-        return cls.of_records(data[key], labels=labels)
+    def under(cls, key: str, data: Mapping[str, Any], labels: int = 1, empty: Sequence[str] = ()) -> Part:
+        """`empty` is the header where there are no records."""
+        return cls.of_records(data[key], labels=labels) if data[key] else cls(empty, [])
 
     @classmethod
     def of_records(cls, records: Sequence[Mapping[str, Any]], labels: int = 1) -> Part:
-        first = records[0] if records else {"none": ""}
+        first = records[0] if records else {"plan": "", "section": ""}
         header = [name for name, value in first.items() if isinstance(value, str | int | float)]
         return cls(header, [[record[name] for name in header] for record in records], labels)
 

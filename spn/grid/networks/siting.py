@@ -17,7 +17,7 @@ from spn.grid.networks.indices import Effects, findings, fixed_hours, fixed_outa
 from spn.grid.networks.inputs import Reading, described, read
 from spn.grid.networks.model import PROTECTIONS, SWITCH, Network, Section, Tie, Wiring
 from spn.grid.networks.search import OPTIONS, UNAFFORDABLE, Problem, Search
-from spn.grid.networks.study import OUTAGE, checked_counting, counting, doubts, limiting
+from spn.grid.networks.study import LIMITS, OUTAGE, checked_counting, counting, doubts, limiting
 from spn.grid.networks.tables import word
 from spn.grid.report import Part, Parts, Report, entries_of, planners_number
 from spn.render.origin import reported
@@ -246,7 +246,7 @@ def _budgets(data: dict[str, Any]) -> Part:
 _PARTS: Parts = {
     "indices": _indices,
     "devices": _devices,
-    "limits": partial(Part.under, "limits"),
+    "limits": LIMITS,
     "budgets": _budgets,
 }
 

@@ -198,11 +198,12 @@ def doubts(grid: Network, effects: Effects, found: Findings) -> Iterator[str]:
         yield "a load is out for over a tenth of the year; the indices assume that failures never overlap"
 
 
+LIMITS = partial(Part.under, "limits", empty=("section", "capacity_kw", "failures_per_year", "lacks_kw"))
 _PARTS: Parts = {
     "indices": Part.of_indices,
-    "quantiles": partial(Part.under, "saidi_quantiles"),
+    "quantiles": partial(Part.under, "saidi_quantiles", empty=("probability", "saidi", "saidi_error")),
     "feeders": partial(Part.under, "feeders"),
-    "limits": partial(Part.under, "limits"),
+    "limits": LIMITS,
     "loads": partial(Part.under, "loads", labels=2),
     "sections": partial(Part.under, "sections"),
 }

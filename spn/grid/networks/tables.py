@@ -29,6 +29,11 @@ UNREAD = {
     PROTECTION: "give devices in the columns `protection` and `switch`",
     f"{FAILED}|inservice|closed|status|state": "delete the rows out of service; mark ties `normally_open`",
 }
+UNREAD_IN_STORMS = {
+    "(is)?(underground|buried|trimmed)|(failure)?(probability|prob)(offailure)?": (
+        "remove it: the chance of failure comes from the gust, the classes of --wind and the plan"
+    )
+}
 
 
 class Rules(NamedTuple):
@@ -49,7 +54,7 @@ class Rules(NamedTuple):
 
     def checked(self, table: Table) -> list[str]:
         """The notes of a table that describes sections."""
-        refuse_unread(table, UNREAD)
+        refuse_unread(table, UNREAD | (UNREAD_IN_STORMS if self.storm else {}))
         titles = (title for title in table.unread.values() if _CAPACITY.fullmatch(key(title)))
         advice = "limits nothing; to limit transfers, give kW in a column `capacity_kw`"
         return [*table.notes, *(f"{table.file}: the column {shown(title)} {advice}" for title in titles)]

@@ -21,6 +21,7 @@ from spn.grid.restoration.strategies import MAX_FAILED, STRATEGIES, Outage, chea
 from spn.grid.storms.ordering import by_load_per_hour, schedule
 from spn.grid.storms.simulation import Means, Run, Simulation, Stakes
 from spn.grid.storms.wind import WindChoice, WindClasses, gust_of, plan_costs
+from spn.solvers.simulation.half_widths import clopper_pearson
 from spn.support import progress
 from spn.support.arrays import Bools, Floats, Ints
 from spn.support.errors import LimitError, SpnError, listing
@@ -52,7 +53,7 @@ class NetworkStorms:
         if order is not None and simulation.crews == [0]:
             raise SpnError("--order needs --crews, since with none all repairs start at once")
         (self.order,) = meshed.choose("order", order or ORDERS[0], ORDERS)
-        classes = WindClasses.chosen(wind)
+        classes, self.count = WindClasses.chosen(wind), simulation.runs
         self.network, self.settings = grid, _ = read(sections, loads, reading, storm=True)
         self.notes = [*grid.notes, *classes.notes]
         gusts = self._gusts(gust)
@@ -92,6 +93,10 @@ class NetworkStorms:
         self.graph = meshed.Graph(len(z.parent), links[links[:, 0] != links[:, 1]])
         spared = np.exp(sums_by(z.of_section, np.log(1 - self.failure + 1e-300)))
         self._check_work(simulation.runs, 1 - spared)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs the arrays, and not the tables."""
+        return {name: value for name, value in vars(self).items() if name != "network"}
 
     def _gusts(self, gust: float | None) -> list[tuple[float, float] | None]:
         grid = self.network
@@ -196,10 +201,10 @@ class NetworkStorms:
         after = np.add.reduceat(stranded * self.kw, self.starts, axis=1)
         turn = self._turns(failed, stranded, random) if any(crews) else None
         for each in crews:
-            back, state = restored(self._repaired(failed, turn, each), 1 / len(failed))
+            back, state = restored(self._repaired(failed, turn, each), 1.0)
             more = {"ens_kwh": np.add.reduceat(back * self.kw, self.starts, axis=1), "after_kw": after}
             more["ens_after_kw"] = after.sum(axis=1, keepdims=True)
-            more |= {"hours": back.mean(axis=0)[None], "stops": state.stops[None], "lack": state.lack[None]}
+            more |= {"hours": back.sum(axis=0)[None], "stops": state.stops[None], "lack": state.lack[None]}
             if self.prices is not None:
                 more["total_cost"] = (back * self.worth).sum(axis=1, keepdims=True)
             yield Run(self.kw[None], back, more)
@@ -249,9 +254,13 @@ class NetworkStorms:
         return cheapest_order(Outage(grid, "connectivity"), hours)
 
     def entries(self, means: Means) -> dict[str, Any]:
-        lack = means["lack"].value + means["lack"].error
-        limits = limits_of(self.network, self.wiring, means["stops"].value, lack, "share_of_storms")
-        return {"limits": list(limits), "order": self.order, "settings": self.settings}
+        stops, lack = means["stops"].value, means["lack"].value
+        limits = list(limits_of(self.network, self.wiring, stops, lack, "share_of_storms"))
+        for each in limits:
+            share, lack = min(each["share_of_storms"], 1.0), each.pop("lacks_kw")
+            error = float(clopper_pearson(round(share * self.count), self.count))
+            each |= {"share_of_storms": share, "share_of_storms_error": error, "lacks_kw": lack}
+        return {"limits": limits, "order": self.order, "settings": self.settings}
 
     def diagram(self, means: Means, case: str, plans: Sequence[str] = ()) -> Callable[[Canvas], None]:
         """It names the feeders that lose the most, and their plans."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from spn.grid import checks
 from spn.grid.checks import in_section_order
-from spn.grid.networks.tables import GUSTS
+from spn.grid.networks.tables import GUSTS, UNREAD_IN_STORMS
 from spn.grid.storms.wind import WindClasses, gust_of
 from spn.net.intervals import EPSILON
 from spn.support.arrays import Ints
@@ -25,9 +25,7 @@ _NOT_A_CHAIN = "a leg is a chain of sections; for any other network give tables 
 _UNREAD = {
     checks.REPAIR_TIME: "remove it, and set the one rate of repair with --set delta=...",
     checks.SWITCHING_TIME: "remove it, and set the rate of restoration with --set alpha=...",
-    f"{checks.FAILED}|(is)?(underground|buried|trimmed)|(failure)?(probability|prob)(offailure)?": (
-        "remove it: the chance of failure comes from the gust, the classes of --wind and the plan"
-    ),
+    **{f"{checks.FAILED}|{titles}": remedy for titles, remedy in UNREAD_IN_STORMS.items()},
     f"{checks.OPEN}|lateral": _NOT_A_CHAIN,
     "reducible[km]w": "add what can be shed to `generation_kw`, and remove it",
 }

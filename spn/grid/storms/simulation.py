@@ -207,6 +207,7 @@ def _means(tallies: dict[str, Tally], stakes: Stakes, rare: float, times: Floats
                 tally, slice(None), allowances[name][0], False, hidden=allowances[name][1]
             )
             found[name] = Uncertain(margin.value, margin.spread + margin.extra)
-        else:  # one row for each batch, of which the mean and the largest are of use
-            found[name] = Uncertain(tally.value, tally.most - tally.value)
+        else:  # It has one row for each batch: the most that was seen, or a sum over the runs.
+            value = tally.most if name == "lack" else tally.value * tally.count / tallies["total_kwh"].count
+            found[name] = Uncertain(value, np.full(len(value), np.nan))
     return found

@@ -217,6 +217,11 @@ def test_a_pandapower_file_and_its_page(ring, tmp_path):  # noqa: F811
     )
 
 
+def test_a_column_that_would_change_the_damage_is_refused():
+    with pytest.raises(spn.SpnError, match="would change the answer"):
+        storm(STAR[0].assign(underground="yes"), STAR[1])
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [
