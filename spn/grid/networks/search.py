@@ -40,6 +40,7 @@ _COVERS = (_STRENGTH[:, None] <= _STRENGTH) & (_REMOTE[:, None] <= _REMOTE)
 
 UNAFFORDABLE = 2**60
 _CLOSE = 1e-10  # of the index before; choices that differ by less are equally good
+_FEW = 60  # things to buy; with so few, a proof is likely to arrive if it is given the work
 _LEVEL_CELLS, _FEWEST_LEVELS, _DEEPEST = 50_000, 8, 300
 
 
@@ -229,7 +230,7 @@ class Search:
         self._exact(self._improved(self._nothing, funds, 0.2 * share, exactly=False))
         self._improved(self._best, funds, 0.3 * share, exactly=True)
         mean = self._mean_bound(funds, 0.2 * share)
-        self._allow(0.3 * share)
+        self._allow((2.0 if len(self._costs) <= _FEW else 0.3) * share)
         bound = self._branch(self._nothing, np.flatnonzero(self._costs <= funds), funds, mean)
         with self._allow(0.1 * share):  # A device that gains nothing is not worth its money.
             for site in np.flatnonzero(self._best):
