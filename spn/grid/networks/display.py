@@ -38,7 +38,7 @@ def draw_network(
 
     x, y = _positions(network)
     width = min(4 + _STEP_INCHES * x.max(), _MOST_INCHES)
-    canvas.resize(width, min(2.5 + _ROW_INCHES * y.max(), _MOST_INCHES))
+    canvas.resize(width, min(max(2.5 + _ROW_INCHES * y.max(), 3.6), _MOST_INCHES))
     axes, sections, loaded = canvas.subplots(), network.sections, {load.node for load in network.loads}
     roomy = width - 3 > 0.4 * x.max() and y.max() < _MOST_INCHES / _ROW_INCHES
     colours = np.full(len(x), np.nan)

@@ -239,12 +239,11 @@ class Wiring(NamedTuple):
         sums = np.concatenate([[0], np.cumsum(amounts)])
         return sums[self.end] - sums[:-1]
 
-    def along(self, amounts: Floats) -> Floats:
-        """For each vertex, the sum over it and all that feed it. The amount of vertex 0 must be 0."""
-        sums, above = amounts.copy(), self.parent
+    def along(self, amounts: Floats, joined: np.ufunc = np.add) -> Floats:
+        """For each vertex, the sum over it and all that feed it. That of vertex 0 must add nothing."""
+        sums, above = amounts, self.parent
         while above.any():
-            sums += sums[above]
-            above = above[above]
+            sums, above = joined(sums, sums[above]), above[above]
         return sums
 
 

@@ -34,6 +34,8 @@ class State(NamedTuple):
     """Those of the wiring, but 0 where a protection has tripped."""
     demand: Floats
     """What a vertex draws as a guest."""
+    usual: Floats
+    """The least spare capacity on a vertex's way when all is whole."""
     stops: Floats
     """The weights of the calls in which a link left a zone waiting."""
     lack: Floats
@@ -67,7 +69,8 @@ class State(NamedTuple):
     def of(cls, w: Wiring, demand: Floats) -> State:
         tallies, count = np.zeros((2, len(w.hours))), len(w.parent)
         floats = *np.zeros((5, count)), np.full((count, 3), -1.0), *np.zeros((3, count))
-        return cls(w.hours.copy(), demand, *tallies, *floats, *np.zeros((7, count), int))
+        usual = w.along(w.capacity[:count] - w.behind(w.load), np.minimum)
+        return cls(w.hours.copy(), demand, usual, *tallies, *floats, *np.zeros((7, count), int))
 
 
 @lean_kernel
@@ -149,6 +152,9 @@ def _restore(w: Wiring, s: State, top: int, limited: bool, luck: float, weight: 
             if home[host] > now:
                 trunk = s.trunk[host]
                 spare = s.room[host] - s.taken[trunk] if until <= s.horizon[host] else -1.0
+            elif until < _NEVER:  # which spares most offers of a storm a survey
+                spare = s.usual[host] - s.taken[trunk]
+                trunks.append(trunk)
             if spare < flow[first]:
                 last = s.surveyed[trunk]
                 if last[0] != now or last[1] != until:

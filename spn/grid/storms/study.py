@@ -312,7 +312,7 @@ def _of_network(
         main_part="legs",
         plot=_plot,
         notes=storms.notes,
-        caption=f"{storms.caption}\n{simulation.caption}",
+        caption=f"{storms.caption}\nIn the table of legs, a loop is a feeder\n{simulation.caption}",
         diagram=shown[0],
     )
 
