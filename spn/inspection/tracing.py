@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
@@ -23,6 +22,7 @@ from spn.solvers.simulation.sample import Runner, Task, key_of, with_room
 from spn.solvers.times import checked_times
 from spn.support.arrays import Floats, Ints
 from spn.support.errors import LimitError, SpnError, listing
+from spn.support.numeric import new_seed
 
 if TYPE_CHECKING:
     from spn.render.canvas import Canvas
@@ -128,7 +128,7 @@ def trace(
         raise SpnError(f"runs must be a whole number from 1 to {MAX_FIRINGS:,}, not {runs!r}")
     if not (seed is None or (isinstance(seed, Integral) and 0 <= seed < 2**63)):
         raise SpnError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
-    drawn = secrets.randbelow(10**9) if seed is None else int(seed)
+    drawn = new_seed() if seed is None else int(seed)
     task = Task(
         model=build_model(flat, [], horizon), key=key_of(drawn), effort=1.0, count=int(runs), patience=2**62
     )

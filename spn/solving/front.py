@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import secrets
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -32,6 +31,7 @@ from spn.solving.result import Result
 from spn.support.errors import SpnError, ToleranceError, did_you_mean, listing
 from spn.support.explanation import recording
 from spn.support.limits import Limits
+from spn.support.numeric import new_seed
 
 METHODS = {"ctmc": 1e-8, "timers": 1e-5, "simulate": math.inf}
 """With their default tolerances."""
@@ -178,7 +178,7 @@ class Request:
 
             markovian_program(lowered(net, problem.limits, wholly=True))  # refuses it
         if method == "simulate" and problem.seed is None:
-            problem = replace(problem, seed=secrets.randbelow(10**9))
+            problem = replace(problem, seed=new_seed())
             notes += (f"the seed was {problem.seed}; give it with --seed to repeat this result",)
         with recording() as record:
             solution, simulated = solve_checked(problem, checking)

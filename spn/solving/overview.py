@@ -7,7 +7,6 @@ head for their long run. The rungs on which they change are then solved in earne
 from __future__ import annotations
 
 import math
-import secrets
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -25,6 +24,7 @@ from spn.solving.front import Request
 from spn.support.arrays import Floats
 from spn.support.errors import SpnError, ToleranceError
 from spn.support.limits import Limits
+from spn.support.numeric import new_seed
 
 if TYPE_CHECKING:
     from spn.solving.result import Result
@@ -63,7 +63,7 @@ def overview(net: Net, params: Params | None, **options: Any) -> Result:
 
     limits, notes = None, [_NOTE]
     if options.get("method") == "simulate" and options.get("seed") is None:  # one seed for all the solves
-        options["seed"] = secrets.randbelow(10**9)
+        options["seed"] = new_seed()
         notes.append(f"the seed was {options['seed']}; give it with --seed to repeat this result")
     long_run = _LongRun(net, [0], **options)
     try:

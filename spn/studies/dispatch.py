@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pickle
-import secrets
 import threading
 import time
 from collections import deque
@@ -72,10 +71,6 @@ def job_for(net: Net, times: Times, params: Params | None, **options: Any) -> Jo
     options["measures"] = options["measures"] or None
     options.update({name: int(options[name]) for name in ("runs", "seed") if options[name] is not None})
     return Job(net, (), checked_params(params), options)
-
-
-def new_seed() -> int:
-    return secrets.randbelow(10**9)
 
 
 def seed_note(seed: int | None) -> str:

@@ -23,7 +23,7 @@ from spn.solvers.tolerance import Tolerance
 from spn.solving.front import DEFAULT_RUNS, Measures, method_for
 from spn.solving.result import Result
 from spn.studies.differences import Derivative, Interpolation, Slopes, first_step, unknown
-from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
+from spn.studies.dispatch import Batch, Job, Workers, job_for, seed_note
 from spn.studies.roles import least_order, smooth, stepped, why_not_real
 from spn.studies.sensitivity_result import Sensitivity, sensitivity_from
 from spn.studies.sweep_result import check_size
@@ -31,6 +31,7 @@ from spn.support import progress
 from spn.support.arrays import Floats
 from spn.support.errors import LimitError, SpnError, ToleranceError, did_you_mean
 from spn.support.limits import Limits
+from spn.support.numeric import new_seed
 
 MAX_PARAMETERS = 1000
 

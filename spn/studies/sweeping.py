@@ -17,7 +17,7 @@ from spn.render.origin import reported
 from spn.render.report import Report
 from spn.solvers.times import Times
 from spn.solving.front import Measures, Request
-from spn.studies.dispatch import Batch, Job, Workers, job_for, new_seed, seed_note
+from spn.studies.dispatch import Batch, Job, Workers, job_for, seed_note
 from spn.studies.journal import Journal, identity, read_header
 from spn.studies.points import Scenarios, Vary, points_from, read_scenarios
 from spn.studies.sweep_result import Sweep, Tally, check_size, shortfall
@@ -26,6 +26,7 @@ from spn.support.arrays import Floats
 from spn.support.errors import SpnError
 from spn.support.files import PathLike
 from spn.support.limits import Limits
+from spn.support.numeric import new_seed
 
 _CHECKED = 4  # points that get a second opinion; with more, each would get too little work to tell anything
 _PROBES = 16

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import secrets
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -33,6 +34,11 @@ def as_number(value: Any, role: str) -> float:
         return float(number)
     except OverflowError:
         raise SpnError(f"{role} is too large for a floating-point number") from None
+
+
+def new_seed() -> int:
+    """Short enough to type again."""
+    return secrets.randbelow(10**9)
 
 
 def _brief(value: Any) -> str:

@@ -175,9 +175,9 @@ def test_pnml_keeps_every_new_form(tmp_path):
         ("det(1) servers 2", "pnpro", "GreatSPN has no `servers`"),
         ("exponential(1) first det(1)", "pnpro", "GreatSPN has no `first`"),
         ("pert(1, 2, 3)", "pnpro", "no distribution like pert"),
-        ("exponential(1) first det(1)", "xml", "PIPE has no general delays"),
-        ("exponential(1) first det(1)", "prism", "general delays of `t`"),
-        ("exponential(1) first det(1)", "drn", "general delays of `t`"),
+        ("exponential(1) first det(1)", "xml", "PIPE has no `first`"),
+        ("exponential(1) first det(1)", "prism", "a Markov chain has no `first`"),
+        ("exponential(1) first det(1)", "drn", "a Markov chain has no `first`"),
     ],
 )
 def test_what_a_format_lacks_is_refused_by_name(clause, ending, said, tmp_path):
