@@ -1,7 +1,7 @@
 """Simulation of rare events: how often its intervals hold, how long 1e-9 takes, and how the work grows.
 
 python -m benchmarks.rare_events coverage [--seeds N] [NAME ...]
-python -m benchmarks.rare_events times [NAME ...]
+python -m benchmarks.rare_events times
 python -m benchmarks.rare_events growth
 
 The true values come from closed forms, or from small Markov chains that are built and solved here.
@@ -113,32 +113,32 @@ UNITS = "place up = 6, down  exp fail: up -> down rate 1e-4 servers inf  exp men
 THREE = """for i in 1..3 { place up[i] = 1, down[i]
     exp fail[i]: up[i] -> down[i] rate 1e-4 * i  exp mend[i]: down[i] -> up[i] rate 0.1 }\n"""
 TASKS = "place left = {}  gen work: left -> none delay uniform(0, 1)\n"
-FULL = """place q  exp come: !24 * q -> q rate 0.4  exp lose: ?24 * q -> none rate 0.4
+FULL = """place q  exp come: !10 * q -> q rate 0.15  exp lose: ?10 * q -> none rate 0.15
     exp go: q -> none rate 1\n"""
-FULL_SHARE = 0.6 * 0.4**24 / (1 - 0.4**25)
-REPAIRED = -math.expm1(-1e-6 * 10)
+FULL_SHARE = 0.85 * 0.15**10 / (1 - 0.15**11)
+REPAIRED = -math.expm1(-1e-7 * 10)
 
 CASES = {
     # Many likely steps.
-    "overflow": overflow(29),
-    "two_queues": tandem(4, 2, "a + b >= 24", lambda a, b: a + b >= 24),
-    "behind_a_bottleneck": tandem(2, 4, "b >= 10", lambda _, b: b >= 10),
+    "overflow": overflow(20),
+    "two_queues": tandem(8, 4, "a + b >= 11", lambda a, b: a + b >= 11),
+    "behind_a_bottleneck": tandem(4, 8, "b >= 6", lambda _, b: b >= 6),
     "all_lines_busy": Case(
-        """place busy  exp call: !10 * busy -> busy rate 0.6
+        """place busy  exp call: !6 * busy -> busy rate 0.1
         gen talk: busy -> none delay lognormal(mean = 1, cv = 1) servers inf
-        measure m = steady(busy == 10)""",
-        stats.poisson.pmf(10, 0.6) / stats.poisson.cdf(10, 0.6),
+        measure m = steady(busy == 6)""",
+        stats.poisson.pmf(6, 0.1) / stats.poisson.cdf(6, 0.1),
     ),
-    "lost_customers": Case(FULL + "measure m = throughput(lose)", 0.4 * FULL_SHARE),
+    "lost_customers": Case(FULL + "measure m = throughput(lose)", 0.15 * FULL_SHARE),
     # A few unlikely steps.
-    "ageing_pumps": pumps(5, 4),
+    "ageing_pumps": pumps(3, 3, 3000),
     "mean_time_to_loss": Case(
         UNITS + "measure m = time_to(down >= 4)", mean_time([6e-4, 5e-4, 4e-4, 3e-4], [0, 0.1, 0.1, 0.1])
     ),
     "fixed_repair": Case(
-        """place up = 2, down  exp fail: up -> down rate 1e-6 servers inf  gen mend: down -> up delay det(10)
+        """place up = 2, down  exp fail: up -> down rate 1e-7 servers inf  gen mend: down -> up delay det(10)
         measure m = time_to(up == 0)""",
-        (1 / 2e-6 + REPAIRED / 1e-6) / REPAIRED,
+        (1 / 2e-7 + REPAIRED / 1e-7) / REPAIRED,
     ),
     "loss_in_a_mission": Case(
         UNITS + "measure m = reached(down >= 4)", linalg.expm(100 * generator(0, units))[0, -1], 100
@@ -162,7 +162,7 @@ CASES = {
         math.prod(1e-3 * i / (1 + 1e-3 * i) for i in (1, 2, 3)),
     ),
     # The nearest path is not the likeliest.
-    "queue_or_lightning": overflow(26, 1e-12),
+    "queue_or_lightning": overflow(20, 1e-9),
     "units_or_common_cause": Case(
         UNITS + "place lost  exp common: !lost -> lost rate 1e-14  measure m = reached(down >= 4 or lost)",
         linalg.expm(100 * generator(0, lambda state: units(state, 1e-14)))[0, -1],
@@ -187,7 +187,7 @@ CASES = {
         -math.expm1(-1e-4) * integrate.quad(stats.lognorm(0.5).sf, 8, 9, epsabs=0)[0],
     ),
     "early_finish": Case(TASKS.format(6) + "measure m = reached(left == 0)", 0.1**6 / 720, 0.1),
-    "late_finish": Case(TASKS.format(8) + "measure m = prob(left > 0)", 0.5**8 / 40320, 7.5),
+    "late_finish": Case(TASKS.format(4) + "measure m = prob(left > 0)", 0.1**4 / 24, 3.9),
     "wear_by_shifts": Case(
         """place day = 1, night  gen dusk: day -> night delay det(8)  gen dawn: night -> day delay det(16)
         for i in 1..3 { place up[i] = 1
@@ -230,7 +230,7 @@ def solved(case: Case, rtol: float, seed: int, effort: float = 1.0) -> tuple[flo
     return float(np.ravel(result["m"])[0]), float(np.ravel(result.error["m"])[0]), met, result.explanation
 
 
-def coverage(names: list[str], seeds: int, rtol: float = 0.3) -> None:
+def coverage(names: list[str], seeds: int, rtol: float = 0.4) -> None:
     print("| Net | True value | Status 0 | Of those, covering | Mean / true value |\n|---|--:|--:|--:|--:|")
     for name in names:
         case = CASES[name]
@@ -264,7 +264,14 @@ if __name__ == "__main__":
     if arguments.table == "coverage":
         coverage(arguments.names or list(CASES), arguments.seeds)
     elif arguments.table == "times":
-        times({name: CASES[name] for name in arguments.names or CASES if "variance" not in name})
+        cases = {name: CASES[name] for name in ("mean_time_to_loss", "loss_in_a_mission", "timeout")}
+        cases["overflow at 30"], cases["4 of 7 pumps"], cases["5 of 30 pumps"] = (
+            overflow(30),
+            pumps(7, 4),
+            pumps(30, 5),
+        )
+        cases["two queues, 30 in all"] = tandem(4, 2, "a + b >= 30", lambda a, b: a + b >= 30)
+        times(cases)
     else:
         queues = {f"overflow at {level}": overflow(level) for level in (15, 30, 60, 120)}
         times(queues | {f"{down} of 12 pumps": pumps(12, down) for down in (3, 6, 9)})

@@ -6,7 +6,8 @@ numerical methods. Its 95% intervals are widened to five standard errors.
 1. A *quick* simulation, which takes about as long as the estimates did at most, makes plain runs only. It can
    miss a rare event, so it never gives a value or widens an error. It only raises a suspicion.
 2. A *thorough* one follows if the quick one contradicts the numerical result, or if that result is too
-   rough to be of use. It searches for rare events, and its estimate is reconciled with the numerical one.
+   rough to be of use. It reaches rare events by splitting, and its estimate is reconciled with the
+   numerical one.
 3. While the two contradict each other, the numerical methods go on. If they cannot settle it, the error
    covers both.
 
@@ -50,6 +51,7 @@ from spn.support.limits import Limits
 
 WIDENING = 2.5  # from a 95% interval to five standard errors
 _ROUGH = Tolerance(5e-3)  # what a short simulation gives
+_RARE = 0.1  # the relative error that splitting soon gives, however small the value
 _LEAST_QUICK, _USUAL_QUICK, _QUICK_SHARE = 5e6, 5e7, 0.02
 _QUICK_PRICE = 5  # so few runs take that much longer for their work, as they have one core and their set-up
 _LEAST_THOROUGH, _LEAST_ANSWER = 3e8, 3e9
@@ -121,6 +123,7 @@ class SecondOpinion(Race):
         behind = self._rough() & np.isfinite(own.error) & (not self._named)
         if self._quick is not None:
             behind &= self._quick.error < np.abs(self._quick.value) / 2
+        behind |= self._lacks_a_digit() & np.isfinite(own.error) & (not self._named)
         untried = (node.next_cost <= budget.unspent and not node.turns for node in self._numerical.below())
         if (behind.any() and not any(untried)) or (
             self._thorough is not None and contradict(own, self._thorough).any()
@@ -137,6 +140,10 @@ class SecondOpinion(Race):
     def _rough(self) -> Bools:
         value, error = self._numerical.estimate
         return (error > _ROUGH.allowed(value)) & (error > self._problem.tolerance.allowed(value))
+
+    def _lacks_a_digit(self) -> Bools:
+        value, error = self._numerical.estimate
+        return (error > _RARE * np.abs(value)) & (error > self._problem.tolerance.allowed(value))
 
     def _simulation_due(self, *, stalled: bool) -> tuple[Contest, Bools] | None:
         """Its terms, and the numbers that it is for."""
@@ -162,6 +169,7 @@ class SecondOpinion(Race):
             answer = max(_LEAST_ANSWER * effort, budget.used)
             reach = self._quick.error * math.sqrt(self._quick_work / answer)
             better = np.where(np.isinf(reach), self._rough(), own.error > _WORTH * reach)
+            better |= self._lacks_a_digit()
             if (better := better & (own.error > problem.tolerance.allowed(own.value))).any():
                 asked, work = asked | better, max(work, answer)
         return (
@@ -182,7 +190,9 @@ class SecondOpinion(Race):
             problem,
             method="simulate",
             seed=problem.seed or 0,
-            tolerance=replace(problem.tolerance, aim=0.0).scaled(1 / WIDENING),
+            tolerance=replace(problem.tolerance, aim=_RARE if problem.tolerance.aim else 0.0).scaled(
+                1 / WIDENING
+            ),
             contest=contest._replace(work=contest.work / len(groups)),
         )
         with explained(

@@ -36,6 +36,7 @@ from spn.support.arrays import Floats, Ints
 
 _FIRST_VISITS = 150.0  # steps for each order of rarity, in a round that explores
 _CROWDED = 3.0  # times the work of the last such round, from which one makes fewer clones
+_UNFAMILIAR = 0.4  # such a round counts for so much as a quiet one, while some cells have had few visits
 _SELDOM = 0.05  # the share of its timers that expire, below which a transition's are watched as they age
 _IDLE_PROBING = 0.1
 _MOST_WORDS = 1 << 24
@@ -187,8 +188,10 @@ class Forest:
             model.laws.laws[:, layout.FIRST_KNOT] < model.laws.laws[:, layout.FIRST_MARK]
         )
         """Whether some delay is drawn from a table of hazards."""
-        self._workers, self._known = workers, set[int]()
-        self.trees = self.work = self.quiet = 0
+        self._workers, self._known, self._familiar = workers, set[int](), set[int]()
+        self.trees = self.work = 0
+        self.quiet = 0.0
+        """The rounds in a row that have found nothing new."""
         self.work_per_tree, self._visits, self._spent = 0.0, _FIRST_VISITS, 0.0
         self.levels = np.outer([np.inf, -np.inf], np.ones(len(queries)))
         """The lowest and the highest reward of each watch."""
@@ -205,7 +208,7 @@ class Forest:
 
     def explore(self, work: float, deepest: Callable[[], float], patience: int = 2) -> Iterator[Round]:
         """Small rounds, until so many in a row have found nothing new above the rarity `deepest`."""
-        self.quiet, limit = 0, self.work + work
+        self.quiet, limit = 0.0, self.work + work
         while self.quiet < patience and self.work < limit:
             visits, steps = self._visits, self.importance.steps
             trees = max(2, math.ceil(visits / steps))
@@ -214,10 +217,11 @@ class Forest:
             found = self.round(
                 trees, min(1.0, visits / (trees * steps)), deepest(), 20 * work, crowded=crowded
             )
-            extent = self.importance.extent(deepest())
-            self.quiet = self.quiet + 1 if extent <= self._known else 0
-            self._known |= extent
-            growth = 2.5 if self.quiet else 1.03
+            seen, familiar = self.importance.extent(deepest())
+            new, self._known = not seen <= self._known, self._known | seen
+            self._familiar |= familiar
+            self.quiet = 0 if new else self.quiet + (1 if seen <= self._familiar else _UNFAMILIAR)
+            growth = 1.03 if new else 2.5
             self._visits, self._spent = visits * growth, self.work_per_tree * trees * growth
             yield found
 
@@ -240,7 +244,8 @@ class Forest:
         seen["clones"], seen["probes"] = seen["clones"] / 2, seen["probes"] / 2
         self.plan["crowded"] = crowded / trees
         self.plan["trunk"] = max(importance.steps, 32.0)
-        self.plan["allowed"] = max(_LEAST_ALLOWED, _ALLOWED * self.work_per_tree, 2000 * importance.steps)
+        usual = max(self.work_per_tree, 4 * importance.steps * self.plan["cost"][0])
+        self.plan["allowed"] = max(min(max(_LEAST_ALLOWED, _ALLOWED * usual), longest / 10), 4 * usual)
         assert isinstance(self._task, Planting)
         task = replace(
             self._task,

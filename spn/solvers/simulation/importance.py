@@ -40,7 +40,18 @@ from spn.solvers.simulation.forms import changes_of, counts_of
 from spn.solvers.simulation.half_widths import is_test, step_sizes
 from spn.solvers.simulation.layout import Records
 from spn.solvers.simulation.model import is_general, places_in, tested_by, touched_by
-from spn.solvers.simulation.splitting import AGE, BINS, COUNTED, FEATURES, GAUGE, JOINT, LAST, LEVEL, PLACE
+from spn.solvers.simulation.splitting import (
+    AGE,
+    BINS,
+    COUNTED,
+    ENTRY,
+    FEATURES,
+    GAUGE,
+    JOINT,
+    LAST,
+    LEVEL,
+    PLACE,
+)
 from spn.solvers.transforms.editor import apply
 from spn.support.arrays import Floats, Ints
 
@@ -53,6 +64,7 @@ _STAGE = BINS * FEATURES * BINS
 _ALIKE = 8.0  # cells within this factor count as equally rare
 _FIRST_REGARD, _LEAST_REGARD = 1 / 3, 1 / 30  # for a feature other than the level
 _HINTED = 16.0  # a ghost shows a cell's entries, but not how many steps a path then spends in it
+_FAMILIAR = 10  # visits
 _MOST_CELLS = 200_000
 
 
@@ -136,7 +148,7 @@ class _Distances:
             return apply("==", left, right)
         short = apply("-", *((right, left) if op[0] == ">" else (left, right)))
         unit = max(self._step(left), self._step(right))
-        steps = apply("/", short, unit) if 0 < unit < math.inf and unit != 1 else short
+        steps = apply("/", short, unit) if 0 < unit < 1 else short
         if op == "==":
             gap = apply("abs", steps)
         else:
@@ -213,6 +225,9 @@ def features_of(net: FlatNet, queries: Sequence[Query], usual: float | None) -> 
         if is_general(net.transitions[number]):
             rows.append((AGE, number, 0))
             names.append(f"the age of `{net.transitions[number].name}`")
+    if rows[-1][0] == AGE:
+        rows.append((ENTRY, 0, -1))
+        names.append("the time of the last firing")
     for index, query in enumerate(queries):
         if query.transition is not None:
             rows.append((COUNTED, index, 0))
@@ -245,8 +260,8 @@ class Importance:
         self.keys: Ints = np.empty(0, np.int64)
         self.values, self._shares, self._trust, self._credit = np.empty((4, 0))
         self._passing = np.zeros(stages + 1)
-        self.steps = 1.0
-        """Of a trunk."""
+        self.steps = self.visits = self.effort = 1.0
+        """In the last round: the steps of a trunk and of a whole tree, and the effort."""
         self.hits = 0.0
         """The effective number of trees that have scored."""
 
@@ -265,6 +280,7 @@ class Importance:
             self._credit / 2,
         )
         steps = max(float(flux[feature_of(keys) == 0].sum()), trees)
+        self.visits = float(visits[feature_of(keys) == 0].sum()) / trees
         visits = np.maximum(visits, np.minimum(shares * values * steps, 2 * trust + 1))
         with np.errstate(all="ignore"):
             pooled = (trust * shares + visits * flux / steps) / (trust + visits)
@@ -274,7 +290,8 @@ class Importance:
         hinted = np.zeros(len(keys))
         np.maximum.at(hinted, alike, ((values == 0) & (hint > 3 * flux)) * _HINTED * hint)
         shares = np.fmax(
-            np.where(pooled > 0, pooled, shares / 2), np.where(values, hint / 2, hinted[alike]) / steps
+            np.where(pooled > 0, pooled, shares / (1 + visits)),
+            np.where(values, hint / 2, hinted[alike]) / steps,
         )
         hits = hits if 0 < score < math.inf else 0.0
         scale, kept = hits / score if hits else 0.0, np.flatnonzero(shares > 0)
@@ -287,7 +304,7 @@ class Importance:
 
     def weigh(self, effort: float, deepest: float, *, selective: bool) -> None:
         """Sets `values`. Each order of rarity gets about `effort` times the work of the trunk."""
-        shares = np.maximum(self._shares, 0.1 / deepest)
+        shares, self.effort = np.maximum(self._shares, 0.1 / deepest), effort
         regard = self._regard() if selective else np.where(feature_of(self.keys) == 0, 1.0, _FIRST_REGARD)
         order = np.argsort(shares, kind="stable")
         rising, mass, count = shares[order], (shares * regard)[order].cumsum(), regard[order].cumsum()
@@ -305,7 +322,9 @@ class Importance:
         order = np.lexsort((shares, keys // BINS))
         group, sums = (keys // BINS)[order], np.r_[0.0, credit[order].cumsum()]
         credit[order] = sums[1:] - sums[np.searchsorted(group, group)]
-        regard = np.where(feature_of(keys) == 0, 1.0, np.clip(4 * credit, _LEAST_REGARD, 1.0))
+        # Ages have a stage of their own, after the last. They make most of the cells, and seldom matter.
+        least = np.where(np.bincount(where, stage == len(self._passing)), _LEAST_REGARD**2, _LEAST_REGARD)
+        regard = np.where(feature_of(keys) == 0, 1.0, np.clip(4 * credit, least, 1.0))
         timely = np.clip(2 * self._passing / max(self._passing.max(), 1e-300), _LEAST_REGARD, 1.0)
         return np.asarray(regard[where] * np.r_[timely, 1.0][stage])
 
@@ -319,13 +338,15 @@ class Importance:
         """Of the cells that paths have come to know."""
         return 1 / float(self._shares[self._trust > 3].min(initial=1.0))
 
-    def extent(self, deepest: float) -> set[int]:
-        """The levels in each stage, and the values of features, that have been found above a rarity."""
-        keys = self.keys[self._shares > 1 / deepest]
-        return {
-            *np.unique(keys % (FEATURES * BINS)).tolist(),
-            *(~np.unique(keys // (FEATURES * BINS))).tolist(),
-        }
+    def extent(self, deepest: float) -> tuple[set[int], set[int]]:
+        """The levels in each stage and the values of features: those found above a rarity, and those of them
+        that paths have visited often enough to have come upon what lies behind."""
+        above = self._shares > 1 / deepest
+        keys, trust = self.keys[above], self._trust[above]
+        marks, where = np.unique(
+            np.r_[keys % (FEATURES * BINS), ~(keys // (FEATURES * BINS))], return_inverse=True
+        )
+        return set(marks.tolist()), set(marks[np.bincount(where, np.r_[trust, trust]) > _FAMILIAR].tolist())
 
     def credits(self, features: int) -> Floats:
         """For each feature, the splits that it caused on the way to a score."""

@@ -161,7 +161,7 @@ _BEYOND_SHARE, _BEYOND_REWARD = 1e3, 1e8  # how much rarer than the scores a pat
 _PATIENCE = 7  # rounds that find nothing, each larger than the last
 _FEW_HITS, _LEAST_TREES, _FIRST_VISITS = 2.0, 48, 1500
 _EXPLORING = 1.5e8
-_LONG_TRUNK = 256
+_CLONED, _SMALL_TREE = 4, 1000  # the steps of a tree's clones: so many times the trunk's, or so many
 _STAGES, _MOST_SPANS, _FEW_OUTPUTS = 24, 8, 4
 _BELIEVED = 0.6  # of the rare part, as the widest half-width
 _ALARM = 3.3  # standard errors
@@ -196,7 +196,7 @@ class Splitting:
         self._forest: Forest | None = None
         self.failure = ""
         """Why it has no estimate to believe, if it has given up."""
-        self.count, self._rare = 0, np.zeros(len(needy))
+        self.count, self._effort, self._rare = 0, 1.0, np.zeros(len(needy))
         self.margin = Margin.of_trees(np.full(len(needy), np.nan), np.full(len(needy), np.inf))
         self.believed = np.zeros(len(needy), np.bool_)
         self._near_one = (self._plain > 0.5) & (query.kind in ("reached", "eventually"))
@@ -308,15 +308,12 @@ class Splitting:
     def _round(self, trees: int) -> Round:
         forest = self._forest
         assert forest
-        effort = min(max(_LONG_TRUNK / forest.importance.steps, 0.3), 1.0)
-        selective = forest.importance.hits > 0
-        return forest.round(
-            trees,
-            effort,
-            self._deepest(_BEYOND_SHARE),
-            max(self._most_work / 8, _EXPLORING),
-            selective=selective,
-        )
+        importance = forest.importance
+        if len(self._rounds) < 2:  # then trees stay alike, so that they can be pooled with equal weights
+            clones = max(importance.visits - importance.steps, 1.0) / importance.effort
+            self._effort = min(max(max(_CLONED * importance.steps, _SMALL_TREE) / clones, 0.02), 1.0)
+        deepest, longest = self._deepest(_BEYOND_SHARE), max(self._most_work / 8, _EXPLORING)
+        return forest.round(trees, self._effort, deepest, longest, selective=importance.hits > 0)
 
     def _produce(self, trees: int) -> None:
         assert self._forest

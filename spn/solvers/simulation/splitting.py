@@ -84,8 +84,8 @@ from spn.support.arrays import Floats, Ints
 
 ARRIVING, STAYING, LEAVING, FIRING, OVER = range(5)
 # Kinds of feature: none but the level, a place, an expression, a transition's oldest timer, a counted firing,
-# the transition that fired last, and a hash of the places before it.
-LEVEL, PLACE, GAUGE, AGE, COUNTED, LAST, JOINT = range(7)
+# the transition that fired last, a hash of the places before it, and the stage and ages at the last firing.
+LEVEL, PLACE, GAUGE, AGE, COUNTED, LAST, JOINT, ENTRY = range(8)
 BINS, FEATURES = 1 << 12, 1 << 20
 """A cell's key has the digits stage, level, feature and bin, in these bases."""
 WARM_UP, CHECK, FIRST_HALF, SECOND_HALF, COOLING, LATE = range(6)
@@ -95,7 +95,13 @@ OTHER, ENDED = -2, -1
 condition; and the paths that end."""
 
 PATH = record(
-    "phase chosen slot stage began steps cooled generation choices redraw cut risen astray",
+    # `slot` is the timer that fires or ticks next, or the complement of a transition that has none. The path
+    # left the trunk in the stage `began`, and was last common at the pace `left_at`. `risen` and `cooled` are
+    # the steps at which it last became rarer and began to cool down. It is `astray` in a cell that is new.
+    "phase chosen slot stage began steps risen cooled generation choices redraw cut astray"
+    " entry_stage entry_age",
+    # A ghost's label is infinite. For another path `odds` is 0 if ghosts stand in for its last step, or else
+    # 1.
     "importance label mass odds pace left_at wait high low tiny",
 )
 FRAME = record("left count cell", "low high mass score")
@@ -105,6 +111,8 @@ AIM = record("", "usual low high worth")
 nothing, and the worth of a score as credit."""
 STEERING = record("body", "probing started expired probes clones")
 PLAN = record(
+    # `longest` bounds a path's steps. Clones are thinned past the work `allowed` in a tree, or `crowded` in
+    # all.
     "depth cells level scouting squared longest traps allowed cost",
     "trunk crowded batch least_pace length score score_before score_squares",
 )
@@ -256,7 +264,7 @@ def _importance(net: NetArrays, tables: Tables, state: State, tree: Tree) -> tup
     """Lists the state's cells in `found`. Gives its importance, the deciding cell, and their number."""
     path, plan = tree.path[0], tree.plan[0]
     level = _bin(value(net, plan.level, state.marking, state.stack))
-    best, leading, count, joint, path.astray = 1.0, -1, 0, 0, 0
+    best, leading, count, joint, oldest, path.astray = 1.0, -1, 0, 0, 0, 0
     for feature in range(len(tree.features)):
         kind, index, stage, x = tree.features[feature, 0], tree.features[feature, 1], path.stage, 0
         if kind == PLACE:
@@ -271,6 +279,11 @@ def _importance(net: NetArrays, tables: Tables, state: State, tree: Tree) -> tup
             while slot >= 0:
                 timer = state.timers[slot]
                 x, slot = max(x, timer.mark - tables.laws[timer.law, FIRST_MARK]), timer.next
+            oldest = max(oldest, x if tree.steering[index].body else 0)
+        elif kind == ENTRY:  # a timer that has started late may be what it takes, long after its start
+            if path.chosen != _TICK:
+                path.entry_stage, path.entry_age = path.stage, oldest
+            stage, x = path.entry_stage, path.entry_age
         elif kind != LEVEL:
             x = joint if kind == JOINT else (state.now[0].last + 1) % BINS
         if x != tree.features[feature, 2]:
