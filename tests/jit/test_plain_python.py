@@ -49,6 +49,8 @@ WORK = {
 @pytest.mark.parametrize("name", WORK)
 def test_both_ways_agree(name, meter, monkeypatch):
     monkeypatch.setattr(kernels, "_STEPS_BEFORE_LOADING", math.inf)
+    monkeypatch.setattr("spn.solvers.simulation.rare._LEAST_SCOUTING", 1e4)
+    monkeypatch.setattr("spn.solvers.simulation.forests._FIRST_VISITS", 10)
     plain = WORK[name]()
     assert meter.plain and meter.steps
     kernels.leave_plain_python()
