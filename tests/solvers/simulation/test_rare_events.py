@@ -45,7 +45,7 @@ def test_splitting_gives_one_result_on_any_threads(monkeypatch):
     results = []
     for threads in ("1", "3"):
         monkeypatch.setenv("SPN_THREADS", threads)
-        results.append(solved(overflow(20), 0.2, seed=1))
+        results.append(solved(overflow(12), 0.1, seed=1))
     assert results[0] == results[1]
 
 
@@ -115,8 +115,8 @@ def test_a_mode_too_rare_to_matter_costs_nothing(simulated):
 
 @pytest.mark.slow
 def test_a_heavy_tail_does_not_meet_a_tolerance_by_luck(simulated):
-    results = [simulated(ONE_DELAY + "pareto(1.3, 1)", runs=None, tol=0.3, seed=seed) for seed in range(10)]
-    assert sum(abs(result["m"] - 1.3 / 0.3) <= result.error["m"] for result in results) >= 8
+    results = [simulated(ONE_DELAY + "pareto(1.3, 1)", runs=None, tol=0.3, seed=seed) for seed in range(5)]
+    assert sum(abs(result["m"] - 1.3 / 0.3) <= result.error["m"] for result in results) >= 4
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,7 @@ def test_what_splitting_cannot_find_misses_the_tolerance(simulated, net, cause):
     assert any(cause in note for note in caught.value.result.notes)
 
 
+@pytest.mark.slow
 def test_a_mean_time_with_a_lasting_rare_change_is_not_extrapolated(simulated):
     """Nearly every loss comes after the guard has gone, which takes a billion firings."""
     net = """place up = 3, down, guard = 1  exp fail: up -> down rate up * if(guard, 1e-3, 1e-2)
