@@ -10,11 +10,14 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 from numba.core import event
 from numba.core.caching import IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
@@ -38,7 +41,7 @@ def dispatcher(
 
 @cache
 def _allow(function: Callable[..., Any], inlined: bool) -> None:
-    register_jitable(error_model="numpy", _nrt=False, forceinline=inlined)(function)
+    register_jitable(error_model="numpy", _nrt=False, forceinline=inlined, pipeline_class=_Callee)(function)
 
 
 @cache
@@ -50,7 +53,7 @@ def _dispatcher(function: Callable[..., Any], allocates: bool, inner: bool) -> A
         options["_nrt"] = False
     if inner:
         options["no_cpython_wrapper"] = True
-        return numba.njit(**options)(function)
+        return numba.njit(pipeline_class=_Callee, **options)(function)
     config: Any = numba.config
     chosen = config.CACHE_DIR
     config.CACHE_DIR = folder_for(function.__module__, chosen)
@@ -63,6 +66,30 @@ def _dispatcher(function: Callable[..., Any], allocates: bool, inner: bool) -> A
         return numba.njit(nogil=True, **options)(function)
     finally:
         config.CACHE_DIR = chosen
+
+
+class _Callee(Compiler):
+    """For a function that only kernels call.
+
+    Numba would optimize it and make machine code of it, and again as part of each of its callers in turn.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        state: Any = self.state
+        state.library = _ToBeLinked(state.targetctx.codegen(), "callee")
+
+
+class _ToBeLinked(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # Numba would now write to a variable of the machine code.
+        self._finalized, self._codegen = (
+            True,
+            SimpleNamespace(_engine=self._codegen._engine, set_env=lambda *_: None),
+        )
 
 
 def compile_once(compiled: Any, arguments: tuple[Any, ...], *, wait: bool) -> bool:
