@@ -38,6 +38,13 @@ _WRITER = "solved by"
 _FIRST_WRITER = "0.1.0"
 _FIRST_OPTIONS = ("limits", "measures", "method", "params", "runs", "seed", "timer_step", "times", "tol")
 _FIRST_LIMITS = ("markings", "memory_gb", "effort")
+# Shipped models whose text has been shortened, with the same meaning: how their digests began, and begin now.
+_SHORTENED = {
+    "8e6f04425997a55f9584e5e7": "c5e07663dca304e936e81161",  # k_out_of_n
+    "5538e36170748873c13a5290": "d5bf250b1855df5756beab98",  # recovery_reactive
+    "51a7fe8d6b983885db948520": "5e5c564ce5414e9815942161",  # recovery_storm_general
+    "c59511e73fcf19a0d6a7d434": "24125166c98221b2b587e74a",  # voting_channels
+}
 _LONGEST_HEADER = 10_000
 _SYNC_SECONDS = 5.0
 _ADVICE = "delete it, or pass --restart, to begin anew"
@@ -79,6 +86,8 @@ class Journal:
         """`seed` is kept in a new journal, for a study that drew it to resume with."""
         header = read_header(path)
         self._path, self._synced = os.fspath(path), time.monotonic()
+        if header and _SHORTENED.get(str(header.get("model"))[:24]) == sweep["model"][:24]:
+            header["model"] = sweep["model"]
         if header is None or (header != {**header, "version": VERSION, **sweep} and not any(self.batches())):
             header = {"kind": _KIND, "version": VERSION, "seed": seed, _WRITER: build(), **sweep}
             write_atomically(path, _line(header))

@@ -1,3 +1,4 @@
+import hashlib
 import os
 import shutil
 import signal
@@ -152,3 +153,14 @@ def test_options_of_a_later_release_count_only_where_they_are_set(unit, released
     with pytest.raises(spn.SpnError, match="another set of options"):
         resumed(unit, released, limits=LaterLimits(minutes=1))
     assert resumed(unit, released, limits=LaterLimits())[1] == 37
+
+
+def test_the_journal_of_a_shipped_model_outlives_its_shortening(tmp_path):
+    now = spn.load("voting_channels")
+    released = spn.parse(str(now).replace("sum(ok)", "sum(ok[i] for i in 1..n)"))
+    first = spn.sweep(released, {"k": [1]}, params={"n": 1}, journal=tmp_path / "journal")
+    with Counting(1) as executor:
+        again = spn.sweep(now, {"k": [1]}, params={"n": 1}, journal=tmp_path / "journal", executor=executor)
+    assert str(released) != str(now) and executor.points == 0 and again["pfd"] == first["pfd"]
+    digests = {hashlib.sha256(str(spn.load(name)).encode()).hexdigest()[:24] for name in spn.models()}
+    assert digests >= set(journals._SHORTENED.values())
