@@ -63,6 +63,7 @@ UNSEEN = [
 
 
 @pytest.mark.parametrize("case", UNSEEN, ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_the_default_solve_gives_a_true_error(case):
     may_miss = 3 in case["statuses"]
     try:

@@ -142,8 +142,10 @@ class SecondOpinion(Race):
         return (error > _ROUGH.allowed(value)) & (error > self._problem.tolerance.allowed(value))
 
     def _lacks_a_digit(self) -> Bools:
-        value, error = self._numerical.estimate
-        return (error > _RARE * np.abs(value)) & (error > self._problem.tolerance.allowed(value))
+        """Not where proven methods have run to their end, since only rounding is then left."""
+        (value, error), nodes = self._numerical.estimate, self._numerical.below()
+        short = bool(self._problem.budget.unproven) or any(node.starved or node.declined for node in nodes)
+        return (error > _RARE * np.abs(value)) & (error > self._problem.tolerance.allowed(value)) & short
 
     def _simulation_due(self, *, stalled: bool) -> tuple[Contest, Bools] | None:
         """Its terms, and the numbers that it is for."""

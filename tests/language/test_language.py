@@ -138,6 +138,7 @@ def test_a_message_shows_the_line_with_a_caret_and_survives_pickling():
     ],
     ids=range(11),
 )
+@pytest.mark.slow
 def test_limits(text):
     with pytest.raises(spn.LimitError):
         spn.parse(text)

@@ -70,6 +70,7 @@ def test_equal_graphs_are_equal_and_carry_no_hash_to_another_process():
 
 
 @pytest.mark.parametrize("suffix", ["prism", "pnpro", "pnml"])
+@pytest.mark.slow
 def test_a_format_without_lets_refuses_it_with_a_line(suffix, tmp_path):
     with pytest.raises(spn.LimitError, match=r"<text>:\d+.* too large to write"):
         spn.convert(spn.parse(CHAIN), tmp_path / f"out.{suffix}", params={"n": 30})
@@ -99,6 +100,7 @@ def fault_tree(random, events, gates, window):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_diagram_built_gate_by_gate_gives_the_sum_over_all_markings(seed, monkeypatch):
     monkeypatch.setattr(diagram, "_NARROW", 0)
     text = fault_tree(random.Random(seed), 12, 40, 15)

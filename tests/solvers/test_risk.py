@@ -390,6 +390,7 @@ def test_a_percentage_is_no_probability():
     st.lists(st.sampled_from([0, 1, 2.5, 7]), min_size=3, max_size=3),
     st.sampled_from([0.3, 1, 4]),
 )
+@pytest.mark.slow
 def test_the_methods_for_rewards_agree_on_random_chains(rates, rewards, x):
     """A gamma of shape 1 is exponential, but is solved as a general delay."""
     arcs = ["a -> b", "b -> a", "b -> c", "c -> d"]
@@ -422,6 +423,7 @@ def test_a_plot_shows_the_distribution(method):
 
 @pytest.mark.parametrize("levels", [(540, 50), (50, 540)])
 @pytest.mark.parametrize("switch", ["uniform(0, 3)", "det(1)"])
+@pytest.mark.slow
 def test_a_reward_that_changes_once_agrees_with_simulation(levels, switch):
     text = (
         f"place d = 1, r, c = 1\ngen t: d -> r delay lognormal(1, 0.5)\ngen s: c + !r -> none delay {switch}"

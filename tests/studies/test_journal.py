@@ -109,6 +109,7 @@ def test_the_command_keeps_its_journal_until_the_output_is_whole(run, tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_a_stopped_process_leaves_no_worker_and_resumes(run, tmp_path, stop):
     line = "sweep unit.spn --vary fail=1:1500 --output out.csv"
     journal = tmp_path / "out.csv.journal"

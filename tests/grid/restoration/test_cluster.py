@@ -20,12 +20,14 @@ def workers():
         yield local
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_on_a_cluster(workers):
     args = ["repair", "--random-grid", "30,36", "--runs", "10", "--format", "json"]
     outcome = CliRunner().invoke(cli, [*args, "--scheduler", workers.scheduler_address])
     assert outcome.stdout == repair_study(random_grid=(30, 36), runs=10).to_json()
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run_changes_nothing(workers):
     victims = [next(iter(workers.workers.values())).pid]
 

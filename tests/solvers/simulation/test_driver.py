@@ -34,6 +34,7 @@ def test_a_seed_gives_one_result_on_any_threads_and_executor(simulated, monkeypa
     assert not same(results[0], simulated(MIXED, [1, 5], runs=1500, seed=8))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result(simulated):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}

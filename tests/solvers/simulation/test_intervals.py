@@ -15,6 +15,7 @@ def test_tallies_add_up_to_the_tally_of_all_rows():
         assert getattr(parts, name) == pytest.approx(getattr(whole, name), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_intervals_cover_about_95_times_in_100(simulated):
     net = """place a = 1, b, c  exp t: a -> b rate 1  exp u: b -> c rate 0.02
         measure p = prob(b + c)  measure area = accumulated(a)  measure ratio = area / p

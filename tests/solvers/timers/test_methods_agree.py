@@ -41,6 +41,7 @@ def rings(rng):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_random_nets(seed):
     measure = (*OVER_TIME, *ONE_NUMBER)[seed % 9]
     task = task_for(rings(random.Random(seed)), measure, [1.5, 4.0] if measure in OVER_TIME else [])

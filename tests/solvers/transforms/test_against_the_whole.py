@@ -110,6 +110,7 @@ def compare(seed):
 
 @settings(max_examples=25)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_a_chain_solved_apart_agrees_with_the_whole(seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(parts, "SMALL", 0)
