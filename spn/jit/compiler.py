@@ -81,15 +81,15 @@ class _Callee(Compiler):
 
 
 class _ToBeLinked(JITCodeLibrary):
+    _codegen: Any
+
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         # Numba would now write to a variable of the machine code.
-        self._finalized, self._codegen = (
-            True,
-            SimpleNamespace(_engine=self._codegen._engine, set_env=lambda *_: None),
-        )
+        no_code = SimpleNamespace(_engine=self._codegen._engine, set_env=lambda *_: None)
+        self._finalized, self._codegen = True, no_code
 
 
 def compile_once(compiled: Any, arguments: tuple[Any, ...], *, wait: bool) -> bool:
