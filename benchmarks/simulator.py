@@ -2,7 +2,7 @@
 
 python -m benchmarks.simulator [--firings N] [--seeds N]
 
-It needs the extra `rebop`. Times are those of the processor, and each is the best of three.
+It needs the extra `rebop`. Times are those of the processor, and each is the best of up to three runs.
 """
 
 from __future__ import annotations
@@ -98,7 +98,7 @@ COVERAGE = [
 
 def seconds(job: Callable[[], object]) -> float:
     times = []
-    for _ in range(REPEATS):
+    while len(times) < REPEATS and sum(times) < 3:
         began = time.process_time()
         job()
         times.append(time.process_time() - began)

@@ -1,4 +1,4 @@
-"""Time an uncertainty study, an optimization and a sensitivity study, each as a whole process.
+"""Time an uncertainty study and an optimization, each as a whole process.
 
     python benchmarks/studies.py
 
@@ -20,8 +20,6 @@ COMMANDS = {
     "The best three parameters of `recovery_automation`, within a budget": [
         *("optimize", "recovery_automation", "--minimize=total_ens", *RANGES)
     ],
-    "A solve of `k_out_of_n`": ["solve", "k_out_of_n"],
-    "The sensitivities of `k_out_of_n`": ["sensitivity", "k_out_of_n"],
 }
 
 

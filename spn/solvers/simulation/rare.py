@@ -164,6 +164,7 @@ _EXPLORING = 1.5e8
 _CLONED, _SMALL_TREE = 4, 1000  # the steps of a tree's clones: so many times the trunk's, or so many
 _STAGES, _MOST_SPANS, _FEW_OUTPUTS = 24, 8, 4
 _BELIEVED = 0.6  # of the rare part, as the widest half-width
+_USUAL_ORDERS = 12
 _ALARM = 3.3  # standard errors
 
 
@@ -323,7 +324,9 @@ class Splitting:
         rare = self._rare_part(margin.value)
         self._set_worth(rare)
         deep_enough = self._forest.importance.rarest() > self._scouted / 10
-        self.believed = self.needy & (margin.width < _BELIEVED * rare) & deep_enough
+        # Each order of rarity multiplies a tree's score by a random factor, so deep trees are more skewed.
+        orders = max(math.log10(self._forest.importance.depth()), _USUAL_ORDERS)
+        self.believed = self.needy & (margin.width < _BELIEVED * _USUAL_ORDERS / orders * rare) & deep_enough
         if verdict := self._forest.verdicts[0]:
             self.margin, self.believed = Margin.of_trees(np.full(1, verdict), np.zeros(1)), self.needy.copy()
         elif not self.lead and any(found.doubts.any() for found in self._rounds):
