@@ -163,7 +163,7 @@ def write_inputs(size):
     sections, loads = tables(SECTIONS[size], deep=False, switches=0.1)
     sections.to_csv(NETWORK[0], index=False)
     loads.to_csv(NETWORK[1], index=False)
-    row = loads.rename(columns={"node": "section"}).head(SECTIONS[size] // 10)
+    row = loads.rename(columns={"node": "section"})[1 : 1 + SECTIONS[size] // 10]
     row.assign(reducible_kw=1.0, failures_per_year=0.1).to_csv("feeder.csv", index=False)
     nodes = loads.assign(capacity_kw=40_000.0 * (loads.node % 100 == 0), group="residential")
     nodes.drop(columns="customers").to_csv("nodes.csv", index=False)
