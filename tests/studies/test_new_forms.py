@@ -107,7 +107,7 @@ def test_a_parameter_that_changes_the_graph_is_not_missed(clause, measure, threa
     assert len(np.unique(swept["m"].round(9))) == 4
 
 
-@pytest.mark.parametrize("timer", ["det(24) speed 24 / T"])
+@pytest.mark.parametrize("timer", ["det(24) speed 24 / T", "det(T * up + T * down)"])
 def test_a_calendar_that_a_speed_or_the_marking_sets_is_a_sawtooth(timer, thread):
     net = spn.parse(f"""param T = 24  place up = 1, down  exp fail: up -> down rate 1e-5
     gen test: none -> none delay {timer} then up = 1, down = 0  measure m = accumulated(down)""")
