@@ -1,5 +1,6 @@
 import math
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -87,3 +88,17 @@ def test_a_density_knows_its_breakpoints_and_singularities():
 def test_what_is_no_distribution_is_refused(text, says):
     with pytest.raises(spn.SpnError, match=f"<text>:2.*{says}"):
         law(text)
+
+
+@pytest.mark.parametrize("shape", [2e5, 7e7])
+@pytest.mark.parametrize("deviations", [-20, -7, -4.6, -3, 5])
+def test_the_tails_of_a_very_narrow_gamma(shape, deviations):
+    x, step = shape + deviations * math.sqrt(shape), math.copysign(math.sqrt(shape), deviations) / 4
+    with mpmath.workdps(30):
+        scale = mpmath.exp((shape - 1) * mpmath.log(x) - x - mpmath.loggamma(shape))
+        edges = [x + k * step for k in (0, 1, 2, 4, 8, 16, 48)]
+        tail = abs(scale * mpmath.quad(lambda y: mpmath.exp((shape - 1) * mpmath.log(y / x) + x - y), edges))
+    narrow = law(f"gamma({shape}, 1)")
+    below, above = narrow.cdf(x), narrow.survival(x)
+    assert (below if deviations < 0 else above) == pytest.approx(float(tail), rel=1e-10, abs=0)
+    assert below + above == pytest.approx(1, abs=1e-14)

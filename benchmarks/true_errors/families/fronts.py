@@ -10,6 +10,7 @@ from benchmarks.true_errors.case import Case
 from benchmarks.true_errors.draw import Draw, rounded
 from benchmarks.true_errors.laws import Law
 from benchmarks.true_errors.quadrature import Quadrature
+from spn.solvers.distributions.families import gamma_cdf
 
 
 def _narrow(draw: Draw, middle: float, spread: float) -> Law:
@@ -74,7 +75,7 @@ def lasting_phase(draw: Draw) -> Case:
             run, rest = (laws.gamma(shape, rate) for shape in shapes)
 
             def over(t: float, runs: np.ndarray, rests: np.ndarray) -> np.ndarray:
-                return special.gammainc(runs * shapes[0] + rests * shapes[1], rate * t)
+                return gamma_cdf(runs * shapes[0] + rests * shapes[1], rate * t)
 
         case _:
             run, rest, start = (

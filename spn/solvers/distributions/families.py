@@ -52,12 +52,37 @@ def _pareto(shape: float, scale: float) -> list[Piece]:
     return [_by_hazard(lambda x: shape * np.log(x / scale), lambda x: shape / x, scale, 1.0)]
 
 
-def _gamma(shape: float, rate: float) -> list[Piece]:
+def gamma_cdf(shape: Floats | float, x: Floats) -> Floats:
+    """For a large shape a, SciPy's series stops too early from 4.5 deviations below the mean on.
+
+    There this is Temme's expansion (1979). With u = x / a - 1 and η = -sqrt(2 (u - ln(1 + u))),
+
+        P = Φ(η √a) - φ(η √a) / √a (1 / u - 1 / η - 1 / (540 a) - η / (288 a) + ...).
+    """
     from scipy import special
 
+    far = (shape > 1e5) & (x > 0) & (x < shape - 4.4 * np.sqrt(shape))
+    if not np.any(far):
+        return special.gammainc(shape, x)
+    with np.errstate(all="ignore"):
+        u = (x - shape) / shape
+        eta = -np.sqrt(2 * (u - np.log1p(u)))
+        series = 1 / u - 1 / eta - (1 / 540 + eta / 288) / shape
+        rest = np.exp(-shape * eta**2 / 2) / np.sqrt(2 * np.pi * shape) * series
+        return np.where(far, special.ndtr(eta * np.sqrt(shape)) - rest, special.gammainc(shape, x))
+
+
+def _gamma_sf(shape: float, x: Floats) -> Floats:
+    from scipy import special
+
+    upper = special.gammaincc(shape, x)
+    return upper if shape <= 1e5 else np.where(x < shape, 1 - gamma_cdf(shape, x), upper)
+
+
+def _gamma(shape: float, rate: float) -> list[Piece]:
     curves = (
-        lambda x: special.gammainc(shape, rate * x),
-        lambda x: special.gammaincc(shape, rate * x),
+        lambda x: gamma_cdf(shape, rate * x),
+        lambda x: _gamma_sf(shape, rate * x),
         lambda x: rate * _gamma_density(shape, rate * x),
     )
 
