@@ -126,12 +126,13 @@ def _unchecked(model: str, times: Any, method: str = "auto", **params: float) ->
         Request(load(model), times, method=method, tol=0.01).solve(params, checking=0.0)
 
 
-# Small enough for plain Python, and with the kernels that most solves need.
+# The kernels that most solves need. All run as plain Python but the simulation, whose threads would wait for
+# a kernel that another process has taken.
 COMMON: tuple[Callable[[], Any], ...] = (
     partial(_unchecked, "kanban", [0.1], cards=1),
-    partial(_simulate, 2, "prob(up)"),
     partial(_unchecked, "repair_shop", [1], "lattice"),
     partial(_unchecked, "repair_shop", [1], "regenerative"),
+    partial(_simulate, 2, "mean(up)"),
 )
 JOBS: tuple[Callable[[], Any], ...] = (
     partial(_solve, "kanban", [1], cards=3),
