@@ -83,6 +83,7 @@ LAWS = [
 
 
 @pytest.mark.parametrize("law", LAWS, ids=lambda law: getattr(law, "dist", law).name)
+@pytest.mark.slow
 def test_a_scipy_distribution_means_what_scipy_says(law):
     times = law.ppf([0.2, 0.8]) + 0.01
     result = spn.solve(delayed(law), times)

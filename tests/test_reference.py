@@ -38,6 +38,7 @@ def test_known_values_lie_within_the_reported_errors(case):
 @pytest.mark.parametrize(
     "case", [c for c in CASES if c["kind"] == "traps" and "rtol" in c], ids=lambda case: case["name"]
 )
+@pytest.mark.slow
 def test_the_default_tolerance_gives_small_values_three_digits(case):
     result = solved({key: entry for key, entry in case.items() if key != "rtol"})
     for name, expected in case["expected"].items():

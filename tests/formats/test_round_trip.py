@@ -91,6 +91,7 @@ def test_a_round_trip_gives_the_same_results(level, ending, tmp_path_factory, da
         "density(exp(-2 * x), 1, inf)",
     ],
 )
+@pytest.mark.slow
 def test_general_delays_survive_pnpro(delay, tmp_path):
     net = spn.parse(f"place a = 1, b  gen t: a -> b delay {delay}")
     back = there_and_back(net, tmp_path / "out.pnpro")

@@ -47,6 +47,7 @@ def test_only_a_change_that_a_kernel_imports_compiles_it_again(run, tmp_path):
     assert run() == (20, True)
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_replaced(run, tmp_path):
     def flipped(data):
         at = data.index(b"ELF") + 100 if b"ELF" in data else len(data) // 2

@@ -162,6 +162,7 @@ def test_every_new_form_prints_pickles_draws_and_checks(tmp_path):
     assert spn.check(net).markings == 24
 
 
+@pytest.mark.slow
 def test_pnml_keeps_every_new_form(tmp_path):
     net = spn.parse(EVERYTHING)
     spn.convert(net, tmp_path / "net.pnml")

@@ -29,6 +29,7 @@ def centres(diagram):
 
 
 @pytest.mark.parametrize("model", ["philosophers", "k_out_of_n", "voting_channels"])
+@pytest.mark.slow
 def test_members_have_one_shape(model):
     at = centres(spn.draw(spn.load(model)))
     names = [name.removesuffix("[1]") for name in at if name.endswith("[1]")]

@@ -31,6 +31,7 @@ def test_the_line_follows_a_quick_start(options):
     assert np.interp(t, x, y) == pytest.approx((1 - np.exp(-4 * t)) / 4, abs=0.025 if options else 0.002)
 
 
+@pytest.mark.slow
 def test_no_spike_is_missed():
     result = spn.solve(CLOCKED, np.linspace(0, 100, 11))
     x, y = line(result)

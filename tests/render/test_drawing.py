@@ -56,6 +56,7 @@ def test_parameters_as_values_or_as_names():
 
 
 @pytest.mark.parametrize("name", ["recovery_storm_general", "recovery_automation", "kanban", "philosophers"])
+@pytest.mark.slow
 def test_labels_are_clear_of_arcs_and_of_each_other(name):
     content = sketch(flatten(spn.load(name)), False)
     source = pinned_dot(laid_out(content, None))

@@ -225,6 +225,7 @@ def test_energy_lost_until_the_repair(method, delay, law):
 @pytest.mark.parametrize(
     ("op", "x", "want"), [(">", 540, 0), (">=", 540, exp(-2)), (">", 539, exp(-2 * 489 / 490))]
 )
+@pytest.mark.slow
 def test_an_atom_that_the_change_of_time_smears_gets_a_true_error(op, x, want):
     measure = f"prob(accumulated_until(50 + 490 * cut_off, repaired) {op} {x})"
     value, error = at_best(OUTAGE.format("det(1)"), measure, effort=0.02)

@@ -121,6 +121,7 @@ def by_the_rules(tokens, transitions, opening, times):
 
 @settings(max_examples=150)
 @given(st.tuples(*[st.integers(0, 3)] * 3), st.tuples(*[TRANSITIONS] * 3), st.booleans())
+@pytest.mark.slow
 def test_random_nets_follow_the_rules(tokens, transitions, opening):
     times, net = [0.8, 1.9, 3.3, 5.0], spn.parse(text_of(tokens, transitions, opening))
     want = list(by_the_rules(tokens, transitions, opening, times))

@@ -55,6 +55,7 @@ def test_scenarios_give_bars_with_their_names_as_text(tmp_path):
     ],
 )
 @pytest.mark.parametrize("scenarios", [None, [{}, {}]])
+@pytest.mark.slow
 def test_every_shape_of_sweep_has_a_plot(vary, times, scenarios):
     figure = spn.sweep(NET, vary, times, scenarios=scenarios).plot()
     assert {axes.get_title()[:1] for axes in figure.axes} >= {"m", "t"}

@@ -124,6 +124,7 @@ def test_a_year_of_exponential_repairs(study):
         assert low <= row["probability"] <= high < low + 0.02
 
 
+@pytest.mark.slow
 def test_simulated_years_have_the_solved_mean(study):
     sections = "a,G,A,2,3,breaker,,,, b,A,B,1,5,,from,,, c,A,C,1,2,fuse,,,,"
     sections += " t,H,B,0,0,,,yes,,0.4 u,K,C,0,0,,,yes,manual,0.7"

@@ -33,6 +33,7 @@ def lost(sections, loads, repaired):
 
 @settings(max_examples=12)
 @given(SEEDS)
+@pytest.mark.slow
 def test_the_mean_over_all_patterns_of_damage_lies_in_the_interval(seed):
     (sections, loads), rng = timed_network(seed), random.Random(seed)
     exposed, chances = rng.sample([s for s in sections if s["repair_hours"]], 3), {20: 0.1, 40: 0.3, 70: 0.7}
@@ -84,6 +85,7 @@ def by_the_rule(sections, loads, damaged, crews):
 
 @settings(max_examples=30)
 @given(SEEDS, st.integers(1, 3))
+@pytest.mark.slow
 def test_a_crew_takes_the_most_load_for_its_hours(seed, crews):
     (sections, loads), rng = timed_network(seed, 16), random.Random(seed)
     sections = [
@@ -100,6 +102,7 @@ def test_a_crew_takes_the_most_load_for_its_hours(seed, crews):
 
 @settings(max_examples=10)
 @given(SEEDS)
+@pytest.mark.slow
 def test_the_optimal_order_is_the_best_for_one_crew(seed):
     (sections, loads), rng = timed_network(seed), random.Random(seed)
     sections = [s | {"switch": "from" * (not s["normally_open"]), "switching_hours": 0} for s in sections]

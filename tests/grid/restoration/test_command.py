@@ -151,6 +151,7 @@ def test_a_study_in_each_format(tmp_path):
     assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_example_redraws_the_paper(tmp_path, monkeypatch, capsys):
     script = Path(__file__).parents[3] / "examples" / "repair_paper.py"
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path), "--runs", "100"])

@@ -27,6 +27,7 @@ def least_by_enumeration(costs, losses, amount):
     st.integers(0, 40),
     st.sampled_from([1, 0.1, 1 / 3, 7e8]),
 )
+@pytest.mark.slow
 def test_the_knapsack_agrees_with_brute_force(table, amount, unit):
     costs = np.array([[0, *row] for row, _ in table], float)
     losses = np.array([[9, *row] for _, row in table], float)

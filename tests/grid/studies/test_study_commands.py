@@ -81,6 +81,7 @@ def test_names_stay_text(saved):
         ("storm_budget", "least_kwh"),
     ],
 )
+@pytest.mark.slow
 def test_examples(name, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

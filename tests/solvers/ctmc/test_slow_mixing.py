@@ -172,6 +172,7 @@ def test_a_deep_chain_held_by_a_fast_drift_needs_no_multilevel_cycles():
     assert np.abs(mass - first[lengths[0]] * second[lengths[1]]).sum() <= error <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_queue_of_repairs_needs_no_multilevel_cycles():
     """Sweeps carry news across one repair at a time, and stall. SuperLU gives the value to hold it to."""
     cluster = spn.load(OWN / "cluster.spn", params={"n": 24})

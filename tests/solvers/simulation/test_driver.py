@@ -22,6 +22,7 @@ def same(first, second):
     )
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_threads_and_executor(simulated, monkeypatch):
     results = []
     for threads in ("1", "3"):

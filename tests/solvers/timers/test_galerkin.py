@@ -170,6 +170,7 @@ def test_cycles_of_immediates_are_counted():
     "measure",
     ["steady(sum(up[i] for i in 1..3) < 2)", "throughput(mend[1])", "time_to(crew == 0 and not up[2])"],
 )
+@pytest.mark.slow
 def test_exchanging_members_changes_no_value(measure):
     text = """place up[1..3] = 1, down[1..3], shop[1..3], crew = 1
         for i in 1..3 {

@@ -195,6 +195,7 @@ def proof_tests(periods, lost, firsts=None):
         ([730, 730.1, 2190], None, 2190 * 7301),
     ],
 )
+@pytest.mark.slow
 def test_parts_with_any_periods_over_forty_years_and_for_ever(periods, firsts, common):
     text, area = proof_tests(periods, 2, firsts)
     result = solved(text, [100, 350_400], lost="accumulated(failed)", share="steady(failed)")

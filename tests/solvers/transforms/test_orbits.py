@@ -63,6 +63,7 @@ def markings(text, **params):
 
 
 @pytest.mark.parametrize("n", [6, 7])
+@pytest.mark.slow
 def test_a_ring_has_as_many_orbits_as_there_are_necklaces(n):
     necklaces = sum(2 ** math.gcd(k, n) for k in range(n)) // n
     assert markings(NECKLACE, n=n) == (necklaces, 2**n)

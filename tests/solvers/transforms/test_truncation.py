@@ -209,6 +209,7 @@ UNSTABLE = {
 
 
 @pytest.mark.parametrize(("text", "measure"), UNSTABLE.values(), ids=UNSTABLE)
+@pytest.mark.slow
 def test_an_unstable_queue_gets_a_message(text, measure):
     with pytest.raises(spn.SpnError, match=r"`[qabn]` has no bound and is not stable"):
         solved(text, measure, tol=0.1)
@@ -232,6 +233,7 @@ UNKNOWN = {
 
 
 @pytest.mark.parametrize(("text", "measure", "reason"), UNKNOWN.values(), ids=UNKNOWN)
+@pytest.mark.slow
 def test_without_a_proof_the_error_is_infinite(text, measure, reason):
     with pytest.raises(spn.ToleranceError) as missed:
         solved(text, measure, limits=spn.Limits(effort=0.002))
